@@ -1,0 +1,1 @@
+"""Differentiable volumes and integrals of n-dimensional bodies."""

@@ -1,0 +1,1 @@
+"""Bodies: each says where a line lies inside it."""

@@ -1,0 +1,69 @@
+"""Assertions and exact values shared by the tests."""
+
+import math
+
+import jax
+import numpy as np
+import pytest
+
+import nsmc_jax as nsmc
+
+KEY = jax.random.key(0)
+
+
+def log_ball(n):
+    return n / 2 * math.log(math.pi) - math.lgamma(n / 2 + 1)
+
+
+def log_lp_ball(n, p):
+    return n * (math.log(2) + math.lgamma(1 + 1 / p)) - math.lgamma(1 + n / p)
+
+
+def cube(n):
+    """[-1, 1]^n, of log volume n ln 2."""
+    return nsmc.Polytope(np.vstack([np.eye(n), -np.eye(n)]), np.ones(2 * n))
+
+
+def simplex(n):
+    """x >= 0 with sum at most 1, of log volume -ln n!."""
+    return nsmc.Polytope(np.vstack([-np.eye(n), np.ones(n)]), np.r_[np.zeros(n), 1])
+
+
+def skew(n, condition, seed=0):
+    """A dense matrix with singular values from 1 to `condition`."""
+    rng = np.random.default_rng(seed)
+    left, right = (np.linalg.qr(rng.normal(size=(n, n)))[0] for _ in range(2))
+    return left * np.geomspace(1, condition, n) @ right
+
+
+def assert_log(estimate, log_truth, max_error):
+    """The estimate is ok, within 4 standard errors, and those are at most `max_error`."""
+    assert estimate.ok, nsmc.Status(int(estimate.status))
+    error = float(estimate.rel_stderr)
+    assert 0 < error <= max_error
+    assert abs(float(estimate.log_value) - log_truth) <= 4 * error, (estimate, log_truth)
+
+
+def assert_value(estimate, truth, max_stderr):
+    """As `assert_log`, for signed or array values and an absolute standard error."""
+    assert estimate.ok, nsmc.Status(int(estimate.status))
+    assert np.all(np.asarray(estimate.stderr) <= max_stderr), estimate.stderr
+    assert np.all(np.abs(np.asarray(estimate.value) - truth) <= 4.5 * estimate.stderr), estimate
+
+
+def assert_mean(draws, truth, max_stderr):
+    """Independent draws along axis 0 average to `truth`, with a small standard error."""
+    draws = np.asarray(draws, float)
+    stderr = draws.std(0, ddof=1) / math.sqrt(len(draws))
+    assert np.all(stderr <= max_stderr), stderr
+    rounding = 1e-5 * np.max(np.abs(truth))
+    assert np.all(np.abs(draws.mean(0) - truth) <= 5 * stderr + rounding), draws.mean(0)
+
+
+def failing(status, estimator, *args, **options):
+    """Run an estimator that must warn and end with `status`."""
+    with pytest.warns(nsmc.EstimateWarning, match=status.name.lower()):
+        estimate = estimator(*args, **options)
+    assert estimate.status == status
+    assert not estimate.ok
+    return estimate

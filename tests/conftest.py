@@ -1,0 +1,52 @@
+import os
+from pathlib import Path
+
+import hypothesis
+import jax
+import pytest
+
+jax.config.update("jax_num_cpu_devices", 4)
+
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=20, database=None
+)
+hypothesis.settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run the full-size cases")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--slow"):
+        for item in items:
+            if "slow" in item.keywords:
+                item.add_marker(pytest.mark.skip(reason="full-size case: run with --slow"))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_cache(tmp_path_factory):
+    """Keep the command line's compilation cache out of the user's home."""
+    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(scope="module", autouse=True)
+def release_programs():
+    """Every compiled program holds memory maps, and Linux caps their number."""
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture
+def polytopes():
+    """The folder of public polytope files, which the repository does not hold."""
+    folder = Path(__file__).parents[2] / "shared" / "polytopes"
+    if not folder.is_dir():
+        pytest.skip("the public polytope files in ../shared/polytopes are absent")
+    return folder
+
+
+@pytest.fixture(params=["float32", "float64"])
+def precision(request):
+    with jax.enable_x64(request.param == "float64"):
+        yield request.param

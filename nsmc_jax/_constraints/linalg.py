@@ -1,0 +1,117 @@
+"""Scaling and factorisation for matrices whose entries span many orders of magnitude."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+EPS = float(np.finfo(np.float64).eps)
+MARGIN = 4.0  # A quantity counts as zero within this many times its rounding error.
+
+
+class Rows(NamedTuple):
+    """`A x <= b`, with a bound on the rounding error of every entry."""
+
+    A: np.ndarray
+    b: np.ndarray
+    A_error: np.ndarray
+    b_error: np.ndarray
+
+    def slack(self, x: np.ndarray) -> np.ndarray:
+        return self.b - self.A @ x
+
+    def noise(self, x: np.ndarray) -> np.ndarray:
+        """The rounding error of `slack(x)`."""
+        return self.b_error + self.A_error @ np.abs(x)
+
+    def take(self, rows: np.ndarray | np.bool_) -> "Rows":
+        return Rows(*(part[rows] for part in self))
+
+
+def exponent(x: np.ndarray) -> np.ndarray:
+    """The e with 2^e <= |x| < 2^(e+1), and 0 for 0. Scaling by a power of two is exact."""
+    return np.where(x == 0, 0, np.frexp(x)[1] - 1)
+
+
+def row_exponents(A: np.ndarray) -> np.ndarray:
+    return exponent(np.abs(A).max(axis=1, initial=0))
+
+
+def column_scales(A: np.ndarray) -> np.ndarray:
+    """Powers of two for the columns that even out the entries within each row."""
+    A = A[np.count_nonzero(A, axis=1) > 1]
+    logs = np.log2(np.abs(np.where(A == 0, np.nan, A)))
+    shift = np.zeros(A.shape[1])
+    if not len(A) or np.max(np.nanmax(logs, axis=1) - np.nanmin(logs, axis=1)) < 10:
+        return 2**shift
+    # Means undo any scaling of rows and columns; medians then discount stray tiny entries.
+    for middle in [_mean] * 16 + [_median] * 4:
+        shift -= middle((logs + shift - middle(logs + shift)[:, None]).T)
+    return 2 ** np.clip(np.round(shift), -500, 500)
+
+
+def _mean(x: np.ndarray) -> np.ndarray:
+    return np.nansum(x, axis=1) / np.maximum(np.isfinite(x).sum(axis=1), 1)
+
+
+def _median(x: np.ndarray) -> np.ndarray:
+    x, count, row = np.sort(x, axis=1), np.isfinite(x).sum(axis=1), np.arange(len(x))
+    return np.nan_to_num(x[row, (count - 1) // 2] + x[row, count // 2]) / 2
+
+
+def pivots(A: np.ndarray, error: float = EPS) -> tuple[np.ndarray, np.ndarray]:
+    """A largest set of independent columns, and the rest, given the entries' absolute error."""
+    from scipy.linalg import qr
+
+    if not A.any():
+        return np.arange(0), np.arange(A.shape[1])
+    R, order = qr(A, mode="r", pivoting=True)
+    diagonal = np.abs(np.diag(R))
+    tolerance = MARGIN * np.sqrt(max(A.shape)) * max(error, EPS * diagonal[0])
+    rank = np.count_nonzero(diagonal > tolerance)
+    return np.sort(order[:rank]), np.sort(order[rank:])
+
+
+def null_part(A: np.ndarray, error: np.ndarray, x: np.ndarray) -> np.ndarray | None:
+    """The projection of x on the null space of A, or None if it has none beyond rounding."""
+    if not A.any():
+        return x
+    _, values, basis = np.linalg.svd(A, full_matrices=len(A) < len(x))
+    tolerance = MARGIN * np.sqrt(max(A.shape)) * max(error.max(), EPS * values[0])
+    basis = basis[np.count_nonzero(values > tolerance) :]
+    part = basis.T @ (basis @ x)
+    if np.linalg.norm(part) < np.linalg.norm(x) / 2:
+        return None
+    # Bad scaling can make a row look like zero, so each must also cancel against its own terms.
+    for candidate in (part, np.where(np.abs(part) > 1e-12 * np.abs(part).max(), part, 0)):
+        if np.all(np.abs(A @ candidate) <= 1e5 * error @ np.abs(candidate)):
+            return candidate
+    return None
+
+
+def whitening(A: np.ndarray) -> np.ndarray:
+    """A triangular T for which A T has orthonormal columns."""
+    from scipy.linalg import solve_triangular
+
+    return solve_triangular(np.linalg.qr(A, mode="r"), np.eye(A.shape[1]), check_finite=False)
+
+
+def orthogonalise(M: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """M V with orthogonal columns, and the rotation V."""
+    from scipy.linalg.lapack import dgejsv
+
+    if np.all(np.count_nonzero(M, axis=1) <= 1):
+        return M, np.eye(M.shape[1])
+    U, values, Vt = np.linalg.svd(M, full_matrices=False)
+    if values[-1] > 1e-6 * values[0]:
+        return U * values, Vt.T
+    # The volume is the product of the singular values, and only Jacobi's method keeps the small
+    # ones of a matrix with graded rows and columns.
+    values, U, V, work, _, info = dgejsv(M, joba=2, jobu=0, jobv=0, jobr=0, jobt=0, jobp=1)
+    if info or not np.all(values > 0):
+        raise np.linalg.LinAlgError("the singular values are out of range")
+    return U * (values * (work[0] / work[1])), V
+
+
+def lengths(M: np.ndarray, axis: int) -> np.ndarray:
+    """Euclidean norms that neither overflow nor underflow."""
+    return np.hypot.reduce(M, axis=axis, initial=0.0)

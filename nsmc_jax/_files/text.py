@@ -1,0 +1,102 @@
+"""From bytes to lines, and from words to numbers."""
+
+import codecs
+import io
+import math
+import re
+from collections.abc import Iterator
+from fractions import Fraction
+
+MAX_BYTES = 128 * 2**20
+MAX_LINES = 1_000_000
+MAX_DIGITS = 4000  # Of a decimal, a numerator or a denominator; also the largest exponent.
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# What editors add or substitute: invisible marks, the DOS end of file, the typographic minus.
+_TYPOGRAPHY = {"\ufeff": "", "\u200b": "", "\x1a": "", "\u2212": "-"}
+_NUMBER = re.compile(r"[+-]?(?:(\d+)/(\d+)|(\d+(?:\.\d*)?|\.\d+)(?:e([+-]?\d+))?)", re.ASCII)
+
+
+class PolytopeFileError(ValueError):
+    """A file that cannot be read as a polytope. `line` counts from 1, or is None."""
+
+    def __init__(self, path: str, line: int | None, reason: str) -> None:
+        super().__init__(path, line, reason)
+        self.path, self.line, self.reason = path, line, reason
+
+    def __str__(self) -> str:
+        return f"{self.path}{f', line {self.line}' if self.line else ''}: {self.reason}"
+
+
+class PolytopeFileWarning(UserWarning):
+    """A file that can be read, but may not say what its author meant."""
+
+
+def read_lines(path: str) -> Iterator[tuple[int, str]]:
+    """Numbered lines in lower case, without the blank ones."""
+    with open(path, "rb") as file:
+        data = file.read(MAX_BYTES + 1)
+    if len(data) > MAX_BYTES:
+        raise PolytopeFileError(path, None, f"the file is over the limit of {MAX_BYTES >> 20} MiB")
+    text = _decode(data)
+    if "\0" in text:
+        number = text.count("\n", 0, text.index("\0")) + 1
+        raise PolytopeFileError(path, number, "a NUL byte; is the file compressed or not text?")
+    if not text.strip():
+        raise PolytopeFileError(path, 1, "the file is empty")
+    if max(text.count("\n"), text.count("\r")) > MAX_LINES:
+        raise PolytopeFileError(path, None, f"the file is over the limit of {MAX_LINES:,} lines")
+    for old, new in _TYPOGRAPHY.items():
+        text = text.replace(old, new)
+    for number, line in enumerate(io.StringIO(text, newline=None), 1):
+        line = line.strip().lower()
+        if line:
+            yield number, line
+
+
+def _decode(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return data.decode(encoding, errors="replace")
+    for encoding in ("utf-16-le", "utf-16-be"):
+        # Without a mark, the zero bytes of ASCII characters give away the byte order.
+        zeros = data[encoding.endswith("le") :: 2].count(0)
+        if zeros > len(data) // 4:
+            return data.decode(encoding, errors="replace")
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError:
+        # Only comments can hold other than ASCII, so the choice of code page changes no number.
+        return data.removeprefix(codecs.BOM_UTF8).decode("latin-1")
+
+
+def quote(word: str) -> str:
+    return repr(word if len(word) <= 40 else word[:37] + "...")
+
+
+def split_number(word: str) -> tuple[float, int]:
+    """A number as (m, e) with value m 2^e, so that it may lie outside the range of a float."""
+    if word.lstrip("+-") in ("inf", "infinity"):
+        return float(word), 0
+    match = _NUMBER.fullmatch(word)
+    if not match:
+        hint = "; use a decimal point, and spaces between numbers" if "," in word else ""
+        raise ValueError(f"{quote(word)} is not a number{hint}")
+    numerator, denominator, digits, power = match.groups("")
+    if max(len(numerator), len(denominator), len(digits)) > MAX_DIGITS:
+        raise ValueError(f"{quote(word)} is over the limit of {MAX_DIGITS} digits")
+    if power and (len(power) > 20 or abs(int(power)) > MAX_DIGITS):
+        raise ValueError(f"the exponent of {quote(word)} is over the limit of {MAX_DIGITS}")
+    if denominator and not int(denominator):
+        raise ValueError(f"{quote(word)} divides by zero")
+    if digits and 1e-300 < abs(value := float(word)) < 1e300:
+        return math.frexp(value)
+    top, bottom = Fraction(word).as_integer_ratio()
+    shift = top.bit_length() - bottom.bit_length() if top else 0
+    mantissa, rest = math.frexp((top << max(-shift, 0)) / (bottom << max(shift, 0)))
+    return mantissa, shift + rest

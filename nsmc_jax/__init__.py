@@ -1,1 +1,42 @@
 """Differentiable volumes and integrals of n-dimensional bodies."""
+
+from nsmc_jax._bodies.affine import Affine
+from nsmc_jax._bodies.balls import Ball, Ellipsoid
+from nsmc_jax._bodies.base import Body
+from nsmc_jax._bodies.oracles import LevelSet, Membership
+from nsmc_jax._bodies.polytope import Box, Polytope
+from nsmc_jax._bodies.segments import Segments
+from nsmc_jax._bodies.stars import LpBall, StarBody
+from nsmc_jax._estimate import Estimate, combine
+from nsmc_jax._files import PolytopeFileError, PolytopeFileWarning, read_polytope
+from nsmc_jax._frame import Frame
+from nsmc_jax._methods.annealed import Annealed
+from nsmc_jax._methods.independent import Independent
+from nsmc_jax._status import EstimateWarning, Status
+from nsmc_jax._volume import fit_frame, volume
+
+__all__ = [
+    "Affine",
+    "Annealed",
+    "Ball",
+    "Body",
+    "Box",
+    "Ellipsoid",
+    "Estimate",
+    "EstimateWarning",
+    "Frame",
+    "Independent",
+    "LevelSet",
+    "LpBall",
+    "Membership",
+    "Polytope",
+    "PolytopeFileError",
+    "PolytopeFileWarning",
+    "Segments",
+    "StarBody",
+    "Status",
+    "combine",
+    "fit_frame",
+    "read_polytope",
+    "volume",
+]

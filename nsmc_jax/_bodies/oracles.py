@@ -1,0 +1,100 @@
+"""Bodies given by a function of the point."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from nsmc_jax._arrays import as_count, as_real, real
+from nsmc_jax._bodies.base import Body
+from nsmc_jax._bodies.implicit import MAX_SEGMENTS, RESOLUTION, Implicit
+from nsmc_jax._closures import Traced, as_args, refuse_derivative
+
+_GEOMETRIES = ("convex", "star", "general")
+
+_no_derivative = refuse_derivative(
+    "A Membership is boolean, so it has no derivative in its parameters or its position. "
+    "Describe the body as a LevelSet, by a continuous function that is <= 0 inside."
+)
+
+
+class _Oracle(Implicit):
+    static = ("fn", "_dim", "_geometry", "resolution", "max_segments")
+
+    def __init__(
+        self,
+        fn: Callable[..., Any],
+        dim: int,
+        args: tuple[Any, ...] = (),
+        center: ArrayLike | None = None,
+        geometry: str = "star",
+        bound: ArrayLike | None = None,
+        *,
+        resolution: int = RESOLUTION,
+        max_segments: int = MAX_SEGMENTS,
+    ) -> None:
+        if not callable(fn):
+            raise TypeError(f"`fn` must be a function, not {type(fn).__name__}")
+        if geometry not in _GEOMETRIES:
+            raise ValueError(f"`geometry` must be one of {_GEOMETRIES}, not {geometry!r}")
+        if geometry == "general" and bound is None:
+            raise ValueError("`bound`, a radius around `center`, is needed with geometry='general'")
+        self.fn: Any = fn
+        self._dim = as_count("dim", dim)
+        self._geometry = geometry
+        self.resolution = as_count("resolution", resolution, 2, 2**16)
+        self.max_segments = as_count("max_segments", max_segments, 1, 2**10)
+        self.args = as_args(args)
+        self.center = None if center is None else as_real("center", center, self._dim)
+        self.bound = None if bound is None else as_real("bound", bound)
+        self._traced: Any = None
+
+    @property
+    def dim(self) -> int:
+        return self._dim
+
+    @property
+    def geometry(self) -> str:
+        return self._geometry
+
+    def anchor(self) -> jax.Array:
+        return jnp.zeros(self.dim) if self.center is None else self.center
+
+    def _prepare(self) -> Body:
+        if self.fn is None:
+            return self
+        traced = Traced("fn", self.fn, self.args, self.dim)
+        if traced.output.size != 1:
+            raise ValueError(f"`fn` must return a scalar, not shape {traced.output.shape}")
+        if (traced.output.dtype == bool) == self._continuous:
+            raise TypeError(
+                f"`fn` returns {traced.output.dtype}: a LevelSet takes a function that returns a "
+                "number, and a Membership one that returns a boolean"
+            )
+        return self.replace(fn=None, args=(), _traced=traced)
+
+
+class LevelSet(_Oracle):
+    """The points with `fn(x, *args) <= 0`, for a continuous `fn`.
+
+    `geometry` is "convex", "star" (about `center`, the origin by default) or "general". A general
+    body lies within `bound` of `center`, which may be outside it; each line is scanned at
+    `resolution` points and may meet the body in up to `max_segments` pieces.
+    """
+
+    def _level(self, x: jax.Array) -> jax.Array:
+        return self._traced(x).reshape(()).astype(real())
+
+
+class Membership(_Oracle):
+    """The points where `fn(x, *args)` is true. As `LevelSet`, but with no derivatives."""
+
+    _continuous = False
+
+    def _level(self, x: jax.Array) -> jax.Array:
+        return jnp.where(self._traced(x).reshape(()), -1, 1).astype(real())
+
+    def _attach(self, t: jax.Array, origin: jax.Array, direction: jax.Array) -> jax.Array:
+        return _no_derivative((t, self._traced, origin, direction))[0]

@@ -1,0 +1,172 @@
+"""Polytopes given by inequalities, and boxes."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from nsmc_jax._arrays import as_real, epsilon, matmul, real
+from nsmc_jax._bodies.affine import Affine
+from nsmc_jax._bodies.base import Body, Located
+from nsmc_jax._bodies.segments import Segments
+from nsmc_jax._frame import Frame
+from nsmc_jax._rounding.facets import relative_errors, round_by_facets
+from nsmc_jax._status import Status, flag
+
+if TYPE_CHECKING:
+    from nsmc_jax._constraints import Reduced
+
+# Up to this many rows, XLA's CPU code is fastest with the lines along the last axis.
+FEW_ROWS = 32
+
+
+class Polytope(Body):
+    """The points with A x <= b. The origin may lie anywhere, and `b` may hold +inf.
+
+    One made by `from_constraints` may have a `chart`: `A` and `b` then hold in its coordinates.
+    `defect` is the status that was found on the way.
+    """
+
+    static = ("defect",)
+
+    def __init__(self, A: ArrayLike, b: ArrayLike) -> None:
+        self.A = as_real("A", A, None, None)
+        self.b = as_real("b", b, len(self.A))
+        self.chart: Frame | None = None
+        self.defect = Status.OK
+
+    @classmethod
+    def from_constraints(
+        cls,
+        A_ub: Any = None,
+        b_ub: Any = None,
+        A_eq: Any = None,
+        b_eq: Any = None,
+        bounds: Any = None,
+    ) -> "Polytope":
+        """The polytope of `scipy.optimize.linprog`'s constraints, with no bounds by default.
+
+        It is prepared on the host in float64, so this does not work under `jit`. With equalities,
+        the volume is the Euclidean one inside their affine hull.
+        """
+        from nsmc_jax._constraints import reduce_constraints
+
+        return cls._from_reduced(reduce_constraints(A_ub, b_ub, A_eq, b_eq, bounds, dtype=real()))
+
+    @classmethod
+    def _from_reduced(cls, reduced: "Reduced") -> "Polytope":
+        chart = None if reduced.shift is None else Frame(reduced.shift, reduced.matrix)
+        return cls(reduced.A, reduced.b).replace(chart=chart, defect=reduced.status)
+
+    @property
+    def dim(self) -> int:
+        return self.A.shape[-1]
+
+    @property
+    def ambient_dim(self) -> int:
+        return self.dim if self.chart is None else self.chart.origin.shape[-1]
+
+    def inside(self, x: jax.Array) -> jax.Array:
+        return jnp.all(matmul(self.A, x) <= self.b)
+
+    def segments(self, origin: jax.Array, direction: jax.Array) -> Segments:
+        return _cut(matmul(self.A, direction), self.b - matmul(self.A, origin))
+
+    def anchor(self) -> jax.Array:
+        return round_by_facets(*jax.lax.stop_gradient((self.A, self.b)))[0].origin
+
+    def _prepare(self) -> Body:
+        if self.chart is None:
+            return self
+        return Affine(self.replace(chart=None), self.chart.dense(), self.chart.origin)
+
+    def _check(self) -> jax.Array:
+        invalid = ~jnp.isfinite(self.A).all() | jnp.isnan(self.b).any()
+        return flag(invalid, Status.INVALID) | flag(self.defect != Status.OK, self.defect)
+
+    def _locate(self, key: jax.Array, start: Frame | None) -> Located:
+        frame, flags, weights = round_by_facets(self.A, self.b)
+        # What the host found in float64 outranks what the working precision makes of it.
+        return Located(frame, flags * (self.defect == Status.OK), weights)
+
+    def _verify(self, key: jax.Array, frame: Frame) -> Located:
+        return self._locate(key, None)
+
+    def _view(self, frame: Frame) -> Any:
+        slack = self.b - matmul(self.A, frame.origin)
+        rows = self.A if frame.matrix is None else matmul(self.A, frame.matrix)
+        interior = jnp.all((slack > 0) | ((slack == 0) & ~self.A.any(axis=1)))
+        scaled = rows / jnp.where(slack > 0, slack, 1)[:, None]
+
+        def from_inside(direction: jax.Array) -> Segments:
+            least, most = _extremes(scaled, direction)
+            return Segments.of(-_reciprocal(-least), _reciprocal(most))
+
+        def from_anywhere(direction: jax.Array) -> Segments:
+            return _cut(matmul(rows, direction), slack)
+
+        return lambda direction: jax.lax.cond(interior, from_inside, from_anywhere, direction)
+
+    def _rounding_error(self, frame: Frame) -> jax.Array:
+        return self.dim * (2 * epsilon() + sum(relative_errors(self.A, self.b, frame)))
+
+    @property
+    def _width(self) -> int:
+        return max(self.A.shape)
+
+
+class Box(Body):
+    """The points with lower <= x <= upper. Bounds may be infinite."""
+
+    def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
+        self.lower = as_real("lower", lower, None)
+        self.upper = as_real("upper", upper, self.dim)
+
+    @property
+    def dim(self) -> int:
+        return self.lower.shape[-1]
+
+    def _prepare(self) -> Body:
+        eye = np.eye(self.dim)
+        return Polytope(np.vstack([eye, -eye]), jnp.concatenate([self.upper, -self.lower]))
+
+
+def _reciprocal(x: jax.Array) -> jax.Array:
+    return jnp.where(x <= 0, jnp.inf, 1 / jnp.where(x <= 0, 1, x))
+
+
+def _rates(rows: jax.Array, direction: jax.Array) -> jax.Array:
+    # The order of the factors decides the layout of the product under vmap.
+    return matmul(rows, direction) if len(rows) <= FEW_ROWS else matmul(direction, rows.T)
+
+
+@jax.custom_jvp
+def _extremes(rows: jax.Array, direction: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The least and the greatest of rows @ direction, found in one pass."""
+    rates = _rates(rows, direction)
+    infinity = np.array(np.inf, rates.dtype)
+    return jax.lax.reduce(
+        (rates, rates),
+        (infinity, -infinity),
+        lambda a, b: (jax.lax.min(a[0], b[0]), jax.lax.max(a[1], b[1])),
+        (0,),
+    )
+
+
+@_extremes.defjvp
+def _extremes_jvp(primals: Any, tangents: Any) -> Any:
+    (rows, direction), (rows_dot, direction_dot) = primals, tangents
+    rates = _rates(rows, direction)
+    rates_dot = _rates(rows_dot, direction) + _rates(rows, direction_dot)
+    return jax.jvp(lambda rates: (rates.min(), rates.max()), (rates,), (rates_dot,))
+
+
+def _cut(rates: jax.Array, slack: jax.Array) -> Segments:
+    """The t with rates * t <= slack in every row."""
+    crosses = (rates != 0) & jnp.isfinite(slack)
+    t = jnp.where(crosses, slack, 0) / jnp.where(crosses, rates, 1)
+    lo = jnp.where(crosses & (rates < 0), t, -jnp.inf).max()
+    hi = jnp.where(crosses & (rates > 0), t, jnp.inf).min()
+    return Segments.of(lo, jnp.where(jnp.any(~crosses & (slack < 0)), -jnp.inf, hi))

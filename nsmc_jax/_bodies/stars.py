@@ -1,0 +1,175 @@
+"""Bodies whose extent from their centre is a formula."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from nsmc_jax._arrays import as_count, as_real, real
+from nsmc_jax._bodies.balls import check_ball
+from nsmc_jax._bodies.base import Body, Located
+from nsmc_jax._bodies.implicit import MAX_SEGMENTS, RESOLUTION, Implicit
+from nsmc_jax._bodies.segments import Segments
+from nsmc_jax._closures import Traced, as_args
+from nsmc_jax._frame import Frame
+from nsmc_jax._status import Status, flag
+
+
+class LpBall(Implicit):
+    """The points within `radius` of `center` in the p-norm; not convex for p < 1."""
+
+    def __init__(self, center: ArrayLike, radius: ArrayLike, p: ArrayLike) -> None:
+        self.center = as_real("center", center, None)
+        self.radius = as_real("radius", radius)
+        self.p = as_real("p", p)
+
+    @property
+    def dim(self) -> int:
+        return self.center.shape[-1]
+
+    @property
+    def geometry(self) -> str:
+        return "star"
+
+    def anchor(self) -> jax.Array:
+        return self.center
+
+    def _norm(self, x: jax.Array) -> jax.Array:
+        top = jnp.abs(x).max()
+        finite = self.p < jnp.inf
+        p = jnp.where(finite, self.p, 1)
+        ratios = jnp.where(x == 0, 1, jnp.abs(x) / jnp.where(top == 0, 1, top))
+        total = jnp.sum(jnp.where(x == 0, 0, jnp.exp(p * jnp.log(ratios))))
+        return top * jnp.where(finite, jnp.maximum(total, 1) ** (1 / p), 1)
+
+    def _level(self, x: jax.Array) -> jax.Array:
+        return self._norm(x - self.center) - self.radius
+
+    def _chord(self, origin: jax.Array, direction: jax.Array) -> Segments:
+        def central() -> Segments:
+            extent = jax.lax.stop_gradient(self.radius / self._norm(direction))
+            t = self._attach(jnp.stack([-extent, extent]), origin, direction)
+            return Segments.of(t[0], t[1])
+
+        at_centre = jnp.all(origin == self.center)
+        return jax.lax.cond(at_centre, central, lambda: self._exits(origin, direction))
+
+    def _radius(self) -> jax.Array:
+        return 1.01 * self.radius * jnp.maximum(1, self.dim ** (0.5 - 1 / self.p))
+
+    def _check(self) -> jax.Array:
+        return check_ball(self.center, self.radius) | flag(~(self.p > 0), Status.INVALID)
+
+    def _locate(self, key: jax.Array, start: Frame | None) -> Located:
+        return Located(Frame(self.center), jnp.int32(0))
+
+
+class StarBody(Implicit):
+    """The body that reaches `extent(direction, *args)` from the origin along each unit direction.
+
+    `extent` may return several crossings of the boundary, in any order and padded with zeros.
+    The farthest is an exit, so the origin is inside where their number is odd. Lines that miss
+    the origin are scanned, with the options of a general `LevelSet`.
+    """
+
+    static = ("extent", "_dim", "resolution", "max_segments")
+
+    def __init__(
+        self,
+        extent: Callable[..., Any],
+        dim: int,
+        args: tuple[Any, ...] = (),
+        *,
+        resolution: int = RESOLUTION,
+        max_segments: int = MAX_SEGMENTS,
+    ) -> None:
+        if not callable(extent):
+            raise TypeError(f"`extent` must be a function, not {type(extent).__name__}")
+        self.extent: Any = extent
+        self._dim = as_count("dim", dim)
+        self.resolution = as_count("resolution", resolution, 2, 2**16)
+        self.max_segments = as_count("max_segments", max_segments, 1, 2**10)
+        self.args = as_args(args)
+        self._traced: Any = None
+
+    @property
+    def dim(self) -> int:
+        return self._dim
+
+    @property
+    def geometry(self) -> str:
+        traced = self._traced or self._prepare()._traced  # type: ignore[attr-defined]
+        return "star" if traced.output.size == 1 else "general"
+
+    def _prepare(self) -> Body:
+        if self.extent is None:
+            return self
+        traced = Traced("extent", self.extent, self.args, self.dim)
+        if traced.output.ndim > 1 or traced.output.size == 0:
+            shape = traced.output.shape
+            raise ValueError(f"`extent` must return a scalar or a vector, not shape {shape}")
+        return self.replace(extent=None, args=(), _traced=traced)
+
+    def _crossings(self, unit: jax.Array) -> jax.Array:
+        """From the farthest inwards, padded to an even number."""
+        found = self._traced(unit).reshape(-1).astype(real())
+        return jnp.pad(found if len(found) == 1 else -jnp.sort(-found), (0, len(found) % 2))
+
+    def _level(self, x: jax.Array) -> jax.Array:
+        x = jnp.where(x.any(), x, 1e-15)
+        distance = jnp.linalg.norm(x)
+        found = self._crossings(x / distance)
+        far, near = found[0::2], found[1::2]
+        return jnp.maximum(distance - far, jnp.where(near > 0, near - distance, -jnp.inf)).min()
+
+    def _central(self, direction: jax.Array) -> Segments:
+        length = jnp.linalg.norm(direction)
+        ahead, back = jax.vmap(self._crossings)(jnp.stack([direction, -direction]) / length)
+        flags = flag(~jnp.all((ahead >= 0) & (back >= 0)), Status.INVALID)
+        if self.geometry == "star":
+            return Segments.of(-back[0] / length, ahead[0] / length, flags)
+        lo, hi = jnp.r_[ahead[1::2], -back[0::2]], jnp.r_[ahead[0::2], -back[1::2]]
+        return Segments.of(lo / length, hi / length, flags)
+
+    def _chord(self, origin: jax.Array, direction: jax.Array) -> Segments:
+        def elsewhere() -> Segments:
+            if self.geometry == "star":
+                return self._exits(origin, direction)
+            found = self._central(direction)
+            return found._replace(flags=flag(True, Status.BAD_CENTER))
+
+        return jax.lax.cond(origin.any(), elsewhere, lambda: self._central(direction))
+
+    def _locate(self, key: jax.Array, start: Frame | None) -> Located:
+        # The extent function says all there is: no probing, and no normals, which it may lack.
+        if self.geometry == "general":
+            return Located(Frame(self.anchor()), jnp.int32(0))
+        return Body._locate(_Central(self), key, start)
+
+    @property
+    def _width(self) -> int:
+        return 2 * self.dim
+
+
+class _Central(Body):
+    """A star body seen only from its centre."""
+
+    def __init__(self, star: StarBody) -> None:
+        self.star = star
+
+    @property
+    def dim(self) -> int:
+        return self.star.dim
+
+    @property
+    def geometry(self) -> str:
+        return "star"
+
+    def segments(self, origin: jax.Array, direction: jax.Array) -> Segments:
+        return self.star._central(direction)
+
+    @property
+    def _smooth(self) -> bool:
+        return False

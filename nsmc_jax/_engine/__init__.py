@@ -1,0 +1,1 @@
+"""The machinery that every estimator shares: blocks, summaries, stopping, derivatives."""

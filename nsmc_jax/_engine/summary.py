@@ -1,0 +1,116 @@
+"""Moments of the units' values, held on a log scale, that merge across blocks and devices."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from nsmc_jax._status import union
+
+LANES = 64
+NO_SCALE = -1e30
+
+
+class Summary(NamedTuple):
+    """Everything but `scale` and `peaks` is in units of exp(scale), component by component."""
+
+    units: jax.Array
+    scale: jax.Array
+    mean: jax.Array
+    size: jax.Array  # the mean absolute value
+    squares: jax.Array  # the sum of squared deviations
+    fourths: jax.Array  # of their fourth powers, taken about each block's own mean
+    error: jax.Array  # the mean bound on the systematic error
+    peaks: jax.Array  # the log of the largest absolute value in each lane
+    jacobian: jax.Array  # of the mean, in the differentiated parameters
+    flags: jax.Array
+    reports: Any
+
+    @classmethod
+    def of(
+        cls, scale: jax.Array, values: jax.Array, errors: jax.Array, used: jax.Array, **rest: Any
+    ) -> "Summary":
+        """From one block: `values` is units by components, and zero where not `used`."""
+        units = used.sum(dtype=jnp.int32)
+        count = jnp.maximum(units, 1)
+        mean = values.sum(axis=0) / count
+        deviations = jnp.where(used[:, None], values - mean, 0) ** 2
+        lanes = jnp.abs(values).reshape(-1, LANES, len(scale)).max(axis=0)
+        return cls(
+            units=units,
+            scale=scale,
+            mean=mean,
+            size=jnp.abs(values).sum(axis=0) / count,
+            squares=deviations.sum(axis=0),
+            fourths=(deviations**2).sum(axis=0),
+            error=errors.sum(axis=0) / count,
+            peaks=jnp.log(lanes) + scale,
+            jacobian=rest["jacobian"] / count,
+            flags=union(rest["flags"]),
+            reports=rest["reports"],
+        )
+
+    @classmethod
+    def empty(cls, like: "Summary") -> "Summary":
+        """The summary of nothing, with the shapes of `like`."""
+        zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), like)
+        return zeros._replace(scale=zeros.scale + NO_SCALE, peaks=zeros.peaks - jnp.inf)
+
+    def merge(self, other: "Summary") -> "Summary":
+        """The summary of both samples, by the pairwise update of Chan, Golub and LeVeque."""
+        units = self.units + other.units
+        scale = jnp.maximum(self.scale, other.scale)
+        a, b = jnp.exp(self.scale - scale), jnp.exp(other.scale - scale)
+        share = (other.units / jnp.maximum(units, 1)).astype(scale.dtype)
+
+        def average(mine: jax.Array, theirs: jax.Array) -> jax.Array:
+            mine, theirs = (mine.T * a).T, (theirs.T * b).T
+            return mine + share * (theirs - mine)
+
+        gap = b * other.mean - a * self.mean
+        return Summary(
+            units=units,
+            scale=scale,
+            mean=average(self.mean, other.mean),
+            size=average(self.size, other.size),
+            squares=a**2 * self.squares + b**2 * other.squares + gap**2 * self.units * share,
+            fourths=a**4 * self.fourths + b**4 * other.fourths,
+            error=average(self.error, other.error),
+            peaks=jnp.maximum(self.peaks, other.peaks),
+            jacobian=average(self.jacobian, other.jacobian),
+            flags=self.flags | other.flags,
+            reports=jax.tree.map(jnp.add, self.reports, other.reports),
+        )
+
+    def noise(self) -> jax.Array:
+        """The standard error of the mean.
+
+        A skewed sample that comes out low also understates its variance, so the deviations that
+        dominate it are counted once more. For normal values that adds a few percent at most.
+        """
+        count = jnp.maximum(self.units, 2).astype(self.mean.dtype)
+        return jnp.sqrt((self.squares + jnp.sqrt(self.fourths)) / (count * (count - 1)))
+
+    def dof(self) -> jax.Array:
+        """The degrees of freedom of `noise`, which few large deviations make small."""
+        effective = jnp.where(self.fourths > 0, 3 * self.squares**2 / self.fourths, jnp.inf)
+        return jnp.maximum(jnp.minimum(effective, self.units - 1), 3)
+
+    def effective_units(self) -> jax.Array:
+        """Kish's effective sample size of the absolute values."""
+        second = self.squares / jnp.maximum(self.units, 1) + self.mean**2
+        return jnp.where(second > 0, self.units * self.size**2 / second, self.units)
+
+    def pareto_shape(self) -> jax.Array:
+        """Hill's estimate from the largest values; the variance is infinite from 1/2 up."""
+        top = jnp.sort(self.peaks, axis=0)[-25:]
+        return jnp.nan_to_num(top[1:].mean(axis=0) - top[0], nan=1, posinf=1)
+
+    def heavy_tailed(self) -> jax.Array:
+        """For each component, whether too few units carry it for `noise` to be trusted.
+
+        A light tail needs 100 effective units, and each 0.1 of Pareto shape beyond 1/2 doubles
+        that. Values that are nearly all alike need only be 16.
+        """
+        needed = 100 * 2 ** (10 * jnp.clip(self.pareto_shape() - 0.5, 0, 0.6))
+        return (self.effective_units() < jnp.minimum(needed, self.units / 2)) | (self.units < 16)

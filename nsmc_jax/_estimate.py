@@ -1,0 +1,164 @@
+"""The result of an estimator."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logsumexp, ndtri
+
+from nsmc_jax._arrays import is_traced
+from nsmc_jax._status import Status, flag, union, verdict
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Estimate:
+    """A Monte Carlo result and its error.
+
+    Attributes:
+        value: The estimate. It underflows or overflows where `log_value` does not.
+        log_value: The log of its absolute value.
+        stderr: Its standard error, rounding and quadrature errors included.
+        rel_stderr: `stderr / abs(value)`, which is also the standard error of `log_value`.
+        ess: The number of equally weighted samples that would be as good.
+        num_samples: The number of directions behind it.
+        status: A `Status`, as an integer array.
+    """
+
+    value: jax.Array
+    log_value: jax.Array
+    stderr: jax.Array
+    rel_stderr: jax.Array
+    ess: jax.Array
+    num_samples: jax.Array
+    status: jax.Array
+    _sign: jax.Array
+    _log_noise: jax.Array  # the error that more samples shrink
+    _log_bias: jax.Array  # the error that they do not
+    _dof: jax.Array
+    _flags: jax.Array
+
+    @classmethod
+    def _of(cls, log_value: jax.Array, sign: jax.Array, **rest: jax.Array) -> "Estimate":
+        log_error = jnp.logaddexp(2 * rest["log_noise"], 2 * rest["log_bias"]) / 2
+        return cls(
+            value=sign * jnp.exp(log_value),
+            log_value=log_value,
+            stderr=jnp.exp(log_error),
+            rel_stderr=jnp.where(log_error == -jnp.inf, 0, jnp.exp(log_error - log_value)),
+            ess=rest.pop("ess"),
+            num_samples=rest.pop("num_samples"),
+            status=verdict(rest["flags"]),
+            _sign=sign,
+            **{f"_{name}": array for name, array in rest.items()},
+        )
+
+    @property
+    def ok(self) -> jax.Array:
+        """Whether the error bar can be trusted."""
+        return self.status == Status.OK
+
+    def interval(self, level: float = 0.95) -> tuple[jax.Array, jax.Array]:
+        """The ends of a confidence interval for `value`."""
+        half = self._quantile(level) * self.stderr
+        return self.value - half, self.value + half
+
+    def log_interval(self, level: float = 0.95) -> tuple[jax.Array, jax.Array]:
+        """The ends of a confidence interval for `log_value`, for values out of range."""
+        half = self._quantile(level) * self.rel_stderr
+        return self.log_value + jnp.log1p(-jnp.minimum(half, 1)), self.log_value + jnp.log1p(half)
+
+    def _quantile(self, level: float) -> jax.Array:
+        """Student's, by its expansion in the reciprocal of the degrees of freedom."""
+        if not is_traced(level) and not 0 < level < 1:
+            raise ValueError(f"`level` must lie between 0 and 1, not {level}")
+        z = -ndtri((1 - level) / 2)
+        return (
+            z + (z**3 + z) / (4 * self._dof) + (5 * z**5 + 16 * z**3 + 3 * z) / (96 * self._dof**2)
+        )
+
+    def __float__(self) -> float:
+        """The value in float64, whose range is wider than that of `value` may be."""
+        log_value = float(self.log_value)
+        result = math.exp(log_value) if not log_value > 709.78 else math.inf
+        if math.isfinite(log_value) and not 2.3e-308 < result < math.inf:
+            raise OverflowError(f"{self} is beyond the range of a float; use `log_value`")
+        return float(self._sign) * result
+
+    def __str__(self) -> str:
+        if not isinstance(self.status, jax.Array | np.ndarray) or is_traced(self):
+            return f"Estimate(value={self.value}, stderr={self.stderr}, status={self.status})"
+        if self.status.dtype == jax.dtypes.float0:
+            return f"Estimate(value={self.value}, log_value={self.log_value})"
+        log_error = np.logaddexp(*(2 * np.nan_to_num(x, nan=np.inf) for x in self._errors())) / 2
+        status = np.reshape(
+            self.status, self.status.shape + (1,) * (self.value.ndim - self.status.ndim)
+        )
+        with np.errstate(invalid="ignore"):
+            texts = np.vectorize(_describe, [object])(self._sign, self.log_value, log_error, status)
+        return np.array2string(texts, separator=", ", formatter={"all": str})
+
+    def _errors(self) -> tuple[np.ndarray, ...]:
+        return tuple(np.asarray(x, float).clip(-1e300) for x in (self._log_noise, self._log_bias))
+
+    def __repr__(self) -> str:
+        text = str(self)
+        return text if text.startswith("Estimate") else f"Estimate({text})"
+
+
+def _number(sign: float, log_value: float, digits: int) -> str:
+    if not math.isfinite(log_value) or abs(log_value) < 600:
+        return f"{sign * math.exp(log_value):#.{digits}g}".replace(".e", "e").rstrip(".")
+    power, rest = divmod(log_value / math.log(10), 1)
+    mantissa, carry = f"{sign * 10**rest:.{digits - 1}e}".split("e")
+    return f"{mantissa}e{int(power) + int(carry):+d}"
+
+
+def _describe(sign: float, log_value: float, log_error: float, status: int) -> str:
+    """Like `8.78e-55 ± 1.0%`, with as many digits as the error supports."""
+    sign, log_value = float(sign), float(log_value)
+    note = f" ({Status(status).name.lower()})" if status else ""
+    if log_error < -1e200 or not log_error < 1e200 or not log_value < math.inf:
+        return ("0" if log_value == -math.inf else _number(sign, log_value, 3)) + note
+    if log_error > log_value:
+        return f"{_number(sign, log_value, 2)} ± {_number(1, log_error, 2)}{note}"
+    share = math.exp(log_error - log_value)
+    digits = min(max(3, 1 - math.floor(math.log10(share) + 0.05)), 15)
+    return f"{_number(sign, log_value, digits)} ± {_number(1, math.log(100 * share), 2)}%{note}"
+
+
+def combine(*estimates: Estimate) -> Estimate:
+    """One estimate from runs of the same quantity with different keys.
+
+    Runs are weighted by `num_samples`: weighting by their own errors would favour those that
+    came out low. A run's status carries over, unless it only says that the run stopped early.
+    """
+    if not estimates or not all(isinstance(estimate, Estimate) for estimate in estimates):
+        raise TypeError("`combine` takes one or more Estimates, as in combine(first, second)")
+    if len({estimate.value.shape for estimate in estimates}) > 1:
+        raise ValueError("the estimates must all have the same shape")
+    runs: Any = jax.tree.map(lambda *leaves: jnp.stack(leaves), *estimates)
+    if not is_traced(runs) and np.all(runs._log_noise > runs._log_bias):
+        pairs = np.c_[
+            runs.log_value.reshape(len(estimates), -1), runs._log_noise.reshape(len(estimates), -1)
+        ]
+        if len(np.unique(pairs, axis=0)) < len(estimates):
+            raise ValueError("two of the estimates are the same run: use a new key for each")
+    counts = jnp.maximum(runs.num_samples, 1).astype(runs.value.dtype)
+    shares = jnp.expand_dims(counts / counts.sum(0), range(counts.ndim, runs.value.ndim))
+    log_value, sign = logsumexp(runs.log_value, 0, shares * runs._sign, return_sign=True)
+    log_noise = logsumexp(2 * runs._log_noise, 0, shares**2) / 2
+    early = flag(True, Status.MAX_SAMPLES) | flag(True, Status.INTERRUPTED)
+    return Estimate._of(
+        log_value,
+        sign,
+        log_noise=log_noise,
+        log_bias=logsumexp(runs._log_bias, 0, jnp.broadcast_to(shares, runs.value.shape)),
+        ess=1 / jnp.sum(shares**2 / runs.ess, 0),
+        num_samples=jnp.minimum(counts.sum(0), 2**31 - 256).astype(jnp.int32),
+        dof=shares.sum(0) ** 2 / jnp.sum(shares**2 / runs._dof, 0),
+        flags=jnp.vectorize(union, signature="(k)->()")(jnp.moveaxis(runs._flags, 0, -1)) & ~early,
+    )

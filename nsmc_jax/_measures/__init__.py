@@ -1,0 +1,1 @@
+"""Radial measures: each turns the segments of a line into a mass."""

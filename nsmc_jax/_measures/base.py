@@ -1,0 +1,78 @@
+"""What a radial measure provides."""
+
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import jax
+
+from nsmc_jax._arrays import Node
+from nsmc_jax._bodies.base import Body, Located
+from nsmc_jax._frame import Frame
+
+
+class Part(NamedTuple):
+    """One piece of a body, in its own coordinates, and the map from those to the user's."""
+
+    body: Body
+    chart: Frame | None
+
+    def outer(self, frame: Frame) -> Frame:
+        """A frame of the body, in the user's coordinates."""
+        return frame if self.chart is None else self.chart.push(frame)
+
+    def log_det(self, frame: Frame) -> jax.Array:
+        return frame.log_det() + (0 if self.chart is None else self.chart.log_det())
+
+
+class Mass(NamedTuple):
+    """value * exp(scale) for each component, whose mean over uniform directions is the result.
+
+    Only `value` carries derivatives. `error` bounds its systematic error, on the same scale.
+    """
+
+    scale: jax.Array
+    value: jax.Array
+    error: jax.Array
+    flags: jax.Array
+
+
+class Measure(Node):
+    """Turns the segments of a line into a mass. Its leaves are differentiated."""
+
+    # Whether the result is a volume, or an average over one, so that walking the body helps.
+    fills_body: ClassVar[bool] = True
+    infinite_if_unbounded: ClassVar[bool] = False
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the result; a `Mass` holds it flattened."""
+        return ()
+
+    @property
+    def width(self) -> int:
+        """Roughly how many numbers the work on one line holds at once."""
+        return 1
+
+    def bind(self, part: Part, frame: Frame, sides: int) -> Callable[[jax.Array], Mass]:
+        """The mass along a unit direction of `frame`; for two sides, averaged with its opposite."""
+        raise NotImplementedError
+
+    def split(self, body: Body) -> tuple[Part, ...]:
+        """The parts whose masses add up to the result."""
+        return tuple(Part(*piece._unwrap()) for piece in body._pieces())
+
+    def check(self, flags: jax.Array) -> jax.Array:
+        """The statuses that matter to this measure, given those of a part's parameters."""
+        return flags
+
+    def locate(self, key: jax.Array, part: Part, given: Frame | None) -> tuple[Frame, Located]:
+        """The frame to use, and what was learnt about the body."""
+        if given is None:
+            found = part.body._locate(key, None)
+            return found.frame, found
+        frame = given if part.chart is None else part.chart.pull(given)
+        return frame, part.body._verify(key, frame)
+
+    def rounding_error(self, part: Part, frame: Frame) -> jax.Array:
+        """The relative error of the result that floating point causes."""
+        return part.body._rounding_error(frame)

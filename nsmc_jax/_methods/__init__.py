@@ -1,0 +1,1 @@
+"""Methods: each chooses directions and their weights."""

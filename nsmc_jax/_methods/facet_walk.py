@@ -1,0 +1,181 @@
+"""The walk for polytopes: exact slice steps along fixed directions, with cached slacks.
+
+The coordinates z are the heights of n chosen facets, so a step runs along an edge direction and
+changes only the slacks of the other facets. Rows that bound one coordinate alone need no slack
+either. A polytope with many facets may do better along the axes of its frame, and then takes
+those. The frame's norm is a weighted sum of squared heights, so it is as cheap to follow.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from nsmc_jax._arrays import epsilon, matmul, select
+from nsmc_jax._bodies.polytope import FEW_ROWS, Polytope
+from nsmc_jax._frame import Frame, full_precision
+from nsmc_jax._methods.walk import Particles, Scene, Walk
+from nsmc_jax._random import Table
+from nsmc_jax._rounding.edges import edge_rows
+
+_HANDFUL = 4
+
+
+class _Axes(NamedTuple):
+    """x = matrix @ z, under 1 >= up * z, 1 >= down * z and 1 >= rows @ z.
+
+    |x|² = weights @ z² + row_weights @ (rows @ z)².
+    """
+
+    matrix: jax.Array
+    inverse: jax.Array
+    up: jax.Array
+    down: jax.Array
+    weights: jax.Array
+    rows: jax.Array
+    row_weights: jax.Array
+
+
+class FacetWalk(Walk):
+    def __init__(self, axes: _Axes) -> None:
+        self.axes = axes
+
+    @classmethod
+    def fit(cls, body: Polytope, frame: Frame, weights: jax.Array) -> tuple["FacetWalk", Frame]:
+        """The walk for a fitted frame, and that frame with exactly the norm of `weights`."""
+        n = body.dim
+        slack = body.b - matmul(body.A, frame.origin)
+        rows = matmul(body.A, frame.dense()) / jnp.where(weights > 0, slack, jnp.inf)[:, None]
+        spare = (0, max(n + 1 - len(rows), 0))
+        rows, weights = jnp.pad(rows, (spare, (0, 0))), jnp.pad(weights, spare)
+        factor = jnp.linalg.cholesky(matmul(rows.T * weights, rows))
+        both = jax.lax.linalg.triangular_solve(
+            factor, jnp.vstack([rows, frame.dense()]), lower=True, transpose_a=True
+        )
+        rows, frame = both[:-n], Frame(frame.origin, both[-n:])
+
+        order = edge_rows(rows * jnp.sqrt(weights)[:, None])
+        rows, weights = rows[order], weights[order]
+        with full_precision():
+            matrix = jnp.linalg.inv(rows[:n])
+        zeros, ones = jnp.zeros(n), jnp.ones(n)
+        others = matmul(rows[n:], matrix)
+        axes = _Axes(matrix, rows[:n], ones, zeros, weights[:n], others, weights[n:])
+        if len(rows) > 2 * n:
+            axes = axes._replace(
+                rows=jnp.pad(others, ((0, n), (0, 0))), row_weights=jnp.pad(weights[n:], (0, n))
+            )
+            plain = _Axes(jnp.eye(n), jnp.eye(n), zeros, zeros, ones, rows, 0 * weights)
+            axes = select(
+                _slowness(axes, rows, weights) < _slowness(plain, rows, weights), axes, plain
+            )
+        return cls(_fold_bounds(axes)), frame
+
+    def _measure(self, z: jax.Array, count: int) -> Particles:
+        axes = self.axes
+        heights = matmul(axes.rows[:count], z)
+        gauge = jnp.maximum(axes.up[:, None] * z, axes.down[:, None] * z).max(axis=0)
+        gauge = jnp.maximum(gauge, heights.max(axis=0))
+        square = matmul(axes.weights, z**2) + matmul(axes.row_weights[:count], heights**2)
+        return Particles(z / gauge, square / gauge**2)
+
+    def begin(self, scene: Scene, directions: jax.Array) -> Particles:
+        return self._measure(matmul(self.axes.inverse, directions.T), len(self.axes.rows))
+
+    def log_mass(self, scene: Scene, particles: Particles, power: jax.Array) -> jax.Array:
+        return power / 2 * jnp.log(particles.measured)
+
+    def directions(self, points: jax.Array) -> jax.Array:
+        return super().directions(matmul(points.T, self.axes.matrix.T))
+
+    def move(
+        self, scene: Scene, particles: Particles, power: jax.Array, table: Table
+    ) -> tuple[Particles, jax.Array]:
+        """Points have density |x|^(power - n) in the body: redraw their radius, then sweep."""
+        n, count = self.axes.rows.shape[::-1]
+        uniform = table.uniform()
+        radius = jnp.exp(jnp.log(uniform[n]) / power)
+        z, square = particles.points * radius, particles.measured * radius**2
+        # Slicing that density leaves a ball, in which the whole sweep is uniform.
+        growth = jnp.expm1(-2 * jnp.log(uniform[n + 1]) / jnp.maximum(n - power, 1e-6))
+        room = square * jnp.minimum(growth, 1e12)
+
+        def sweep(count: int) -> Particles:
+            return self._measure(_sweep(self.axes, count, z, room, uniform[:n]), count)
+
+        if count <= FEW_ROWS:
+            return sweep(count), jnp.ones(())
+        needed = self.axes.rows[_HANDFUL:].any()
+        return jax.lax.cond(needed, lambda: sweep(count), lambda: sweep(_HANDFUL)), jnp.ones(())
+
+
+def _slowness(axes: _Axes, rows: jax.Array, weights: jax.Array) -> jax.Array:
+    """About the sweeps it takes to cross the body: steps are as long as the facets met allow."""
+    met = matmul(weights * jnp.sum(rows**2, axis=1), jnp.abs(matmul(rows, axes.matrix)))
+    return jnp.sum(met**2 * jnp.sum(axes.inverse**2, axis=1))
+
+
+def _fold_bounds(axes: _Axes) -> _Axes:
+    """Turn rows with a single entry into bounds, and put the rows that remain first."""
+    size = jnp.abs(axes.rows)
+    entries = size > 64 * epsilon() * size.max(axis=1, keepdims=True)
+    single = entries.sum(axis=1) <= 1
+    bounds = jnp.where(entries & single[:, None], axes.rows, 0)
+    order = jnp.argsort(single)
+    rows = jnp.where(single[:, None], 0, axes.rows)[order]
+    spare = (0, 0 if len(rows) <= FEW_ROWS else -len(rows) % 16)
+    return axes._replace(
+        up=jnp.maximum(axes.up, bounds.max(axis=0)),
+        down=jnp.minimum(axes.down, bounds.min(axis=0)),
+        weights=axes.weights + matmul(axes.row_weights, bounds**2),
+        rows=jnp.pad(rows, (spare, (0, 0))),
+        row_weights=jnp.pad(axes.row_weights[order], spare),
+    )
+
+
+def _sweep(axes: _Axes, count: int, z: jax.Array, room: jax.Array, uniform: jax.Array) -> jax.Array:
+    """Redraw each coordinate on its chord, while |x|² grows by at most `room`."""
+    rows, row_weights = axes.rows[:count], axes.row_weights[:count]
+    wide = count > FEW_ROWS
+    slack = jnp.abs(1 - (matmul(z.T, rows.T) if wide else matmul(rows, z)))
+    pulls = rows.T * row_weights
+    curvature = axes.weights + jnp.sum(pulls * rows.T, axis=1)
+    limits = jnp.stack([-1 / jnp.abs(axes.down), 1 / jnp.abs(axes.up)], axis=1)
+    constants = jnp.column_stack([limits, axes.weights, pulls.sum(axis=1), curvature])
+
+    def step(carry: tuple[jax.Array, jax.Array], inputs: Any) -> tuple[Any, jax.Array]:
+        slack, room = carry
+        vectors, (least, most, weight, pull, curvature), z, uniform = inputs
+        rate, inverse_rate, pulls = vectors if wide else vectors[:, :, None]
+        back, ahead, pulled = _nearest(slack * inverse_rate, slack * pulls, int(wide))
+        # Along the line, |x|² grows by 2 * slope * t + curvature * t².
+        slope = weight * z + pull - pulled
+        root = jnp.sqrt(slope**2 + curvature * room)
+        lo = jnp.maximum(jnp.maximum(back, least - z) * curvature, -slope - root)
+        hi = jnp.minimum(jnp.minimum(ahead, most - z) * curvature, -slope + root)
+        # Ending on a division keeps XLA from repeating all of this for every slack.
+        t = (lo + uniform * (hi - lo)) / curvature
+        slack = jnp.abs(slack - rate * (t[:, None] if wide else t))
+        return (slack, jnp.abs(room - t * (2 * slope + curvature * t))), t
+
+    vectors = jnp.stack([rows.T, 1 / rows.T, pulls], axis=1)
+    return z + jax.lax.scan(step, (slack, room), (vectors, tuple(constants.T), z, uniform))[1]
+
+
+def _nearest(times: jax.Array, terms: jax.Array, axis: int) -> tuple[jax.Array, ...]:
+    """The negative and the positive time closest to 0, and the sum of `terms`, in one pass.
+
+    Read as unsigned integers, the least float is the least positive one; read as signed, it is
+    the negative one closest to 0. That needs no masks, and integer minima vectorise well.
+    """
+    signed, unsigned = (np.dtype(f"{kind}{times.dtype.itemsize}") for kind in "iu")
+    cast = jax.lax.bitcast_convert_type
+    back, ahead, total = jax.lax.reduce(
+        (cast(times, signed), cast(times, unsigned), terms),
+        (*(np.array(np.iinfo(t).max, t) for t in (signed, unsigned)), np.zeros((), terms.dtype)),
+        lambda a, b: (jax.lax.min(a[0], b[0]), jax.lax.min(a[1], b[1]), a[2] + b[2]),
+        (axis,),
+    )
+    back, ahead = cast(back, times.dtype), cast(ahead, times.dtype)
+    return jnp.where(back <= 0, back, -jnp.inf), jnp.where(ahead >= 0, ahead, jnp.inf), total

@@ -1,0 +1,55 @@
+"""The paper's estimator: V = vₙ · mean(Rⁿ) over uniform directions."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from nsmc_jax._measures.base import Measure, Part
+from nsmc_jax._methods.base import Layout, Method, Rays, Tuning, on_cpu, power_of_two
+from nsmc_jax._random import Table, to_directions
+
+_SOBOL_DIMS = 8
+_SOBOL_LINES = 32
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Independent(Method):
+    """Uniform directions in antipodal pairs, each of which counts as two samples.
+
+    With `sobol`, they come in randomly shifted Sobol sets, and the error is taken over the sets.
+    That is the default in up to 8 dimensions, where it pays.
+    """
+
+    sobol: bool | None = None
+
+    _sides = 2
+    _first, _default_cap, _cap = 2**14, 2**22, 2**26
+
+    def _rays(
+        self, key: jax.Array, part: Part, measure: Measure, tuning: Tuning, layout: Layout
+    ) -> Rays:
+        n = part.body.dim
+        bits = Table.draw(key, n, layout.units).bits()[:, None, :]
+        if layout.lines > 1:
+            bits ^= _sobol(n, layout.lines)[:, :, None]
+        directions = to_directions(bits.reshape(n, -1)).T
+        shape = (layout.lines, layout.units)
+        return Rays(directions.reshape(*shape, n), jnp.zeros(shape))
+
+    def _layout(self, part: Part, num_samples: int | None) -> Layout:
+        wanted = (num_samples or self._cap) / 2
+        sobol = part.body.dim <= _SOBOL_DIMS if self.sobol is None else self.sobol
+        # At least 64 units are kept, for the error bar.
+        lines = power_of_two(wanted / 64, 1, _SOBOL_LINES) if sobol else 1
+        fits = power_of_two(2**17 / part.body.dim, 512, 2048) if on_cpu() else 2**17
+        return Layout(power_of_two(min(2 * wanted - 1, fits) / lines, 64, 2**17), lines, 2 * lines)
+
+
+@functools.cache
+def _sobol(dim: int, count: int) -> np.ndarray:
+    from scipy.stats import qmc
+
+    return (qmc.Sobol(dim, scramble=False).random(count).T * 2.0**32).astype(np.uint32)

@@ -1,0 +1,1 @@
+"""Centring and rounding: finding a frame in which a body looks like a ball."""

@@ -29,7 +29,7 @@ class Body(Node):
     """
 
     # The share of useful uniform directions below which annealing is the cheaper method.
-    _anneal_below: ClassVar[float] = 1 / 60
+    _anneal_below: ClassVar[float] = 1 / 30
 
     @property
     def dim(self) -> int:

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from nsmc_jax._constraints import Reduced
 
 # Up to this many rows, XLA's CPU code is fastest with the lines along the last axis.
-FEW_ROWS = 32
+FEW_ROWS = 24
 
 
 class Polytope(Body):
@@ -30,6 +30,7 @@ class Polytope(Body):
     """
 
     static = ("defect",)
+    _anneal_below = 1 / 12
 
     def __init__(self, A: ArrayLike, b: ArrayLike) -> None:
         self.A = as_real("A", A, None, None)

@@ -14,6 +14,7 @@ import numpy as np
 
 from nsmc_jax._engine.blocks import run_blocks
 from nsmc_jax._engine.problem import Budget, Config, Problem
+from nsmc_jax._engine.programs import quick_jit
 from nsmc_jax._engine.rounds import Result, Round, first_round, review
 from nsmc_jax._engine.summary import Summary
 from nsmc_jax._engine.survey import Findings
@@ -24,9 +25,9 @@ from nsmc_jax._status import Status, flag, verdict
 # In rough arithmetic operations: the most for one call, and the least worth a second thread.
 _SLICE, _WORTH_A_THREAD = 2e9, 3e7
 
-_first_round = jax.jit(first_round, static_argnums=0)
+_first_round = quick_jit(first_round, level=0, static=0)
 _run_blocks = jax.jit(run_blocks, static_argnums=0)
-_review = jax.jit(review, static_argnums=0)
+_review = quick_jit(review, level=0, static=0)
 _merge = jax.jit(Summary.merge)
 
 

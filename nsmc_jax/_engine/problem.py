@@ -55,6 +55,7 @@ class Config(NamedTuple):
     method: Any  # None until the library has chosen
     mesh: Mesh | None
     size_hint: int | None  # a small `num_samples`, rounded up, which shrinks the blocks
+    give_up_below: float = 0.0  # the share of useful samples at which annealing takes over
     perturbed: tuple[bool, ...] = ()  # for each leaf of the problem, if derivatives are wanted
 
     @classmethod

@@ -39,6 +39,7 @@ class Result(NamedTuple):
     jacobian: jax.Array
     to_value: jax.Array
     to_log: jax.Array
+    gave_up: jax.Array
 
 
 def first_round(config: Config, problem: Problem, findings: Findings, budget: Budget) -> Round:
@@ -125,10 +126,15 @@ def review(
     # An even number of blocks keeps two cores equally busy.
     blocks = jnp.minimum(blocks + blocks % 2, -(-cap // size))
     futile = hopeless | (unmixed != 0) | (too_large.any() & ~heavy & (noise <= bias).all())
+    useless = summary.effective_units().min() < config.give_up_below * summary.units
+    gave_up = (config.give_up_below > 0) & ~futile & (useless | (heavy & (summary.units >= cap)))
+    futile |= gave_up
     onward = Round(done.plan, done.stop, jnp.where(futile, 0, blocks).clip(done.stop))
     retuned = done.plan._replace(tunings=tunings, attempt=done.plan.attempt + 1)
     following = select(restart, _opening(config, problem, retuned, budget), onward)
-    return following, _result(config, problem, findings, summary, noise, bias, flags)
+    return following, Result(
+        *_result(config, problem, findings, summary, noise, bias, flags), gave_up
+    )
 
 
 def _result(
@@ -139,7 +145,7 @@ def _result(
     noise: jax.Array,
     bias: jax.Array,
     flags: jax.Array,
-) -> Result:
+) -> tuple[Estimate, jax.Array, jax.Array, jax.Array]:
     status = verdict(flags)
     nothing = (status == Status.EMPTY) | (status == Status.FLAT)
     endless = (status == Status.UNBOUNDED) & problem.measure.infinite_if_unbounded
@@ -175,6 +181,4 @@ def _result(
     unknown = no_number | nothing | (status == Status.NO_HITS)
     to_value = jnp.where(summary.mean != 0, value / summary.mean, jnp.exp(summary.scale))
     to_value = jnp.where(status == Status.EMPTY, 0, jnp.where(unknown | lost, jnp.nan, to_value))
-    return Result(
-        estimate, summary.jacobian, to_value, jnp.where(unknown, jnp.nan, 1 / summary.mean)
-    )
+    return estimate, summary.jacobian, to_value, jnp.where(unknown, jnp.nan, 1 / summary.mean)

@@ -22,6 +22,7 @@ from nsmc_jax._engine.survey import Findings, survey
 from nsmc_jax._estimate import Estimate
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Measure
+from nsmc_jax._measures.volume import Volume
 from nsmc_jax._methods.annealed import Annealed
 from nsmc_jax._methods.independent import Independent
 from nsmc_jax._status import EstimateWarning, Status
@@ -78,41 +79,45 @@ def solve(
     return _estimate(config, bool(progress), problem, (key, frame, budget))
 
 
-def find(config: Config, key: jax.Array, problem: Problem, frame: Frame | None) -> Findings:
-    easy = config.method is None and problem.parts[0].body.dim <= _ALWAYS_EASY
-    return survey(key, problem, frame, not easy and not isinstance(config.method, Independent))
-
-
 def _run(config: Config, progress: bool, problem: Problem, options: Any) -> Result:
     key, frame, budget = options
-    findings = find(config, key, problem, frame)
     if config.method is None and problem.parts[0].body.dim <= _ALWAYS_EASY:
         config = config._replace(method=Independent())
+    findings = survey(key, problem, frame, not isinstance(config.method, Independent))
     traced = is_traced((findings, budget))
-    hard = False if config.method else _is_hard(problem, findings, budget, jnp if traced else np)
 
-    if traced:
+    def run(config: Config, enabled: Any = True) -> Result:
+        if traced:
+            return run_compiled(config, key, problem, findings, budget, enabled)
+        return run_on_host(config, key, problem, findings, budget, progress)
 
-        def run(method: Any, enabled: Any) -> Result:
-            return run_compiled(
-                config._replace(method=method), key, problem, findings, budget, enabled
-            )
-
-        if config.method:
-            return run(config.method, True)
-        return select(hard, run(Annealed(), hard), run(Independent(), ~hard))
-
-    config = config._replace(method=config.method or (Annealed() if hard else Independent()))
-    result = run_on_host(config, key, problem, findings, budget, progress)
-    warn_unless_ok(result.estimate.status, result.estimate)
+    if config.method is not None:
+        result = run(config)
+    else:
+        plain, annealed, hard = _choices(config, problem, findings, budget, jnp if traced else np)
+        if traced:
+            result = run(plain, ~hard)
+            hard |= result.gave_up
+            result = select(hard, run(annealed, hard), result)
+        elif hard or (result := run(plain)).gave_up:
+            result = run(annealed)
+    if not traced:
+        warn_unless_ok(result.estimate.status, result.estimate)
     return result
 
 
-def _is_hard(problem: Problem, findings: Findings, budget: Budget, xp: Any) -> Any:
-    """Whether annealing is cheaper, or the only way to a trustworthy result within the budget."""
+def _choices(
+    config: Config, problem: Problem, findings: Findings, budget: Budget, xp: Any
+) -> tuple[Config, Config, Any]:
+    """Both methods, and whether annealing is cheaper or the only one sound within the budget."""
     cheaper = min(part.body._anneal_below for part in problem.parts)
-    needed = xp.where(budget.samples > 0, xp.minimum(1000 / xp.maximum(budget.samples, 1), 0.5), 0)
-    return xp.asarray(findings.useful) < xp.maximum(cheaper, needed)
+    needed = xp.where(budget.samples > 0, xp.minimum(1000 / xp.maximum(budget.samples, 1), 0.3), 0)
+    hard = xp.asarray(findings.useful) < xp.maximum(cheaper, needed)
+    # A pilot can miss a heavy tail. Only for a volume without gaps is annealing sure to cure one.
+    curable = isinstance(problem.measure, Volume)
+    curable &= all(part.body.geometry != "general" for part in problem.parts)
+    plain = config._replace(method=Independent(), give_up_below=curable * cheaper / 8)
+    return plain, config._replace(method=Annealed()), hard
 
 
 def warn_unless_ok(status: Any, subject: Any) -> None:
@@ -143,7 +148,7 @@ def _estimate_jvp(config: Config, progress: bool, primals: Any, tangents: Any) -
     )
     moves = [x for x, is_moved in zip(leaves, perturbed, strict=True) if is_moved]
     config = config._replace(perturbed=perturbed if moves else ())
-    estimate, *linear = _run(config, progress, problem, options)
+    estimate, *linear, _ = _run(config, progress, problem, options)
     changes = jax.tree.map(lambda x: SymbolicZero(jax.typeof(x).to_tangent_aval()), estimate)
     if moves:
         value, log_value = _apply(*linear, moves, estimate.value.shape)

@@ -11,6 +11,7 @@ from nsmc_jax._arrays import epsilon
 from nsmc_jax._bodies.affine import chart_error, check_chart
 from nsmc_jax._bodies.implicit import with_finer_scans
 from nsmc_jax._engine.problem import Problem
+from nsmc_jax._engine.programs import quick_jit
 from nsmc_jax._frame import Frame, full_precision
 from nsmc_jax._measures.base import Mass, Measure, Part
 from nsmc_jax._measures.volume import Volume
@@ -46,7 +47,7 @@ def check_part(part: Part) -> jax.Array:
     return flags if part.chart is None else jnp.where(flags != 0, flags, check_chart(part.chart))
 
 
-@functools.partial(jax.jit, static_argnames="pilot")
+@functools.partial(quick_jit, level=1, static=3)
 def survey(key: jax.Array, problem: Problem, given: Frame | None, pilot: bool) -> Findings:
     """`given` is the caller's frame, for the first part. `pilot` asks how hard each part is."""
     with full_precision():

@@ -15,7 +15,7 @@ import numpy as np
 from nsmc_jax._arrays import epsilon, matmul, select
 from nsmc_jax._bodies.polytope import FEW_ROWS, Polytope
 from nsmc_jax._frame import Frame, full_precision
-from nsmc_jax._methods.walk import Particles, Scene, Walk
+from nsmc_jax._methods.walk import Particles, Scene, Walk, slice_growth
 from nsmc_jax._random import Table
 from nsmc_jax._rounding.edges import edge_rows
 
@@ -97,12 +97,10 @@ class FacetWalk(Walk):
         uniform = table.uniform()
         radius = jnp.exp(jnp.log(uniform[n]) / power)
         z, square = particles.points * radius, particles.measured * radius**2
-        # Slicing that density leaves a ball, in which the whole sweep is uniform.
-        growth = jnp.expm1(-2 * jnp.log(uniform[n + 1]) / jnp.maximum(n - power, 1e-6))
-        room = square * jnp.minimum(growth, 1e12)
+        growth = slice_growth(table.page(0).uniform()[:n], n - power)
 
         def sweep(count: int) -> Particles:
-            return self._measure(_sweep(self.axes, count, z, room, uniform[:n]), count)
+            return self._measure(_sweep(self.axes, count, z, square, growth, uniform[:n]), count)
 
         if count <= FEW_ROWS:
             return sweep(count), jnp.ones(())
@@ -124,7 +122,8 @@ def _fold_bounds(axes: _Axes) -> _Axes:
     bounds = jnp.where(entries & single[:, None], axes.rows, 0)
     order = jnp.argsort(single)
     rows = jnp.where(single[:, None], 0, axes.rows)[order]
-    spare = (0, 0 if len(rows) <= FEW_ROWS else -len(rows) % 16)
+    # Whole vector registers: XLA's code for a remainder is slower than the padding.
+    spare = (0, 0 if len(rows) <= FEW_ROWS else -len(rows) % (16 if len(rows) <= 48 else 64))
     return axes._replace(
         up=jnp.maximum(axes.up, bounds.max(axis=0)),
         down=jnp.minimum(axes.down, bounds.min(axis=0)),
@@ -134,33 +133,35 @@ def _fold_bounds(axes: _Axes) -> _Axes:
     )
 
 
-def _sweep(axes: _Axes, count: int, z: jax.Array, room: jax.Array, uniform: jax.Array) -> jax.Array:
-    """Redraw each coordinate on its chord, while |x|² grows by at most `room`."""
+def _sweep(
+    axes: _Axes, count: int, z: jax.Array, square: jax.Array, growth: jax.Array, uniform: jax.Array
+) -> jax.Array:
+    """Redraw each coordinate on its chord, while `square`, |x|², grows by at most the share `growth`."""
     rows, row_weights = axes.rows[:count], axes.row_weights[:count]
     wide = count > FEW_ROWS
     slack = jnp.abs(1 - (matmul(z.T, rows.T) if wide else matmul(rows, z)))
     pulls = rows.T * row_weights
     curvature = axes.weights + jnp.sum(pulls * rows.T, axis=1)
-    limits = jnp.stack([-1 / jnp.abs(axes.down), 1 / jnp.abs(axes.up)], axis=1)
-    constants = jnp.column_stack([limits, axes.weights, pulls.sum(axis=1), curvature])
+    least, most = -1 / jnp.abs(axes.down), 1 / jnp.abs(axes.up)
+    constants = (least, most, axes.weights, pulls.sum(axis=1), curvature)
 
     def step(carry: tuple[jax.Array, jax.Array], inputs: Any) -> tuple[Any, jax.Array]:
-        slack, room = carry
-        vectors, (least, most, weight, pull, curvature), z, uniform = inputs
-        rate, inverse_rate, pulls = vectors if wide else vectors[:, :, None]
+        slack, square = carry
+        vectors, (least, most, weight, pull, curvature), z, growth, uniform = inputs
+        rate, inverse_rate, pulls = vectors if wide else (x[:, None] for x in vectors)
         back, ahead, pulled = _nearest(slack * inverse_rate, slack * pulls, int(wide))
         # Along the line, |x|² grows by 2 * slope * t + curvature * t².
         slope = weight * z + pull - pulled
-        root = jnp.sqrt(slope**2 + curvature * room)
+        root = jnp.sqrt(slope**2 + curvature * square * growth)
         lo = jnp.maximum(jnp.maximum(back, least - z) * curvature, -slope - root)
         hi = jnp.minimum(jnp.minimum(ahead, most - z) * curvature, -slope + root)
         # Ending on a division keeps XLA from repeating all of this for every slack.
         t = (lo + uniform * (hi - lo)) / curvature
         slack = jnp.abs(slack - rate * (t[:, None] if wide else t))
-        return (slack, jnp.abs(room - t * (2 * slope + curvature * t))), t
+        return (slack, jnp.abs(square + t * (2 * slope + curvature * t))), t
 
-    vectors = jnp.stack([rows.T, 1 / rows.T, pulls], axis=1)
-    return z + jax.lax.scan(step, (slack, room), (vectors, tuple(constants.T), z, uniform))[1]
+    vectors = (rows.T, 1 / rows.T, pulls)
+    return z + jax.lax.scan(step, (slack, square), (vectors, constants, z, growth, uniform))[1]
 
 
 def _nearest(times: jax.Array, terms: jax.Array, axis: int) -> tuple[jax.Array, ...]:

@@ -9,7 +9,7 @@ from nsmc_jax._arrays import matmul, select
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Part
 from nsmc_jax._measures.volume import finite_rays
-from nsmc_jax._methods.walk import Particles, Scene, Walk, rescale_step
+from nsmc_jax._methods.walk import Particles, Scene, Walk, rescale_step, slice_growth
 from nsmc_jax._random import Table
 from nsmc_jax._rounding.moments import of_eigenvalues, outer_means, shrunk
 
@@ -41,27 +41,27 @@ class PointWalk(Walk):
         alive = top > -jnp.inf
         radius = draw_radii(near, far, power, uniform[n]) * jnp.exp(top)
         z = particles.points * radius[:, None]
-        room = radius**2 * jnp.expm1(-2 * jnp.log(uniform[n + 1]) / jnp.maximum(n - power, 1e-6))
 
         def step(carry: Any, inputs: Any) -> tuple[Any, jax.Array]:
-            x, room = carry
-            axis, z, t = inputs
-            left = room - t * (2 * z + t)
-            accept = (left >= 0) & jax.vmap(body.inside)(x + t[:, None] * axis)
+            x, square = carry
+            axis, z, t, growth = inputs
+            change = t * (2 * z + t)
+            accept = (change <= square * growth) & jax.vmap(body.inside)(x + t[:, None] * axis)
             t = jnp.where(accept, t, 0)
-            return (x + t[:, None] * axis, jnp.where(accept, left, room)), t
+            return (x + t[:, None] * axis, square + jnp.where(accept, change, 0)), t
 
         def sweep(number: jax.Array, carry: Any) -> Any:
-            z, room, accepted = carry
+            z, accepted = carry
             # Lengths spread over a factor of 16 suit narrow and wide parts of a body alike.
-            signed = 2 * table.page(number).uniform()[:n] - 1
+            signed = 2 * table.page(2 * number).uniform()[:n] - 1
             proposals = self.step * jnp.sign(signed) * 16 ** (jnp.abs(signed) - 0.5)
-            start = (frame.point(z), room)
-            (_, room), t = jax.lax.scan(step, start, (frame.dense().T, z.T, proposals))
-            return z + t.T, room, accepted + jnp.sum((t != 0) & alive)
+            growth = slice_growth(table.page(2 * number + 1).uniform()[:n], n - power)
+            start = (frame.point(z), jnp.sum(z**2, axis=1))
+            _, t = jax.lax.scan(step, start, (frame.dense().T, z.T, proposals, growth))
+            return z + t.T, accepted + jnp.sum((t != 0) & alive)
 
         sweeps = -(-_LEAST_MOVES // n)
-        z, _, accepted = jax.lax.fori_loop(0, sweeps, sweep, (z, room, jnp.zeros(())))
+        z, accepted = jax.lax.fori_loop(0, sweeps, sweep, (z, jnp.zeros(())))
         directions = jnp.where(alive[:, None], self.directions(z), particles.points)
         return self.begin(scene, directions), accepted / (sweeps * n * jnp.maximum(alive.sum(), 1))
 

@@ -58,6 +58,11 @@ class Walk(Node):
         return self, frame, jnp.bool_(False)
 
 
+def slice_growth(uniform: jax.Array, exponent: jax.Array) -> jax.Array:
+    """Slicing the density |x|^-exponent at a random height leaves a ball: how far |x|² may grow."""
+    return jnp.exp(jnp.minimum(-2 * jnp.log(uniform) / jnp.maximum(exponent, 1e-6), 25)) - 1
+
+
 def rescale_step(step: jax.Array, accepted: jax.Array) -> tuple[jax.Array, jax.Array]:
     """A step size that would be accepted about 45% of the time, and whether that is far off."""
     odds = jnp.clip(accepted, 0.02, 0.98)

@@ -16,8 +16,10 @@ from nsmc_jax._frame import Frame
 from nsmc_jax._status import Status, flag
 
 _MAX_STEPS = 150
-_MAX_REWEIGHTS = 12
-_LEWIS_POWER = 8  # 2 is the plain analytic centre; infinity is John's ellipsoid
+_MAX_REWEIGHTS = 7
+# A row's weight tends to its nearness to this power: 0 gives the plain analytic centre, and
+# infinity John's ellipsoid. The damping keeps weights and centre from chasing each other.
+_POWER, _DAMPING = 2.0, 0.2
 
 
 class _State(NamedTuple):
@@ -62,10 +64,12 @@ def round_by_facets(A: jax.Array, b: jax.Array) -> tuple[Frame, jax.Array, jax.A
         centred = (distance < 0.2) & (jnp.diag(factor).min() > 0.3)
 
         leverage = jnp.sum((white * scale[:, None]) ** 2, axis=1)
-        lewis = leverage * weights ** (-2 / _LEWIS_POWER)
-        lewis = jnp.maximum(lewis / lewis.max(), 1e-6)
+        nearness = leverage / weights
+        lewis = weights ** (1 - _DAMPING) * (nearness / nearness.max()) ** (_POWER * _DAMPING)
+        lewis /= jnp.exp(jnp.sum(leverage * jnp.log(jnp.maximum(lewis / weights, 1e-9))) / n)
+        lewis = jnp.maximum(lewis, 1e-6)
         drift = jnp.sum(leverage * jnp.log(lewis / weights) ** 2) / n
-        settled = (drift < 1e-3) | (state.reweights >= _MAX_REWEIGHTS)
+        settled = (drift < 1e-4) | (state.reweights >= _MAX_REWEIGHTS)
         reweight = centred & ~settled
         return _State(
             x=x + primal_step * matmul(basis[m:], move),

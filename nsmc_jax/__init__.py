@@ -1,17 +1,26 @@
 """Differentiable volumes and integrals of n-dimensional bodies."""
 
+from nsmc_jax import plot
 from nsmc_jax._bodies.affine import Affine
 from nsmc_jax._bodies.balls import Ball, Ellipsoid
 from nsmc_jax._bodies.base import Body
+from nsmc_jax._bodies.csg import Difference, Intersection, Union
+from nsmc_jax._bodies.hull import ConvexHull
 from nsmc_jax._bodies.oracles import LevelSet, Membership
 from nsmc_jax._bodies.polytope import Box, Polytope
 from nsmc_jax._bodies.segments import Segments
+from nsmc_jax._bodies.spectrahedron import Spectrahedron
 from nsmc_jax._bodies.stars import LpBall, StarBody
+from nsmc_jax._bodies.zonotope import Zonotope
 from nsmc_jax._estimate import Estimate, combine
 from nsmc_jax._files import PolytopeFileError, PolytopeFileWarning, read_polytope
 from nsmc_jax._frame import Frame
+from nsmc_jax._gaussian import gaussian_probability
+from nsmc_jax._integrate import integrate
 from nsmc_jax._methods.annealed import Annealed
 from nsmc_jax._methods.independent import Independent
+from nsmc_jax._optimize import minimize
+from nsmc_jax._sample import sample
 from nsmc_jax._status import EstimateWarning, Status
 from nsmc_jax._volume import fit_frame, volume
 
@@ -21,11 +30,14 @@ __all__ = [
     "Ball",
     "Body",
     "Box",
+    "ConvexHull",
+    "Difference",
     "Ellipsoid",
     "Estimate",
     "EstimateWarning",
     "Frame",
     "Independent",
+    "Intersection",
     "LevelSet",
     "LpBall",
     "Membership",
@@ -33,10 +45,18 @@ __all__ = [
     "PolytopeFileError",
     "PolytopeFileWarning",
     "Segments",
+    "Spectrahedron",
     "StarBody",
     "Status",
+    "Union",
+    "Zonotope",
     "combine",
     "fit_frame",
+    "gaussian_probability",
+    "integrate",
+    "minimize",
+    "plot",
     "read_polytope",
+    "sample",
     "volume",
 ]

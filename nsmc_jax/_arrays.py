@@ -108,3 +108,12 @@ def select(condition: ArrayLike, yes: T, no: T) -> T:
 
 def log_ball_volume(dim: int) -> float:
     return dim / 2 * math.log(math.pi) - math.lgamma(dim / 2 + 1)
+
+
+def on_cpu() -> bool:
+    """Blocks that fit a CPU's cache would starve an accelerator."""
+    return jax.default_backend() == "cpu"
+
+
+def power_of_two(at_most: float, least: int, most: int) -> int:
+    return min(most, max(least, 1 << max(int(at_most).bit_length() - 1, 0)))

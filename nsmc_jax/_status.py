@@ -53,7 +53,8 @@ _MESSAGES = {
     Status.NOT_STAR: "The body is not star-shaped about its centre. Move `center`, or use "
     "geometry='general' with a `bound`.",
     Status.PRECISION: "Floating-point precision does not suffice for this body or tolerance. "
-    "Centre and scale the data, use Polytope.from_constraints, or enable float64.",
+    "Centre and scale the data, use Polytope.from_constraints, or enable float64; a "
+    "result near zero needs `atol`.",
     Status.SOLVER: "The search for the boundary did not converge on some rays. Scale the data, "
     "or enable float64.",
     Status.REACHES_BOUND: "The body reaches `bound`, so part of it may be cut off. Raise `bound`.",
@@ -70,8 +71,8 @@ _MESSAGES = {
     "Raise `stages` or leave it unset, or round the body better.",
     Status.HEAVY_TAIL: "A few directions carry the estimate, so it is probably low and its error "
     "bar too small. Raise `num_samples`, or use method=Annealed().",
-    Status.MAX_SAMPLES: "The sample cap was reached before the tolerance. Raise `max_samples`, "
-    "or loosen `rtol`.",
+    Status.MAX_SAMPLES: "The sample cap was reached before the tolerance. Raise `num_samples`, "
+    "or loosen `rtol`; a result near zero needs `atol`.",
     Status.OK: "The error bar can be trusted.",
 }
 

@@ -1,6 +1,7 @@
 """Running blocks of directions: method, body and measure meet here, and leave a summary."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,9 +12,10 @@ from jax.sharding import PartitionSpec
 
 from nsmc_jax._engine.problem import Config, Problem
 from nsmc_jax._engine.summary import NO_SCALE, Summary
-from nsmc_jax._engine.survey import map_lines
 from nsmc_jax._frame import full_precision
+from nsmc_jax._measures.base import Mass, map_lines
 from nsmc_jax._methods.base import Rays, Tuning
+from nsmc_jax._random import Table
 from nsmc_jax._status import Status, flag
 
 _ATTEMPTS = 64  # more than any method restarts
@@ -63,9 +65,10 @@ def _run(
         )[1]
 
 
-def _bind(config: Config, problem: Problem, plan: Plan) -> list[Callable[[jax.Array], Any]]:
+def _bind(config: Config, problem: Problem, plan: Plan) -> list[Callable[..., Mass]]:
+    bind = problem.measure.bind_derivative if config.perturbed else problem.measure.bind
     return [
-        problem.measure.bind(part, tuning.frame, config.method._sides)
+        bind(part, tuning.frame, config.method._sides)
         for part, tuning in zip(problem.parts, plan.tunings, strict=True)
     ]
 
@@ -81,42 +84,45 @@ def _block(
         config.method._rays(key, part, problem.measure, tuning, layout)
         for key, part, tuning in zip(keys, problem.parts, plan.tunings, strict=True)
     ]
+    shifts = Table.draw(jax.random.fold_in(key, 2**31), layout.lines, layout.units).uniform()
 
-    def total(problem: Problem) -> tuple[jax.Array, Any]:
-        found = _weigh(problem, bound or _bind(config, problem, plan), rays, ~plan.void, used)
-        return found[1].sum(axis=0), found
+    def total(problem: Problem) -> tuple[jax.Array, Mass]:
+        alongs = bound or _bind(config, problem, plan)
+        masses = [
+            _measure(along, part.body._width + problem.measure.width, ray, shifts)
+            for part, along, ray in zip(problem.parts, alongs, rays, strict=True)
+        ]
+        mass = _by_unit(masses, ~plan.void[:, None, None] & used)
+        return mass.value.sum(axis=0), mass
 
     if config.perturbed:
-        jacobian, (scale, values, errors, flags) = _jacobian(total, problem, config.perturbed)
+        jacobian, mass = _jacobian(total, problem, config.perturbed)
     else:
-        scale, values, errors, flags = total(problem)[1]
-        jacobian = jnp.zeros((len(scale), 0))
-    reports = tuple(ray.report for ray in rays)
-    return Summary.of(scale, values, errors, used, jacobian=jacobian, flags=flags, reports=reports)
+        mass = total(problem)[1]
+        jacobian = jnp.zeros((len(mass.scale), 0))
+    return Summary.of(mass, used, jacobian, tuple(ray.report for ray in rays))
 
 
-def _weigh(
-    problem: Problem, bound: Any, rays: list[Rays], solid: jax.Array, used: jax.Array
-) -> tuple[jax.Array, ...]:
-    """Each unit's weighted mass and its error, summed over the parts, on one scale."""
-    masses = []
-    for part, along, ray in zip(problem.parts, bound, rays, strict=True):
-        lines, units, n = ray.directions.shape
-        width = part.body._width + problem.measure.width
-        mass = map_lines(along, ray.directions.reshape(-1, n), width)
-        mass = jax.tree.map(lambda x: x.reshape(lines, units, *x.shape[1:]), mass)  # noqa: B023
-        masses.append(mass._replace(scale=mass.scale + ray.log_weights[..., None]))
-    logs, values, errors, flags = jax.tree.map(lambda *leaves: jnp.stack(leaves), *masses)
+def _measure(along: Callable[..., Mass], width: int, rays: Rays, shifts: jax.Array) -> Mass:
+    """The weighted mass on each line of each unit."""
+    mass = map_lines(along, width, rays.directions.reshape(shifts.size, -1), shifts.reshape(-1))
+    mass = jax.tree.map(lambda leaf: leaf.reshape(*shifts.shape, *leaf.shape[1:]), mass)
+    return mass._replace(scale=mass.scale + rays.log_weights[..., None])
 
-    counts = solid[:, None, None] & used
-    sound = jnp.isfinite(values) & (logs < jnp.inf)
+
+def _by_unit(masses: list[Mass], counts: jax.Array) -> Mass:
+    """Each unit's mean over its lines, summed over the parts, on one scale for all units."""
+    logs, *amounts, flags = jax.tree.map(lambda *leaves: jnp.stack(leaves), *masses)
+    sound = jnp.isfinite(amounts[0]) & (logs < jnp.inf)
     flags = jnp.where(counts, flags | flag(~sound.all(-1) & (flags == 0), Status.INVALID), 0)
     counts = counts[..., None] & sound
     logs = jax.lax.stop_gradient(jnp.where(counts, logs, -jnp.inf))
-    scale = jnp.maximum(logs.max(axis=(0, 1, 2)), NO_SCALE)
-    weights = jnp.exp(logs - scale) / lines
-    values, errors = (jnp.sum(weights * jnp.where(counts, x, 0), (0, 1)) for x in (values, errors))
-    return scale, values, errors, flags
+    # A line with no mass sets the scale only if all are so: it may still have a derivative.
+    scale = jnp.where(amounts[1] > 0, logs, -jnp.inf).max(axis=(0, 1, 2))
+    scale = jnp.where(scale > -jnp.inf, scale, jnp.maximum(logs.max(axis=(0, 1, 2)), NO_SCALE))
+    weights = jnp.exp(jnp.minimum(logs - scale, 70)) / logs.shape[1]
+    value, gross, residual = (jnp.sum(weights * jnp.where(counts, x, 0), (0, 1)) for x in amounts)
+    return Mass(scale, value, gross, residual, flags)
 
 
 def _jacobian(
@@ -138,7 +144,7 @@ def _jacobian(
             lambda i: linear(jnp.zeros_like(like).at[i].set(1)), jnp.arange(len(like))
         )
 
-    outputs = functools.reduce(int.__mul__, problem.measure.shape, 1)
+    outputs = math.prod(problem.measure.shape)
     if outputs > len(flat):
         _, push, found = jax.linearize(of_flat, flat, has_aux=True)
         return columns(push, flat).T, found

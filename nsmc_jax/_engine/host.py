@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from nsmc_jax._arrays import on_cpu
 from nsmc_jax._engine.blocks import run_blocks
 from nsmc_jax._engine.problem import Budget, Config, Problem
 from nsmc_jax._engine.programs import quick_jit
@@ -19,7 +20,6 @@ from nsmc_jax._engine.rounds import Result, Round, first_round, review
 from nsmc_jax._engine.summary import Summary
 from nsmc_jax._engine.survey import Findings
 from nsmc_jax._estimate import Estimate
-from nsmc_jax._methods.base import on_cpu
 from nsmc_jax._status import Status, flag, verdict
 
 # In rough arithmetic operations: the most for one call, and the least worth a second thread.

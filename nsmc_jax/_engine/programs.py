@@ -7,8 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from nsmc_jax._arrays import is_traced
-from nsmc_jax._methods.base import on_cpu
+from nsmc_jax._arrays import is_traced, on_cpu
 
 
 @functools.cache
@@ -30,10 +29,12 @@ def _probe() -> jax.Array:
     return jax.numpy.zeros((), bool)
 
 
-def quick_jit(fn: Callable[..., Any], level: int, static: int) -> Callable[..., Any]:
+def quick_jit(
+    fn: Callable[..., Any], level: int, static: int | tuple[int, ...]
+) -> Callable[..., Any]:
     """`jax.jit` for code that runs once an estimate, and so costs more to compile than to run.
 
-    `level` is LLVM's optimisation level, and the argument at `static` is static. Options can be
+    `level` is LLVM's optimisation level, and the arguments at `static` are static. Options can be
     given only to an outermost program, so inside the caller's `jit` this is plain `jax.jit`.
     """
     plain = jax.jit(fn, static_argnums=static)

@@ -20,8 +20,6 @@ from nsmc_jax._status import Status, flag, has, verdict
 
 _NO_NUMBER = (Status.INVALID, Status.BAD_CENTER, Status.NOT_STAR)
 _HOPELESS = (*_NO_NUMBER, Status.UNBOUNDED, Status.REACHES_BOUND, Status.TOO_MANY_CROSSINGS)
-# Systematic errors beyond these shares of the result are too large to go into an error bar.
-_MAX_ROUNDING, _MAX_UNRESOLVED, _MAX_QUADRATURE = 0.05, 0.005, 0.01
 
 
 class Round(NamedTuple):
@@ -95,46 +93,66 @@ def review(
     tunings = tuple(t._replace(trial=t.trial & solid[i]) for i, t in enumerate(tunings))
     unmixed = jnp.where(solid, jnp.stack(faults), 0).max()
 
-    rounding = findings.rounding + 2 * epsilon() * jnp.abs(summary.scale) * (summary.size > 0)
-    biases = jnp.stack([rounding * summary.size, findings.unresolved * summary.size, summary.error])
-    bias, noise = jnp.linalg.norm(biases, axis=0), summary.noise()
-    allowed = jnp.exp(jnp.log(budget.atol) - summary.scale) + budget.rtol * jnp.abs(summary.mean)
-    allowed = jnp.where(budget.strict, allowed, DEFAULT_RTOL * summary.size)
-    # Where the systematic error alone misses the tolerance, sampling need only get down to it.
-    aim = jnp.where(allowed > bias, jnp.sqrt(allowed**2 - bias**2), bias)
-    shortfall = jnp.where(noise > aim, (noise / aim) ** 2, 0).max()
-    # Among many components a few look heavy by chance, and miss no more often than the rest.
-    heavy = jnp.sum(summary.heavy_tailed() & (summary.size > 0)) > 0.02 * jnp.sum(summary.size > 0)
-    blank = ~(summary.size > 0).any()
-
-    limits = jnp.array([_MAX_ROUNDING, _MAX_UNRESOLVED, _MAX_QUADRATURE])[:, None] * summary.size
-    blamed = budget.strict & (bias > allowed) & (biases == biases.max(axis=0))
-    too_large = jnp.any(~(biases <= limits) | blamed, axis=1) & (summary.units > 0)
-    for is_large, status in zip(
-        too_large, (Status.PRECISION, Status.UNRESOLVED, Status.QUADRATURE), strict=True
-    ):
-        flags |= flag(is_large, status)
-    flags |= unmixed | flag(heavy, Status.HEAVY_TAIL) | flag(blank, Status.NO_HITS)
-    flags |= flag(budget.strict & (shortfall > 0), Status.MAX_SAMPLES)
-
+    errors = _judge(config, findings, budget, summary)
+    flags |= unmixed | errors.flags
     size, cap = config.layout(problem).units, _cap(config, problem, budget)
-    wanted = summary.units * jnp.minimum(1.1 * shortfall, 16)
+    doubtful = has(errors.flags, Status.HEAVY_TAIL, Status.NO_HITS)
+    wanted = summary.units * jnp.minimum(1.1 * errors.shortfall, 16)
     modest = _units(config, problem, config.method._default_cap)
     wanted = jnp.where(budget.strict, wanted, jnp.minimum(wanted, modest))
-    wanted = jnp.where(heavy | blank, jnp.maximum(wanted, 2.0 * summary.units), wanted)
+    wanted = jnp.where(doubtful, jnp.maximum(wanted, 2.0 * summary.units), wanted)
     blocks = jnp.ceil(jnp.minimum(wanted, cap) / size).astype(jnp.int32)
     # An even number of blocks keeps two cores equally busy.
     blocks = jnp.minimum(blocks + blocks % 2, -(-cap // size))
-    futile = hopeless | (unmixed != 0) | (too_large.any() & ~heavy & (noise <= bias).all())
+
+    # Under a cap that the caller did not set, a tolerance far out of reach is not chased up to it.
+    out_of_reach = (budget.samples == 0) & (summary.units * errors.shortfall > 16.0 * cap)
+    futile = hopeless | (unmixed != 0) | (out_of_reach & (summary.units >= cap // 16))
     useless = summary.effective_units().min() < config.give_up_below * summary.units
-    gave_up = (config.give_up_below > 0) & ~futile & (useless | (heavy & (summary.units >= cap)))
+    useless |= has(errors.flags, Status.HEAVY_TAIL) & (summary.units >= cap)
+    gave_up = (config.give_up_below > 0) & ~hopeless & useless
     futile |= gave_up
     onward = Round(done.plan, done.stop, jnp.where(futile, 0, blocks).clip(done.stop))
     retuned = done.plan._replace(tunings=tunings, attempt=done.plan.attempt + 1)
     following = select(restart, _opening(config, problem, retuned, budget), onward)
-    return following, Result(
-        *_result(config, problem, findings, summary, noise, bias, flags), gave_up
+    return following, Result(*_result(config, problem, findings, summary, errors, flags), gave_up)
+
+
+class _Errors(NamedTuple):
+    noise: jax.Array
+    bias: jax.Array
+    shortfall: jax.Array  # how many times more samples the tolerance needs; 0 if it is met
+    flags: jax.Array
+
+
+def _judge(config: Config, findings: Findings, budget: Budget, summary: Summary) -> _Errors:
+    live = summary.gross > 0
+    rounding = findings.rounding + 4 * epsilon() * jnp.abs(summary.scale) * live
+    bias, noise = jnp.hypot(rounding, findings.unresolved) * summary.gross, summary.noise()
+    allowed = jnp.exp(jnp.log(budget.atol) - summary.scale) + budget.rtol * jnp.abs(summary.mean)
+    allowed = jnp.where(budget.strict, allowed, DEFAULT_RTOL * summary.gross)
+    # Where the systematic error alone misses the tolerance, sampling need only get down to it.
+    aim = jnp.where(allowed > bias, jnp.sqrt(allowed**2 - bias**2), bias)
+    shortfall = jnp.where(noise > aim, (noise / aim) ** 2, 0).max()
+    blocked = budget.strict & jnp.any(bias > allowed)
+    scan_at_fault = findings.unresolved > rounding.max()
+
+    # Among many components a few look heavy by chance, and miss no more often than the rest.
+    heavy = jnp.sum(summary.heavy_tailed() & (noise > bias)) > 0.02 * live.sum()
+    heavy |= (summary.units < 16) & live.any()
+    if len(findings.surveys) > 1 and config.method._sides == 2:
+        # In a sum, an easy part hides the tail of one whose mass uniform directions never find.
+        heavy |= findings.useful < 0.005
+    flags = (
+        findings.systematic_flags()
+        | flag(blocked & ~scan_at_fault, Status.PRECISION)
+        | flag(blocked & scan_at_fault, Status.UNRESOLVED)
+        | flag(jnp.any(summary.residual > 0.25 * summary.gross), Status.QUADRATURE)
+        | flag(heavy, Status.HEAVY_TAIL)
+        | flag(~live.any(), Status.NO_HITS)
+        | flag(budget.strict & (shortfall > 0), Status.MAX_SAMPLES)
     )
+    return _Errors(noise, bias, shortfall, flags)
 
 
 def _result(
@@ -142,11 +160,10 @@ def _result(
     problem: Problem,
     findings: Findings,
     summary: Summary,
-    noise: jax.Array,
-    bias: jax.Array,
+    errors: _Errors,
     flags: jax.Array,
 ) -> tuple[Estimate, jax.Array, jax.Array, jax.Array]:
-    status = verdict(flags)
+    status, (noise, bias, *_) = verdict(flags), errors
     nothing = (status == Status.EMPTY) | (status == Status.FLAT)
     endless = (status == Status.UNBOUNDED) & problem.measure.infinite_if_unbounded
     no_number = has(1 << status, *_NO_NUMBER, Status.UNBOUNDED) | (summary.units == 0)

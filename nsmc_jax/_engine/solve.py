@@ -83,7 +83,9 @@ def _run(config: Config, progress: bool, problem: Problem, options: Any) -> Resu
     key, frame, budget = options
     if config.method is None and problem.parts[0].body.dim <= _ALWAYS_EASY:
         config = config._replace(method=Independent())
-    findings = survey(key, problem, frame, not isinstance(config.method, Independent))
+    pilot = len(problem.parts) > 1 or not isinstance(config.method, Independent)
+    pivot = bool(config.perturbed) and not problem.measure.fills_body
+    findings = survey(key, problem, frame, pilot, pivot)
     traced = is_traced((findings, budget))
 
     def run(config: Config, enabled: Any = True) -> Result:

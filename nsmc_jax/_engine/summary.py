@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from nsmc_jax._measures.base import Mass
 from nsmc_jax._status import union
 
 LANES = 64
@@ -20,17 +21,17 @@ class Summary(NamedTuple):
     size: jax.Array  # the mean absolute value
     squares: jax.Array  # the sum of squared deviations
     fourths: jax.Array  # of their fourth powers, taken about each block's own mean
-    error: jax.Array  # the mean bound on the systematic error
+    gross: jax.Array  # these two are means of the fields of `Mass`
+    residual: jax.Array
     peaks: jax.Array  # the log of the largest absolute value in each lane
     jacobian: jax.Array  # of the mean, in the differentiated parameters
     flags: jax.Array
     reports: Any
 
     @classmethod
-    def of(
-        cls, scale: jax.Array, values: jax.Array, errors: jax.Array, used: jax.Array, **rest: Any
-    ) -> "Summary":
-        """From one block: `values` is units by components, and zero where not `used`."""
+    def of(cls, mass: Mass, used: jax.Array, jacobian: jax.Array, reports: Any) -> "Summary":
+        """From one block, whose `mass` is units by components, and zero where not `used`."""
+        scale, values = mass.scale, mass.value
         units = used.sum(dtype=jnp.int32)
         count = jnp.maximum(units, 1)
         mean = values.sum(axis=0) / count
@@ -43,11 +44,12 @@ class Summary(NamedTuple):
             size=jnp.abs(values).sum(axis=0) / count,
             squares=deviations.sum(axis=0),
             fourths=(deviations**2).sum(axis=0),
-            error=errors.sum(axis=0) / count,
+            gross=mass.gross.sum(axis=0) / count,
+            residual=mass.residual.sum(axis=0) / count,
             peaks=jnp.log(lanes) + scale,
-            jacobian=rest["jacobian"] / count,
-            flags=union(rest["flags"]),
-            reports=rest["reports"],
+            jacobian=jacobian / count,
+            flags=union(mass.flags),
+            reports=reports,
         )
 
     @classmethod
@@ -75,7 +77,8 @@ class Summary(NamedTuple):
             size=average(self.size, other.size),
             squares=a**2 * self.squares + b**2 * other.squares + gap**2 * self.units * share,
             fourths=a**4 * self.fourths + b**4 * other.fourths,
-            error=average(self.error, other.error),
+            gross=average(self.gross, other.gross),
+            residual=average(self.residual, other.residual),
             peaks=jnp.maximum(self.peaks, other.peaks),
             jacobian=average(self.jacobian, other.jacobian),
             flags=self.flags | other.flags,
@@ -110,7 +113,10 @@ class Summary(NamedTuple):
         """For each component, whether too few units carry it for `noise` to be trusted.
 
         A light tail needs 100 effective units, and each 0.1 of Pareto shape beyond 1/2 doubles
-        that. Values that are nearly all alike need only be 16.
+        that. Values that are nearly all alike need only be 16, unless their spread comes from one
+        or two exceptions, of which a larger sample would show more.
         """
         needed = 100 * 2 ** (10 * jnp.clip(self.pareto_shape() - 0.5, 0, 0.6))
-        return (self.effective_units() < jnp.minimum(needed, self.units / 2)) | (self.units < 16)
+        alike = self.effective_units() >= self.units / 2
+        exceptions = (self.squares**2 < 2.5 * self.fourths) & (self.units >= 64)
+        return jnp.where(alike, exceptions, self.effective_units() < needed) | (self.units < 16)

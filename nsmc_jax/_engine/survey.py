@@ -1,7 +1,6 @@
 """The look at a body that comes before sampling: frames, faults, and how hard it is."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,9 +12,9 @@ from nsmc_jax._bodies.implicit import with_finer_scans
 from nsmc_jax._engine.problem import Problem
 from nsmc_jax._engine.programs import quick_jit
 from nsmc_jax._frame import Frame, full_precision
-from nsmc_jax._measures.base import Mass, Measure, Part
+from nsmc_jax._measures.base import Mass, Measure, Part, map_lines
 from nsmc_jax._measures.volume import Volume
-from nsmc_jax._methods.base import Survey, on_cpu, power_of_two
+from nsmc_jax._methods.base import Survey
 from nsmc_jax._random import Table
 from nsmc_jax._status import Status, flag, has, union
 
@@ -30,15 +29,11 @@ class Findings(NamedTuple):
     unresolved: jax.Array  # and from what scans miss
     useful: jax.Array  # the share of uniform directions that count, in the hardest part
 
-
-def map_lines(along: Callable[[jax.Array], Any], directions: jax.Array, width: int) -> Any:
-    """`vmap(along)`, in as many steps as it takes to keep lines of this width in memory."""
-    chunk = power_of_two((2**20 if on_cpu() else 2**26) / width, 1, len(directions))
-    if chunk == len(directions):
-        return jax.vmap(along)(directions)
-    chunks = directions.reshape(-1, chunk, directions.shape[-1])
-    found = jax.lax.map(jax.checkpoint(jax.vmap(along), prevent_cse=False), chunks)
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), found)
+    def systematic_flags(self) -> jax.Array:
+        """The statuses for errors too large to go into an error bar."""
+        return flag(~(self.rounding <= 0.05), Status.PRECISION) | flag(
+            self.unresolved > 0.005, Status.UNRESOLVED
+        )
 
 
 def check_part(part: Part) -> jax.Array:
@@ -47,28 +42,38 @@ def check_part(part: Part) -> jax.Array:
     return flags if part.chart is None else jnp.where(flags != 0, flags, check_chart(part.chart))
 
 
-@functools.partial(quick_jit, level=1, static=3)
-def survey(key: jax.Array, problem: Problem, given: Frame | None, pilot: bool) -> Findings:
+@functools.partial(quick_jit, level=1, static=(3, 4))
+def survey(
+    key: jax.Array, problem: Problem, given: Frame | None, pilot: bool, derivative: bool
+) -> Findings:
     """`given` is the caller's frame, for the first part. `pilot` asks how hard each part is."""
     with full_precision():
         rows = [
             _survey_part(key, index, part, problem.measure, given if index == 0 else None, pilot)
             for index, part in enumerate(problem.parts)
         ]
-    surveys = tuple(row[0] for row in rows)
+        surveys = tuple(row[0] for row in rows)
+        if derivative:
+            pivot_key = jax.random.fold_in(key, 2**31)
+            surveys = tuple(
+                found._replace(frame=problem.measure.for_derivatives(pivot_key, part, found.frame))
+                for part, found in zip(problem.parts, surveys, strict=True)
+            )
     flags, rounding, unresolved, useful, log_mass = (
         jnp.stack(column) for column in list(zip(*rows, strict=True))[1:]
     )
     void = has(flags, Status.EMPTY, Status.FLAT) & ~has(flags, Status.INVALID)
-    # A part that holds a thousandth of the mass cannot spoil the rest.
-    matters = ~void & ~(log_mass < log_mass.max() - 7)
+    # A scan matters only as much as the part that it belongs to.
+    unresolved *= jnp.nan_to_num(
+        jnp.exp(log_mass - jnp.where(void, -jnp.inf, log_mass).max()), nan=1
+    )
     return Findings(
         surveys=surveys,
         void=void,
         flags=union(jnp.where(void & ~void.all(), 0, flags)),
         rounding=jnp.where(void, 0, rounding).max(),
-        unresolved=jnp.where(matters, unresolved, 0).max(),
-        useful=jnp.where(matters, useful, 1).min(),
+        unresolved=jnp.where(void, 0, unresolved).max(),
+        useful=jnp.where(void, 1, useful).min(),
     )
 
 
@@ -77,7 +82,7 @@ def _survey_part(
 ) -> tuple[Any, ...]:
     locate_key, pilot_key = jax.random.split(jax.random.fold_in(key, -1 - index & 0xFFFFFFFF))
     frame, found = measure.locate(locate_key, part, given)
-    flags = measure.check(check_part(part))
+    flags = measure.check(part, check_part(part))
     if given is not None:
         flags |= flag(~(chart_error(frame) < 1) | ~jnp.isfinite(frame.origin).all(), Status.INVALID)
     flags = jnp.where(flags != 0, flags, found.flags)
@@ -90,7 +95,7 @@ def _survey_part(
 
     def log_masses(part: Part, count: int, widen: int = 1) -> jax.Array:
         along = guide.bind(part, frame, 2)
-        mass: Mass = map_lines(along, directions[:count], part.body._width * widen)
+        mass: Mass = map_lines(along, part.body._width * widen + guide.width, directions[:count])
         return (mass.scale + jnp.log(mass.value))[:, 0]
 
     finer = with_finer_scans(part)

@@ -1,11 +1,12 @@
 """What a radial measure provides."""
 
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
+import jax.numpy as jnp
 
-from nsmc_jax._arrays import Node
+from nsmc_jax._arrays import Node, on_cpu, power_of_two
 from nsmc_jax._bodies.base import Body, Located
 from nsmc_jax._frame import Frame
 
@@ -27,13 +28,20 @@ class Part(NamedTuple):
 class Mass(NamedTuple):
     """value * exp(scale) for each component, whose mean over uniform directions is the result.
 
-    Only `value` carries derivatives. `error` bounds its systematic error, on the same scale.
+    Only `value` carries derivatives. On the same scale, `gross` is the mass with no cancellation
+    between signs, and `residual` the size of the part that a quadrature rule missed.
     """
 
     scale: jax.Array
     value: jax.Array
-    error: jax.Array
+    gross: jax.Array
+    residual: jax.Array
     flags: jax.Array
+
+    @classmethod
+    def exact(cls, scale: jax.Array, value: jax.Array, flags: jax.Array) -> "Mass":
+        """From a positive scalar that needed no quadrature."""
+        return cls(scale[None], value[None], value[None], jnp.zeros(1), flags)
 
 
 class Measure(Node):
@@ -53,15 +61,26 @@ class Measure(Node):
         """Roughly how many numbers the work on one line holds at once."""
         return 1
 
-    def bind(self, part: Part, frame: Frame, sides: int) -> Callable[[jax.Array], Mass]:
-        """The mass along a unit direction of `frame`; for two sides, averaged with its opposite."""
+    def bind(self, part: Part, frame: Frame, sides: int) -> Callable[..., Mass]:
+        """The mass along a unit direction of `frame`; for two sides, averaged with its opposite.
+
+        The function also takes a uniform random number, for a measure that needs one.
+        """
         raise NotImplementedError
+
+    def bind_derivative(self, part: Part, frame: Frame, sides: int) -> Callable[..., Mass]:
+        """`bind` for a function that will be differentiated."""
+        return self.bind(part, frame, sides)
+
+    def for_derivatives(self, key: jax.Array, part: Part, frame: Frame) -> Frame:
+        """The frame for `bind_derivative`."""
+        return frame
 
     def split(self, body: Body) -> tuple[Part, ...]:
         """The parts whose masses add up to the result."""
         return tuple(Part(*piece._unwrap()) for piece in body._pieces())
 
-    def check(self, flags: jax.Array) -> jax.Array:
+    def check(self, part: Part, flags: jax.Array) -> jax.Array:
         """The statuses that matter to this measure, given those of a part's parameters."""
         return flags
 
@@ -76,3 +95,14 @@ class Measure(Node):
     def rounding_error(self, part: Part, frame: Frame) -> jax.Array:
         """The relative error of the result that floating point causes."""
         return part.body._rounding_error(frame)
+
+
+def map_lines(along: Callable[..., Any], width: int, *inputs: jax.Array) -> Any:
+    """`vmap(along)`, in as many steps as it takes to keep lines of this width in memory."""
+    count = len(inputs[0])
+    chunk = power_of_two((2**20 if on_cpu() else 2**26) / width, 1, count)
+    if chunk == count:
+        return jax.vmap(along)(*inputs)
+    step = jax.checkpoint(lambda chunks: jax.vmap(along)(*chunks), prevent_cse=False)
+    found = jax.lax.map(step, [x.reshape(-1, chunk, *x.shape[1:]) for x in inputs])
+    return jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[2:]), found)

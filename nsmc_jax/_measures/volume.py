@@ -1,6 +1,7 @@
 """Volume: the unit ball's, times the n-th power of the extent."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,15 +16,15 @@ from nsmc_jax._status import Status, flag
 class Volume(Measure):
     infinite_if_unbounded = True
 
-    def bind(self, part: Part, frame: Frame, sides: int) -> Callable[[jax.Array], Mass]:
+    def bind(self, part: Part, frame: Frame, sides: int) -> Callable[..., Mass]:
         n = part.body.dim
         line = part.body._view(frame)
         log_unit, unit = unit_ball(part, frame)
 
-        def along(direction: jax.Array) -> Mass:
+        def along(direction: jax.Array, shift: Any = None) -> Mass:
             near, far, top, flags = finite_rays(line(direction), sides)
             power = jnp.sum(far**n - near**n) / sides
-            return Mass((n * top + log_unit)[None], (power * unit)[None], jnp.zeros(1), flags)
+            return Mass.exact(n * top + log_unit, power * unit, flags)
 
         return along
 

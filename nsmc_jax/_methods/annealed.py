@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._arrays import as_count, log_ball_volume, select
+from nsmc_jax._arrays import as_count, log_ball_volume, on_cpu, power_of_two, select
 from nsmc_jax._bodies.polytope import Polytope
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Measure, Part
-from nsmc_jax._methods.base import Layout, Method, Rays, Survey, Tuning, on_cpu, power_of_two
+from nsmc_jax._methods.base import Layout, Method, Rays, Survey, Tuning
 from nsmc_jax._methods.facet_walk import FacetWalk
 from nsmc_jax._methods.point_walk import PointWalk
 from nsmc_jax._methods.sphere_walk import SphereWalk

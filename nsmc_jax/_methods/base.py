@@ -75,12 +75,3 @@ class Method:
     ) -> tuple[Tuning, jax.Array, jax.Array]:
         """After a round: a new tuning, whether to start again with it, and statuses if not."""
         return tuning, jnp.bool_(False), jnp.int32(0)
-
-
-def on_cpu() -> bool:
-    """Blocks that fit a CPU's cache would starve an accelerator."""
-    return jax.default_backend() == "cpu"
-
-
-def power_of_two(at_most: float, least: int, most: int) -> int:
-    return min(most, max(least, 1 << max(int(at_most).bit_length() - 1, 0)))

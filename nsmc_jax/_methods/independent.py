@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from nsmc_jax._arrays import on_cpu, power_of_two
 from nsmc_jax._measures.base import Measure, Part
-from nsmc_jax._methods.base import Layout, Method, Rays, Tuning, on_cpu, power_of_two
+from nsmc_jax._methods.base import Layout, Method, Rays, Tuning
 from nsmc_jax._random import Table, to_directions
 
 _SOBOL_DIMS = 8

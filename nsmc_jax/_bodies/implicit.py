@@ -5,9 +5,9 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._arrays import epsilon
 from nsmc_jax._bodies.base import Body, Located
-from nsmc_jax._bodies.roots import Bracket, find_bracket, on_boundary, refine
+from nsmc_jax._bodies.roots import find_bracket, on_boundary, refine
+from nsmc_jax._bodies.scan import scan
 from nsmc_jax._bodies.segments import Segments
 from nsmc_jax._frame import Frame
 from nsmc_jax._random import Table
@@ -63,20 +63,32 @@ class Implicit(Body):
     def _within(
         self, origin: jax.Array, direction: jax.Array, lo: jax.Array, hi: jax.Array
     ) -> Segments:
-        def scan() -> Segments:
-            return self._scan(origin, direction, lo, hi)
+        def anywhere() -> Segments:
+            return scan(self, origin, direction, lo, hi)
 
-        def exits() -> Segments:
-            found = self._exits(origin, direction)
-            spare = (0, self._slots - 1)
+        def shortcut() -> Segments:
+            found = self._in_sight(origin, direction)
+            spare = (0, self._slots - len(found.lo))
             return found._replace(lo=jnp.pad(found.lo, spare), hi=jnp.pad(found.hi, spare))
 
+        usable = self._sees_all(origin)
+        return anywhere() if usable is None else jax.lax.cond(usable, shortcut, anywhere)
+
+    def _sees_all(self, origin: jax.Array) -> jax.Array | None:
+        """Whether `_in_sight` is right from this origin; None if it is from no origin."""
         if self.geometry == "general":
-            return scan()
-        usable = self._level(origin) < 0
-        if self.geometry == "star":
-            usable &= jnp.all(origin == self.anchor())
-        return jax.lax.cond(usable, exits, scan)
+            return None
+        inside = self._level(origin) < 0
+        return inside if self.geometry == "convex" else inside & jnp.all(origin == self.anchor())
+
+    def _in_sight(self, origin: jax.Array, direction: jax.Array) -> Segments:
+        """The segments of a line, found without a scan."""
+        return self._chord(origin, direction)
+
+    @property
+    def _bounded_for_sure(self) -> bool:
+        """Whether `_radius` is known, and not guessed."""
+        return self.bound is not None
 
     @property
     def _slots(self) -> int:
@@ -92,53 +104,6 @@ class Implicit(Body):
         )
         reach = jnp.maximum(found.hi.max(axis=1), -found.lo.min(axis=1))
         return jnp.maximum(2 * reach.max(), 1.1 * jnp.linalg.norm(reach[: self.dim]))
-
-    def _scan(
-        self, origin: jax.Array, direction: jax.Array, lo: jax.Array, hi: jax.Array
-    ) -> Segments:
-        """Look at a grid of points on the line, then refine every change of side."""
-        body, start, heading, lo, hi = jax.lax.stop_gradient((self, origin, direction, lo, hi))
-        offset, square = body.anchor() - start, jnp.sum(heading**2)
-        middle = jnp.sum(offset * heading) / square
-        radius = body._radius()
-        half = jnp.sqrt(jnp.maximum(middle**2 + (radius**2 - jnp.sum(offset**2)) / square, 0))
-        # A guessed radius gives way to the caller's window; a stated bound does not.
-        stated = self.bound is not None
-        cut_first = (lo == -jnp.inf) | (stated & (middle - half > lo))
-        cut_last = (hi == jnp.inf) | (stated & (middle + half < hi))
-        first = jnp.where(cut_first, middle - half, lo)
-        last = jnp.maximum(jnp.where(cut_last, middle + half, hi), first)
-
-        def level(t: jax.Array) -> jax.Array:
-            return body._level(start + t * heading)
-
-        # The grid shifts from line to line, so that no thin layer can hide from all of them.
-        shift = (997 * jnp.sum(heading * jnp.cos(jnp.arange(self.dim))) / square**0.5) % 1
-        shares = jnp.clip((jnp.arange(self.resolution + 2) - shift) / self.resolution, 0, 1)
-        grid = first + shares * (last - first)
-        levels = jax.vmap(level)(grid)
-        inside = (levels <= 0) & (last > first)
-
-        # Outside points at both ends make every segment start and stop at a change.
-        padded = jnp.pad(inside, 1)
-        changes = jnp.cumsum(padded[1:] != padded[:-1])
-        slots = jnp.arange(2 * self._slots)
-        after = jnp.sum(changes <= slots[:, None], axis=1)
-        left, right = jnp.clip(after - 1, 0, len(grid) - 1), jnp.minimum(after, len(grid) - 1)
-        brackets = Bracket(grid[left], levels[left], grid[right], levels[right])
-        floor = epsilon() * (last - first) / self.resolution
-        t = jax.vmap(lambda bracket: refine(level, bracket, self._continuous, floor))(brackets)
-
-        used = slots < changes[-1]
-        t = self._attach(jnp.where(used & (left != right), t, 0), origin, direction)
-        t = jnp.where(after == 0, jnp.where(cut_first, first, -jnp.inf), t)
-        t = jnp.where(after == len(grid), jnp.where(cut_last, last, jnp.inf), t)
-        flags = (
-            flag((inside[0] & cut_first) | (inside[-1] & cut_last), Status.REACHES_BOUND)
-            | flag(changes[-1] > len(slots), Status.TOO_MANY_CROSSINGS)
-            | flag(jnp.isnan(levels).all() | ~(radius > 0), Status.INVALID)
-        )
-        return Segments.of(jnp.where(used, t, 0)[0::2], jnp.where(used, t, 0)[1::2], flags)
 
     def _locate(self, key: jax.Array, start: Frame | None) -> Located:
         if self.geometry == "general":

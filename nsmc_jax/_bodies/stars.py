@@ -20,10 +20,13 @@ from nsmc_jax._status import Status, flag
 class LpBall(Implicit):
     """The points within `radius` of `center` in the p-norm; not convex for p < 1."""
 
+    static = ("resolution",)
+
     def __init__(self, center: ArrayLike, radius: ArrayLike, p: ArrayLike) -> None:
         self.center = as_real("center", center, None)
         self.radius = as_real("radius", radius)
         self.p = as_real("p", p)
+        self.resolution = RESOLUTION
 
     @property
     def dim(self) -> int:
@@ -55,6 +58,13 @@ class LpBall(Implicit):
 
         at_centre = jnp.all(origin == self.center)
         return jax.lax.cond(at_centre, central, lambda: self._exits(origin, direction))
+
+    def _sees_all(self, origin: jax.Array) -> jax.Array:
+        return (self._level(origin) < 0) & ((self.p >= 1) | jnp.all(origin == self.center))
+
+    @property
+    def _bounded_for_sure(self) -> bool:
+        return True
 
     def _radius(self) -> jax.Array:
         return 1.01 * self.radius * jnp.maximum(1, self.dim ** (0.5 - 1 / self.p))
@@ -141,6 +151,20 @@ class StarBody(Implicit):
             return found._replace(flags=flag(True, Status.BAD_CENTER))
 
         return jax.lax.cond(origin.any(), elsewhere, lambda: self._central(direction))
+
+    def _sees_all(self, origin: jax.Array) -> jax.Array:
+        return ~origin.any()
+
+    def _in_sight(self, origin: jax.Array, direction: jax.Array) -> Segments:
+        # The origin may be about to move, and the extent function alone would not notice.
+        body, heading = jax.lax.stop_gradient((self, direction))
+        found = body._central(heading)
+        ends = self._attach(jnp.concatenate([found.lo, found.hi]), origin, direction)
+        return Segments(ends[: len(found.lo)], ends[len(found.lo) :], found.flags)
+
+    @property
+    def _slots(self) -> int:
+        return max(self.max_segments, self._traced.output.size + 1)
 
     def _locate(self, key: jax.Array, start: Frame | None) -> Located:
         # The extent function says all there is: no probing, and no normals, which it may lack.

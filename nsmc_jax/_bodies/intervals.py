@@ -1,0 +1,68 @@
+"""Set operations on the segments of one line.
+
+Nothing is sorted, and every end of a result is a copy of an end of an operand, so it is exact and
+keeps that end's derivative.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from nsmc_jax._bodies.segments import Segments
+
+
+def subtract(a: Segments, b: Segments) -> Segments:
+    """Where `a` is and `b` is not, in as many slots as both have together."""
+
+    def remove(ends: Any, gap: Any) -> tuple[Any, None]:
+        (lo, hi), (start, stop, spare) = ends, gap
+        start, stop = (jnp.where(start < stop, end, jnp.inf) for end in (start, stop))
+        before, after = jnp.where(start < hi, start, hi), jnp.where(stop > lo, stop, lo)
+        left = lo < before
+        # The segments are disjoint, so a gap splits at most one; its right half takes the spare.
+        split = left & (after < hi)
+        here = jnp.arange(len(lo)) == spare
+        return (
+            jnp.where(here, jnp.where(split, after, 0).sum(), jnp.where(left, lo, after)),
+            jnp.where(here, jnp.where(split, hi, 0).sum(), jnp.where(left, before, hi)),
+        ), None
+
+    count = len(b.lo)
+    ends = jnp.pad(a.lo, (0, count)), jnp.pad(a.hi, (0, count))
+    if count == 1:
+        ends = remove(ends, (b.lo[0], b.hi[0], len(a.lo)))[0]
+    else:
+        ends = jax.lax.scan(remove, ends, (b.lo, b.hi, len(a.lo) + jnp.arange(count)))[0]
+    return Segments.of(*ends, a.flags | b.flags)
+
+
+def complement(*operands: Segments) -> Segments:
+    """Where none of the operands is."""
+    lo, hi = (jnp.concatenate([found[end] for found in operands]) for end in (0, 1))
+    flags = functools.reduce(jnp.bitwise_or, (found.flags for found in operands))
+    # What is subtracted may overlap.
+    line = Segments.of(jnp.full(1, -jnp.inf, lo.dtype), jnp.full(1, jnp.inf, lo.dtype))
+    return subtract(line, Segments(lo, hi, flags))
+
+
+def unite(*operands: Segments) -> Segments:
+    """Where any of the operands is."""
+    return complement(complement(*operands))
+
+
+def intersect(a: Segments, b: Segments) -> Segments:
+    """Where both are."""
+    if len(a.lo) > 1 and len(b.lo) > 1:
+        return subtract(a, complement(b))
+    lo, hi = jnp.where(b.lo > a.lo, b.lo, a.lo), jnp.where(b.hi < a.hi, b.hi, a.hi)
+    return Segments.of(lo, hi, a.flags | b.flags)
+
+
+def window(found: Segments, lo: Any, hi: Any) -> tuple[jax.Array, jax.Array]:
+    """The shortest interval that holds what `found` has of [lo, hi]; (0, 0) if that is nothing."""
+    start, stop = jnp.maximum(found.lo, lo), jnp.minimum(found.hi, hi)
+    used = start < stop
+    ends = jnp.where(used, start, jnp.inf).min(), jnp.where(used, stop, -jnp.inf).max()
+    return jax.lax.stop_gradient(tuple(jnp.where(used.any(), end, 0) for end in ends))

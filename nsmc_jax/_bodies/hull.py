@@ -1,0 +1,53 @@
+"""Convex hulls of points."""
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from nsmc_jax._arrays import as_real, matmul
+from nsmc_jax._bodies.base import Body
+from nsmc_jax._bodies.spans import Spanned, rounded, whiten
+
+_REWEIGHTS = 24
+
+
+class ConvexHull(Spanned):
+    """The convex hull of `points`, one a row. Repeated and interior points are allowed.
+
+    Facets are never listed: each ray solves a linear programme. Where the volume has a kink, as
+    when a vertex is repeated or a facet holds more than `dim` points, the gradient is that of
+    one way to cut the facets into simplices.
+    """
+
+    def __init__(self, points: ArrayLike) -> None:
+        self.points = as_real("points", points, None, None)
+
+    @property
+    def dim(self) -> int:
+        return self.points.shape[-1]
+
+    def _prepare(self) -> Body:
+        return _round(self.points)
+
+
+@jax.jit
+def _round(points: jax.Array) -> Body:
+    """The hull in the coordinates of, roughly, the least ellipsoid around it.
+
+    Titterington's iteration for that ellipsoid shares a vertex's weight among its copies and
+    takes it from interior points, either of which would distort the plain covariance.
+    """
+    n = points.shape[1]
+    # Too few points are flat, which copies of one of them leave for the usual test to find.
+    points = jnp.pad(points, ((0, max(n + 1 - len(points), 0)), (0, 0)), mode="edge")
+    fixed = jax.lax.stop_gradient(points)
+    offsets = fixed - fixed[0]
+
+    def reweight(_: jax.Array, weights: jax.Array) -> jax.Array:
+        white = whiten(offsets - matmul(weights, offsets), weights)[1]
+        weights *= 1 + jnp.sum(white**2, axis=1)
+        return weights / weights.sum()
+
+    weights = jax.lax.fori_loop(0, _REWEIGHTS, reweight, jnp.ones(len(points)) / len(points))
+    center = fixed[0] + jnp.nan_to_num(matmul(weights, offsets))
+    return rounded(points - center, weights, center, jnp.abs(fixed).max(axis=0), convex=True)

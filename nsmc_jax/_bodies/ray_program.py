@@ -1,0 +1,198 @@
+"""The linear programme of a ray: the largest t with origin + t * direction = Σ weightᵢ rowᵢ.
+
+It is solved by the dual simplex method, which rolls a supporting plane over the body until the
+ray leaves through the face that it touches. That needs no feasible point, so the origin may lie
+anywhere. Each answer is checked against the data, since pivots pile up rounding errors.
+
+Tolerances are absolute: the body must be round, of about unit size, and near the origin.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from nsmc_jax._arrays import epsilon, matmul
+
+_ATTEMPTS = 4
+
+
+class Exit(NamedTuple):
+    """Where a line leaves the body: the rows' weights, and a normal with normal · direction = 1."""
+
+    weights: jax.Array
+    normal: jax.Array
+    hit: jax.Array
+    solved: jax.Array
+
+
+class _Basis(NamedTuple):
+    """The rows that the plane rests on. Slots that hold none yet have index m and no range."""
+
+    index: jax.Array
+    inverse: jax.Array  # from a point, seen along the direction, to the weights of these rows
+    normal: jax.Array
+    side: jax.Array  # for every row: 1 at its lower bound, -1 at its upper, and 0 in the basis
+    depth: jax.Array  # for every row: how far the plane is from touching it
+    target: jax.Array  # what is left of the origin for the basis to make up
+    steps: jax.Array
+    done: jax.Array
+
+
+def resolution() -> float:
+    """The smallest pivot that is told from noise. Finer detail of a body may be passed over."""
+    return epsilon() ** (2 / 3)
+
+
+def find_exit(
+    rows: jax.Array, reach: jax.Array | None, origin: jax.Array, direction: jax.Array
+) -> Exit:
+    """With `reach`, rows are unit vectors and |weights| <= reach; without, weights are convex.
+
+    `direction` is a unit vector. Nothing here can be differentiated.
+    """
+    # One more coordinate makes convex weights sum to 1. It also gives a 1-D programme a basis.
+    last = float(reach is None)
+    lifted = jnp.pad(rows, ((0, 0), (0, 1)), constant_values=last)
+    line = jnp.append(origin, last), jnp.append(direction, 0)
+
+    def attempt(state: tuple[jax.Array, Exit]) -> tuple[jax.Array, Exit]:
+        basis = _roll(lifted, reach, *line, state[0])
+        return state[0] + 1, _certify(lifted, reach, *line, basis)
+
+    no = jnp.bool_(False)
+    return jax.lax.while_loop(
+        lambda state: ~state[1].solved & (state[0] < _ATTEMPTS),
+        attempt,
+        (jnp.int32(0), Exit(jnp.zeros(len(rows)), direction, no, no)),
+    )[1]
+
+
+def _max_pivots(count: int, dim: int) -> int:
+    return 50 + 20 * dim + count
+
+
+def _roll(
+    rows: jax.Array,
+    reach: jax.Array | None,
+    origin: jax.Array,
+    direction: jax.Array,
+    attempt: jax.Array,
+) -> _Basis:
+    m, n = len(rows), len(origin) - 1
+    slots, everyone = jnp.arange(n, dtype=jnp.int32), jnp.arange(m, dtype=jnp.int32)
+    # What spoilt one attempt is most often noise taken for a pivot.
+    least_pivot = resolution() * (1 + attempt)
+
+    def pivot(basis: _Basis) -> _Basis:
+        index, inverse, normal, side, depth, target, steps, _ = basis
+        values, distance = _violations(basis, reach)
+        # Chance breaks cycles, and sends a second attempt down another path.
+        noisy = (attempt > 0) | (steps > 4 * n)
+        slot = jnp.argmax(distance * jnp.where(noisy, _scatter(slots, steps, attempt), 1))
+        sign = jnp.where(values[slot] < 0, 1.0, -1.0).astype(rows.dtype)
+        turn = -sign * inverse[slot] * jax.lax.rsqrt(jnp.sum(inverse[slot] ** 2))
+
+        # Harris's ratio test: of the rows that the plane meets at about once, take the steepest.
+        rate = side * matmul(turn, rows.T)
+        meets = rate > least_pivot
+        limit = jnp.where(meets, (depth + 8 * epsilon()) / rate, jnp.inf).min()
+        entering = jnp.argmax(jnp.where(meets & (depth <= limit * rate), rate, 0))
+        done = ~(distance.max() > 8 * epsilon()) | ~(limit < jnp.inf)
+        angle = jnp.where(done, 0, depth[entering] / rate[entering])
+
+        column = _apply(inverse, rows[entering])
+        change = jnp.where(done, 0, (column - (slots == slot)) / column[slot])
+        leaving = index[slot]
+        enters, leaves = (everyone == entering) & ~done, (everyone == leaving) & ~done
+        if reach is not None:
+            ends = sign * _of(reach, leaving) * rows[jnp.minimum(leaving, m - 1)]
+            ends -= side[entering] * reach[entering] * rows[entering]
+            target += jnp.where(done, 0, ends)
+        lift = angle * jax.lax.rsqrt(jnp.sum(inverse[slot] ** 2))
+        return _Basis(
+            index=jnp.where((slots == slot) & ~done, entering.astype(jnp.int32), index),
+            inverse=inverse - jnp.outer(change, inverse[slot]),
+            normal=normal + angle * turn,
+            side=jnp.where(enters, 0, jnp.where(leaves, sign, side)),
+            depth=jnp.where(leaves, lift, jnp.maximum(depth - angle * rate, 0)),
+            target=target,
+            steps=steps + 1,
+            done=done,
+        )
+
+    heights = matmul(direction, rows.T)
+    if reach is None:
+        normal, depth = direction.at[n].set(-heights.max()), heights.max() - heights
+        side, target = jnp.ones(m), origin
+    else:
+        normal, depth = direction, jnp.abs(heights)
+        side = jnp.where(heights > 0, -1, jnp.ones(m))
+        target = origin + matmul(side * reach, rows)
+    # All rows but the first of this reflection are orthogonal to the direction.
+    mirror = direction.at[0].add(jnp.where(direction[0] < 0, -1, 1))
+    across = jnp.eye(n, n + 1, 1) - jnp.outer(mirror[1:], mirror) / jnp.abs(mirror[0])
+    empty = jnp.full(n, m, jnp.int32)
+    return jax.lax.while_loop(
+        lambda basis: ~basis.done & (basis.steps < _max_pivots(m, n)),
+        pivot,
+        _Basis(empty, across, normal, side, depth, target, jnp.int32(0), jnp.bool_(False)),
+    )
+
+
+def _violations(basis: _Basis, reach: jax.Array | None) -> tuple[jax.Array, jax.Array]:
+    """The weights of the basis, and how far the line passes outside each side of its face."""
+    values = _apply(basis.inverse, basis.target)
+    if reach is None:
+        excess = jnp.where(basis.index == len(basis.side), jnp.abs(values), -values)
+    else:
+        excess = jnp.abs(values) - _of(reach, basis.index)
+    return values, excess * jax.lax.rsqrt(jnp.sum(basis.inverse**2, axis=1))
+
+
+def _certify(
+    rows: jax.Array, reach: jax.Array | None, origin: jax.Array, direction: jax.Array, basis: _Basis
+) -> Exit:
+    """A hit needs a point of the body on the line and on the plane; a miss, a plane between."""
+
+    def support(normal: jax.Array) -> jax.Array:
+        heights = matmul(normal, rows.T)
+        return heights.max() if reach is None else jnp.sum(reach * jnp.abs(heights))
+
+    def across(vector: jax.Array) -> jax.Array:
+        return vector - jnp.sum(vector * direction) * direction
+
+    def refine(_: jax.Array, weights: jax.Array) -> jax.Array:
+        error = across(origin - matmul(weights, rows))
+        return weights.at[basis.index].add(_apply(basis.inverse, error), mode="drop")
+
+    weights = jnp.zeros(len(rows)) if reach is None else -basis.side * reach
+    weights = jax.lax.fori_loop(0, 3, refine, weights)
+    weights = jnp.maximum(weights, 0) if reach is None else jnp.clip(weights, -reach, reach)
+    if reach is None:
+        weights /= jnp.maximum(weights.sum(), epsilon())
+    point, normal = matmul(weights, rows), basis.normal
+    tolerance = 8 * resolution() * jnp.maximum(1, jnp.linalg.norm(point))
+    hit = jnp.linalg.norm(across(point - origin)) <= tolerance
+    hit &= support(normal) - jnp.sum(normal * point) <= tolerance * jnp.linalg.norm(normal)
+
+    values, distance = _violations(basis, reach)
+    slot = jnp.argmax(distance)
+    wall = across(jnp.sign(values[slot]) * basis.inverse[slot])
+    missed = jnp.sum(wall * origin) - support(wall) > 8 * epsilon() * jnp.linalg.norm(wall)
+    return Exit(weights, normal[:-1], hit & ~missed, hit | missed)
+
+
+def _apply(matrix: jax.Array, vector: jax.Array) -> jax.Array:
+    # Under vmap every line has its own matrix, and XLA's batched products are slower than this.
+    return jnp.sum(matrix * vector, axis=1)
+
+
+def _of(reach: jax.Array, index: jax.Array) -> jax.Array:
+    return jnp.append(reach, 0)[index]
+
+
+def _scatter(slots: jax.Array, steps: jax.Array, attempt: jax.Array) -> jax.Array:
+    """Factors from 1/16 to 1 that look random. Integers make them the same on every device."""
+    mixed = (slots + 1) * (steps + 97 * attempt + 1) * 40503 + slots * slots * 7919
+    return (mixed % 241 + 16) / 256

@@ -1,0 +1,142 @@
+"""What hulls and zonotopes have in common: both are weighted sums of rows.
+
+Either is prepared as the affine image of a round body of its kind, so that its linear programmes
+are well conditioned however skewed or far off the data are. The map is held fixed under
+differentiation; the round body's rows carry the derivatives.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from nsmc_jax._arrays import epsilon, matmul
+from nsmc_jax._bodies.affine import Affine
+from nsmc_jax._bodies.base import Body, Located
+from nsmc_jax._bodies.ray_program import find_exit, resolution
+from nsmc_jax._bodies.segments import Segments
+from nsmc_jax._frame import Frame, full_precision
+from nsmc_jax._status import Status, flag, has
+
+# Rounding errors of this share of the body's least width may be all the width that it has.
+_FLAT_NOISE = 0.05
+
+
+class Span(Body):
+    """The hull of `rows` if `convex`, or else their zonotope: round, and about the origin.
+
+    `noise` is the rounding error of the data against the body's width, and `flags` their faults.
+    """
+
+    static = ("convex",)
+    # A particle of the walk costs about a thousand programmes, and a ray one.
+    _anneal_below = 1 / 300
+
+    def __init__(self, rows: jax.Array, convex: bool, noise: jax.Array, flags: jax.Array) -> None:
+        self.rows, self.convex, self.noise, self.flags = rows, convex, noise, flags
+
+    @property
+    def dim(self) -> int:
+        return self.rows.shape[-1]
+
+    def inside(self, x: jax.Array) -> jax.Array:
+        direction, length = _unit(x)
+        extent, _, solved = self._exit(jnp.zeros(self.dim), direction)
+        # The margin keeps the vertices themselves inside.
+        margin = resolution() + 2 * self.noise
+        return (length <= extent * (1 + margin)) & solved & (self.flags == 0)
+
+    def segments(self, origin: jax.Array, direction: jax.Array) -> Segments:
+        direction, length = _unit(direction)
+        # Starting from the line's point nearest the body keeps a distant origin out of the pivots.
+        start = -jax.lax.stop_gradient(jnp.sum(origin * direction))
+        invalid = has(self.flags, Status.INVALID) | ~jnp.isfinite(origin.sum() + length)
+        (back, ahead), hit, solved = jax.vmap(self._exit, (None, 0))(
+            origin + start * direction, jnp.stack([-direction, direction])
+        )
+        hit = hit.all() & (self.flags == 0)
+        flags = flag(invalid, Status.INVALID) | flag(~solved.all() & ~invalid, Status.SOLVER)
+        lo, hi = (jnp.where(hit, (start + end) / length, 0) for end in (-back, ahead))
+        return Segments.of(lo, hi, flags)
+
+    def _exit(self, origin: jax.Array, direction: jax.Array) -> tuple[jax.Array, ...]:
+        """The last t inside along a unit direction, whether there is one, and if that is sure."""
+        rows, *line = jax.lax.stop_gradient((self.rows, origin, direction))
+        if self.convex:
+            weights, normal, hit, solved = find_exit(rows, None, *line)
+        else:
+            reach = jnp.linalg.norm(rows, axis=1)
+            divisor = jnp.where(reach > 0, reach, 1)
+            weights, normal, hit, solved = find_exit(rows / divisor[:, None], reach, *line)
+            weights /= divisor
+        # With the weights and the normal held fixed, this has the derivatives of the optimum.
+        weights, normal = jnp.where(hit, weights, 0), jnp.where(hit, normal, line[1])
+        height = jnp.sum(normal * (matmul(weights, self.rows) - origin))
+        return height / jnp.sum(normal * direction), hit, solved
+
+    def _check(self) -> jax.Array:
+        return self.flags
+
+    def _locate(self, key: jax.Array, start: Frame | None) -> Located:
+        return Located(Frame(jnp.zeros(self.dim)), jnp.int32(0))
+
+    def _rounding_error(self, frame: Frame) -> jax.Array:
+        offset = epsilon() * jnp.linalg.norm(frame.origin)
+        return self.dim * (resolution() / 4 + self.noise + offset)
+
+    @property
+    def _width(self) -> int:
+        return 8 * (self.dim**2 + 2 * len(self.rows))
+
+
+class Spanned(Body):
+    """A body that `_prepare` turns into the image of a `Span`."""
+
+    def inside(self, x: jax.Array) -> jax.Array:
+        return self._prepare().inside(x)
+
+    def segments(self, origin: jax.Array, direction: jax.Array) -> Segments:
+        return self._prepare().segments(origin, direction)
+
+    def anchor(self) -> jax.Array:
+        return self._prepare().anchor()
+
+
+def whiten(rows: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The triangular L with L Lᵀ = Σ weight · row rowᵀ, and the rows in its coordinates."""
+    scale = jnp.abs(rows).max(axis=0)
+    with full_precision():
+        # QR, unlike Cholesky, does not square the condition number.
+        factor = jnp.linalg.qr(rows / scale * jnp.sqrt(weights)[:, None], mode="r").T
+    return factor * scale[:, None], _divide(rows / scale, factor)
+
+
+def rounded(
+    rows: jax.Array, weights: jax.Array, center: jax.Array, size: jax.Array, convex: bool
+) -> Affine:
+    """The body of `rows` about `center`, whitened by `weights`. `size` bounds each coordinate."""
+    n = rows.shape[1]
+    fixed, size = jax.lax.stop_gradient((rows, size))
+    matrix, white = whiten(fixed, weights)
+    noise = epsilon() * jnp.linalg.norm(_divide(jnp.diag(size), matrix), axis=0).max()
+    # Where the factor is itself noise, it fails to whiten.
+    defect = jnp.abs(matmul(white.T * weights, white) - jnp.eye(n)).max()
+    invalid = ~(jnp.isfinite(fixed).all() & jnp.isfinite(center).all())
+    flat = ~((noise < _FLAT_NOISE) & (defect < 0.25))
+    flags = flag(invalid, Status.INVALID) | flag(flat & ~invalid, Status.FLAT)
+    # Covariance 1 / n puts a hull within about the unit ball.
+    matrix = jnp.where(flags == 0, matrix * (n**0.5 if convex else 1), jnp.eye(n))
+    # A product with 0, unlike a selection, lets a failed estimate's NaN gradient through.
+    white = _divide(rows, matrix) * (flags == 0)
+    return Affine(Span(white, convex, jnp.where(flags == 0, noise, 0), flags), matrix, center)
+
+
+def _divide(rows: jax.Array, lower: jax.Array) -> jax.Array:
+    with full_precision():
+        return jax.lax.linalg.triangular_solve(lower, rows, lower=True, transpose_a=True)
+
+
+def _unit(vector: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A direction and a length, without overflow. The zero vector gets some direction."""
+    scale = jax.lax.stop_gradient(jnp.abs(vector).max())
+    scaled = jnp.where(scale == 0, 1, vector / jnp.where(scale == 0, 1, scale))
+    length = jnp.linalg.norm(scaled)
+    return scaled / length, length * scale

@@ -1,0 +1,127 @@
+"""The rays and slices that the plots show, as NumPy arrays."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from nsmc_jax._arrays import as_count, as_real
+from nsmc_jax._bodies.base import Body, as_body
+from nsmc_jax._engine.solve import prepare, warn_unless_ok
+from nsmc_jax._engine.survey import check_part
+from nsmc_jax._frame import Frame, full_precision
+from nsmc_jax._measures.base import Part
+from nsmc_jax._status import Status, union, verdict
+from nsmc_jax._volume import fit_frame
+
+_BATCH = 256  # rays traced at once
+
+
+class Slice(NamedTuple):
+    """A plane through a body."""
+
+    part: Part
+    frame: Frame  # the plane, in the part's own coordinates
+    centre: np.ndarray  # where the frame's origin falls in the picture
+    labels: list[str]
+
+    @classmethod
+    def of(cls, body: Body, origin: Any, plane: Any) -> "Slice":
+        body = as_body("body", body)._prepare()
+        basis, labels = _plane(body, plane)
+        start = _anchor(body) if origin is None else as_real("origin", origin, body.ambient_dim)
+        part, frame = Part(*body._unwrap()), Frame(start, basis)
+        if part.chart is not None:
+            frame = part.chart.pull(frame)
+        if part.chart is not None and body.dim < body.ambient_dim:
+            # Pulling projects, which would draw some other slice without a word.
+            back, size = part.outer(frame), np.abs(start).max() + np.abs(part.chart.dense()).max()
+            gaps = np.abs(back.dense() - basis).max(), np.abs(back.origin - start).max() / size
+            if max(gaps) > 1e-3:
+                raise ValueError("`origin` and `plane` must lie in the subspace that holds `body`")
+        return cls(part, frame, np.asarray(start, float) @ basis, labels)
+
+    def coverage(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Membership on a grid, softened by about a cell so that its contour is no staircase."""
+        from scipy.ndimage import gaussian_filter
+
+        grid = np.stack(np.meshgrid(x, y), axis=-1) - self.centre
+        return gaussian_filter(np.asarray(_contains(self.part.body, self.frame, grid), float), 1.0)
+
+
+def _plane(body: Body, plane: Any) -> tuple[np.ndarray, list[str]]:
+    """Two orthonormal columns that span the slice, and names for them."""
+    n = body.ambient_dim
+    if body.dim < 2:
+        raise ValueError("`body` must have at least two dimensions")
+    if plane is None:
+        chart = body._unwrap()[1]
+        plane = (0, 1) if chart is None or body.dim == n else chart.dense().T[:2]
+    plane = np.asarray(plane)
+    if plane.shape == (2,) and plane.dtype.kind in "iu" and np.all((plane >= 0) & (plane < n)):
+        vectors, labels = np.eye(n)[plane], [f"x[{i}]" for i in plane]
+    else:
+        vectors, labels = plane, ["u", "v"]
+    if vectors.shape != (2, n) or np.linalg.matrix_rank(vectors) < 2:
+        raise ValueError(
+            f"`plane` must be two different coordinates below {n}, or two independent vectors "
+            "of that length"
+        )
+    q, r = np.linalg.qr(vectors.T.astype(float))
+    return q * np.sign(np.diag(r)), labels
+
+
+def trace_uniform(
+    key: jax.Array, body: Body, frame: Frame | None, num_samples: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The extents of uniform directions, and their weights over the mean weight."""
+    count = as_count("num_samples", num_samples, 2)
+    key, body, frame = prepare(key, body, frame)
+    frame_key, ray_key = jax.random.split(key)
+    frame = fit_frame(frame_key, body) if frame is None else frame
+    part = Part(*body._unwrap())
+    normal = np.asarray(jax.random.normal(ray_key, (count, body.dim)))
+    units = normal / np.linalg.norm(normal, axis=1, keepdims=True)
+    near, far = trace(part, frame if part.chart is None else part.chart.pull(frame), units)
+    weights = np.sum((far / far.max()) ** body.dim - (near / far.max()) ** body.dim, axis=1)
+    return far.max(axis=1), weights / weights.mean()
+
+
+def trace(part: Part, frame: Frame, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where each ray enters and leaves the body, as rays by segments."""
+    count = len(directions)
+    # A last batch of another size would be compiled separately.
+    padded = np.resize(directions, (count + -count % _BATCH, directions.shape[1]))
+    *ends, status = _rays(part, frame, jnp.asarray(padded))
+    near, far = (np.asarray(end, float)[:count] for end in ends)
+    if np.isinf(far).any():
+        raise ValueError("`body` is unbounded along some rays; intersect it with a Box to draw it")
+    if np.isnan(far).any() or not np.any(far > near):
+        why = Status(int(status)).message if status else "Check the body, and where the rays start."
+        raise ValueError(f"the rays do not meet `body`. {why}")
+    warn_unless_ok(status, "the picture may be wrong")
+    return near, far
+
+
+@jax.jit
+def _rays(part: Part, frame: Frame, directions: jax.Array) -> tuple[jax.Array, ...]:
+    def along(direction: jax.Array) -> tuple[jax.Array, ...]:
+        found = part.body.segments(frame.origin, frame.vector(direction))
+        return *found.rays(1), found.flags
+
+    with full_precision():
+        near, far, flags = jax.lax.map(along, directions, batch_size=_BATCH)
+        return near, far, verdict(union(flags) | check_part(part))
+
+
+@jax.jit
+def _anchor(body: Body) -> jax.Array:
+    with full_precision():
+        return body.anchor()
+
+
+@jax.jit
+def _contains(body: Body, frame: Frame, grid: jax.Array) -> jax.Array:
+    with full_precision():
+        return jax.lax.map(lambda row: jax.vmap(body.inside)(frame.point(row)), grid)

@@ -11,7 +11,7 @@ from nsmc_jax._measures.base import Measure, Part
 
 
 class Layout(NamedTuple):
-    """The shape of a block: independent units, the lines in each, and the samples each counts as."""
+    """The shape of a block: independent units, and the lines and samples in each."""
 
     units: int
     lines: int

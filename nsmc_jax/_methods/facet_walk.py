@@ -136,7 +136,7 @@ def _fold_bounds(axes: _Axes) -> _Axes:
 def _sweep(
     axes: _Axes, count: int, z: jax.Array, square: jax.Array, growth: jax.Array, uniform: jax.Array
 ) -> jax.Array:
-    """Redraw each coordinate on its chord, while `square`, |x|², grows by at most the share `growth`."""
+    """Redraw each coordinate on its chord; `square`, |x|², grows by at most the share `growth`."""
     rows, row_weights = axes.rows[:count], axes.row_weights[:count]
     wide = count > FEW_ROWS
     slack = jnp.abs(1 - (matmul(z.T, rows.T) if wide else matmul(rows, z)))

@@ -1,0 +1,152 @@
+"""Several devices, several processes, and lowering for accelerators."""
+
+import json
+import re
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from checks import KEY, assert_log, cube, simplex
+from jax.sharding import Mesh
+
+import nsmc_jax as nsmc
+
+slow = pytest.mark.slow
+CUBE = cube(3)
+ESTIMATORS = {
+    "volume": nsmc.volume,
+    "integrate": lambda key, body, **options: nsmc.integrate(key, lambda x: x @ x, body, **options),
+    "gaussian": lambda key, body, **options: nsmc.gaussian_probability(
+        key, body, jnp.full(body.dim, 0.1), jnp.eye(body.dim) + 0.5, **options
+    ),
+}
+
+
+def value_and_grad(name, body, **options):
+    def of(body):
+        estimate = ESTIMATORS[name](KEY, body, **options)
+        return estimate.log_value, estimate
+
+    return jax.grad(of, has_aux=True)(body)[::-1]
+
+
+def assert_same(found, expected, rtol=1e-4):
+    assert found[0].ok
+    assert found[0].num_samples == expected[0].num_samples
+    np.testing.assert_allclose(found[0].value, expected[0].value, rtol=rtol)
+    np.testing.assert_allclose(found[0].stderr, expected[0].stderr, rtol=10 * rtol)
+    np.testing.assert_allclose(found[1].b, expected[1].b, rtol=10 * rtol)
+
+
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [
+        ("volume", nsmc.Annealed()),
+        ("integrate", nsmc.Independent()),
+        ("gaussian", nsmc.Independent()),
+        pytest.param("integrate", nsmc.Annealed(), marks=slow),
+    ],
+)
+def test_four_devices_give_the_same_estimate_and_gradient(name, method):
+    options = {"num_samples": 2500 if method == nsmc.Annealed() else 150_000, "method": method}
+    mesh = Mesh(np.array(jax.devices()), ("rays",))
+    assert mesh.size == 4
+    assert_same(
+        value_and_grad(name, CUBE, mesh=mesh, **options), value_and_grad(name, CUBE, **options)
+    )
+
+
+@pytest.mark.parametrize("context", [False, True])
+def test_rtol_under_jit_on_a_mesh_with_explicit_axes(context):
+    mesh = jax.make_mesh((2, 2), ("x", "y"))
+    run = jax.jit(lambda body: value_and_grad("volume", body, rtol=0.002, mesh=mesh))
+    if context:
+        with jax.set_mesh(mesh):
+            found = run(CUBE)
+    else:
+        found = run(CUBE)
+    assert_log(found[0], np.log(8), 0.002)
+    assert_same(found, value_and_grad("volume", CUBE, rtol=0.002))
+
+
+def test_two_processes_over_loopback():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    command = [sys.executable, Path(__file__).with_name("distributed_worker.py"), str(port)]
+    workers = [
+        subprocess.Popen([*command, rank], stdout=subprocess.PIPE, text=True) for rank in "01"
+    ]
+    try:
+        outputs = [worker.communicate(timeout=240)[0] for worker in workers]
+    finally:
+        for worker in workers:
+            worker.kill()
+    assert [worker.returncode for worker in workers] == [0, 0]
+    first, second = (json.loads(re.search(r"\{.*\}", output)[0]) for output in outputs)
+    estimate, gradient = value_and_grad("volume", CUBE, rtol=0.002)
+    assert first == second
+    assert (first["devices"], first["num_samples"]) == (2, estimate.num_samples)
+    np.testing.assert_allclose(first["log_value"], estimate.log_value, rtol=1e-5)
+    np.testing.assert_allclose(first["gradient"], gradient.b, rtol=1e-3)
+
+
+def assert_ready_for_accelerators(fn, *args):
+    text = jax.export.export(jax.jit(fn), platforms=["cuda", "tpu"])(*args).mlir_module()
+    assert not re.search(r"[<x]f64>", text)
+    assert not re.search(r"custom_call @\S*callback", text)
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert products
+    assert [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line] == []
+
+
+def ball(x, radius):
+    return x @ x - radius
+
+
+@pytest.mark.parametrize(
+    ("name", "body"),
+    [(name, simplex(8)) for name in ESTIMATORS]
+    + [("volume", nsmc.LevelSet(ball, 8, (1.0,), geometry="convex"))]
+    + [
+        pytest.param(name, body, marks=slow)
+        for name in ESTIMATORS
+        for body in [
+            nsmc.Ellipsoid(np.zeros(8), np.eye(8)),
+            nsmc.LpBall(np.zeros(8), 1, 1),
+            nsmc.LevelSet(ball, 8, (1.0,), geometry="general", bound=2),
+        ]
+    ],
+)
+def test_estimators_and_gradients_lower_for_cuda_and_tpu(name, body, monkeypatch):
+    """In 8 dimensions and with no method named, the program holds both methods."""
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    jax.clear_caches()
+    try:
+        assert_ready_for_accelerators(
+            lambda leaves: jax.tree.leaves(
+                value_and_grad(name, jax.tree.structure(body).unflatten(leaves), rtol=0.01)
+            ),
+            jax.tree.leaves(body),
+        )
+    finally:
+        jax.clear_caches()
+
+
+def test_values_samples_and_frames_lower_for_cuda_and_tpu():
+    def everything(b):
+        body = CUBE.replace(b=b)
+        values = [estimator(KEY, body).value for estimator in ESTIMATORS.values()]
+        return values, nsmc.sample(KEY, body, 10), nsmc.fit_frame(KEY, body).matrix
+
+    assert_ready_for_accelerators(everything, CUBE.b)
+
+
+def test_the_lowering_check_can_fail():
+    with pytest.raises(AssertionError):
+        assert_ready_for_accelerators(lambda x: x @ x, jnp.eye(2))

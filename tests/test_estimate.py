@@ -1,0 +1,123 @@
+"""Summaries, estimates and random tables, without any body."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from checks import KEY
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import nsmc_jax as nsmc
+from nsmc_jax._engine.summary import Summary
+from nsmc_jax._measures.base import Mass
+from nsmc_jax._random import Table
+from nsmc_jax._status import flag
+
+
+def estimate(log_value, error, status=nsmc.Status.OK, samples=1000, sign=1.0):
+    numbers = {
+        "log_noise": log_value + math.log(error),
+        "log_bias": -np.inf,
+        "ess": 500.0,
+        "dof": 20.0,
+    }
+    return nsmc.Estimate._of(
+        jnp.float32(log_value),
+        jnp.float32(sign),
+        num_samples=jnp.int32(samples),
+        flags=flag(status != 0, status),
+        **jax.tree.map(jnp.float32, numbers),
+    )
+
+
+@jax.jit
+def summarise(values, scale=0.0):
+    values = values[:, None]
+    mass = Mass(jnp.full(1, scale), values, jnp.abs(values), 0 * values, jnp.zeros(1, jnp.int32))
+    return Summary.of(mass, jnp.ones(len(values), bool), jnp.zeros((1, 0)), ())
+
+
+@pytest.mark.parametrize(
+    ("log_value", "error", "text"),
+    [
+        (math.log(8.78e-55), 0.01, "8.78e-55 ± 1.0%"),
+        (math.log(8), 0.0004, "8.000 ± 0.040%"),
+        (2000 * math.log(10) + math.log(2.5), 0.02, "2.50e+2000 ± 2.0%"),
+        (math.log(0.002), 3, "0.0020 ± 0.0060"),
+    ],
+)
+def test_printing(log_value, error, text):
+    assert str(estimate(log_value, error)) == text
+
+
+def test_a_status_is_printed_and_explained():
+    assert str(estimate(0, 0.4, nsmc.Status.HEAVY_TAIL)) == "1.00 ± 40% (heavy_tail)"
+    assert len({status.message for status in nsmc.Status}) == len(nsmc.Status)
+
+
+def test_float_goes_through_the_logarithm():
+    tiny = estimate(math.log(1e-200), 0.01, sign=-1.0)
+    assert tiny.value == 0
+    assert float(tiny) / -1e-200 == pytest.approx(1, rel=1e-4)
+    with pytest.raises(OverflowError, match="log_value"):
+        float(estimate(-2000, 0.01))
+
+
+def test_intervals_use_students_quantile():
+    low, high = estimate(0, 0.1).interval(0.99)
+    np.testing.assert_allclose([1 - low, high - 1], 0.1 * stats.t.ppf(0.995, 20), rtol=1e-3)
+    np.testing.assert_allclose(np.exp(estimate(0, 0.1).log_interval(0.99)), [low, high], rtol=1e-5)
+    with pytest.raises(ValueError, match="`level`"):
+        estimate(0, 0.1).interval(95)
+
+
+def test_combining():
+    short = estimate(-500, 0.03, nsmc.Status.MAX_SAMPLES)
+    both = nsmc.combine(short, estimate(-500 + math.log(1.04), 0.02, samples=3000))
+    assert both.ok
+    assert both.num_samples == 4000
+    assert both.log_value == pytest.approx(-500 + math.log(1.03), abs=1e-3)
+    assert both.rel_stderr == pytest.approx(math.hypot(0.0075, 0.0156) / 1.03, rel=1e-2)
+    assert (
+        nsmc.combine(short, estimate(-501, 0.4, nsmc.Status.HEAVY_TAIL)).status
+        == nsmc.Status.HEAVY_TAIL
+    )
+    with pytest.raises(ValueError, match="same run"):
+        nsmc.combine(short, short)
+
+
+@given(st.integers(0, 10**6), st.floats(-5, 5), st.floats(-900, 900))
+def test_merged_summaries_equal_the_whole(seed, gap, scale):
+    values = np.random.default_rng(seed).normal(1, 1, size=(2, 128))
+    scales = np.float32([scale, scale + gap])
+    merged = summarise(values[0], scales[0]).merge(summarise(values[1], scales[1]))
+    whole = (values * np.exp(scales - scales.max())[:, None]).ravel()
+    np.testing.assert_allclose(merged.mean[0], whole.mean(), rtol=1e-4)
+    np.testing.assert_allclose(merged.squares[0], whole.var() * 256, rtol=1e-4)
+
+
+@pytest.mark.parametrize(("shape", "heavy"), [(0.2, False), (0.9, True)])
+def test_pareto_tails_are_recognised(shape, heavy):
+    summary = summarise(np.random.default_rng(0).uniform(size=2**14) ** -shape)
+    assert summary.pareto_shape()[0] == pytest.approx(shape, rel=0.5)
+    assert summary.heavy_tailed()[0] == heavy
+
+
+def test_one_exception_among_equal_values_is_a_heavy_tail():
+    assert summarise(np.r_[np.ones(1023), 0.5]).heavy_tailed()[0]
+
+
+def test_tables_are_uniform_and_uncorrelated():
+    table = Table.draw(KEY, 256, 2048)
+    values, later = (np.asarray(x.uniform(), float) for x in (table, table.page(0)))
+    assert stats.kstest(values.ravel(), "uniform").pvalue > 1e-3
+    # Dependence between columns would inflate or shrink the variance of a row's mean.
+    assert stats.kstest((values.mean(axis=1) - 0.5) * math.sqrt(12 * 2048), "norm").pvalue > 1e-3
+    for matrix in (np.vstack([values, later]), values.T[:512]):
+        scores = np.corrcoef(matrix)[np.triu_indices(512, 1)] * math.sqrt(matrix.shape[1])
+        assert abs(scores.std() - 1) < 0.01
+        assert np.abs(scores).max() < 5.5

@@ -15,13 +15,22 @@ hypothesis.settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run the full-size cases")
+    parser.addoption("--docs", action="store_true", help="also run the manual's code blocks")
+
+
+def pytest_configure(config):
+    """Compiling is most of the suite's time, so only --slow spends XLA's full effort on it."""
+    if not config.getoption("--slow") and "XLA_FLAGS" not in os.environ:
+        os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=1"
+        if jax.__version_info__ < (0, 11):
+            os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 
 
 def pytest_collection_modifyitems(config, items):
-    if not config.getoption("--slow"):
+    for name in ("slow", "docs"):
         for item in items:
-            if "slow" in item.keywords:
-                item.add_marker(pytest.mark.skip(reason="full-size case: run with --slow"))
+            if item.get_closest_marker(name) and not config.getoption(name):
+                item.add_marker(pytest.mark.skip(reason=f"run with --{name}"))
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -121,17 +121,10 @@ def test_a_small_box_in_high_dimension_is_annealed():
 
 
 def test_a_rare_event_is_no_confident_zero():
-    body = nsmc.Box(np.full(20, 5.0), np.full(20, np.inf))
-    failing(
-        nsmc.Status.NO_HITS,
-        nsmc.gaussian_probability,
-        KEY,
-        body,
-        np.zeros(20),
-        np.eye(20),
-        num_samples=2**18,
-        method=nsmc.Independent(),
-    )
+    options = {"num_samples": 2**18, "method": nsmc.Independent()}
+    for width, status in [(np.inf, nsmc.Status.HEAVY_TAIL), (1, nsmc.Status.NO_HITS)]:
+        body = nsmc.Box(np.full(20, 5.0), np.r_[np.full(10, 5.0 + width), np.full(10, np.inf)])
+        failing(status, nsmc.gaussian_probability, KEY, body, np.zeros(20), np.eye(20), **options)
 
 
 def test_a_matrix_that_is_no_covariance_is_invalid():

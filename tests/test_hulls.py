@@ -71,7 +71,8 @@ def test_segments_match_linprog(convex, x64, seed, lattice):
     directions[~directions.any(axis=1)] = 1
     origins = draw(12) * (1 if convex else 6)
     origins[0] = rows[0] if convex else np.sign(rows @ rng.normal(size=4)) @ rows
-    origins[1] -= 30 * directions[1]
+    # From afar, rounding alone would decide whether a line along a face touches it.
+    origins[1] += 0.01 * rng.normal(size=4) - 30 * directions[1]
     with jax.enable_x64(x64):
         found = cut(spanned(rows, convex), origins, directions)
     truth = np.array([chord(rows, convex, *line) for line in zip(origins, directions, strict=True)])
@@ -137,7 +138,7 @@ def test_volumes_and_statuses_under_jit_and_vmap(convex):
     invalid = [np.where(rows == rows[3, 1], bad, rows) for bad in (np.nan, np.inf)]
     volume = jax.jit(jax.vmap(lambda rows: nsmc.volume(KEY, spanned(rows, convex))))
     found = volume(np.stack(sound + flat + invalid))
-    truths = [log_exact(x, convex) for x in (rows, sound[1], rows, rows[:5])]
+    truths = [log_exact(x, convex) for x in (rows, sound[1], rows, sound[3])]
     truths[2] += math.log(1e3)
     for i, truth in enumerate(truths):
         assert_log(jax.tree.map(lambda x, i=i: x[i], found), truth, 0.01)

@@ -123,6 +123,15 @@ def test_boxes_of_extreme_sides(sides):
     assert_log(nsmc.volume(KEY, padded(CUBE.A, np.r_[sides, 0, 0, 0])), np.log(sides).sum(), 0.01)
 
 
+def test_sizes_that_only_float64_holds():
+    with jax.enable_x64(True):
+        for sides in ([1e60] * 3, [1e-60] * 3):
+            body = nsmc.Box(np.zeros(3), sides)
+            assert_log(nsmc.volume(KEY, body), np.log(sides).sum(), 0.01)
+        body = nsmc.Polytope.from_constraints(bounds=[(0, 1), (0, 1e-70), (0, 1e90)])
+        assert_log(nsmc.volume(KEY, body), math.log(1e20), 0.01)
+
+
 @pytest.mark.parametrize(
     "turn", [np.eye(3), skew(3, 1), skew(3, 30)], ids=["plain", "turned", "skew"]
 )
@@ -209,10 +218,10 @@ def test_a_star_body_keeps_its_origin():
 
 
 def test_budgets():
-    assert nsmc.volume(KEY, CUBE, num_samples=200_000).num_samples == 200_000
+    assert 200_000 <= nsmc.volume(KEY, CUBE, num_samples=200_000).num_samples < 200_512
     assert_log(nsmc.volume(KEY, CUBE, rtol=3e-4), math.log(8), 3e-4)
-    capped = failing(Status.MAX_SAMPLES, nsmc.volume, KEY, CUBE, rtol=1e-4, num_samples=2**18)
-    assert capped.num_samples == 2**18
+    capped = failing(Status.MAX_SAMPLES, nsmc.volume, KEY, CUBE, rtol=1e-4, num_samples=200_000)
+    assert 200_000 - 512 < capped.num_samples <= 200_000
     failing(Status.PRECISION, nsmc.volume, KEY, CUBE, rtol=1e-9, num_samples=2**18)
 
 

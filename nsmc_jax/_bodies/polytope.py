@@ -30,7 +30,7 @@ class Polytope(Body):
     """
 
     static = ("defect",)
-    _anneal_below = 1 / 12
+    _anneal_below = 1 / 7
 
     def __init__(self, A: ArrayLike, b: ArrayLike) -> None:
         self.A = as_real("A", A, None, None)
@@ -111,7 +111,8 @@ class Polytope(Body):
         return lambda direction: jax.lax.cond(interior, from_inside, from_anywhere, direction)
 
     def _rounding_error(self, frame: Frame) -> jax.Array:
-        return self.dim * (2 * epsilon() + sum(relative_errors(self.A, self.b, frame)))
+        offset, stretch = relative_errors(self.A, self.b, frame)
+        return self.dim * (2 * epsilon() + offset + stretch)
 
     @property
     def _width(self) -> int:

@@ -29,7 +29,7 @@ class Exit(NamedTuple):
 class _Basis(NamedTuple):
     """The rows that the plane rests on. Slots that hold none yet have index m and no range."""
 
-    index: jax.Array
+    held: jax.Array
     inverse: jax.Array  # from a point, seen along the direction, to the weights of these rows
     normal: jax.Array
     side: jax.Array  # for every row: 1 at its lower bound, -1 at its upper, and 0 in the basis
@@ -85,7 +85,7 @@ def _roll(
     least_pivot = resolution() * (1 + attempt)
 
     def pivot(basis: _Basis) -> _Basis:
-        index, inverse, normal, side, depth, target, steps, _ = basis
+        held, inverse, normal, side, depth, target, steps, _ = basis
         values, distance = _violations(basis, reach)
         # Chance breaks cycles, and sends a second attempt down another path.
         noisy = (attempt > 0) | (steps > 4 * n)
@@ -103,7 +103,7 @@ def _roll(
 
         column = _apply(inverse, rows[entering])
         change = jnp.where(done, 0, (column - (slots == slot)) / column[slot])
-        leaving = index[slot]
+        leaving = held[slot]
         enters, leaves = (everyone == entering) & ~done, (everyone == leaving) & ~done
         if reach is not None:
             ends = sign * _of(reach, leaving) * rows[jnp.minimum(leaving, m - 1)]
@@ -111,7 +111,7 @@ def _roll(
             target += jnp.where(done, 0, ends)
         lift = angle * jax.lax.rsqrt(jnp.sum(inverse[slot] ** 2))
         return _Basis(
-            index=jnp.where((slots == slot) & ~done, entering.astype(jnp.int32), index),
+            held=jnp.where((slots == slot) & ~done, entering.astype(jnp.int32), held),
             inverse=inverse - jnp.outer(change, inverse[slot]),
             normal=normal + angle * turn,
             side=jnp.where(enters, 0, jnp.where(leaves, sign, side)),
@@ -144,9 +144,9 @@ def _violations(basis: _Basis, reach: jax.Array | None) -> tuple[jax.Array, jax.
     """The weights of the basis, and how far the line passes outside each side of its face."""
     values = _apply(basis.inverse, basis.target)
     if reach is None:
-        excess = jnp.where(basis.index == len(basis.side), jnp.abs(values), -values)
+        excess = jnp.where(basis.held == len(basis.side), jnp.abs(values), -values)
     else:
-        excess = jnp.abs(values) - _of(reach, basis.index)
+        excess = jnp.abs(values) - _of(reach, basis.held)
     return values, excess * jax.lax.rsqrt(jnp.sum(basis.inverse**2, axis=1))
 
 
@@ -164,7 +164,7 @@ def _certify(
 
     def refine(_: jax.Array, weights: jax.Array) -> jax.Array:
         error = across(origin - matmul(weights, rows))
-        return weights.at[basis.index].add(_apply(basis.inverse, error), mode="drop")
+        return weights.at[basis.held].add(_apply(basis.inverse, error), mode="drop")
 
     weights = jnp.zeros(len(rows)) if reach is None else -basis.side * reach
     weights = jax.lax.fori_loop(0, 3, refine, weights)

@@ -85,6 +85,8 @@ class StarBody(Implicit):
     """
 
     static = ("extent", "_dim", "resolution", "max_segments")
+    # Every step of the walk costs as much as a ray, and a particle takes many hundreds.
+    _anneal_below = 1 / 300
 
     def __init__(
         self,

@@ -139,7 +139,7 @@ def _holds(hull: Hull, shape: Shape, scales: np.ndarray, dtype: DTypeLike) -> bo
     if shape.axes is None:
         return True
     extent = scales * lengths(shape.axes, 1)
-    if max(extent.max(), 1 / extent.min()) > np.sqrt(safe_range(dtype)):
+    if max(extent.max(), 1 / extent.min()) > np.sqrt(safe_range(np.float32)):
         return False
     G = rows.A / slack[:, None]
     G /= lengths(G, 0)

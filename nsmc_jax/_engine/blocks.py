@@ -135,7 +135,7 @@ def _jacobian(
     def of_flat(flat: jax.Array) -> tuple[jax.Array, Any]:
         new = iter(unravel(flat))
         merged = (next(new) if moves else x for x, moves in zip(leaves, perturbed, strict=True))
-        return total(structure.unflatten(merged))
+        return total(jax.tree.unflatten(structure, merged))
 
     def columns(linear: Callable[[jax.Array], jax.Array], like: jax.Array) -> jax.Array:
         if len(like) == 1:

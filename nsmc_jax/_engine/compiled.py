@@ -38,4 +38,5 @@ def run_compiled(
     result = jax.tree.map(
         lambda x: jnp.zeros(x.shape, x.dtype), judge.eval_shape(first, summary)[1]
     )
-    return jax.lax.while_loop(lambda state: state[3], advance, (first, summary, result, True))[2]
+    start = (first, summary, result, jnp.array(True))
+    return jax.lax.while_loop(lambda state: state[3], advance, start)[2]

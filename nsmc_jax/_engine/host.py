@@ -15,7 +15,7 @@ import numpy as np
 from nsmc_jax._arrays import on_cpu
 from nsmc_jax._engine.blocks import run_blocks
 from nsmc_jax._engine.problem import Budget, Config, Problem
-from nsmc_jax._engine.programs import quick_jit
+from nsmc_jax._engine.programs import tuned_jit
 from nsmc_jax._engine.rounds import Result, Round, first_round, review
 from nsmc_jax._engine.summary import Summary
 from nsmc_jax._engine.survey import Findings
@@ -25,10 +25,10 @@ from nsmc_jax._status import Status, flag, verdict
 # In rough arithmetic operations: the most for one call, and the least worth a second thread.
 _SLICE, _WORTH_A_THREAD = 2e9, 3e7
 
-_first_round = quick_jit(first_round, level=0, static=0)
-_run_blocks = jax.jit(run_blocks, static_argnums=0)
-_review = quick_jit(review, level=0, static=0)
-_merge = jax.jit(Summary.merge)
+_first_round = tuned_jit(first_round, level=0, static=0)
+_run_blocks = tuned_jit(run_blocks, level=None, static=0)
+_review = tuned_jit(review, level=0, static=0)
+_merge = tuned_jit(Summary.merge, level=0, static=())
 
 
 def run_on_host(
@@ -51,7 +51,8 @@ def run_on_host(
                 trial = any(tuning.trial for tuning in now.plan.tunings)
                 run = functools.partial(_run_blocks, config, key, problem, now.plan)
                 cost = _block_cost(config, problem, now) * (8 if progress else 1)
-                for end, found in _slices(run, start, stop, cost, config):
+                first = start == 0 and int(now.plan.attempt) == 0
+                for end, found in _slices(run, start, stop, cost, config, first):
                     summary = found if summary is None else _merge(summary, found)
                     if bar is not None:
                         bar.set_description("tuning" if trial else "sampling", refresh=False)
@@ -84,7 +85,12 @@ def _block_cost(config: Config, problem: Problem, now: Round) -> float:
 
 
 def _slices(
-    run: Callable[[Any, Any], Summary], start: int, stop: int, cost: float, config: Config
+    run: Callable[[Any, Any], Summary],
+    start: int,
+    stop: int,
+    cost: float,
+    config: Config,
+    first: bool,
 ) -> Iterator[tuple[int, Summary]]:
     """The end and summary of each slice of a round, in order, so that results are repeatable.
 
@@ -110,7 +116,8 @@ def _slices(
         yield from map(work, itertools.pairwise(edges))
         return
     with concurrent.futures.ThreadPoolExecutor(threads) as pool:
-        work_in_thread((edges[0], edges[0]))  # compile once, not once a thread
+        if first:
+            work_in_thread((edges[0], edges[0]))  # compile once, not once a thread
         yield from pool.map(work_in_thread, itertools.pairwise(edges))
 
 

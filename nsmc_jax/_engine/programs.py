@@ -10,18 +10,22 @@ import numpy as np
 from nsmc_jax._arrays import is_traced, on_cpu
 
 
+def _options(level: int | None) -> dict[str, Any]:
+    """Those of the wanted CPU options that this version of XLA knows."""
+    # Splitting one small operation among threads costs more than it gives.
+    wanted: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+    if level is not None:
+        wanted |= {"xla_backend_optimization_level": level, "xla_cpu_use_fusion_emitters": False}
+    return {name: value for name, value in wanted.items() if on_cpu() and _known(name, value)}
+
+
 @functools.cache
-def _quick_options(level: int) -> dict[str, Any]:
-    """Those of XLA's CPU options for faster compilation that this version knows."""
-    wanted = {"xla_backend_optimization_level": level, "xla_cpu_use_fusion_emitters": False}
-    known = {}
-    for name, value in wanted.items() if on_cpu() else ():
-        try:
-            jax.jit(lambda x: x).lower(np.int32(0)).compile({name: value})
-        except jax.errors.JaxRuntimeError:
-            continue
-        known[name] = value
-    return known
+def _known(name: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda x: x).lower(np.int32(0)).compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 @jax.jit
@@ -29,18 +33,18 @@ def _probe() -> jax.Array:
     return jax.numpy.zeros((), bool)
 
 
-def quick_jit(
-    fn: Callable[..., Any], level: int, static: int | tuple[int, ...]
+def tuned_jit(
+    fn: Callable[..., Any], level: int | None, static: int | tuple[int, ...]
 ) -> Callable[..., Any]:
-    """`jax.jit` for code that runs once an estimate, and so costs more to compile than to run.
+    """`jax.jit` with options that suit a CPU. The arguments at `static` are static.
 
-    `level` is LLVM's optimisation level, and the arguments at `static` are static. Options can be
+    `level` lowers LLVM's effort, for code that costs more to compile than to run. Options can be
     given only to an outermost program, so inside the caller's `jit` this is plain `jax.jit`.
     """
     plain = jax.jit(fn, static_argnums=static)
 
     @functools.cache
-    def quick() -> Callable[..., Any]:
-        return jax.jit(fn, static_argnums=static, compiler_options=_quick_options(level))
+    def tuned() -> Callable[..., Any]:
+        return jax.jit(fn, static_argnums=static, compiler_options=_options(level))
 
-    return lambda *args: (plain if is_traced((args, _probe())) else quick())(*args)
+    return lambda *args: (plain if is_traced((args, _probe())) else tuned())(*args)

@@ -2,6 +2,7 @@
 
 Stopping the moment the error looks small enough would favour samples that have missed the large
 values. So each round is sized ahead, with a margin, and no run ends while its tail is in doubt.
+A markedly skewed sample still biases any run whose length it decides, so it only plans a new one.
 """
 
 from typing import NamedTuple
@@ -16,10 +17,12 @@ from nsmc_jax._engine.summary import Summary
 from nsmc_jax._engine.survey import Findings
 from nsmc_jax._estimate import Estimate
 from nsmc_jax._frame import full_precision
+from nsmc_jax._measures.volume import Volume
 from nsmc_jax._status import Status, flag, has, verdict
 
 _NO_NUMBER = (Status.INVALID, Status.BAD_CENTER, Status.NOT_STAR)
 _HOPELESS = (*_NO_NUMBER, Status.UNBOUNDED, Status.REACHES_BOUND, Status.TOO_MANY_CROSSINGS)
+_SKEWED = 0.17
 
 
 class Round(NamedTuple):
@@ -46,7 +49,8 @@ def first_round(config: Config, problem: Problem, findings: Findings, budget: Bu
             config.method._start(part, problem.measure, survey)
             for part, survey in zip(problem.parts, findings.surveys, strict=True)
         )
-    opening = _opening(config, problem, Plan(tunings, findings.void, jnp.int32(0), 0), budget)
+    plan = Plan(tunings, findings.void, attempt=jnp.int32(0), max_units=jnp.int32(0))
+    opening = _opening(config, problem, plan, budget)
     return opening._replace(stop=jnp.where(findings.flags == 0, opening.stop, 0))
 
 
@@ -55,18 +59,21 @@ def _units(config: Config, problem: Problem, samples: jax.Array | int) -> jax.Ar
 
 
 def _cap(config: Config, problem: Problem, budget: Budget) -> jax.Array:
+    """In whole units: a fixed budget is rounded up, and a cap on a tolerance down."""
+    below = jnp.maximum(budget.samples - config.layout(problem).samples + 1, 1)
+    given = jnp.where(budget.strict, below, budget.samples)
     otherwise = jnp.where(budget.strict, config.method._cap, config.method._cap // 16)
-    return _units(config, problem, jnp.where(budget.samples > 0, budget.samples, otherwise))
+    return _units(config, problem, jnp.where(budget.samples > 0, given, otherwise))
 
 
 def _opening(config: Config, problem: Problem, plan: Plan, budget: Budget) -> Round:
-    """The first round with a tuning: one block for a trial."""
+    """The first round with a tuning. A trial is two blocks, one for each of two cores."""
     size, cap = config.layout(problem).units, _cap(config, problem, budget)
     trial = jnp.stack([tuning.trial for tuning in plan.tunings]).any()
     fixed = (budget.samples > 0) & ~budget.strict
     units = jnp.where(fixed, cap, jnp.minimum(cap, _units(config, problem, config.method._first)))
-    plan = plan._replace(max_units=jnp.where(trial, size, cap))
-    return Round(plan, jnp.int32(0), jnp.where(trial, 1, -(-units // size)))
+    plan = plan._replace(max_units=jnp.where(trial, 2 * size, cap))
+    return Round(plan, jnp.int32(0), jnp.where(trial, 2, -(-units // size)))
 
 
 def review(
@@ -101,6 +108,12 @@ def review(
     modest = _units(config, problem, config.method._default_cap)
     wanted = jnp.where(budget.strict, wanted, jnp.minimum(wanted, modest))
     wanted = jnp.where(doubtful, jnp.maximum(wanted, 2.0 * summary.units), wanted)
+    # A sample that has used up its budget decided nothing. Annealing's trials count as attempts.
+    skew = jnp.where(errors.noise > errors.bias, summary.skew(), 0).mean()
+    replan = (done.plan.attempt == 0) & (skew > _SKEWED) & ~doubtful & (errors.shortfall < 16)
+    planned = jnp.maximum(wanted, summary.units) * (1 + 3 * jnp.minimum(skew, 0.4))
+    wanted = jnp.where(replan, planned, wanted)
+    replan &= wanted < cap
     blocks = jnp.ceil(jnp.minimum(wanted, cap) / size).astype(jnp.int32)
     # An even number of blocks keeps two cores equally busy.
     blocks = jnp.minimum(blocks + blocks % 2, -(-cap // size))
@@ -110,10 +123,13 @@ def review(
     futile = hopeless | (unmixed != 0) | (out_of_reach & (summary.units >= cap // 16))
     useless = summary.effective_units().min() < config.give_up_below * summary.units
     useless |= has(errors.flags, Status.HEAVY_TAIL) & (summary.units >= cap)
+    # Annealing follows the body, so it cannot cure a tail that an integrand alone causes.
+    useless &= isinstance(problem.measure, Volume) | (findings.useful < 1 / 30)
     gave_up = (config.give_up_below > 0) & ~hopeless & useless
     futile |= gave_up
     onward = Round(done.plan, done.stop, jnp.where(futile, 0, blocks).clip(done.stop))
     retuned = done.plan._replace(tunings=tunings, attempt=done.plan.attempt + 1)
+    onward = select(replan & ~futile, Round(retuned, jnp.int32(0), blocks), onward)
     following = select(restart, _opening(config, problem, retuned, budget), onward)
     return following, Result(*_result(config, problem, findings, summary, errors, flags), gave_up)
 

@@ -22,7 +22,6 @@ from nsmc_jax._engine.survey import Findings, survey
 from nsmc_jax._estimate import Estimate
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Measure
-from nsmc_jax._measures.volume import Volume
 from nsmc_jax._methods.annealed import Annealed
 from nsmc_jax._methods.independent import Independent
 from nsmc_jax._status import EstimateWarning, Status
@@ -115,8 +114,8 @@ def _choices(
     cheaper = min(part.body._anneal_below for part in problem.parts)
     needed = xp.where(budget.samples > 0, xp.minimum(1000 / xp.maximum(budget.samples, 1), 0.3), 0)
     hard = xp.asarray(findings.useful) < xp.maximum(cheaper, needed)
-    # A pilot can miss a heavy tail. Only for a volume without gaps is annealing sure to cure one.
-    curable = isinstance(problem.measure, Volume)
+    # A pilot can miss a heavy tail. Annealing is sure to cure one only in a body without gaps.
+    curable = problem.measure.fills_body
     curable &= all(part.body.geometry != "general" for part in problem.parts)
     plain = config._replace(method=Independent(), give_up_below=curable * cheaper / 8)
     return plain, config._replace(method=Annealed()), hard

@@ -99,6 +99,11 @@ class Summary(NamedTuple):
         effective = jnp.where(self.fourths > 0, 3 * self.squares**2 / self.fourths, jnp.inf)
         return jnp.maximum(jnp.minimum(effective, self.units - 1), 3)
 
+    def skew(self) -> jax.Array:
+        """About the skewness of the mean, from the kurtosis beyond a normal sample's."""
+        share = jnp.where(self.squares > 0, self.fourths / self.squares**2, 0)
+        return jnp.sqrt(jnp.maximum(share - 3 / jnp.maximum(self.units, 1), 0))
+
     def effective_units(self) -> jax.Array:
         """Kish's effective sample size of the absolute values."""
         second = self.squares / jnp.maximum(self.units, 1) + self.mean**2

@@ -1,6 +1,5 @@
 """The look at a body that comes before sampling: frames, faults, and how hard it is."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,8 +8,9 @@ import jax.numpy as jnp
 from nsmc_jax._arrays import epsilon
 from nsmc_jax._bodies.affine import chart_error, check_chart
 from nsmc_jax._bodies.implicit import with_finer_scans
+from nsmc_jax._bodies.polytope import Polytope
 from nsmc_jax._engine.problem import Problem
-from nsmc_jax._engine.programs import quick_jit
+from nsmc_jax._engine.programs import tuned_jit
 from nsmc_jax._frame import Frame, full_precision
 from nsmc_jax._measures.base import Mass, Measure, Part, map_lines
 from nsmc_jax._measures.volume import Volume
@@ -42,11 +42,18 @@ def check_part(part: Part) -> jax.Array:
     return flags if part.chart is None else jnp.where(flags != 0, flags, check_chart(part.chart))
 
 
-@functools.partial(quick_jit, level=1, static=(3, 4))
 def survey(
     key: jax.Array, problem: Problem, given: Frame | None, pilot: bool, derivative: bool
 ) -> Findings:
     """`given` is the caller's frame, for the first part. `pilot` asks how hard each part is."""
+    # A polytope's survey is mostly library calls, so optimising the rest costs seconds for little.
+    light = problem.measure.fills_body and all(isinstance(p.body, Polytope) for p in problem.parts)
+    return _SURVEYS[0 if light else 1](key, problem, given, pilot, derivative)
+
+
+def _survey(
+    key: jax.Array, problem: Problem, given: Frame | None, pilot: bool, derivative: bool
+) -> Findings:
     with full_precision():
         rows = [
             _survey_part(key, index, part, problem.measure, given if index == 0 else None, pilot)
@@ -77,6 +84,9 @@ def survey(
     )
 
 
+_SURVEYS = [tuned_jit(_survey, level, static=(3, 4)) for level in (0, 1)]
+
+
 def _survey_part(
     key: jax.Array, index: int, part: Part, measure: Measure, given: Frame | None, pilot: bool
 ) -> tuple[Any, ...]:
@@ -100,7 +110,7 @@ def _survey_part(
 
     finer = with_finer_scans(part)
     scanned = part.body.geometry == "general" or not measure.fills_body
-    scanned &= jax.tree.structure(finer) != jax.tree.structure(part)
+    scanned &= len({jax.tree.structure(finer), jax.tree.structure(part)}) > 1
     logs = log_masses(part, _PILOT_LINES) if pilot or scanned else jnp.zeros(1)
     unresolved = jnp.zeros(())
     if scanned:

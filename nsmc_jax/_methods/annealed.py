@@ -127,7 +127,7 @@ class Annealed(Method):
         grazing = part.body.geometry == "general" or not measure.fills_body
         report = _Report(
             blocks=jnp.ones(()),
-            variance=_variance(log_weight - first if grazing else log_weight),
+            variance=_bulk_variance(log_weight - first if grazing else log_weight),
             lengths=lengths,
             floor=floor,
             accepted=accepted / (stages + _SNAPSHOTS - 1),
@@ -169,6 +169,16 @@ def _variance(values: jax.Array) -> jax.Array:
     count = jnp.maximum(finite.sum(), 1)
     values = jnp.where(finite, values, 0)
     return jnp.sum(jnp.where(finite, values - values.sum() / count, 0) ** 2) / count
+
+
+def _bulk_variance(values: jax.Array) -> jax.Array:
+    """With the lowest eighth raised to the rest, and scaled so that it is right for normal values.
+
+    A few particles stuck where the body is thin lose their weight, which harms nothing.
+    """
+    finite = jnp.isfinite(values)
+    floor = jnp.sort(jnp.where(finite, values, jnp.inf))[finite.sum() // 8]
+    return _variance(jnp.where(finite, jnp.maximum(values, floor), values)) / 0.8
 
 
 def _even_knots(knots: jax.Array, lengths: jax.Array) -> jax.Array:

@@ -91,7 +91,8 @@ def round_by_chords(key: jax.Array, body: "Body", start: Frame) -> tuple[Frame, 
         _State(start, jnp.array(-jnp.inf), start, jnp.int32(0), jnp.int32(0), jnp.bool_(False)),
     )
     # Rays miss the axis of a cylinder, but the frame never stops growing along it.
-    return end.best, end.flags | flag(~end.done, Status.UNBOUNDED)
+    endless = ~end.done | (jnp.square(end.best.dense()).max() == jnp.inf)
+    return end.best, end.flags | flag(endless, Status.UNBOUNDED)
 
 
 def _match_normals(points: jax.Array, normals: jax.Array) -> jax.Array:

@@ -37,5 +37,5 @@ def edge_rows(rows: jax.Array) -> jax.Array:
         swapped = order.at[j].set(order[n + i]).at[n + i].set(order[j])
         return jnp.where(better, swapped, order), others, better, steps + 1
 
-    start = (order, others, jnp.bool_(True), jnp.int32(0))
+    start: tuple[jax.Array, ...] = (order, others, jnp.bool_(True), jnp.int32(0))
     return jax.lax.while_loop(lambda s: s[2] & (s[3] < _MAX_EXCHANGES), exchange, start)[0]

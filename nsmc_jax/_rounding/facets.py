@@ -17,6 +17,7 @@ from nsmc_jax._status import Status, flag
 
 _MAX_STEPS = 150
 _MAX_REWEIGHTS = 7
+_RANGE = 1e30  # a body that outgrows its nearest facet by this factor counts as unbounded
 # A row's weight tends to its nearness to this power: 0 gives the plain analytic centre, and
 # infinity John's ellipsoid. The damping keeps weights and centre from chasing each other.
 _POWER, _DAMPING = 2.0, 0.2
@@ -81,7 +82,8 @@ def round_by_facets(A: jax.Array, b: jax.Array) -> tuple[Frame, jax.Array, jax.A
             reweights=state.reweights + reweight,
             was_feasible=state.was_feasible | jnp.all(true_slack > 16 * noise),
             converged=centred & settled & (distance < 0.02),
-            broke=~jnp.all(slack > 4 * noise + 1e-30) | ~(jnp.abs(basis).max() < 1e30),
+            broke=~jnp.all(slack > 4 * noise + jnp.minimum(floor, 1) / _RANGE)
+            | ~(jnp.abs(basis).max() / jnp.maximum(floor, 1) < _RANGE),
         )
 
     def guarded(state: _State) -> _State:

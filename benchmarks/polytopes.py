@@ -1,0 +1,71 @@
+"""Time, error and cost on nine polytopes, on one core and on two, beside the peers.
+
+Cost is seconds per estimate times the mean squared error of the log volume. Times include the
+rounding and leave out compilation, which the first call's time shows.
+"""
+
+import argparse
+import statistics
+from pathlib import Path
+
+import contenders
+from bodies import E_COLI, nine
+from common import isolated, print_device, print_table
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help="the bodies to run; by default all")
+    parser.add_argument("--peer", help="a command: FILE SEED in, log volume and seconds out")
+    parser.add_argument("--seeds", type=int, default=50)
+    parser.add_argument("--e-coli", type=Path, default=E_COLI, help="volesti's e_coli.ine")
+    parser.add_argument("--no-python-peers", action="store_true", help="skip Qhull and polytope")
+    options = parser.parse_args()
+    cases = nine(options.e_coli)
+    if unknown := set(options.names) - set(cases):
+        parser.error(f"no body {min(unknown)}; choose from {', '.join(cases)}")
+    cases = {name: cases[name] for name in options.names or cases}
+    print_device()
+
+    one, two = (
+        {
+            name: isolated(contenders.ours, case, options.seeds, cores=cores)
+            for name, case in cases.items()
+        }
+        for cores in (1, 2)
+    )
+    print_table(
+        ["Body", "s", "RMS error", "Cost", "Ok", "First call, s"]
+        + ["Two cores: s", "Cost", "Speed-up", "First call, s"],
+        (
+            [name, *cost.cells(), f"{ok}/{options.seeds}", f"{first:.1f}", *both.cells()[::2]]
+            + [f"{cost.seconds / both.seconds:.2f}×", f"{both_first:.1f}"]
+            for name, (cost, first, ok) in one.items()
+            for both, both_first, _ in [two[name]]
+        ),
+    )
+
+    if options.peer:
+        peer = {
+            name: contenders.external(options.peer, name, case, options.seeds)
+            for name, case in cases.items()
+        }
+        leads = {name: cost.cost / one[name][0].cost for name, cost in peer.items()}
+        print_table(
+            ["Body", "Peer: s", "RMS error", "Cost", "Its cost over ours, one core"],
+            ([name, *cost.cells(), f"{leads[name]:.3g}×"] for name, cost in peer.items()),
+        )
+        print(f"Geometric mean: {statistics.geometric_mean(leads.values()):.3g}×\n")
+
+    if not options.no_python_peers:
+        print_table(
+            ["Body", "Qhull: s", "`polytope`: cost"],
+            (
+                [name, contenders.qhull(case), contenders.polytope(case, options.seeds)]
+                for name, case in cases.items()
+            ),
+        )
+
+
+if __name__ == "__main__":
+    main()

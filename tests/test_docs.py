@@ -1,0 +1,72 @@
+"""The manual: its code runs, its links resolve, and it names everything public."""
+
+import json
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+import nsmc_jax as nsmc
+from nsmc_jax._cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
+
+
+def pages_with(language):
+    found = [page for page in PAGES if blocks(page, language)]
+    return pytest.mark.parametrize("page", found, ids=lambda page: page.name)
+
+
+@pytest.mark.docs
+@pages_with("python")
+def test_python_blocks_run_in_order(page, monkeypatch):
+    monkeypatch.chdir(ROOT)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    names = {}
+    for block in blocks(page, "python"):
+        exec(compile(block, page.name, "exec"), names)
+    assert names["nsmc"] is nsmc
+
+
+@pytest.mark.docs
+@pages_with("sh")
+def test_nsmc_commands_succeed(page, monkeypatch, capsys):
+    """The README's lines that install are run by .ci/run."""
+    monkeypatch.chdir(ROOT)
+    commands = re.findall(r"nsmc (volume .*)", "".join(blocks(page, "sh")))
+    assert commands
+    for command in commands:
+        assert main([*shlex.split(command), "--json"]) == 0
+        assert json.loads(capsys.readouterr().out)["status"] == "ok"
+
+
+@pages_with("text")
+def test_file_examples_are_read(page, tmp_path):
+    for block in blocks(page, "text"):
+        (tmp_path / "example.ine").write_text(block, "utf-8")
+        assert nsmc.read_polytope(tmp_path / "example.ine").defect == nsmc.Status.OK
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_resolve(page):
+    prose = re.sub(r"```.*?```", "", page.read_text("utf-8"), flags=re.S)
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
+
+
+def test_every_public_name_and_status_is_documented():
+    api, statuses = (
+        (ROOT / "docs" / name).read_text("utf-8") for name in ("api.md", "statuses.md")
+    )
+    assert [name for name in nsmc.__all__ if f"`{name}" not in api] == []
+    assert [status for status in nsmc.Status if f"`{status.name}`" not in statuses] == []

@@ -53,7 +53,8 @@ def command_line() -> Iterator[list[str]]:
     path = E_COLI if E_COLI.is_file() else ROOT / "examples" / "birkhoff5.ine"
     command = [sys.executable, "-m", "nsmc_jax", "volume", str(path), "--rtol", "0.05"]
     with tempfile.TemporaryDirectory() as cache:
-        environment = {**os.environ, "JAX_COMPILATION_CACHE_DIR": cache}
+        environment = {**os.environ, "XDG_CACHE_HOME": cache}
+        environment.pop("JAX_COMPILATION_CACHE_DIR", None)
         for run in ("first", "second", "third"):
             output, time = timed(lambda: subprocess.check_output(command, env=environment))
             yield [f"{path.name}, {run} run", output.decode().strip(), f"{time:.2f}"]

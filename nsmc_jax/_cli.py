@@ -14,6 +14,7 @@ from typing import Any
 import jax
 
 import nsmc_jax as nsmc
+from nsmc_jax._engine.saved import saving_programs
 from nsmc_jax._files import PolytopeFileError, PolytopeFileWarning
 from nsmc_jax._files.bodies import build
 from nsmc_jax._files.cdd import Table, parse
@@ -96,11 +97,11 @@ def _volume(options: argparse.Namespace) -> int:
         table = parse(options.file)
     except OSError as error:
         raise PolytopeFileError(options.file, None, error.strerror or str(error)) from None
-    _enable_cache()
-    result = _estimate(table, options, final=jax.dtypes.canonicalize_dtype(float).itemsize == 8)
-    if result is None:
-        with jax.enable_x64(True):
-            result = _estimate(table, options, final=True)
+    with saving_programs(_enable_cache()):
+        result = _estimate(table, options, jax.dtypes.canonicalize_dtype(float).itemsize == 8)
+        if result is None:
+            with jax.enable_x64(True):
+                result = _estimate(table, options, final=True)
     assert result is not None
     text, status = result
     written = _write(text)
@@ -146,21 +147,24 @@ def _json(estimate: Any, status: Status, dim: int) -> str:
     return json.dumps({**finite, "dim": int(dim), "status": status.name.lower()}, allow_nan=False)
 
 
-def _enable_cache() -> None:
-    """Keep compiled programs between runs. JAX only warns about an entry that it cannot use."""
-    try:
-        folder = os.environ.get("JAX_COMPILATION_CACHE_DIR")
-        if folder is None:
-            home = Path(os.environ.get("XDG_CACHE_HOME", ""))
-            path = (home if home.is_absolute() else Path.home() / ".cache") / "nsmc_jax"
-            path.mkdir(mode=0o700, parents=True, exist_ok=True)
-            folder = str(path)
-    except (OSError, RuntimeError):
-        return
+def _enable_cache() -> Path | None:
+    """Keep compiled programs between runs, and return a private folder for the traced ones.
+
+    JAX only warns about an entry that it cannot use.
+    """
+    folder, private = os.environ.get("JAX_COMPILATION_CACHE_DIR"), None
+    if folder == "":
+        return None
+    with contextlib.suppress(OSError, RuntimeError):
+        home = Path(os.environ.get("XDG_CACHE_HOME", ""))
+        path = (home if home.is_absolute() else Path.home() / ".cache") / "nsmc_jax"
+        path.mkdir(mode=0o700, parents=True, exist_ok=True)
+        folder, private = folder or str(path), path
     if folder:
         jax.config.update("jax_compilation_cache_dir", folder)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
         jax.config.update("jax_persistent_cache_min_entry_size_bytes", 0)
+    return private
 
 
 def _write(text: str) -> bool:

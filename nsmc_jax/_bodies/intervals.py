@@ -64,5 +64,5 @@ def window(found: Segments, lo: Any, hi: Any) -> tuple[jax.Array, jax.Array]:
     """The shortest interval that holds what `found` has of [lo, hi]; (0, 0) if that is nothing."""
     start, stop = jnp.maximum(found.lo, lo), jnp.minimum(found.hi, hi)
     used = start < stop
-    ends = jnp.where(used, start, jnp.inf).min(), jnp.where(used, stop, -jnp.inf).max()
-    return jax.lax.stop_gradient(tuple(jnp.where(used.any(), end, 0) for end in ends))
+    lo, hi = jnp.where(used, start, jnp.inf).min(), jnp.where(used, stop, -jnp.inf).max()
+    return jax.lax.stop_gradient((jnp.where(used.any(), lo, 0), jnp.where(used.any(), hi, 0)))

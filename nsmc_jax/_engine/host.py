@@ -25,9 +25,9 @@ from nsmc_jax._status import Status, flag, verdict
 # In rough arithmetic operations: the most for one call, and the least worth a second thread.
 _SLICE, _WORTH_A_THREAD = 2e9, 3e7
 
-_first_round = tuned_jit(first_round, level=0, static=0)
-_run_blocks = tuned_jit(run_blocks, level=None, static=0)
-_review = tuned_jit(review, level=0, static=0)
+_first_round = tuned_jit(first_round, level=0, static=(0,))
+_run_blocks = tuned_jit(run_blocks, level=None, static=(0,))
+_review = tuned_jit(review, level=0, static=(0,))
 _merge = tuned_jit(Summary.merge, level=0, static=())
 
 

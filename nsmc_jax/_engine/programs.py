@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from nsmc_jax._arrays import is_traced, on_cpu
+from nsmc_jax._engine import saved
 
 
 def _options(level: int | None) -> dict[str, Any]:
@@ -34,7 +35,7 @@ def _probe() -> jax.Array:
 
 
 def tuned_jit(
-    fn: Callable[..., Any], level: int | None, static: int | tuple[int, ...]
+    fn: Callable[..., Any], level: int | None, static: tuple[int, ...]
 ) -> Callable[..., Any]:
     """`jax.jit` with options that suit a CPU. The arguments at `static` are static.
 
@@ -47,4 +48,11 @@ def tuned_jit(
     def tuned() -> Callable[..., Any]:
         return jax.jit(fn, static_argnums=static, compiler_options=_options(level))
 
-    return lambda *args: (plain if is_traced((args, _probe())) else tuned())(*args)
+    def call(*args: Any) -> Any:
+        if is_traced((args, _probe())):
+            return plain(*args)
+        if saved.shelf is not None:
+            return saved.shelf.call(fn, static, _options(level), args)
+        return tuned()(*args)
+
+    return call

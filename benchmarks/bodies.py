@@ -45,7 +45,8 @@ def simplex(n: int) -> Case:
 
 def product(*factors: Case) -> Case:
     A, b, logs = zip(*factors, strict=True)
-    return Case(block_diag(*A), np.concatenate(b), sum(logs))
+    order = np.argsort(-np.concatenate(b), kind="stable")  # sums first, as in `simplex`
+    return Case(block_diag(*A)[order], np.concatenate(b)[order], sum(logs))
 
 
 def polygons(n: int, sides: int) -> Case:

@@ -30,6 +30,7 @@ def test_hundred_dimensions_plain_and_skewed(body, truth):
     )
 
 
+@pytest.mark.core
 def test_many_facets():
     rows = np.random.default_rng(1).normal(size=(300, 50))
     body = nsmc.Polytope(rows / np.linalg.norm(rows, axis=1, keepdims=True), np.ones(300))
@@ -53,6 +54,7 @@ def test_lp_balls_as_level_sets(n, p):
     assert_log(nsmc.volume(KEY, body, rtol=0.05), log_lp_ball(n, p), 0.05)
 
 
+@slow
 def test_simplex_as_membership():
     body = nsmc.Membership(
         lambda x: (x >= 0).all() & (x.sum() <= 1), 30, (), np.full(30, 0.01), "convex"

@@ -118,6 +118,7 @@ def test_public_defects(run, polytopes, name, status, value):
     assert err.startswith(f"nsmc: {status}: ") and err.count("\n") == 1
 
 
+@pytest.mark.core
 def test_plain_output_seeds_and_warnings(run, tmp_path):
     path = write_cube(tmp_path, count=5)
     code, out, err = run(path)

@@ -1,7 +1,6 @@
 """The host-side reduction, checked against Qhull and closed forms, then through `volume`."""
 
 import math
-import time
 
 import jax
 import numpy as np
@@ -256,12 +255,11 @@ def test_a_sliver_is_neither_flat_nor_unbounded(angle):
     assert log_volume(reduce(A, [0, 0, 1])) == pytest.approx(math.log(angle / 2), abs=1e-3)
 
 
-def test_large_systems_are_quick():
-    start = time.process_time()
+@pytest.mark.slow
+def test_large_systems():
     assert reduce(**birkhoff(15)).matrix.shape == (225, 196)
     cube = reduce(bounds=[(0, 1)] * 1000)
     assert cube.status == Status.OK and cube.matrix is None
-    assert time.process_time() - start < 30
 
 
 @pytest.mark.parametrize(

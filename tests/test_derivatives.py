@@ -54,6 +54,7 @@ def test_lp_ball_in_p_and_radius():
         assert_mean(found.radius, 2, 1e-4)
 
 
+@pytest.mark.core
 def test_level_set_in_args_and_closure_under_grad_of_jit():
     """Bisection alone would give 0, and a captured integer breaks `closure_convert`."""
 
@@ -86,6 +87,7 @@ def test_a_boolean_oracle_refuses_but_its_image_does_not():
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
+@pytest.mark.core
 def test_second_derivatives_raise(wrap):
     with pytest.raises(TypeError, match="Second derivatives"):
         jax.hessian(wrap(lambda b: nsmc.volume(KEY, nsmc.Polytope(cube(2).A, b)).value))(

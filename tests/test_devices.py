@@ -62,6 +62,7 @@ def test_four_devices_give_the_same_estimate_and_gradient(name, method):
 
 
 @pytest.mark.parametrize("context", [False, True])
+@pytest.mark.core
 def test_rtol_under_jit_on_a_mesh_with_explicit_axes(context):
     mesh = jax.make_mesh((2, 2), ("x", "y"))
     run = jax.jit(lambda body: value_and_grad("volume", body, rtol=0.002, mesh=mesh))
@@ -138,6 +139,7 @@ def test_estimators_and_gradients_lower_for_cuda_and_tpu(name, body, monkeypatch
         jax.clear_caches()
 
 
+@pytest.mark.core
 def test_values_samples_and_frames_lower_for_cuda_and_tpu():
     def everything(b):
         body = CUBE.replace(b=b)

@@ -86,6 +86,7 @@ def test_half_space_and_its_gradients(height):
     assert_mean(by_cov / density, -height * np.outer(NORMAL, NORMAL) / (2 * SPREAD), 0.03)
 
 
+@pytest.mark.core
 def test_orthant_gradient_in_the_correlation():
     def of(rho, key):
         return nsmc.gaussian_probability(key, orthant(2), cov=jnp.array([[1, rho], [rho, 1]])).value

@@ -115,6 +115,7 @@ def test_shell_and_its_gradient(n):
     np.testing.assert_allclose(slope, np.array([-hollow / 0.95, 1]) * n / (1 - hollow), rtol=1e-3)
 
 
+@pytest.mark.core
 def test_torus_from_its_centre():
     assert_log(nsmc.volume(KEY, torus([1.0, 0.4])), math.log(2 * math.pi**2 * 0.16), 0.01)
 

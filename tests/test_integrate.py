@@ -126,6 +126,7 @@ def test_a_nan_integrand_is_invalid():
     )
 
 
+@pytest.mark.core
 def test_derivatives_in_the_integrand_and_the_body():
     def of(key, weight, ball):
         return nsmc.integrate(key, lambda x, w: jnp.stack([w * x @ x, x[0]]), ball, (weight,)).value

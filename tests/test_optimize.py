@@ -84,6 +84,7 @@ def test_any_optimiser(optimizer):
     np.testing.assert_allclose(solution.params, 3, atol=1e-3)
 
 
+@pytest.mark.core
 def test_resuming_equals_one_run():
     optimizer = adam(0.1, 20)
     whole = nsmc.minimize(KEY, bowl, 0.0, optimizer, steps=20)

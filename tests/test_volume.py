@@ -18,6 +18,7 @@ PLAIN = nsmc.Independent()
 CUBE = cube(3)
 
 
+@pytest.mark.core
 def test_rotated_ellipsoid_in_200_dimensions(precision):
     matrix = 0.03 * skew(200, 1000)
     estimate = nsmc.volume(KEY, nsmc.Ellipsoid(np.ones(200), matrix))
@@ -52,6 +53,7 @@ def test_membership_finds_any_scale_and_leaves_a_corner():
         assert_log(nsmc.volume(KEY, body, rtol=0.01), math.log(side**4 / 24), 0.01)
 
 
+@pytest.mark.core
 def test_lp_balls():
     for p in (0.5, 1, 3, np.inf):
         estimate = nsmc.volume(KEY, nsmc.LpBall(np.arange(4.0), 2.0, p), rtol=0.01)
@@ -225,6 +227,7 @@ def test_budgets():
     failing(Status.PRECISION, nsmc.volume, KEY, CUBE, rtol=1e-9, num_samples=2**18)
 
 
+@pytest.mark.core
 def test_jit_and_vmap_agree_with_the_host_loop():
     keys = jax.random.split(KEY, 3)
     batch = jax.jit(jax.vmap(lambda key: nsmc.volume(key, CUBE, rtol=0.002)))(keys)

@@ -94,12 +94,14 @@ class Estimate:
         if self.status.dtype == jax.dtypes.float0:
             return f"Estimate(value={self.value}, log_value={self.log_value})"
         log_error = np.logaddexp(*(2 * np.nan_to_num(x, nan=np.inf) for x in self._errors())) / 2
-        status = np.reshape(
-            self.status, self.status.shape + (1,) * (self.value.ndim - self.status.ndim)
-        )
+        shared = self.status.ndim == 0
+        status = np.expand_dims(self.status, tuple(range(self.status.ndim, self.value.ndim)))
         with np.errstate(invalid="ignore"):
-            texts = np.vectorize(_describe, [object])(self._sign, self.log_value, log_error, status)
-        return np.array2string(texts, separator=", ", formatter={"all": str})
+            texts = np.vectorize(_describe, [object])(self._sign, self.log_value, log_error)
+        notes = np.vectorize(_note, [object])(status)
+        texts = np.asarray(texts if shared else texts + notes)
+        text = np.array2string(texts, separator=", ", formatter={"all": str})
+        return text + notes.item() if shared else text
 
     def _errors(self) -> tuple[np.ndarray, ...]:
         return tuple(np.asarray(x, float).clip(-1e300) for x in (self._log_noise, self._log_bias))
@@ -117,17 +119,20 @@ def _number(sign: float, log_value: float, digits: int) -> str:
     return f"{mantissa}e{int(power) + int(carry):+d}"
 
 
-def _describe(sign: float, log_value: float, log_error: float, status: int) -> str:
+def _note(status: int) -> str:
+    return f" ({Status(status).name.lower()})" if status else ""
+
+
+def _describe(sign: float, log_value: float, log_error: float) -> str:
     """Like `8.78e-55 ± 1.0%`, with as many digits as the error supports."""
     sign, log_value = float(sign), float(log_value)
-    note = f" ({Status(status).name.lower()})" if status else ""
     if log_error < -1e200 or not log_error < 1e200 or not log_value < math.inf:
-        return ("0" if log_value == -math.inf else _number(sign, log_value, 3)) + note
+        return "0" if log_value == -math.inf else _number(sign, log_value, 3)
     if log_error > log_value:
-        return f"{_number(sign, log_value, 2)} ± {_number(1, log_error, 2)}{note}"
+        return f"{_number(sign, log_value, 2)} ± {_number(1, log_error, 2)}"
     share = math.exp(log_error - log_value)
     digits = min(max(3, 1 - math.floor(math.log10(share) + 0.05)), 15)
-    return f"{_number(sign, log_value, digits)} ± {_number(1, math.log(100 * share), 2)}%{note}"
+    return f"{_number(sign, log_value, digits)} ± {_number(1, math.log(100 * share), 2)}%"
 
 
 def combine(*estimates: Estimate) -> Estimate:

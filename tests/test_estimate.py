@@ -1,5 +1,6 @@
 """Summaries, estimates and random tables, without any body."""
 
+import dataclasses
 import math
 
 import jax
@@ -52,6 +53,14 @@ def summarise(values, scale=0.0):
 )
 def test_printing(log_value, error, text):
     assert str(estimate(log_value, error)) == text
+
+
+def test_a_status_is_printed_once_for_each_run():
+    runs = estimate(0, 0.4, nsmc.Status.HEAVY_TAIL), estimate(0, 0.1)
+    batch = jax.tree.map(lambda *leaves: jnp.stack(leaves), *runs)
+    assert str(batch) == "[1.00 ± 40% (heavy_tail), 1.00 ± 10%]"
+    components = dataclasses.replace(batch, status=runs[0].status)
+    assert str(components) == "[1.00 ± 40%, 1.00 ± 10%] (heavy_tail)"
 
 
 def test_a_status_is_printed_and_explained():

@@ -26,7 +26,7 @@ from nsmc_jax._status import Status, flag
 
 _SNAPSHOTS = 4  # final directions kept for each particle, one stage apart
 _KNOTS = 16
-_AIM, _TOO_SPREAD = 0.6, 2.0  # variances of the log weights
+_AIM, _TOO_SPREAD = 0.5, 2.0  # variances of the log weights
 _MAX_STAGES, _MAX_TRIALS = 20_000, 10
 
 
@@ -145,7 +145,9 @@ class Annealed(Method):
         spread = report.variance > _TOO_SPREAD
 
         # The variance falls as 1 / stages once the run is long against the walk's memory.
-        wanted = stages * report.variance / _AIM
+        # A shorter one sees only part of that memory; the correction is fitted to polytopes.
+        memory = report.variance / report.floor
+        wanted = stages * report.variance / _AIM * jnp.clip(1 + 5 * (memory - 2) / stages, 1, 2)
         short = (stages * report.floor < 4 * report.variance) & spread
         wanted = jnp.where(short, jnp.minimum(wanted, 4 * stages), wanted)
         wanted = jnp.where(changed & ~short, jnp.minimum(wanted, stages), wanted)

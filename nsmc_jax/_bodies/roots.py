@@ -79,6 +79,8 @@ def refine(level: Level, bracket: Bracket, interpolate: bool, floor: Any = 0.0) 
             safe = (rise**2 < place) & ((1 - rise) ** 2 < 1 - place) & (steps < 40)
             guess = fa / (fb - fa) * (fc / (fb - fc))
             guess += (c - a) / (b - a) * (fa / (fc - fa)) * (fb / (fc - fb))
+            # On a grazing ray the levels are rounding noise, and two of them may be equal.
+            safe &= jnp.isfinite(guess)
             least = jnp.minimum(2 * tolerance(bracket) / jnp.abs(b - a), 0.5)
             share = jnp.clip(jnp.where(safe, guess, 0.5), least, 1 - least)
         return bracket, share, steps + 1

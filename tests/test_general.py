@@ -120,7 +120,9 @@ def test_torus_from_its_centre():
     assert_log(nsmc.volume(KEY, torus([1.0, 0.4])), math.log(2 * math.pi**2 * 0.16), 0.01)
 
 
+@slow
 def test_grazing_rays_never_make_a_nan():
+    """Only fully optimised code rounds the level differently in its several uses."""
     body = general(lambda x: (jnp.hypot(x[0], x[1]) - 2) ** 2 + x[2] ** 2 - 0.25, 3, bound=3.0)
     assert_log(nsmc.volume(KEY, body, num_samples=2**18), math.log(math.pi**2), 0.002)
 

@@ -54,7 +54,8 @@ def main() -> None:
     for ax, reach in zip(axes, (1.4, 1.9, 1.9, 1.9), strict=True):
         ax.set(xlim=(-reach, reach), ylim=(-reach, reach))
         ax.set_axis_off()
-    figure.savefig(Path(__file__).parents[1] / "docs" / "images" / "hero.png", dpi=100)
+    path = Path(__file__).parents[1] / "docs" / "images" / "hero.png"
+    figure.savefig(path, dpi=100, bbox_inches="tight")
 
 
 if __name__ == "__main__":

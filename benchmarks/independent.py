@@ -92,18 +92,18 @@ def recompilations() -> list[list[Any]]:
 
 
 def sobol_gains() -> Iterator[list[str]]:
-    for n in (2, 4, 6, 12):
+    for n in (2, 3, 4, 6):
         case = simplex(n)
         body = nsmc.Polytope(case.A, case.b)
         plain, sobol = (
             cost_of(
                 lambda seed, body=body, method=method: (
                     nsmc.volume(
-                        jax.random.key(seed), body, method=method, num_samples=2**19
+                        jax.random.key(seed), body, method=method, num_samples=2**17
                     ).log_value
                 ),
                 case.log_volume,
-                100,
+                400,
             )
             for method in (nsmc.Independent(sobol=False), nsmc.Independent(sobol=True))
         )

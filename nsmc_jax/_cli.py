@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import gc
 import json
 import math
 import os
@@ -19,6 +20,14 @@ from nsmc_jax._files import PolytopeFileError, PolytopeFileWarning
 from nsmc_jax._files.bodies import build
 from nsmc_jax._files.cdd import Table, parse
 from nsmc_jax._status import EstimateWarning, Status
+
+
+def launch() -> int:
+    """`main` as a whole process, which need not search JAX's many objects for garbage."""
+    gc.freeze()
+    code = main()
+    gc.freeze()
+    return code
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from nsmc_jax._arrays import real
+from nsmc_jax._normals import normal_quantile
 
 
 def _scramble(bits: jax.Array) -> jax.Array:
@@ -28,7 +29,7 @@ def to_uniform(bits: jax.Array) -> jax.Array:
 
 def to_directions(bits: jax.Array) -> jax.Array:
     """Unit vectors along axis 0."""
-    normal = jax.lax.erf_inv(2 * to_uniform(bits) - 1)
+    normal = normal_quantile(to_uniform(bits))
     return normal * jax.lax.rsqrt(jnp.sum(normal * normal, axis=0))
 
 

@@ -47,6 +47,18 @@ def test_ellipsoid_in_its_matrix():
     np.testing.assert_allclose(found.center, 0, atol=1e-4)
 
 
+def test_an_axis_aligned_ellipsoid_keeps_its_derivatives_off_the_diagonal():
+    axes = np.array([1.0, 2.0])
+
+    def product_moment(matrix):
+        body, frame = nsmc.Ellipsoid(np.zeros(2), matrix), nsmc.Frame(np.zeros(2))
+        return nsmc.integrate(KEY, jnp.prod, body, frame=frame, num_samples=2**16).value
+
+    # The integral of x y is (M Mᵀ)₀₁ det(M) π / 4.
+    exact = np.array([[0, 2], [1, 0]]) * axes.prod() * np.pi / 4
+    np.testing.assert_allclose(jax.grad(product_moment)(np.diag(axes)), exact, atol=0.02)
+
+
 def test_lp_ball_in_p_and_radius():
     for p in (0.7, 3.0):
         found = gradients(nsmc.LpBall(np.ones(4), 2.0, p))

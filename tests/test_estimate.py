@@ -15,6 +15,7 @@ from scipy import stats
 import nsmc_jax as nsmc
 from nsmc_jax._engine.summary import Summary
 from nsmc_jax._measures.base import Mass
+from nsmc_jax._normals import normal_quantile
 from nsmc_jax._random import Table
 from nsmc_jax._status import flag
 
@@ -130,3 +131,9 @@ def test_tables_are_uniform_and_uncorrelated():
         scores = np.corrcoef(matrix)[np.triu_indices(512, 1)] * math.sqrt(matrix.shape[1])
         assert abs(scores.std() - 1) < 0.01
         assert np.abs(scores).max() < 5.5
+
+
+def test_the_normal_quantile_of_every_uniform_number(precision):
+    uniform = (np.arange(2**23) + 0.5) / 2**23
+    found = jax.jit(normal_quantile)(uniform.astype(precision))
+    np.testing.assert_allclose(found, stats.norm.ppf(uniform), rtol=2e-6)

@@ -1,10 +1,12 @@
 """Balls and ellipsoids."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from nsmc_jax._arrays import as_real, epsilon
+from nsmc_jax._arrays import as_real, epsilon, matmul
 from nsmc_jax._bodies.affine import Affine
 from nsmc_jax._bodies.base import Body, Located
 from nsmc_jax._bodies.segments import Segments
@@ -27,11 +29,24 @@ class Ball(Body):
         return (jnp.sum(((x - self.center) / self.radius) ** 2) <= 1) & (self.radius > 0)
 
     def segments(self, origin: jax.Array, direction: jax.Array) -> Segments:
+        return self._cut(origin, direction, jnp.sum(direction**2), None)
+
+    def _view(self, frame: Frame) -> Any:
+        def line(direction: jax.Array) -> Segments:
+            square = _square(frame.matrix, direction)
+            return self._cut(frame.origin, direction, square, frame.matrix)
+
+        return super()._view(frame) if frame.matrix is None else line
+
+    def _cut(
+        self, origin: jax.Array, direction: jax.Array, square: jax.Array, matrix: jax.Array | None
+    ) -> Segments:
+        """Along `matrix` times `direction`, whose squared length is `square`."""
         solid = self.radius > 0
         radius = jnp.where(solid, self.radius, 1)
         offset = (self.center - origin) / radius
-        length = jnp.sqrt(jnp.sum(direction**2))
-        middle = jnp.sum(offset * direction) / length
+        length = jnp.sqrt(square)
+        middle = matmul(offset if matrix is None else matmul(offset, matrix), direction) / length
         gap = 1 - jnp.sum(offset**2) + middle**2
         hit = solid & (gap > 0)
         half = jnp.where(hit, jnp.sqrt(jnp.where(hit, gap, 1)), 0)
@@ -64,6 +79,24 @@ class Ellipsoid(Body):
 
     def _prepare(self) -> Body:
         return Affine(Ball(jnp.zeros(self.dim), 1.0), self.matrix, self.center)
+
+
+@jax.custom_jvp
+def _square(matrix: jax.Array, z: jax.Array) -> jax.Array:
+    """|matrix @ z|², which for an axis-aligned ellipsoid needs no matrix product."""
+    diagonal = jnp.diag(matrix)
+    aligned = matmul(diagonal**2, z**2)
+    return jax.lax.cond(
+        jnp.all(matrix == jnp.diag(diagonal)), lambda: aligned, lambda: _full_square(matrix, z)
+    )
+
+
+def _full_square(matrix: jax.Array, z: jax.Array) -> jax.Array:
+    return jnp.sum(matmul(matrix, z) ** 2)
+
+
+# Entries that are zero still have derivatives.
+_square.defjvp(lambda primals, tangents: jax.jvp(_full_square, primals, tangents))
 
 
 def check_ball(center: jax.Array, radius: jax.Array) -> jax.Array:

@@ -18,9 +18,6 @@ from nsmc_jax._status import Status, flag
 if TYPE_CHECKING:
     from nsmc_jax._constraints import Reduced
 
-# Up to this many rows, XLA's CPU code is fastest with the lines along the last axis.
-FEW_ROWS = 24
-
 
 class Polytope(Body):
     """The points with A x <= b. The origin may lie anywhere, and `b` may hold +inf.
@@ -101,14 +98,17 @@ class Polytope(Body):
         interior = jnp.all((slack > 0) | ((slack == 0) & ~self.A.any(axis=1)))
         scaled = rows / jnp.where(slack > 0, slack, 1)[:, None]
 
-        def from_inside(direction: jax.Array) -> Segments:
-            least, most = _extremes(scaled, direction)
-            return Segments.of(-_reciprocal(-least), _reciprocal(most))
-
+        @jax.checkpoint
         def from_anywhere(direction: jax.Array) -> Segments:
             return _cut(matmul(rows, direction), slack)
 
-        return lambda direction: jax.lax.cond(interior, from_inside, from_anywhere, direction)
+        def line(direction: jax.Array) -> Segments:
+            # The usual case stays outside the branch, where `vmap` would transpose its input.
+            least, most = _extremes(matmul(scaled, direction))
+            found = Segments.of(-_reciprocal(-least), _reciprocal(most))
+            return jax.lax.cond(interior, lambda _: found, from_anywhere, direction)
+
+        return line
 
     def _rounding_error(self, frame: Frame) -> jax.Array:
         offset, stretch = relative_errors(self.A, self.b, frame)
@@ -139,30 +139,24 @@ def _reciprocal(x: jax.Array) -> jax.Array:
     return jnp.where(x <= 0, jnp.inf, 1 / jnp.where(x <= 0, 1, x))
 
 
-def _rates(rows: jax.Array, direction: jax.Array) -> jax.Array:
-    # The order of the factors decides the layout of the product under vmap.
-    return matmul(rows, direction) if len(rows) <= FEW_ROWS else matmul(direction, rows.T)
-
-
 @jax.custom_jvp
-def _extremes(rows: jax.Array, direction: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The least and the greatest of rows @ direction, found in one pass."""
-    rates = _rates(rows, direction)
-    infinity = np.array(np.inf, rates.dtype)
-    return jax.lax.reduce(
-        (rates, rates),
-        (infinity, -infinity),
-        lambda a, b: (jax.lax.min(a[0], b[0]), jax.lax.max(a[1], b[1])),
-        (0,),
-    )
+def _extremes(rates: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return rates.min(), rates.max()
 
 
 @_extremes.defjvp
 def _extremes_jvp(primals: Any, tangents: Any) -> Any:
-    (rows, direction), (rows_dot, direction_dot) = primals, tangents
-    rates = _rates(rows, direction)
-    rates_dot = _rates(rows_dot, direction) + _rates(rows, direction_dot)
-    return jax.jvp(lambda rates: (rates.min(), rates.max()), (rates,), (rates_dot,))
+    """Equal rates share the derivative, as in JAX's own rule, but the lines stay the last axis."""
+    (rates,), (rates_dot,) = primals, tangents
+
+    def change(extreme: jax.Array) -> jax.Array:
+        # Broadcasting would move the axis of `vmap` to the front; an outer product does not.
+        ones, no_axes = np.ones(len(rates), rates.dtype), (((), ()), ((), ()))
+        met = (rates == jax.lax.dot_general(ones, extreme, no_axes, "highest")).astype(rates.dtype)
+        return jnp.sum(met * rates_dot) / met.sum()
+
+    extremes = _extremes(rates)
+    return extremes, tuple(map(change, extremes))
 
 
 def _cut(rates: jax.Array, slack: jax.Array) -> Segments:

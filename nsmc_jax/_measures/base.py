@@ -101,8 +101,13 @@ def map_lines(along: Callable[..., Any], width: int, *inputs: jax.Array) -> Any:
     """`vmap(along)`, in as many steps as it takes to keep lines of this width in memory."""
     count = len(inputs[0])
     chunk = power_of_two((2**20 if on_cpu() else 2**26) / width, 1, count)
+
+    def together(chunks: Any) -> Any:
+        # Directions are made with the lines along the last axis, which is also the fastest layout.
+        return jax.vmap(along, -1)(*(x.T for x in chunks))
+
     if chunk == count:
-        return jax.vmap(along)(*inputs)
-    step = jax.checkpoint(lambda chunks: jax.vmap(along)(*chunks), prevent_cse=False)
+        return together(inputs)
+    step = jax.checkpoint(together, prevent_cse=False)
     found = jax.lax.map(step, [x.reshape(-1, chunk, *x.shape[1:]) for x in inputs])
     return jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[2:]), found)

@@ -13,13 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from nsmc_jax._arrays import epsilon, matmul, select
-from nsmc_jax._bodies.polytope import FEW_ROWS, Polytope
+from nsmc_jax._bodies.polytope import Polytope
 from nsmc_jax._frame import Frame, full_precision
 from nsmc_jax._methods.walk import Particles, Scene, Walk, slice_growth
 from nsmc_jax._random import Table
 from nsmc_jax._rounding.edges import edge_rows
 
 _HANDFUL = 4
+# Up to this many rows, XLA's CPU code is fastest with the particles along the last axis.
+_FEW_ROWS = 24
 
 
 class _Axes(NamedTuple):
@@ -102,7 +104,7 @@ class FacetWalk(Walk):
         def sweep(count: int) -> Particles:
             return self._measure(_sweep(self.axes, count, z, square, growth, uniform[:n]), count)
 
-        if count <= FEW_ROWS:
+        if count <= _FEW_ROWS:
             return sweep(count), jnp.ones(())
         needed = self.axes.rows[_HANDFUL:].any()
         return jax.lax.cond(needed, lambda: sweep(count), lambda: sweep(_HANDFUL)), jnp.ones(())
@@ -123,7 +125,7 @@ def _fold_bounds(axes: _Axes) -> _Axes:
     order = jnp.argsort(single)
     rows = jnp.where(single[:, None], 0, axes.rows)[order]
     # Whole vector registers: XLA's code for a remainder is slower than the padding.
-    spare = (0, 0 if len(rows) <= FEW_ROWS else -len(rows) % (16 if len(rows) <= 48 else 64))
+    spare = (0, 0 if len(rows) <= _FEW_ROWS else -len(rows) % (16 if len(rows) <= 48 else 64))
     return axes._replace(
         up=jnp.maximum(axes.up, bounds.max(axis=0)),
         down=jnp.minimum(axes.down, bounds.min(axis=0)),
@@ -138,7 +140,7 @@ def _sweep(
 ) -> jax.Array:
     """Redraw each coordinate on its chord; `square`, |x|², grows by at most the share `growth`."""
     rows, row_weights = axes.rows[:count], axes.row_weights[:count]
-    wide = count > FEW_ROWS
+    wide = count > _FEW_ROWS
     slack = jnp.abs(1 - (matmul(z.T, rows.T) if wide else matmul(rows, z)))
     pulls = rows.T * row_weights
     curvature = axes.weights + jnp.sum(pulls * rows.T, axis=1)

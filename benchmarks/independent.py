@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from bodies import cube, rotation, simplex
+from bodies import cube, polygons, rotation, simplex
 from common import (
     Cost,
     compilations,
@@ -26,13 +26,14 @@ from nsmc_jax._arrays import log_ball_volume
 
 SEEDS, RAYS = 200, 2**18
 CUBE = cube(20).mapped(rotation(20))
-ROWS = CUBE.A.astype(np.float32)
+# On a symmetric body the two extents of a line are one sample, so both kinds are shown.
+POLYTOPES = {"20-D cube, rotated": CUBE, "20-D product of pentagons": polygons(20, 5)}
 AXES = np.linspace(0.5, 1, 100, dtype=np.float32)
 
 
 def body_of(name: str) -> nsmc.Body:
-    if name == "20-D polytope":
-        return nsmc.Polytope(CUBE.A, CUBE.b)
+    if name in POLYTOPES:
+        return nsmc.Polytope(*POLYTOPES[name][:2])
     return nsmc.Ellipsoid(np.zeros(100), np.diag(AXES))
 
 
@@ -44,10 +45,11 @@ def log_volume(key: jax.Array, body: nsmc.Body, rays: int = RAYS) -> jax.Array:
 def numpy_log_volume(seed: int, name: str, n: int) -> float:
     """In chunks that fit the cache, each direction's length folded into its extent."""
     rng, total, chunk = np.random.default_rng(seed), 0.0, 2048
+    rows = POLYTOPES[name].A.astype(np.float32) if name in POLYTOPES else None
     for _ in range(RAYS // chunk):
         normal = rng.standard_normal((n, chunk), np.float32)
         square = normal * normal
-        gauge = (ROWS @ normal).max(axis=0) ** 2 if "polytope" in name else AXES**-2 @ square
+        gauge = AXES**-2 @ square if rows is None else (rows @ normal).max(axis=0) ** 2
         total += float(np.exp(n / 2 * np.log(square.sum(axis=0) / gauge)).sum())
     return log_ball_volume(n) + math.log(total / RAYS)
 
@@ -59,7 +61,8 @@ def cost_of(estimate: Callable[[int], Any], log_truth: float, seeds: int = SEEDS
 
 def against_numpy(name: str) -> list[str]:
     body, key = body_of(name), jax.random.key(0)
-    truth = CUBE.log_volume if "polytope" in name else log_ball_volume(100) + np.log(AXES).sum()
+    ellipsoid = log_ball_volume(100) + np.log(AXES).sum()
+    truth = POLYTOPES[name].log_volume if name in POLYTOPES else ellipsoid
     value, both = jax.jit(log_volume), jax.jit(jax.value_and_grad(log_volume, 1))
     ours = cost_of(lambda seed: value(jax.random.key(seed), body), truth)
     theirs = cost_of(lambda seed: numpy_log_volume(seed, name, body.dim), truth)
@@ -75,7 +78,7 @@ def against_numpy(name: str) -> list[str]:
 
 def many_rays(gradient: bool) -> list[str]:
     fn = jax.value_and_grad(log_volume, 1) if gradient else log_volume
-    time = timed(fn, jax.random.key(0), body_of("20-D polytope"), 10**8)[1]
+    time = timed(fn, jax.random.key(0), nsmc.Polytope(CUBE.A, CUBE.b), 10**8)[1]
     return ["value and gradient" if gradient else "value", f"{time:.0f}", f"{peak_megabytes():.0f}"]
 
 
@@ -115,7 +118,7 @@ def main() -> None:
     print_table(
         ["Body", "s", "RMS error", "Cost", "NumPy: s", "RMS error", "Cost", "Lead"]
         + ["Time with gradient"],
-        (isolated(against_numpy, name, cores=1) for name in ("20-D polytope", "100-D ellipsoid")),
+        (isolated(against_numpy, name, cores=1) for name in (*POLYTOPES, "100-D ellipsoid")),
     )
     print_table(
         ["1e8 rays at n = 20", "s, with compilation", "Peak MB"],

@@ -8,6 +8,7 @@ import functools
 import math
 import statistics
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -50,7 +51,8 @@ def _fit(fn: Callable[[float], float], lo: float, hi: float, degree: int) -> Pol
 def _evaluate(polynomial: Polynomial, x: jax.Array) -> jax.Array:
     """By Estrin's scheme, whose steps, unlike Horner's, do not wait for one another."""
     offset, scale = map(float, polynomial.mapparms())
-    x, terms = offset + scale * x, polynomial.coef.tolist()
+    x = offset + scale * x
+    terms: list[Any] = polynomial.coef.tolist()
     while len(terms) > 1:
         pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
         x, terms = x * x, pairs + terms[2 * len(pairs) :]

@@ -35,7 +35,10 @@ def cost(estimate: Callable[[int], Any], truth: float) -> float:
 
 def cells(ours: float, *peers: float) -> list[str]:
     texts = [f"{x:.1e}" if x < math.inf else "returns 0" for x in (ours, *peers)]
-    return [*texts, f"{min(peers) / ours:.2g}×" if min(peers) < math.inf else "no contest"]
+    return [
+        *texts,
+        f"{float(f'{min(peers) / ours:.2g}'):g}×" if min(peers) < math.inf else "no contest",
+    ]
 
 
 def integral_row(name: str, n: int) -> list[Any]:

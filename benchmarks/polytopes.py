@@ -27,13 +27,13 @@ def main() -> None:
     cases = {name: cases[name] for name in options.names or cases}
     print_device()
 
-    one, two = (
-        {
-            name: isolated(contenders.ours, case, options.seeds, cores=cores)
-            for name, case in cases.items()
-        }
-        for cores in (1, 2)
-    )
+    # A shared machine's speed drifts, so the contenders take turns on each body.
+    one, two, peer = {}, {}, {}
+    for name, case in cases.items():
+        if options.peer:
+            peer[name] = contenders.external(options.peer, name, case, options.seeds)
+        one[name] = isolated(contenders.ours, case, options.seeds, cores=1)
+        two[name] = isolated(contenders.ours, case, options.seeds, cores=2)
     print_table(
         ["Body", "s", "RMS error", "Cost", "Ok", "First call, s"]
         + ["Two cores: s", "Cost", "Speed-up", "First call, s"],
@@ -46,10 +46,6 @@ def main() -> None:
     )
 
     if options.peer:
-        peer = {
-            name: contenders.external(options.peer, name, case, options.seeds)
-            for name, case in cases.items()
-        }
         leads = {name: cost.cost / one[name][0].cost for name, cost in peer.items()}
         print_table(
             ["Body", "Peer: s", "RMS error", "Cost", "Its cost over ours, one core"],

@@ -121,6 +121,21 @@ def _slices(
         yield from pool.map(work_in_thread, itertools.pairwise(edges))
 
 
+def quiet_blas(dim: int) -> contextlib.AbstractContextManager:
+    """OpenBLAS's threads gain nothing on small matrices, and then spin on the cores for a while."""
+    if on_cpu() and 32 < dim <= 256 and _cores() > 1:
+        return _blas().limit(limits=1)
+    return contextlib.nullcontext()
+
+
+@functools.cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401 (JAX's factorisations use this copy of the library)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(internal_api="openblas")
+
+
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 

@@ -71,7 +71,9 @@ def _opening(config: Config, problem: Problem, plan: Plan, budget: Budget) -> Ro
     size, cap = config.layout(problem).units, _cap(config, problem, budget)
     trial = jnp.stack([tuning.trial for tuning in plan.tunings]).any()
     fixed = (budget.samples > 0) & ~budget.strict
-    units = jnp.where(fixed, cap, jnp.minimum(cap, _units(config, problem, config.method._first)))
+    wanted = jnp.array(list(map(config.method._opening, problem.parts, plan.tunings))).min()
+    wanted = jnp.where(budget.strict, wanted, config.method._first)
+    units = jnp.where(fixed, cap, jnp.minimum(cap, _units(config, problem, wanted)))
     plan = plan._replace(max_units=jnp.where(trial, 2 * size, cap))
     return Round(plan, jnp.int32(0), jnp.where(trial, 2, -(-units // size)))
 

@@ -15,7 +15,7 @@ from nsmc_jax._arrays import is_float, is_traced, matmul, real, select
 from nsmc_jax._bodies.base import Body, as_body
 from nsmc_jax._closures import refuse_derivative
 from nsmc_jax._engine.compiled import run_compiled
-from nsmc_jax._engine.host import run_on_host
+from nsmc_jax._engine.host import quiet_blas, run_on_host
 from nsmc_jax._engine.problem import Budget, Config, Problem
 from nsmc_jax._engine.rounds import Result
 from nsmc_jax._engine.survey import Findings, survey
@@ -75,7 +75,8 @@ def solve(
     budget = Budget.of(num_samples, rtol, atol)
     config = Config.of(method, mesh, int(budget.samples))
     problem = Problem(measure.split(body), measure)
-    return _estimate(config, bool(progress), problem, (key, frame, budget))
+    with quiet_blas(problem.parts[0].body.dim):
+        return _estimate(config, bool(progress), problem, (key, frame, budget))
 
 
 def _run(config: Config, progress: bool, problem: Problem, options: Any) -> Result:

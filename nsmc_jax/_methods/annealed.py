@@ -27,6 +27,7 @@ from nsmc_jax._status import Status, flag
 _SNAPSHOTS = 4  # final directions kept for each particle, one stage apart
 _KNOTS = 16
 _AIM, _TOO_SPREAD = 0.5, 2.0  # variances of the log weights
+_WORTH_A_ROUND = 2**25  # arithmetic operations, roughly
 _MAX_STAGES, _MAX_TRIALS = 20_000, 10
 
 
@@ -70,6 +71,11 @@ class Annealed(Method):
 
     def _work(self, tuning: Tuning, layout: Layout) -> float:
         return 4.0 * int(tuning.state.stages)
+
+    def _opening(self, part: Part, tuning: Tuning) -> jax.Array:
+        """Very cheap particles come in greater numbers, to repay the rounding and the trial."""
+        worthwhile = _WORTH_A_ROUND // (part.body.dim * part.body._width) // tuning.state.stages
+        return jnp.clip(worthwhile // self._first, 1, 4) * self._first
 
     def _start(self, part: Part, measure: Measure, survey: Survey) -> Tuning:
         n, frame, walk = part.body.dim, survey.frame, Walk()

@@ -62,6 +62,10 @@ class Method:
         """The cost of a unit, in lines, for a tuning that is not traced."""
         return layout.lines
 
+    def _opening(self, part: Part, tuning: Tuning) -> Any:
+        """The samples in the first round of a run to a tolerance."""
+        return self._first
+
     def _start(self, part: Part, measure: Measure, survey: Survey) -> Tuning:
         return Tuning(survey.frame, jnp.bool_(False))
 

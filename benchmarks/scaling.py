@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 import nsmc_jax as nsmc
 
 SWEEPS = {
-    "simplex": ("dimension of the simplex", {n: simplex(n) for n in (5, 10, 20, 50, 100, 200)}),
-    "polygons": ("facets, in 20 dimensions", {10 * k: polygons(20, k) for k in (4, 12, 40, 400)}),
+    "simplex": ("dimension of the simplex", {n: simplex(n) for n in (5, 10, 20, 50, 100)}),
+    "polygons": ("facets, in 20 dimensions", {10 * k: polygons(20, k) for k in (4, 12, 40, 120)}),
 }
 METHODS = {"Independent": (nsmc.Independent(), 2**20), "Annealed": (nsmc.Annealed(), 2**13)}
 

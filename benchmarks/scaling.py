@@ -1,13 +1,14 @@
 """Cost against dimension and facets, with plots, and time and memory against the samples."""
 
 import argparse
+import statistics
 from collections.abc import Iterator
 from typing import Any
 
 import contenders
 import jax
 from bodies import Case, cube, polygons, simplex
-from common import IMAGES, Cost, isolated, peak_megabytes, print_device, print_table, seconds
+from common import IMAGES, Cost, isolated, peak_megabytes, print_device, print_table, timed
 from matplotlib.figure import Figure
 
 import nsmc_jax as nsmc
@@ -16,24 +17,35 @@ SWEEPS = {
     "simplex": ("dimension of the simplex", {n: simplex(n) for n in (5, 10, 20, 50, 100)}),
     "polygons": ("facets, in 20 dimensions", {10 * k: polygons(20, k) for k in (4, 12, 40, 120)}),
 }
-METHODS = {"Independent": (nsmc.Independent(), 2**20), "Annealed": (nsmc.Annealed(), 2**13)}
+METHODS = {"Independent": (nsmc.Independent(), 2**18), "Annealed": (nsmc.Annealed(), 2**11)}
 
 
-def fixed_budget(case: Case, method: Any, count: int) -> tuple[float, float]:
+def fixed_budget(method: Any, case: Case, count: int) -> float:
     key, body = jax.random.key(0), nsmc.Polytope(case.A, case.b)
-    time = seconds(lambda: nsmc.volume(key, body, method=method, num_samples=count))
-    return time, peak_megabytes()
+    return timed(lambda: nsmc.volume(key, body, method=method, num_samples=count))[1]
+
+
+def memory(method: Any, case: Case, count: int) -> float:
+    fixed_budget(method, case, count)
+    return peak_megabytes()
+
+
+def slowdown(method: Any, small: tuple[Case, int], large: tuple[Case, int]) -> float:
+    """The median of runs in turn, since a machine's speed drifts. The first compiles."""
+    ratios = [fixed_budget(method, *large) / fixed_budget(method, *small) for _ in range(6)]
+    return statistics.median(ratios[1:])
 
 
 def tenfold() -> Iterator[list[str]]:
     for name, (method, count) in METHODS.items():
-        few, many = polygons(20, 40), polygons(20, 400)
-        base = isolated(fixed_budget, few, method, count // 4, cores=1)
-        changes = {"400 to 4,000 facets": (many, count // 4)}
-        changes[f"{count // 4:,} to {10 * count // 4:,} samples"] = few, 10 * count // 4
-        for change, (case, samples) in changes.items():
-            time, memory = isolated(fixed_budget, case, method, samples, cores=1)
-            yield [name, change, f"{time / base[0]:.1f}×", f"{base[1]:.0f} to {memory:.0f}"]
+        base = polygons(20, 40), count
+        changes = {"400 to 4,000 facets": (polygons(20, 400), count)}
+        changes[f"{count:,} to {10 * count:,} samples"] = base[0], 10 * count
+        before = isolated(memory, method, *base, cores=1)
+        for change, large in changes.items():
+            ratio = isolated(slowdown, method, base, large, cores=1)
+            after = isolated(memory, method, *large, cores=1)
+            yield [name, change, f"{ratio:.1f}×", f"{before:.0f} to {after:.0f}"]
 
 
 def main() -> None:

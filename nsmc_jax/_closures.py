@@ -11,6 +11,7 @@ from jax.extend import core
 
 from nsmc_jax._arrays import Node, real
 from nsmc_jax._frame import full_precision
+from nsmc_jax._indices import overrun_axes
 
 
 def _hidden_arrays(jaxpr: Any) -> Iterator[Any]:
@@ -61,6 +62,10 @@ class Traced(Node):
                 f"`{name}` must be traceable by JAX: use jax.numpy, and `&`, `|` or jnp.where in "
                 "place of Python's `and`, `or` and `if`"
             ) from error
+        if (length := next(overrun_axes(closed.jaxpr, closed.consts), None)) is not None:
+            raise IndexError(
+                f"`{name}` reads beyond an axis of length {length}; its argument has shape ({dim},)"
+            )
         self.constants = [jnp.asarray(constant) for constant in closed.consts]
         self.program = _Program(closed.jaxpr, fn)
 

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import inspect
 import time
 import warnings
 from collections.abc import Callable
@@ -91,6 +92,7 @@ def minimize(
 
     steps = as_count("steps", steps, 0)
     _check(key, loss, params, optimizer)
+    _check_signature(loss, ["key", "params"] + ["state"] * (state is not None))
     params = _strong(params)
     opt_state = optimizer.init(params) if opt_state is None else opt_state
     start = _Point(params, _strong(state), _strong(opt_state))
@@ -206,6 +208,17 @@ def _check(key: Any, loss: Any, params: Any, optimizer: Any) -> None:
                 f"`params{jax.tree_util.keystr(path)}` must be floating-point, not {leaf!r}. "
                 "Close over whatever is not to be optimised."
             )
+
+
+def _check_signature(loss: Any, names: list[str]) -> None:
+    try:
+        signature = inspect.signature(loss, follow_wrapped=False)
+    except (TypeError, ValueError):
+        return
+    try:
+        signature.bind(*names)
+    except TypeError as error:
+        raise TypeError(f"`loss` is called as loss({', '.join(names)}): {error}") from None
 
 
 def _strong(tree: Any) -> Any:

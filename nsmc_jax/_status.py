@@ -42,11 +42,12 @@ class EstimateWarning(UserWarning):
 
 # In order of precedence: where several apply, the first is reported.
 _MESSAGES = {
-    Status.INVALID: "The body, frame or integrand holds a NaN or a value outside its domain. "
-    "Check the parameters.",
+    Status.INVALID: "The body, frame, mean, covariance or integrand holds a NaN or a value outside "
+    "its domain. Check the parameters; a covariance must be symmetric and positive definite.",
     Status.EMPTY: "The body is empty. Check the signs of its constraints.",
     Status.FLAT: "The body is flat, or thinner than this precision resolves. For its volume "
-    "inside its affine hull, state the equalities in Polytope.from_constraints.",
+    "inside its affine hull, state the equalities in Polytope.from_constraints. A hull or zonotope "
+    "needs rows, one for each point or generator, that span every dimension.",
     Status.BAD_CENTER: "The centre is not strictly inside the body. Pass a `center` that is, "
     "or use geometry='general'.",
     Status.UNBOUNDED: "The body is unbounded. Add the missing constraints.",

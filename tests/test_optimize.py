@@ -170,6 +170,8 @@ def test_progress_is_shown_only_on_request(capsys):
         ({"params": ()}, "`params` holds no arrays"),
         ({"optimizer": optax.adam}, "`optimizer`"),
         ({"steps": -1}, "`steps`"),
+        ({"loss": lambda x: x}, r"loss\(key, params\)"),
+        ({"state": 0}, r"loss\(key, params, state\)"),
         ({"state": 0, "loss": lambda key, x, state: x}, "must return a pair"),
         ({"state": 0, "loss": lambda key, x, state: (x, x)}, "`state` like int32"),
     ],

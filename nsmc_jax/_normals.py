@@ -1,7 +1,7 @@
-"""The normal quantile, as cheaply as float32 allows.
+"""Functions of uniform numbers, as cheaply as float32 allows.
 
-It is most of the cost of a uniform direction. XLA's `erf_inv` and `log` guard against arguments
-that cannot occur here, and take twice as long as these two short polynomials.
+They are most of the cost of a uniform direction. XLA's `erf_inv`, `log` and `sin` guard against
+arguments that cannot occur here, and take at least twice as long as these short polynomials.
 """
 
 import functools
@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
-_SHIFT = 8.0
+_SHIFT, _POLE = 8.0, 29.0
 _ROOT_HALF = np.float32(0.5**0.5).view(np.int32)
 
 
@@ -27,6 +27,24 @@ def normal_quantile(u: jax.Array) -> jax.Array:
     # The quantile over v is nearly linear in this root.
     root = jnp.sqrt(_SHIFT - _log((1 - v) * (1 + v)))
     return v * _evaluate(_fit(_quantile_over_v, _SHIFT**0.5, (_SHIFT + 15.3) ** 0.5, 11), root)
+
+
+def exponential(u: jax.Array) -> jax.Array:
+    """-ln u, for u from 2⁻²⁴ to 1 - 2⁻²⁴, to about 1e-6 and never 0."""
+    return jnp.maximum(-_log(u), 2.0**-24) if u.dtype == np.float32 else -jnp.log(u)
+
+
+def abscissa(radius: jax.Array, turn: jax.Array) -> jax.Array:
+    """radius · cos(2π turn), for a turn from 0 to 1, to about a relative 1e-6."""
+    x = jnp.abs(4 * turn - 2) - 1
+    if turn.dtype != np.float32:
+        return radius * jnp.sin(math.pi / 2 * x)
+    # Ending on a division also keeps XLA from repeating all of this for each use of the result.
+    return radius * x * _evaluate(_fit(_sine_numerator, 0.0, 1.0, 3), x * x) / (_POLE + x * x)
+
+
+def _sine_numerator(square: float) -> float:
+    return math.sin(math.pi / 2 * square**0.5) / square**0.5 * (_POLE + square)
 
 
 def _quantile_over_v(root: float) -> float:

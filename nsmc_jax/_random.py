@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from nsmc_jax._arrays import real
-from nsmc_jax._normals import normal_quantile
+from nsmc_jax._normals import abscissa, exponential, normal_quantile
 
 
 def _scramble(bits: jax.Array) -> jax.Array:
@@ -29,8 +29,20 @@ def to_uniform(bits: jax.Array) -> jax.Array:
 
 def to_directions(bits: jax.Array) -> jax.Array:
     """Unit vectors along axis 0."""
-    normal = normal_quantile(to_uniform(bits))
-    return normal * jax.lax.rsqrt(jnp.sum(normal * normal, axis=0))
+    return _normalise(normal_quantile(to_uniform(bits)))
+
+
+def draw_directions(key: jax.Array, dim: int, count: int) -> jax.Array:
+    """Uniform unit vectors along axis 0, from Box and Muller's pairs, which halve the work."""
+    pairs = -(-dim // 2)
+    rows, columns = Table.draw(key, 2 * pairs, count)
+    radii = jnp.sqrt(exponential(Table(rows[:pairs], columns).uniform()))
+    turns = Table(rows[pairs:], columns).bits() + np.array([0, 2**30], np.uint32)[:, None, None]
+    return _normalise(abscissa(radii, to_uniform(turns)).reshape(-1, count)[:dim])
+
+
+def _normalise(vectors: jax.Array) -> jax.Array:
+    return vectors * jax.lax.rsqrt(jnp.sum(vectors * vectors, axis=0))
 
 
 class Table(NamedTuple):

@@ -15,8 +15,8 @@ from scipy import stats
 import nsmc_jax as nsmc
 from nsmc_jax._engine.summary import Summary
 from nsmc_jax._measures.base import Mass
-from nsmc_jax._normals import normal_quantile
-from nsmc_jax._random import Table
+from nsmc_jax._normals import abscissa, exponential, normal_quantile
+from nsmc_jax._random import Table, draw_directions
 from nsmc_jax._status import flag
 
 
@@ -137,3 +137,22 @@ def test_the_normal_quantile_of_every_uniform_number(precision):
     uniform = (np.arange(2**23) + 0.5) / 2**23
     found = jax.jit(normal_quantile)(uniform.astype(precision))
     np.testing.assert_allclose(found, stats.norm.ppf(uniform), rtol=2e-6)
+
+
+def test_the_polar_parts_of_every_uniform_number(precision):
+    uniform = (np.arange(2**23) + 0.5) / 2**23
+    found = jax.jit(exponential)(uniform.astype(precision))
+    np.testing.assert_allclose(found, -np.log(uniform), atol=2e-6, rtol=0)
+    assert found.min() > 0
+    found = jax.jit(abscissa)(3.0, uniform.astype(precision))
+    np.testing.assert_allclose(found, 3 * np.cos(2 * np.pi * uniform), rtol=1e-6)
+
+
+@pytest.mark.parametrize("dim", [2, 7, 20])
+def test_directions_are_uniform(dim):
+    directions = np.asarray(jax.jit(draw_directions, static_argnums=(1, 2))(KEY, dim, 2**16), float)
+    np.testing.assert_allclose(np.linalg.norm(directions, axis=0), 1, atol=1e-6)
+    # The diagonal would show a link between the two members of a pair.
+    heights = [directions[0], directions[-1], directions.sum(axis=0) / math.sqrt(dim)]
+    law = stats.beta((dim - 1) / 2, (dim - 1) / 2, loc=-1, scale=2)
+    assert min(stats.kstest(height, law.cdf).pvalue for height in heights) > 1e-4

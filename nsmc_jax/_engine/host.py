@@ -123,7 +123,7 @@ def _slices(
 
 def quiet_blas(dim: int) -> contextlib.AbstractContextManager:
     """OpenBLAS's threads gain nothing on small matrices, and then spin on the cores for a while."""
-    if on_cpu() and 32 < dim <= 256 and _cores() > 1:
+    if on_cpu() and dim <= 256 and _cores() > 1:
         return _blas().limit(limits=1)
     return contextlib.nullcontext()
 

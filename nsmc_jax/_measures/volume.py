@@ -22,8 +22,11 @@ class Volume(Measure):
         log_unit, unit = unit_ball(part, frame)
 
         def along(direction: jax.Array, shift: Any = None) -> Mass:
-            near, far, top, flags = finite_rays(line(direction), sides)
-            power = jnp.sum(far**n - near**n) / sides
+            # Signed powers serve both rays at once; XLA is slow on a last axis of length 2.
+            found = line(direction)
+            ends = found.rays(1) if sides == 1 else (found.lo, found.hi)
+            lo, hi, top, flags = _rescale(*ends, found.flags)
+            power = jnp.sum(hi * jnp.abs(hi) ** (n - 1) - lo * jnp.abs(lo) ** (n - 1)) / sides
             return Mass.exact(n * top + log_unit, power * unit, flags)
 
         return along
@@ -38,9 +41,12 @@ def unit_ball(part: Part, frame: Frame) -> tuple[jax.Array, jax.Array]:
 
 def finite_rays(found: Segments, sides: int) -> tuple[jax.Array, ...]:
     """Near and far ends in units of the farthest, the log of that unit, and the statuses."""
-    near, far = found.rays(sides)
-    flags = found.flags | flag(jnp.any(far == jnp.inf), Status.UNBOUNDED)
-    near, far = (jnp.where(far == jnp.inf, 0, end) for end in (near, far))
-    top = jax.lax.stop_gradient(far.max())
+    return _rescale(*found.rays(sides), found.flags)
+
+
+def _rescale(lo: jax.Array, hi: jax.Array, flags: jax.Array) -> tuple[jax.Array, ...]:
+    flags |= flag(jnp.any(jnp.isinf(lo) | jnp.isinf(hi)), Status.UNBOUNDED)
+    lo, hi = (jnp.where(jnp.isinf(lo) | jnp.isinf(hi), 0, end) for end in (lo, hi))
+    top = jax.lax.stop_gradient(jnp.maximum(-lo, hi).max())
     unit = jnp.where(top == 0, 1, top)
-    return near / unit, far / unit, jnp.log(top), flags
+    return lo / unit, hi / unit, jnp.log(top), flags

@@ -39,9 +39,34 @@ class _Axes(NamedTuple):
     row_weights: jax.Array
 
 
+class _Sweep(NamedTuple):
+    """The first few rows of `_Axes`, or all, and what each step along an axis needs of them.
+
+    XLA would not move this out of the stages' loop, and would wake other threads to share it.
+    """
+
+    rows: jax.Array
+    row_weights: jax.Array
+    vectors: tuple[jax.Array, ...]
+    constants: jax.Array
+
+    @classmethod
+    def of(cls, axes: _Axes, count: int) -> "_Sweep":
+        rows, row_weights = axes.rows[:count], axes.row_weights[:count]
+        pulls = rows.T * row_weights
+        curvature = axes.weights + jnp.sum(pulls * rows.T, axis=1)
+        least, most = -1 / jnp.abs(axes.down), 1 / jnp.abs(axes.up)
+        constants = (least, most, axes.weights, pulls.sum(axis=1), curvature)
+        vectors = (rows.T, 1 / rows.T, pulls)
+        return cls(rows, row_weights, vectors, jnp.stack(constants, axis=1))
+
+
 class FacetWalk(Walk):
     def __init__(self, axes: _Axes) -> None:
-        self.axes = axes
+        self.matrix, self.inverse, self.up, self.down, self.weights = axes[:5]
+        self.full = _Sweep.of(axes, len(axes.rows))
+        self.short = _Sweep.of(axes, _HANDFUL) if len(axes.rows) > _FEW_ROWS else None
+        self.needs_full = axes.rows[_HANDFUL:].any()
 
     @classmethod
     def fit(cls, body: Polytope, frame: Frame, weights: jax.Array) -> tuple["FacetWalk", Frame]:
@@ -74,40 +99,40 @@ class FacetWalk(Walk):
             )
         return cls(_fold_bounds(axes)), frame
 
-    def _measure(self, z: jax.Array, count: int) -> Particles:
-        axes = self.axes
-        heights = matmul(axes.rows[:count], z)
-        gauge = jnp.maximum(axes.up[:, None] * z, axes.down[:, None] * z).max(axis=0)
+    def _measure(self, z: jax.Array, sweep: _Sweep) -> Particles:
+        heights = matmul(sweep.rows, z)
+        # As a maximum, this would join the reduction in a far slower library kernel.
+        gauge = jnp.where(z > 0, self.up[:, None] * z, self.down[:, None] * z).max(axis=0)
         gauge = jnp.maximum(gauge, heights.max(axis=0))
-        square = matmul(axes.weights, z**2) + matmul(axes.row_weights[:count], heights**2)
+        square = matmul(self.weights, z**2) + matmul(sweep.row_weights, heights**2)
         return Particles(z / gauge, square / gauge**2)
 
     def begin(self, scene: Scene, directions: jax.Array) -> Particles:
-        return self._measure(matmul(self.axes.inverse, directions.T), len(self.axes.rows))
+        return self._measure(matmul(self.inverse, directions.T), self.full)
 
     def log_mass(self, scene: Scene, particles: Particles, power: jax.Array) -> jax.Array:
         return power / 2 * jnp.log(particles.measured)
 
     def directions(self, points: jax.Array) -> jax.Array:
-        return super().directions(matmul(points.T, self.axes.matrix.T))
+        return super().directions(matmul(points.T, self.matrix.T))
 
     def move(
         self, scene: Scene, particles: Particles, power: jax.Array, table: Table
     ) -> tuple[Particles, jax.Array]:
         """Points have density |x|^(power - n) in the body: redraw their radius, then sweep."""
-        n, count = self.axes.rows.shape[::-1]
+        n = len(particles.points)
         uniform = table.uniform()
         radius = jnp.exp(jnp.log(uniform[n]) / power)
         z, square = particles.points * radius, particles.measured * radius**2
         growth = slice_growth(table.page(0).uniform()[:n], n - power)
 
-        def sweep(count: int) -> Particles:
-            return self._measure(_sweep(self.axes, count, z, square, growth, uniform[:n]), count)
+        def run(sweep: _Sweep) -> Particles:
+            return self._measure(_redraw(sweep, z, square, growth, uniform[:n]), sweep)
 
-        if count <= _FEW_ROWS:
-            return sweep(count), jnp.ones(())
-        needed = self.axes.rows[_HANDFUL:].any()
-        return jax.lax.cond(needed, lambda: sweep(count), lambda: sweep(_HANDFUL)), jnp.ones(())
+        full, short = self.full, self.short
+        if short is None:
+            return run(full), jnp.ones(())
+        return jax.lax.cond(self.needs_full, lambda: run(full), lambda: run(short)), jnp.ones(())
 
 
 def _slowness(axes: _Axes, rows: jax.Array, weights: jax.Array) -> jax.Array:
@@ -135,17 +160,12 @@ def _fold_bounds(axes: _Axes) -> _Axes:
     )
 
 
-def _sweep(
-    axes: _Axes, count: int, z: jax.Array, square: jax.Array, growth: jax.Array, uniform: jax.Array
+def _redraw(
+    sweep: _Sweep, z: jax.Array, square: jax.Array, growth: jax.Array, uniform: jax.Array
 ) -> jax.Array:
     """Redraw each coordinate on its chord; `square`, |x|², grows by at most the share `growth`."""
-    rows, row_weights = axes.rows[:count], axes.row_weights[:count]
-    wide = count > _FEW_ROWS
-    slack = jnp.abs(1 - (matmul(z.T, rows.T) if wide else matmul(rows, z)))
-    pulls = rows.T * row_weights
-    curvature = axes.weights + jnp.sum(pulls * rows.T, axis=1)
-    least, most = -1 / jnp.abs(axes.down), 1 / jnp.abs(axes.up)
-    constants = (least, most, axes.weights, pulls.sum(axis=1), curvature)
+    wide = len(sweep.rows) > _FEW_ROWS
+    slack = jnp.abs(1 - (matmul(z.T, sweep.rows.T) if wide else matmul(sweep.rows, z)))
 
     def step(carry: tuple[jax.Array, jax.Array], inputs: Any) -> tuple[Any, jax.Array]:
         slack, square = carry
@@ -160,10 +180,10 @@ def _sweep(
         # Ending on a division keeps XLA from repeating all of this for every slack.
         t = (lo + uniform * (hi - lo)) / curvature
         slack = jnp.abs(slack - rate * (t[:, None] if wide else t))
-        return (slack, jnp.abs(square + t * (2 * slope + curvature * t))), t
+        return (slack, jnp.abs(square + t * (2 * slope + curvature * t))), z + t
 
-    vectors = (rows.T, 1 / rows.T, pulls)
-    return z + jax.lax.scan(step, (slack, square), (vectors, constants, z, growth, uniform))[1]
+    inputs = (sweep.vectors, sweep.constants, z, growth, uniform)
+    return jax.lax.scan(step, (slack, square), inputs)[1]
 
 
 def _nearest(times: jax.Array, terms: jax.Array, axis: int) -> tuple[jax.Array, ...]:

@@ -10,7 +10,7 @@ import numpy as np
 from nsmc_jax._arrays import on_cpu, power_of_two
 from nsmc_jax._measures.base import Measure, Part
 from nsmc_jax._methods.base import Layout, Method, Rays, Tuning
-from nsmc_jax._random import Table, to_directions
+from nsmc_jax._random import Table, draw_directions, to_directions
 
 _SOBOL_DIMS = 6
 _FEWEST_LINES, _MOST_LINES = 128, 256  # smaller sets gain nothing
@@ -33,12 +33,13 @@ class Independent(Method):
         self, key: jax.Array, part: Part, measure: Measure, tuning: Tuning, layout: Layout
     ) -> Rays:
         n = part.body.dim
-        bits = Table.draw(key, n, layout.units).bits()[:, None, :]
-        if layout.lines > 1:
-            bits += _sobol(n, layout.lines)[:, :, None]
-        directions = to_directions(bits.reshape(n, -1)).T
+        if layout.lines == 1:
+            directions = draw_directions(key, n, layout.units)
+        else:
+            shifts = Table.draw(key, n, layout.units).bits()[:, None, :]
+            directions = to_directions((_sobol(n, layout.lines)[..., None] + shifts).reshape(n, -1))
         shape = (layout.lines, layout.units)
-        return Rays(directions.reshape(*shape, n), jnp.zeros(shape))
+        return Rays(directions.T.reshape(*shape, n), jnp.zeros(shape))
 
     def _layout(self, part: Part, num_samples: int | None) -> Layout:
         wanted = (num_samples or self._cap) / 2

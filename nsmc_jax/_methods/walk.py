@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from nsmc_jax._arrays import Node
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Measure, Part
+from nsmc_jax._normals import exponential
 from nsmc_jax._random import Table
 
 
@@ -60,7 +61,7 @@ class Walk(Node):
 
 def slice_growth(uniform: jax.Array, exponent: jax.Array) -> jax.Array:
     """Slicing the density |x|^-exponent at a random height leaves a ball: how far |x|² may grow."""
-    return jnp.exp(jnp.minimum(-2 * jnp.log(uniform) / jnp.maximum(exponent, 1e-6), 25)) - 1
+    return jnp.exp(jnp.minimum(exponential(uniform) * (2 / jnp.maximum(exponent, 1e-6)), 25)) - 1
 
 
 def rescale_step(step: jax.Array, accepted: jax.Array) -> tuple[jax.Array, jax.Array]:

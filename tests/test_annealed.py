@@ -18,7 +18,8 @@ def mapped(body, matrix):
 
 
 @pytest.mark.parametrize(
-    ("body", "truth"), [(cube(100), 100 * math.log(2)), (simplex(100), -math.lgamma(101))]
+    ("body", "truth"),
+    [(cube(100), 100 * math.log(2)), pytest.param(simplex(100), -math.lgamma(101), marks=slow)],
 )
 def test_hundred_dimensions_plain_and_skewed(body, truth):
     assert_log(nsmc.volume(KEY, body, rtol=0.02), truth, 0.02)
@@ -111,9 +112,8 @@ def test_the_choice_is_made_under_jit_vmap_and_grad():
     np.testing.assert_allclose(slopes, 20 / sizes, rtol=0.35)
 
 
-@pytest.mark.parametrize(
-    ("body", "truth"), [pytest.param(simplex(100), 100, marks=slow), (cube(100), 0.5)]
-)
+@slow
+@pytest.mark.parametrize(("body", "truth"), [(simplex(100), 100), (cube(100), 0.5)])
 def test_gradient_is_unbiased_and_its_error_falls_as_the_root_of_the_budget(body, truth):
     def errors(count):
         of = jax.grad(lambda b: nsmc.volume(KEY, body.replace(b=b), num_samples=count).log_value)

@@ -94,6 +94,7 @@ def test_orthant_gradient_in_the_correlation():
     assert_mean([jax.grad(of)(0.5, key) for key in KEYS], 1 / (2 * math.pi * 0.75**0.5), 0.002)
 
 
+@pytest.mark.slow
 def test_an_unbounded_boolean_body_has_derivatives_in_the_law():
     body = nsmc.Membership(lambda x: x[0] <= 1, 2, geometry="convex")
 
@@ -123,9 +124,10 @@ def test_a_small_box_in_high_dimension_is_annealed():
 
 def test_a_rare_event_is_no_confident_zero():
     options = {"num_samples": 2**18, "method": nsmc.Independent()}
-    for width, status in [(np.inf, nsmc.Status.HEAVY_TAIL), (1, nsmc.Status.NO_HITS)]:
-        body = nsmc.Box(np.full(20, 5.0), np.r_[np.full(10, 5.0 + width), np.full(10, np.inf)])
-        failing(status, nsmc.gaussian_probability, KEY, body, np.zeros(20), np.eye(20), **options)
+    # One direction in 2ⁿ meets the orthant: about 16 do here, and next to none meet the box.
+    for n, width, status in [(14, np.inf, nsmc.Status.HEAVY_TAIL), (20, 1, nsmc.Status.NO_HITS)]:
+        body = nsmc.Box(np.full(n, 5.0), np.r_[np.full(10, 5.0 + width), np.full(n - 10, np.inf)])
+        failing(status, nsmc.gaussian_probability, KEY, body, np.zeros(n), np.eye(n), **options)
 
 
 def test_a_matrix_that_is_no_covariance_is_invalid():

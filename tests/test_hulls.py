@@ -129,7 +129,9 @@ def test_derivatives_of_a_chord(convex):
     np.testing.assert_allclose(found, differences(exact, data), rtol=1e-3, atol=1e-4)
 
 
-@both
+@pytest.mark.parametrize(
+    "convex", [True, pytest.param(False, marks=slow)], ids=["hull", "zonotope"]
+)
 def test_volumes_and_statuses_under_jit_and_vmap(convex):
     rows = np.random.default_rng(2).normal(size=(12, 3))
     shift = np.array([3e3, -2e3, 1e3]) * convex

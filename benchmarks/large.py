@@ -2,6 +2,7 @@
 
 import math
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -55,9 +56,11 @@ def command_line() -> Iterator[list[str]]:
     with tempfile.TemporaryDirectory() as cache:
         environment = {**os.environ, "XDG_CACHE_HOME": cache}
         environment.pop("JAX_COMPILATION_CACHE_DIR", None)
-        for run in ("first", "second", "third"):
-            output, time = timed(lambda: subprocess.check_output(command, env=environment))
-            yield [f"{path.name}, {run} run", output.decode().strip(), f"{time:.2f}"]
+        runs = [timed(lambda: subprocess.check_output(command, env=environment)) for _ in range(16)]
+    for name, group in (("first run", runs[:1]), ("the next 15", runs[1:])):
+        times = [time for _, time in group]
+        spread = [f"{pick(times):.2f}" for pick in (min, statistics.median, max)]
+        yield [f"{path.name}, {name}", group[0][0].decode().strip(), *spread]
 
 
 def main() -> None:
@@ -66,7 +69,9 @@ def main() -> None:
         ["Body", "`rtol`", "Estimate", "Over the truth", "s, with compilation", "Peak MB"],
         (isolated(row, *case) for case in CASES),
     )
-    print_table(["`nsmc volume --rtol 0.05`", "Output", "s"], command_line())
+    print_table(
+        ["`nsmc volume --rtol 0.05`", "Output", "Least s", "Median", "Most"], command_line()
+    )
 
 
 if __name__ == "__main__":

@@ -1,8 +1,6 @@
 """`python -m nsmc_jax`, the same as the `nsmc` command."""
 
-import sys
-
 from nsmc_jax._cli import launch
 
 if __name__ == "__main__":
-    sys.exit(launch())
+    launch()

@@ -10,7 +10,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 
@@ -22,12 +22,14 @@ from nsmc_jax._files.cdd import Table, parse
 from nsmc_jax._status import EstimateWarning, Status
 
 
-def launch() -> int:
-    """`main` as a whole process, which need not search JAX's many objects for garbage."""
+def launch() -> NoReturn:
+    """`main` as a whole process, which need neither search JAX's many objects nor free them."""
     gc.freeze()
     code = main()
-    gc.freeze()
-    return code
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(AttributeError, OSError, ValueError):
+            stream.flush()
+    os._exit(code)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -45,7 +45,7 @@ def row(count: int) -> list[str]:
     offsets = jnp.ones(count)
 
     def loss(key: jax.Array, offsets: jax.Array) -> jax.Array:
-        body = nsmc.Polytope(normals, offsets / offsets.mean())
+        body = nsmc.Polytope(normals, count * jax.nn.softmax(offsets))
         return -nsmc.volume(key, body, num_samples=NUM_SAMPLES).log_value
 
     value, both = jax.jit(loss), jax.jit(jax.value_and_grad(loss, argnums=1))

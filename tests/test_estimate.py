@@ -117,6 +117,13 @@ def test_pareto_tails_are_recognised(shape, heavy):
     assert summary.heavy_tailed()[0] == heavy
 
 
+@pytest.mark.parametrize(("shape", "least", "most"), [(0.2, 1, 1.1), (0.7, 1.3, 2.5)])
+def test_only_a_heavy_tail_widens_the_error_bar(shape, least, most):
+    samples = np.random.default_rng(0).uniform(size=(15, 2**14)) ** -shape
+    ratios = [summarise(x).noise()[0] / (x.std() / 2**7) for x in samples]
+    assert least < np.median(ratios) < most
+
+
 def test_one_exception_among_equal_values_is_a_heavy_tail():
     assert summarise(np.r_[np.ones(1023), 0.5]).heavy_tailed()[0]
 

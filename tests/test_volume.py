@@ -280,6 +280,19 @@ def test_intervals_cover_and_stopping_adds_no_bias(body, truth):
     assert_mean([float(run) / math.exp(truth) for run in runs], 1, 0.003)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::nsmc_jax.EstimateWarning")
+@pytest.mark.parametrize("method", [PLAIN, None])
+def test_intervals_cover_where_uniform_directions_barely_suffice(method):
+    body, truth = nsmc.LpBall(np.zeros(32), 1, 1.0), log_lp_ball(32, 1)
+    budget = {"num_samples": 2**19} if method else {}
+    runs = [nsmc.volume(jax.random.key(i), body, method=method, **budget) for i in range(400)]
+    runs = [run for run in runs if run.ok]
+    assert len(runs) > 280
+    assert np.median([run.rel_stderr for run in runs]) < 0.05
+    assert np.mean([low <= truth <= high for low, high in (r.log_interval() for r in runs)]) >= 0.92
+
+
 def test_uniform_directions_are_never_ok_on_the_50_simplex():
     body = simplex(50)
     for seed in range(50):

@@ -124,6 +124,8 @@ def review(
     out_of_reach = (budget.samples == 0) & (summary.units * errors.shortfall > 16.0 * cap)
     futile = hopeless | (unmixed != 0) | (out_of_reach & (summary.units >= cap // 16))
     useless = summary.effective_units().min() < config.give_up_below * summary.units
+    # A sample that was kept for having met no large value is low, so only a small part may decide.
+    useless &= doubtful | replan | (jnp.minimum(wanted, cap) >= 4 * summary.units)
     useless |= has(errors.flags, Status.HEAVY_TAIL) & (summary.units >= cap)
     # Annealing follows the body, so it cannot cure a tail that an integrand alone causes.
     useless &= isinstance(problem.measure, Volume) | (findings.useful < 1 / 30)

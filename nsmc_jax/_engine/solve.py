@@ -118,7 +118,7 @@ def _choices(
     # A pilot can miss a heavy tail. Annealing is sure to cure one only in a body without gaps.
     curable = problem.measure.fills_body
     curable &= all(part.body.geometry != "general" for part in problem.parts)
-    plain = config._replace(method=Independent(), give_up_below=curable * cheaper / 8)
+    plain = config._replace(method=Independent(), give_up_below=curable * cheaper / 4)
     return plain, config._replace(method=Annealed()), hard
 
 

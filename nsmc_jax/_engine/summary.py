@@ -10,6 +10,7 @@ from nsmc_jax._status import union
 
 LANES = 64
 NO_SCALE = -1e30
+_TAIL = 25  # how many of the largest values the tail is fitted to
 
 
 class Summary(NamedTuple):
@@ -92,7 +93,22 @@ class Summary(NamedTuple):
         dominate it are counted once more. For normal values that adds a few percent at most.
         """
         count = jnp.maximum(self.units, 2).astype(self.mean.dtype)
-        return jnp.sqrt((self.squares + jnp.sqrt(self.fourths)) / (count * (count - 1)))
+        spread = self.squares + jnp.sqrt(self.fourths) + self._unseen() ** 2
+        return jnp.sqrt(spread / (count * (count - 1)))
+
+    def _unseen(self) -> jax.Array:
+        """What a heavy tail is expected to add to the sum, beyond the largest value so far.
+
+        It comes from the tail's fit, which is steady, because a sample that comes out low is one
+        whose own largest values are too small. The constants were chosen for coverage on cubes,
+        simplices and l1 balls, and add nothing for a light tail.
+        """
+        shape = jnp.minimum(self.pareto_shape(), 0.7)
+        largest = jnp.exp(self._tail()[0] - self.scale) * (_TAIL - 1) ** shape
+        return 12 * jnp.maximum(shape - 0.4, 0) * largest
+
+    def _tail(self) -> jax.Array:
+        return jnp.sort(self.peaks, axis=0)[-_TAIL:]
 
     def dof(self) -> jax.Array:
         """The degrees of freedom of `noise`, which few large deviations make small."""
@@ -101,7 +117,9 @@ class Summary(NamedTuple):
 
     def skew(self) -> jax.Array:
         """About the skewness of the mean, from the kurtosis beyond a normal sample's."""
-        share = jnp.where(self.squares > 0, self.fourths / self.squares**2, 0)
+        unseen = self._unseen() ** 2
+        share = (self.fourths + unseen**2) / (self.squares + unseen) ** 2
+        share = jnp.where(self.squares > 0, share, 0)
         return jnp.sqrt(jnp.maximum(share - 3 / jnp.maximum(self.units, 1), 0))
 
     def effective_units(self) -> jax.Array:
@@ -111,7 +129,7 @@ class Summary(NamedTuple):
 
     def pareto_shape(self) -> jax.Array:
         """Hill's estimate from the largest values; the variance is infinite from 1/2 up."""
-        top = jnp.sort(self.peaks, axis=0)[-25:]
+        top = self._tail()
         return jnp.nan_to_num(top[1:].mean(axis=0) - top[0], nan=1, posinf=1)
 
     def heavy_tailed(self) -> jax.Array:

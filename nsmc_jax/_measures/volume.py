@@ -24,8 +24,8 @@ class Volume(Measure):
         def along(direction: jax.Array, shift: Any = None) -> Mass:
             # Signed powers serve both rays at once; XLA is slow on a last axis of length 2.
             found = line(direction)
-            ends = found.rays(1) if sides == 1 else (found.lo, found.hi)
-            lo, hi, top, flags = _rescale(*ends, found.flags)
+            lo, hi = found.rays(1) if sides == 1 else (found.lo, found.hi)
+            lo, hi, top, flags = _rescale(lo, hi, found.flags)
             power = jnp.sum(hi * jnp.abs(hi) ** (n - 1) - lo * jnp.abs(lo) ** (n - 1)) / sides
             return Mass.exact(n * top + log_unit, power * unit, flags)
 

@@ -12,7 +12,7 @@ from bodies import Case, birkhoff10, cube, polygons, product, rotation, simplex
 from common import print_device, print_table
 
 import nsmc_jax as nsmc
-from nsmc_jax._arrays import log_ball_volume
+from nsmc_jax._core.arrays import log_ball_volume
 
 
 def log_lp_ball(n: int, p: float) -> float:

@@ -22,7 +22,7 @@ from common import (
 )
 
 import nsmc_jax as nsmc
-from nsmc_jax._arrays import log_ball_volume
+from nsmc_jax._core.arrays import log_ball_volume
 
 SEEDS, RAYS = 200, 2**18
 CUBE = cube(20).mapped(rotation(20))

@@ -17,7 +17,7 @@ from common import isolated, print_device, print_table, warm
 from scipy import integrate, stats
 
 import nsmc_jax as nsmc
-from nsmc_jax._arrays import log_ball_volume
+from nsmc_jax._core.arrays import log_ball_volume
 
 SEEDS, POINTS, RTOL = 30, 2**17, 0.01
 

@@ -22,13 +22,13 @@ from scipy.special import gammainc, gammaln
 
 import nsmc_jax as nsmc
 from nsmc_jax import paper
-from nsmc_jax._arrays import log_ball_volume
-from nsmc_jax._closures import Traced
+from nsmc_jax._core.arrays import log_ball_volume
+from nsmc_jax._core.closures import Traced
+from nsmc_jax._core.random import Table
 from nsmc_jax._engine import host
 from nsmc_jax._measures.base import Measure, Part, map_lines
 from nsmc_jax._measures.quadrature import Quadrature, default_nodes
 from nsmc_jax._measures.volume import Volume
-from nsmc_jax._random import Table
 
 WINDOW = 1000
 TOLERANCES = (0.05, 0.1, 0.2)

@@ -8,21 +8,21 @@ from nsmc_jax._bodies.csg import Difference, Intersection, Union
 from nsmc_jax._bodies.hull import ConvexHull
 from nsmc_jax._bodies.oracles import LevelSet, Membership
 from nsmc_jax._bodies.polytope import Box, Polytope
-from nsmc_jax._bodies.segments import Segments
 from nsmc_jax._bodies.spectrahedron import Spectrahedron
 from nsmc_jax._bodies.stars import LpBall, StarBody
 from nsmc_jax._bodies.zonotope import Zonotope
 from nsmc_jax._estimate import Estimate, combine
+from nsmc_jax._estimators.gaussian import gaussian_probability
+from nsmc_jax._estimators.integrate import integrate
+from nsmc_jax._estimators.sample import sample
+from nsmc_jax._estimators.volume import fit_frame, volume
 from nsmc_jax._files import PolytopeFileError, PolytopeFileWarning, read_polytope
 from nsmc_jax._frame import Frame
-from nsmc_jax._gaussian import gaussian_probability
-from nsmc_jax._integrate import integrate
+from nsmc_jax._lines.segments import Segments
 from nsmc_jax._methods.annealed import Annealed
 from nsmc_jax._methods.independent import Independent
 from nsmc_jax._optimize import minimize
-from nsmc_jax._sample import sample
 from nsmc_jax._status import EstimateWarning, Status
-from nsmc_jax._volume import fit_frame, volume
 
 __all__ = [
     "Affine",

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp, ndtri
 
-from nsmc_jax._arrays import is_traced
+from nsmc_jax._core.arrays import is_traced
 from nsmc_jax._status import Status, flag, union, verdict
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from nsmc_jax._arrays import Node, as_real, matmul
+from nsmc_jax._core.arrays import Node, as_real, matmul
 
 
 class Frame(Node):

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._arrays import as_count, is_float, is_traced, real, select
+from nsmc_jax._core.arrays import as_count, is_float, is_traced, real, select
 
 _CHUNK_STEPS, _CHUNK_SECONDS = 1024, 0.2  # at most this many steps a call, aiming at this long
 _REASONS = ("finished", "non-finite loss", "non-finite gradient", "non-finite update")

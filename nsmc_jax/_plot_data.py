@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._arrays import as_count, as_real
 from nsmc_jax._bodies.base import Body, as_body
+from nsmc_jax._core.arrays import as_count, as_real
 from nsmc_jax._engine.solve import prepare, warn_unless_ok
 from nsmc_jax._engine.survey import check_part
+from nsmc_jax._estimators.volume import fit_frame
 from nsmc_jax._frame import Frame, full_precision
 from nsmc_jax._measures.base import Part
 from nsmc_jax._status import Status, union, verdict
-from nsmc_jax._volume import fit_frame
 
 _BATCH = 256  # rays traced at once
 

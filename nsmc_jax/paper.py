@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._arrays import as_count, log_ball_volume, real
 from nsmc_jax._bodies.stars import StarBody
+from nsmc_jax._core.arrays import as_count, log_ball_volume, real
 
 __all__ = ["Arcsine", "Beta", "Density", "Polynomial", "UQuadratic", "Uniform"]
 

@@ -12,8 +12,8 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from nsmc_jax._arrays import as_count
 from nsmc_jax._bodies.base import Body
+from nsmc_jax._core.arrays import as_count
 from nsmc_jax._estimate import Estimate
 from nsmc_jax._frame import Frame
 from nsmc_jax._optimize import Solution

@@ -13,7 +13,7 @@ from scipy import special
 
 import nsmc_jax as nsmc
 from nsmc_jax import Affine, Ball, Box, Difference, Intersection, Polytope, Status, Union
-from nsmc_jax._bodies import intervals
+from nsmc_jax._lines import intervals
 
 slow = pytest.mark.slow
 BALL = 4 * math.pi / 3

@@ -13,10 +13,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import nsmc_jax as nsmc
+from nsmc_jax._core.normals import abscissa, exponential, normal_quantile
+from nsmc_jax._core.random import Table, draw_directions
 from nsmc_jax._engine.summary import Summary
 from nsmc_jax._measures.base import Mass
-from nsmc_jax._normals import abscissa, exponential, normal_quantile
-from nsmc_jax._random import Table, draw_directions
 from nsmc_jax._status import flag
 
 

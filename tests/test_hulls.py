@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import nsmc_jax as nsmc
 from nsmc_jax import ConvexHull, Status, Zonotope
-from nsmc_jax._bodies import ray_program
+from nsmc_jax._lines import ray_program
 from nsmc_jax._status import verdict
 
 slow = pytest.mark.slow

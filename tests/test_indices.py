@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nsmc_jax as nsmc
-from nsmc_jax._closures import Traced
+from nsmc_jax._core.closures import Traced
 
 KEY = jax.random.key(0)
 READS = [

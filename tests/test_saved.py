@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from nsmc_jax._engine.programs import tuned_jit
-from nsmc_jax._engine.saved import saving_programs
+from nsmc_jax._cli.cache import saving_programs
+from nsmc_jax._core.xla import tuned_jit
 
 pytestmark = pytest.mark.core
 

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from nsmc_jax._arrays import as_real, epsilon, matmul, real
 from nsmc_jax._bodies.base import Body, Located, as_body
-from nsmc_jax._bodies.segments import Segments
+from nsmc_jax._core.arrays import as_real, epsilon, matmul, real
 from nsmc_jax._frame import Frame
+from nsmc_jax._lines.segments import Segments
 from nsmc_jax._status import Status, flag
 
 

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from nsmc_jax._arrays import Node, epsilon, is_float, matmul, real
-from nsmc_jax._bodies.segments import Segments
+from nsmc_jax._core.arrays import Node, epsilon, is_float, matmul, real
 from nsmc_jax._frame import Frame
+from nsmc_jax._lines.segments import Segments
 from nsmc_jax._rounding.chords import round_by_chords
 from nsmc_jax._status import Status, flag
 

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from nsmc_jax._arrays import as_real, matmul
 from nsmc_jax._bodies.base import Body
 from nsmc_jax._bodies.spans import Spanned, rounded, whiten
+from nsmc_jax._core.arrays import as_real, matmul
 
 _REWEIGHTS = 24
 

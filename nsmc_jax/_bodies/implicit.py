@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 
 from nsmc_jax._bodies.base import Body, Located
-from nsmc_jax._bodies.roots import find_bracket, on_boundary, refine
-from nsmc_jax._bodies.scan import scan
-from nsmc_jax._bodies.segments import Segments
+from nsmc_jax._core.random import Table
 from nsmc_jax._frame import Frame
-from nsmc_jax._random import Table
+from nsmc_jax._lines.roots import find_bracket, on_boundary, refine
+from nsmc_jax._lines.scan import scan
+from nsmc_jax._lines.segments import Segments
 from nsmc_jax._status import Status, flag
 
 RESOLUTION = 256

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from nsmc_jax._arrays import as_count, as_real, real
 from nsmc_jax._bodies.base import Body
 from nsmc_jax._bodies.implicit import MAX_SEGMENTS, RESOLUTION, Implicit
-from nsmc_jax._closures import Traced, as_args, refuse_derivative
+from nsmc_jax._core.arrays import as_count, as_real, real
+from nsmc_jax._core.closures import Traced, as_args, refuse_derivative
 
 _GEOMETRIES = ("convex", "star", "general")
 

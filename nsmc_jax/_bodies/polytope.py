@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from nsmc_jax._arrays import as_real, epsilon, matmul, real
 from nsmc_jax._bodies.affine import Affine
 from nsmc_jax._bodies.base import Body, Located
-from nsmc_jax._bodies.segments import Segments
+from nsmc_jax._core.arrays import as_real, epsilon, matmul, real
 from nsmc_jax._frame import Frame
+from nsmc_jax._lines.segments import Segments
 from nsmc_jax._rounding.facets import relative_errors, round_by_facets
 from nsmc_jax._status import Status, flag
 
@@ -43,15 +43,20 @@ class Polytope(Body):
         A_eq: Any = None,
         b_eq: Any = None,
         bounds: Any = None,
+        *,
+        implied_equalities: bool = False,
     ) -> "Polytope":
         """The polytope of `scipy.optimize.linprog`'s constraints, with no bounds by default.
 
         It is prepared on the host in float64, so this does not work under `jit`. With equalities,
-        the volume is the Euclidean one inside their affine hull.
+        the volume is the Euclidean one inside their affine hull. `implied_equalities` adds those
+        that the inequalities force, without which such a set is flat.
         """
         from nsmc_jax._constraints import reduce_constraints
 
-        return cls._from_reduced(reduce_constraints(A_ub, b_ub, A_eq, b_eq, bounds, dtype=real()))
+        constraints = A_ub, b_ub, A_eq, b_eq, bounds
+        reduced = reduce_constraints(*constraints, dtype=real(), implied=implied_equalities)
+        return cls._from_reduced(reduced)
 
     @classmethod
     def _from_reduced(cls, reduced: "Reduced") -> "Polytope":

@@ -8,12 +8,12 @@ differentiation; the round body's rows carry the derivatives.
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._arrays import epsilon, matmul
 from nsmc_jax._bodies.affine import Affine
 from nsmc_jax._bodies.base import Body, Located
-from nsmc_jax._bodies.ray_program import find_exit, resolution
-from nsmc_jax._bodies.segments import Segments
+from nsmc_jax._core.arrays import epsilon, matmul
 from nsmc_jax._frame import Frame, full_precision
+from nsmc_jax._lines.ray_program import find_exit, resolution
+from nsmc_jax._lines.segments import Segments
 from nsmc_jax._status import Status, flag, has
 
 # Rounding errors of this share of the body's least width may be all the width that it has.

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from nsmc_jax._arrays import as_real, epsilon, matmul
 from nsmc_jax._bodies.affine import Affine
 from nsmc_jax._bodies.base import Body, Located
-from nsmc_jax._bodies.matrix_line import from_anywhere, from_identity
-from nsmc_jax._bodies.segments import Segments
+from nsmc_jax._core.arrays import as_real, epsilon, matmul
 from nsmc_jax._frame import Frame, full_precision
+from nsmc_jax._lines.matrix_line import from_anywhere, from_identity
+from nsmc_jax._lines.segments import Segments
 from nsmc_jax._rounding.pencils import (
     common_kernel,
     congruent,

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from nsmc_jax._arrays import as_count, as_real, real
 from nsmc_jax._bodies.balls import check_ball
 from nsmc_jax._bodies.base import Body, Located
 from nsmc_jax._bodies.implicit import MAX_SEGMENTS, RESOLUTION, Implicit
-from nsmc_jax._bodies.segments import Segments
-from nsmc_jax._closures import Traced, as_args
+from nsmc_jax._core.arrays import as_count, as_real, real
+from nsmc_jax._core.closures import Traced, as_args
 from nsmc_jax._frame import Frame
+from nsmc_jax._lines.segments import Segments
 from nsmc_jax._status import Status, flag
 
 

@@ -48,6 +48,7 @@ def reduce_constraints(
     bounds: Any = None,
     *,
     dtype: DTypeLike,
+    implied: bool = False,
 ) -> Reduced:
     """Eliminate the equalities, classify the set, and centre and round it if `dtype` needs that.
 

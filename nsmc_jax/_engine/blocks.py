@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jax.sharding import PartitionSpec
 
+from nsmc_jax._core.random import Table
 from nsmc_jax._engine.problem import Config, Problem
 from nsmc_jax._engine.summary import NO_SCALE, Summary
 from nsmc_jax._frame import full_precision
 from nsmc_jax._measures.base import Mass, map_lines
 from nsmc_jax._methods.base import Rays, Tuning
-from nsmc_jax._random import Table
 from nsmc_jax._status import Status, flag
 
 _ATTEMPTS = 64  # more than any method restarts

@@ -5,7 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._arrays import select
+from nsmc_jax._core.arrays import select
 from nsmc_jax._engine.blocks import run_blocks
 from nsmc_jax._engine.problem import Budget, Config, Problem
 from nsmc_jax._engine.rounds import Result, Round, first_round, review

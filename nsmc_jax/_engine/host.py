@@ -12,10 +12,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from nsmc_jax._arrays import on_cpu
+from nsmc_jax._core.arrays import on_cpu
+from nsmc_jax._core.xla import tuned_jit
 from nsmc_jax._engine.blocks import run_blocks
 from nsmc_jax._engine.problem import Budget, Config, Problem
-from nsmc_jax._engine.programs import tuned_jit
 from nsmc_jax._engine.rounds import Result, Round, first_round, review
 from nsmc_jax._engine.summary import Summary
 from nsmc_jax._engine.survey import Findings

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from nsmc_jax._arrays import as_count, is_traced, power_of_two, real
+from nsmc_jax._core.arrays import as_count, is_traced, power_of_two, real
 from nsmc_jax._measures.base import Measure, Part
 from nsmc_jax._methods.base import Layout, Method
 

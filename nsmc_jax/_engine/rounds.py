@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._arrays import epsilon, select
+from nsmc_jax._core.arrays import epsilon, select
 from nsmc_jax._engine.blocks import Plan
 from nsmc_jax._engine.problem import DEFAULT_RTOL, Budget, Config, Problem
 from nsmc_jax._engine.summary import Summary

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from nsmc_jax._arrays import is_float, is_traced, matmul, real, select
 from nsmc_jax._bodies.base import Body, as_body
-from nsmc_jax._closures import refuse_derivative
+from nsmc_jax._core.arrays import is_float, is_traced, matmul, real, select
+from nsmc_jax._core.closures import refuse_derivative
 from nsmc_jax._engine.compiled import run_compiled
 from nsmc_jax._engine.host import quiet_blas, run_on_host
 from nsmc_jax._engine.problem import Budget, Config, Problem

@@ -5,17 +5,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._arrays import epsilon
 from nsmc_jax._bodies.affine import chart_error, check_chart
 from nsmc_jax._bodies.implicit import with_finer_scans
 from nsmc_jax._bodies.polytope import Polytope
+from nsmc_jax._core.arrays import epsilon
+from nsmc_jax._core.random import Table
+from nsmc_jax._core.xla import tuned_jit
 from nsmc_jax._engine.problem import Problem
-from nsmc_jax._engine.programs import tuned_jit
 from nsmc_jax._frame import Frame, full_precision
 from nsmc_jax._measures.base import Mass, Measure, Part, map_lines
 from nsmc_jax._measures.volume import Volume
 from nsmc_jax._methods.base import Survey
-from nsmc_jax._random import Table
 from nsmc_jax._status import Status, flag, has, union
 
 _PILOT_LINES = 1024

@@ -6,8 +6,8 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._arrays import Node, on_cpu, power_of_two
 from nsmc_jax._bodies.base import Body, Located
+from nsmc_jax._core.arrays import Node, on_cpu, power_of_two
 from nsmc_jax._frame import Frame
 
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._arrays import real
+from nsmc_jax._core.arrays import real
 
 
 @functools.cache

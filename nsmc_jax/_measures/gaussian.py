@@ -13,14 +13,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._arrays import epsilon, log_ball_volume, matmul
 from nsmc_jax._bodies.affine import chart_error
 from nsmc_jax._bodies.base import Body, Located
-from nsmc_jax._bodies.segments import Segments
+from nsmc_jax._core.arrays import epsilon, log_ball_volume, matmul
+from nsmc_jax._core.random import Table
 from nsmc_jax._frame import Frame
+from nsmc_jax._lines.segments import Segments
 from nsmc_jax._measures.base import Mass, Measure, Part, map_lines
 from nsmc_jax._measures.chi import chi_masses
-from nsmc_jax._random import Table
 from nsmc_jax._rounding.moments import shrunk
 from nsmc_jax._status import Status, flag
 

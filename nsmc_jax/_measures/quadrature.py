@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._arrays import matmul, real
-from nsmc_jax._closures import Traced
+from nsmc_jax._core.arrays import matmul, real
+from nsmc_jax._core.closures import Traced
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Mass, Measure, Part
 from nsmc_jax._measures.volume import finite_rays, unit_ball

@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._arrays import log_ball_volume
-from nsmc_jax._bodies.segments import Segments
+from nsmc_jax._core.arrays import log_ball_volume
 from nsmc_jax._frame import Frame
+from nsmc_jax._lines.segments import Segments
 from nsmc_jax._measures.base import Mass, Measure, Part
 from nsmc_jax._status import Status, flag
 

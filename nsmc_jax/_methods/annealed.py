@@ -12,17 +12,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._arrays import as_count, log_ball_volume, on_cpu, power_of_two, select
 from nsmc_jax._bodies.polytope import Polytope
+from nsmc_jax._core.arrays import as_count, log_ball_volume, on_cpu, power_of_two, select
+from nsmc_jax._core.random import Table
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Measure, Part
 from nsmc_jax._methods.base import Layout, Method, Rays, Survey, Tuning
-from nsmc_jax._methods.facet_walk import FacetWalk
-from nsmc_jax._methods.point_walk import PointWalk
-from nsmc_jax._methods.sphere_walk import SphereWalk
-from nsmc_jax._methods.walk import Scene, Walk
-from nsmc_jax._random import Table
 from nsmc_jax._status import Status, flag
+from nsmc_jax._walks.base import Scene, Walk
+from nsmc_jax._walks.facets import FacetWalk
+from nsmc_jax._walks.points import PointWalk
+from nsmc_jax._walks.sphere import SphereWalk
 
 _SNAPSHOTS = 4  # final directions kept for each particle, one stage apart
 _KNOTS = 16

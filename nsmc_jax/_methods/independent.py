@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._arrays import on_cpu, power_of_two
+from nsmc_jax._core.arrays import on_cpu, power_of_two
+from nsmc_jax._core.random import Table, draw_directions, to_directions
 from nsmc_jax._measures.base import Measure, Part
 from nsmc_jax._methods.base import Layout, Method, Rays, Tuning
-from nsmc_jax._random import Table, draw_directions, to_directions
 
 _SOBOL_DIMS = 6
 _FEWEST_LINES, _MOST_LINES = 128, 256  # smaller sets gain nothing

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._arrays import epsilon, matmul, select
+from nsmc_jax._core.arrays import epsilon, matmul, select
+from nsmc_jax._core.random import Table
 from nsmc_jax._frame import Frame
-from nsmc_jax._random import Table
 from nsmc_jax._rounding.moments import of_eigenvalues, outer_means, shrunk
 from nsmc_jax._status import Status, flag, has, union
 

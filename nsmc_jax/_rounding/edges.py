@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._arrays import matmul
+from nsmc_jax._core.arrays import matmul
 
 _MAX_EXCHANGES = 64
 

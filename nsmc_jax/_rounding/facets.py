@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._arrays import epsilon, matmul
+from nsmc_jax._core.arrays import epsilon, matmul
 from nsmc_jax._frame import Frame
 from nsmc_jax._status import Status, flag
 

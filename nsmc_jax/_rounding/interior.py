@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._arrays import matmul, select
-from nsmc_jax._bodies.segments import Segments
+from nsmc_jax._core.arrays import matmul, select
 from nsmc_jax._frame import Frame
+from nsmc_jax._lines.segments import Segments
 
 # Every 2n(n + 1) cuts shrink the ellipsoid's mean radius at least e-fold.
 _FOLDS = 40

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._arrays import matmul
+from nsmc_jax._core.arrays import matmul
 
 
 def shrunk(halves: jax.Array) -> jax.Array:

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from nsmc_jax._arrays import as_real
 from nsmc_jax._bodies.base import Body
+from nsmc_jax._core.arrays import as_real
 from nsmc_jax._engine.solve import prepare, solve
 from nsmc_jax._estimate import Estimate
 from nsmc_jax._frame import Frame, full_precision

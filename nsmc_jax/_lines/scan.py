@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._arrays import epsilon
-from nsmc_jax._bodies.roots import Bracket, refine
-from nsmc_jax._bodies.segments import Segments
+from nsmc_jax._core.arrays import epsilon
+from nsmc_jax._lines.roots import Bracket, refine
+from nsmc_jax._lines.segments import Segments
 from nsmc_jax._status import Status, flag
 
 if TYPE_CHECKING:

@@ -7,8 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from nsmc_jax._arrays import is_traced, on_cpu
-from nsmc_jax._engine import saved
+from nsmc_jax._core.arrays import is_traced, on_cpu
+
+# Set by the command line, to get `(fn, static, options, args)` compiled from a cache on disk.
+store: Callable[..., Callable[..., Any]] | None = None
 
 
 def _options(level: int | None) -> dict[str, Any]:
@@ -51,8 +53,9 @@ def tuned_jit(
     def call(*args: Any) -> Any:
         if is_traced((args, _probe())):
             return plain(*args)
-        if saved.shelf is not None:
-            return saved.shelf.call(fn, static, _options(level), args)
+        if store is not None:
+            program = store(fn, static, _options(level), args)
+            return program(*(x for i, x in enumerate(args) if i not in static))
         return tuned()(*args)
 
     return call

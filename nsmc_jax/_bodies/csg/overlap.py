@@ -6,12 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._arrays import epsilon, matmul, select
 from nsmc_jax._bodies.affine import Affine
 from nsmc_jax._bodies.balls import Ball
 from nsmc_jax._bodies.base import Body, Located
-from nsmc_jax._bodies.implicit import Implicit
-from nsmc_jax._bodies.members import (
+from nsmc_jax._bodies.csg.members import (
     ENDLESS,
     VOID,
     as_polytope,
@@ -21,10 +19,12 @@ from nsmc_jax._bodies.members import (
     line_width,
     stacked,
 )
+from nsmc_jax._bodies.implicit import Implicit
 from nsmc_jax._bodies.polytope import Polytope
-from nsmc_jax._bodies.segments import Segments
+from nsmc_jax._core.arrays import epsilon, matmul, select
+from nsmc_jax._core.random import Table
 from nsmc_jax._frame import Frame
-from nsmc_jax._random import Table
+from nsmc_jax._lines.segments import Segments
 from nsmc_jax._rounding.chords import round_by_chords
 from nsmc_jax._rounding.interior import centred, find_interior
 from nsmc_jax._status import Status, flag, has

@@ -15,7 +15,7 @@ from typing import Any, NoReturn
 import jax
 
 import nsmc_jax as nsmc
-from nsmc_jax._engine.saved import saving_programs
+from nsmc_jax._cli.cache import saving_programs
 from nsmc_jax._files import PolytopeFileError, PolytopeFileWarning
 from nsmc_jax._files.bodies import build
 from nsmc_jax._files.cdd import Table, parse

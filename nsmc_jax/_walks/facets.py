@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._arrays import epsilon, matmul, select
 from nsmc_jax._bodies.polytope import Polytope
+from nsmc_jax._core.arrays import epsilon, matmul, select
+from nsmc_jax._core.random import Table
 from nsmc_jax._frame import Frame, full_precision
-from nsmc_jax._methods.walk import Particles, Scene, Walk, slice_growth
-from nsmc_jax._random import Table
 from nsmc_jax._rounding.edges import edge_rows
+from nsmc_jax._walks.base import Particles, Scene, Walk, slice_growth
 
 _HANDFUL = 4
 # Up to this many rows, XLA's CPU code is fastest with the particles along the last axis.

@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from nsmc_jax._core.random import Table
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Part
-from nsmc_jax._methods.walk import Particles, Scene, Walk, rescale_step
-from nsmc_jax._random import Table
+from nsmc_jax._walks.base import Particles, Scene, Walk, rescale_step
 
 _MOVES = 8
 

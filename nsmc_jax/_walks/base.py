@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._arrays import Node
+from nsmc_jax._core.arrays import Node
+from nsmc_jax._core.normals import exponential
+from nsmc_jax._core.random import Table
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Measure, Part
-from nsmc_jax._normals import exponential
-from nsmc_jax._random import Table
 
 
 class Particles(NamedTuple):

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._bodies.segments import Segments
+from nsmc_jax._lines.segments import Segments
 
 
 def subtract(a: Segments, b: Segments) -> Segments:

@@ -12,8 +12,7 @@ import jax.numpy as jnp
 
 from nsmc_jax._bodies.affine import Affine
 from nsmc_jax._bodies.base import Body, Located, as_body
-from nsmc_jax._bodies.intervals import unite
-from nsmc_jax._bodies.members import (
+from nsmc_jax._bodies.csg.members import (
     VOID,
     as_polytope,
     core_of,
@@ -25,11 +24,12 @@ from nsmc_jax._bodies.members import (
     line_width,
     on_line,
 )
-from nsmc_jax._bodies.overlap import overlap
-from nsmc_jax._bodies.piece import Piece
+from nsmc_jax._bodies.csg.overlap import overlap
+from nsmc_jax._bodies.csg.piece import Piece
 from nsmc_jax._bodies.polytope import Polytope
-from nsmc_jax._bodies.segments import Segments
 from nsmc_jax._frame import Frame
+from nsmc_jax._lines.intervals import unite
+from nsmc_jax._lines.segments import Segments
 from nsmc_jax._status import Status
 
 

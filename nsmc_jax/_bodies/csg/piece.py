@@ -5,9 +5,8 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._arrays import matmul, select
 from nsmc_jax._bodies.base import Body, Located
-from nsmc_jax._bodies.members import (
+from nsmc_jax._bodies.csg.members import (
     ENDLESS,
     VOID,
     as_polytope,
@@ -20,9 +19,10 @@ from nsmc_jax._bodies.members import (
 )
 from nsmc_jax._bodies.oracles import LevelSet, Membership
 from nsmc_jax._bodies.polytope import Polytope
-from nsmc_jax._bodies.segments import Segments
+from nsmc_jax._core.arrays import matmul, select
+from nsmc_jax._core.random import Table
 from nsmc_jax._frame import Frame
-from nsmc_jax._random import Table
+from nsmc_jax._lines.segments import Segments
 from nsmc_jax._status import Status, has
 
 

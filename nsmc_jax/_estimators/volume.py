@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from nsmc_jax._arrays import is_traced
 from nsmc_jax._bodies.base import Body
+from nsmc_jax._core.arrays import is_traced
 from nsmc_jax._engine.solve import prepare, solve, warn_unless_ok
 from nsmc_jax._engine.survey import check_part
 from nsmc_jax._estimate import Estimate

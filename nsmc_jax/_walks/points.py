@@ -5,13 +5,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._arrays import matmul, select
+from nsmc_jax._core.arrays import matmul, select
+from nsmc_jax._core.random import Table
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Part
 from nsmc_jax._measures.volume import finite_rays
-from nsmc_jax._methods.walk import Particles, Scene, Walk, rescale_step, slice_growth
-from nsmc_jax._random import Table
 from nsmc_jax._rounding.moments import of_eigenvalues, outer_means, shrunk
+from nsmc_jax._walks.base import Particles, Scene, Walk, rescale_step, slice_growth
 
 # Finding an extent costs tens of membership tests, so a stage makes at least as many moves.
 _LEAST_MOVES = 48

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._arrays import real
-from nsmc_jax._normals import abscissa, exponential, normal_quantile
+from nsmc_jax._core.arrays import real
+from nsmc_jax._core.normals import abscissa, exponential, normal_quantile
 
 
 def _scramble(bits: jax.Array) -> jax.Array:

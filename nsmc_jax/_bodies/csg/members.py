@@ -7,14 +7,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._arrays import matmul
 from nsmc_jax._bodies.affine import check_chart
 from nsmc_jax._bodies.base import Body
 from nsmc_jax._bodies.implicit import Implicit
-from nsmc_jax._bodies.intervals import intersect, subtract, window
 from nsmc_jax._bodies.polytope import Polytope
-from nsmc_jax._bodies.segments import Segments
+from nsmc_jax._core.arrays import matmul
 from nsmc_jax._frame import Frame
+from nsmc_jax._lines.intervals import intersect, subtract, window
+from nsmc_jax._lines.segments import Segments
 from nsmc_jax._status import Status, flag, has
 
 VOID = 1 << Status.EMPTY | 1 << Status.FLAT

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._arrays import epsilon
+from nsmc_jax._core.arrays import epsilon
 from nsmc_jax._frame import full_precision
 
 # Squares of distances between these limits stay inside float32's range.

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from nsmc_jax._arrays import as_count
 from nsmc_jax._bodies.base import Body
-from nsmc_jax._closures import Traced, as_args
+from nsmc_jax._core.arrays import as_count
+from nsmc_jax._core.closures import Traced, as_args
 from nsmc_jax._engine.solve import prepare, solve
 from nsmc_jax._estimate import Estimate
 from nsmc_jax._frame import Frame

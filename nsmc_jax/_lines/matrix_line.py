@@ -10,9 +10,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._arrays import epsilon, matmul
-from nsmc_jax._bodies.segments import Segments
+from nsmc_jax._core.arrays import epsilon, matmul
 from nsmc_jax._frame import full_precision
+from nsmc_jax._lines.segments import Segments
 from nsmc_jax._rounding.pencils import congruent
 from nsmc_jax._status import Status, flag
 

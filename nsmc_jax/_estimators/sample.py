@@ -6,9 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._arrays import as_count, is_traced, select
 from nsmc_jax._bodies.base import Body
-from nsmc_jax._closures import refuse_derivative
+from nsmc_jax._core.arrays import as_count, is_traced, select
+from nsmc_jax._core.closures import refuse_derivative
+from nsmc_jax._core.random import Table
 from nsmc_jax._engine.problem import Problem
 from nsmc_jax._engine.solve import prepare, warn_unless_ok
 from nsmc_jax._engine.survey import Findings, survey
@@ -17,10 +18,9 @@ from nsmc_jax._measures.base import Part
 from nsmc_jax._measures.volume import Volume, finite_rays
 from nsmc_jax._methods.annealed import Annealed
 from nsmc_jax._methods.base import Survey, Tuning
-from nsmc_jax._methods.point_walk import draw_radii
-from nsmc_jax._methods.walk import Scene
-from nsmc_jax._random import Table
 from nsmc_jax._status import Status, flag, union, verdict
+from nsmc_jax._walks.base import Scene
+from nsmc_jax._walks.points import draw_radii
 
 _METHOD, _VOLUME = Annealed(), Volume()
 

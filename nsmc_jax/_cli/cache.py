@@ -20,6 +20,8 @@ import jax
 import numpy as np
 import scipy
 
+from nsmc_jax._core import xla
+
 
 class Shelf:
     """A folder of programs. An entry that is missing, damaged or unwritable is traced afresh."""
@@ -29,10 +31,10 @@ class Shelf:
         self._loaded: dict[str, tuple[Callable[..., Any], Any]] = {}
         self._lock = threading.Lock()
 
-    def call(
+    def __call__(
         self, fn: Callable[..., Any], static: tuple[int, ...], options: dict[str, Any], args: Any
-    ) -> Any:
-        """`fn(*args)`, compiled with `options`."""
+    ) -> Callable[..., Any]:
+        """`fn` compiled with `options`, as a function of the `args` that are not `static`."""
         fixed = {i: args[i] for i in static}
         leaves, structure = jax.tree.flatten([x for i, x in enumerate(args) if i not in fixed])
         signature = (fn.__module__, fn.__qualname__, fixed, structure, options, _setting())
@@ -50,21 +52,17 @@ class Shelf:
                 call = jax.export.deserialize(text).call
                 self._loaded[name] = jax.jit(call, compiler_options=options), outputs
         program, outputs = self._loaded[name]
-        return jax.tree.unflatten(outputs, program(*leaves))
-
-
-shelf: Shelf | None = None
+        return lambda *args: jax.tree.unflatten(outputs, program(*jax.tree.leaves(args)))
 
 
 @contextlib.contextmanager
 def saving_programs(folder: Path | None) -> Iterator[None]:
     """Keep the engine's programs in `folder`, which must be as trusted as a compilation cache."""
-    global shelf
-    before, shelf = shelf, None if folder is None else Shelf(folder)
+    before, xla.store = xla.store, None if folder is None else Shelf(folder)
     try:
         yield
     finally:
-        shelf = before
+        xla.store = before
 
 
 @functools.cache

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from nsmc_jax._arrays import Node, real
+from nsmc_jax._core.arrays import Node, real
+from nsmc_jax._core.indices import overrun_axes
 from nsmc_jax._frame import full_precision
-from nsmc_jax._indices import overrun_axes
 
 
 def _hidden_arrays(jaxpr: Any) -> Iterator[Any]:

@@ -1,0 +1,1 @@
+"""Helpers for arrays, tracing, random numbers and the compiler."""

@@ -1,0 +1,1 @@
+"""Where a line lies inside a set, from arrays and functions alone."""

@@ -1,0 +1,1 @@
+"""Ways of moving the particles of annealing, one a file."""

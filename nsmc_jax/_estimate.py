@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import sys
 from typing import Any
 
 import jax
@@ -9,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp, ndtri
 
-from nsmc_jax._core.arrays import is_traced
-from nsmc_jax._status import Status, flag, union, verdict
+from nsmc_jax._core.arrays import is_traced, namespace, own_settings, stacked
+from nsmc_jax._status import Status, bits, union, verdict
 
 
 @jax.tree_util.register_dataclass
@@ -41,21 +42,6 @@ class Estimate:
     _dof: jax.Array
     _flags: jax.Array
 
-    @classmethod
-    def _of(cls, log_value: jax.Array, sign: jax.Array, **rest: jax.Array) -> "Estimate":
-        log_error = jnp.logaddexp(2 * rest["log_noise"], 2 * rest["log_bias"]) / 2
-        return cls(
-            value=sign * jnp.exp(log_value),
-            log_value=log_value,
-            stderr=jnp.exp(log_error),
-            rel_stderr=jnp.where(log_error == -jnp.inf, 0, jnp.exp(log_error - log_value)),
-            ess=rest.pop("ess"),
-            num_samples=rest.pop("num_samples"),
-            status=verdict(rest["flags"]),
-            _sign=sign,
-            **{f"_{name}": array for name, array in rest.items()},
-        )
-
     @property
     def ok(self) -> jax.Array:
         """Whether the error bar can be trusted."""
@@ -71,6 +57,7 @@ class Estimate:
         half = self._quantile(level) * self.rel_stderr
         return self.log_value + jnp.log1p(-jnp.minimum(half, 1)), self.log_value + jnp.log1p(half)
 
+    @own_settings()
     def _quantile(self, level: float) -> jax.Array:
         """Student's, by its expansion in the reciprocal of the degrees of freedom."""
         if not is_traced(level) and not 0 < level < 1:
@@ -103,12 +90,36 @@ class Estimate:
         text = np.array2string(texts, separator=", ", formatter={"all": str})
         return text + notes.item() if shared else text
 
+    def __format__(self, spec: str) -> str:
+        # `jax.grad` quotes a result that is no array, while it handles its own TypeError.
+        refused = isinstance(sys.exception(), TypeError)
+        if refused and sys._getframe(1).f_globals.get("__name__", "").startswith("jax."):
+            return "an Estimate: differentiate its `.value` or its `.log_value`"
+        return object.__format__(self, spec)
+
     def _errors(self) -> tuple[np.ndarray, ...]:
         return tuple(np.asarray(x, float).clip(-1e300) for x in (self._log_noise, self._log_bias))
 
     def __repr__(self) -> str:
         text = str(self)
         return text if text.startswith("Estimate") else f"Estimate({text})"
+
+
+def estimate_of(log_value: Any, sign: Any, ess: Any, num_samples: Any, **rest: Any) -> Estimate:
+    """From the fields that the others follow from; `rest` is the last four."""
+    xp = namespace(log_value)
+    log_error = xp.logaddexp(2 * rest["log_noise"], 2 * rest["log_bias"]) / 2
+    return Estimate(
+        value=sign * xp.exp(log_value),
+        log_value=log_value,
+        stderr=xp.exp(log_error),
+        rel_stderr=xp.where(log_error == -np.inf, 0, xp.exp(log_error - log_value)),
+        ess=ess,
+        num_samples=num_samples,
+        status=verdict(rest["flags"]),
+        _sign=sign,
+        **{f"_{name}": array for name, array in rest.items()},
+    )
 
 
 def _number(sign: float, log_value: float, digits: int) -> str:
@@ -135,6 +146,7 @@ def _describe(sign: float, log_value: float, log_error: float) -> str:
     return f"{_number(sign, log_value, digits)} ± {_number(1, math.log(100 * share), 2)}%"
 
 
+@own_settings()
 def combine(*estimates: Estimate) -> Estimate:
     """One estimate from runs of the same quantity with different keys.
 
@@ -145,7 +157,7 @@ def combine(*estimates: Estimate) -> Estimate:
         raise TypeError("`combine` takes one or more Estimates, as in combine(first, second)")
     if len({estimate.value.shape for estimate in estimates}) > 1:
         raise ValueError("the estimates must all have the same shape")
-    runs: Any = jax.tree.map(lambda *leaves: jnp.stack(leaves), *estimates)
+    runs = jax.tree.map(jnp.asarray, stacked(estimates))
     if not is_traced(runs) and np.all(runs._log_noise > runs._log_bias):
         pairs = np.c_[
             runs.log_value.reshape(len(estimates), -1), runs._log_noise.reshape(len(estimates), -1)
@@ -156,8 +168,8 @@ def combine(*estimates: Estimate) -> Estimate:
     shares = jnp.expand_dims(counts / counts.sum(0), range(counts.ndim, runs.value.ndim))
     log_value, sign = logsumexp(runs.log_value, 0, shares * runs._sign, return_sign=True)
     log_noise = logsumexp(2 * runs._log_noise, 0, shares**2) / 2
-    early = flag(True, Status.MAX_SAMPLES) | flag(True, Status.INTERRUPTED)
-    return Estimate._of(
+    early = bits(Status.MAX_SAMPLES, Status.INTERRUPTED)
+    return estimate_of(
         log_value,
         sign,
         log_noise=log_noise,
@@ -165,5 +177,5 @@ def combine(*estimates: Estimate) -> Estimate:
         ess=1 / jnp.sum(shares**2 / runs.ess, 0),
         num_samples=jnp.minimum(counts.sum(0), 2**31 - 256).astype(jnp.int32),
         dof=shares.sum(0) ** 2 / jnp.sum(shares**2 / runs._dof, 0),
-        flags=jnp.vectorize(union, signature="(k)->()")(jnp.moveaxis(runs._flags, 0, -1)) & ~early,
+        flags=union(runs._flags, axis=0) & ~early,
     )

@@ -6,13 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from nsmc_jax._core.arrays import Node, as_real, matmul
+from nsmc_jax._core.arrays import Node, as_real, epsilon, matmul, namespace, own_settings
+
+# Beyond this many dimensions, a fitted frame is diagonal.
+MOST_DENSE = 1024
 
 
 class Frame(Node):
     """The coordinates z of x = origin + matrix @ z. Without `matrix`, x = origin + z.
 
-    For a body that lies in a subspace, `matrix` has one column for each of the body's dimensions.
+    A vector stands for a diagonal matrix. For a body that lies in a subspace, `matrix` has one
+    column for each of the body's dimensions.
     """
 
     origin: jax.Array
@@ -20,54 +24,97 @@ class Frame(Node):
 
     def __init__(self, origin: ArrayLike, matrix: ArrayLike | None = None) -> None:
         self.origin = as_real("origin", origin, None)
-        rows = len(self.origin)
-        self.matrix = None if matrix is None else as_real("matrix", matrix, rows, None)
+        self.matrix = None
+        if matrix is not None:
+            columns = () if namespace(matrix).asarray(matrix).ndim == 1 else (None,)
+            self.matrix = as_real("matrix", matrix, len(self.origin), *columns)
 
+    @own_settings()
     def vector(self, z: jax.Array) -> jax.Array:
         """The displacement that has coordinates `z` (in the last axis)."""
-        return z if self.matrix is None else matmul(z, self.matrix.T)
+        if self.matrix is None:
+            return z
+        return z * self.matrix if self.matrix.ndim == 1 else matmul(z, self.matrix.T)
 
+    @own_settings()
     def point(self, z: jax.Array) -> jax.Array:
         """The point that has coordinates `z` (in the last axis)."""
         return self.origin + self.vector(z)
 
     def dense(self) -> jax.Array:
-        """The matrix, written out even where it is the identity."""
-        return jnp.eye(len(self.origin)) if self.matrix is None else self.matrix
+        """The matrix, written out even where it is diagonal or the identity."""
+        return self.matrix if is_dense(self) else jnp.diag(scales(self))  # type: ignore[return-value]
 
+    @own_settings()
     def push(self, inner: "Frame") -> "Frame":
         """A frame stated in this frame's coordinates, restated in the outer ones."""
-        matrix = self.matrix if inner.matrix is None else self.vector(inner.matrix.T).T
+        if is_dense(inner):
+            return Frame(self.point(inner.origin), self.vector(inner.dense().T).T)
+        matrix = self.matrix
+        if inner.matrix is not None:
+            matrix = inner.matrix if matrix is None else matrix * inner.matrix
         return Frame(self.point(inner.origin), matrix)
 
+    @own_settings()
     def pull(self, outer: "Frame") -> "Frame":
         """The inverse of `push`. A plain origin gets directions uniform in this frame's span."""
+        if not is_dense(self):
+            shrink = Frame(jnp.zeros_like(self.origin), 1 / scales(self))
+            return shrink.push(outer.replace(origin=outer.origin - self.origin))
         inverse = self.inverse()
         origin = matmul(inverse, outer.origin - self.origin)
         if outer.matrix is not None:
-            return Frame(origin, matmul(inverse, outer.matrix))
+            return Frame(origin, matmul(inverse, outer.dense()))
         if len(inverse) == len(self.origin):
             return Frame(origin, inverse)
         return Frame(origin, matmul(inverse, jnp.linalg.qr(self.dense())[0]))
 
+    @own_settings()
     def inverse(self) -> jax.Array:
         """The left inverse of the matrix."""
-        with full_precision():
-            if self.dense().shape[1] == len(self.origin):
-                return jnp.linalg.inv(self.dense())
-            q, r = jnp.linalg.qr(self.dense())
-            return jax.scipy.linalg.solve_triangular(r, q.T)
+        if not is_dense(self):
+            return jnp.diag(1 / scales(self))
+        if self.dense().shape[1] == len(self.origin):
+            return jnp.linalg.inv(self.dense())
+        q, r = jnp.linalg.qr(self.dense())
+        return jax.scipy.linalg.solve_triangular(r, q.T)
 
+    @own_settings()
     def log_det(self) -> jax.Array:
         """The log of the volume of the frame's unit cell."""
         if self.matrix is None:
             return jnp.zeros(())
-        with full_precision():
-            if self.matrix.shape[0] == self.matrix.shape[1]:
-                return jnp.linalg.slogdet(self.matrix)[1]
-            return jnp.log(jnp.abs(jnp.diag(jnp.linalg.qr(self.matrix)[1]))).sum()
+        if self.matrix.ndim == 1:
+            return jnp.log(jnp.abs(self.matrix)).sum()
+        if self.matrix.shape[0] == self.matrix.shape[1]:
+            return jnp.linalg.slogdet(self.matrix)[1]
+        return jnp.log(jnp.abs(jnp.diag(jnp.linalg.qr(self.matrix)[1]))).sum()
 
 
-def full_precision() -> Any:
-    """A context for code that does not state the precision of its matrix products."""
-    return jax.default_matmul_precision("highest")
+def is_dense(frame: Frame) -> bool:
+    return frame.matrix is not None and frame.matrix.ndim == 2
+
+
+def scales(frame: Frame) -> jax.Array:
+    """The diagonal of a frame that is not dense."""
+    return jnp.ones_like(frame.origin) if frame.matrix is None else frame.matrix
+
+
+def written_out(frame: Frame) -> Frame:
+    """With the one form that frames of its size have where they must all look alike."""
+    small = len(frame.origin) <= MOST_DENSE
+    return frame.replace(matrix=frame.dense() if small or is_dense(frame) else scales(frame))
+
+
+def amplified(frame: Frame, errors: jax.Array) -> jax.Array:
+    """How far `errors` in a point's components may move each of its coordinates."""
+    if is_dense(frame):
+        return matmul(jnp.abs(frame.inverse()), jnp.abs(errors))
+    return jnp.abs(errors / scales(frame))
+
+
+def determinant_error(frame: Frame) -> Any:
+    """The relative error of the determinant when every entry is off by its rounding."""
+    if is_dense(frame):
+        return 2 * epsilon() * jnp.linalg.norm(frame.dense() * frame.inverse().T)
+    return 2 * epsilon() * jnp.linalg.norm(scales(frame) * (1 / scales(frame)))

@@ -1,6 +1,5 @@
 """Stochastic minimisation with any optax optimiser."""
 
-import contextlib
 import dataclasses
 import functools
 import inspect
@@ -14,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from nsmc_jax._core.arrays import as_count, is_float, is_traced, real, select
+from nsmc_jax._core.progress import progress_bar
 
 _CHUNK_STEPS, _CHUNK_SECONDS = 1024, 0.2  # at most this many steps a call, aiming at this long
 _REASONS = ("finished", "non-finite loss", "non-finite gradient", "non-finite update")
@@ -104,7 +104,7 @@ def minimize(
     reached = _Run(start, start, jnp.int32(0), jnp.int32(0)), (np.zeros(0, real()),)
     count, fault, size = 0, 0, 1
     try:
-        with _progress_bar(progress, steps) as bar:
+        with progress_bar(progress, total=steps, unit=" steps") as bar:
             while count <= steps and not fault:
                 began = time.perf_counter()
                 run, losses = advance(key, reached[0], min(count + size, steps + 1))
@@ -233,11 +233,3 @@ def _describe(array: jax.Array) -> str:
 
 def _finite(tree: Any) -> jax.Array:
     return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
-
-
-def _progress_bar(wanted: bool, steps: int) -> Any:
-    if not wanted:
-        return contextlib.nullcontext()
-    from tqdm.auto import tqdm
-
-    return tqdm(total=steps, unit=" steps")

@@ -6,14 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._bodies.base import Body, as_body
-from nsmc_jax._core.arrays import as_count, as_real
-from nsmc_jax._engine.solve import prepare, warn_unless_ok
-from nsmc_jax._engine.survey import check_part
+from nsmc_jax._bodies.affine import unwrap
+from nsmc_jax._bodies.base import Body, as_body, shape_of
+from nsmc_jax._bodies.shape import Part, Shape
+from nsmc_jax._core.arrays import as_count, as_real, own_settings
+from nsmc_jax._core.random import derive, draw_directions, philox
+from nsmc_jax._estimators.common import prepare
 from nsmc_jax._estimators.volume import fit_frame
-from nsmc_jax._frame import Frame, full_precision
-from nsmc_jax._measures.base import Part
-from nsmc_jax._status import Status, union, verdict
+from nsmc_jax._frame import Frame
+from nsmc_jax._status import Status, union, verdict, warn_unless_ok
 
 _BATCH = 256  # rays traced at once
 
@@ -28,12 +29,11 @@ class Slice(NamedTuple):
 
     @classmethod
     def of(cls, body: Body, origin: Any, plane: Any) -> "Slice":
-        body = as_body("body", body)._prepare()
-        basis, labels = _plane(body, plane)
-        start = _anchor(body) if origin is None else as_real("origin", origin, body.ambient_dim)
-        part, frame = Part(*body._unwrap()), Frame(start, basis)
-        if part.chart is not None:
-            frame = part.chart.pull(frame)
+        shape = shape_of(as_body("body", body))
+        part = unwrap(shape)
+        basis, labels = _plane(body, part.chart, plane)
+        start = _anchor(shape) if origin is None else as_real("origin", origin, body.ambient_dim)
+        frame = part.inner(Frame(start, basis))
         if part.chart is not None and body.dim < body.ambient_dim:
             # Pulling projects, which would draw some other slice without a word.
             back, size = part.outer(frame), np.abs(start).max() + np.abs(part.chart.dense()).max()
@@ -47,16 +47,15 @@ class Slice(NamedTuple):
         from scipy.ndimage import gaussian_filter
 
         grid = np.stack(np.meshgrid(x, y), axis=-1) - self.centre
-        return gaussian_filter(np.asarray(_contains(self.part.body, self.frame, grid), float), 1.0)
+        return gaussian_filter(np.asarray(_contains(self.part.shape, self.frame, grid), float), 1.0)
 
 
-def _plane(body: Body, plane: Any) -> tuple[np.ndarray, list[str]]:
+def _plane(body: Body, chart: Frame | None, plane: Any) -> tuple[np.ndarray, list[str]]:
     """Two orthonormal columns that span the slice, and names for them."""
     n = body.ambient_dim
     if body.dim < 2:
         raise ValueError("`body` must have at least two dimensions")
     if plane is None:
-        chart = body._unwrap()[1]
         plane = (0, 1) if chart is None or body.dim == n else chart.dense().T[:2]
     plane = np.asarray(plane)
     if plane.shape == (2,) and plane.dtype.kind in "iu" and np.all((plane >= 0) & (plane < n)):
@@ -77,13 +76,9 @@ def trace_uniform(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The extents of uniform directions, and their weights over the mean weight."""
     count = as_count("num_samples", num_samples, 2)
-    key, body, frame = prepare(key, body, frame)
-    frame_key, ray_key = jax.random.split(key)
-    frame = fit_frame(frame_key, body) if frame is None else frame
-    part = Part(*body._unwrap())
-    normal = np.asarray(jax.random.normal(ray_key, (count, body.dim)))
-    units = normal / np.linalg.norm(normal, axis=1, keepdims=True)
-    near, far = trace(part, frame if part.chart is None else part.chart.pull(frame), units)
+    words, shape, frame = prepare(key, body, frame)
+    part, units = unwrap(shape), draw_directions(philox(derive(words, 0)), body.dim, count)
+    near, far = trace(part, part.inner(frame or fit_frame(key, body)), np.asarray(units))
     weights = np.sum((far / far.max()) ** body.dim - (near / far.max()) ** body.dim, axis=1)
     return far.max(axis=1), weights / weights.mean()
 
@@ -105,23 +100,23 @@ def trace(part: Part, frame: Frame, directions: np.ndarray) -> tuple[np.ndarray,
 
 
 @jax.jit
+@own_settings()
 def _rays(part: Part, frame: Frame, directions: jax.Array) -> tuple[jax.Array, ...]:
     def along(direction: jax.Array) -> tuple[jax.Array, ...]:
-        found = part.body.segments(frame.origin, frame.vector(direction))
+        found = part.shape.segments(frame.origin, frame.vector(direction))
         return *found.rays(1), found.flags
 
-    with full_precision():
-        near, far, flags = jax.lax.map(along, directions, batch_size=_BATCH)
-        return near, far, verdict(union(flags) | check_part(part))
+    near, far, flags = jax.lax.map(along, directions, batch_size=_BATCH)
+    return near, far, verdict(union(flags) | part.faults())
 
 
 @jax.jit
-def _anchor(body: Body) -> jax.Array:
-    with full_precision():
-        return body.anchor()
+@own_settings()
+def _anchor(shape: Shape) -> jax.Array:
+    return shape.anchor()
 
 
 @jax.jit
-def _contains(body: Body, frame: Frame, grid: jax.Array) -> jax.Array:
-    with full_precision():
-        return jax.lax.map(lambda row: jax.vmap(body.inside)(frame.point(row)), grid)
+@own_settings()
+def _contains(shape: Shape, frame: Frame, grid: jax.Array) -> jax.Array:
+    return jax.lax.map(lambda row: jax.vmap(shape.inside)(frame.point(row)), grid)

@@ -1,11 +1,15 @@
 """What can go wrong with an estimate, and how that is carried through compiled code."""
 
 import enum
+import inspect
+import warnings
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
+
+from nsmc_jax._core.arrays import is_traced, namespace
+
+_NOT_THE_CALLER = ("nsmc_jax", "jax", "contextlib")
 
 
 class Status(enum.IntEnum):
@@ -29,6 +33,7 @@ class Status(enum.IntEnum):
     UNRESOLVED = 15
     QUADRATURE = 16
     SOLVER = 17
+    NO_SLOPE = 18
 
     @property
     def message(self) -> str:
@@ -43,11 +48,12 @@ class EstimateWarning(UserWarning):
 # In order of precedence: where several apply, the first is reported.
 _MESSAGES = {
     Status.INVALID: "The body, frame, mean, covariance or integrand holds a NaN or a value outside "
-    "its domain. Check the parameters; a covariance must be symmetric and positive definite.",
+    "its domain. Check the parameters; a covariance must be symmetric and positive semi-definite.",
     Status.EMPTY: "The body is empty. Check the signs of its constraints.",
     Status.FLAT: "The body is flat, or thinner than this precision resolves. For its volume "
-    "inside its affine hull, state the equalities in Polytope.from_constraints. A hull or zonotope "
-    "needs rows, one for each point or generator, that span every dimension.",
+    "inside its affine hull, pass implied_equalities=True to Polytope.from_constraints or "
+    "read_polytope. A hull or zonotope needs rows, one for each point or generator, that span "
+    "every dimension.",
     Status.BAD_CENTER: "The centre is not strictly inside the body. Pass a `center` that is, "
     "or use geometry='general'.",
     Status.UNBOUNDED: "The body is unbounded. Add the missing constraints.",
@@ -74,26 +80,54 @@ _MESSAGES = {
     "bar too small. Raise `num_samples`, or use method=Annealed().",
     Status.MAX_SAMPLES: "The sample cap was reached before the tolerance. Raise `num_samples`, "
     "or loosen `rtol`; a result near zero needs `atol`.",
+    Status.NO_SLOPE: "The value is sound, but its derivative is not finite. A level function must "
+    "cross the boundary with a slope, not jump; an integrand needs a finite derivative; a singular "
+    "covariance has none.",
     Status.OK: "The error bar can be trusted.",
 }
 
 
-def flag(condition: ArrayLike, status: Status) -> jax.Array:
-    """A bit set that holds `status` where `condition` does. Sets combine with `|`."""
-    return jnp.where(condition, np.int32(1 << status), np.int32(0))
+def bits(*statuses: Status) -> np.int32:
+    """The bit set that holds `statuses`. Sets combine with `|`."""
+    return np.int32(sum(1 << status for status in statuses))
 
 
-def has(flags: jax.Array, *statuses: Status) -> jax.Array:
+VOID, ENDLESS = bits(Status.EMPTY, Status.FLAT), bits(Status.UNBOUNDED)
+
+
+def flag(condition: Any, status: Status) -> Any:
+    """A bit set that holds `status` where `condition` does."""
+    return namespace(condition).where(condition, bits(status), bits())
+
+
+def has(flags: Any, *statuses: Status) -> Any:
     """Whether the bit set holds any of `statuses`."""
-    return (flags & sum(1 << status for status in statuses)) != 0
+    return (flags & bits(*statuses)) != 0
 
 
-def union(flags: jax.Array) -> jax.Array:
-    """One bit set from an array of them."""
-    return jax.lax.reduce(flags, np.int32(0), jax.lax.bitwise_or, range(flags.ndim))
+def is_void(flags: Any) -> Any:
+    return has(flags, Status.EMPTY, Status.FLAT) & ~has(flags, Status.INVALID)
 
 
-def verdict(flags: jax.Array) -> jax.Array:
+def union(flags: Any, axis: int | None = None) -> Any:
+    """One bit set from an array or a list of them."""
+    xp = namespace(flags)
+    return xp.bitwise_or.reduce(xp.asarray(flags, np.int32), axis=axis)
+
+
+def verdict(flags: Any) -> Any:
     """The status that a bit set is reported as."""
-    order = jnp.array(list(_MESSAGES), jnp.int32)
-    return order[jnp.argmax(((flags[..., None] | 1) >> order) & 1, axis=-1)]
+    xp = namespace(flags)
+    order = xp.array(list(_MESSAGES), np.int32)
+    return order[xp.argmax(((xp.asarray(flags)[..., None] | 1) >> order) & 1, axis=-1)]
+
+
+def warn_unless_ok(status: Any, subject: Any) -> None:
+    """Warn at the caller's line. `subject` may hold `{}` for the name of the status."""
+    if is_traced(status) or (status := Status(int(status))) == Status.OK:
+        return
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_CALLER:
+        frame, level = frame.f_back, level + 1
+    subject = str(subject).format(status.name.lower())
+    warnings.warn(f"{subject}: {status.message}", EstimateWarning, stacklevel=level)

@@ -10,10 +10,10 @@ import pytest
 from checks import KEY
 from hypothesis import given
 from hypothesis import strategies as st
+from nsmc_jax._core.normals import abscissa, exponential, normal_quantile
 from scipy import stats
 
 import nsmc_jax as nsmc
-from nsmc_jax._core.normals import abscissa, exponential, normal_quantile
 from nsmc_jax._core.random import Table, draw_directions
 from nsmc_jax._engine.summary import Summary
 from nsmc_jax._measures.base import Mass

@@ -1,42 +1,71 @@
 """Balls and ellipsoids."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
-from nsmc_jax._bodies.affine import Affine
-from nsmc_jax._bodies.base import Body, Located
-from nsmc_jax._core.arrays import as_real, epsilon, matmul
-from nsmc_jax._frame import Frame
-from nsmc_jax._lines.segments import Segments
-from nsmc_jax._status import Status, flag
+from nsmc_jax._bodies.affine import Mapped
+from nsmc_jax._bodies.base import BuiltIn
+from nsmc_jax._bodies.shape import Located, Shape, Sight
+from nsmc_jax._core.arrays import as_real, epsilon, matmul, real
+from nsmc_jax._frame import Frame, is_dense
+from nsmc_jax._lines.segments import Segments, Window
+from nsmc_jax._status import Status, bits, flag
 
 
-class Ball(Body):
+class Ball(BuiltIn):
     """The points within `radius` of `center`."""
 
     def __init__(self, center: ArrayLike, radius: ArrayLike) -> None:
         self.center = as_real("center", center, None)
         self.radius = as_real("radius", radius)
 
-    @property
-    def dim(self) -> int:
-        return self.center.shape[-1]
+    dim = property(lambda self: self.center.shape[-1])
+
+    def _shape(self) -> Shape:
+        return Round(self.center, self.radius)
+
+
+class Ellipsoid(BuiltIn):
+    """center + matrix · unit ball."""
+
+    def __init__(self, center: ArrayLike, matrix: ArrayLike) -> None:
+        self.center = as_real("center", center, None)
+        self.matrix = as_real("matrix", matrix, self.dim, self.dim)
+
+    dim = property(lambda self: self.center.shape[-1])
+
+    def _shape(self) -> Shape:
+        return unit_ball_of(Frame(self.center, self.matrix))
+
+
+def unit_ball_of(frame: Frame) -> Shape:
+    return Mapped(Round(np.zeros(len(frame.origin), real()), np.ones((), real())), frame)
+
+
+class Round(Shape):
+    formula = True
+
+    def __init__(self, center: Any, radius: Any) -> None:
+        self.center, self.radius = center, radius
+
+    dim = property(lambda self: len(self.center))
 
     def inside(self, x: jax.Array) -> jax.Array:
         return (jnp.sum(((x - self.center) / self.radius) ** 2) <= 1) & (self.radius > 0)
 
-    def segments(self, origin: jax.Array, direction: jax.Array) -> Segments:
+    def segments(self, origin: jax.Array, direction: jax.Array, window: Window = None) -> Segments:
         return self._cut(origin, direction, jnp.sum(direction**2), None)
 
-    def _view(self, frame: Frame) -> Any:
-        def line(direction: jax.Array) -> Segments:
-            square = _square(frame.matrix, direction)
-            return self._cut(frame.origin, direction, square, frame.matrix)
+    def view(self, frame: Frame) -> Callable[..., Segments]:
+        def line(z: jax.Array, window: Window = None) -> Segments:
+            return self._cut(frame.origin, z, _square(frame.dense(), z), frame.matrix)
 
-        return super()._view(frame) if frame.matrix is None else line
+        return line if is_dense(frame) else super().view(frame)
 
     def _cut(
         self, origin: jax.Array, direction: jax.Array, square: jax.Array, matrix: jax.Array | None
@@ -53,32 +82,17 @@ class Ball(Body):
         return Segments.of((middle - half) * (radius / length), (middle + half) * (radius / length))
 
     def anchor(self) -> jax.Array:
-        return self.center
+        return jnp.asarray(self.center)
 
-    def _check(self) -> jax.Array:
-        return check_ball(self.center, self.radius)
+    def faults(self) -> Any:
+        return ball_faults(self.center, self.radius)
 
-    def _locate(self, key: jax.Array, start: Frame | None) -> Located:
-        return Located(Frame(self.center), jnp.int32(0))
+    def locate(self, words: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
+        return Located(hint if hint and keep else Frame(self.center))
 
-    def _rounding_error(self, frame: Frame) -> jax.Array:
-        offset = jnp.sum(((frame.origin - self.center) / self.radius) ** 2)
-        return self.dim * epsilon() * (2 + offset)
-
-
-class Ellipsoid(Body):
-    """center + matrix · unit ball."""
-
-    def __init__(self, center: ArrayLike, matrix: ArrayLike) -> None:
-        self.center = as_real("center", center, None)
-        self.matrix = as_real("matrix", matrix, self.dim, self.dim)
-
-    @property
-    def dim(self) -> int:
-        return self.center.shape[-1]
-
-    def _prepare(self) -> Body:
-        return Affine(Ball(jnp.zeros(self.dim), 1.0), self.matrix, self.center)
+    def audit(self, found: Located, sight: Sight) -> tuple[Any, Any]:
+        offset = jnp.sum(((found.frame.origin - self.center) / self.radius) ** 2)
+        return bits(), self.dim * epsilon() * (2 + offset)
 
 
 @jax.custom_jvp
@@ -99,7 +113,7 @@ def _full_square(matrix: jax.Array, z: jax.Array) -> jax.Array:
 _square.defjvp(lambda primals, tangents: jax.jvp(_full_square, primals, tangents))
 
 
-def check_ball(center: jax.Array, radius: jax.Array) -> jax.Array:
+def ball_faults(center: jax.Array, radius: jax.Array) -> jax.Array:
     return (
         flag(~jnp.isfinite(center).all() | jnp.isnan(radius), Status.INVALID)
         | flag(radius < 0, Status.EMPTY)

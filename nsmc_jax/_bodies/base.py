@@ -1,35 +1,22 @@
-"""What every body provides, and the defaults that let a new body be one small class."""
+"""Bodies as users see them, and write them."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from nsmc_jax._core.arrays import Node, epsilon, is_float, matmul, real
-from nsmc_jax._frame import Frame
-from nsmc_jax._lines.segments import Segments
-from nsmc_jax._rounding.chords import round_by_chords
-from nsmc_jax._status import Status, flag
-
-
-class Located(NamedTuple):
-    """A fitted frame, the statuses met on the way, and a polytope's facet weights."""
-
-    frame: Frame
-    flags: jax.Array
-    weights: jax.Array | None = None
+from nsmc_jax._bodies.shape import Shape
+from nsmc_jax._core.arrays import Node, own_settings, real
+from nsmc_jax._lines.segments import Segments, Window
 
 
 class Body(Node):
     """A set in n dimensions. Attributes are pytree leaves, except those named in `static`.
 
     A subclass provides `dim`, `inside` and `segments`, sets `geometry` unless it is convex, and
-    provides `anchor` unless the origin lies inside. The underscored hooks are for the library.
+    provides `anchor` unless the origin lies inside.
     """
-
-    # The share of useful uniform directions below which annealing is the cheaper method.
-    _anneal_below: ClassVar[float] = 1 / 30
 
     @property
     def dim(self) -> int:
@@ -48,11 +35,11 @@ class Body(Node):
 
     def contains(self, x: ArrayLike) -> jax.Array:
         """Whether the point `x`, or each point along its last axis, lies in the body."""
-        x = jnp.asarray(x, real())
+        x, shape = jnp.asarray(x, real()), self._shape()
         if x.shape[-1:] != (self.ambient_dim,):
             raise ValueError(f"`x` must have shape (..., {self.ambient_dim}), not {x.shape}")
-        inside = jax.vmap(self._prepare().inside)(x.reshape(-1, self.ambient_dim))
-        return inside.reshape(x.shape[:-1])
+        with own_settings():
+            return jax.vmap(shape.inside)(x.reshape(-1, self.ambient_dim)).reshape(x.shape[:-1])
 
     def inside(self, x: jax.Array) -> jax.Array:
         """Whether one point lies in the body."""
@@ -66,74 +53,55 @@ class Body(Node):
         """A point well inside: where rounding starts, and what a star body is a star about."""
         return jnp.zeros(self.dim)
 
-    def _prepare(self) -> "Body":
-        """The body that the estimators work on. Runs before compilation, on the user's side."""
-        return self
+    def _shape(self) -> Shape:
+        return _Custom(self)
 
-    def _pieces(self) -> list["Body"]:
-        """Disjoint bodies that make up this one; each gets a frame of its own."""
-        return [self]
 
-    def _unwrap(self) -> tuple["Body", Frame | None]:
-        """The body in its own coordinates, and the map from those to the user's."""
-        return self, None
-
-    def _check(self) -> jax.Array:
-        """The statuses that the parameters alone show."""
-        leaves = [leaf for leaf in jax.tree.leaves(self) if is_float(leaf)]
-        return flag(jnp.array([jnp.isnan(x).any() for x in leaves], bool).any(), Status.INVALID)
-
-    def _locate(self, key: jax.Array, start: Frame | None) -> Located:
-        """Fit a frame, from `start` if that helps."""
-        if start is None:
-            start = Frame(self.anchor())
-        elif self.geometry == "convex":
-            start = Frame(
-                jnp.where(self.inside(start.origin), start.origin, self.anchor()), start.matrix
-            )
-        else:
-            start = Frame(self.anchor(), start.matrix)
-        frame, flags = round_by_chords(key, self, start)
-        return Located(frame, flags | self._verify(jax.random.fold_in(key, 1), frame).flags)
-
-    def _verify(self, key: jax.Array, frame: Frame) -> Located:
-        """Look for faults that rays from a frame would not show."""
-        return Located(frame, jnp.int32(0))
-
-    def _chord(self, origin: jax.Array, direction: jax.Array) -> Segments:
-        """`segments` through a frame's origin, for bodies that are faster from inside."""
-        return self.segments(origin, direction)
-
-    def _within(
-        self, origin: jax.Array, direction: jax.Array, lo: jax.Array, hi: jax.Array
-    ) -> Segments:
-        """`segments` that need be right only for t in [lo, hi], which spares an oracle a search."""
-        return self.segments(origin, direction)
-
-    def _view(self, frame: Frame) -> Any:
-        """A function from a direction in `frame` to the segments through its origin."""
-        return lambda direction: self._chord(frame.origin, frame.vector(direction))
-
-    def _rounding_error(self, frame: Frame) -> jax.Array:
-        """The relative error of the volume that floating point causes in a fitted frame."""
-        found = jax.vmap(self._view(frame))(jnp.eye(min(self.dim, 8), self.dim))
-        extent = jnp.maximum(found.hi.max(axis=1), -found.lo.min(axis=1)).mean()
-        offset = matmul(jnp.abs(frame.inverse()), jnp.abs(frame.origin))
-        offset = jnp.where(extent > 0, offset / extent, 0)
-        return self.dim * epsilon() * (3 + jnp.sqrt(jnp.mean(offset**2)))
+class BuiltIn(Body):
+    """A body of the library's: it checks its arguments, and its `_shape` does the rest."""
 
     @property
-    def _width(self) -> int:
-        """Roughly how many numbers the work on one line holds at once; it sets block sizes."""
-        return self.dim
+    def geometry(self) -> str:
+        return self._shape().geometry
 
-    @property
-    def _smooth(self) -> bool:
-        """Whether the segments can be differentiated."""
-        return True
+    @own_settings()
+    def inside(self, x: jax.Array) -> jax.Array:
+        return self._shape().inside(x)
+
+    @own_settings()
+    def segments(self, origin: jax.Array, direction: jax.Array) -> Segments:
+        return self._shape().segments(origin, direction)
+
+    @own_settings()
+    def anchor(self) -> jax.Array:
+        return self._shape().anchor()
+
+
+class _Custom(Shape):
+    """The shape of a user's subclass."""
+
+    def __init__(self, body: Body) -> None:
+        self.body = body
+
+    dim = property(lambda self: self.body.dim)
+    geometry = property(lambda self: self.body.geometry)
+
+    def inside(self, x: jax.Array) -> jax.Array:
+        return self.body.inside(x)
+
+    def segments(self, origin: jax.Array, direction: jax.Array, window: Window = None) -> Segments:
+        return self.body.segments(origin, direction)
+
+    def anchor(self) -> jax.Array:
+        return self.body.anchor()
 
 
 def as_body(name: str, body: Any) -> Body:
     if not isinstance(body, Body):
         raise TypeError(f"`{name}` must be a body, such as a Polytope, not {type(body).__name__}")
     return body
+
+
+def shape_of(body: Body) -> Shape:
+    """Runs before compilation, on the user's side, so that it is differentiated as they ask."""
+    return body._shape()

@@ -4,14 +4,15 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from nsmc_jax._bodies.base import Body
-from nsmc_jax._bodies.spans import Spanned, rounded, whiten
-from nsmc_jax._core.arrays import as_real, matmul
+from nsmc_jax._bodies.base import BuiltIn
+from nsmc_jax._bodies.shape import Shape
+from nsmc_jax._bodies.spans import rounded, whiten
+from nsmc_jax._core.arrays import as_real, matmul, own_settings
 
 _REWEIGHTS = 24
 
 
-class ConvexHull(Spanned):
+class ConvexHull(BuiltIn):
     """The convex hull of `points`, one a row. Repeated and interior points are allowed.
 
     Facets are never listed: each ray solves a linear programme. Where the volume has a kink, as
@@ -22,16 +23,15 @@ class ConvexHull(Spanned):
     def __init__(self, points: ArrayLike) -> None:
         self.points = as_real("points", points, None, None)
 
-    @property
-    def dim(self) -> int:
-        return self.points.shape[-1]
+    dim = property(lambda self: self.points.shape[-1])
 
-    def _prepare(self) -> Body:
+    def _shape(self) -> Shape:
         return _round(self.points)
 
 
 @jax.jit
-def _round(points: jax.Array) -> Body:
+@own_settings()
+def _round(points: jax.Array) -> Shape:
     """The hull in the coordinates of, roughly, the least ellipsoid around it.
 
     Titterington's iteration for that ellipsoid shares a vertex's weight among its copies and
@@ -48,6 +48,6 @@ def _round(points: jax.Array) -> Body:
         weights *= 1 + jnp.sum(white**2, axis=1)
         return weights / weights.sum()
 
-    weights = jax.lax.fori_loop(0, _REWEIGHTS, reweight, jnp.ones(len(points)) / len(points))
+    weights = jax.lax.fori_loop(0, _REWEIGHTS, reweight, jnp.ones_like(fixed[:, 0]) / len(points))
     center = fixed[0] + jnp.nan_to_num(matmul(weights, offsets))
     return rounded(points - center, weights, center, jnp.abs(fixed).max(axis=0), convex=True)

@@ -1,70 +1,52 @@
-"""Bodies whose boundary has to be searched for: the common part."""
+"""Shapes whose boundary has to be searched for: the common part."""
 
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from nsmc_jax._bodies.base import Body, Located
-from nsmc_jax._core.random import Table
+from nsmc_jax._bodies.shape import Located, Shape, Sight
+from nsmc_jax._core.random import probes
 from nsmc_jax._frame import Frame
-from nsmc_jax._lines.roots import find_bracket, on_boundary, refine
-from nsmc_jax._lines.scan import scan
-from nsmc_jax._lines.segments import Segments
+from nsmc_jax._lines.roots import first_exit, on_boundary
+from nsmc_jax._lines.scan import Grid, scan
+from nsmc_jax._lines.segments import WHOLE_LINE, Segments, Window
 from nsmc_jax._status import Status, flag
 
 RESOLUTION = 256
 MAX_SEGMENTS = 4
+_STAR_LINES, _STAR_POINTS = 256, 24  # probed for a broken promise, on each side of each crossing
 
 
-class Implicit(Body):
-    """The set where `_level` is at most 0."""
+class Implicit(Shape):
+    """The set where `level` is at most 0."""
 
     # A subclass may set these on its instances.
-    bound: jax.Array | None = None
+    bound: Any = None  # a distance from the anchor that the shape is known to stay within
     resolution: int = RESOLUTION
     max_segments: int = MAX_SEGMENTS
-    _continuous: ClassVar[bool] = True
+    continuous: bool = True
 
-    def _level(self, x: jax.Array) -> jax.Array:
+    def level(self, x: jax.Array) -> jax.Array:
         raise NotImplementedError
 
-    def _attach(self, t: jax.Array, origin: jax.Array, direction: jax.Array) -> jax.Array:
-        """Give crossings found without derivatives their derivative."""
-        return on_boundary(t, self, origin, direction)
+    @property
+    def width(self) -> int:
+        return self.dim * (self.resolution if self.geometry == "general" else 2)
 
     def inside(self, x: jax.Array) -> jax.Array:
-        return self._level(x) <= 0
+        return self.level(x) <= 0
 
-    def segments(self, origin: jax.Array, direction: jax.Array) -> Segments:
-        return self._within(origin, direction, jnp.array(-jnp.inf), jnp.array(jnp.inf))
-
-    def _exits(self, origin: jax.Array, direction: jax.Array) -> Segments:
-        """The one segment around an inside origin that the body is star-shaped about."""
-        body, start, heading = jax.lax.stop_gradient((self, origin, direction))
-
-        def search(side: jax.Array) -> jax.Array:
-            def level(t: jax.Array) -> jax.Array:
-                return body._level(start + (side * t) * heading)
-
-            return side * refine(level, find_bracket(level), self._continuous)
-
-        t = self._attach(jax.vmap(search)(jnp.array([-1.0, 1.0])), origin, direction)
-        centre = body._level(start)
-        flags = flag(jnp.isnan(centre) | ((centre < 0) & jnp.isnan(t).any()), Status.INVALID)
-        flags |= flag((centre >= 0) | (t == 0).any(), Status.BAD_CENTER)
-        return Segments.of(t[0], t[1], flags)
-
-    def _chord(self, origin: jax.Array, direction: jax.Array) -> Segments:
+    def view(self, frame: Frame) -> Callable[..., Segments]:
         if self.geometry == "general":
-            return self.segments(origin, direction)
-        return self._exits(origin, direction)
+            return super().view(frame)
+        return lambda z, window=None: self._chord(frame.origin, frame.vector(z))
 
-    def _within(
-        self, origin: jax.Array, direction: jax.Array, lo: jax.Array, hi: jax.Array
-    ) -> Segments:
+    def segments(self, origin: jax.Array, direction: jax.Array, window: Window = None) -> Segments:
         def anywhere() -> Segments:
-            return scan(self, origin, direction, lo, hi)
+            return self._scan(origin, direction, window)
 
         def shortcut() -> Segments:
             found = self._in_sight(origin, direction)
@@ -74,11 +56,65 @@ class Implicit(Body):
         usable = self._sees_all(origin)
         return anywhere() if usable is None else jax.lax.cond(usable, shortcut, anywhere)
 
+    def locate(self, words: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
+        if self.geometry == "general" and not keep:
+            return Located(Frame(self.anchor()))
+        return super().locate(words, hint, keep)
+
+    def audit(self, found: Located, sight: Sight) -> tuple[Any, Any]:
+        flags, rounding = super().audit(found, sight)
+        return flags if self.geometry == "general" else self.star_faults(sight), rounding
+
+    def star_faults(self, sight: Sight) -> jax.Array:
+        """Probe some lines on both sides of their crossings, for a body that is no star."""
+        frame, directions, found = sight
+        directions, lo, hi = (x[:_STAR_LINES] for x in (directions, found.lo, found.hi))
+        ends, directions = jnp.stack([lo[:, 0], hi[:, 0]]), frame.vector(directions)
+        lengths = jnp.abs(ends)
+        # The golden ratio staggers the points from line to line.
+        stagger = (0.618034 * np.arange(len(lo)) + 0.3) % 1
+
+        def wrong(step: jax.Array) -> jax.Array:
+            share, beyond = (step // 2 + stagger) / _STAR_POINTS, step % 2 == 1
+            far = 1.001 * (8 * lengths.max() / lengths) ** share**1.5
+            x = (
+                frame.origin
+                + (ends * jnp.where(beyond, far, 0.999 * share))[..., None] * directions
+            )
+            inside = jax.vmap(jax.vmap(self.inside))(x)
+            if self.bound is not None:
+                inside &= ~beyond | (jnp.linalg.norm(x - self.anchor(), axis=-1) <= self.bound)
+            return jnp.any((inside == beyond) & (lengths > 0))
+
+        broken = jax.lax.map(wrong, jnp.arange(2 * _STAR_POINTS)).any()
+        return flag(broken & jnp.isfinite(ends).all(), Status.NOT_STAR)
+
+    def _attach(self, t: jax.Array, inward: Any, origin: jax.Array, direction: jax.Array) -> Any:
+        """Give crossings found without derivatives their derivative."""
+        level = jax.tree_util.Partial(type(self).level, self)
+        return on_boundary(t, jnp.asarray(inward, t.dtype), level, origin, direction)
+
+    def _chord(self, origin: jax.Array, direction: jax.Array) -> Segments:
+        """The one segment around an inside origin that the shape is a star about."""
+        shape, start, heading = jax.lax.stop_gradient((self, origin, direction))
+        centre = shape.level(start)
+
+        def search(side: jax.Array) -> jax.Array:
+            def level(t: jax.Array) -> jax.Array:
+                return shape.level(start + (side * t) * heading)
+
+            return side * first_exit(level, self.continuous)
+
+        t = self._attach(jax.vmap(search)(jnp.array([-1.0, 1.0])), [1, -1], origin, direction)
+        flags = flag(jnp.isnan(centre) | ((centre < 0) & jnp.isnan(t[1] - t[0])), Status.INVALID)
+        flags |= flag((centre >= 0) | (t[0] == 0) | (t[1] == 0), Status.BAD_CENTER)
+        return Segments.of(t[0], t[1], flags)
+
     def _sees_all(self, origin: jax.Array) -> jax.Array | None:
         """Whether `_in_sight` is right from this origin; None if it is from no origin."""
         if self.geometry == "general":
             return None
-        inside = self._level(origin) < 0
+        inside = self.level(origin) < 0
         return inside if self.geometry == "convex" else inside & jnp.all(origin == self.anchor())
 
     def _in_sight(self, origin: jax.Array, direction: jax.Array) -> Segments:
@@ -86,72 +122,43 @@ class Implicit(Body):
         return self._chord(origin, direction)
 
     @property
-    def _bounded_for_sure(self) -> bool:
-        """Whether `_radius` is known, and not guessed."""
-        return self.bound is not None
-
-    @property
     def _slots(self) -> int:
         return 1 if self.geometry == "convex" else self.max_segments
 
-    def _radius(self) -> jax.Array:
-        """A distance from the anchor that the body is expected to stay within."""
-        if self.bound is not None:
-            return self.bound
-        probes = Table.draw(jax.random.key(0), self.dim, 64).directions()
-        found = jax.vmap(self._chord, (None, 0))(
-            self.anchor(), jnp.vstack([jnp.eye(self.dim), probes])
+    def _guess_radius(self) -> jax.Array:
+        """A distance from the anchor that the shape is expected to stay within."""
+        directions = jnp.vstack([jnp.eye(min(self.dim, 256), self.dim), probes(self.dim, 64)])
+        found = jax.vmap(self._chord, (None, 0))(self.anchor(), directions)
+        reach = jnp.maximum(found.hi, -found.lo).max(axis=1)
+        return jnp.maximum(2 * reach.max(), 1.1 * jnp.sqrt(self.dim * jnp.mean(reach[:-64] ** 2)))
+
+    def _scan(self, origin: jax.Array, direction: jax.Array, window: Window) -> Segments:
+        shape, start, heading = jax.lax.stop_gradient((self, origin, direction))
+        stated = self.bound is not None
+        radius = shape.bound if stated else shape._guess_radius()
+        lo, hi = jax.lax.stop_gradient(window or WHOLE_LINE)
+        grid = Grid.of(start - shape.anchor(), heading, radius, stated, lo, hi, self.resolution)
+        found = scan(
+            lambda t: shape.level(start + t * heading),
+            lambda t, inward: self._attach(t, inward, origin, direction),
+            grid,
+            self._slots,
+            self.continuous,
         )
-        reach = jnp.maximum(found.hi.max(axis=1), -found.lo.min(axis=1))
-        return jnp.maximum(2 * reach.max(), 1.1 * jnp.linalg.norm(reach[: self.dim]))
-
-    def _locate(self, key: jax.Array, start: Frame | None) -> Located:
-        if self.geometry == "general":
-            return Located(Frame(self.anchor()), jnp.int32(0))
-        return super()._locate(key, start)
-
-    def _verify(self, key: jax.Array, frame: Frame) -> Located:
-        """Probe a few lines on both sides of their crossings, for a body that is no star."""
-        if self.geometry == "general":
-            return Located(frame, jnp.int32(0))
-        table = Table.draw(key, max(self.dim, 48), 256)
-        directions = frame.vector(table.head(self.dim).directions())
-        found = jax.vmap(self._chord, (None, 0))(frame.origin, directions)
-        ends = jnp.concatenate([found.lo.min(axis=1), found.hi.max(axis=1)])
-        directions = jnp.tile(directions, (2, 1)) * jnp.sign(ends)[:, None]
-        ends = jnp.abs(ends)
-        shares = (jnp.arange(48)[:, None] % 24 + jnp.tile(table.page(0).uniform()[:48], 2)) / 24
-        near = 0.999 * ends * shares[:24]
-        far = 1.001 * ends * (8 * ends.max() / ends) ** shares[24:] ** 1.5
-
-        def inside(t: jax.Array) -> jax.Array:
-            return jax.vmap(self.inside)(frame.origin + t[:, None] * directions)
-
-        sides = jax.lax.map(inside, jnp.vstack([near, far]))
-        beyond = (
-            sides[24:] if self.bound is None else sides[24:] & self._bounded(frame, far, directions)
-        )
-        wrong = (~sides[:24] | beyond) & (ends > 0) & jnp.isfinite(ends).all()
-        return Located(frame, flag(wrong.any(), Status.NOT_STAR))
-
-    def _bounded(self, frame: Frame, t: jax.Array, directions: jax.Array) -> jax.Array:
-        offsets = frame.origin - self.anchor() + t[..., None] * directions
-        return jnp.linalg.norm(offsets, axis=-1) <= self._radius()
-
-    @property
-    def _width(self) -> int:
-        return self.dim * (self.resolution if self.geometry == "general" else 2)
-
-    @property
-    def _smooth(self) -> bool:
-        return self._continuous
+        # A radius is guessed from the centre, so a guess of nothing is the centre's fault.
+        fault = flag(~jnp.greater(radius, 0), Status.INVALID if stated else Status.BAD_CENTER)
+        return found._replace(flags=found.flags | fault)
 
 
-def with_finer_scans(tree: Any) -> Any:
-    """`tree` with eight times the resolution in every body that has that option."""
+def map_implicit(change: Callable[[Implicit], Implicit], tree: Any) -> Any:
+    """`tree` with every implicit shape in it changed."""
 
-    def finer(node: Any) -> Any:
-        adjustable = isinstance(node, Implicit) and "resolution" in node.static
-        return node.replace(resolution=8 * node.resolution) if adjustable else node
+    def is_implicit(node: Any) -> bool:
+        return isinstance(node, Implicit)
 
-    return jax.tree.map(finer, tree, is_leaf=lambda node: isinstance(node, Implicit))
+    return jax.tree.map(lambda x: change(x) if is_implicit(x) else x, tree, is_leaf=is_implicit)
+
+
+def rescanned(tree: Any, factor: float) -> Any:
+    """`tree` with its scans this many times as fine."""
+    return map_implicit(lambda x: x.replace(resolution=max(int(factor * x.resolution), 2)), tree)

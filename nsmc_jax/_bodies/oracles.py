@@ -5,10 +5,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
-from nsmc_jax._bodies.base import Body
-from nsmc_jax._bodies.implicit import MAX_SEGMENTS, RESOLUTION, Implicit
+from nsmc_jax._bodies.base import BuiltIn
+from nsmc_jax._bodies.implicit import MAX_SEGMENTS, RESOLUTION, Implicit, map_implicit
+from nsmc_jax._bodies.shape import Shape
 from nsmc_jax._core.arrays import as_count, as_real, real
 from nsmc_jax._core.closures import Traced, as_args, refuse_derivative
 
@@ -20,8 +22,9 @@ _no_derivative = refuse_derivative(
 )
 
 
-class _Oracle(Implicit):
+class _Described(BuiltIn):
     static = ("fn", "_dim", "_geometry", "resolution", "max_segments")
+    _continuous = True
 
     def __init__(
         self,
@@ -49,22 +52,12 @@ class _Oracle(Implicit):
         self.args = as_args(args)
         self.center = None if center is None else as_real("center", center, self._dim)
         self.bound = None if bound is None else as_real("bound", bound)
-        self._traced: Any = None
+        self._traced = None  # unused, but stored bodies have this child
 
-    @property
-    def dim(self) -> int:
-        return self._dim
+    dim = property(lambda self: self._dim)
+    geometry = property(lambda self: self._geometry)
 
-    @property
-    def geometry(self) -> str:
-        return self._geometry
-
-    def anchor(self) -> jax.Array:
-        return jnp.zeros(self.dim) if self.center is None else self.center
-
-    def _prepare(self) -> Body:
-        if self.fn is None:
-            return self
+    def _shape(self) -> Shape:
         traced = Traced("fn", self.fn, self.args, self.dim)
         if traced.output.size != 1:
             raise ValueError(f"`fn` must return a scalar, not shape {traced.output.shape}")
@@ -73,10 +66,10 @@ class _Oracle(Implicit):
                 f"`fn` returns {traced.output.dtype}: a LevelSet takes a function that returns a "
                 "number, and a Membership one that returns a boolean"
             )
-        return self.replace(fn=None, args=(), _traced=traced)
+        return Oracle(traced, self)
 
 
-class LevelSet(_Oracle):
+class LevelSet(_Described):
     """The points with `fn(x, *args) <= 0`, for a continuous `fn`.
 
     `geometry` is "convex", "star" (about `center`, the origin by default) or "general". A general
@@ -84,17 +77,44 @@ class LevelSet(_Oracle):
     `resolution` points and may meet the body in up to `max_segments` pieces.
     """
 
-    def _level(self, x: jax.Array) -> jax.Array:
-        return self._traced(x).reshape(()).astype(real())
 
-
-class Membership(_Oracle):
+class Membership(_Described):
     """The points where `fn(x, *args)` is true. As `LevelSet`, but with no derivatives."""
 
     _continuous = False
 
-    def _level(self, x: jax.Array) -> jax.Array:
-        return jnp.where(self._traced(x).reshape(()), -1, 1).astype(real())
 
-    def _attach(self, t: jax.Array, origin: jax.Array, direction: jax.Array) -> jax.Array:
-        return _no_derivative((t, self._traced, origin, direction))[0]
+class Oracle(Implicit):
+    static = ("geometry", "resolution", "max_segments")
+
+    def __init__(self, fn: Traced, body: _Described) -> None:
+        self.fn, self.center, self.bound, self.geometry = fn, body.center, body.bound, body.geometry
+        self.resolution, self.max_segments = body.resolution, body.max_segments
+
+    dim = property(lambda self: self.fn.program.jaxpr.invars[0].aval.size)
+    continuous = property(lambda self: self.fn.output.dtype != bool)  # type: ignore[assignment]
+    smooth = property(lambda self: self.fn.smooth)
+
+    def level(self, x: jax.Array) -> jax.Array:
+        found = self.fn(x).reshape(())
+        return (found if self.continuous else jnp.where(found, -1, 1)).astype(real())
+
+    def anchor(self) -> jax.Array:
+        return jnp.zeros(self.dim) if self.center is None else self.center
+
+    def _attach(self, t: jax.Array, inward: Any, origin: jax.Array, direction: jax.Array) -> Any:
+        if self.continuous:
+            return super()._attach(t, inward, origin, direction)
+        return _no_derivative((t, self.fn, origin, direction))[0]
+
+
+def unpromised(tree: Any) -> Any:
+    """`tree` without the default promise that its oracles are stars, and so without any bound."""
+
+    def change(shape: Implicit) -> Implicit:
+        if not isinstance(shape, Oracle) or shape.geometry != "star":
+            return shape
+        bound = np.array(np.inf, real()) if shape.bound is None else shape.bound
+        return shape.replace(geometry="general", bound=bound)
+
+    return map_implicit(change, tree)

@@ -5,22 +5,24 @@ are well conditioned however skewed or far off the data are. The map is held fix
 differentiation; the round body's rows carry the derivatives.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._bodies.affine import Affine
-from nsmc_jax._bodies.base import Body, Located
+from nsmc_jax._bodies.affine import Mapped
+from nsmc_jax._bodies.shape import Located, Shape, Sight
 from nsmc_jax._core.arrays import epsilon, matmul
-from nsmc_jax._frame import Frame, full_precision
+from nsmc_jax._frame import Frame
 from nsmc_jax._lines.ray_program import find_exit, resolution
-from nsmc_jax._lines.segments import Segments
-from nsmc_jax._status import Status, flag, has
+from nsmc_jax._lines.segments import Segments, Window
+from nsmc_jax._status import Status, bits, flag, has
 
 # Rounding errors of this share of the body's least width may be all the width that it has.
 _FLAT_NOISE = 0.05
 
 
-class Span(Body):
+class Span(Shape):
     """The hull of `rows` if `convex`, or else their zonotope: round, and about the origin.
 
     `noise` is the rounding error of the data against the body's width, and `flags` their faults.
@@ -28,14 +30,13 @@ class Span(Body):
 
     static = ("convex",)
     # A particle of the walk costs about a thousand programmes, and a ray one.
-    _anneal_below = 1 / 300
+    anneal_below = 1 / 300
 
     def __init__(self, rows: jax.Array, convex: bool, noise: jax.Array, flags: jax.Array) -> None:
         self.rows, self.convex, self.noise, self.flags = rows, convex, noise, flags
 
-    @property
-    def dim(self) -> int:
-        return self.rows.shape[-1]
+    dim = property(lambda self: self.rows.shape[1])
+    width = property(lambda self: 8 * (self.dim**2 + 2 * len(self.rows)))
 
     def inside(self, x: jax.Array) -> jax.Array:
         direction, length = _unit(x)
@@ -44,7 +45,7 @@ class Span(Body):
         margin = resolution() + 2 * self.noise
         return (length <= extent * (1 + margin)) & solved & (self.flags == 0)
 
-    def segments(self, origin: jax.Array, direction: jax.Array) -> Segments:
+    def segments(self, origin: jax.Array, direction: jax.Array, window: Window = None) -> Segments:
         direction, length = _unit(direction)
         # Starting from the line's point nearest the body keeps a distant origin out of the pivots.
         start = -jax.lax.stop_gradient(jnp.sum(origin * direction))
@@ -72,46 +73,28 @@ class Span(Body):
         height = jnp.sum(normal * (matmul(weights, self.rows) - origin))
         return height / jnp.sum(normal * direction), hit, solved
 
-    def _check(self) -> jax.Array:
+    def faults(self) -> Any:
         return self.flags
 
-    def _locate(self, key: jax.Array, start: Frame | None) -> Located:
-        return Located(Frame(jnp.zeros(self.dim)), jnp.int32(0))
+    def locate(self, words: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
+        return Located(hint if hint and keep else Frame(jnp.zeros(self.dim)))
 
-    def _rounding_error(self, frame: Frame) -> jax.Array:
-        offset = epsilon() * jnp.linalg.norm(frame.origin)
-        return self.dim * (resolution() / 4 + self.noise + offset)
-
-    @property
-    def _width(self) -> int:
-        return 8 * (self.dim**2 + 2 * len(self.rows))
-
-
-class Spanned(Body):
-    """A body that `_prepare` turns into the image of a `Span`."""
-
-    def inside(self, x: jax.Array) -> jax.Array:
-        return self._prepare().inside(x)
-
-    def segments(self, origin: jax.Array, direction: jax.Array) -> Segments:
-        return self._prepare().segments(origin, direction)
-
-    def anchor(self) -> jax.Array:
-        return self._prepare().anchor()
+    def audit(self, found: Located, sight: Sight) -> tuple[Any, Any]:
+        offset = epsilon() * jnp.linalg.norm(found.frame.origin)
+        return bits(), self.dim * (resolution() / 4 + self.noise + offset)
 
 
 def whiten(rows: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The triangular L with L Lᵀ = Σ weight · row rowᵀ, and the rows in its coordinates."""
     scale = jnp.abs(rows).max(axis=0)
-    with full_precision():
-        # QR, unlike Cholesky, does not square the condition number.
-        factor = jnp.linalg.qr(rows / scale * jnp.sqrt(weights)[:, None], mode="r").T
+    # QR, unlike Cholesky, does not square the condition number.
+    factor = jnp.linalg.qr(rows / scale * jnp.sqrt(weights)[:, None], mode="r").T
     return factor * scale[:, None], _divide(rows / scale, factor)
 
 
 def rounded(
     rows: jax.Array, weights: jax.Array, center: jax.Array, size: jax.Array, convex: bool
-) -> Affine:
+) -> Shape:
     """The body of `rows` about `center`, whitened by `weights`. `size` bounds each coordinate."""
     n = rows.shape[1]
     fixed, size = jax.lax.stop_gradient((rows, size))
@@ -126,12 +109,13 @@ def rounded(
     matrix = jnp.where(flags == 0, matrix * (n**0.5 if convex else 1), jnp.eye(n))
     # A product with 0, unlike a selection, lets a failed estimate's NaN gradient through.
     white = _divide(rows, matrix) * (flags == 0)
-    return Affine(Span(white, convex, jnp.where(flags == 0, noise, 0), flags), matrix, center)
+    return Mapped(
+        Span(white, convex, jnp.where(flags == 0, noise, 0), flags), Frame(center, matrix)
+    )
 
 
 def _divide(rows: jax.Array, lower: jax.Array) -> jax.Array:
-    with full_precision():
-        return jax.lax.linalg.triangular_solve(lower, rows, lower=True, transpose_a=True)
+    return jax.lax.linalg.triangular_solve(lower, rows, lower=True, transpose_a=True)
 
 
 def _unit(vector: jax.Array) -> tuple[jax.Array, jax.Array]:

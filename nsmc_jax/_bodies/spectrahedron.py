@@ -1,17 +1,19 @@
 """Spectrahedra: the solutions of a linear matrix inequality."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from nsmc_jax._bodies.affine import Affine
-from nsmc_jax._bodies.base import Body, Located
-from nsmc_jax._core.arrays import as_real, epsilon, matmul
-from nsmc_jax._frame import Frame, full_precision
+from nsmc_jax._bodies.affine import Mapped
+from nsmc_jax._bodies.base import BuiltIn
+from nsmc_jax._bodies.shape import Located, Shape, Sight
+from nsmc_jax._core.arrays import as_real, epsilon, matmul, own_settings, select
+from nsmc_jax._frame import Frame, written_out
 from nsmc_jax._lines.matrix_line import from_anywhere, from_identity
-from nsmc_jax._lines.segments import Segments
+from nsmc_jax._lines.segments import Segments, Window
 from nsmc_jax._rounding.pencils import (
     common_kernel,
     congruent,
@@ -20,10 +22,10 @@ from nsmc_jax._rounding.pencils import (
     mix,
     round_pencil,
 )
-from nsmc_jax._status import Status, flag, has
+from nsmc_jax._status import ENDLESS, Status, bits, flag, has
 
 
-class Spectrahedron(Body):
+class Spectrahedron(BuiltIn):
     """The x for which A0 + Σ xᵢ A[i] is positive semidefinite. The origin may lie anywhere.
 
     Only the symmetric part (M + Mᵀ) / 2 of each matrix counts, as in the quadratic form vᵀ M v.
@@ -36,98 +38,77 @@ class Spectrahedron(Body):
             raise ValueError(f"`A0` must be square, not of shape {self.A0.shape}")
         self.A = as_real("A", A, None, *self.A0.shape)
 
-    @property
-    def dim(self) -> int:
-        return self.A.shape[-3]
+    dim = property(lambda self: self.A.shape[-3])
 
-    def inside(self, x: jax.Array) -> jax.Array:
-        return self._prepare().inside(x)
-
-    def segments(self, origin: jax.Array, direction: jax.Array) -> Segments:
-        return self._prepare().segments(origin, direction)
-
-    def anchor(self) -> jax.Array:
-        return self._prepare().anchor()
-
-    def _prepare(self) -> Body:
+    def _shape(self) -> Shape:
         return _round(self.A0, self.A)
 
 
-class Pencil(Body):
+class Pencil(Shape):
     """A spectrahedron with symmetric matrices, centred and rounded if it has an interior.
 
     `noise` is the rounding error of the data against the body's width, and `flags` their faults.
     """
 
-    _anneal_below = 1 / 50
+    anneal_below = 1 / 50
 
     def __init__(self, A0: jax.Array, A: jax.Array, noise: jax.Array, flags: jax.Array) -> None:
         self.A0, self.A, self.noise, self.flags = A0, A, noise, flags
 
-    @property
-    def dim(self) -> int:
-        return self.A.shape[-3]
+    dim = property(lambda self: len(self.A))
+    width = property(lambda self: self.dim + 6 * self.A0.size)
 
     def inside(self, x: jax.Array) -> jax.Array:
         matrix = self.A0 + mix(x, self.A)
         # The margin keeps singular matrices, which are the boundary, inside.
         bulk = jnp.abs(jnp.diag(self.A0)) + matmul(jnp.abs(x), jnp.abs(self.A).max(axis=2))
         margin = 8 * epsilon() * bulk + jnp.finfo(bulk.dtype).tiny ** 0.5
-        with full_precision():
-            factor = jax.lax.linalg.cholesky(matrix + jnp.diag(margin), symmetrize_input=False)
+        factor = jax.lax.linalg.cholesky(matrix + jnp.diag(margin), symmetrize_input=False)
         return factor[-1, -1] > 0
 
-    def segments(self, origin: jax.Array, direction: jax.Array) -> Segments:
+    def segments(self, origin: jax.Array, direction: jax.Array, window: Window = None) -> Segments:
         found = from_anywhere(self.A0 + mix(origin, self.A), mix(direction, self.A))
-        return found._replace(flags=found.flags | (self.flags & (1 << Status.INVALID)))
+        return found._replace(flags=found.flags | (self.flags & bits(Status.INVALID)))
 
-    def _check(self) -> jax.Array:
+    def faults(self) -> Any:
         # An unbounded body is no fault in an intersection, or under a Gaussian.
-        return self.flags & ~(1 << Status.UNBOUNDED)
+        return self.flags & ~ENDLESS
 
-    def _locate(self, key: jax.Array, start: Frame | None) -> Located:
+    def locate(self, words: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
         # Dikin's ellipsoid is only a start: repeated and redundant blocks distort it.
-        frame, flags, _ = super()._locate(key, start)
-        unbounded = has(self.flags, Status.UNBOUNDED)
-        origin = jnp.where(unbounded, 0, frame.origin)
-        matrix = jnp.where(unbounded, jnp.eye(self.dim), frame.dense())
-        return Located(Frame(origin, matrix), flags & ~(1 << Status.UNBOUNDED) | self.flags)
+        frame, flags, _ = super().locate(words, hint, keep)
+        plain = written_out(Frame(jnp.zeros(self.dim)))
+        frame = select(has(self.flags, Status.UNBOUNDED), plain, written_out(frame))
+        return Located(frame, flags & ~ENDLESS | self.flags)
 
-    def _verify(self, key: jax.Array, frame: Frame) -> Located:
-        return Located(frame, self.flags)
-
-    def _view(self, frame: Frame) -> Any:
+    def view(self, frame: Frame) -> Callable[..., Segments]:
         matrix, rates = self.A0 + mix(frame.origin, self.A), mix(frame.dense().T, self.A)
-        with full_precision():
-            root = inverse_root(jax.lax.stop_gradient(matrix))
+        root = inverse_root(jax.lax.stop_gradient(matrix))
         # From near the boundary, the far end of a chord would be lost to rounding.
         deep = jnp.sum(root**2) * jnp.abs(matrix).max() < 100 * len(root)
         root = jnp.where(deep, root, jnp.eye(len(root)))
         matrix, rates = congruent(root, matrix), congruent(root, rates)
-        return lambda direction: jax.lax.cond(
-            deep, from_identity, from_anywhere, matrix, mix(direction, rates)
+        return lambda z, window=None: jax.lax.cond(
+            deep, from_identity, from_anywhere, matrix, mix(z, rates)
         )
 
-    def _rounding_error(self, frame: Frame) -> jax.Array:
-        return self.dim * (self.noise + epsilon() * (4 + jnp.linalg.norm(frame.origin)))
-
-    @property
-    def _width(self) -> int:
-        return self.dim + 6 * self.A0.size
+    def audit(self, found: Located, sight: Sight) -> tuple[Any, Any]:
+        offset = jnp.linalg.norm(found.frame.origin)
+        return bits(), self.dim * (self.noise + epsilon() * (4 + offset))
 
 
 @jax.jit
-def _round(A0: jax.Array, A: jax.Array) -> Body:
+@own_settings()
+def _round(A0: jax.Array, A: jax.Array) -> Shape:
     """The body in Dikin's frame. The changes of basis are held fixed under differentiation."""
     pencil = jnp.concatenate([A0[None], A])
     pencil = pencil / 2 + jnp.swapaxes(pencil, 1, 2) / 2
     invalid = ~jnp.isfinite(pencil).all()
-    with full_precision():
-        fixed = jnp.where(invalid, 0, jax.lax.stop_gradient(pencil))
-        scale = equilibrate(fixed)
-        fixed, pencil = (x * scale * scale[:, None] for x in (fixed, pencil))
-        kernel = common_kernel(fixed)
-        frame, congruence, flags = round_pencil(fixed.at[0].add(kernel))
+    fixed = jnp.where(invalid, 0, jax.lax.stop_gradient(pencil))
+    scale = equilibrate(fixed)
+    fixed, pencil = (x * scale * scale[:, None] for x in (fixed, pencil))
+    kernel = common_kernel(fixed)
+    frame, congruence, flags = round_pencil(fixed.at[0].add(kernel))
 
     def transform(pencil: jax.Array, chart: Frame, congruence: jax.Array) -> tuple[Any, Any]:
         centre = pencil[0] + kernel + mix(chart.origin, pencil[1:])
@@ -140,4 +121,4 @@ def _round(A0: jax.Array, A: jax.Array) -> Body:
     noise = epsilon() * (jnp.diag(offset).mean() + jnp.sqrt(jnp.mean(stretch**2) * len(offset)))
     flags = jnp.where(invalid, flag(invalid, Status.INVALID), flags)
     white = Pencil(*transform(pencil, frame, congruence), jnp.where(flags == 0, noise, 0), flags)
-    return Affine(white, frame.dense(), frame.origin)
+    return Mapped(white, frame)

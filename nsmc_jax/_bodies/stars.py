@@ -7,17 +7,19 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from nsmc_jax._bodies.balls import check_ball
-from nsmc_jax._bodies.base import Body, Located
+from nsmc_jax._bodies.balls import ball_faults
+from nsmc_jax._bodies.base import BuiltIn
 from nsmc_jax._bodies.implicit import MAX_SEGMENTS, RESOLUTION, Implicit
+from nsmc_jax._bodies.shape import Located, Shape, Sight
 from nsmc_jax._core.arrays import as_count, as_real, real
 from nsmc_jax._core.closures import Traced, as_args
 from nsmc_jax._frame import Frame
 from nsmc_jax._lines.segments import Segments
-from nsmc_jax._status import Status, flag
+from nsmc_jax._rounding.chords import round_by_chords
+from nsmc_jax._status import Status, bits, flag
 
 
-class LpBall(Implicit):
+class LpBall(BuiltIn):
     """The points within `radius` of `center` in the p-norm; not convex for p < 1."""
 
     static = ("resolution",)
@@ -28,13 +30,25 @@ class LpBall(Implicit):
         self.p = as_real("p", p)
         self.resolution = RESOLUTION
 
-    @property
-    def dim(self) -> int:
-        return self.center.shape[-1]
+    dim = property(lambda self: self.center.shape[-1])
+
+    def _shape(self) -> Shape:
+        return Normed(self)
+
+
+class Normed(Implicit):
+    static = ("resolution",)
+    geometry = "star"
+
+    def __init__(self, ball: LpBall) -> None:
+        self.center, self.radius, self.p = ball.center, ball.radius, ball.p
+        self.resolution = ball.resolution
+
+    dim = property(lambda self: len(self.center))
 
     @property
-    def geometry(self) -> str:
-        return "star"
+    def bound(self) -> jax.Array:
+        return 1.01 * self.radius * jnp.maximum(1, self.dim ** (0.5 - 1 / self.p))
 
     def anchor(self) -> jax.Array:
         return self.center
@@ -47,36 +61,33 @@ class LpBall(Implicit):
         total = jnp.sum(jnp.where(x == 0, 0, jnp.exp(p * jnp.log(ratios))))
         return top * jnp.where(finite, jnp.maximum(total, 1) ** (1 / p), 1)
 
-    def _level(self, x: jax.Array) -> jax.Array:
+    def level(self, x: jax.Array) -> jax.Array:
         return self._norm(x - self.center) - self.radius
 
     def _chord(self, origin: jax.Array, direction: jax.Array) -> Segments:
         def central() -> Segments:
             extent = jax.lax.stop_gradient(self.radius / self._norm(direction))
-            t = self._attach(jnp.stack([-extent, extent]), origin, direction)
+            t = self._attach(jnp.stack([-extent, extent]), [1, -1], origin, direction)
             return Segments.of(t[0], t[1])
 
         at_centre = jnp.all(origin == self.center)
-        return jax.lax.cond(at_centre, central, lambda: self._exits(origin, direction))
+        return jax.lax.cond(at_centre, central, lambda: Implicit._chord(self, origin, direction))
 
     def _sees_all(self, origin: jax.Array) -> jax.Array:
-        return (self._level(origin) < 0) & ((self.p >= 1) | jnp.all(origin == self.center))
+        return (self.level(origin) < 0) & ((self.p >= 1) | jnp.all(origin == self.center))
 
-    @property
-    def _bounded_for_sure(self) -> bool:
-        return True
+    def faults(self) -> Any:
+        return ball_faults(self.center, self.radius) | flag(~(self.p > 0), Status.INVALID)
 
-    def _radius(self) -> jax.Array:
-        return 1.01 * self.radius * jnp.maximum(1, self.dim ** (0.5 - 1 / self.p))
+    def locate(self, words: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
+        return Located(hint if hint and keep else Frame(self.center))
 
-    def _check(self) -> jax.Array:
-        return check_ball(self.center, self.radius) | flag(~(self.p > 0), Status.INVALID)
-
-    def _locate(self, key: jax.Array, start: Frame | None) -> Located:
-        return Located(Frame(self.center), jnp.int32(0))
+    def star_faults(self, sight: Sight) -> Any:
+        sure = jnp.all(sight.frame.origin == self.center) | (self.p >= 1)
+        return jax.lax.cond(sure, bits, lambda: Implicit.star_faults(self, sight))
 
 
-class StarBody(Implicit):
+class StarBody(BuiltIn):
     """The body that reaches `extent(direction, *args)` from the origin along each unit direction.
 
     `extent` may return several crossings of the boundary, in any order and padded with zeros.
@@ -85,8 +96,6 @@ class StarBody(Implicit):
     """
 
     static = ("extent", "_dim", "resolution", "max_segments")
-    # Every step of the walk costs as much as a ray, and a particle takes many hundreds.
-    _anneal_below = 1 / 300
 
     def __init__(
         self,
@@ -104,32 +113,37 @@ class StarBody(Implicit):
         self.resolution = as_count("resolution", resolution, 2, 2**16)
         self.max_segments = as_count("max_segments", max_segments, 1, 2**10)
         self.args = as_args(args)
-        self._traced: Any = None
+        self._traced = None  # unused, but stored bodies have this child
 
-    @property
-    def dim(self) -> int:
-        return self._dim
+    dim = property(lambda self: self._dim)
 
-    @property
-    def geometry(self) -> str:
-        traced = self._traced or self._prepare()._traced  # type: ignore[attr-defined]
-        return "star" if traced.output.size == 1 else "general"
-
-    def _prepare(self) -> Body:
-        if self.extent is None:
-            return self
+    def _shape(self) -> Shape:
         traced = Traced("extent", self.extent, self.args, self.dim)
         if traced.output.ndim > 1 or traced.output.size == 0:
             shape = traced.output.shape
             raise ValueError(f"`extent` must return a scalar or a vector, not shape {shape}")
-        return self.replace(extent=None, args=(), _traced=traced)
+        return Star(traced, self.resolution, self.max_segments)
+
+
+class Star(Implicit):
+    static = ("resolution", "max_segments")
+    # Every step of the walk costs as much as a ray, and a particle takes many hundreds.
+    anneal_below = 1 / 300
+
+    def __init__(self, extent: Traced, resolution: int, max_segments: int) -> None:
+        self.extent, self.resolution, self.max_segments = extent, resolution, max_segments
+
+    dim = property(lambda self: self.extent.program.jaxpr.invars[0].aval.size)
+    geometry = property(lambda self: "star" if self.extent.output.size == 1 else "general")
+    smooth = property(lambda self: self.extent.smooth)
+    width = property(lambda self: 2 * self.dim)
 
     def _crossings(self, unit: jax.Array) -> jax.Array:
         """From the farthest inwards, padded to an even number."""
-        found = self._traced(unit).reshape(-1).astype(real())
+        found = self.extent(unit).reshape(-1).astype(real())
         return jnp.pad(found if len(found) == 1 else -jnp.sort(-found), (0, len(found) % 2))
 
-    def _level(self, x: jax.Array) -> jax.Array:
+    def level(self, x: jax.Array) -> jax.Array:
         x = jnp.where(x.any(), x, 1e-15)
         distance = jnp.linalg.norm(x)
         found = self._crossings(x / distance)
@@ -148,7 +162,7 @@ class StarBody(Implicit):
     def _chord(self, origin: jax.Array, direction: jax.Array) -> Segments:
         def elsewhere() -> Segments:
             if self.geometry == "star":
-                return self._exits(origin, direction)
+                return Implicit._chord(self, origin, direction)
             found = self._central(direction)
             return found._replace(flags=flag(True, Status.BAD_CENTER))
 
@@ -161,41 +175,28 @@ class StarBody(Implicit):
         # The origin may be about to move, and the extent function alone would not notice.
         body, heading = jax.lax.stop_gradient((self, direction))
         found = body._central(heading)
-        ends = self._attach(jnp.concatenate([found.lo, found.hi]), origin, direction)
+        inward = [1] * len(found.lo) + [-1] * len(found.hi)
+        ends = self._attach(jnp.concatenate([found.lo, found.hi]), inward, origin, direction)
         return Segments(ends[: len(found.lo)], ends[len(found.lo) :], found.flags)
 
     @property
     def _slots(self) -> int:
-        return max(self.max_segments, self._traced.output.size + 1)
+        return max(self.max_segments, self.extent.output.size + 1)
 
-    def _locate(self, key: jax.Array, start: Frame | None) -> Located:
-        # The extent function says all there is: no probing, and no normals, which it may lack.
-        if self.geometry == "general":
-            return Located(Frame(self.anchor()), jnp.int32(0))
-        return Body._locate(_Central(self), key, start)
+    def view(self, frame: Frame) -> Callable[..., Segments]:
+        return lambda z, window=None: self._chord(frame.origin, frame.vector(z))
 
-    @property
-    def _width(self) -> int:
-        return 2 * self.dim
+    def locate(self, words: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
+        if self.geometry == "general" or keep:
+            return super().locate(words, hint, keep)
 
+        def view(frame: Frame) -> Callable[..., Segments]:
+            return lambda z: self._central(frame.vector(z))
 
-class _Central(Body):
-    """A star body seen only from its centre."""
+        # The extent function says all there is: no normals, which it may lack.
+        start = Frame(self.anchor(), None if hint is None else hint.matrix)
+        return Located(*round_by_chords(words, view, None, False, start))
 
-    def __init__(self, star: StarBody) -> None:
-        self.star = star
-
-    @property
-    def dim(self) -> int:
-        return self.star.dim
-
-    @property
-    def geometry(self) -> str:
-        return "star"
-
-    def segments(self, origin: jax.Array, direction: jax.Array) -> Segments:
-        return self.star._central(direction)
-
-    @property
-    def _smooth(self) -> bool:
-        return False
+    def star_faults(self, sight: Sight) -> Any:
+        moved = sight.frame.origin.any()
+        return jax.lax.cond(moved, lambda: Implicit.star_faults(self, sight), bits)

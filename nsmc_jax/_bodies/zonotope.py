@@ -4,14 +4,15 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from nsmc_jax._bodies.base import Body
-from nsmc_jax._bodies.spans import Spanned, rounded, whiten
-from nsmc_jax._core.arrays import as_real
+from nsmc_jax._bodies.base import BuiltIn
+from nsmc_jax._bodies.shape import Shape
+from nsmc_jax._bodies.spans import rounded, whiten
+from nsmc_jax._core.arrays import as_real, own_settings
 
 _REWEIGHTS = 10
 
 
-class Zonotope(Spanned):
+class Zonotope(BuiltIn):
     """center + Σ cᵢ generators[i], with every cᵢ in [-1, 1].
 
     Generators may be zero or parallel. Facets are never listed: each ray solves a linear programme.
@@ -21,16 +22,15 @@ class Zonotope(Spanned):
         self.center = as_real("center", center, None)
         self.generators = as_real("generators", generators, None, self.dim)
 
-    @property
-    def dim(self) -> int:
-        return self.center.shape[-1]
+    dim = property(lambda self: self.center.shape[-1])
 
-    def _prepare(self) -> Body:
+    def _shape(self) -> Shape:
         return _round(self.center, self.generators)
 
 
 @jax.jit
-def _round(center: jax.Array, generators: jax.Array) -> Body:
+@own_settings()
+def _round(center: jax.Array, generators: jax.Array) -> Shape:
     """The zonotope in Lewis's position, which does not change if a generator is cut in pieces."""
     # Too few generators are flat, which zero ones leave for the usual test to find.
     generators = jnp.pad(generators, ((0, max(len(center) - len(generators), 0)), (0, 0)))
@@ -40,5 +40,5 @@ def _round(center: jax.Array, generators: jax.Array) -> Body:
         lengths = jnp.linalg.norm(whiten(fixed, weights)[1], axis=1)
         return 1 / jnp.maximum(lengths, 1e-12)
 
-    weights = jax.lax.fori_loop(0, _REWEIGHTS, reweight, jnp.ones(len(fixed)))
+    weights = jax.lax.fori_loop(0, _REWEIGHTS, reweight, jnp.ones_like(fixed[:, 0]))
     return rounded(generators, weights, center, jnp.abs(fixed).sum(axis=0), convex=False)

@@ -1,9 +1,12 @@
-"""Array helpers: argument checks, full-precision products, and classes that are pytrees."""
+"""Array helpers: argument checks, classes that are pytrees, and code for both NumPy and JAX."""
 
+import contextlib
 import math
 import operator
+from collections.abc import Iterator
 from typing import Any, ClassVar, Self, TypeVar
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -49,6 +52,21 @@ class Node:
         return f"{type(self).__name__}({fields})"
 
 
+@contextlib.contextmanager
+def own_settings() -> Iterator[None]:
+    """What the library's arithmetic assumes, whatever the caller has set. Also a decorator.
+
+    Accelerators round matrix products coarsely unless told not to.
+    """
+    with (
+        jax.default_matmul_precision("highest"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+        np.errstate(all="ignore"),
+    ):
+        yield
+
+
 def real() -> np.dtype:
     """The working precision: float32, or float64 with x64 on."""
     return jax.dtypes.canonicalize_dtype(float)
@@ -63,17 +81,21 @@ def as_real(name: str, value: Any, *shape: int | None) -> jax.Array:
     try:
         if value is None or np.iscomplexobj(value if hasattr(value, "dtype") else 0):
             raise TypeError(f"got {'None' if value is None else 'complex numbers'}")
+        xp = namespace(value)
         with np.errstate(over="ignore"):
-            array = jnp.asarray(value, real())
+            array = xp.asarray(value, real())
     except (TypeError, ValueError) as error:
         raise TypeError(f"`{name}` must be an array of real numbers: {error}") from None
-    if array.ndim != len(shape) or any(
-        have == 0 if want is None else have != want
-        for have, want in zip(array.shape, shape, strict=True)
-    ):
-        wanted = str(shape).replace("None", "any")
-        raise ValueError(f"`{name}` must have shape {wanted}, not {array.shape}")
-    return array
+    wrong = f"`{name}` must have shape {str(shape).replace('None', 'any')}, not {array.shape}"
+    chex.assert_shape(
+        array,
+        shape if array.size else (-1,),
+        custom_message=wrong,
+        include_default_message=False,
+        exception_type=ValueError,
+    )
+    # A copy that JAX makes of a NumPy array is a program, which it would have to compile.
+    return array if xp is jnp else jax.device_put(array.copy())
 
 
 def as_count(name: str, value: Any, least: int = 1, most: int = 2**30) -> int:
@@ -96,23 +118,47 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def matmul(a: ArrayLike, b: ArrayLike) -> jax.Array:
-    """`a @ b` in full precision: accelerators round products coarsely unless told not to."""
+def namespace(*trees: Any) -> Any:
+    """`jax.numpy` if there is a JAX array among the leaves, and otherwise NumPy.
+
+    Arithmetic written over it is traced under `jit`, and on the host needs no compiling.
+    """
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def narrowed(tree: T) -> T:
+    """With NumPy's numbers, which widen as they like, in the working precision and in int32."""
+
+    def narrow(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array):
+            return leaf
+        array = np.asarray(leaf)
+        return array.astype({"f": real(), "i": np.int32}.get(array.dtype.kind, array.dtype))
+
+    return jax.tree.map(narrow, tree)
+
+
+def matmul(a: ArrayLike, b: ArrayLike) -> Any:
+    """`a @ b` in full precision, also in derivatives that are taken outside `own_settings`."""
+    if namespace(a, b) is np:
+        return np.matmul(a, b)
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
 
 def select(condition: ArrayLike, yes: T, no: T) -> T:
-    """`jnp.where` on whole pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+    """`where` on whole pytrees, for a single condition."""
+    if not isinstance(condition, jax.Array):
+        return yes if condition else no
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
+
+
+def stacked(trees: Any) -> Any:
+    """One pytree from several of the same structure, along a new first axis."""
+    return jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *trees)
 
 
 def log_ball_volume(dim: int) -> float:
     return dim / 2 * math.log(math.pi) - math.lgamma(dim / 2 + 1)
-
-
-def on_cpu() -> bool:
-    """Blocks that fit a CPU's cache would starve an accelerator."""
-    return jax.default_backend() == "cpu"
 
 
 def power_of_two(at_most: float, least: int, most: int) -> int:

@@ -1,52 +1,24 @@
 """Users' functions as pytrees, so that what they close over is differentiated and never stale."""
 
-import hashlib
-from collections.abc import Callable, Iterator
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
+from jax.custom_derivatives import SymbolicZero
 
-from nsmc_jax._core.arrays import Node, real
+from nsmc_jax._core.arrays import Node, is_float, real
 from nsmc_jax._core.indices import overrun_axes
-from nsmc_jax._frame import full_precision
-
-
-def _hidden_arrays(jaxpr: Any) -> Iterator[Any]:
-    """The constants that the text of a jaxpr leaves out."""
-    atoms = [*jaxpr.outvars, *(atom for eqn in jaxpr.eqns for atom in eqn.invars)]
-    yield from (atom.val for atom in atoms if isinstance(atom, core.Literal))
-    for eqn in jaxpr.eqns:
-        for param in eqn.params.values():
-            for inner in param if isinstance(param, tuple) else (param,):
-                if hasattr(inner, "eqns"):
-                    yield from getattr(inner, "consts", ())
-                    yield from _hidden_arrays(inner)
-
-
-class _Program:
-    """A jaxpr that equals any other with the same operations, so compiled code is reused."""
-
-    def __init__(self, jaxpr: Any, source: Any) -> None:
-        self.jaxpr = jaxpr
-        digest = hashlib.sha256(str(jaxpr).encode())
-        for array in _hidden_arrays(jaxpr):
-            is_key = jax.dtypes.issubdtype(jax.typeof(array).dtype, jax.dtypes.prng_key)
-            digest.update(np.asarray(jax.random.key_data(array) if is_key else array).tobytes())
-        # Custom derivative rules are not in the text; the source tells such functions apart.
-        self.identity = (digest.digest(), getattr(source, "__code__", type(source)))
-
-    def __hash__(self) -> int:
-        return hash(self.identity)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Program) and self.identity == other.identity
+from nsmc_jax._core.jaxprs import Program
 
 
 class Traced(Node):
-    """`x -> fn(x, *args)`, with every array that it reads as a leaf."""
+    """`x -> fn(x, *args)`, with every array that it reads as a leaf.
+
+    If `fn` has one mode of differentiation, this has both.
+    """
 
     static = ("program",)
 
@@ -55,7 +27,7 @@ class Traced(Node):
             return jnp.asarray(fn(x, *args))
 
         try:
-            with full_precision():
+            with jax.default_matmul_precision("highest"):
                 closed = jax.make_jaxpr(call)(jax.ShapeDtypeStruct((dim,), real()))
         except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
             raise TypeError(
@@ -66,16 +38,50 @@ class Traced(Node):
             raise IndexError(
                 f"`{name}` reads beyond an axis of length {length}; its argument has shape ({dim},)"
             )
-        self.constants = [jnp.asarray(constant) for constant in closed.consts]
-        self.program = _Program(closed.jaxpr, fn)
+        self.constants = [_as_array(constant) for constant in closed.consts]
+        self.program = Program(closed.jaxpr)
 
     @property
     def output(self) -> Any:
         """The shape and dtype of the result."""
         return self.program.jaxpr.outvars[0].aval
 
+    @property
+    def smooth(self) -> bool:
+        """Whether JAX can differentiate the function."""
+        return self.program.abilities.forward or self.program.abilities.reverse
+
     def __call__(self, x: jax.Array) -> jax.Array:
-        return jax.core.eval_jaxpr(self.program.jaxpr, self.constants, x)[0]
+        can = self.program.abilities
+        evaluate: Any = self.program.evaluate
+        if not can.batch:
+            evaluate = jax.custom_batching.sequential_vmap(evaluate)
+        if can.forward != can.reverse:
+            evaluate = _in_both_modes(evaluate, jax.jacfwd if can.forward else jax.jacrev)
+        return evaluate(*self.constants, x)
+
+
+def _in_both_modes(fn: Callable[..., Any], jacobian: Any) -> Any:
+    """A Jacobian, however it was found, can be applied and transposed."""
+
+    def rule(primals: Any, tangents: Any) -> Any:
+        moved = [
+            i for i, x in enumerate(tangents) if not isinstance(x, SymbolicZero) and is_float(x)
+        ]
+        value, blocks = fn(*primals), jacobian(fn, moved)(*primals) if moved else ()
+        changes = (
+            jnp.tensordot(block, tangents[i], tangents[i].ndim, precision="highest")
+            for i, block in zip(moved, blocks, strict=True)
+        )
+        return value, functools.reduce(jnp.add, changes, jnp.zeros_like(value)).astype(value.dtype)
+
+    wrapped = jax.custom_jvp(lambda *inputs: fn(*inputs))
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
+
+
+def _as_array(value: Any) -> Any:
+    return value if isinstance(value, jax.Array) else jax.device_put(np.array(value))
 
 
 def as_args(args: Any) -> tuple[Any, ...]:

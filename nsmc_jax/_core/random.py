@@ -1,25 +1,43 @@
-"""Tables of random numbers, made cheaply from one row and one column of `jax.random` bits.
+"""Random numbers. All come from `jax.random`, by Philox, its generator that compiles fastest.
 
-Drawing a direction with `jax.random.normal` costs more than tracing its ray. Here entry (i, j)
-is a bijective hash of row[i] + column[j]. Each column, which is all that one direction sees, is
-then exactly independent and uniform, and the hash removes the dependence between columns.
+A key travels as its two words, a plain array that NumPy can hold too.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._core.arrays import real
-from nsmc_jax._core.normals import abscissa, exponential, normal_quantile
+from nsmc_jax._core.arrays import namespace, real
 
 
-def _scramble(bits: jax.Array) -> jax.Array:
-    """The 32-bit finaliser of MurmurHash3."""
-    bits = (bits ^ (bits >> 16)) * np.uint32(0x85EBCA6B)
-    bits = (bits ^ (bits >> 13)) * np.uint32(0xC2B2AE35)
-    return bits ^ (bits >> 16)
+def words_of(key: Any) -> Any:
+    """The words of a caller's key, of any generator."""
+    if getattr(key, "dtype", None) == np.uint32 and key.ndim == 1:
+        key = jax.random.wrap_key_data(key)
+    if not jax.dtypes.issubdtype(getattr(key, "dtype", object), jax.dtypes.prng_key) or key.ndim:
+        raise TypeError(
+            f"`key` must be one key, such as jax.random.key(0), not {type(key).__name__}"
+        )
+    data = jax.random.key_data(key)
+    data = data if isinstance(data, jax.core.Tracer) else np.asarray(data)
+    return namespace(data).stack([data[0], data[-1]])
+
+
+def philox(words: Any, stream: Any = 0) -> jax.Array:
+    """The key of one of the streams of `words`, which `derive` must have mixed.
+
+    Philox is made to give independent streams for any two keys, however close: Salmon, Moraes,
+    Dror and Shaw, "Parallel random numbers: as easy as 1, 2, 3".
+    """
+    offset = jnp.asarray(stream).astype(jnp.uint32) * np.array([0, 1], np.uint32)
+    return jax.random.wrap_key_data(words + offset, impl="philox4x32")
+
+
+def derive(words: Any, number: Any) -> jax.Array:
+    """New words for each `number`."""
+    return jax.random.key_data(jax.random.fold_in(philox(words), number))
 
 
 def to_uniform(bits: jax.Array) -> jax.Array:
@@ -27,49 +45,44 @@ def to_uniform(bits: jax.Array) -> jax.Array:
     return ((bits >> 9).astype(jnp.int32).astype(real()) + 0.5) * 2.0**-23
 
 
-def to_directions(bits: jax.Array) -> jax.Array:
-    """Unit vectors along axis 0."""
-    return _normalise(normal_quantile(to_uniform(bits)))
+def to_normal(uniform: jax.Array) -> jax.Array:
+    return 2**0.5 * jax.lax.erf_inv(2 * uniform - 1)
+
+
+def to_directions(normals: jax.Array) -> jax.Array:
+    """Unit vectors as rows, from columns of independent normal numbers."""
+    return (normals * jax.lax.rsqrt(jnp.sum(normals * normals, axis=0))).T
 
 
 def draw_directions(key: jax.Array, dim: int, count: int) -> jax.Array:
-    """Uniform unit vectors along axis 0, from Box and Muller's pairs, which halve the work."""
-    pairs = -(-dim // 2)
-    rows, columns = Table.draw(key, 2 * pairs, count)
-    radii = jnp.sqrt(exponential(Table(rows[:pairs], columns).uniform()))
-    turns = Table(rows[pairs:], columns).bits() + np.array([0, 2**30], np.uint32)[:, None, None]
-    return _normalise(abscissa(radii, to_uniform(turns)).reshape(-1, count)[:dim])
+    """Uniform unit vectors, one a row."""
+    return to_directions(jax.random.normal(key, (dim, count)))
 
 
-def _normalise(vectors: jax.Array) -> jax.Array:
-    return vectors * jax.lax.rsqrt(jnp.sum(vectors * vectors, axis=0))
+def probes(dim: int, count: int) -> jax.Array:
+    """Directions for a look that no estimate's randomness rests on."""
+    return draw_directions(philox(np.zeros(2, np.uint32)), dim, count)
 
 
-class Table(NamedTuple):
-    """A rows-by-columns table of random bits."""
+class Steps(NamedTuple):
+    """Uniform numbers for many steps of many particles, from two random words a step.
 
-    rows: jax.Array
-    columns: jax.Array
+    Particle j takes the top bits of a · labels[j] + b, for the step's words a and b. Its numbers
+    are then independent and uniform, and independent of any other one particle's, which is all
+    that a mean and its standard error rest on. This is the multiply-add-shift family of
+    Dietzfelbinger, "Universal hashing and k-wise independent random variables via integer
+    arithmetic without primes".
+    """
+
+    words: jax.Array
+    labels: jax.Array
 
     @classmethod
-    def draw(cls, key: jax.Array, rows: int, columns: int) -> "Table":
-        bits = jax.random.bits(key, (rows + columns,), jnp.uint32)
-        return cls(bits[:rows], bits[rows:])
+    def of(cls, words: jax.Array, particles: int) -> "Steps":
+        """The streams of `words` from 2 up are used; 0 and 1 are the caller's."""
+        return cls(words, jax.random.bits(philox(words, -1), (particles,), jnp.uint32))
 
-    def page(self, number: jax.Array | int) -> "Table":
-        """Another table of the same shape for each `number`."""
-        offset = (jnp.asarray(number).astype(jnp.uint32) + 1) * np.uint32(0x9E3779B9)
-        return Table(_scramble(self.rows + offset), self.columns)
-
-    def head(self, rows: int) -> "Table":
-        return Table(self.rows[:rows], self.columns)
-
-    def bits(self) -> jax.Array:
-        return _scramble(self.rows[:, None] + self.columns)
-
-    def uniform(self) -> jax.Array:
-        return to_uniform(self.bits())
-
-    def directions(self) -> jax.Array:
-        """One uniform unit vector for each column of the table, as rows."""
-        return to_directions(self.bits()).T
+    def uniform(self, page: Any, steps: int) -> jax.Array:
+        """Steps by particles; other numbers for each `page`."""
+        a, b = jax.random.bits(philox(self.words, page + 2), (2, steps, 1), jnp.uint32)
+        return to_uniform(a * self.labels + b)

@@ -1,61 +1,77 @@
-"""Compiling the engine's programs with no more effort than each repays."""
+"""Compiled programs for a run that the host drives.
+
+A program is compiled on a thread of its own, so that the next can be traced meanwhile. Once
+compiled it depends on none of JAX's settings, which are local to a thread, so any may call it.
+"""
 
 import functools
+import itertools
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
 
-from nsmc_jax._core.arrays import is_traced, on_cpu
+from nsmc_jax._core.cpu import compiler_options
 
 # Set by the command line, to get `(fn, static, options, args)` compiled from a cache on disk.
 store: Callable[..., Callable[..., Any]] | None = None
 
-
-def _options(level: int | None) -> dict[str, Any]:
-    """Those of the wanted CPU options that this version of XLA knows."""
-    # Splitting one small operation among threads costs more than it gives.
-    wanted: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-    if level is not None:
-        wanted |= {"xla_backend_optimization_level": level, "xla_cpu_use_fusion_emitters": False}
-    return {name: value for name, value in wanted.items() if on_cpu() and _known(name, value)}
-
-
-@functools.cache
-def _known(name: str, value: Any) -> bool:
-    try:
-        jax.jit(lambda x: x).lower(np.int32(0)).compile({name: value})
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
+_epochs = itertools.count()
 
 
 @jax.jit
-def _probe() -> jax.Array:
-    return jax.numpy.zeros((), bool)
+def epoch() -> Any:
+    """A number that changes with JAX's settings and when its caches are cleared.
 
-
-def tuned_jit(
-    fn: Callable[..., Any], level: int | None, static: tuple[int, ...]
-) -> Callable[..., Any]:
-    """`jax.jit` with options that suit a CPU. The arguments at `static` are static.
-
-    `level` lowers LLVM's effort, for code that costs more to compile than to run. Options can be
-    given only to an outermost program, so inside the caller's `jit` this is plain `jax.jit`.
+    Under the caller's `jit` it is a tracer, even where all of their arguments are constants.
     """
-    plain = jax.jit(fn, static_argnums=static)
+    return np.int32(next(_epochs))
 
-    @functools.cache
-    def tuned() -> Callable[..., Any]:
-        return jax.jit(fn, static_argnums=static, compiler_options=_options(level))
 
-    def call(*args: Any) -> Any:
-        if is_traced((args, _probe())):
-            return plain(*args)
-        if store is not None:
-            program = store(fn, static, _options(level), args)
-            return program(*(x for i, x in enumerate(args) if i not in static))
-        return tuned()(*args)
+@functools.cache
+def _jitted(fn: Callable[..., Any]) -> Any:
+    return jax.jit(fn, static_argnums=0)
 
-    return call
+
+def shapes(fn: Callable[..., Any], static: Any, *args: Any) -> Any:
+    """The shapes of `fn(static, *args)`. The trace is kept for `start_compiling`."""
+    return _jitted(fn).eval_shape(static, *_abstract(args))
+
+
+def start_compiling(fn: Callable[..., Any], level: int | None, static: Any, *args: Any) -> Future:
+    """The future of `fn(static, ·)`, for arguments like `args`; see `compiler_options`."""
+    leaves, structure = jax.tree.flatten(args)
+    types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+    return _compile(fn, level, static, structure, types, int(epoch()), store)
+
+
+def call(fn: Callable[..., Any], level: int | None, static: Any, *args: Any) -> Any:
+    """`fn(static, *args)`, compiled, as NumPy arrays."""
+    return on_host(start_compiling(fn, level, static, *args).result()(*args))
+
+
+def on_host(tree: Any) -> Any:
+    return jax.tree.map(np.asarray, tree)
+
+
+# Every program holds memory maps, and Linux caps their number.
+@functools.lru_cache(maxsize=96)
+def _compile(
+    fn: Any, level: int | None, static: Any, structure: Any, types: Any, _: int, store: Any
+) -> Future:
+    args = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*kind) for kind in types])
+    future: Future = Future()
+    if store is not None:
+        zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), args)
+        future.set_result(store(fn, (0,), compiler_options(level), (static, *zeros)))
+        return future
+    worker = ThreadPoolExecutor(1)
+    future = worker.submit(_jitted(fn).lower(static, *args).compile, compiler_options(level))
+    worker.shutdown(wait=False)
+    return future
+
+
+def _abstract(tree: Any) -> Any:
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), tree)

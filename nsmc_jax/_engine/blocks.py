@@ -1,4 +1,4 @@
-"""Running blocks of directions: method, body and measure meet here, and leave a summary."""
+"""Blocks of lines: method, body and measure meet here."""
 
 import functools
 import math
@@ -7,122 +7,138 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jax.sharding import PartitionSpec
 
-from nsmc_jax._core.random import Table
+from nsmc_jax._core.arrays import stacked
+from nsmc_jax._core.cpu import by_device, map_lines
+from nsmc_jax._core.random import derive, philox
+from nsmc_jax._engine.options import Options
 from nsmc_jax._engine.problem import Config, Problem
-from nsmc_jax._engine.summary import NO_SCALE, Summary
-from nsmc_jax._frame import full_precision
-from nsmc_jax._measures.base import Mass, map_lines
-from nsmc_jax._methods.base import Rays, Tuning
-from nsmc_jax._status import Status, flag
+from nsmc_jax._engine.summary import NO_SCALE, Block, Summary
+from nsmc_jax._measures.base import Line, Mass
+from nsmc_jax._methods.base import Tuning
+from nsmc_jax._status import Status, flag, union
 
-_ATTEMPTS = 64  # more than any method restarts
+_ATTEMPTS = 64  # more than any run restarts
 
 
 class Plan(NamedTuple):
     """What fixes the content of every block. Block i is the same wherever it is computed."""
 
-    tunings: tuple[Tuning, ...]
-    void: jax.Array
-    attempt: jax.Array
-    max_units: jax.Array
+    option: Any
+    tunings: tuple[tuple[Tuning, ...], ...]  # for each option and part
+    void: Any
+    attempt: Any
+    max_units: Any
 
 
-def run_blocks(
-    config: Config, key: jax.Array, problem: Problem, plan: Plan, start: Any, stop: Any
-) -> Summary:
-    """The summary of the blocks from `start` up to `stop`."""
-    mesh = config.mesh
-    if mesh is None:
-        return _run(config, key, problem, plan, start, stop, 1)
+def summarise(
+    config: Config, words: Any, problem: Problem, plan: Plan, start: Any, stop: Any
+) -> Any:
+    """The `Summary` of the blocks from `start` up to `stop`."""
 
-    def share(key: jax.Array, problem: Problem, plan: Plan, start: Any, stop: Any) -> Summary:
+    def run(words: Any, problem: Problem, plan: Plan, start: Any, stop: Any, stride: int) -> Any:
+        block = _bind(config, words, problem, plan)
+        summary = jax.jit(lambda index: Summary.of(jax.tree.map(lambda x: x[None], block(index))))
+        return jax.lax.while_loop(
+            lambda state: state[0] < stop,
+            lambda state: (state[0] + stride, state[1].merge(summary(state[0]))),
+            (start, Summary.empty(summary.eval_shape(start))),
+        )[1]
+
+    if (mesh := config.mesh) is None:
+        return run(words, problem, plan, start, stop, 1)
+
+    def share(words: Any, problem: Problem, plan: Plan, start: Any, stop: Any) -> Summary:
         first = start + jax.lax.axis_index(mesh.axis_names)
-        mine = _run(config, key, problem, plan, first, stop, mesh.size)
+        mine = run(words, problem, plan, first, stop, mesh.size)
         everyone = jax.lax.all_gather(mine, mesh.axis_names)
         return jax.lax.scan(lambda a, b: (a.merge(b), None), Summary.empty(mine), everyone)[0]
 
     # Users' functions are traced outside, so they cannot say how their values vary by device.
     whole = PartitionSpec()
     spread = jax.shard_map(share, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
-    return spread(key, problem, plan, start, stop)
+    return spread(words, problem, plan, start, stop)
 
 
-def _run(
-    config: Config, key: jax.Array, problem: Problem, plan: Plan, start: Any, stop: Any, stride: int
-) -> Summary:
-    with full_precision():
-        # A first derivative is taken block by block; without one, binding is done once for all.
-        bound = None if config.perturbed else _bind(config, problem, plan)
-        block = jax.jit(functools.partial(_block, config, key, problem, plan, bound))
-        start = jnp.asarray(start, jnp.int32)
-        return jax.lax.while_loop(
-            lambda state: state[0] < stop,
-            lambda state: (state[0] + stride, state[1].merge(block(state[0]))),
-            (start, Summary.empty(block.eval_shape(start))),
-        )[1]
+def collect(config: Config, words: Any, problem: Problem, plan: Plan, start: Any, stop: Any) -> Any:
+    """Up to `capacity` blocks, stacked. To summarise them in NumPy halves what is compiled."""
+    block = jax.jit(_bind(config, words, problem, plan))
+    rows = capacity(config, problem)
+    empty = jax.tree.map(lambda x: jnp.zeros((rows, *x.shape), x.dtype), block.eval_shape(start))
+
+    def add(index: jax.Array, blocks: Block) -> Block:
+        put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=index - start, axis=0)
+        return jax.tree.map(put, blocks, block(index))
+
+    return jax.lax.fori_loop(start, stop, add, empty)
 
 
-def _bind(config: Config, problem: Problem, plan: Plan) -> list[Callable[..., Mass]]:
-    bind = problem.measure.bind_derivative if config.perturbed else problem.measure.bind
-    return [
-        bind(part, tuning.frame, config.method._sides)
-        for part, tuning in zip(problem.parts, plan.tunings, strict=True)
-    ]
+def capacity(config: Config, problem: Problem) -> int:
+    leaves = zip(jax.tree.leaves(problem), config.perturbed, strict=False)
+    size = config.layout(problem).units + sum(leaf.size for leaf, moves in leaves if moves) // 4
+    size *= math.prod(problem.measure.shape)
+    size += config.options[0].method.fitted * problem.parts[0].shape.dim ** 2 // 2
+    return int(np.clip(by_device(2**15, 2**22) // size, 1, 32))
 
 
-def _block(
-    config: Config, key: jax.Array, problem: Problem, plan: Plan, bound: Any, index: jax.Array
-) -> Summary:
-    layout = config.layout(problem)
-    used = index * layout.units + jnp.arange(layout.units) < plan.max_units
-    key = jax.random.fold_in(key, index * _ATTEMPTS + plan.attempt)
-    keys = [key] if len(problem.parts) == 1 else jax.random.split(key, len(problem.parts))
-    rays = [
-        config.method._rays(key, part, problem.measure, tuning, layout)
-        for key, part, tuning in zip(keys, problem.parts, plan.tunings, strict=True)
-    ]
-    shifts = Table.draw(jax.random.fold_in(key, 2**31), layout.lines, layout.units).uniform()
+def _bind(config: Config, words: Any, problem: Problem, plan: Plan) -> Callable[[Any], Block]:
+    """The block as a function of its index, with all that blocks share worked out."""
+    options = Options(config, problem, plan.option, plan.tunings)
 
-    def total(problem: Problem) -> tuple[jax.Array, Mass]:
-        alongs = bound or _bind(config, problem, plan)
-        masses = [
-            _measure(along, part.body._width + problem.measure.width, ray, shifts)
-            for part, along, ray in zip(problem.parts, alongs, rays, strict=True)
-        ]
-        mass = _by_unit(masses, ~plan.void[:, None, None] & used)
-        return mass.value.sum(axis=0), mass
+    def measures(problem: Problem) -> list[Callable[[Line], Mass]]:
+        pairs = zip(problem.parts, options.frames(), strict=True)
+        return [problem.measure.bind(*pair, bool(config.perturbed)) for pair in pairs]
 
-    if config.perturbed:
-        jacobian, mass = _jacobian(total, problem, config.perturbed)
-    else:
-        mass = total(problem)[1]
-        jacobian = jnp.zeros((len(mass.scale), 0))
-    return Summary.of(mass, used, jacobian, tuple(ray.report for ray in rays))
+    # A derivative is taken block by block; without one, binding is done once for all.
+    bound = None if config.perturbed else measures(problem)
+
+    def block(index: jax.Array) -> Block:
+        mine = derive(words, index * _ATTEMPTS + plan.attempt)
+        units = jnp.clip(plan.max_units - index * options.units(), 0, options.units())
+        lines, log_weights, used, reports = options.lines(mine, units)
+        shifts = jax.random.uniform(philox(mine, 1), used.shape)
+
+        def total(problem: Problem) -> tuple[jax.Array, Any]:
+            masses = [
+                map_lines(
+                    along, part.shape.width + problem.measure.width, line._replace(shift=shifts)
+                )
+                for part, along, line in zip(
+                    problem.parts, bound or measures(problem), lines, strict=True
+                )
+            ]
+            counts = ~plan.void[:, None] & used
+            found = _weigh(stacked(masses), log_weights, counts, bool(config.perturbed))
+            return found[1][0].sum(axis=1), found
+
+        if config.perturbed:
+            jacobian, (scale, amounts, flags) = _jacobian(total, problem, config.perturbed)
+        else:
+            scale, amounts, flags = total(problem)[1]
+            jacobian = jnp.zeros((len(scale), 0))
+        return Block(units, scale, options.by_unit(amounts), jacobian, flags, reports)
+
+    return block
 
 
-def _measure(along: Callable[..., Mass], width: int, rays: Rays, shifts: jax.Array) -> Mass:
-    """The weighted mass on each line of each unit."""
-    mass = map_lines(along, width, rays.directions.reshape(shifts.size, -1), shifts.reshape(-1))
-    mass = jax.tree.map(lambda leaf: leaf.reshape(*shifts.shape, *leaf.shape[1:]), mass)
-    return mass._replace(scale=mass.scale + rays.log_weights[..., None])
-
-
-def _by_unit(masses: list[Mass], counts: jax.Array) -> Mass:
-    """Each unit's mean over its lines, summed over the parts, on one scale for all units."""
-    logs, *amounts, flags = jax.tree.map(lambda *leaves: jnp.stack(leaves), *masses)
-    sound = jnp.isfinite(amounts[0]) & (logs < jnp.inf)
-    flags = jnp.where(counts, flags | flag(~sound.all(-1) & (flags == 0), Status.INVALID), 0)
-    counts = counts[..., None] & sound
-    logs = jax.lax.stop_gradient(jnp.where(counts, logs, -jnp.inf))
-    # A line with no mass sets the scale only if all are so: it may still have a derivative.
-    scale = jnp.where(amounts[1] > 0, logs, -jnp.inf).max(axis=(0, 1, 2))
-    scale = jnp.where(scale > -jnp.inf, scale, jnp.maximum(logs.max(axis=(0, 1, 2)), NO_SCALE))
-    weights = jnp.exp(jnp.minimum(logs - scale, 70)) / logs.shape[1]
-    value, gross, residual = (jnp.sum(weights * jnp.where(counts, x, 0), (0, 1)) for x in amounts)
-    return Mass(scale, value, gross, residual, flags)
+def _weigh(mass: Mass, log_weights: Any, counts: jax.Array, derivative: bool) -> tuple[Any, ...]:
+    """From parts by lines: one scale, the lines' weighted amounts on it, and the statuses."""
+    logs = jax.lax.stop_gradient(mass.scale + log_weights[..., None])
+    sound = jnp.isfinite(mass.value) & (logs < jnp.inf)
+    flags = jnp.where(mass.flags, mass.flags, flag(~sound.all(-1), Status.INVALID))
+    counts, flags = counts[..., None] & sound, union(jnp.where(counts, flags, 0))
+    logs = jnp.where(counts, logs, -jnp.inf)
+    scale = jnp.where(mass.gross + mass.missed > 0, logs, -jnp.inf).max(axis=(0, 1))
+    if derivative:
+        # A line with no mass sets the scale only if all are so: it may still have a derivative.
+        scale = jnp.where(scale > -jnp.inf, scale, logs.max(axis=(0, 1)))
+    scale = jnp.maximum(scale, NO_SCALE)
+    weights = jnp.exp(jnp.minimum(logs - scale, 70))
+    amounts = jnp.stack([jnp.sum(weights * jnp.where(counts, x, 0), 0).T for x in mass[1:5]])
+    return scale, amounts, flags
 
 
 def _jacobian(

@@ -1,42 +1,46 @@
 """A whole run as one program, for use under `jit`, `vmap` and the like."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from nsmc_jax._core.arrays import select
-from nsmc_jax._engine.blocks import run_blocks
+from nsmc_jax._engine.blocks import summarise
 from nsmc_jax._engine.problem import Budget, Config, Problem
-from nsmc_jax._engine.rounds import Result, Round, first_round, review
+from nsmc_jax._engine.result import Result, result_of
+from nsmc_jax._engine.rounds import Rounds, start_method
 from nsmc_jax._engine.summary import Summary
-from nsmc_jax._engine.survey import Findings
+from nsmc_jax._engine.survey import Findings, survey
+from nsmc_jax._frame import Frame
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def run_compiled(
-    config: Config,
-    key: jax.Array,
-    problem: Problem,
-    findings: Findings,
-    budget: Budget,
-    enabled: jax.Array,
+    config: Config, words: Any, problem: Problem, frame: Frame | None, budget: Budget
 ) -> Result:
-    """No block is run unless `enabled`; unlike a branch, that also saves the work under `vmap`."""
-    run = jax.jit(functools.partial(run_blocks, config, key, problem))
-    judge = jax.jit(functools.partial(review, config, problem, findings, budget))
+    surveys = survey(config.request(problem), words, problem, frame)
 
-    def advance(state: tuple[Round, Summary, Result, jax.Array]) -> tuple:
-        now, summary, _, _ = state
-        summary = select(now.start == 0, Summary.empty(summary), summary).merge(run(*now))
-        following, result = judge(now, summary)
-        return following, summary, result, enabled & (following.start < following.stop)
+    def tunings(option: int) -> Any:
+        return start_method(config.only(option), words, problem, surveys)
 
-    first = first_round(config, problem, findings, budget)
-    first = first._replace(stop=jnp.where(enabled, first.stop, 0))
-    summary = Summary.empty(run.eval_shape(*first))
-    result = jax.tree.map(
-        lambda x: jnp.zeros(x.shape, x.dtype), judge.eval_shape(first, summary)[1]
+    rounds = Rounds(config, problem, Findings.of(surveys), budget, tunings)
+    run, review = (
+        jax.jit(functools.partial(summarise, config, words, problem)),
+        jax.jit(rounds.review),
     )
-    start = (first, summary, result, jnp.array(True))
-    return jax.lax.while_loop(lambda state: state[3], advance, start)[2]
+
+    def advance(state: Any) -> Any:
+        now, summary, _, _ = state
+        summary = select(now.start == 0, Summary.empty(summary), summary).merge(run(*now[:3]))
+        following, errors = review(now, summary)
+        return following, summary, errors, following.start < following.stop
+
+    first = jax.tree.map(lambda x: jnp.asarray(x, x.dtype), rounds.first(eager=True))
+    summary = Summary.empty(run.eval_shape(*first[:3]))
+    errors = jax.tree.map(jnp.zeros_like, review.eval_shape(first, summary)[1])
+    last, summary, errors, _ = jax.lax.while_loop(
+        lambda state: state[3], advance, (first, summary, errors, jnp.bool_(True))
+    )
+    return result_of(rounds, last.plan.option, summary, errors)

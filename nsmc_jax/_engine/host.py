@@ -1,148 +1,145 @@
-"""A run driven from Python, which allows progress bars, Ctrl-C and the use of every CPU core."""
+"""A run driven from Python, which allows progress bars, Ctrl-C and the use of every CPU core.
 
-import concurrent.futures
-import contextlib
-import dataclasses
-import functools
+Only the survey, a fitted method's start and the blocks are compiled; the rest runs in NumPy.
+"""
+
 import itertools
-import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
 
-from nsmc_jax._core.arrays import on_cpu
-from nsmc_jax._core.xla import tuned_jit
-from nsmc_jax._engine.blocks import run_blocks
+from nsmc_jax._core import xla
+from nsmc_jax._core.cpu import by_device, cores, on_cpu
+from nsmc_jax._core.progress import progress_bar
+from nsmc_jax._engine.blocks import Plan, capacity, collect, summarise
 from nsmc_jax._engine.problem import Budget, Config, Problem
-from nsmc_jax._engine.rounds import Result, Round, first_round, review
+from nsmc_jax._engine.result import Result, result_of
+from nsmc_jax._engine.rounds import Round, Rounds, start_method
 from nsmc_jax._engine.summary import Summary
-from nsmc_jax._engine.survey import Findings
-from nsmc_jax._estimate import Estimate
-from nsmc_jax._status import Status, flag, verdict
+from nsmc_jax._engine.survey import Findings, survey
+from nsmc_jax._frame import Frame
+from nsmc_jax._measures.base import Request
+from nsmc_jax._methods.choice import likely_option
+from nsmc_jax._status import Status, bits
 
 # In rough arithmetic operations: the most for one call, and the least worth a second thread.
 _SLICE, _WORTH_A_THREAD = 2e9, 3e7
 
-_first_round = tuned_jit(first_round, level=0, static=(0,))
-_run_blocks = tuned_jit(run_blocks, level=None, static=(0,))
-_review = tuned_jit(review, level=0, static=(0,))
-_merge = tuned_jit(Summary.merge, level=0, static=())
-
 
 def run_on_host(
     config: Config,
-    key: jax.Array,
+    words: Any,
     problem: Problem,
-    findings: Findings,
+    frame: Frame | None,
     budget: Budget,
     progress: bool,
 ) -> Result:
     """The same result as `run_compiled`. A KeyboardInterrupt carries the `estimate` so far."""
-    layout = config.layout(problem)
-    judge = functools.partial(_review, config, problem, findings, budget)
-    now, summary, trial = _first_round(config, problem, findings, budget), None, False
-    with _progress_bar(progress) as bar:
+    asked = config.request(problem)
+    surveying = compile_survey(asked, words, problem, frame)
+    if not surveying.done():
+        likely = config.only(likely_option(config.options, problem.parts))
+        _anticipate(likely, words, problem, xla.shapes(survey, asked, words, problem, frame))
+    surveys = xla.on_host(surveying.result()(words, problem, frame))
+
+    def tunings(option: int) -> Any:
+        if config.options[option].method.fitted:
+            return xla.call(start_method, 0, config.only(option), words, problem, surveys)
+        return start_method(config.only(option), words, problem, surveys)
+
+    rounds = Rounds(config, problem, Findings.of(surveys), budget, tunings)
+    now, summary, trial = rounds.first(eager=False), None, False
+    with progress_bar(
+        progress, unit=" directions", unit_scale=True, leave=False, miniters=0
+    ) as bar:
         try:
             while True:
-                start, stop = int(now.start), int(now.stop)
-                summary = summary if start else None
-                trial = any(tuning.trial for tuning in now.plan.tunings)
-                run = functools.partial(_run_blocks, config, key, problem, now.plan)
-                cost = _block_cost(config, problem, now) * (8 if progress else 1)
-                first = start == 0 and int(now.plan.attempt) == 0
-                for end, found in _slices(run, start, stop, cost, config, first):
-                    summary = found if summary is None else _merge(summary, found)
+                summary = summary if now.start else None
+                trial = any(tuning.trial for tuning in now.plan.tunings[now.plan.option])
+                for end, found in _slices(config, words, problem, now, progress):
+                    summary = found if summary is None else summary.merge(found)
                     if bar is not None:
+                        samples = int(np.prod(rounds.sizes(now.plan.option)))
                         bar.set_description("tuning" if trial else "sampling", refresh=False)
-                        bar.total = stop * layout.units * layout.samples
-                        bar.update(end * layout.units * layout.samples - bar.n)
-                now, result = judge(now, summary)
-                if int(now.start) >= int(now.stop):
-                    return result
-                if bar is not None and int(now.start) and not problem.measure.shape:
-                    bar.set_postfix_str(f"± {float(result.estimate.rel_stderr):.2%}", refresh=False)
+                        bar.total = int(now.stop) * samples
+                        bar.update(end * samples - bar.n)
+                assert summary is not None
+                now, errors = rounds.review(now, summary)
+                if now.start >= now.stop:
+                    return result_of(rounds, now.plan.option, summary, errors)
+                if bar is not None and now.start and not problem.measure.shape:
+                    error = errors.spread.noise[0] / abs(summary.mean[0])
+                    bar.set_postfix_str(f"± {error:.2%}", refresh=False)
         except KeyboardInterrupt as interrupt:
-            if summary is not None and not trial and int(now.stop):
-                interrupt.estimate = _interrupted(judge(now, summary)[1].estimate)  # type: ignore[attr-defined]
+            if summary is not None and not trial and now.stop:
+                errors = rounds.review(now._replace(tried=now.tried | True), summary)[1]
+                errors = errors._replace(flags=errors.flags | bits(Status.INTERRUPTED))
+                result = result_of(rounds, now.plan.option, summary, errors)
+                interrupt.estimate = jax.device_put(result.estimate)  # type: ignore[attr-defined]
             raise
 
 
-def _interrupted(estimate: Estimate) -> Estimate:
-    flags = estimate._flags | flag(True, Status.INTERRUPTED)
-    return dataclasses.replace(estimate, status=verdict(flags), _flags=flags)
+def compile_survey(asked: Request, words: Any, problem: Problem, frame: Frame | None) -> Future:
+    level = 0 if all(map(problem.measure.light, problem.parts)) else 1
+    return xla.start_compiling(survey, level, asked, words, problem, frame)
 
 
-def _block_cost(config: Config, problem: Problem, now: Round) -> float:
-    layout = config.layout(problem)
-    return sum(
-        layout.units
-        * config.method._work(tuning, layout)
-        * (part.body.dim * part.body._width + 20 * problem.measure.width + 1000)
-        for part, tuning in zip(problem.parts, now.plan.tunings, strict=True)
-    )
+def _compile_blocks(config: Config, words: Any, problem: Problem, plan: Plan) -> Future:
+    run = collect if config.mesh is None else summarise
+    return xla.start_compiling(run, None, config, words, problem, plan, np.int32(0), np.int32(0))
+
+
+def _anticipate(config: Config, words: Any, problem: Problem, surveys: Any) -> None:
+    """While a survey compiles, start on the programs that will probably follow it."""
+    fitted, zero = config.options[0].method.fitted, np.int32(0)
+    inputs = config, words, problem, surveys
+    tunings = xla.shapes(start_method, *inputs) if fitted else start_method(*inputs)
+    plan = Plan(zero, (tunings,), np.zeros(len(problem.parts), bool), zero, zero)
+    _compile_blocks(config, words, problem, plan)
+    if fitted:
+        xla.start_compiling(start_method, 0, *inputs)
 
 
 def _slices(
-    run: Callable[[Any, Any], Summary],
-    start: int,
-    stop: int,
-    cost: float,
-    config: Config,
-    first: bool,
+    config: Config, words: Any, problem: Problem, now: Round, watched: bool
 ) -> Iterator[tuple[int, Summary]]:
     """The end and summary of each slice of a round, in order, so that results are repeatable.
 
     XLA's own threads do little for arrays that fit in a cache, so cores get whole slices.
     """
-    blocks = stop - start
-    threads = _cores() if on_cpu() and config.mesh is None else 1
+    count, tunings = len(config.options), now.plan.tunings[now.plan.option]
+    config, plan = (
+        config.only(now.plan.option),
+        now.plan._replace(option=np.int32(0), tunings=(tunings,)),
+    )
+    program, layout = _compile_blocks(config, words, problem, plan).result(), config.layout(problem)
+    cost = layout.units * sum(
+        max(4.0 * tuning.stages, layout.lines)
+        * (part.shape.dim * part.shape.width + 20 * problem.measure.width + 1000)
+        for part, tuning in zip(problem.parts, tunings, strict=True)
+    )
+    blocks, mesh = int(now.stop - now.start), config.mesh
+    threads = cores() if on_cpu() and mesh is None else 1
     threads = max(1, min(threads, blocks, int(blocks * cost / _WORTH_A_THREAD)))
-    devices = 1 if config.mesh is None else config.mesh.size
-    longest = devices * max(1, int(_SLICE * (1 if on_cpu() else 100) / cost))
-    count = max(1, min(blocks, threads * -(-blocks // (threads * longest))))
-    edges = [np.int32(start + blocks * i // count) for i in range(count + 1)]
-    wide = jax.config.read("jax_enable_x64")
+    longest = max(1, int(_SLICE * by_device(1, 100) / cost / (8 if watched else 1)))
+    longest = min(longest, capacity(config, problem)) if mesh is None else longest * mesh.size
+    slices = max(1, min(blocks, threads * -(-blocks // (threads * longest))))
+    edges = [np.int32(int(now.start) + blocks * i // slices) for i in range(slices + 1)]
+    wide = jax.enable_x64.value
 
     def work(span: tuple[Any, Any]) -> tuple[int, Summary]:
-        return int(span[1]), jax.block_until_ready(run(*span))
-
-    def work_in_thread(span: tuple[Any, Any]) -> tuple[int, Summary]:
-        with jax.enable_x64(wide):
-            return work(span)
+        # The program holds JAX's settings, but the types of its arguments are read against this.
+        with jax.enable_x64(wide), np.errstate(all="ignore"):
+            found = xla.on_host(program(words, problem, plan, *span))
+            if mesh is None:
+                found = Summary.of(jax.tree.map(lambda x: x[: max(span[1] - span[0], 1)], found))
+        return int(span[1]), found._replace(reports=found.reports * count)
 
     if threads == 1:
         yield from map(work, itertools.pairwise(edges))
         return
-    with concurrent.futures.ThreadPoolExecutor(threads) as pool:
-        if first:
-            work_in_thread((edges[0], edges[0]))  # compile once, not once a thread
-        yield from pool.map(work_in_thread, itertools.pairwise(edges))
-
-
-def quiet_blas(dim: int) -> contextlib.AbstractContextManager:
-    """OpenBLAS's threads gain nothing on small matrices, and then spin on the cores for a while."""
-    if on_cpu() and dim <= 256 and _cores() > 1:
-        return _blas().limit(limits=1)
-    return contextlib.nullcontext()
-
-
-@functools.cache
-def _blas() -> Any:
-    import scipy.linalg  # noqa: F401 (JAX's factorisations use this copy of the library)
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController().select(internal_api="openblas")
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _progress_bar(wanted: bool) -> Any:
-    if not wanted:
-        return contextlib.nullcontext()
-    from tqdm.auto import tqdm
-
-    return tqdm(unit=" directions", unit_scale=True, leave=False, miniters=0)
+    with ThreadPoolExecutor(threads) as pool:
+        yield from pool.map(work, itertools.pairwise(edges))

@@ -2,15 +2,14 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from nsmc_jax._core.arrays import as_count, is_traced, power_of_two, real
-from nsmc_jax._measures.base import Measure, Part
-from nsmc_jax._methods.base import Layout, Method
-
-DEFAULT_RTOL = 0.01
+from nsmc_jax._bodies.shape import Part, Shape
+from nsmc_jax._core.arrays import as_count, is_traced, own_settings, power_of_two, real
+from nsmc_jax._measures.base import Measure, Request
+from nsmc_jax._methods.base import Layout
+from nsmc_jax._methods.choice import Option
 
 
 class Problem(NamedTuple):
@@ -18,6 +17,11 @@ class Problem(NamedTuple):
 
     parts: tuple[Part, ...]
     measure: Measure
+
+    @classmethod
+    def of(cls, shape: Shape, measure: Measure) -> "Problem":
+        with own_settings():
+            return cls(measure.split(shape), measure)
 
 
 class Budget(NamedTuple):
@@ -45,27 +49,31 @@ class Budget(NamedTuple):
         )
 
     @property
-    def strict(self) -> jax.Array:
+    def strict(self) -> Any:
         return (self.rtol > 0) | (self.atol > 0)
 
 
 class Config(NamedTuple):
     """The choices that shape the compiled programs."""
 
-    method: Any  # None until the library has chosen
+    options: tuple[Option, ...]
     mesh: Mesh | None
     size_hint: int | None  # a small `num_samples`, rounded up, which shrinks the blocks
-    give_up_below: float = 0.0  # the share of useful samples at which annealing takes over
     perturbed: tuple[bool, ...] = ()  # for each leaf of the problem, if derivatives are wanted
 
     @classmethod
-    def of(cls, method: Any, mesh: Any, samples: int) -> "Config":
-        if method is not None and not isinstance(method, Method):
-            raise TypeError(f"`method` must be Independent(), Annealed() or None, not {method!r}")
+    def of(cls, options: tuple[Option, ...], mesh: Any, samples: int) -> "Config":
         if mesh is not None and not isinstance(mesh, Mesh):
             raise TypeError(f"`mesh` must be a jax.sharding.Mesh, not {type(mesh).__name__}")
         hint = power_of_two(2 * samples - 1, 1, 2**30) if 0 < samples <= 2**17 else None
-        return cls(method, mesh, hint)
+        return cls(options, mesh, hint)
 
-    def layout(self, problem: Problem) -> Layout:
-        return self.method._layout(problem.parts[0], self.size_hint)
+    def only(self, option: int) -> "Config":
+        return self._replace(options=(Option(self.options[option].method),))
+
+    def layout(self, problem: Problem, option: int = 0) -> Layout:
+        return self.options[option].method.layout(problem.parts[0], self.size_hint)
+
+    def request(self, problem: Problem) -> Request:
+        pilot = len(self.options) > 1 or len(problem.parts) > 1 or self.options[0].method.fitted
+        return Request(pilot, bool(self.perturbed))

@@ -4,53 +4,72 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from nsmc_jax._measures.base import Mass
+from nsmc_jax._core.arrays import namespace
 from nsmc_jax._status import union
 
 LANES = 64
 NO_SCALE = -1e30
-_TAIL = 25  # how many of the largest values the tail is fitted to
+
+
+class Block(NamedTuple):
+    units: Any  # those in use, which come first; the others' amounts are 0
+    scale: Any
+    amounts: Any  # the four of a `Mass`, by components, by units
+    jacobian: Any  # of the values' sum, in the differentiated parameters
+    flags: Any
+    reports: Any
 
 
 class Summary(NamedTuple):
     """Everything but `scale` and `peaks` is in units of exp(scale), component by component."""
 
-    units: jax.Array
-    scale: jax.Array
-    mean: jax.Array
-    size: jax.Array  # the mean absolute value
-    squares: jax.Array  # the sum of squared deviations
-    fourths: jax.Array  # of their fourth powers, taken about each block's own mean
-    gross: jax.Array  # these two are means of the fields of `Mass`
-    residual: jax.Array
-    peaks: jax.Array  # the log of the largest absolute value in each lane
-    jacobian: jax.Array  # of the mean, in the differentiated parameters
-    flags: jax.Array
+    units: Any
+    scale: Any
+    means: Any  # of the four amounts, and of the absolute value
+    # The sums of squared deviations, and of fourth powers, those about each block's own mean.
+    powers: Any
+    peaks: Any  # the log of the largest absolute value in each lane
+    jacobian: Any  # of the mean
+    flags: Any
     reports: Any
 
+    mean = property(lambda self: self.means[0])
+    gross = property(lambda self: self.means[1])
+    fragile = property(lambda self: self.means[2])
+    missed = property(lambda self: self.means[3])
+    size = property(lambda self: self.means[4])
+
     @classmethod
-    def of(cls, mass: Mass, used: jax.Array, jacobian: jax.Array, reports: Any) -> "Summary":
-        """From one block, whose `mass` is units by components, and zero where not `used`."""
-        scale, values = mass.scale, mass.value
-        units = used.sum(dtype=jnp.int32)
-        count = jnp.maximum(units, 1)
-        mean = values.sum(axis=0) / count
-        deviations = jnp.where(used[:, None], values - mean, 0) ** 2
-        lanes = jnp.abs(values).reshape(-1, LANES, len(scale)).max(axis=0)
+    def of(cls, blocks: Block) -> "Summary":
+        """From blocks that are stacked along a first axis."""
+        xp, values, units = (
+            namespace(blocks),
+            blocks.amounts[:, 0],
+            blocks.units.sum(dtype=np.int32),
+        )
+        scale = blocks.scale.max(axis=0)
+        # NumPy carries on in float64 from here.
+        factors = xp.exp((blocks.scale - scale).astype(float))
+        counts = xp.maximum(blocks.units, 1)[:, None].astype(values.dtype)
+        sizes = abs(values)
+        sums = xp.concatenate([blocks.amounts.sum(axis=-1), sizes.sum(axis=-1)[:, None]], axis=1)
+        means = (sums * factors[:, None]).sum(axis=0) / xp.maximum(units, 1)
+        used = np.arange(values.shape[-1]) < blocks.units[:, None, None]
+        squares = used * (values - (sums[:, 0] / counts)[..., None]) ** 2
+        between = blocks.units[:, None] * (sums[:, 0] / counts * factors - means[0]) ** 2
+        powers = factors**2 * squares.sum(-1) + between, factors**4 * (squares * squares).sum(-1)
+        lanes = sizes.reshape(*factors.shape, -1, LANES).max(axis=2)
         return cls(
             units=units,
-            scale=scale,
-            mean=mean,
-            size=jnp.abs(values).sum(axis=0) / count,
-            squares=deviations.sum(axis=0),
-            fourths=(deviations**2).sum(axis=0),
-            gross=mass.gross.sum(axis=0) / count,
-            residual=mass.residual.sum(axis=0) / count,
-            peaks=jnp.log(lanes) + scale,
-            jacobian=jacobian / count,
-            flags=union(mass.flags),
-            reports=reports,
+            scale=scale.astype(float),
+            means=means,
+            powers=xp.stack(powers).sum(axis=1),
+            peaks=(xp.log(lanes) + blocks.scale[..., None]).max(axis=0),
+            jacobian=(blocks.jacobian * factors[..., None]).sum(axis=0) / xp.maximum(units, 1),
+            flags=union(blocks.flags),
+            reports=jax.tree.map(lambda report: report.sum(axis=0), blocks.reports),
         )
 
     @classmethod
@@ -61,85 +80,23 @@ class Summary(NamedTuple):
 
     def merge(self, other: "Summary") -> "Summary":
         """The summary of both samples, by the pairwise update of Chan, Golub and LeVeque."""
-        units = self.units + other.units
-        scale = jnp.maximum(self.scale, other.scale)
-        a, b = jnp.exp(self.scale - scale), jnp.exp(other.scale - scale)
-        share = (other.units / jnp.maximum(units, 1)).astype(scale.dtype)
+        xp, units = namespace(self), self.units + other.units
+        scale = xp.maximum(self.scale, other.scale)
+        a, b = xp.exp(self.scale - scale), xp.exp(other.scale - scale)
+        share = (other.units / xp.maximum(units, 1)).astype(scale.dtype)
 
-        def average(mine: jax.Array, theirs: jax.Array) -> jax.Array:
-            mine, theirs = (mine.T * a).T, (theirs.T * b).T
+        def average(mine: Any, theirs: Any) -> Any:
             return mine + share * (theirs - mine)
 
-        gap = b * other.mean - a * self.mean
+        between = (b * other.mean - a * self.mean) ** 2 * self.units * share
+        of_a, of_b = xp.stack([a**2, a**4]), xp.stack([b**2, b**4])
         return Summary(
             units=units,
             scale=scale,
-            mean=average(self.mean, other.mean),
-            size=average(self.size, other.size),
-            squares=a**2 * self.squares + b**2 * other.squares + gap**2 * self.units * share,
-            fourths=a**4 * self.fourths + b**4 * other.fourths,
-            gross=average(self.gross, other.gross),
-            residual=average(self.residual, other.residual),
-            peaks=jnp.maximum(self.peaks, other.peaks),
-            jacobian=average(self.jacobian, other.jacobian),
+            means=average(a * self.means, b * other.means),
+            powers=of_a * self.powers + of_b * other.powers + xp.stack([between, 0 * between]),
+            peaks=xp.maximum(self.peaks, other.peaks),
+            jacobian=average(a[:, None] * self.jacobian, b[:, None] * other.jacobian),
             flags=self.flags | other.flags,
-            reports=jax.tree.map(jnp.add, self.reports, other.reports),
+            reports=jax.tree.map(xp.add, self.reports, other.reports),
         )
-
-    def noise(self) -> jax.Array:
-        """The standard error of the mean.
-
-        A skewed sample that comes out low also understates its variance, so the deviations that
-        dominate it are counted once more. For normal values that adds a few percent at most.
-        """
-        count = jnp.maximum(self.units, 2).astype(self.mean.dtype)
-        spread = self.squares + jnp.sqrt(self.fourths) + self._unseen() ** 2
-        return jnp.sqrt(spread / (count * (count - 1)))
-
-    def _unseen(self) -> jax.Array:
-        """What a heavy tail is expected to add to the sum, beyond the largest value so far.
-
-        It comes from the tail's fit, which is steady, because a sample that comes out low is one
-        whose own largest values are too small. The constants were chosen for coverage on cubes,
-        simplices and l1 balls, and add nothing for a light tail.
-        """
-        shape = jnp.minimum(self.pareto_shape(), 0.7)
-        largest = jnp.exp(self._tail()[0] - self.scale) * (_TAIL - 1) ** shape
-        return 12 * jnp.maximum(shape - 0.4, 0) * largest
-
-    def _tail(self) -> jax.Array:
-        return jnp.sort(self.peaks, axis=0)[-_TAIL:]
-
-    def dof(self) -> jax.Array:
-        """The degrees of freedom of `noise`, which few large deviations make small."""
-        effective = jnp.where(self.fourths > 0, 3 * self.squares**2 / self.fourths, jnp.inf)
-        return jnp.maximum(jnp.minimum(effective, self.units - 1), 3)
-
-    def skew(self) -> jax.Array:
-        """About the skewness of the mean, from the kurtosis beyond a normal sample's."""
-        unseen = self._unseen() ** 2
-        share = (self.fourths + unseen**2) / (self.squares + unseen) ** 2
-        share = jnp.where(self.squares > 0, share, 0)
-        return jnp.sqrt(jnp.maximum(share - 3 / jnp.maximum(self.units, 1), 0))
-
-    def effective_units(self) -> jax.Array:
-        """Kish's effective sample size of the absolute values."""
-        second = self.squares / jnp.maximum(self.units, 1) + self.mean**2
-        return jnp.where(second > 0, self.units * self.size**2 / second, self.units)
-
-    def pareto_shape(self) -> jax.Array:
-        """Hill's estimate from the largest values; the variance is infinite from 1/2 up."""
-        top = self._tail()
-        return jnp.nan_to_num(top[1:].mean(axis=0) - top[0], nan=1, posinf=1)
-
-    def heavy_tailed(self) -> jax.Array:
-        """For each component, whether too few units carry it for `noise` to be trusted.
-
-        A light tail needs 100 effective units, and each 0.1 of Pareto shape beyond 1/2 doubles
-        that. Values that are nearly all alike need only be 16, unless their spread comes from one
-        or two exceptions, of which a larger sample would show more.
-        """
-        needed = 100 * 2 ** (10 * jnp.clip(self.pareto_shape() - 0.5, 0, 0.6))
-        alike = self.effective_units() >= self.units / 2
-        exceptions = (self.squares**2 < 2.5 * self.fourths) & (self.units >= 64)
-        return jnp.where(alike, exceptions, self.effective_units() < needed) | (self.units < 16)

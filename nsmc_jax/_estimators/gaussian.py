@@ -1,17 +1,22 @@
 """The probability that a Gaussian point falls in a body."""
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from nsmc_jax._bodies.base import Body
 from nsmc_jax._core.arrays import as_real
-from nsmc_jax._engine.solve import prepare, solve
+from nsmc_jax._engine.problem import Budget, Problem
 from nsmc_jax._estimate import Estimate
-from nsmc_jax._frame import Frame, full_precision
+from nsmc_jax._estimators.common import estimate, prepare
+from nsmc_jax._frame import Frame
 from nsmc_jax._measures.gaussian import Gaussian
-from nsmc_jax._methods.base import Method
+from nsmc_jax._measures.normal import Normal
+from nsmc_jax._methods.annealed import Annealed
+from nsmc_jax._methods.choice import choose, hard
+from nsmc_jax._methods.independent import Independent
+from nsmc_jax._walks.sphere import SphereWalk
 
 
 def gaussian_probability(
@@ -23,7 +28,7 @@ def gaussian_probability(
     num_samples: int | None = None,
     rtol: float | None = None,
     atol: float | None = None,
-    method: Method | None = None,
+    method: Independent | Annealed | None = None,
     frame: Frame | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
@@ -34,30 +39,13 @@ def gaussian_probability(
     in `integrate`. Rays for the value always start at the mean; the origin of `frame` is only the
     point from which derivatives are taken.
     """
-    key, body, frame = prepare(key, body, frame)
+    words, shape, frame = prepare(key, body, frame)
     n = body.ambient_dim
     if body.dim < n:
         raise ValueError(f"`body` has {body.dim} dimensions in {n}, so its probability is 0")
-    mean = jnp.zeros(n) if mean is None else as_real("mean", mean, n)
-    factor = None if cov is None else _cholesky(as_real("cov", cov, n, n))
-    return solve(
-        key,
-        body,
-        Gaussian(Frame(mean, factor)),
-        frame,
-        num_samples=num_samples,
-        rtol=rtol,
-        atol=atol,
-        method=method,
-        mesh=mesh,
-        progress=progress,
-    )
-
-
-@jax.jit
-def _cholesky(cov: jax.Array) -> jax.Array:
-    """NaN unless `cov` is a covariance; a triangular factor passed by mistake is not one."""
-    spread = jnp.sqrt(jnp.diag(cov))
-    symmetric = jnp.all(jnp.abs(cov - cov.T) <= 0.05 * jnp.outer(spread, spread))
-    with full_precision():
-        return jnp.linalg.cholesky(cov) * jnp.where(symmetric, 1, jnp.nan)
+    mean = as_real("mean", np.zeros(n) if mean is None else mean, n)
+    normal = Normal.of(mean, None if cov is None else as_real("cov", cov, n, n))
+    problem = Problem.of(shape, Gaussian(normal))
+    options = choose(method, problem.parts, SphereWalk.fit, hard)
+    budget = Budget.of(num_samples, rtol, atol)
+    return estimate(words, problem, options, frame, budget, mesh, progress)

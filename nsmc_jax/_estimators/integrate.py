@@ -10,11 +10,15 @@ from jax.sharding import Mesh
 from nsmc_jax._bodies.base import Body
 from nsmc_jax._core.arrays import as_count
 from nsmc_jax._core.closures import Traced, as_args
-from nsmc_jax._engine.solve import prepare, solve
+from nsmc_jax._engine.problem import Budget, Problem
 from nsmc_jax._estimate import Estimate
+from nsmc_jax._estimators.common import estimate, prepare
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.quadrature import RULES, Quadrature, default_nodes
-from nsmc_jax._methods.base import Method
+from nsmc_jax._methods.annealed import Annealed
+from nsmc_jax._methods.choice import choose, stall_by_body
+from nsmc_jax._methods.independent import Independent
+from nsmc_jax._walks import through_volume
 
 
 def integrate(
@@ -26,7 +30,7 @@ def integrate(
     num_samples: int | None = None,
     rtol: float | None = None,
     atol: float | None = None,
-    method: Method | None = None,
+    method: Independent | Annealed | None = None,
     frame: Frame | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
@@ -46,20 +50,12 @@ def integrate(
         raise TypeError(f"`fn` must be a function, not {type(fn).__name__}")
     if rule not in RULES:
         raise ValueError(f"`rule` must be one of {RULES}, not {rule!r}")
-    key, body, frame = prepare(key, body, frame)
+    words, shape, frame = prepare(key, body, frame)
     nodes = default_nodes(rule, body.dim) if nodes is None else as_count("nodes", nodes, 1, 4096)
     traced = Traced("fn", fn, as_args(args), body.ambient_dim)
     if traced.output.size == 0 or jnp.issubdtype(traced.output.dtype, jnp.complexfloating):
         raise TypeError("`fn` must return real numbers; stack the parts of a complex integrand")
-    return solve(
-        key,
-        body,
-        Quadrature(traced, rule, nodes, bool(log)),
-        frame,
-        num_samples=num_samples,
-        rtol=rtol,
-        atol=atol,
-        method=method,
-        mesh=mesh,
-        progress=progress,
-    )
+    problem = Problem.of(shape, Quadrature(traced, rule, nodes, bool(log)))
+    options = choose(method, problem.parts, through_volume, stall_by_body)
+    budget = Budget.of(num_samples, rtol, atol)
+    return estimate(words, problem, options, frame, budget, mesh, progress)

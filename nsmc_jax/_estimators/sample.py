@@ -7,22 +7,25 @@ import jax
 import jax.numpy as jnp
 
 from nsmc_jax._bodies.base import Body
-from nsmc_jax._core.arrays import as_count, is_traced, select
+from nsmc_jax._bodies.shape import Part
+from nsmc_jax._core.arrays import as_count, own_settings, select
 from nsmc_jax._core.closures import refuse_derivative
-from nsmc_jax._core.random import Table
+from nsmc_jax._core.devices import per_device
+from nsmc_jax._core.random import Steps, derive, philox
 from nsmc_jax._engine.problem import Problem
-from nsmc_jax._engine.solve import prepare, warn_unless_ok
 from nsmc_jax._engine.survey import Findings, survey
-from nsmc_jax._frame import Frame, full_precision
-from nsmc_jax._measures.base import Part
-from nsmc_jax._measures.volume import Volume, finite_rays
-from nsmc_jax._methods.annealed import Annealed
-from nsmc_jax._methods.base import Survey, Tuning
-from nsmc_jax._status import Status, flag, union, verdict
+from nsmc_jax._estimators.common import prepare
+from nsmc_jax._frame import Frame
+from nsmc_jax._measures.base import Line, Request, Survey
+from nsmc_jax._measures.volume import Volume
+from nsmc_jax._methods.annealed import Annealing
+from nsmc_jax._methods.base import Tuning
+from nsmc_jax._status import Status, flag, union, verdict, warn_unless_ok
+from nsmc_jax._walks import through_volume
 from nsmc_jax._walks.base import Scene
-from nsmc_jax._walks.points import draw_radii
+from nsmc_jax._walks.points import PointWalk, draw_points
 
-_METHOD, _VOLUME = Annealed(), Volume()
+_METHOD, _VOLUME = Annealing(through_volume), Volume()
 
 _no_derivative = refuse_derivative(
     "Points from `sample` have no derivative in the body. Use `integrate` for a mean over the "
@@ -39,69 +42,53 @@ def sample(
     are all NaN, and outside `jit` a warning says why.
     """
     count = as_count("num_samples", num_samples, 1, 2**26)
-    key, body, frame = prepare(key, body, frame)
-    problem = _no_derivative(Problem(_VOLUME.split(body), _VOLUME))
-    points, status = _sample(key, problem, survey(key, problem, frame, True, False), count)
-    if not is_traced(status):
-        warn_unless_ok(status, f"no points ({Status(int(status)).name.lower()})")
+    words, shape, frame = prepare(key, body, frame)
+    problem = _no_derivative(Problem.of(shape, _VOLUME))
+    points, status = per_device(functools.partial(_sample, count), words, problem, frame)
+    warn_unless_ok(status, "no points ({})")
     return points
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def _sample(
-    key: jax.Array, problem: Problem, findings: Findings, count: int
-) -> tuple[jax.Array, jax.Array]:
+@functools.partial(jax.jit, static_argnums=0)
+@own_settings()
+def _sample(count: int, words: Any, problem: Problem, frame: Frame | None) -> tuple[Any, Any]:
+    parts, findings = problem.parts, Findings.of(survey(Request(pilot=True), words, problem, frame))
     # Walks cannot cross gaps, so there the shares of the components rest on the weights alone.
-    gaps = len(problem.parts) > 1 or problem.parts[0].body.geometry == "general"
-    size = max(count, 512) * (8 if gaps else 1)
-    keys = jax.random.split(key, (3, len(problem.parts)))
-    with full_precision():
-        tunings, directions, logs, flags = zip(
-            *(
-                _pool(
-                    keys[0, i],
-                    part,
-                    findings.surveys[i],
-                    size,
-                    (findings.flags == 0) & ~findings.void[i],
-                )
-                for i, part in enumerate(problem.parts)
-            ),
-            strict=True,
-        )
-        weights = jnp.concatenate(logs)
-        weights = jnp.exp(weights - weights.max())
-        chosen = _resample(keys[1, 0], weights, count)
-        points = jnp.zeros((count, problem.parts[0].outer(tunings[0].frame).origin.size))
-        for i, part in enumerate(problem.parts):
-            owner, place = jnp.divmod(chosen, len(logs[i]))
-            walked = _spread(keys[2, i], part, tunings[i], directions[i][place])
-            points = jnp.where((owner == i)[:, None], walked, points)
+    gaps = len(parts) > 1 or parts[0].shape.geometry == "general"
+    size, enabled = max(count, 512) * (8 if gaps else 1), (findings.flags == 0) & ~findings.void
+    pools = [
+        _pool(derive(words, 1 + 2 * i), part, findings.surveys[i], size, enabled[i])
+        for i, part in enumerate(parts)
+    ]
+    tunings, directions, logs, flags = zip(*pools, strict=True)
+    weights = jax.nn.softmax(jnp.concatenate(logs))
+    chosen = _resample(philox(derive(words, 0)), weights, count)
+    points = jnp.zeros(())
+    for i, part in enumerate(parts):
+        owner, place = jnp.divmod(chosen, len(logs[i]))
+        walked = _spread(derive(words, 2 + 2 * i), part, tunings[i], directions[i][place])
+        points = jnp.where((owner == i)[:, None], walked, points)
 
-    effective = weights.sum() ** 2 / jnp.sum(weights**2)
     status = verdict(
-        findings.flags
-        | union(jnp.stack(flags))
+        union([findings.flags, findings.systematic_flags(), *flags])
         | flag(~(weights.sum() > 0), Status.NO_HITS)
-        | flag(effective < (max(count / 8, 32) if gaps else 32), Status.HEAVY_TAIL)
-        | findings.systematic_flags()
+        | flag(1 / jnp.sum(weights**2) < (max(count / 8, 32) if gaps else 32), Status.HEAVY_TAIL)
     )
     return jnp.where(status == Status.OK, points, jnp.nan), status
 
 
-def _pool(
-    key: jax.Array, part: Part, found: Survey, size: int, enabled: jax.Array
-) -> tuple[Any, ...]:
+def _pool(words: Any, part: Part, found: Survey, size: int, enabled: jax.Array) -> tuple[Any, ...]:
     """A tuning, at least `size` directions with their log weights, and the statuses met."""
-    layout = _METHOD._layout(part, None)
+    layout = _METHOD.layout(part, None)
     blocks = -(-size // layout.units)
 
     def add_block(state: tuple[Any, ...]) -> tuple[Any, ...]:
         tuning, directions, logs, flags, filled, runs = state
-        rays = _METHOD._rays(jax.random.fold_in(key, runs), part, _VOLUME, tuning, layout)
-        retuned, restart, unmixed = _METHOD._review(part, tuning, rays.report)
+        rays = _METHOD.rays(derive(words, runs), part, _VOLUME, tuning, layout)
+        retuned, restart, unmixed = _METHOD.review(part, tuning, rays.report)
         restart &= filled == 0
-        mass = jax.vmap(_VOLUME.bind(part, tuning.frame, 1))(rays.directions[-1])
+        along = _VOLUME.bind(part, tuning.frame)
+        mass = jax.vmap(lambda direction: along(Line(direction, rays.window)))(rays.directions[-1])
         log = rays.log_weights[-1] + mass.scale[:, 0] + jnp.log(mass.value[:, 0])
         return (
             select(restart, retuned, tuning),
@@ -113,13 +100,13 @@ def _pool(
         )
 
     shape, zero = (blocks, layout.units), jnp.int32(0)
-    empty = jnp.ones((*shape, part.body.dim)), jnp.full(shape, -jnp.inf)
+    empty = jnp.ones((*shape, part.shape.dim)), jnp.full(shape, -jnp.inf)
     tuning, directions, logs, flags, _, _ = jax.lax.while_loop(
         lambda state: enabled & (state[3] == 0) & (state[4] < blocks),
         add_block,
-        (_METHOD._start(part, _VOLUME, found), *empty, zero, zero, zero),
+        (_METHOD.start(words, part, _VOLUME, found), *empty, zero, zero, zero),
     )
-    return tuning, directions.reshape(-1, part.body.dim), logs.reshape(-1), flags
+    return tuning, directions.reshape(-1, part.shape.dim), logs.reshape(-1), flags
 
 
 def _resample(key: jax.Array, weights: jax.Array, count: int) -> jax.Array:
@@ -130,31 +117,27 @@ def _resample(key: jax.Array, weights: jax.Array, count: int) -> jax.Array:
     return jnp.searchsorted(passed, jnp.clip(marks, 1e-9, 1) * passed[-1])
 
 
-def _spread(key: jax.Array, part: Part, tuning: Tuning, directions: jax.Array) -> jax.Array:
+def _spread(words: Any, part: Part, tuning: Tuning, directions: jax.Array) -> jax.Array:
     """Walk copies of a direction apart, then place a point on each ray."""
-    count, n = directions.shape
-    walk, scene = tuning.state.walk, Scene(part, _VOLUME, tuning.frame)
-    lanes = _METHOD._layout(part, None).units
+    (count, n), walk, scene = (
+        directions.shape,
+        tuning.state.walk,
+        Scene(part, _VOLUME, tuning.frame),
+    )
+    lanes, stages = _METHOD.layout(part, None).units, jnp.maximum(tuning.stages // 3, 24)
     blocks = -(-count // lanes)
-    stages = jnp.maximum(tuning.state.stages // 3, 24)
 
     def block(inputs: tuple[jax.Array, jax.Array]) -> jax.Array:
-        key, directions = inputs
-        table = Table.draw(key, n + 3, lanes)
-        particles = jax.lax.fori_loop(
-            jnp.int32(0),
-            stages,
-            lambda i, particles: walk.move(scene, particles, jnp.full((), float(n)), table.page(i))[
-                0
-            ],
-            walk.begin(scene, directions),
-        )
-        directions = walk.directions(particles.points)
-        line = part.body._view(tuning.frame)
-        near, far, top, _ = jax.vmap(lambda s: finite_rays(line(s), 1))(directions)
-        radii = draw_radii(near, far, n, table.page(stages).uniform()[0]) * jnp.exp(top)
-        return part.outer(tuning.frame).point(directions * radii[:, None])
+        mine = derive(words, inputs[0])
+        steps = Steps.of(mine, lanes)
 
-    padded = jnp.resize(directions, (blocks, lanes, n))
-    points = jax.lax.map(block, (jax.random.split(key, blocks), padded))
+        def move(stage: jax.Array, points: jax.Array) -> jax.Array:
+            return walk.move(scene, walk.measure(scene, points), float(n), steps, stage)[0]
+
+        points = jax.lax.fori_loop(jnp.int32(0), stages, move, walk.begin(inputs[1]))
+        rays = PointWalk(jnp.ones(())).measure(scene, walk.directions(points))
+        z = draw_points(rays, n, jax.random.uniform(philox(mine), (lanes,)))
+        return part.outer(tuning.frame).point(z)
+
+    points = jax.lax.map(block, (jnp.arange(blocks), jnp.resize(directions, (blocks, lanes, n))))
     return points.reshape(blocks * lanes, -1)[:count]

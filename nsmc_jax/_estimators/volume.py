@@ -1,19 +1,27 @@
 """Volumes, and the frames they are measured in."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 
 from nsmc_jax._bodies.base import Body
-from nsmc_jax._core.arrays import is_traced
-from nsmc_jax._engine.solve import prepare, solve, warn_unless_ok
-from nsmc_jax._engine.survey import check_part
+from nsmc_jax._core.arrays import own_settings
+from nsmc_jax._core.devices import per_device
+from nsmc_jax._engine.problem import Budget, Problem
+from nsmc_jax._engine.survey import survey
 from nsmc_jax._estimate import Estimate
-from nsmc_jax._frame import Frame, full_precision
-from nsmc_jax._measures.base import Part
+from nsmc_jax._estimators.common import estimate, prepare
+from nsmc_jax._frame import Frame, written_out
+from nsmc_jax._measures.base import Request
 from nsmc_jax._measures.volume import Volume
-from nsmc_jax._methods.base import Method
-from nsmc_jax._status import Status, verdict
+from nsmc_jax._methods.annealed import Annealed
+from nsmc_jax._methods.choice import any_stall, choose
+from nsmc_jax._methods.independent import Independent
+from nsmc_jax._status import verdict, warn_unless_ok
+from nsmc_jax._walks import through_volume
 
 
 def volume(
@@ -22,7 +30,7 @@ def volume(
     *,
     num_samples: int | None = None,
     rtol: float | None = None,
-    method: Method | None = None,
+    method: Independent | Annealed | None = None,
     frame: Frame | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
@@ -40,18 +48,11 @@ def volume(
         mesh: Devices to share the directions among.
         progress: Show a progress bar, except under `jit` or `vmap`.
     """
-    key, body, frame = prepare(key, body, frame)
-    return solve(
-        key,
-        body,
-        Volume(),
-        frame,
-        num_samples=num_samples,
-        rtol=rtol,
-        method=method,
-        mesh=mesh,
-        progress=progress,
-    )
+    words, shape, frame = prepare(key, body, frame)
+    problem = Problem.of(shape, Volume())
+    options = choose(method, problem.parts, through_volume, any_stall)
+    budget = Budget.of(num_samples, rtol, None)
+    return estimate(words, problem, options, frame, budget, mesh, progress)
 
 
 def fit_frame(key: jax.Array, body: Body, *, start: Frame | None = None) -> Frame:
@@ -60,21 +61,18 @@ def fit_frame(key: jax.Array, body: Body, *, start: Frame | None = None) -> Fram
     `start`, such as the frame of the last step of an optimisation, shortens the search. The frame
     has no derivative. It is NaN if the body has none: when it is empty, flat or unbounded, say.
     """
-    key, body, start = prepare(key, body, start)
-    frame, status = _fit(key, jax.lax.stop_gradient(Part(*body._pieces()[0]._unwrap())), start)
-    if not is_traced(status):
-        warn_unless_ok(status, f"no frame ({Status(int(status)).name.lower()})")
+    words, shape, start = prepare(key, body, start)
+    problem = jax.lax.stop_gradient(Problem.of(shape, Volume()))
+    frame, status = per_device(_fit, words, problem._replace(parts=problem.parts[:1]), start)
+    warn_unless_ok(status, "no frame ({})")
     return frame
 
 
 @jax.jit
-def _fit(key: jax.Array, part: Part, start: Frame | None) -> tuple[Frame, jax.Array]:
-    with full_precision():
-        if start is not None and part.chart is not None:
-            start = part.chart.pull(start)
-        found = part.body._locate(key, start)
-        frame, flags = part.outer(found.frame), check_part(part)
-    flags = jnp.where(flags != 0, flags, found.flags)
+@own_settings()
+def _fit(words: Any, problem: Problem, start: Frame | None) -> tuple[Frame, jax.Array]:
+    (found,) = survey(Request(refit=True), words, problem, start)
     # One structure for every body, so that a frame can be carried through a loop.
-    frame = Frame(frame.origin, frame.dense())
-    return jax.tree.map(lambda x: jnp.where(flags == 0, x, jnp.nan), frame), verdict(flags)
+    frame = written_out(problem.parts[0].outer(found.frame))
+    frame = jax.tree.map(lambda x: jnp.where(found.flags == 0, x, np.nan), frame)
+    return frame, verdict(found.flags)

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._lines.segments import Segments
+from nsmc_jax._lines.segments import Segments, Window
 
 
 def subtract(a: Segments, b: Segments) -> Segments:
@@ -60,9 +60,16 @@ def intersect(a: Segments, b: Segments) -> Segments:
     return Segments.of(lo, hi, a.flags | b.flags)
 
 
-def window(found: Segments, lo: Any, hi: Any) -> tuple[jax.Array, jax.Array]:
-    """The shortest interval that holds what `found` has of [lo, hi]; (0, 0) if that is nothing."""
-    start, stop = jnp.maximum(found.lo, lo), jnp.minimum(found.hi, hi)
+def clip(found: Segments, window: Window) -> Segments:
+    """What `found` has of `window`."""
+    if window is None:
+        return found
+    return intersect(found, Segments.of(*window))
+
+
+def span(found: Segments, window: Window) -> Window:
+    """The shortest interval that holds what `found` has of `window`; (0, 0) if that is nothing."""
+    start, stop, _ = jax.lax.stop_gradient(clip(found, window))
     used = start < stop
     lo, hi = jnp.where(used, start, jnp.inf).min(), jnp.where(used, stop, -jnp.inf).max()
-    return jax.lax.stop_gradient((jnp.where(used.any(), lo, 0), jnp.where(used.any(), hi, 0)))
+    return jnp.where(used.any(), lo, 0), jnp.where(used.any(), hi, 0)

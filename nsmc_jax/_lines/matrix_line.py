@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 
 from nsmc_jax._core.arrays import epsilon, matmul
-from nsmc_jax._frame import full_precision
 from nsmc_jax._lines.segments import Segments
 from nsmc_jax._rounding.pencils import congruent
 from nsmc_jax._status import Status, flag
@@ -28,7 +27,7 @@ class _Arc(NamedTuple):
 
 def from_identity(matrix: jax.Array, rate: jax.Array) -> Segments:
     """For a `matrix` that is the identity, but for rounding and its derivatives."""
-    vectors = _eigh(jax.lax.stop_gradient(rate))[1]
+    vectors = jnp.linalg.eigh(jax.lax.stop_gradient(rate))[1]
     return _between(matrix, rate, _outermost(vectors), jnp.bool_(True), jnp.int32(0))
 
 
@@ -51,10 +50,10 @@ def from_anywhere(matrix: jax.Array, rate: jax.Array) -> Segments:
         angle = (arc.lo + arc.hi) / 2
         here = jnp.cos(angle) * a + jnp.sin(angle) * b
         ahead = jnp.cos(angle) * b - jnp.sin(angle) * a
-        values, vectors = _eigh(here)
+        values, vectors = jnp.linalg.eigh(here)
         inside = values[0] > 0
         root = vectors.T * jax.lax.rsqrt(jnp.where(inside, values, 1))[:, None]
-        pairs = matmul(root.T, _eigh(congruent(root, ahead))[1])
+        pairs = matmul(root.T, jnp.linalg.eigh(congruent(root, ahead))[1])
         vectors = jnp.where(inside, pairs, vectors)
         best = angle + jnp.arctan2(_forms(ahead, vectors), _forms(here, vectors))
         lo = jnp.maximum(arc.lo, best.max() - jnp.pi / 2)
@@ -103,9 +102,3 @@ def _forms(matrix: jax.Array, vectors: jax.Array) -> jax.Array:
 def _normalised(matrix: jax.Array) -> jax.Array:
     size = jnp.abs(matrix).max()
     return matrix / jnp.where(size > 0, size, 1)
-
-
-def _eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    with full_precision():
-        values, vectors = jnp.linalg.eigh(matrix)
-    return values, vectors

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from nsmc_jax._core.arrays import epsilon, matmul
+from nsmc_jax._core.cpu import apply_own
 
 _ATTEMPTS = 4
 
@@ -101,7 +102,7 @@ def _roll(
         done = ~(distance.max() > 8 * epsilon()) | ~(limit < jnp.inf)
         angle = jnp.where(done, 0, depth[entering] / rate[entering])
 
-        column = _apply(inverse, rows[entering])
+        column = apply_own(inverse, rows[entering])
         change = jnp.where(done, 0, (column - (slots == slot)) / column[slot])
         leaving = held[slot]
         enters, leaves = (everyone == entering) & ~done, (everyone == leaving) & ~done
@@ -142,7 +143,7 @@ def _roll(
 
 def _violations(basis: _Basis, reach: jax.Array | None) -> tuple[jax.Array, jax.Array]:
     """The weights of the basis, and how far the line passes outside each side of its face."""
-    values = _apply(basis.inverse, basis.target)
+    values = apply_own(basis.inverse, basis.target)
     if reach is None:
         excess = jnp.where(basis.held == len(basis.side), jnp.abs(values), -values)
     else:
@@ -164,7 +165,7 @@ def _certify(
 
     def refine(_: jax.Array, weights: jax.Array) -> jax.Array:
         error = across(origin - matmul(weights, rows))
-        return weights.at[basis.held].add(_apply(basis.inverse, error), mode="drop")
+        return weights.at[basis.held].add(apply_own(basis.inverse, error), mode="drop")
 
     weights = jnp.zeros(len(rows)) if reach is None else -basis.side * reach
     weights = jax.lax.fori_loop(0, 3, refine, weights)
@@ -181,11 +182,6 @@ def _certify(
     wall = across(jnp.sign(values[slot]) * basis.inverse[slot])
     missed = jnp.sum(wall * origin) - support(wall) > 8 * epsilon() * jnp.linalg.norm(wall)
     return Exit(weights, normal[:-1], hit & ~missed, hit | missed)
-
-
-def _apply(matrix: jax.Array, vector: jax.Array) -> jax.Array:
-    # Under vmap every line has its own matrix, and XLA's batched products are slower than this.
-    return jnp.sum(matrix * vector, axis=1)
 
 
 def _of(reach: jax.Array, index: jax.Array) -> jax.Array:

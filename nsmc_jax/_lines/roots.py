@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from nsmc_jax._core.arrays import epsilon
-from nsmc_jax._frame import full_precision
+from nsmc_jax._core.arrays import epsilon, own_settings
 
 # Squares of distances between these limits stay inside float32's range.
 _NEAREST, _FARTHEST = 1e-17, 1e17
+_INTERPOLATED_STEPS, _MAX_STEPS = 60, 250
 
 Level = Callable[[jax.Array], jax.Array]
 
@@ -24,94 +25,97 @@ class Bracket(NamedTuple):
     old_level: jax.Array
 
 
-def find_bracket(level: Level) -> Bracket:
-    """Bracket the first exit in t > 0 to a factor of 2, starting from 1; t = 0 is inside."""
+def first_exit(level: Level, interpolate: bool) -> jax.Array:
+    """The exit in t > 0 of a ray that starts inside, at any scale, searched for from t = 1.
 
-    def searching(state: tuple[Bracket, jax.Array]) -> jax.Array:
-        lo, _, hi, _ = state[0]
-        return (hi > 2 * lo) & (lo < _FARTHEST) & (hi > _NEAREST)
-
-    def probe(state: tuple[Bracket, jax.Array]) -> tuple[Bracket, jax.Array]:
-        (lo, lo_level, hi, hi_level), factor = state
-        t = jnp.where(hi == jnp.inf, lo * factor, jnp.where(lo == 0, hi / factor, (lo * hi) ** 0.5))
-        t = jnp.where(factor < 1.2, 1, t)
-        value = level(t)
-        inside = value <= 0
-        bracket = Bracket(
-            jnp.where(inside, t, lo),
-            jnp.where(inside, value, lo_level),
-            jnp.where(inside, hi, t),
-            jnp.where(inside, hi_level, value),
-        )
-        return bracket, jnp.minimum(factor * factor, 16)
-
-    zero = jnp.zeros(())
-    start = Bracket(zero, zero - 1, zero + jnp.inf, zero + 1), zero + 1.18
-    return jax.lax.while_loop(searching, probe, start)[0]
+    It is inf where the ray never leaves, and 0 where it is never inside.
+    """
+    unknown = Bracket(*jnp.array([0, -1, jnp.inf, 1]))
+    return refine(level, unknown, interpolate, 0.0, from_zero=True)
 
 
-def refine(level: Level, bracket: Bracket, interpolate: bool, floor: Any = 0.0) -> jax.Array:
+def refine(
+    level: Level, bracket: Bracket, interpolate: bool, floor: Any, from_zero: bool = False
+) -> jax.Array:
     """The crossing in a bracket, to a few units in the last place or to `floor`.
 
     Volume goes with the n-th power, so nothing coarser will do. A boolean level is bisected. A
     continuous one takes Chandrupatla's step: inverse quadratic where that is safe, else bisection.
-    The result is inf where the ray never leaves, 0 where it is never inside, and NaN where the
-    level is NaN at the crossing.
+    The result is NaN where the level is NaN at the crossing.
     """
 
-    def tolerance(bracket: Bracket) -> jax.Array:
-        return epsilon() * jnp.maximum(jnp.abs(bracket.new), jnp.abs(bracket.old)) + floor
-
-    def wide(state: tuple[Bracket, jax.Array, jax.Array]) -> jax.Array:
-        bracket, _, steps = state
-        width = jnp.abs(bracket.old - bracket.new)
-        return (width > 3 * tolerance(bracket)) & (width > _NEAREST * epsilon()) & (steps < 200)
-
-    def narrow(state: tuple[Bracket, jax.Array, jax.Array]) -> tuple[Any, ...]:
-        (a, fa, b, fb), share, steps = state
-        t = a + share * (b - a)
+    def advance(state: tuple[Bracket, jax.Array, jax.Array]) -> tuple[Any, ...]:
+        (a, fa, b, fb), t, steps = state
         ft = level(t)
         same = (ft <= 0) == (fa <= 0)
         c, fc = jnp.where(same, a, b), jnp.where(same, fa, fb)
         bracket = a, fa, b, fb = Bracket(t, ft, jnp.where(same, b, a), jnp.where(same, fb, fa))
+        least = (epsilon() * jnp.maximum(jnp.abs(a), jnp.abs(b)) + floor) / jnp.abs(b - a)
+        share: Any = 0.5
         if interpolate:
             place, rise = (a - b) / (c - b), (fa - fb) / (fc - fb)
-            safe = (rise**2 < place) & ((1 - rise) ** 2 < 1 - place) & (steps < 40)
             guess = fa / (fb - fa) * (fc / (fb - fc))
             guess += (c - a) / (b - a) * (fa / (fc - fa)) * (fb / (fc - fb))
             # On a grazing ray the levels are rounding noise, and two of them may be equal.
-            safe &= jnp.isfinite(guess)
-            least = jnp.minimum(2 * tolerance(bracket) / jnp.abs(b - a), 0.5)
-            share = jnp.clip(jnp.where(safe, guess, 0.5), least, 1 - least)
-        return bracket, share, steps + 1
+            safe = (rise**2 < place) & ((1 - rise) ** 2 < 1 - place) & jnp.isfinite(guess)
+            safe &= (steps < _INTERPOLATED_STEPS) & ((c != 0) | (not from_zero))
+            margin = jnp.minimum(2 * least, 0.5)
+            share = jnp.clip(jnp.where(safe, guess, 0.5), margin, 1 - margin)
+        t, done = a + share * (b - a), ~(least < 1 / 3)
+        if from_zero:
+            lo, hi = jnp.minimum(a, b), jnp.maximum(a, b)
+            t = jnp.where(hi > 2 * lo, _by_ratios(lo, hi), t)
+            done = jnp.where(hi > 2 * lo, (lo > _FARTHEST) | (hi < _NEAREST), done)
+        return bracket, t, jnp.where(done, _MAX_STEPS, steps + 1)
 
-    never_inside = (bracket.new == 0) & (bracket.old <= _NEAREST) & (bracket.old > 0)
-    start = bracket._replace(old=jnp.where(never_inside, 0, bracket.old))
-    end = jax.lax.while_loop(wide, narrow, (start, jnp.full((), 0.5), jnp.int32(0)))[0]
-    return jnp.where(jnp.isnan(end.new_level + end.old_level), jnp.nan, (end.new + end.old) / 2)
+    first = jnp.ones(()) if from_zero else (bracket.new + bracket.old) / 2
+    start = bracket, first, jnp.int32(0)
+    end = jax.lax.while_loop(lambda state: state[2] < _MAX_STEPS, advance, start)[0]
+    t = (end.new + end.old) / 2
+    t = jnp.where(from_zero & (t < _NEAREST), 0, t)
+    return jnp.where(jnp.isnan(end.new_level) | jnp.isnan(end.old_level), jnp.nan, t)
+
+
+def _by_ratios(lo: jax.Array, hi: jax.Array) -> jax.Array:
+    """The next t in a wide bracket: steps from 1 grow to a factor of 16, then ln t is bisected."""
+    up, down = lo * jnp.minimum(1.4 * lo, 16), hi * jnp.maximum(hi / 1.4, 1 / 16)
+    return jnp.where(hi == jnp.inf, up, jnp.where(lo == 0, down, jnp.sqrt(lo * hi)))
 
 
 @jax.custom_jvp
-def on_boundary(t: jax.Array, body: Any, origin: jax.Array, direction: jax.Array) -> jax.Array:
+def on_boundary(t: Any, inward: Any, level: Level, origin: Any, direction: Any) -> jax.Array:
     """Crossings `t`, with the derivative that the implicit function theorem gives them.
 
-    The search itself has none: differentiating through bisection gives 0.
+    The search itself has none: differentiating through bisection gives 0. `inward` is the sign
+    of a step from each crossing into the set, and `level`, a pytree, takes a point.
     """
     return t
 
 
 @on_boundary.defjvp
+@own_settings()
 def _on_boundary_jvp(primals: Any, tangents: Any) -> Any:
-    t, body, origin, direction = primals
-    crossing = jnp.isfinite(t) & (t != 0)
+    t, inward, level, origin, direction = primals
+    unit = epsilon() * jnp.abs(origin).max() / jnp.abs(direction).max()
 
-    def slide(t: jax.Array, crossing: jax.Array) -> jax.Array:
-        inputs = (body, origin, direction)
-        _, rise = jax.jvp(lambda f, o, d: f._level(o + t * d), inputs, tuple(tangents[1:]))
-        _, slope = jax.jvp(body._level, (origin + t * direction,), (direction,))
+    def probe(t: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return jax.jvp(level, (origin + t * direction,), (direction,))
+
+    def slide(t: jax.Array, inward: jax.Array) -> jax.Array:
+        # A level may overflow or saturate on one side, and be flat on the boundary itself. So the
+        # slope is taken just beside it: inside if that serves, else outside.
+        crossing = jnp.isfinite(t) & (t != 0)
+        beside = t + inward * (unit + epsilon() * jnp.abs(t)) * np.array([8, 512, -8])
+        # An end that is no crossing needs only some point where the derivative is finite.
+        beside = jnp.where(crossing, beside, np.array([1, 1 / 32, 1 / 1024]))
+        values, slopes = jax.vmap(probe)(beside)
+        serves = jnp.where(np.arange(3) < 2, (values <= 0) & (slopes * inward < 0), slopes != 0)
+        serves = jnp.isfinite(slopes) & (serves | ~crossing)
+        t, slope = (
+            jnp.where(serves[0], x[0], jnp.where(serves[1], x[1], x[2])) for x in (beside, slopes)
+        )
+        inputs = (level, origin, direction)
+        _, rise = jax.jvp(lambda f, o, d: f(o + t * d), inputs, tuple(tangents[2:]))
         return jnp.where(crossing, rise * jnp.where(crossing, -1 / slope, 0), 0)
 
-    # An end that is no crossing borrows a point where the level is known to have a derivative.
-    spare = jnp.where(crossing.any(), t[jnp.argmax(crossing)], 1)
-    with full_precision():
-        return t, jax.vmap(slide)(jnp.where(crossing, t, spare), crossing)
+    return t, jax.vmap(slide)(t, inward)

@@ -1,68 +1,77 @@
-"""Where a line is inside a body of any shape, from a grid of points along it."""
+"""Where a line is inside a set of any shape, from a grid of points along it."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from nsmc_jax._core.arrays import epsilon
-from nsmc_jax._lines.roots import Bracket, refine
+from nsmc_jax._lines.roots import Bracket, Level, refine
 from nsmc_jax._lines.segments import Segments
 from nsmc_jax._status import Status, flag
 
-if TYPE_CHECKING:
-    from nsmc_jax._bodies.implicit import Implicit
+
+class Grid(NamedTuple):
+    """Rising values of t, and whether the first and the last are set by a bound on the set."""
+
+    points: jax.Array
+    cut_first: jax.Array
+    cut_last: jax.Array
+
+    @classmethod
+    def of(
+        cls, offset: Any, heading: Any, radius: Any, stated: bool, lo: Any, hi: Any, steps: int
+    ) -> "Grid":
+        """In [lo, hi], on a line that starts at `offset` from the centre of a bounding ball."""
+        square = jnp.sum(heading**2)
+        middle = -jnp.sum(offset * heading) / square
+        half = jnp.sqrt(jnp.maximum(middle**2 + (radius**2 - jnp.sum(offset**2)) / square, 0))
+        # A guessed radius gives way to the caller's window; a stated bound does not.
+        cut_first = (lo == -jnp.inf) | (stated & (middle - half > lo))
+        cut_last = (hi == jnp.inf) | (stated & (middle + half < hi))
+        first = jnp.where(cut_first, middle - half, lo)
+        length = jnp.maximum(jnp.where(cut_last, middle + half, hi) - first, 0)
+
+        # The grid shifts from line to line, so that no thin layer can hide from all of them.
+        shift = (997 * jnp.sum(heading * np.cos(np.arange(len(heading)))) / square**0.5) % 1
+        shares = jnp.clip((jnp.arange(steps + 2) - shift) / steps, 0, 1)
+        points = first + shares * length
+        # One point is the nearest to the centre, around which a small set would fall through.
+        nearest = (jnp.abs(points - middle) < length / (2 * steps)) & (shares > 0) & (shares < 1)
+        nearest &= (middle > first) & (middle < first + length)
+        return cls(jnp.where(nearest, middle, points), cut_first, cut_last)
 
 
-def scan(
-    moving: "Implicit", origin: jax.Array, direction: jax.Array, lo: jax.Array, hi: jax.Array
-) -> Segments:
-    """Look at a grid of points in [lo, hi], then refine every change of side.
+def scan(level: Level, attach: Callable[..., Any], grid: Grid, slots: int, continuous: bool) -> Any:
+    """Look at the grid's points, then refine every change of side; `attach` adds derivatives.
 
-    A segment that is still open at `lo` or `hi` goes on to infinity, so that whoever set that end
-    supplies it, and its derivative.
+    A segment that is still open at an end of the caller's window goes on to infinity, so that
+    whoever set that end supplies it, and its derivative.
     """
-    body, start, heading, lo, hi = jax.lax.stop_gradient((moving, origin, direction, lo, hi))
-    offset, square = body.anchor() - start, jnp.sum(heading**2)
-    middle = jnp.sum(offset * heading) / square
-    radius = body._radius()
-    half = jnp.sqrt(jnp.maximum(middle**2 + (radius**2 - jnp.sum(offset**2)) / square, 0))
-    # A guessed radius gives way to the caller's window; a stated bound does not.
-    stated = body._bounded_for_sure
-    cut_first = (lo == -jnp.inf) | (stated & (middle - half > lo))
-    cut_last = (hi == jnp.inf) | (stated & (middle + half < hi))
-    first = jnp.where(cut_first, middle - half, lo)
-    last = jnp.maximum(jnp.where(cut_last, middle + half, hi), first)
-
-    def level(t: jax.Array) -> jax.Array:
-        return body._level(start + t * heading)
-
-    # The grid shifts from line to line, so that no thin layer can hide from all of them.
-    shift = (997 * jnp.sum(heading * jnp.cos(jnp.arange(body.dim))) / square**0.5) % 1
-    shares = jnp.clip((jnp.arange(body.resolution + 2) - shift) / body.resolution, 0, 1)
-    grid = first + shares * (last - first)
-    levels = jax.vmap(level)(grid)
+    points, cut_first, cut_last = grid
+    first, last = points[0], points[-1]
+    levels = jax.vmap(level)(points)
     inside = (levels <= 0) & (last > first)
 
     # Outside points at both ends make every segment start and stop at a change.
     padded = jnp.pad(inside, 1)
     changes = jnp.cumsum(padded[1:] != padded[:-1])
-    slots = jnp.arange(2 * body._slots)
-    after = jnp.sum(changes <= slots[:, None], axis=1)
-    left, right = jnp.clip(after - 1, 0, len(grid) - 1), jnp.minimum(after, len(grid) - 1)
-    brackets = Bracket(grid[left], levels[left], grid[right], levels[right])
-    floor = epsilon() * (last - first) / body.resolution
-    t = jax.vmap(lambda bracket: refine(level, bracket, body._continuous, floor))(brackets)
+    ends = np.arange(2 * slots)
+    after = jnp.sum(changes <= ends[:, None], axis=1)
+    left, right = jnp.clip(after - 1, 0, len(points) - 1), jnp.minimum(after, len(points) - 1)
+    brackets = Bracket(points[left], levels[left], points[right], levels[right])
+    floor = epsilon() * (last - first) / len(points)
+    t = jax.vmap(lambda bracket: refine(level, bracket, continuous, floor))(brackets)
 
-    used = slots < changes[-1]
-    t = moving._attach(jnp.where(used & (left != right), t, 0), origin, direction)
+    used = ends < changes[-1]
+    t = attach(jnp.where(used & (left != right), t, 0), (-1) ** ends)
     t = jnp.where(after == 0, jnp.where(cut_first, first, -jnp.inf), t)
-    t = jnp.where(after == len(grid), jnp.where(cut_last, last, jnp.inf), t)
+    t = jnp.where(after == len(points), jnp.where(cut_last, last, jnp.inf), t)
     flags = (
         flag((inside[0] & cut_first) | (inside[-1] & cut_last), Status.REACHES_BOUND)
-        | flag(changes[-1] > len(slots), Status.TOO_MANY_CROSSINGS)
+        | flag(changes[-1] > len(ends), Status.TOO_MANY_CROSSINGS)
         | flag(jnp.isnan(levels).all() & (last > first), Status.INVALID)
-        # A radius is guessed from the centre, so a guess of nothing is the centre's fault.
-        | flag(~(radius > 0), Status.INVALID if stated else Status.BAD_CENTER)
     )
     return Segments.of(jnp.where(used, t, 0)[0::2], jnp.where(used, t, 0)[1::2], flags)

@@ -1,10 +1,13 @@
 """The parts of a line that lie inside a body."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
+
+Window = tuple[Any, Any] | None  # an interval of t; None is the whole line
+WHOLE_LINE = (-jnp.inf, jnp.inf)
 
 
 class Segments(NamedTuple):
@@ -24,6 +27,10 @@ class Segments(NamedTuple):
         lo, hi = jnp.atleast_1d(lo), jnp.atleast_1d(hi)
         unused = lo >= hi
         return cls(jnp.where(unused, 0, lo), jnp.where(unused, 0, hi), jnp.int32(flags))
+
+    def broken(self) -> jax.Array:
+        """Whether an end is NaN."""
+        return (jnp.isnan(self.lo) | jnp.isnan(self.hi)).any()
 
     def rays(self, sides: int) -> tuple[jax.Array, jax.Array]:
         """Near and far distances on the forward ray and, for two sides, the backward one too."""

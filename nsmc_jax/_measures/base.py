@@ -1,4 +1,4 @@
-"""What a radial measure provides."""
+"""What a measure provides: it surveys a shape, and turns the segments of a line into a mass."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
@@ -6,50 +6,74 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._bodies.base import Body, Located
-from nsmc_jax._core.arrays import Node, on_cpu, power_of_two
+from nsmc_jax._bodies.shape import Located, Part, Shape
+from nsmc_jax._core.arrays import Node
 from nsmc_jax._frame import Frame
+from nsmc_jax._lines.segments import Window
+from nsmc_jax._status import Status
+
+PILOT_LINES = 1024
 
 
-class Part(NamedTuple):
-    """One piece of a body, in its own coordinates, and the map from those to the user's."""
+class Line(NamedTuple):
+    """A unit direction in a frame, the part of its line that counts, and a uniform number."""
 
-    body: Body
-    chart: Frame | None
-
-    def outer(self, frame: Frame) -> Frame:
-        """A frame of the body, in the user's coordinates."""
-        return frame if self.chart is None else self.chart.push(frame)
-
-    def log_det(self, frame: Frame) -> jax.Array:
-        return frame.log_det() + (0 if self.chart is None else self.chart.log_det())
+    direction: jax.Array
+    window: Window = None
+    shift: Any = 0.5
 
 
 class Mass(NamedTuple):
-    """value * exp(scale) for each component, whose mean over uniform directions is the result.
+    """value * exp(scale) for each component: its mean over uniform lines is the result.
 
-    Only `value` carries derivatives. On the same scale, `gross` is the mass with no cancellation
-    between signs, and `residual` the size of the part that a quadrature rule missed.
+    Only `value` carries derivatives. The other amounts are on the same scale.
     """
 
     scale: jax.Array
     value: jax.Array
-    gross: jax.Array
-    residual: jax.Array
+    gross: jax.Array  # with no cancellation between the signs of an integrand
+    fragile: jax.Array  # nor between the two ends of a segment: what rounding errors apply to
+    missed: jax.Array  # the size of what the line could not account for; see `Measure.missing`
     flags: jax.Array
 
     @classmethod
-    def exact(cls, scale: jax.Array, value: jax.Array, flags: jax.Array) -> "Mass":
-        """From a positive scalar that needed no quadrature."""
-        return cls(scale[None], value[None], value[None], jnp.zeros(1), flags)
+    def positive(cls, scale: Any, value: Any, fragile: Any, flags: Any, missed: Any = 0.0) -> Any:
+        """From the scalars of a measure with one component."""
+        return cls(*map(jnp.atleast_1d, (scale, value, value, fragile, missed)), flags)
+
+
+class Missing(NamedTuple):
+    """What `Mass.missed` means: a status beyond a share of the whole, and whether it is a bias."""
+
+    status: Status
+    share: float
+    is_bias: bool
+
+
+class Request(NamedTuple):
+    """What is asked of a survey."""
+
+    pilot: bool = False  # the masses of uniform lines, to choose or start a method by
+    derivative: bool = False  # a frame for derivatives
+    refit: bool = False  # the caller's frame is only where fitting starts
+
+
+class Survey(NamedTuple):
+    """What is known of a part before sampling."""
+
+    frame: Frame  # the one to use
+    found: Located  # the shape's own, where it has one, or else the same
+    flags: jax.Array
+    rounding: jax.Array  # the relative error that floating point causes
+    logs: jax.Array  # the pilot's log masses
+    finer: jax.Array | None  # the first of those again with finer scans, if there are scans
 
 
 class Measure(Node):
-    """Turns the segments of a line into a mass. Its leaves are differentiated."""
+    """Its leaves are differentiated."""
 
-    # Whether the result is a volume, or an average over one, so that walking the body helps.
-    fills_body: ClassVar[bool] = True
-    infinite_if_unbounded: ClassVar[bool] = False
+    if_unbounded: ClassVar[float] = jnp.nan  # the result where a line has no end
+    missing: ClassVar[Missing] = Missing(Status.QUADRATURE, 0.25, False)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -61,53 +85,18 @@ class Measure(Node):
         """Roughly how many numbers the work on one line holds at once."""
         return 1
 
-    def bind(self, part: Part, frame: Frame, sides: int) -> Callable[..., Mass]:
-        """The mass along a unit direction of `frame`; for two sides, averaged with its opposite.
+    def light(self, part: Part) -> bool:
+        """Whether a survey is too little work to repay the compiler's effort."""
+        return False
 
-        The function also takes a uniform random number, for a measure that needs one.
-        """
+    def split(self, shape: Shape) -> tuple[Part, ...]:
+        """The parts whose masses add up to the result."""
+        return tuple(shape.parts())
+
+    def survey(self, words: jax.Array, part: Part, given: Frame | None, asked: Request) -> Survey:
+        """`given` is the caller's frame, in the caller's coordinates."""
         raise NotImplementedError
 
-    def bind_derivative(self, part: Part, frame: Frame, sides: int) -> Callable[..., Mass]:
-        """`bind` for a function that will be differentiated."""
-        return self.bind(part, frame, sides)
-
-    def for_derivatives(self, key: jax.Array, part: Part, frame: Frame) -> Frame:
-        """The frame for `bind_derivative`."""
-        return frame
-
-    def split(self, body: Body) -> tuple[Part, ...]:
-        """The parts whose masses add up to the result."""
-        return tuple(Part(*piece._unwrap()) for piece in body._pieces())
-
-    def check(self, part: Part, flags: jax.Array) -> jax.Array:
-        """The statuses that matter to this measure, given those of a part's parameters."""
-        return flags
-
-    def locate(self, key: jax.Array, part: Part, given: Frame | None) -> tuple[Frame, Located]:
-        """The frame to use, and what was learnt about the body."""
-        if given is None:
-            found = part.body._locate(key, None)
-            return found.frame, found
-        frame = given if part.chart is None else part.chart.pull(given)
-        return frame, part.body._verify(key, frame)
-
-    def rounding_error(self, part: Part, frame: Frame) -> jax.Array:
-        """The relative error of the result that floating point causes."""
-        return part.body._rounding_error(frame)
-
-
-def map_lines(along: Callable[..., Any], width: int, *inputs: jax.Array) -> Any:
-    """`vmap(along)`, in as many steps as it takes to keep lines of this width in memory."""
-    count = len(inputs[0])
-    chunk = power_of_two((2**20 if on_cpu() else 2**26) / width, 1, count)
-
-    def together(chunks: Any) -> Any:
-        # Directions are made with the lines along the last axis, which is also the fastest layout.
-        return jax.vmap(along, -1)(*(x.T for x in chunks))
-
-    if chunk == count:
-        return together(inputs)
-    step = jax.checkpoint(together, prevent_cse=False)
-    found = jax.lax.map(step, [x.reshape(-1, chunk, *x.shape[1:]) for x in inputs])
-    return jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[2:]), found)
+    def bind(self, part: Part, frame: Frame, derivative: bool = False) -> Callable[[Line], Mass]:
+        """The mass on a line through the frame's origin: the mean of its two rays'."""
+        raise NotImplementedError

@@ -20,8 +20,6 @@ def _series(n: int, upper: bool, degree: int) -> tuple[np.ndarray, float]:
 
     y = 1 / (1 + √(n/8) |ρ²/n − 1|) falls from 1 at the mode.
     """
-    from scipy.integrate import quad
-
     rate, sign = math.sqrt(n / 8), 1 if upper else -1
     least = 0.0 if upper else 1 / (1 + rate)
 
@@ -29,16 +27,16 @@ def _series(n: int, upper: bool, degree: int) -> tuple[np.ndarray, float]:
         y = least + (1 - least) * (place + 1) / 2
         half_square, width = n / 2 * (1 + sign * (1 / y - 1) / rate), sign * y / math.sqrt(n)
 
-        def density(w: float) -> float:
-            return math.exp(n * width * w - half_square * math.expm1(min(2 * width * w, 50)))
-
-        return math.log(quad(density, 0, np.inf, epsabs=0, epsrel=1e-13)[0] / math.sqrt(n))
+        # The trapezoid rule in ln w, on which the integrand dies away fast at both ends.
+        w = np.exp(np.arange(-40, 8, 1 / 16))
+        logs = n * width * w - half_square * np.expm1(np.minimum(2 * width * w, 50))
+        return math.log(np.sum(w * np.exp(logs)) / 16 / math.sqrt(n))
 
     return np.polynomial.chebyshev.chebinterpolate(np.vectorize(log_ratio), degree), least
 
 
-def _log_tail(n: int, radius: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The log probability beyond `radius`, looking away from √n, and whether that is upwards."""
+def _log_tail(n: int, radius: jax.Array) -> tuple[jax.Array, ...]:
+    """The log probability beyond `radius`, away from √n; ln ρ's log density; if that is upwards."""
     ratio = jnp.minimum(radius, 1e15) / math.sqrt(n)
     square = ratio**2
     upper = square > 1
@@ -52,14 +50,21 @@ def _log_tail(n: int, radius: jax.Array) -> tuple[jax.Array, jax.Array]:
         latest, earlier = term + 2 * place * latest - earlier, latest
     peak = math.log(2) + n / 2 * (math.log(n / 2) - 1) - math.lgamma(n / 2)
     density = peak + n / 2 * (2 * jnp.log(ratio) - (ratio - 1) * (ratio + 1))
-    return density + jnp.log(y) + terms[0] + place * latest - earlier, upper
+    return density + jnp.log(y) + terms[0] + place * latest - earlier, density, upper
 
 
-def chi_masses(n: int, near: jax.Array, far: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """A log scale and, on it, the probability that an n-D normal's length is in each interval."""
-    logs, upper = _log_tail(n, jnp.stack([near, far]))
+def chi_masses(n: int, near: jax.Array, far: jax.Array) -> tuple[jax.Array, ...]:
+    """A log scale and, on it, the probability that an n-D normal's length is in each interval.
+
+    Last comes what rounding errors apply to: the tails that were subtracted, and what each would
+    change by if its end's n-th power did.
+    """
+    logs, densities, upper = _log_tail(n, jnp.stack([near, far]))
     used = far > near
     across = used & upper[1] & ~upper[0]
     scale = jnp.where(across.any(), 0, jnp.where(used, logs, -jnp.inf).max())
-    tails = jnp.where(used & (scale > -jnp.inf), jnp.where(upper, -1, 1) * jnp.exp(logs - scale), 0)
-    return scale, jnp.maximum(across + tails[1] - tails[0], 0)
+    tails, densities = (
+        jnp.where(used & (scale > -jnp.inf), jnp.exp(x - scale), 0) for x in (logs, densities)
+    )
+    masses = jnp.maximum(across + jnp.diff(jnp.where(upper, -tails, tails), axis=0)[0], 0)
+    return scale, masses, jnp.maximum(masses, jnp.sum(tails + densities / n, axis=0))

@@ -13,162 +13,156 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._bodies.affine import chart_error
-from nsmc_jax._bodies.base import Body, Located
-from nsmc_jax._core.arrays import epsilon, log_ball_volume, matmul
-from nsmc_jax._core.random import Table
+from nsmc_jax._bodies.oracles import unpromised
+from nsmc_jax._bodies.shape import Located, Part, Shape
+from nsmc_jax._core.arrays import epsilon, log_ball_volume
+from nsmc_jax._core.cpu import map_lines
+from nsmc_jax._core.random import draw_directions, philox, probes
 from nsmc_jax._frame import Frame
+from nsmc_jax._lines.intervals import clip
 from nsmc_jax._lines.segments import Segments
-from nsmc_jax._measures.base import Mass, Measure, Part, map_lines
+from nsmc_jax._measures.base import PILOT_LINES, Line, Mass, Measure, Missing, Request, Survey
 from nsmc_jax._measures.chi import chi_masses
+from nsmc_jax._measures.normal import Normal, scale_derivative
+from nsmc_jax._measures.volume import FINER, finer_scans
 from nsmc_jax._rounding.moments import shrunk
-from nsmc_jax._status import Status, flag
+from nsmc_jax._status import ENDLESS, Status, bits, flag, has
 
 # Scans end this many standard deviations beyond the typical radius: at a probability below 1e-31.
 _REACH = 12
 
 
 class Gaussian(Measure):
-    fills_body = False
+    missing = Missing(Status.REACHES_BOUND, 0.005, True)
 
-    def __init__(self, law: Frame) -> None:
-        self.law = law
+    def __init__(self, normal: Normal) -> None:
+        self.normal = normal
 
     @property
     def width(self) -> int:
-        return 32 * len(self.law.origin)
+        return 32 * len(self.normal.mean)
 
-    def split(self, body: Body) -> tuple[Part, ...]:
-        return (Part(body, None),)
+    def split(self, shape: Shape) -> tuple[Part, ...]:
+        return (Part(unpromised(shape), None),)
 
-    def check(self, part: Part, flags: jax.Array) -> jax.Array:
-        sound = jnp.isfinite(self.law.origin).all() & (chart_error(self.law) < 1)
-        return flags & ~flag(True, Status.UNBOUNDED) | flag(~sound, Status.INVALID)
+    def survey(self, words: jax.Array, part: Part, given: Frame | None, asked: Request) -> Survey:
+        shape, n = part.shape, part.shape.dim
+        frame = Frame(jnp.zeros(n) if given is None else self.normal.whiten(given.origin))
+        sound = self.normal.sound() & jnp.isfinite(frame.origin).all()
+        directions = draw_directions(philox(words), n, PILOT_LINES)
 
-    def rounding_error(self, part: Part, frame: Frame) -> jax.Array:
-        offset = matmul(jnp.abs(self.law.inverse()), jnp.abs(self.law.origin))
-        return epsilon() * (8 + part.body.dim + 2 * jnp.linalg.norm(offset)) + chart_error(self.law)
+        def weigh(shape: Shape, width: int, directions: jax.Array) -> tuple[jax.Array, ...]:
+            def along(direction: jax.Array) -> tuple[jax.Array, jax.Array]:
+                near, far = self._segments(shape, jnp.zeros(n), Line(direction)).rays(2)
+                scale, masses, _ = chi_masses(n, near, far)
+                radii = jnp.clip(n**0.5, near, far) * jnp.repeat(jnp.array([1, -1]), len(far) // 2)
+                return scale + jnp.log(masses.sum()), jnp.sum(masses * radii) / masses.sum()
 
-    def _line(self, body: Body, origin: jax.Array, direction: jax.Array) -> Segments:
-        reach = jnp.linalg.norm(origin) + math.sqrt(body.dim) + _REACH
-        return body._within(self.law.point(origin), self.law.vector(direction), -reach, reach)
+            return map_lines(along, width + self.width, directions)
 
-    def locate(self, key: jax.Array, part: Part, given: Frame | None) -> tuple[Frame, Located]:
-        frame = Frame(jnp.zeros(part.body.dim))
-        if given is not None:
-            frame = Frame(self.law.pull(given).origin)
-        return frame, Located(frame, jnp.int32(0))
+        logs, radii = weigh(shape, shape.width, directions)
+        if finer := finer_scans(shape):
+            finer = weigh(finer, FINER * shape.width, directions[: PILOT_LINES // 2])[0]
+        if asked.derivative:
+            pivot = self._pivot(shape, directions, logs, radii)
+            frame = Frame(jnp.where(frame.origin.any(), frame.origin, pivot))
+        flags = part.faults() & ~ENDLESS | flag(~sound, Status.INVALID)
+        rounding = epsilon() * (8 + n + 2 * self.normal.offset())
+        logs = logs if asked.pilot or finer is not None else jnp.zeros(1)
+        return Survey(frame, Located(frame), flags, rounding, logs, finer)
 
-    def for_derivatives(self, key: jax.Array, part: Part, frame: Frame) -> Frame:
-        """Unless one was given, the pivot is about the mean of the Gaussian within the body."""
-        n = part.body.dim
-        directions = Table.draw(key, n, 2048).directions()
-
-        def weigh(direction: jax.Array) -> tuple[jax.Array, ...]:
-            near, far = self._line(part.body, jnp.zeros(n), direction).rays(2)
-            scale, masses = chi_masses(n, near, far)
-            radii = jnp.clip(n**0.5, near, far) * jnp.repeat(jnp.array([1, -1]), len(far) // 2)
-            return scale, masses.sum(), jnp.sum(masses * radii)
-
-        scale, mass, moment = map_lines(weigh, part.body._width + self.width, directions)
-        weights = jnp.where(mass > 0, jnp.exp(scale - scale.max()), 0)
-        total = jnp.sum(weights * mass) + 1e-30
-        halves = 2 * ((weights * moment / total)[:, None] * directions).reshape(2, -1, n).sum(
-            axis=1
-        )
-        pivot = jnp.where(part.body.inside(self.law.origin), shrunk(halves), halves.mean(axis=0))
+    def _pivot(self, shape: Shape, directions: Any, logs: jax.Array, radii: jax.Array) -> jax.Array:
+        """About the mean of the Gaussian within the shape."""
+        moments = jnp.where(logs > -jnp.inf, jax.nn.softmax(logs) * radii, 0)
+        halves = 2 * (moments[:, None] * directions).reshape(2, -1, shape.dim).sum(axis=1)
+        pivot = jnp.where(shape.inside(self.normal.mean), shrunk(halves), halves.mean(axis=0))
         # By symmetry that mean may lie on the boundary too, as at the apex of a double cone.
-        stuck = self._on_boundary(part.body, pivot)
-        return Frame(jnp.where(frame.origin.any(), frame.origin, pivot + stuck * directions[0] / 2))
+        return pivot + self._near_boundary(shape, pivot) * directions[0] / 2
 
-    def _on_boundary(self, body: Body, point: jax.Array) -> jax.Array:
-        steps = Table.draw(jax.random.key(0), body.dim, 32).directions() * (0.03 * body.dim**0.5)
-        inside = jax.vmap(body.inside)(self.law.point(point + jnp.vstack([steps, -steps])))
-        return (inside.any() | body.inside(self.law.point(point))) & ~inside.all()
+    def _near_boundary(self, shape: Shape, point: jax.Array) -> jax.Array:
+        steps = probes(shape.dim, 32) * (0.03 * shape.dim**0.5)
+        points = point + jnp.vstack([steps, -steps, jnp.zeros(shape.dim)])
+        inside = jax.vmap(shape.inside)(self.normal.law.point(points))
+        return inside.any() & ~inside[:-1].all()
 
-    def bind(self, part: Part, frame: Frame, sides: int) -> Callable[..., Mass]:
-        n = part.body.dim
-
-        def along(direction: jax.Array, shift: Any = None) -> Mass:
-            found = self._line(part.body, jnp.zeros(n), direction)
-            scale, masses = chi_masses(n, *found.rays(sides))
-            flags = found.flags | flag(jnp.isnan(found.hi - found.lo).any(), Status.INVALID)
-            return Mass.exact(scale, masses.sum() / sides, flags)
-
-        return along
-
-    def bind_derivative(self, part: Part, frame: Frame, sides: int) -> Callable[..., Mass]:
-        fixed, fixed_part = jax.lax.stop_gradient((self, part))
-        value = fixed.bind(fixed_part, frame, sides)
-        change = (
-            self._flux(part.body, frame.origin, sides)
-            if part.body._smooth
-            else self._score(part.body, sides)
+    def _segments(self, shape: Shape, origin: jax.Array, line: Line) -> Segments:
+        law, reach = self.normal.law, jnp.linalg.norm(origin) + math.sqrt(shape.dim) + _REACH
+        lo, hi = line.window or (-reach, reach)
+        window = tuple(jnp.where(jnp.isinf(end), jnp.sign(end) * reach, end) for end in (lo, hi))
+        return clip(
+            shape.segments(law.point(origin), law.vector(line.direction), window), line.window
         )
 
-        def along(direction: jax.Array, shift: Any = None) -> Mass:
-            mass, (log_size, moving) = value(direction), change(direction)
-            scale = jnp.maximum(mass.scale[0], log_size)
+    def bind(self, part: Part, frame: Frame, derivative: bool = False) -> Callable[[Line], Mass]:
+        shape, n = part.shape, part.shape.dim
+        fixed, fixed_shape = jax.lax.stop_gradient((self, shape))
+
+        def along(line: Line) -> Mass:
+            found = fixed._segments(fixed_shape, jnp.zeros(n), line)
+            near, far = found.rays(2)
+            # Where a bound has cut the line short, all that lies beyond it may be missing.
+            beyond = jnp.where(has(found.flags, Status.REACHES_BOUND), far.max(), jnp.inf)
+            scale, masses, fragile = chi_masses(n, jnp.r_[near, beyond], jnp.r_[far, jnp.inf])
+            flags = found.flags & ~bits(Status.REACHES_BOUND) | flag(found.broken(), Status.INVALID)
+            amounts = masses[:-1].sum() / 2, fragile[:-1].sum() / 2
+            return Mass.positive(scale, *amounts, flags, masses[-1] / 2)
+
+        if not derivative:
+            return along
+        moving = self.replace(normal=self.normal.guarded())
+        change = moving._flux(shape, frame.origin) if shape.smooth else moving._score(shape)
+
+        def with_derivative(line: Line) -> Mass:
+            mass, (log_size, moved) = along(line), change(line)
+            scale = jnp.maximum(mass.scale, log_size)
             a, b = (
-                jnp.where(scale > -jnp.inf, jnp.exp(x - scale), 0)
-                for x in (mass.scale[0], log_size)
+                jnp.where(scale > -jnp.inf, jnp.exp(x - scale), 0) for x in (mass.scale, log_size)
             )
-            total = a * mass.value[0] + b * (moving - jax.lax.stop_gradient(moving))
-            return Mass.exact(scale, total, mass.flags)
+            value = a * mass.value + b * (moved - jax.lax.stop_gradient(moved))
+            return Mass(scale, value, a * mass.gross, a * mass.fragile, a * mass.missed, mass.flags)
 
-        return along
+        return with_derivative
 
-    def _flux(self, body: Body, pivot: jax.Array, sides: int) -> Callable[..., Any]:
-        """For a direction, a log scale and a quantity with the probability's derivative."""
-        n, factor = body.dim, jnp.ones(())
-        if sides == 1:
-            # Annealed directions are weighted for rays from the mean, so the pivot must be there.
-            pivot = jnp.zeros(n)
-            fixed, fixed_body = jax.lax.stop_gradient((self, body))
-            factor = jnp.where(fixed._on_boundary(fixed_body, pivot), jnp.nan, 1)
-        log_sphere = log_ball_volume(n) + math.log(n / sides) - n / 2 * math.log(2 * math.pi)
+    def _flux(self, shape: Shape, pivot: jax.Array) -> Callable[[Line], Any]:
+        """For a line, a log scale and a quantity with the probability's derivative."""
+        n = shape.dim
+        log_sphere = log_ball_volume(n) + math.log(n / 2) - n / 2 * math.log(2 * math.pi)
+        fixed, fixed_shape = jax.lax.stop_gradient((self, shape))
+        # Annealed lines are weighted for the mean as their pivot, even if it is on the boundary.
+        stuck = ~pivot.any() & fixed._near_boundary(fixed_shape, pivot)
 
-        def change(direction: jax.Array) -> tuple[jax.Array, jax.Array]:
-            found = self._line(body, pivot, direction)
+        def change(line: Line) -> tuple[jax.Array, jax.Array]:
+            found = self._segments(shape, pivot, line)
             ends = jnp.stack([found.lo, found.hi])
-            counts = jnp.isfinite(ends) & (found.hi > found.lo) & ((ends > 0) | (sides == 2))
+            counts = jnp.isfinite(ends) & (found.hi > found.lo)
             ends = jnp.where(counts, ends, 1)
             t = jax.lax.stop_gradient(ends)
-            square = jnp.sum(pivot**2) + t * (t + 2 * jnp.sum(pivot * direction))
-            logs = jnp.where(
-                counts, jax.scipy.special.xlogy(n - 1, jnp.abs(t)) - square / 2, -jnp.inf
-            )
+            square = jnp.sum(pivot**2) + t * (t + 2 * jnp.sum(pivot * line.direction))
+            logs = jax.scipy.special.xlogy(n - 1, jnp.abs(t)) - square / 2
+            logs = jnp.where(counts, logs, -jnp.inf)
             weights = jnp.where(logs > -jnp.inf, jnp.exp(logs - logs.max()), 0)
-            moving = jnp.sum(weights[1] * ends[1] - weights[0] * ends[0])
-            return logs.max() + log_sphere, _scale_derivative(moving, factor)
+            moved = jnp.sum(weights[1] * ends[1] - weights[0] * ends[0])
+            return logs.max() + log_sphere, scale_derivative(moved, jnp.where(stuck, jnp.nan, 1))
 
         return change
 
-    def _score(self, body: Body, sides: int) -> Callable[..., Any]:
+    def _score(self, shape: Shape) -> Callable[[Line], Any]:
         """As `_flux`, for a boolean body: the mean and covariance move the density instead."""
-        n, fixed = body.dim, jax.lax.stop_gradient(self)
-        relative = fixed.law.pull(Frame(self.law.origin, self.law.dense()))
+        n, fixed, law = shape.dim, jax.lax.stop_gradient(self), self.normal.law
+        relative = fixed.normal.law.pull(Frame(law.origin, law.dense()))
         mean_length = math.sqrt(2) * math.exp(math.lgamma((n + 1) / 2) - math.lgamma(n / 2))
 
-        def change(direction: jax.Array) -> tuple[jax.Array, jax.Array]:
-            ends = jax.lax.stop_gradient(fixed._line(body, jnp.zeros(n), direction).rays(sides))
-            scales, masses = zip(*(chi_masses(n + k, *ends) for k in range(3)), strict=True)
+        def change(line: Line) -> tuple[jax.Array, jax.Array]:
+            ends = jax.lax.stop_gradient(fixed._segments(shape, jnp.zeros(n), line).rays(2))
+            scales, masses, _ = zip(*(chi_masses(n + k, *ends) for k in range(3)), strict=True)
             scale = jnp.stack(scales).max()
             zeroth, first, second = (
                 jnp.where(x > 0, x * jnp.exp(s - scale), 0)
                 for s, x in zip(scales, masses, strict=True)
             )
-            signs = jnp.repeat(jnp.array([1, -1])[:sides], len(first) // sides)
-            moving = mean_length * jnp.sum(signs * first) * jnp.sum(direction * relative.origin)
-            moving += n * second.sum() * jnp.sum(direction * relative.vector(direction))
-            return scale, (moving - zeroth.sum() * jnp.trace(relative.dense())) / sides
+            signs, direction = jnp.repeat(jnp.array([1, -1]), len(first) // 2), line.direction
+            moved = mean_length * jnp.sum(signs * first) * jnp.sum(direction * relative.origin)
+            moved += n * second.sum() * jnp.sum(direction * relative.vector(direction))
+            return scale, (moved - zeroth.sum() * jnp.trace(relative.dense())) / 2
 
         return change
-
-
-@jax.custom_jvp
-def _scale_derivative(x: jax.Array, factor: jax.Array) -> jax.Array:
-    return x
-
-
-_scale_derivative.defjvps(lambda change, _, x, factor: change * factor, None)

@@ -13,11 +13,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from nsmc_jax._bodies.shape import Part
 from nsmc_jax._core.arrays import matmul, real
 from nsmc_jax._core.closures import Traced
 from nsmc_jax._frame import Frame
-from nsmc_jax._measures.base import Mass, Measure, Part
-from nsmc_jax._measures.volume import finite_rays, unit_ball
+from nsmc_jax._lines.intervals import clip
+from nsmc_jax._measures.base import Line, Mass
+from nsmc_jax._measures.volume import Volume, powers, rescale, unit_ball
 
 RULES = ("legendre", "jacobi")
 
@@ -41,7 +43,10 @@ def _rule(count: int, exponent: int) -> tuple[np.ndarray, ...]:
     return (nodes + 1) / 2, vectors[0] ** 2, barycentric / np.abs(barycentric).max()
 
 
-class Quadrature(Measure):
+class Quadrature(Volume):
+    """A volume with a density, which is surveyed like one."""
+
+    if_unbounded = jnp.nan
     static = ("rule", "nodes", "log")
 
     def __init__(self, fn: Traced, rule: str, nodes: int, log: bool) -> None:
@@ -73,14 +78,16 @@ class Quadrature(Measure):
         correction = jnp.r_[-basis.mean(axis=0), jnp.full(self._checks, 1 / self._checks)]
         return jnp.r_[nodes, checks], jnp.pad(weights, (0, self._checks)), correction
 
-    def bind(self, part: Part, frame: Frame, sides: int) -> Callable[..., Mass]:
-        n = part.body.dim
-        line, outer = part.body._view(frame), part.outer(frame)
+    def bind(self, part: Part, frame: Frame, derivative: bool = False) -> Callable[[Line], Mass]:
+        n = part.shape.dim
+        view, outer = part.shape.view(frame), part.outer(frame)
         log_unit, unit = unit_ball(part, frame)
 
-        def along(direction: jax.Array, shift: jax.Array | float = 0.5) -> Mass:
-            near, far, top, flags = finite_rays(line(direction), sides)
-            signs = jnp.repeat(jnp.array([1.0, -1.0])[:sides], len(far) // sides)
+        def along(line: Line) -> Mass:
+            direction, window, shift = line
+            segments = clip(view(direction, window), window)
+            near, far, top, flags = rescale(*segments.rays(2), segments.flags)
+            signs = jnp.repeat(jnp.array([1.0, -1.0]), len(far) // 2)
             used = far > near
             # An unused segment borrows the longest, so that `fn` is not called outside the body.
             longest = jnp.argmax(far - near)
@@ -102,12 +109,14 @@ class Quadrature(Measure):
             found = found.astype(real()).reshape(*radii.shape, -1)
             scale, terms = self._terms(found, log_density[..., None], used[:, None, None])
 
-            terms *= unit / sides
+            terms *= unit / 2
             total = terms.sum(axis=0)
             missed = matmul(correction, total)
             gross = matmul(weights + jnp.maximum(correction, 0), jnp.abs(terms).sum(axis=0)) / 2
             value = matmul(weights, total) + missed
-            return Mass(scale + n * top + log_unit, value, gross, jnp.abs(missed), flags)
+            _, volume, uncancelled, _ = jax.lax.stop_gradient(powers(segments, n))
+            fragile = gross * jnp.where(volume > 0, uncancelled / volume, 1)
+            return Mass(scale + n * top + log_unit, value, gross, fragile, jnp.abs(missed), flags)
 
         return along
 

@@ -6,47 +6,92 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._core.arrays import log_ball_volume
-from nsmc_jax._frame import Frame
+from nsmc_jax._bodies.implicit import rescanned
+from nsmc_jax._bodies.shape import Part, Sight, chart_faults
+from nsmc_jax._core.arrays import epsilon, log_ball_volume, power_of_two
+from nsmc_jax._core.cpu import map_lines
+from nsmc_jax._core.random import philox
+from nsmc_jax._frame import Frame, determinant_error
+from nsmc_jax._lines.intervals import clip
 from nsmc_jax._lines.segments import Segments
-from nsmc_jax._measures.base import Mass, Measure, Part
+from nsmc_jax._measures.base import PILOT_LINES, Line, Mass, Measure, Request, Survey
 from nsmc_jax._status import Status, flag
+
+FINER = 8  # a pilot repeats its scans this many times finer, on half of its lines
 
 
 class Volume(Measure):
-    infinite_if_unbounded = True
+    if_unbounded = jnp.inf
 
-    def bind(self, part: Part, frame: Frame, sides: int) -> Callable[..., Mass]:
-        n = part.body.dim
-        line = part.body._view(frame)
+    def bind(self, part: Part, frame: Frame, derivative: bool = False) -> Callable[[Line], Mass]:
+        view = part.shape.view(frame)
         log_unit, unit = unit_ball(part, frame)
 
-        def along(direction: jax.Array, shift: Any = None) -> Mass:
-            # Signed powers serve both rays at once; XLA is slow on a last axis of length 2.
-            found = line(direction)
-            lo, hi = found.rays(1) if sides == 1 else (found.lo, found.hi)
-            lo, hi, top, flags = _rescale(lo, hi, found.flags)
-            power = jnp.sum(hi * jnp.abs(hi) ** (n - 1) - lo * jnp.abs(lo) ** (n - 1)) / sides
-            return Mass.exact(n * top + log_unit, power * unit, flags)
+        def along(line: Line) -> Mass:
+            found = clip(view(line.direction, line.window), line.window)
+            scale, power, fragile, flags = powers(found, part.shape.dim)
+            return Mass.positive(scale + log_unit, power * unit, fragile, flags)
 
         return along
+
+    def light(self, part: Part) -> bool:
+        return part.shape.formula
+
+    def survey(self, words: jax.Array, part: Part, given: Frame | None, asked: Request) -> Survey:
+        return self._survey(words, part, given, asked)[0]
+
+    def _survey(
+        self, words: jax.Array, part: Part, given: Frame | None, asked: Request
+    ) -> tuple[Survey, Sight]:
+        shape, flags = part.shape, part.faults()
+        hint = None if given is None else part.inner(given)
+        frame = (found := shape.locate(words, hint, not asked.refit)).frame
+        if hint is not None and not asked.refit:
+            frame, flags = hint, flags | flag(chart_faults(hint) != 0, Status.INVALID)
+
+        finer = finer_scans(shape) if shape.geometry == "general" else None
+        count = PILOT_LINES if asked.pilot or finer else PILOT_LINES // 4
+        sight = Sight.of(philox(words), shape, frame, power_of_two(2**20 / shape.dim, 128, count))
+        revealed, rounding = shape.audit(found, sight)
+        rounding += epsilon() + (0 if part.chart is None else determinant_error(part.chart))
+
+        def log_masses(segments: Segments) -> jax.Array:
+            scale, power, _, _ = jax.vmap(powers, (0, None))(segments, shape.dim)
+            return scale + jnp.log(power) + part.log_det(frame)
+
+        logs = log_masses(sight.segments) if asked.pilot or finer else jnp.zeros(1)
+        if finer:
+            half = sight.directions[: len(logs) // 2]
+            finer = log_masses(map_lines(finer.view(frame), FINER * shape.width, half))
+        flags = jnp.where(flags, flags, found.flags | revealed)
+        return Survey(frame, found, flags, rounding, logs, finer), sight
+
+
+def finer_scans(tree: Any) -> Any:
+    """`tree` with finer scans, or None if it has none."""
+    finer = rescanned(tree, FINER)
+    return None if len({jax.tree.structure(x) for x in (tree, finer)}) == 1 else finer
 
 
 def unit_ball(part: Part, frame: Frame) -> tuple[jax.Array, jax.Array]:
     """The log volume of the frame's unit ball, and a factor of 1 that carries its derivative."""
-    log_unit = log_ball_volume(part.body.dim) + part.log_det(frame)
+    log_unit = log_ball_volume(part.shape.dim) + part.log_det(frame)
     fixed = jax.lax.stop_gradient(log_unit)
     return fixed, jnp.exp(log_unit - fixed)
 
 
-def finite_rays(found: Segments, sides: int) -> tuple[jax.Array, ...]:
-    """Near and far ends in units of the farthest, the log of that unit, and the statuses."""
-    return _rescale(*found.rays(sides), found.flags)
+def powers(found: Segments, n: int) -> tuple[jax.Array, ...]:
+    """A log scale; on it, Rⁿ averaged over a line's two rays, and the same uncancelled; flags."""
+    lo, hi, top, flags = rescale(*found)
+    # Signed powers serve both rays, and any number of segments, at once.
+    lo, hi = (end * jnp.abs(end) ** (n - 1) / 2 for end in (lo, hi))
+    return n * top, jnp.sum(hi - lo), jnp.sum(jnp.abs(hi) + jnp.abs(lo)), flags
 
 
-def _rescale(lo: jax.Array, hi: jax.Array, flags: jax.Array) -> tuple[jax.Array, ...]:
-    flags |= flag(jnp.any(jnp.isinf(lo) | jnp.isinf(hi)), Status.UNBOUNDED)
-    lo, hi = (jnp.where(jnp.isinf(lo) | jnp.isinf(hi), 0, end) for end in (lo, hi))
+def rescale(lo: jax.Array, hi: jax.Array, flags: jax.Array) -> tuple[jax.Array, ...]:
+    """Finite ends in units of the farthest, the log of that unit, and the statuses."""
+    endless = jnp.isinf(lo) | jnp.isinf(hi)
+    lo, hi = jnp.where(endless, 0, lo), jnp.where(endless, 0, hi)
     top = jax.lax.stop_gradient(jnp.maximum(-lo, hi).max())
     unit = jnp.where(top == 0, 1, top)
-    return lo / unit, hi / unit, jnp.log(top), flags
+    return lo / unit, hi / unit, jnp.log(top), flags | flag(endless.any(), Status.UNBOUNDED)

@@ -1,13 +1,14 @@
-"""What a method provides."""
+"""What a method provides: it chooses lines and their weights, and tunes itself between rounds."""
 
 from typing import Any, ClassVar, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
-from nsmc_jax._bodies.base import Located
+from nsmc_jax._bodies.shape import Part
 from nsmc_jax._frame import Frame
-from nsmc_jax._measures.base import Measure, Part
+from nsmc_jax._measures.base import Measure, Survey
+from nsmc_jax._status import bits
 
 
 class Layout(NamedTuple):
@@ -18,64 +19,58 @@ class Layout(NamedTuple):
     samples: int
 
 
-class Rays(NamedTuple):
-    """Unit directions of shape (lines, units, dim), and their log weights against the sphere.
+class Effort(NamedTuple):
+    """Samples: in the first round, at most for the default tolerance, and at most for `rtol`."""
 
-    `report` is whatever the method wants to see, summed over blocks, in `Method.review`.
-    """
-
-    directions: jax.Array
-    log_weights: jax.Array
-    report: Any = ()
-
-
-class Survey(NamedTuple):
-    """What is known of a part before sampling: frames, and the log mass of uniform directions."""
-
-    frame: Frame
-    found: Located
-    log_mean: jax.Array
-    log_spread: jax.Array
+    first: int
+    modest: int
+    most: int
 
 
 class Tuning(NamedTuple):
-    """What a method has settled on for one part. A trial round only informs the next tuning."""
+    """What a method has settled on for one part."""
 
     frame: Frame
-    trial: jax.Array
+    trial: Any = np.False_  # a trial round only informs the next tuning
+    stages: Any = np.int32(0)  # of the loop that makes a block; the engine may idle it with 0
     state: Any = ()
 
 
+class Rays(NamedTuple):
+    """Unit directions of shape (lines, units, dim), with log weights against uniform lines.
+
+    `window`, if any, is the lowest and highest t that count on each. `report` is what the method
+    wants to see in `review`, summed over the blocks.
+    """
+
+    directions: jax.Array
+    log_weights: Any = 0.0
+    window: tuple[Any, Any] | None = None
+    report: Any = ()
+
+
 class Method:
-    """Chooses directions and their weights."""
+    """Hashable, for it shapes the compiled programs. Only `layout` and `rays` have no default."""
 
-    _sides: ClassVar[int]
-    # Samples in the first round, at most for the default tolerance, and at most for `rtol`.
-    _first: ClassVar[int]
-    _default_cap: ClassVar[int]
-    _cap: ClassVar[int]
+    effort: ClassVar[Effort]
+    fitted: ClassVar[bool] = False  # whether `start` needs the pilot, and has to be compiled
 
-    def _layout(self, part: Part, num_samples: int | None) -> Layout:
+    def layout(self, part: Part, num_samples: int | None) -> Layout:
+        """`num_samples` is given if it is small enough to shrink the blocks."""
         raise NotImplementedError
 
-    def _work(self, tuning: Tuning, layout: Layout) -> float:
-        """The cost of a unit, in lines, for a tuning that is not traced."""
-        return layout.lines
+    def start(self, words: jax.Array, part: Part, measure: Measure, survey: Survey) -> Tuning:
+        return Tuning(survey.frame)
 
-    def _opening(self, part: Part, tuning: Tuning) -> Any:
-        """The samples in the first round of a run to a tolerance."""
-        return self._first
-
-    def _start(self, part: Part, measure: Measure, survey: Survey) -> Tuning:
-        return Tuning(survey.frame, jnp.bool_(False))
-
-    def _rays(
-        self, key: jax.Array, part: Part, measure: Measure, tuning: Tuning, layout: Layout
+    def rays(
+        self, words: jax.Array, part: Part, measure: Measure, tuning: Tuning, layout: Layout
     ) -> Rays:
+        """One block. The streams of `words` are the method's, but for stream 1."""
         raise NotImplementedError
 
-    def _review(
-        self, part: Part, tuning: Tuning, report: Any
-    ) -> tuple[Tuning, jax.Array, jax.Array]:
-        """After a round: a new tuning, whether to start again with it, and statuses if not."""
-        return tuning, jnp.bool_(False), jnp.int32(0)
+    def review(self, part: Part, tuning: Tuning, report: Any) -> tuple[Tuning, Any, Any]:
+        """After a round: a new tuning, whether to start again with it, and statuses if not.
+
+        On the host the arrays are NumPy's, so this is written over their `namespace`.
+        """
+        return tuning, np.False_, bits()

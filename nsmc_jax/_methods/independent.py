@@ -1,23 +1,32 @@
-"""The paper's estimator: V = vₙ · mean(Rⁿ) over uniform directions."""
+"""The estimator of Arun I. and Venkatapathi, "An algorithm for estimating volumes and other
+integrals in n dimensions":
+
+    directions   s, uniform on the sphere                   `Uniform.rays`, below
+    extents      R(s), where the ray along s leaves         `Shape.view`, `_lines/roots.py`
+    volume       vₙ · mean of R(s)ⁿ                         `_measures/volume.py`
+    integral     n vₙ · mean of ∫₀ᴿ f(ρ s) ρⁿ⁻¹ dρ          `_measures/quadrature.py`
+"""
 
 import dataclasses
-import functools
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from nsmc_jax._core.arrays import on_cpu, power_of_two
-from nsmc_jax._core.random import Table, draw_directions, to_directions
-from nsmc_jax._measures.base import Measure, Part
-from nsmc_jax._methods.base import Layout, Method, Rays, Tuning
+from nsmc_jax._bodies.shape import Part
+from nsmc_jax._core.arrays import power_of_two
+from nsmc_jax._core.cpu import by_device
+from nsmc_jax._core.random import draw_directions, philox, to_directions, to_normal, to_uniform
+from nsmc_jax._core.sobol import sobol
+from nsmc_jax._measures.base import Measure
+from nsmc_jax._methods.base import Effort, Layout, Method, Rays, Tuning
 
 _SOBOL_DIMS = 6
-_FEWEST_LINES, _MOST_LINES = 128, 256  # smaller sets gain nothing
+_FEWEST_LINES, _MOST_LINES = 128, 256  # in a Sobol set; smaller ones gain nothing
+_FEWEST_UNITS = 64  # for the error bar
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Independent(Method):
+class Independent:
     """Uniform directions in antipodal pairs, each of which counts as two samples.
 
     With `sobol`, they come in randomly shifted Sobol sets, and the error is taken over the sets.
@@ -26,33 +35,33 @@ class Independent(Method):
 
     sobol: bool | None = None
 
-    _sides = 2
-    _first, _default_cap, _cap = 2**15, 2**22, 2**26
 
-    def _rays(
-        self, key: jax.Array, part: Part, measure: Measure, tuning: Tuning, layout: Layout
+@dataclasses.dataclass(frozen=True)
+class Uniform(Method):
+    sobol: bool | None = None
+
+    effort = Effort(2**15, 2**22, 2**26)
+
+    def rays(
+        self, words: jax.Array, part: Part, measure: Measure, tuning: Tuning, layout: Layout
     ) -> Rays:
-        n = part.body.dim
+        n = part.shape.dim
         if layout.lines == 1:
-            directions = draw_directions(key, n, layout.units)
-        else:
-            shifts = Table.draw(key, n, layout.units).bits()[:, None, :]
-            directions = to_directions((_sobol(n, layout.lines)[..., None] + shifts).reshape(n, -1))
-        shape = (layout.lines, layout.units)
-        return Rays(directions.T.reshape(*shape, n), jnp.zeros(shape))
+            return Rays(draw_directions(philox(words), n, layout.units)[None])
+        normals = to_normal(shifted_sobol(words, n, layout))
+        return Rays(to_directions(normals).reshape(layout.lines, layout.units, n))
 
-    def _layout(self, part: Part, num_samples: int | None) -> Layout:
-        wanted = (num_samples or self._cap) / 2
-        # At least 64 units are kept, for the error bar.
-        lines = power_of_two(wanted / 64, 1, _MOST_LINES)
-        pays = part.body.dim <= _SOBOL_DIMS and lines >= _FEWEST_LINES
+    def layout(self, part: Part, num_samples: int | None) -> Layout:
+        n, wanted = part.shape.dim, (num_samples or self.effort.most) / 2
+        lines = power_of_two(wanted / _FEWEST_UNITS, 1, _MOST_LINES)
+        pays = n <= _SOBOL_DIMS and lines >= _FEWEST_LINES
         lines = lines if (pays if self.sobol is None else self.sobol) else 1
-        fits = power_of_two(2**17 / part.body.dim, 512, 2048) if on_cpu() else 2**17
-        return Layout(power_of_two(min(2 * wanted - 1, fits) / lines, 64, 2**17), lines, 2 * lines)
+        fits = by_device(power_of_two(2**17 / n, 512, 2048), 2**17)
+        fits = min(fits, 2 * wanted - 1, by_device(2**22, 2**27) / n)
+        return Layout(power_of_two(fits / lines, _FEWEST_UNITS, 2**17), lines, 2 * lines)
 
 
-@functools.cache
-def _sobol(dim: int, count: int) -> np.ndarray:
-    from scipy.stats import qmc
-
-    return (qmc.Sobol(dim, scramble=False).random(count).T * 2.0**32).astype(np.uint32)
+def shifted_sobol(words: jax.Array, dim: int, layout: Layout) -> jax.Array:
+    """A Sobol set for each unit, each shifted at random, with the points as columns."""
+    shifts = jax.random.bits(philox(words), (dim, 1, layout.units), jnp.uint32)
+    return to_uniform(sobol(dim, layout.lines)[..., None] + shifts).reshape(dim, -1)

@@ -4,21 +4,20 @@ Each step raises mean(ln R) + ln det(frame) / n, which by Jensen's inequality is
 on the log of the volume's n-th root, and equals it once the body is a ball.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._core.arrays import epsilon, matmul, select
-from nsmc_jax._core.random import Table
-from nsmc_jax._frame import Frame
+from nsmc_jax._core.arrays import epsilon, select
+from nsmc_jax._core.random import draw_directions, philox
+from nsmc_jax._frame import MOST_DENSE, Frame, is_dense, scales
 from nsmc_jax._rounding.moments import of_eigenvalues, outer_means, shrunk
-from nsmc_jax._status import Status, flag, has, union
-
-if TYPE_CHECKING:
-    from nsmc_jax._bodies.base import Body
+from nsmc_jax._status import ENDLESS, Status, bits, flag, has, union
 
 _MAX_STEPS = 60
+_ALWAYS_DENSE = 48  # dimensions up to which a full matrix costs too little to try a diagonal first
 
 
 class _State(NamedTuple):
@@ -28,86 +27,138 @@ class _State(NamedTuple):
     flags: jax.Array
     steps: jax.Array
     done: jax.Array
+    oblique: jax.Array  # whether the last normals ask for more than a diagonal
 
 
-def round_by_chords(key: jax.Array, body: "Body", start: Frame) -> tuple[Frame, jax.Array]:
-    """A frame in which extents are near 1, and its statuses. Only a convex body's origin moves."""
-    n = body.dim
+def round_by_chords(
+    words: jax.Array, view: Callable[[Frame], Any], inside: Any, smooth: bool, start: Frame
+) -> tuple[Frame, jax.Array]:
+    """A frame in which extents are near 1, and its statuses.
+
+    `view` gives a frame's segments as a function of the direction. The origin moves only for a
+    convex body, for which the caller passes `inside`, the test of a point.
+    """
+    n, flags, oblique = len(start.origin), bits(), jnp.bool_(True)
+    if not is_dense(start) and n > (_ALWAYS_DENSE if smooth else MOST_DENSE):
+        start = start.replace(matrix=scales(start))
+        start, flags, oblique = _climb(words, view, inside, smooth, start, 128, oblique)
+        if n > MOST_DENSE:
+            return start, flags
     # Normals give an ellipsoid's shape from n samples; lengths alone need about n² of them.
-    count = max(512, 16 * n) if body._smooth else max(1024, min(2 * n * n, 2**22 // n // 2 * 2))
-    table = Table.draw(key, n, count)
+    count = max(256, 16 * n) if smooth else max(1024, min(2 * n * n, 2**22 // n // 2 * 2))
+    start = start.replace(matrix=start.dense())
+    frame, later, _ = _climb(words, view, inside, smooth, start, count, oblique)
+    return frame, jnp.where(oblique, later, flags)
+
+
+def _climb(
+    words: jax.Array, view: Any, inside: Any, smooth: bool, start: Frame, count: int, wanted: Any
+) -> tuple[Frame, jax.Array, jax.Array]:
+    """Improve a frame, keeping its form."""
+    n, dense = len(start.origin), is_dense(start)
 
     def step(state: _State) -> _State:
         frame = state.trial
-        line = body._view(frame)
-        directions = table.page(state.steps).directions()
+        line = view(frame)
+        directions = draw_directions(philox(words, 2 + 2 * state.steps + dense), n, count)
 
         def ends(direction: jax.Array) -> tuple[jax.Array, tuple[jax.Array, ...]]:
             found = line(direction)
             return 1 / found.hi.max(), (-found.lo.min(), found.hi.max(), found.flags)
 
-        if body._smooth:
+        if smooth:
             normals, (back, ahead, flags) = jax.vmap(jax.grad(ends, has_aux=True))(directions)
+            normals = jnp.where(jnp.isfinite(normals), normals, 0)
         else:
             back, ahead, flags = jax.vmap(ends)(directions)[1]
         logs = jnp.log(jnp.maximum(jnp.stack([back, ahead]), 1e-30))
-        flags = union(flags) | flag(jnp.any(logs == jnp.inf), Status.UNBOUNDED)
-        size = jnp.exp(logs.mean())
-        bound = logs.mean() + frame.log_det() / n
-        spread = logs.mean(axis=0).std()
-        gain = bound - state.bound
-        best = Frame(frame.origin, frame.dense() * jnp.where(jnp.isfinite(size), size, 1))
-        done = ~(gain > 2 * spread / count**0.5 + 0.002 / n) | (n * logs.std() < 0.01)
+        mean = logs.mean()
+        flags = union(flags) | flag(mean == jnp.inf, Status.UNBOUNDED)
+        size, bound = jnp.exp(mean), mean + frame.log_det() / n
+        spread = jnp.sqrt(jnp.mean((logs - mean) ** 2))
+        gain = bound - state.bound - 2 * spread / count**0.5
+        best = frame.replace(matrix=frame.matrix * jnp.where(jnp.isfinite(size), size, 1))
+        done = ~(gain > 0.002 / n) | (n * spread < 0.01)
         done |= has(flags, Status.BAD_CENTER, Status.INVALID)
 
         def propose() -> Frame:
-            if body._smooth:
-                shape = _match_normals(directions * (ahead / size)[:, None], normals * size)
+            if smooth:
+                points = directions * (ahead / size)[:, None]
+                shape = (_match_normals if dense else _match_scales)(points, normals * size)
             else:
-                shape = _regress(directions, jnp.log(back + ahead))
-            shift = jnp.zeros(n)
-            if body.geometry == "convex":
-                tilt = (logs[1] - logs[0])[:, None] * directions
-                shift = shrunk(tilt.reshape(2, -1, n).mean(axis=1)) * n / 2
-                shift *= jnp.exp(jnp.log((back + ahead) / 2).mean())
-                room = line(jnp.where(shift.any(), shift, 1)).hi.max()
-                shift *= jnp.minimum(1, room / 2)
-            return Frame(frame.point(shift), matmul(best.dense(), shape))
+                shape = _regress(directions, jnp.log(back + ahead), dense)
+            stretched = best.push(Frame(jnp.zeros(n), shape))
+            if inside is None:
+                return stretched
+            tilt = ((logs[1] - logs[0])[:, None] * directions).reshape(2, -1, n).mean(axis=1)
+            shift = shrunk(tilt) * n / 2 * jnp.exp(jnp.log((back + ahead) / 2).mean())
+            # At most half way to the boundary.
+            shares = 0.7 ** jnp.arange(24)
+            room = jax.vmap(inside)(frame.point(2 * shares[:, None] * shift))
+            return stretched.replace(origin=frame.point(shift * jnp.max(shares * room)))
 
         first = state.steps == 0
         return _State(
-            best=select(first | (gain > 2 * spread / count**0.5), best, state.best),
+            best=select(first | (gain > 0), best, state.best),
             bound=bound,
             trial=jax.lax.cond(done, lambda: best, propose),
-            flags=jnp.where(first, flags, state.flags | (flags & (1 << Status.UNBOUNDED))),
+            flags=jnp.where(first, flags, state.flags | (flags & ENDLESS)),
             steps=state.steps + 1,
             done=done,
+            oblique=_oblique(directions, normals) if smooth and not dense else state.oblique,
         )
 
-    start = Frame(start.origin, start.dense())
+    zero = jnp.int32(0)
     end = jax.lax.while_loop(
         lambda state: ~state.done & (state.steps < _MAX_STEPS),
         step,
-        _State(start, jnp.array(-jnp.inf), start, jnp.int32(0), jnp.int32(0), jnp.bool_(False)),
+        _State(start, jnp.array(-jnp.inf), start, zero, zero, ~wanted, jnp.bool_(False)),
     )
     # Rays miss the axis of a cylinder, but the frame never stops growing along it.
-    endless = ~end.done | (jnp.square(end.best.dense()).max() == jnp.inf)
-    return end.best, end.flags | flag(endless, Status.UNBOUNDED)
+    endless = ~end.done | (jnp.square(end.best.matrix).max() == jnp.inf)
+    return end.best, end.flags | flag(endless, Status.UNBOUNDED), end.oblique
 
 
 def _match_normals(points: jax.Array, normals: jax.Array) -> jax.Array:
     """The map after which boundary points and their normals have the same second moment."""
     floor = 100 * epsilon()
-    normals = jnp.nan_to_num(normals, posinf=0, neginf=0)
     root = of_eigenvalues(lambda v: jnp.maximum(v, floor * v.max()) ** 0.5, outer_means(points))
-    moment = outer_means(matmul(normals, root))
-    shape = matmul(root, of_eigenvalues(lambda v: jnp.maximum(v, floor * v.max()) ** -0.25, moment))
+    moment = outer_means(normals @ root)
+    shape = root @ of_eigenvalues(lambda v: jnp.maximum(v, floor * v.max()) ** -0.25, moment)
     return jnp.where(jnp.isfinite(shape).all(), shape, jnp.eye(len(shape)))
 
 
-def _regress(directions: jax.Array, log_lengths: jax.Array) -> jax.Array:
+def _match_scales(points: jax.Array, normals: jax.Array) -> jax.Array:
+    """`_match_normals` coordinate by coordinate."""
+    spread, pull = (jnp.mean(x.reshape(2, -1, x.shape[1]) ** 2, axis=1) for x in (points, normals))
+    logs = jnp.log(spread / jnp.maximum(pull, 1e-12 * pull.max())) / 4
+    scale = jnp.exp(shrunk(logs - logs.mean(axis=1, keepdims=True)))
+    return jnp.where(jnp.isfinite(scale).all(), scale, 1)
+
+
+def _oblique(directions: jax.Array, normals: jax.Array) -> jax.Array:
+    """Whether normals depend on other coordinates of the direction than their own.
+
+    For normals H s, the two halves' agreement estimates the sum of H's squares off its diagonal.
+    """
+    normals -= directions * jnp.sum(normals * directions, axis=0) / jnp.sum(directions**2, axis=0)
+    (s, t), (g, h) = jnp.split(directions, 2), jnp.split(normals, 2)
+    # A symmetric H shows in products across the two, where noise is far less than within each.
+    terms = (s @ h.T) * (g @ t.T) - (s * g) @ (t * h).T
+    return terms.sum() > 4 * jnp.linalg.norm(terms)
+
+
+def _regress(directions: jax.Array, log_lengths: jax.Array, dense: bool) -> jax.Array:
     """exp(E), for the least-squares fit of sᵀ E s to the log of the chord along s."""
     n = directions.shape[1]
-    centred = (log_lengths - log_lengths.mean()).reshape(2, -1)
-    stretch = shrunk(outer_means(directions.reshape(2, -1, n), centred)) * n * (n + 2) / 2
-    return of_eigenvalues(lambda v: jnp.exp(jnp.clip(v, -2, 2)), stretch)
+    halves, centred = (
+        directions.reshape(2, -1, n),
+        (log_lengths - log_lengths.mean()).reshape(2, -1),
+    )
+
+    def stretch(values: jax.Array) -> jax.Array:
+        return jnp.exp(jnp.clip(values * n * (n + 2) / 2, -2, 2))
+
+    if dense:
+        return of_eigenvalues(stretch, shrunk(outer_means(halves, centred)))
+    return stretch(shrunk(jnp.mean(halves**2 * centred[..., None], axis=1)))

@@ -5,14 +5,14 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._core.arrays import matmul
+from nsmc_jax._core.arrays import matmul, namespace
 
 
 def shrunk(halves: jax.Array) -> jax.Array:
     """The mean of two independent estimates, scaled down by the share of it that is noise."""
     mean = halves.mean(axis=0)
-    signal = jnp.sum(halves[0] * halves[1]) / (jnp.sum(mean**2) + 1e-30)
-    return mean * jnp.clip(signal, 0, 1)
+    signal = (halves[0] * halves[1]).sum() / ((mean**2).sum() + 1e-30)
+    return mean * signal.clip(0, 1)
 
 
 def outer_means(vectors: jax.Array, weights: jax.Array | float = 1.0) -> jax.Array:
@@ -22,5 +22,5 @@ def outer_means(vectors: jax.Array, weights: jax.Array | float = 1.0) -> jax.Arr
 
 
 def of_eigenvalues(fn: Callable[[jax.Array], jax.Array], symmetric: jax.Array) -> jax.Array:
-    values, vectors = jnp.linalg.eigh(symmetric)
+    values, vectors = namespace(symmetric).linalg.eigh(symmetric)
     return matmul(vectors * fn(values), vectors.T)

@@ -6,22 +6,23 @@ either. A polytope with many facets may do better along the axes of its frame, a
 those. The frame's norm is a weighted sum of squared heights, so it is as cheap to follow.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from nsmc_jax._bodies.polytope import Polytope
+from nsmc_jax._bodies.polytope import Facets
+from nsmc_jax._bodies.shape import Part
 from nsmc_jax._core.arrays import epsilon, matmul, select
-from nsmc_jax._core.random import Table
-from nsmc_jax._frame import Frame, full_precision
+from nsmc_jax._core.cpu import FEW_ROWS, nearest_and_sum, spare_rows
+from nsmc_jax._core.random import Steps
+from nsmc_jax._frame import Frame
+from nsmc_jax._measures.base import Survey
 from nsmc_jax._rounding.edges import edge_rows
 from nsmc_jax._walks.base import Particles, Scene, Walk, slice_growth
 
 _HANDFUL = 4
-# Up to this many rows, XLA's CPU code is fastest with the particles along the last axis.
-_FEW_ROWS = 24
 
 
 class _Axes(NamedTuple):
@@ -65,13 +66,14 @@ class FacetWalk(Walk):
     def __init__(self, axes: _Axes) -> None:
         self.matrix, self.inverse, self.up, self.down, self.weights = axes[:5]
         self.full = _Sweep.of(axes, len(axes.rows))
-        self.short = _Sweep.of(axes, _HANDFUL) if len(axes.rows) > _FEW_ROWS else None
+        self.short = _Sweep.of(axes, _HANDFUL) if len(axes.rows) > FEW_ROWS else None
         self.needs_full = axes.rows[_HANDFUL:].any()
 
     @classmethod
-    def fit(cls, body: Polytope, frame: Frame, weights: jax.Array) -> tuple["FacetWalk", Frame]:
-        """The walk for a fitted frame, and that frame with exactly the norm of `weights`."""
-        n = body.dim
+    def fit(cls, part: Part, survey: Survey) -> tuple[Walk, Frame]:
+        """The frame is the polytope's own, with exactly the norm of its facets' weights."""
+        body, n, (frame, _, weights) = part.shape, part.shape.dim, survey.found
+        assert isinstance(body, Facets) and weights is not None
         slack = body.b - matmul(body.A, frame.origin)
         rows = matmul(body.A, frame.dense()) / jnp.where(weights > 0, slack, jnp.inf)[:, None]
         spare = (0, max(n + 1 - len(rows), 0))
@@ -84,8 +86,7 @@ class FacetWalk(Walk):
 
         order = edge_rows(rows * jnp.sqrt(weights)[:, None])
         rows, weights = rows[order], weights[order]
-        with full_precision():
-            matrix = jnp.linalg.inv(rows[:n])
+        matrix = jnp.linalg.inv(rows[:n])
         zeros, ones = jnp.zeros(n), jnp.ones(n)
         others = matmul(rows[n:], matrix)
         axes = _Axes(matrix, rows[:n], ones, zeros, weights[:n], others, weights[n:])
@@ -99,40 +100,42 @@ class FacetWalk(Walk):
             )
         return cls(_fold_bounds(axes)), frame
 
-    def _measure(self, z: jax.Array, sweep: _Sweep) -> Particles:
-        heights = matmul(sweep.rows, z)
-        # As a maximum, this would join the reduction in a far slower library kernel.
-        gauge = jnp.where(z > 0, self.up[:, None] * z, self.down[:, None] * z).max(axis=0)
-        gauge = jnp.maximum(gauge, heights.max(axis=0))
-        square = matmul(self.weights, z**2) + matmul(sweep.row_weights, heights**2)
-        return Particles(z / gauge, square / gauge**2)
+    def _on_live_rows(self, run: Callable[[_Sweep], Any]) -> Any:
+        full, short = self.full, self.short
+        if short is None:
+            return run(full)
+        return jax.lax.cond(self.needs_full, lambda: run(full), lambda: run(short))
 
-    def begin(self, scene: Scene, directions: jax.Array) -> Particles:
-        return self._measure(matmul(self.inverse, directions.T), self.full)
-
-    def log_mass(self, scene: Scene, particles: Particles, power: jax.Array) -> jax.Array:
-        return power / 2 * jnp.log(particles.measured)
+    def begin(self, directions: jax.Array) -> jax.Array:
+        return matmul(self.inverse, directions.T)
 
     def directions(self, points: jax.Array) -> jax.Array:
         return super().directions(matmul(points.T, self.matrix.T))
 
-    def move(
-        self, scene: Scene, particles: Particles, power: jax.Array, table: Table
-    ) -> tuple[Particles, jax.Array]:
+    def measure(self, scene: Scene, points: jax.Array) -> Particles:
+        """The points scaled to the boundary, and their squared distances."""
+
+        def over_rows(sweep: _Sweep) -> tuple[jax.Array, jax.Array]:
+            heights = matmul(sweep.rows, points)
+            return heights.max(axis=0), matmul(sweep.row_weights, heights**2)
+
+        height, square = self._on_live_rows(over_rows)
+        gauge = jnp.where(points > 0, self.up[:, None] * points, self.down[:, None] * points)
+        gauge = jnp.maximum(gauge.max(axis=0), height)
+        return Particles(points / gauge, (matmul(self.weights, points**2) + square) / gauge**2)
+
+    def log_mass(self, scene: Scene, particles: Particles, power: jax.Array) -> jax.Array:
+        return power / 2 * jnp.log(particles.measured)
+
+    def move(self, scene: Scene, particles: Particles, power: Any, steps: Steps, stage: Any) -> Any:
         """Points have density |x|^(power - n) in the body: redraw their radius, then sweep."""
         n = len(particles.points)
-        uniform = table.uniform()
-        radius = jnp.exp(jnp.log(uniform[n]) / power)
+        uniform = steps.uniform(stage, 2 * n + 1)
+        radius = jnp.exp(jnp.log(uniform[-1]) / power)
         z, square = particles.points * radius, particles.measured * radius**2
-        growth = slice_growth(table.page(0).uniform()[:n], n - power)
-
-        def run(sweep: _Sweep) -> Particles:
-            return self._measure(_redraw(sweep, z, square, growth, uniform[:n]), sweep)
-
-        full, short = self.full, self.short
-        if short is None:
-            return run(full), jnp.ones(())
-        return jax.lax.cond(self.needs_full, lambda: run(full), lambda: run(short)), jnp.ones(())
+        growth = slice_growth(uniform[n:-1], n - power)
+        points = self._on_live_rows(lambda sweep: _redraw(sweep, z, square, growth, uniform[:n]))
+        return points, jnp.ones(())
 
 
 def _slowness(axes: _Axes, rows: jax.Array, weights: jax.Array) -> jax.Array:
@@ -149,8 +152,7 @@ def _fold_bounds(axes: _Axes) -> _Axes:
     bounds = jnp.where(entries & single[:, None], axes.rows, 0)
     order = jnp.argsort(single)
     rows = jnp.where(single[:, None], 0, axes.rows)[order]
-    # Whole vector registers: XLA's code for a remainder is slower than the padding.
-    spare = (0, 0 if len(rows) <= _FEW_ROWS else -len(rows) % (16 if len(rows) <= 48 else 64))
+    spare = (0, spare_rows(len(rows)))
     return axes._replace(
         up=jnp.maximum(axes.up, bounds.max(axis=0)),
         down=jnp.minimum(axes.down, bounds.min(axis=0)),
@@ -164,14 +166,14 @@ def _redraw(
     sweep: _Sweep, z: jax.Array, square: jax.Array, growth: jax.Array, uniform: jax.Array
 ) -> jax.Array:
     """Redraw each coordinate on its chord; `square`, |x|², grows by at most the share `growth`."""
-    wide = len(sweep.rows) > _FEW_ROWS
+    wide = len(sweep.rows) > FEW_ROWS
     slack = jnp.abs(1 - (matmul(z.T, sweep.rows.T) if wide else matmul(sweep.rows, z)))
 
     def step(carry: tuple[jax.Array, jax.Array], inputs: Any) -> tuple[Any, jax.Array]:
         slack, square = carry
         vectors, (least, most, weight, pull, curvature), z, growth, uniform = inputs
         rate, inverse_rate, pulls = vectors if wide else (x[:, None] for x in vectors)
-        back, ahead, pulled = _nearest(slack * inverse_rate, slack * pulls, int(wide))
+        back, ahead, pulled = nearest_and_sum(slack * inverse_rate, slack * pulls, int(wide))
         # Along the line, |x|² grows by 2 * slope * t + curvature * t².
         slope = weight * z + pull - pulled
         root = jnp.sqrt(slope**2 + curvature * square * growth)
@@ -184,21 +186,3 @@ def _redraw(
 
     inputs = (sweep.vectors, sweep.constants, z, growth, uniform)
     return jax.lax.scan(step, (slack, square), inputs)[1]
-
-
-def _nearest(times: jax.Array, terms: jax.Array, axis: int) -> tuple[jax.Array, ...]:
-    """The negative and the positive time closest to 0, and the sum of `terms`, in one pass.
-
-    Read as unsigned integers, the least float is the least positive one; read as signed, it is
-    the negative one closest to 0. That needs no masks, and integer minima vectorise well.
-    """
-    signed, unsigned = (np.dtype(f"{kind}{times.dtype.itemsize}") for kind in "iu")
-    cast = jax.lax.bitcast_convert_type
-    back, ahead, total = jax.lax.reduce(
-        (cast(times, signed), cast(times, unsigned), terms),
-        (*(np.array(np.iinfo(t).max, t) for t in (signed, unsigned)), np.zeros((), terms.dtype)),
-        lambda a, b: (jax.lax.min(a[0], b[0]), jax.lax.min(a[1], b[1]), a[2] + b[2]),
-        (axis,),
-    )
-    back, ahead = cast(back, times.dtype), cast(ahead, times.dtype)
-    return jnp.where(back <= 0, back, -jnp.inf), jnp.where(ahead >= 0, ahead, jnp.inf), total

@@ -5,9 +5,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._core.random import Table
+from nsmc_jax._bodies.shape import Part
+from nsmc_jax._core.arrays import namespace
+from nsmc_jax._core.random import Steps, to_directions, to_normal
 from nsmc_jax._frame import Frame
-from nsmc_jax._measures.base import Part
+from nsmc_jax._measures.base import Line, Survey
 from nsmc_jax._walks.base import Particles, Scene, Walk, rescale_step
 
 _MOVES = 8
@@ -19,36 +21,37 @@ class SphereWalk(Walk):
     def __init__(self, step: jax.Array) -> None:
         self.step = step
 
-    def begin(self, scene: Scene, directions: jax.Array) -> Particles:
-        mass = jax.vmap(scene.measure.bind(scene.part, scene.frame, 1))(directions)
-        return Particles(directions, (mass.scale + jnp.log(mass.value))[:, 0])
+    @classmethod
+    def fit(cls, part: Part, survey: Survey) -> tuple[Walk, Frame]:
+        return cls(jnp.full((), 0.3)), Frame(jnp.zeros(part.shape.dim))
+
+    def grazes(self, part: Part) -> bool:
+        return True
+
+    def measure(self, scene: Scene, points: jax.Array) -> Particles:
+        along = scene.measure.bind(scene.part, scene.frame)
+        mass = jax.vmap(lambda direction: along(Line(direction, (0.0, jnp.inf))))(points)
+        return Particles(points, (mass.scale + jnp.log(mass.value))[:, 0])
 
     def log_mass(self, scene: Scene, particles: Particles, power: jax.Array) -> jax.Array:
-        return particles.measured * (power / scene.part.body.dim)
+        return particles.measured * (power / scene.part.shape.dim)
 
-    def move(
-        self, scene: Scene, particles: Particles, power: jax.Array, table: Table
-    ) -> tuple[Particles, jax.Array]:
-        n = scene.part.body.dim
-
-        def step(number: jax.Array, carry: Any) -> Any:
-            old, accepted = carry
-            page = table.page(number)
-            uniform = page.uniform()
-            length = self.step * 16 ** (uniform[n] - 0.5)
-            moved = old.points + length[:, None] * page.head(n).directions()
-            new = self.begin(scene, self.directions(moved))
+    def move(self, scene: Scene, particles: Particles, power: Any, steps: Steps, stage: Any) -> Any:
+        def step(old: Particles, number: jax.Array) -> tuple[Particles, jax.Array]:
+            uniform = steps.uniform(stage * _MOVES + number, scene.part.shape.dim + 2)
+            length = self.step * 16 ** (uniform[0] - 0.5)
+            moved = old.points + length[:, None] * to_directions(to_normal(uniform[2:]))
+            new = self.measure(scene, self.directions(moved))
             odds = self.log_mass(scene, new, power) - self.log_mass(scene, old, power)
             alive = old.measured > -jnp.inf
-            accept = alive & (jnp.log(uniform[n + 1]) < odds)
+            accept = alive & (jnp.log(uniform[1]) < odds)
             points = jnp.where(accept[:, None], new.points, old.points)
             kept = Particles(points, jnp.where(accept, new.measured, old.measured))
-            return kept, accepted + accept.sum() / jnp.maximum(alive.sum(), 1) / _MOVES
+            return kept, accept.sum() / jnp.maximum(alive.sum(), 1.0)
 
-        return jax.lax.fori_loop(0, _MOVES, step, (particles, jnp.zeros(())))
+        particles, accepted = jax.lax.scan(step, particles, jnp.arange(_MOVES))
+        return particles.points, accepted.mean()
 
-    def adapt(
-        self, part: Part, frame: Frame, accepted: jax.Array, observed: Any
-    ) -> tuple[Walk, Frame, jax.Array]:
+    def adapt(self, part: Part, frame: Frame, accepted: Any, observed: Any) -> tuple[Any, ...]:
         step, far_off = rescale_step(self.step, accepted)
-        return self.replace(step=jnp.minimum(step, 2)), frame, far_off & (step < 2)
+        return self.replace(step=namespace(step).minimum(step, 2)), frame, far_off & (step < 2)

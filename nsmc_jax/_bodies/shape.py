@@ -1,0 +1,132 @@
+"""What the rest of the library may ask of a body.
+
+A `Body` is the user's description. `shape_of` turns it into a `Shape`, which is ready to compute
+with: functions are traced, data are whitened. Only `dim`, `inside` and `segments` have no default.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from nsmc_jax._core.arrays import Node, epsilon, is_float
+from nsmc_jax._core.cpu import map_lines
+from nsmc_jax._core.random import draw_directions
+from nsmc_jax._frame import Frame, amplified, determinant_error
+from nsmc_jax._lines.segments import Segments, Window
+from nsmc_jax._rounding.chords import round_by_chords
+from nsmc_jax._status import Status, bits, flag
+
+
+class Located(NamedTuple):
+    """A frame, the statuses met in fitting it, and the weights of a polytope's facets in it."""
+
+    frame: Frame
+    flags: Any = bits()
+    weights: jax.Array | None = None
+
+
+class Sight(NamedTuple):
+    """Lines through a frame's origin, along uniform directions, and where they lie in a shape."""
+
+    frame: Frame
+    directions: jax.Array
+    segments: Segments
+
+    @classmethod
+    def of(cls, key: jax.Array, shape: "Shape", frame: Frame, count: int) -> "Sight":
+        directions = draw_directions(key, shape.dim, count)
+        return cls(frame, directions, map_lines(shape.view(frame), shape.width, directions))
+
+    def rounding_error(self, magnitudes: jax.Array) -> jax.Array:
+        """For a boundary that is computed from coordinates of these sizes."""
+        extents = jnp.maximum(self.segments.hi, -self.segments.lo).max(axis=1)
+        extent = jnp.sum(extents) / jnp.sum(extents > 0)
+        offset = jnp.sqrt(jnp.mean(amplified(self.frame, magnitudes) ** 2))
+        return (
+            self.directions.shape[1] * epsilon() * (3 + jnp.where(extent > 0, offset / extent, 0))
+        )
+
+
+class Shape(Node):
+    """A set in `dim` dimensions. Only `segments` and `view` need derivatives."""
+
+    geometry: Any = "convex"  # or "star", about the anchor, or "general"
+    smooth: Any = True  # whether the segments can be differentiated
+    formula = False  # whether a line takes a formula, and no search
+    anneal_below = 1 / 30  # the share of useful uniform directions at which annealing is cheaper
+
+    @property
+    def dim(self) -> int:
+        raise NotImplementedError
+
+    @property
+    def width(self) -> int:
+        """Roughly how many numbers the work on one line holds at once; it sets block sizes."""
+        return self.dim
+
+    def inside(self, x: jax.Array) -> jax.Array:
+        raise NotImplementedError
+
+    def segments(self, origin: jax.Array, direction: jax.Array, window: Window = None) -> Segments:
+        """Where any line is inside. They need be right only in `window`, which spares a search."""
+        raise NotImplementedError
+
+    def view(self, frame: Frame) -> Callable[..., Segments]:
+        """`segments` as a function of a direction in `frame`, whose origin keeps the geometry."""
+        return lambda z, window=None: self.segments(frame.origin, frame.vector(z), window)
+
+    def anchor(self) -> jax.Array:
+        """A point well inside: where rounding starts, and what a star body is a star about."""
+        return jnp.zeros(self.dim)
+
+    def parts(self) -> list["Part"]:
+        """Disjoint shapes that make up this one, each to be located and viewed by itself."""
+        return [Part(self, None)]
+
+    def faults(self) -> Any:
+        """The statuses that the parameters alone show."""
+        spoilt = [jnp.isnan(leaf).any() for leaf in jax.tree.leaves(self) if is_float(leaf)]
+        return flag(jnp.array(spoilt, bool).any(), Status.INVALID)
+
+    def locate(self, words: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
+        """A frame in which the shape is round. With `keep`, the caller will use `hint` anyway."""
+        if hint is not None and keep:
+            return Located(hint)
+        start = Frame(self.anchor(), None if hint is None else hint.matrix)
+        if self.geometry != "convex":
+            return Located(*round_by_chords(words, self.view, None, self.smooth, start))
+        if hint is not None:
+            start.origin = jnp.where(self.inside(hint.origin), hint.origin, start.origin)
+        return Located(*round_by_chords(words, self.view, self.inside, self.smooth, start))
+
+    def audit(self, found: Located, sight: Sight) -> tuple[Any, Any]:
+        """The faults that a sight reveals, and the relative error of the volume from rounding."""
+        return bits(), sight.rounding_error(sight.frame.origin)
+
+
+class Part(NamedTuple):
+    """A shape in its own coordinates, and the map from those to the user's."""
+
+    shape: Shape
+    chart: Frame | None
+
+    def outer(self, frame: Frame) -> Frame:
+        """A frame of the shape, in the user's coordinates."""
+        return frame if self.chart is None else self.chart.push(frame)
+
+    def inner(self, frame: Frame) -> Frame:
+        return frame if self.chart is None else self.chart.pull(frame)
+
+    def log_det(self, frame: Frame) -> jax.Array:
+        return frame.log_det() + (0 if self.chart is None else self.chart.log_det())
+
+    def faults(self) -> Any:
+        flags = self.shape.faults()
+        return flags if self.chart is None else jnp.where(flags, flags, chart_faults(self.chart))
+
+
+def chart_faults(chart: Frame) -> jax.Array:
+    finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(chart)]).all()
+    return flag(~finite, Status.INVALID) | flag(~(determinant_error(chart) < 1), Status.FLAT)

@@ -1,0 +1,108 @@
+"""A run's options as one method.
+
+On the host the option in use is a number, and only its code is traced. Under `jit` it is a tracer.
+Then every option's lines are padded to one shape, so that all that follows is compiled only once.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from nsmc_jax._core.arrays import select
+from nsmc_jax._engine.problem import Config, Problem
+from nsmc_jax._frame import Frame, written_out
+from nsmc_jax._lines.segments import WHOLE_LINE
+from nsmc_jax._measures.base import Line
+from nsmc_jax._methods.base import Layout, Tuning
+
+
+def of_option(option: Any, count: int, value: Callable[[int], Any]) -> Any:
+    """`value(option)`, for an `option` below `count` that may be traced."""
+    if count == 1 or not isinstance(option, jax.Array):
+        return value(0 if count == 1 else int(option))
+    return functools.reduce(
+        lambda a, i: select(option == i, value(i), a), range(1, count), value(0)
+    )
+
+
+class Options(NamedTuple):
+    config: Config
+    problem: Problem
+    option: Any
+    tunings: Sequence[Sequence[Tuning]]
+
+    @property
+    def _layouts(self) -> list[Layout]:
+        return [self.config.layout(self.problem, i) for i in range(len(self.tunings))]
+
+    def _pick(self, value: Callable[[int], Any]) -> Any:
+        return of_option(self.option, len(self.tunings), value)
+
+    def units(self) -> Any:
+        return self._pick(lambda i: np.int32(self._layouts[i].units))
+
+    def frames(self) -> list[Frame]:
+        """One for each part."""
+        frames = [[tuning.frame for tuning in tunings] for tunings in self.tunings]
+        if len({str(jax.tree.map(jnp.shape, row)) for row in frames}) > 1:
+            frames = [list(map(written_out, row)) for row in frames]
+        return self._pick(frames.__getitem__)
+
+    def lines(self, words: Any, units: Any) -> tuple[list[Line], Any, jax.Array, Any]:
+        """Each part's lines, their log weights, which belong to the first `units`, and reports."""
+        if len(self.tunings) == 1:
+            *found, report = self._lines(0, words, units)
+            return *found, (report,)  # type: ignore[return-value]
+        size = max(layout.units * layout.lines for layout in self._layouts)
+        each = [jax.jit(functools.partial(self._lines, i)) for i in range(len(self.tunings))]
+        shapes = [lines.eval_shape(words, units)[-1] for lines in each]
+
+        def padded(i: int) -> Any:
+            lines, log_weights, used, report = each[i](words, units)
+            lines = [line._replace(window=line.window or WHOLE_LINE, shift=None) for line in lines]
+            lines = jax.tree.map(lambda x: jnp.resize(x, (size, *jnp.shape(x)[1:])), lines)
+            spare = (0, size - len(used))
+            reports = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+            reports[i] = report
+            return (
+                lines,
+                jnp.pad(log_weights, ((0, 0), spare)),
+                jnp.pad(used, spare),
+                tuple(reports),
+            )
+
+        return jax.lax.switch(self.option, [functools.partial(padded, i) for i in range(len(each))])
+
+    def _lines(self, i: int, words: Any, units: Any) -> Any:
+        layout, method = self._layouts[i], self.config.options[i].method
+        grid = layout.lines, layout.units
+        lines, log_weights, reports = [], [], []
+        for number, (part, tuning) in enumerate(
+            zip(self.problem.parts, self.tunings[i], strict=True)
+        ):
+            # Under `vmap` every branch runs, so the options not in use are given nothing to do.
+            tuning = tuning._replace(stages=tuning.stages * (self.option == i))
+            mine = words + np.array([number, 0], np.uint32)
+            rays = method.rays(mine, part, self.problem.measure, tuning, layout)
+            flat = jax.tree.map(lambda x: jnp.broadcast_to(x, grid).ravel(), rays[1:3])
+            lines.append(Line(rays.directions.reshape(math.prod(grid), -1), flat[1], None))
+            log_weights.append(flat[0] - math.log(layout.lines))
+            reports.append(rays.report)
+        used = jnp.broadcast_to(jnp.arange(layout.units) < units, grid).ravel()
+        return lines, jnp.stack(log_weights), used, tuple(reports)
+
+    def by_unit(self, amounts: jax.Array) -> jax.Array:
+        """Sums over each unit's lines, which are the last axis."""
+        most = max(layout.units for layout in self._layouts)
+
+        def fold(i: int) -> jax.Array:
+            units, lines, _ = self._layouts[i]
+            sums = amounts[..., : lines * units].reshape(*amounts.shape[:-1], lines, units).sum(-2)
+            return jnp.pad(sums, ((0, 0), (0, 0), (0, most - units)))
+
+        return self._pick(fold)

@@ -1,0 +1,48 @@
+"""The steps from an estimator's arguments to the engine."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from nsmc_jax._bodies.base import as_body, shape_of
+from nsmc_jax._bodies.shape import Shape
+from nsmc_jax._core.arrays import is_float, is_traced, narrowed, real
+from nsmc_jax._core.random import words_of
+from nsmc_jax._engine.problem import Budget, Config, Problem
+from nsmc_jax._engine.solve import solve
+from nsmc_jax._estimate import Estimate
+from nsmc_jax._frame import Frame
+from nsmc_jax._methods.choice import Option
+
+
+def prepare(key: Any, body: Any, frame: Any) -> tuple[Any, Shape, Frame | None]:
+    """The arguments that every entry point takes, checked and in the working precision."""
+    words, body = words_of(key), as_body("body", body)
+    if frame is not None:
+        if not isinstance(frame, Frame):
+            raise TypeError(f"`frame` must be a Frame, not {type(frame).__name__}")
+        full = (body.ambient_dim, body.dim)
+        forms = [full, full[:1]] if body.dim == body.ambient_dim else [full]
+        if frame.origin.shape != full[:1] or getattr(frame.matrix, "shape", full) not in forms:
+            raise ValueError(f"`frame` needs an origin of shape {full[:1]} and a matrix of {full}")
+        frame = jax.lax.stop_gradient(frame) if is_traced(frame) else frame
+    body, frame = jax.tree.map(
+        lambda x: x.astype(real()) if is_float(x) and x.dtype != real() else x, (body, frame)
+    )
+    # A user's own class may hold Python's numbers.
+    shape = jax.tree.map(lambda x: narrowed(x) if np.isscalar(x) else x, shape_of(body))
+    return words, shape, frame
+
+
+def estimate(
+    words: Any,
+    problem: Problem,
+    options: tuple[Option, ...],
+    frame: Frame | None,
+    budget: Budget,
+    mesh: Any,
+    progress: Any,
+) -> Estimate:
+    config = Config.of(options, mesh, int(budget.samples))
+    return solve(config, bool(progress), problem, (words, frame, budget))

@@ -1,0 +1,82 @@
+"""A normal law, by its mean and a factor of its covariance, which may be singular."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from nsmc_jax._core.arrays import epsilon, own_settings
+from nsmc_jax._frame import Frame
+
+
+class Normal(NamedTuple):
+    """X = mean + factor @ Z. A factor of None is the identity, and one of NaN no covariance."""
+
+    mean: jax.Array
+    factor: jax.Array | None
+
+    @classmethod
+    def of(cls, mean: jax.Array, cov: jax.Array | None) -> "Normal":
+        return cls(mean, None if cov is None else _factor(cov))
+
+    @property
+    def law(self) -> Frame:
+        return Frame(self.mean, self.factor)
+
+    def sound(self) -> jax.Array:
+        return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(self)]).all()
+
+    def whiten(self, x: jax.Array) -> jax.Array:
+        """The Z that comes nearest to `x`."""
+        return x - self.mean if self.factor is None else self._inverse() @ (x - self.mean)
+
+    def offset(self) -> jax.Array:
+        """The size of the mean in standard deviations, which rounding errors grow with."""
+        size = jnp.abs(self.mean)
+        return jnp.linalg.norm(size if self.factor is None else jnp.abs(self._inverse()) @ size)
+
+    def guarded(self) -> "Normal":
+        """With NaN derivatives in a singular covariance, which cannot change in every direction."""
+        if self.factor is None:
+            return self
+        regular = self.factor.any(axis=0).all()
+        return self._replace(factor=scale_derivative(self.factor, jnp.where(regular, 1, jnp.nan)))
+
+    def _inverse(self) -> jax.Array:
+        factor = self.law.dense()
+        spread = jnp.linalg.norm(factor, axis=1)
+        spread = jnp.where(spread > 0, spread, 1)
+        return jnp.linalg.pinv(factor / spread[:, None], rtol=epsilon()) / spread
+
+
+@jax.jit
+@own_settings()
+def _factor(cov: jax.Array) -> jax.Array:
+    """Cholesky's factor or, for a singular `cov`, one with columns of zeros."""
+    fixed, n = jax.lax.stop_gradient(cov), len(cov)
+    spread = jnp.sqrt(jnp.diag(fixed))
+    unit = jnp.where(spread == 0, 1, spread)
+    correlation, noise = fixed / unit / unit[:, None], 4 * n**0.5 * epsilon()
+    regular = jnp.diag(jnp.linalg.cholesky(correlation)).min() ** 2 > noise
+    # A triangular factor passed by mistake is no covariance.
+    valid = jnp.all(jnp.abs(fixed - fixed.T) <= 0.05 * jnp.outer(spread, spread))
+
+    def singular() -> jax.Array:
+        values, vectors = jnp.linalg.eigh(correlation)
+        least = noise * jnp.maximum(values[-1], 1)
+        factor = spread[:, None] * vectors * jnp.sqrt(jnp.where(values > least / 4, values, 0))
+        sound = (values[0] > -4 * least) & ~jnp.any((spread == 0) & fixed.any(axis=0))
+        return jnp.where(sound, factor, jnp.nan)
+
+    factor = jnp.linalg.cholesky(jnp.where(regular, cov, jnp.eye(n)))
+    # Adding the change in `cov` lets the NaN derivative of a singular factor through.
+    other = jax.lax.cond(regular, lambda: jnp.zeros_like(fixed), singular) + (cov - fixed)
+    return jnp.where(regular, factor, other) * jnp.where(valid, 1, jnp.nan)
+
+
+@jax.custom_jvp
+def scale_derivative(x: jax.Array, factor: Any) -> jax.Array:
+    return x
+
+
+scale_derivative.defjvps(lambda change, _, x, factor: change * factor, None)

@@ -13,6 +13,9 @@ from scipy import special
 
 import nsmc_jax as nsmc
 from nsmc_jax import Affine, Ball, Box, Difference, Intersection, Polytope, Status, Union
+from nsmc_jax._bodies.affine import Mapped
+from nsmc_jax._bodies.base import shape_of
+from nsmc_jax._core.arrays import own_settings
 from nsmc_jax._lines import intervals
 
 slow = pytest.mark.slow
@@ -89,9 +92,11 @@ def nested_on_a_line(centres, origin, direction, t):
     box = Box(centres[4] - 1, centres[4] + 1)
     moved = Affine(Union(c, Difference(box, d)), jnp.array([[1.0, 0.5], [0, 0.8]]), centres[5])
     hole = Union(Difference(b, d), Polytope(jnp.ones((1, 2)), [-1.0]))
-    body = Union(Difference(moved, hole), Intersection(Union(a, b), moved))._prepare()
+    body = Union(Difference(moved, hole), Intersection(Union(a, b), moved))
     points = origin + t[:, None] * direction
-    pieces = sum(jax.vmap(piece.inside)(points).astype(int) for piece in body._pieces())
+    with own_settings():
+        parts = [x if chart is None else Mapped(x, chart) for x, chart in shape_of(body).parts()]
+        pieces = sum(jax.vmap(part.inside)(points).astype(int) for part in parts)
     return body.segments(origin, direction), body.contains(points), pieces
 
 

@@ -1,4 +1,4 @@
-"""Summaries, estimates and random tables, without any body."""
+"""Summaries and estimates, without any body."""
 
 import dataclasses
 import math
@@ -10,13 +10,13 @@ import pytest
 from checks import KEY
 from hypothesis import given
 from hypothesis import strategies as st
-from nsmc_jax._core.normals import abscissa, exponential, normal_quantile
 from scipy import stats
 
 import nsmc_jax as nsmc
-from nsmc_jax._core.random import Table, draw_directions
-from nsmc_jax._engine.summary import Summary
-from nsmc_jax._measures.base import Mass
+from nsmc_jax._core.arrays import own_settings
+from nsmc_jax._engine.errors import Spread
+from nsmc_jax._engine.summary import Block, Summary
+from nsmc_jax._estimate import estimate_of
 from nsmc_jax._status import flag
 
 
@@ -27,20 +27,20 @@ def estimate(log_value, error, status=nsmc.Status.OK, samples=1000, sign=1.0):
         "ess": 500.0,
         "dof": 20.0,
     }
-    return nsmc.Estimate._of(
+    return estimate_of(
         jnp.float32(log_value),
         jnp.float32(sign),
         num_samples=jnp.int32(samples),
-        flags=flag(status != 0, status),
+        flags=jnp.int32(flag(status != 0, status)),
         **jax.tree.map(jnp.float32, numbers),
     )
 
 
-@jax.jit
-def summarise(values, scale=0.0):
-    values = values[:, None]
-    mass = Mass(jnp.full(1, scale), values, jnp.abs(values), 0 * values, jnp.zeros(1, jnp.int32))
-    return Summary.of(mass, jnp.ones(len(values), bool), jnp.zeros((1, 0)), ())
+def summarise(values, scale=0.0, blocks=1):
+    amounts = np.stack([values, abs(values), abs(values), 0 * values]).reshape(4, blocks, 1, -1)
+    units, scales = np.full(blocks, len(values) // blocks), np.full((blocks, 1), scale)
+    jacobian, flags = np.zeros((blocks, 1, 0)), np.zeros(blocks, np.int32)
+    return Summary.of(Block(units, scales, amounts.swapaxes(0, 1), jacobian, flags, ()))
 
 
 @pytest.mark.parametrize(
@@ -107,59 +107,35 @@ def test_merged_summaries_equal_the_whole(seed, gap, scale):
     merged = summarise(values[0], scales[0]).merge(summarise(values[1], scales[1]))
     whole = (values * np.exp(scales - scales.max())[:, None]).ravel()
     np.testing.assert_allclose(merged.mean[0], whole.mean(), rtol=1e-4)
-    np.testing.assert_allclose(merged.squares[0], whole.var() * 256, rtol=1e-4)
+    np.testing.assert_allclose(merged.powers[0, 0], whole.var() * 256, rtol=1e-4)
 
 
 @pytest.mark.parametrize(("shape", "heavy"), [(0.2, False), (0.9, True)])
 def test_pareto_tails_are_recognised(shape, heavy):
     summary = summarise(np.random.default_rng(0).uniform(size=2**14) ** -shape)
-    assert summary.pareto_shape()[0] == pytest.approx(shape, rel=0.5)
-    assert summary.heavy_tailed()[0] == heavy
+    assert Spread.of(summary).heavy[0] == heavy
 
 
 @pytest.mark.parametrize(("shape", "least", "most"), [(0.2, 1, 1.1), (0.7, 1.3, 2.5)])
 def test_only_a_heavy_tail_widens_the_error_bar(shape, least, most):
     samples = np.random.default_rng(0).uniform(size=(15, 2**14)) ** -shape
-    ratios = [summarise(x).noise()[0] / (x.std() / 2**7) for x in samples]
+    ratios = [Spread.of(summarise(x)).noise[0] / (x.std() / 2**7) for x in samples]
     assert least < np.median(ratios) < most
 
 
 def test_one_exception_among_equal_values_is_a_heavy_tail():
-    assert summarise(np.r_[np.ones(1023), 0.5]).heavy_tailed()[0]
+    assert Spread.of(summarise(np.r_[np.ones(1023), 0.5])).heavy[0]
 
 
-def test_tables_are_uniform_and_uncorrelated():
-    table = Table.draw(KEY, 256, 2048)
-    values, later = (np.asarray(x.uniform(), float) for x in (table, table.page(0)))
-    assert stats.kstest(values.ravel(), "uniform").pvalue > 1e-3
-    # Dependence between columns would inflate or shrink the variance of a row's mean.
-    assert stats.kstest((values.mean(axis=1) - 0.5) * math.sqrt(12 * 2048), "norm").pvalue > 1e-3
-    for matrix in (np.vstack([values, later]), values.T[:512]):
-        scores = np.corrcoef(matrix)[np.triu_indices(512, 1)] * math.sqrt(matrix.shape[1])
-        assert abs(scores.std() - 1) < 0.01
-        assert np.abs(scores).max() < 5.5
+def test_numpy_and_jax_judge_a_sample_alike():
+    summary = summarise(np.random.default_rng(0).uniform(size=2**12) ** -0.6, blocks=4)
+    with own_settings():
+        traced = jax.jit(Spread.of)(summary)
+    for ours, theirs in zip(Spread.of(summary), traced, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-4)
 
 
-def test_the_normal_quantile_of_every_uniform_number(precision):
-    uniform = (np.arange(2**23) + 0.5) / 2**23
-    found = jax.jit(normal_quantile)(uniform.astype(precision))
-    np.testing.assert_allclose(found, stats.norm.ppf(uniform), rtol=2e-6)
-
-
-def test_the_polar_parts_of_every_uniform_number(precision):
-    uniform = (np.arange(2**23) + 0.5) / 2**23
-    found = jax.jit(exponential)(uniform.astype(precision))
-    np.testing.assert_allclose(found, -np.log(uniform), atol=2e-6, rtol=0)
-    assert found.min() > 0
-    found = jax.jit(abscissa)(3.0, uniform.astype(precision))
-    np.testing.assert_allclose(found, 3 * np.cos(2 * np.pi * uniform), rtol=1e-6)
-
-
-@pytest.mark.parametrize("dim", [2, 7, 20])
-def test_directions_are_uniform(dim):
-    directions = np.asarray(jax.jit(draw_directions, static_argnums=(1, 2))(KEY, dim, 2**16), float)
-    np.testing.assert_allclose(np.linalg.norm(directions, axis=0), 1, atol=1e-6)
-    # The diagonal would show a link between the two members of a pair.
-    heights = [directions[0], directions[-1], directions.sum(axis=0) / math.sqrt(dim)]
-    law = stats.beta((dim - 1) / 2, (dim - 1) / 2, loc=-1, scale=2)
-    assert min(stats.kstest(height, law.cdf).pvalue for height in heights) > 1e-4
+def test_differentiating_an_estimate_names_its_numbers():
+    with pytest.raises(TypeError, match=r"`\.value` or its `\.log_value`"):
+        jax.grad(lambda r: nsmc.volume(KEY, nsmc.Ball(jnp.zeros(2), r)))(1.0)
+    assert f"{estimate(0, 0.1)}" == "1.00 ± 10%"

@@ -64,8 +64,8 @@ def two_balls(p):
 
 @jax.jit
 def on_a_line(origin, direction, t):
-    body = torus([1.0, 0.4])._prepare()
-    levels = jax.vmap(body._level)(origin + t[:, None] * direction)
+    body = torus([1.0, 0.4])
+    levels = jax.vmap(lambda x: body.fn(x, *body.args))(origin + t[:, None] * direction)
     return body.segments(origin, direction), levels
 
 

@@ -147,7 +147,7 @@ def test_an_interrupt_returns_the_run_so_far(monkeypatch):
             if self.n >= 10:
                 raise KeyboardInterrupt
 
-    monkeypatch.setattr(_optimize, "_progress_bar", lambda *_: Bar())
+    monkeypatch.setattr(_optimize, "progress_bar", lambda *_, **__: Bar())
     solution = stopping("interrupted", lambda key, x: -x, 0.0, optax.sgd(1.0), steps=10**6)
     assert 10 <= solution.params < 10**6
     np.testing.assert_array_equal(solution.history, -np.arange(solution.params + 1))

@@ -35,8 +35,7 @@ densities = pytest.mark.parametrize("density", LAWS, ids=str)
 
 
 def extents(body, directions):
-    body = body._prepare()
-    return np.asarray(jax.jit(jax.vmap(lambda s: body._central(s).hi[0]))(directions), float)
+    return np.asarray(jax.jit(jax.vmap(body.extent))(directions), float)
 
 
 @densities

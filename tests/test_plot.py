@@ -11,6 +11,7 @@ from checks import KEY, cube
 from matplotlib.figure import Figure
 
 import nsmc_jax as nsmc
+from nsmc_jax._estimate import estimate_of
 from nsmc_jax._status import flag
 
 
@@ -22,7 +23,7 @@ def ax():
 
 
 def estimate(log_value, share, num_samples, status=nsmc.Status.OK):
-    return nsmc.Estimate._of(
+    return estimate_of(
         jnp.array(log_value),
         jnp.array(1.0),
         log_noise=log_value + jnp.log(share),
@@ -30,7 +31,7 @@ def estimate(log_value, share, num_samples, status=nsmc.Status.OK):
         ess=jnp.array(100.0),
         num_samples=jnp.array(num_samples),
         dof=jnp.array(1e6),
-        flags=flag(status != nsmc.Status.OK, status),
+        flags=jnp.int32(flag(status != nsmc.Status.OK, status)),
     )
 
 

@@ -104,7 +104,7 @@ def examine(matrices, disguised):
     if disguised:
         mixer = skew(4, 3)
         A0, A = moved(mixer @ A0 @ mixer.T, mixer @ A @ mixer.T, skew(2, 3), np.array([1.0, -2]))
-    pencil = Spectrahedron(A0, A)._prepare().body
+    pencil = Spectrahedron(A0, A)._shape().base
     return Status(int(verdict(pencil.flags))), pencil.noise
 
 

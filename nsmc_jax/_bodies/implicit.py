@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from nsmc_jax._bodies.shape import Located, Shape, Sight
+from nsmc_jax._core.arrays import map_nodes
 from nsmc_jax._core.random import probes
 from nsmc_jax._frame import Frame
 from nsmc_jax._lines.roots import first_exit, on_boundary
@@ -150,15 +151,8 @@ class Implicit(Shape):
         return found._replace(flags=found.flags | fault)
 
 
-def map_implicit(change: Callable[[Implicit], Implicit], tree: Any) -> Any:
-    """`tree` with every implicit shape in it changed."""
-
-    def is_implicit(node: Any) -> bool:
-        return isinstance(node, Implicit)
-
-    return jax.tree.map(lambda x: change(x) if is_implicit(x) else x, tree, is_leaf=is_implicit)
-
-
 def rescanned(tree: Any, factor: float) -> Any:
     """`tree` with its scans this many times as fine."""
-    return map_implicit(lambda x: x.replace(resolution=max(int(factor * x.resolution), 2)), tree)
+    return map_nodes(
+        Implicit, lambda x: x.replace(resolution=max(int(factor * x.resolution), 2)), tree
+    )

@@ -9,9 +9,9 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from nsmc_jax._bodies.base import BuiltIn
-from nsmc_jax._bodies.implicit import MAX_SEGMENTS, RESOLUTION, Implicit, map_implicit
+from nsmc_jax._bodies.implicit import MAX_SEGMENTS, RESOLUTION, Implicit
 from nsmc_jax._bodies.shape import Shape
-from nsmc_jax._core.arrays import as_count, as_real, real
+from nsmc_jax._core.arrays import as_count, as_real, map_nodes, real
 from nsmc_jax._core.closures import Traced, as_args, refuse_derivative
 
 _GEOMETRIES = ("convex", "star", "general")
@@ -111,10 +111,10 @@ class Oracle(Implicit):
 def unpromised(tree: Any) -> Any:
     """`tree` without the default promise that its oracles are stars, and so without any bound."""
 
-    def change(shape: Implicit) -> Implicit:
-        if not isinstance(shape, Oracle) or shape.geometry != "star":
+    def change(shape: Oracle) -> Oracle:
+        if shape.geometry != "star":
             return shape
         bound = np.array(np.inf, real()) if shape.bound is None else shape.bound
         return shape.replace(geometry="general", bound=bound)
 
-    return map_implicit(change, tree)
+    return map_nodes(Oracle, change, tree)

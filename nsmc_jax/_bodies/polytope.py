@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from nsmc_jax._bodies.affine import Mapped
 from nsmc_jax._bodies.base import BuiltIn
 from nsmc_jax._bodies.shape import Located, Shape, Sight
-from nsmc_jax._core.arrays import as_real, epsilon, matmul, real
+from nsmc_jax._core.arrays import as_real, epsilon, map_nodes, matmul, real
 from nsmc_jax._core.cpu import extremes
 from nsmc_jax._frame import Frame, is_dense, scales
 from nsmc_jax._lines.segments import Segments, Window
@@ -95,12 +95,13 @@ def box_facets(lower: jax.Array, upper: jax.Array) -> "Facets":
 
 
 class Facets(Shape):
-    static = ("defect",)
+    static = ("defect", "any_frame")
     formula = True
     anneal_below = 1 / 7
 
     def __init__(self, A: jax.Array, b: jax.Array, defect: Status = Status.OK) -> None:
         self.A, self.b, self.defect = A, b, defect
+        self.any_frame = False  # a frame that `locate` did not fit may start outside
 
     dim = property(lambda self: self.A.shape[1])
     width = property(lambda self: max(self.A.shape))
@@ -118,14 +119,14 @@ class Facets(Shape):
         scaled = rows / jnp.where(slack > 0, slack, 1)[:, None]
 
         @jax.checkpoint
-        def from_anywhere(z: jax.Array) -> Segments:
+        def anywhere(z: jax.Array) -> Segments:
             return _cut(matmul(rows, z), slack)
 
         def line(z: jax.Array, window: Window = None) -> Segments:
             # The usual case stays outside the branch, where `vmap` would transpose its input.
             least, most = extremes(matmul(scaled, z))
             found = Segments.of(-_reciprocal(-least), _reciprocal(most))
-            return jax.lax.cond(interior, lambda _: found, from_anywhere, z)
+            return jax.lax.cond(interior, lambda _: found, anywhere, z) if self.any_frame else found
 
         return line
 
@@ -144,6 +145,11 @@ class Facets(Shape):
     def audit(self, found: Located, sight: Sight) -> tuple[Any, Any]:
         offset, stretch = relative_errors(self.A, self.b, found.frame)
         return bits(), self.dim * (2 * epsilon() + offset + stretch)
+
+
+def for_any_frame(tree: Any) -> Any:
+    """`tree` with its polytopes ready to be viewed from outside, which compiles more."""
+    return map_nodes(Facets, lambda facets: facets.replace(any_frame=True), tree)
 
 
 def _reciprocal(x: jax.Array) -> jax.Array:

@@ -3,7 +3,7 @@
 import contextlib
 import math
 import operator
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Self, TypeVar
 
 import chex
@@ -155,6 +155,15 @@ def select(condition: ArrayLike, yes: T, no: T) -> T:
 def stacked(trees: Any) -> Any:
     """One pytree from several of the same structure, along a new first axis."""
     return jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *trees)
+
+
+def map_nodes(kind: type, change: Callable[[Any], Any], tree: T) -> T:
+    """`tree` with every node of one kind changed."""
+    return jax.tree.map(
+        lambda x: change(x) if isinstance(x, kind) else x,
+        tree,
+        is_leaf=lambda x: isinstance(x, kind),
+    )
 
 
 def log_ball_volume(dim: int) -> float:

@@ -31,10 +31,16 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def compiler_options(level: int | None) -> dict[str, Any]:
-    """`level` lowers LLVM's effort, for code that costs more to compile than to run."""
+def compiler_options(level: int | None, largest: int) -> dict[str, Any]:
+    """`level` lowers LLVM's effort, for code that costs more to compile than to run.
+
+    `largest` is the size of the program's largest argument.
+    """
     # Splitting one small operation among threads costs more than it gives.
-    options: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+    passes = "cpu-parallel-task-assigner"
+    # Sums by trees are a sixth of the kernels, and are needed only against drift in long ones.
+    passes += ",tree_reduction_rewriter" * (largest <= 2**14)
+    options: dict[str, Any] = {"xla_disable_hlo_passes": passes}
     if level is not None:
         options["xla_backend_optimization_level"] = level
         if jax.__version_info__ < (0, 11):

@@ -25,19 +25,24 @@ def words_of(key: Any) -> Any:
     return namespace(data).stack([data[0], data[-1]])
 
 
-def philox(words: Any, stream: Any = 0) -> jax.Array:
-    """The key of one of the streams of `words`, which `derive` must have mixed.
+def mixed(words: Any) -> jax.Array:
+    """Words that are unrelated to those of any other key, even of the next seed."""
+    return jax.random.key_data(jax.random.fold_in(philox(words), 0))
+
+
+def derive(words: Any, number: Any) -> Any:
+    """Other words for each `number`, once they are `mixed`.
 
     Philox is made to give independent streams for any two keys, however close: Salmon, Moraes,
     Dror and Shaw, "Parallel random numbers: as easy as 1, 2, 3".
     """
-    offset = jnp.asarray(stream).astype(jnp.uint32) * np.array([0, 1], np.uint32)
-    return jax.random.wrap_key_data(words + offset, impl="philox4x32")
+    return words + jnp.asarray(number).astype(jnp.uint32)
 
 
-def derive(words: Any, number: Any) -> jax.Array:
-    """New words for each `number`."""
-    return jax.random.key_data(jax.random.fold_in(philox(words), number))
+def philox(words: Any, stream: Any = 0) -> jax.Array:
+    """The key of one of the streams of `words`. No stream of derived words is the same."""
+    offsets = jnp.asarray(stream).astype(jnp.uint32) * np.array([1, 2], np.uint32)
+    return jax.random.wrap_key_data(words + offsets, impl="philox4x32")
 
 
 def to_uniform(bits: jax.Array) -> jax.Array:

@@ -6,6 +6,7 @@ compiled it depends on none of JAX's settings, which are local to a thread, so a
 
 import functools
 import itertools
+import math
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
@@ -62,13 +63,14 @@ def _compile(
     fn: Any, level: int | None, static: Any, structure: Any, types: Any, _: int, store: Any
 ) -> Future:
     args = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*kind) for kind in types])
+    options = compiler_options(level, max(math.prod(shape) for shape, _ in types))
     future: Future = Future()
     if store is not None:
         zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), args)
-        future.set_result(store(fn, (0,), compiler_options(level), (static, *zeros)))
+        future.set_result(store(fn, (0,), options, (static, *zeros)))
         return future
     worker = ThreadPoolExecutor(1)
-    future = worker.submit(_jitted(fn).lower(static, *args).compile, compiler_options(level))
+    future = worker.submit(_jitted(fn).lower(static, *args).compile, options)
     worker.shutdown(wait=False)
     return future
 

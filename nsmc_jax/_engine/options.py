@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from nsmc_jax._core.arrays import select
+from nsmc_jax._core.random import derive
 from nsmc_jax._engine.problem import Config, Problem
 from nsmc_jax._frame import Frame, written_out
 from nsmc_jax._lines.segments import WHOLE_LINE
@@ -87,8 +88,7 @@ class Options(NamedTuple):
         ):
             # Under `vmap` every branch runs, so the options not in use are given nothing to do.
             tuning = tuning._replace(stages=tuning.stages * (self.option == i))
-            mine = words + np.array([number, 0], np.uint32)
-            rays = method.rays(mine, part, self.problem.measure, tuning, layout)
+            rays = method.rays(derive(words, number), part, self.problem.measure, tuning, layout)
             flat = jax.tree.map(lambda x: jnp.broadcast_to(x, grid).ravel(), rays[1:3])
             lines.append(Line(rays.directions.reshape(math.prod(grid), -1), flat[1], None))
             log_weights.append(flat[0] - math.log(layout.lines))

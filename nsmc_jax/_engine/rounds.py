@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nsmc_jax._core.arrays import namespace, narrowed, select
-from nsmc_jax._core.random import derive
+from nsmc_jax._core.random import derive, mixed
 from nsmc_jax._engine.blocks import Plan
 from nsmc_jax._engine.errors import Errors, judge
 from nsmc_jax._engine.options import of_option
@@ -36,7 +36,7 @@ class Round(NamedTuple):
 def start_method(config: Config, words: Any, problem: Problem, surveys: Any) -> tuple[Tuning, ...]:
     """The first tunings of a config's one option."""
     method, pairs = config.options[0].method, zip(problem.parts, surveys, strict=True)
-    mine = derive(words, np.uint32(2**31)) if method.fitted else None
+    mine = derive(mixed(words), -1) if method.fitted else None
     return tuple(method.start(mine, part, problem.measure, survey) for part, survey in pairs)
 
 

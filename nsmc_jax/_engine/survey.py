@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from nsmc_jax._core.arrays import namespace
-from nsmc_jax._core.random import derive
+from nsmc_jax._core.random import derive, mixed
 from nsmc_jax._engine.problem import Problem
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Request, Survey
@@ -19,7 +19,7 @@ MOST_ROUNDING, MOST_UNRESOLVED = 0.05, 0.005
 def survey(asked: Request, words: Any, problem: Problem, given: Frame | None) -> tuple[Survey, ...]:
     """`given` is the caller's frame, for the first part."""
     return tuple(
-        problem.measure.survey(derive(words, np.uint32(2**32 - 1 - i)), part, frame, asked)
+        problem.measure.survey(derive(mixed(words), -2 - i), part, frame, asked)
         for i, part in enumerate(problem.parts)
         for frame in [None if i else given]
     )

@@ -11,7 +11,7 @@ from nsmc_jax._bodies.shape import Part
 from nsmc_jax._core.arrays import as_count, own_settings, select
 from nsmc_jax._core.closures import refuse_derivative
 from nsmc_jax._core.devices import per_device
-from nsmc_jax._core.random import Steps, derive, philox
+from nsmc_jax._core.random import Steps, derive, mixed, philox
 from nsmc_jax._engine.problem import Problem
 from nsmc_jax._engine.survey import Findings, survey
 from nsmc_jax._estimators.common import prepare
@@ -56,17 +56,18 @@ def _sample(count: int, words: Any, problem: Problem, frame: Frame | None) -> tu
     # Walks cannot cross gaps, so there the shares of the components rest on the weights alone.
     gaps = len(parts) > 1 or parts[0].shape.geometry == "general"
     size, enabled = max(count, 512) * (8 if gaps else 1), (findings.flags == 0) & ~findings.void
+    own = [mixed(derive(mixed(words), i)) for i in range(2 * len(parts) + 1)]
     pools = [
-        _pool(derive(words, 1 + 2 * i), part, findings.surveys[i], size, enabled[i])
+        _pool(own[1 + 2 * i], part, findings.surveys[i], size, enabled[i])
         for i, part in enumerate(parts)
     ]
     tunings, directions, logs, flags = zip(*pools, strict=True)
     weights = jax.nn.softmax(jnp.concatenate(logs))
-    chosen = _resample(philox(derive(words, 0)), weights, count)
+    chosen = _resample(philox(own[0]), weights, count)
     points = jnp.zeros(())
     for i, part in enumerate(parts):
         owner, place = jnp.divmod(chosen, len(logs[i]))
-        walked = _spread(derive(words, 2 + 2 * i), part, tunings[i], directions[i][place])
+        walked = _spread(own[2 + 2 * i], part, tunings[i], directions[i][place])
         points = jnp.where((owner == i)[:, None], walked, points)
 
     status = verdict(

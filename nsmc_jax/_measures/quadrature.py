@@ -81,7 +81,7 @@ class Quadrature(Volume):
     def bind(self, part: Part, frame: Frame, derivative: bool = False) -> Callable[[Line], Mass]:
         n = part.shape.dim
         view, outer = part.shape.view(frame), part.outer(frame)
-        log_unit, unit = unit_ball(part, frame)
+        log_unit, unit = unit_ball(part, frame, derivative)
 
         def along(line: Line) -> Mass:
             direction, window, shift = line

@@ -25,7 +25,7 @@ class Volume(Measure):
 
     def bind(self, part: Part, frame: Frame, derivative: bool = False) -> Callable[[Line], Mass]:
         view = part.shape.view(frame)
-        log_unit, unit = unit_ball(part, frame)
+        log_unit, unit = unit_ball(part, frame, derivative)
 
         def along(line: Line) -> Mass:
             found = clip(view(line.direction, line.window), line.window)
@@ -73,11 +73,11 @@ def finer_scans(tree: Any) -> Any:
     return None if len({jax.tree.structure(x) for x in (tree, finer)}) == 1 else finer
 
 
-def unit_ball(part: Part, frame: Frame) -> tuple[jax.Array, jax.Array]:
+def unit_ball(part: Part, frame: Frame, derivative: bool) -> tuple[jax.Array, Any]:
     """The log volume of the frame's unit ball, and a factor of 1 that carries its derivative."""
     log_unit = log_ball_volume(part.shape.dim) + part.log_det(frame)
     fixed = jax.lax.stop_gradient(log_unit)
-    return fixed, jnp.exp(log_unit - fixed)
+    return fixed, jnp.exp(log_unit - fixed) if derivative else 1
 
 
 def powers(found: Segments, n: int) -> tuple[jax.Array, ...]:

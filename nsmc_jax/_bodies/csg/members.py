@@ -81,4 +81,4 @@ def joined(polytopes: Sequence[Facets]) -> Facets:
     defects = {polytope.defect for polytope in polytopes} - {Status.OK, Status.UNBOUNDED}
     A, b = jnp.vstack([p.A for p in polytopes]), jnp.concatenate([p.b for p in polytopes])
     defect = Status.INVALID if Status.INVALID in defects else min(defects, default=Status.OK)
-    return Facets(A, b, defect)
+    return polytopes[0].replace(A=A, b=b, defect=defect)

@@ -118,5 +118,6 @@ def _without(terms: list[_Term], hole: Shape) -> list[_Term]:
         # The other side of a half-space is one too, which keeps a convex body convex.
         side = as_facets(hole)
         everything = ~side.A.any() & (side.b >= 0)
-        return _common(terms, [_Term((Facets(-side.A, jnp.where(everything, -1, -side.b)),))])
+        other = side.replace(A=-side.A, b=jnp.where(everything, -1, -side.b))
+        return _common(terms, [_Term((other,))])
     return [term._replace(holes=(*term.holes, hole)) for term in terms]

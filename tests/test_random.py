@@ -1,0 +1,47 @@
+"""Directions, Sobol sets and the numbers that walks step by."""
+
+import math
+
+import jax
+import numpy as np
+import pytest
+from checks import KEY
+from scipy import stats
+
+import nsmc_jax as nsmc
+from nsmc_jax._core.arrays import own_settings
+from nsmc_jax._core.random import Steps, derive, mixed, philox, words_of
+from nsmc_jax._core.sobol import sobol
+
+
+@own_settings()
+def test_steps_are_uniform_and_uncorrelated():
+    steps = Steps.of(mixed(words_of(KEY)), 512)
+    values = np.vstack([np.asarray(steps.uniform(page, 256), float) for page in range(8)])
+    assert stats.kstest(values[:, 0], "uniform").pvalue > 1e-3
+    # Dependence between particles would inflate or shrink the variance of a step's mean.
+    assert np.var((values.mean(axis=1) - 0.5) * math.sqrt(12 * 512)) == pytest.approx(1, abs=0.1)
+    for matrix in (values[:512], values.T):
+        scores = np.corrcoef(matrix)[np.triu_indices(512, 1)] * math.sqrt(matrix.shape[1])
+        assert abs(scores.std() - 1) < 0.01
+        assert np.abs(scores).max() < 5.5
+
+
+@own_settings()
+def test_no_two_streams_are_the_same():
+    seeds = [mixed(words_of(jax.random.key(seed))) for seed in range(4)]
+    keys = [philox(derive(w, i), j) for w in seeds for i in range(-2, 3) for j in range(-1, 4)]
+    assert len({tuple(jax.random.key_data(key).tolist()) for key in keys}) == len(keys)
+
+
+@pytest.mark.parametrize("impl", ["threefry2x32", "rbg"])
+def test_keys_of_any_generator_give_different_runs(impl):
+    square = nsmc.Box([0, 0], [1, 1])
+    runs = [nsmc.volume(jax.random.key(seed, impl=impl), square) for seed in range(3)]
+    assert len({float(run.value) for run in runs}) == 3
+
+
+@pytest.mark.parametrize("dim", [1, 3, 6])
+def test_small_sobol_sets_are_scipys(dim):
+    theirs = stats.qmc.Sobol(dim, scramble=False).random(256).T
+    np.testing.assert_array_equal(sobol(dim, 256) / 2**32, theirs)

@@ -1,0 +1,69 @@
+"""The stopping rule, alone."""
+
+import chex
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from nsmc_jax._core.arrays import narrowed, own_settings
+from nsmc_jax._engine.stopping import Limits, Sample, decide
+
+CALM = Sample(units=1000, shortfall=0.0, doubtful=False, skew=0.0, planned=False, starved=False)
+ROOMY = Limits(cap=10**6, pursuit=10**6, ours=True)
+
+
+def decision(limits=ROOMY, **changes):
+    return tuple(x.item() for x in decide(narrowed(CALM._replace(**changes)), narrowed(limits)))
+
+
+def test_a_run_that_meets_its_tolerance_stops():
+    assert decision() == (1000, False, False)
+
+
+def test_a_round_is_sized_ahead_with_a_margin_and_a_limit():
+    assert decision(shortfall=3.0)[0] == pytest.approx(3300)
+    assert decision(shortfall=100.0)[0] == 16_000
+
+
+def test_doubt_doubles_a_run_beyond_what_the_tolerance_is_pursued_to():
+    modest = ROOMY._replace(pursuit=1000)
+    assert decision(modest, shortfall=3.0)[0] == 1000
+    assert decision(modest, doubtful=True)[0] == 2000
+
+
+def test_a_skewed_sample_only_plans_and_only_once():
+    units, afresh, _ = decision(skew=0.3)
+    assert afresh and units == pytest.approx(1900)
+    assert decision(skew=0.3, planned=True) == (1000, False, False)
+    assert decision(ROOMY._replace(cap=1000), skew=0.3) == (1000, False, False)
+
+
+def test_only_the_callers_own_cap_is_chased_from_far_away():
+    far = {"units": 10**5, "shortfall": 1e4}
+    assert decision(**far)[0] == 10**5
+    assert decision(ROOMY._replace(ours=False), **far)[0] == 10**6
+
+
+def test_only_an_early_or_doubtful_sample_may_change_the_method():
+    assert not decision(starved=True, shortfall=1.5)[2]
+    assert decision(starved=True, shortfall=5.0)[2]
+    assert decision(starved=True, doubtful=True)[2]
+
+
+@given(st.integers(1, 10**6), st.floats(0, 1e6), st.booleans(), st.floats(0, 1))
+def test_no_round_shrinks_a_run_or_passes_its_cap(units, shortfall, doubtful, skew):
+    assert (
+        units <= decision(units=units, shortfall=shortfall, doubtful=doubtful, skew=skew)[0] <= 1e6
+    )
+
+
+class TestOnHostAndTraced(chex.TestCase):
+    @chex.variants(with_jit=True, without_jit=True)
+    def test_the_rule_is_the_same(self):
+        with own_settings():
+            found = self.variant(decide)(
+                narrowed(CALM._replace(shortfall=2.0, skew=0.2)), narrowed(ROOMY)
+            )
+        np.testing.assert_allclose(found.units, 3520, rtol=1e-6)
+        assert found.afresh and not found.stalled

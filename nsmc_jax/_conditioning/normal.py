@@ -1,0 +1,138 @@
+"""A normal variable of unit variance, truncated to an interval however narrow or far out.
+
+An interval comes with its width, which `high - low` would lose. Everything is measured from the
+anchor, the interval's nearest point to the centre, so nothing underflows and no squares cancel.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.polynomial import chebyshev, legendre
+
+from nsmc_jax._core.arrays import real, select
+
+_ROOT_TAU = math.sqrt(2 * math.pi)
+_BEND = 4.0  # the Mills ratio is a short polynomial in 1 / (x + this)
+_REACH = 5.5  # `moments` ignores densities below exp(-this² / 2) of the anchor's
+
+
+class Interval(NamedTuple):
+    low: jax.Array
+    high: jax.Array
+    width: jax.Array
+
+
+def draw(span: Interval, centre: jax.Array, u: jax.Array) -> tuple[jax.Array, ...]:
+    """The quantile y at u, its log weight against the standard normal, and the interval's mass.
+
+    The mass is in units of the density at the anchor. An empty interval has a log weight of -inf.
+    """
+    single = real() == np.float32
+    # Reflect, so that the interval is (a, b) about the centre, with b >= |a|.
+    flip = span.high - centre < centre - span.low
+    a = jnp.where(flip, centre - span.high, span.low - centre)
+    b = jnp.where(flip, centre - span.low, span.high - centre)
+    p, q = select(flip, (1 - u, u), (u, 1 - u))
+    start, width = jnp.maximum(a, 0), span.width
+
+    outside_a = _mills(jnp.abs(a)) * jnp.exp(-(jnp.minimum(a, 0) ** 2) / 2)
+    above_a = jnp.where(a > 0, outside_a, _ROOT_TAU - outside_a)
+    above_b = _mills(jnp.abs(b)) * _density(start, jnp.where(a > 0, width, b))
+    # Where those two would cancel, integrate the density's Taylor series about the middle.
+    h2, c2 = (width / 2) ** 2, (width * (a + b) / 4) ** 2
+    series = 1 + (c2 - h2) / 6 + (c2 * (c2 - 6 * h2) + 3 * h2**2) / 120
+    series += (c2 * (c2 * (c2 - 15 * h2) + 45 * h2**2) - 15 * h2**3) / 5040
+    middle = _density(start, jnp.minimum(a, 0) + width / 2)
+    narrow = h2 + c2 < (0.1 if single else 1e-3)
+    mass = jnp.where(narrow, width * middle * series, above_a - above_b)
+
+    above, below = q * above_a + p * above_b, outside_a + p * mass
+    left = (a < 0) & (below < above)
+    offset = _tail_offset(start, jnp.where(left, below, above), 1 if single else 2)
+    offset = jnp.where(left != flip, -offset, offset)
+    anchor = jnp.clip(centre, span.low, span.high)
+    log_weight = jnp.log(mass / _ROOT_TAU) - anchor**2 / 2 - centre * offset
+    return *select(width <= 0, (0.0, -jnp.inf), (anchor + offset, log_weight)), mass  # type: ignore
+
+
+def slopes(
+    span: Interval, centre: jax.Array, u: jax.Array, y: jax.Array, mass: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The derivatives of y, and of the log mass, as the low end, the high end or both move."""
+    anchor, ends = jnp.clip(centre, span.low, span.high), jnp.stack([span.low, span.high])
+    low, high = _density((anchor - centre)[None], ends - anchor[None])
+    at_y = _density(anchor - centre, y - anchor)
+    fall = jnp.where(low + high > 0, span.width * ((span.low + span.high) / 2 - centre), 0)
+    difference = jnp.sign(fall) * jnp.maximum(low, high) * jnp.expm1(-jnp.abs(fall))
+    moves = jnp.stack([(1 - u) * low, u * high, (1 - u) * low + u * high]) / at_y[None]
+    return moves, jnp.stack([-low, high, difference]) / mass[None]
+
+
+def moments(span: Interval, centre: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The log mass, mean less the centre, and variance of a vector of intervals, to six digits.
+
+    By quadrature, since the closed forms cancel both in the tail and on narrow intervals.
+    """
+    nodes, weights = (jnp.asarray(x[:, None], real()) for x in legendre.leggauss(24))
+    anchor = jnp.clip(centre, span.low, span.high)
+    start = anchor - centre
+    reach = _REACH**2 / (jnp.sqrt(start**2 + _REACH**2) + jnp.abs(start))
+    down = jnp.minimum(jnp.where(start < 0, span.width, anchor - span.low), reach)
+    up = jnp.minimum(jnp.where(start > 0, span.width, span.high - anchor), reach)
+    offsets = ((up - down)[None] + (up + down)[None] * nodes) / 2
+    shares = weights * _density(start[None], offsets)
+    total = shares.sum(0)
+    mean = jnp.sum(shares * offsets, 0) / total
+    variance = jnp.sum(shares * (offsets - mean[None]) ** 2, 0) / total
+    log_mass = jnp.log(total * jnp.minimum(up + down, span.width) / 2 / _ROOT_TAU) - start**2 / 2
+    # Steep rows would magnify the quadrature's error, so an interval that cuts nothing is exact.
+    uncut = jnp.minimum(up, down) >= reach
+    return log_mass, start + jnp.where(uncut, 0, mean), jnp.where(uncut, 1, variance)
+
+
+def _density(start: jax.Array, offset: jax.Array) -> jax.Array:
+    """φ(start + offset) / φ(start)."""
+    return jnp.exp(-offset * (start + offset / 2))
+
+
+def _tail_offset(start: jax.Array, tail: jax.Array, steps: int) -> jax.Array:
+    """The d at which the mass beyond start + d is tail · φ(start), at most half of the whole."""
+    # Hastings's three digits ("Approximations for digital computers"), then Newton's method.
+    log_tail = jnp.log(tail)
+    excess = 2 * (math.log(_ROOT_TAU) - log_tail)
+    t = jnp.sqrt(start**2 + excess)
+    d = excess / (t + start) - (2.515517 + t * (0.802853 + t * 0.010328)) / (
+        1 + t * (1.432788 + t * (0.189269 + t * 0.001308))
+    )
+    for _ in range(steps):
+        ratio = _mills(start + d)
+        d += ratio * (jnp.log(ratio / tail) - d * (start + d / 2))
+    return d
+
+
+def _mills(x: jax.Array) -> jax.Array:
+    """The mass beyond x over the density at x, for x from just below 0 to inf."""
+    t = 1 / (x + _BEND)
+    power = 1 - 2 * _BEND * t
+    terms: list[Any] = _mills_coefficients(10 if real() == np.float32 else 24)
+    while len(terms) > 1:  # Estrin's scheme, whose products do not wait for one another
+        pairs = [low + high * power for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        power, terms = power * power, pairs + terms[2 * len(pairs) :]
+    return t * terms[0]
+
+
+@functools.cache
+def _mills_coefficients(degree: int) -> list[float]:
+    def scaled(power: float) -> float:
+        x = 2 * _BEND / (1 - power) - _BEND
+        if x < 2:
+            return (x + _BEND) * _ROOT_TAU / 2 * math.erfc(x / 2**0.5) * math.exp(x * x / 2)
+        return (x + _BEND) / functools.reduce(lambda rest, k: x + k / rest, range(300, 0, -1), x)
+
+    nodes = chebyshev.chebpts1(200)
+    series = chebyshev.chebfit(nodes, [scaled(node) for node in nodes], degree)
+    return chebyshev.cheb2poly(series).tolist()

@@ -114,6 +114,21 @@ def test_orthants(corner, rho):
     check(arrays(*box(lower, upper, equicorrelated(40, rho))), truth, 5e-3)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_the_tilt_is_found_for_ill_conditioned_boxes(seed):
+    """Plain Newton steps cycle on such boxes, and untilted draws miss where their mass lies."""
+    rng = np.random.default_rng(seed)
+    factor = rng.normal(size=(40, 40)) * np.logspace(0, -3, 40)
+    inside = factor @ rng.normal(0, 3, 40)
+    upper = inside + rng.choice([0.03, 3, INF], 40)
+    problem = arrays(*box(inside - rng.exponential(3, 40), upper, factor))
+    tilted = make_plan(*problem)
+    untilted = tilted._replace(saddle=tilted.saddle._replace(tilt=0 * tilted.saddle.tilt))
+    effective = [1 / np.sum(special.softmax(weigh(problem, p)) ** 2) for p in (tilted, untilted)]
+    assert tilted.saddle.solved
+    assert effective[0] > 10 * effective[1]
+
+
 @pytest.mark.slow
 def test_hundreds_of_dimensions():
     problem = box(np.zeros(300), np.full(300, INF), equicorrelated(300, 0.5))
@@ -160,7 +175,7 @@ DEPENDENT = {
     "a sum": (box([2, 2, -INF], [INF, INF, 5], [[1, 0, 0], [0, 1, 0], [1, 1, 0]]), triangle(2, 1)),
     "repeated rows": (([[1, 1], [3, 3], [-2, -2]], [1, 0, 99], [0, 0], np.eye(2)), 0.5),
     "a far triangle": ((SLANT, [-9, -9, 18.125], [0, 0], np.eye(2)), triangle(9, 0.125)),
-    "a thin wedge": (box([-INF, 0], [0, INF], [[1, 0], [1, 1e-3]]), 1e-3 / 2 / np.pi),
+    "a thin wedge": (box([-INF, 0], [0, INF], [[1, 0], [1, 1e-4]]), 1e-4 / 2 / np.pi),
     "no bounds": (box([-INF], [INF], [[1]]), 1),
 }
 
@@ -168,7 +183,7 @@ DEPENDENT = {
 @pytest.mark.parametrize("name", DEPENDENT)
 def test_dependent_rows(name, precision):
     problem, truth = DEPENDENT[name]
-    check(padded(*problem), np.log(truth), 2e-3)
+    check(padded(*problem), np.log(truth), 2e-2 if "wedge" in name else 2e-3)
 
 
 @pytest.mark.parametrize(

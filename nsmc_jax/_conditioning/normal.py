@@ -56,7 +56,8 @@ def draw(span: Interval, centre: jax.Array, u: jax.Array) -> tuple[jax.Array, ..
     offset = jnp.where(left != flip, -offset, offset)
     anchor = jnp.clip(centre, span.low, span.high)
     log_weight = jnp.log(mass / _ROOT_TAU) - anchor**2 / 2 - centre * offset
-    return *select(width <= 0, (0.0, -jnp.inf), (anchor + offset, log_weight)), mass  # type: ignore
+    empty = width <= 0
+    return jnp.where(empty, 0, anchor + offset), jnp.where(empty, -jnp.inf, log_weight), mass
 
 
 def slopes(
@@ -73,7 +74,7 @@ def slopes(
 
 
 def moments(span: Interval, centre: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The log mass, mean less the centre, and variance of a vector of intervals, to six digits.
+    """The log mass, mean and variance of a vector of intervals, to six digits.
 
     By quadrature, since the closed forms cancel both in the tail and on narrow intervals.
     """
@@ -91,7 +92,7 @@ def moments(span: Interval, centre: jax.Array) -> tuple[jax.Array, jax.Array, ja
     log_mass = jnp.log(total * jnp.minimum(up + down, span.width) / 2 / _ROOT_TAU) - start**2 / 2
     # Steep rows would magnify the quadrature's error, so an interval that cuts nothing is exact.
     uncut = jnp.minimum(up, down) >= reach
-    return log_mass, start + jnp.where(uncut, 0, mean), jnp.where(uncut, 1, variance)
+    return log_mass, anchor + jnp.where(uncut, 0, mean), jnp.where(uncut, 1, variance)
 
 
 def _density(start: jax.Array, offset: jax.Array) -> jax.Array:

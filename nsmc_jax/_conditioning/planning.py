@@ -101,6 +101,7 @@ def _pivot(
             is_pivot | chosen,
         )
 
-    start = (0, rows, high, jnp.zeros_like(rows, shape=(n, n)))
-    start += (jnp.full_like(high, n, int), jnp.zeros_like(leads))  # type: ignore
-    return jax.lax.while_loop(lambda state: jnp.any(leads & (state[4] == n)), step, start)[4:]
+    basis, stage = jnp.zeros_like(rows, shape=(n, n)), jnp.full_like(high, n, int)
+    start = (0, rows, high, basis, stage, jnp.zeros_like(leads))
+    *_, stage, is_pivot = jax.lax.while_loop(lambda s: jnp.any(leads & (s[4] == n)), step, start)
+    return stage, is_pivot

@@ -42,11 +42,6 @@ def tolerance() -> float:
     return 32 * epsilon()
 
 
-def opens(stage: jax.Array) -> jax.Array:
-    """Which slabs are the first on their coordinate: the pivots."""
-    return stage != jnp.append(-1, stage[:-1])
-
-
 def whiten(A: jax.Array, factor: jax.Array | None) -> jax.Array:
     return A if factor is None else matmul(A, factor)
 

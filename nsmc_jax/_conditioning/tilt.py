@@ -6,11 +6,10 @@ import jax
 import jax.numpy as jnp
 
 from nsmc_jax._conditioning.normal import Interval, moments
-from nsmc_jax._conditioning.slabs import Slabs, opens
+from nsmc_jax._conditioning.slabs import Slabs
 from nsmc_jax._core.arrays import epsilon, matmul, select
 
-_STEPS = 60
-_STEEPEST_FOLD = 30.0
+_STEPS = 80
 _SOLVED, _USABLE = 1e-4, 0.25  # squared Newton decrements, which are in units of log weight
 
 
@@ -22,47 +21,70 @@ class Saddle(NamedTuple):
     distance: jax.Array  # no point of the body is nearer to the mean
 
 
-def solve(slabs: Slabs, stage: jax.Array) -> Saddle:
-    """Newton's method on Botev's equations, with one unknown, a pull, for each slab.
+class _Search(NamedTuple):
+    steps: jax.Array
+    pull: jax.Array
+    point: jax.Array
+    gap: jax.Array
+    distance: jax.Array
 
-    Let point = pull @ rows. At the saddle, a unit normal about rows @ point - pull, truncated to
-    the slabs, has the mean rows @ point.
+
+def solve(slabs: Slabs, stage: jax.Array) -> Saddle:
+    """Newton's method on Botev's equations, for a point and a pull on each slab.
+
+    At the saddle, point = pull @ rows, and a unit normal about rows @ point - pull, truncated to
+    the slabs, has the mean rows @ point. Eliminating the point would square the condition number.
     Folded slabs pull like the others. That is no longer minimax, but the weights stay bounded.
     """
-    n, first = slabs.rows.shape[1], opens(stage)
-    # The Jacobian holds the rows' squares, so the steepest are softened until rounding spares it.
-    # Folded rows can make it singular, and are softened further.
-    limit = jnp.where(first, 0.25 / epsilon() ** 0.5, _STEEPEST_FOLD)
-    soften = jnp.minimum(1, limit / jnp.linalg.norm(slabs.rows, axis=1))
-    rows = slabs.rows * soften[:, None]
-    span = Interval(*(x * soften for x in slabs.interval()))
-    span = select(stage < n, span, Interval(*jnp.array([-jnp.inf, jnp.inf, jnp.inf])))
-    gram = matmul(rows, rows.T)
+    m, n = slabs.rows.shape
+    bounds = select(stage < n, slabs.interval(), Interval(*jnp.array([-jnp.inf, jnp.inf, jnp.inf])))
+    length = jnp.linalg.norm(slabs.rows, axis=1)
 
-    def unfinished(state: tuple) -> jax.Array:
-        count, pull, _, (gap, _) = state
-        return (count < _STEPS) & (gap > _SOLVED) & jnp.isfinite(pull).all()
+    def step(state: tuple[_Search, _Search]) -> tuple[_Search, _Search]:
+        now, best = state
+        # Newton's method bounces between the faces of steep slabs, so they start soft and harden.
+        soften = jnp.minimum(1, jnp.exp2(now.steps) / length)
+        rows, pull = slabs.rows * soften[:, None], now.pull / soften
+        span, height = Interval(*(x * soften for x in bounds)), matmul(rows, now.point)
+        _, miss, variance = moments(
+            Interval(span.low - height, span.high - height, span.width), -pull
+        )
+        jacobian = jnp.block(
+            [[jnp.diag(variance), (1 - variance)[:, None] * rows], [-rows.T, jnp.eye(n)]]
+        )
+        residual = jnp.append(miss, matmul(pull, rows) - now.point)
+        move, shift = jnp.split(jnp.linalg.solve(jacobian, residual), [m])
+        gap = jnp.sum(jnp.abs(move * miss)) + jnp.sum(shift**2)
+        now = now._replace(gap=jnp.where(jnp.all(soften == 1), gap, jnp.inf))
+        # For the same reason, a step ends where a strong pull would change its sign.
+        share = 1 / jnp.where(jnp.abs(pull) > 1, -move / pull, 0).max(initial=1)
+        pull, point = (pull + share * move) * soften, now.point + share * shift
+        distance = jnp.fmax(now.distance, _distance(rows, span, move))
+        best = select(now.gap < best.gap, now, best)
+        return _Search(now.steps + 1, pull, point, now.gap, distance), best
 
-    def step(state: tuple) -> tuple:
-        count, pull, distance, best = state
-        point = matmul(pull, rows)
-        _, excess, variance = moments(span, matmul(rows, point) - pull)
-        jacobian = (1 - variance)[:, None] * gram + jnp.diag(variance)
-        move = jnp.linalg.solve(jacobian, excess - pull)
-        gap = jnp.sum(jnp.abs(move * (excess - pull))) + jnp.sum(matmul(move, rows) ** 2)
-        # Any multipliers give a half-space that holds the body. If it is empty the pulls run away,
-        # and their moves prove it.
-        ends = jnp.where(move > 0, span.low, span.high)
-        holding = jnp.where(jnp.isfinite(ends), move, 0)
-        normal = jnp.abs(matmul(holding, rows)) + epsilon() * matmul(abs(holding), abs(rows))
-        height = jnp.sum(holding * jnp.where(holding == 0, 0, ends))
-        distance = jnp.fmax(distance, height / jnp.linalg.norm(normal))
-        return count + 1, pull + move, distance, select(gap < best[0], (gap, pull), best)
+    def unfinished(state: tuple[_Search, _Search]) -> jax.Array:
+        now, best = state
+        return (now.steps < _STEPS) & (best.gap > _SOLVED) & jnp.isfinite(now.pull).all()
 
-    zeros = jnp.zeros_like(slabs.edge)
-    start = (0, zeros, zeros[0], (zeros[0] + jnp.inf, zeros))
-    _, _, distance, (gap, pull) = jax.lax.while_loop(unfinished, step, start)
-    solved = gap < _USABLE
-    pull = jnp.where(solved, pull, 0)
-    tilt = matmul(pull, jnp.where(jnp.arange(n)[None] < stage[:, None], rows, 0))
-    return Saddle(tilt, matmul(pull, rows), pull * soften, solved, distance)
+    zero = jnp.zeros_like(length[0])
+    start = _Search(
+        zero, jnp.zeros_like(length), jnp.zeros_like(slabs.rows[0]), zero + jnp.inf, zero
+    )
+    end, best = jax.lax.while_loop(unfinished, step, (start, start))
+    solved = best.gap < _USABLE
+    best = select(solved, best, start)
+    tilt = matmul(best.pull, jnp.where(jnp.arange(n)[None] < stage[:, None], slabs.rows, 0))
+    return Saddle(tilt, best.point, best.pull, solved, end.distance)
+
+
+def _distance(rows: jax.Array, span: Interval, weights: jax.Array) -> jax.Array:
+    """To the half-space that is a weighted sum of faces, and so holds the body.
+
+    If the body is empty the pulls run away, and with their moves as weights this is huge (Farkas).
+    """
+    ends = jnp.where(weights > 0, span.low, span.high)
+    weights, ends = select(jnp.isfinite(ends), (weights, ends), (jnp.zeros_like(ends),) * 2)
+    weights /= jnp.abs(weights).max()  # or the norm could underflow
+    normal = jnp.abs(matmul(weights, rows)) + epsilon() * matmul(jnp.abs(weights), jnp.abs(rows))
+    return jnp.sum(weights * ends) / jnp.linalg.norm(normal)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from nsmc_jax._conditioning.normal import Interval, draw, slopes
 from nsmc_jax._conditioning.planning import Plan
-from nsmc_jax._conditioning.slabs import Slabs, arrange, gaps, opens, ratios, sizes, tolerance
+from nsmc_jax._conditioning.slabs import Slabs, arrange, gaps, ratios, sizes, tolerance
 from nsmc_jax._core.arrays import epsilon, matmul, real, select
 
 
@@ -19,6 +19,9 @@ def bind(
 
     The plan must come from these values, or ones so near that the same parallel rows are tightest.
     The weights are NaN if rows that it takes for dependent are not, or if an input is NaN.
+
+    Part of a derivative can come from a share of only 1 / plan.steepness of the points. With fewer
+    than about 30 · steepness of them, neither its mean nor its spread need show that part.
     """
     slabs, stage = arrange(A, b, mean, factor, plan.order)[0], plan.order.stage
     size, slack = sizes(A, factor)[0], b - matmul(A, mean)
@@ -54,7 +57,8 @@ def rounding_error(
     scaled = ratio * (jnp.abs(b) + matmul(jnp.abs(A), jnp.abs(mean)))[partner]
     gap = jnp.where(jnp.frexp(ratio)[0] == 0.5, 0, scaled) + matmul(jnp.abs(both), jnp.abs(mean))
     width = (skew * radius + eps * gap / divisor) / slabs.width
-    error = jnp.where(used, pull * edge + width + 2 * eps, 0).sum()
+    mills = eps * (4 if real() == jnp.float32 else 16)  # the error of an interval's mass
+    error = jnp.where(used, pull * edge + width + mills, 0).sum()
 
     # The log weight is a running sum, and exp turns its absolute error into a relative one.
     log_size = radius**2 / 2 - jnp.where(used, jnp.log(jnp.minimum(slabs.width, 1)), 0).sum()
@@ -158,7 +162,8 @@ def _differentiate(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Arra
     # Multiplying by the golden ratio makes a sign that no smooth function of u can follow.
     hashed = (u * 2**22).astype(jnp.uint32) * jnp.uint32(0x9E3779B9)
     signs = jnp.where(hashed >> 31 == 0, 1, -jnp.ones_like(u))[stage]
-    probe = propagate(jnp.where(opens(stage)[:, None], signs, 0))
+    first = stage != jnp.append(-1, stage[:-1])
+    probe = propagate(jnp.where(first[:, None], signs, 0))
     turned = follow * matmul(jnp.where(before | own, 0, change.rows), probe)
     turned += spread * matmul(jnp.where(before, 0, change.skew), probe)
     return logs, jnp.sum(terms - signs * turned, axis=0) * jnp.where(jnp.isnan(logs), jnp.nan, 1)

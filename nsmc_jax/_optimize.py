@@ -153,9 +153,10 @@ def _step(loss: Any, optimizer: Any, key: jax.Array, run: _Run) -> tuple[_Run, j
     evaluate = functools.partial(_evaluate, loss, key, state)
     (value, state), grad = jax.value_and_grad(evaluate, has_aux=True)(params)
     # A line search sees this step's key throughout, and so a function without noise.
-    updates, next_opt_state = optimizer.update(
-        grad, opt_state, params, value=value, grad=grad, value_fn=lambda x: evaluate(x)[0]
-    )
+    with jax.numpy_dtype_promotion("standard"):  # optax raises floats to integer powers
+        updates, next_opt_state = optimizer.update(
+            grad, opt_state, params, value=value, grad=grad, value_fn=lambda x: evaluate(x)[0]
+        )
     moved = optax.apply_updates(params, updates)
     # A parameter may be infinite from the start, as a missing bound is.
     fresh = jax.tree.map(

@@ -10,7 +10,7 @@ from nsmc_jax._bodies.affine import unwrap
 from nsmc_jax._bodies.base import Body, as_body, shape_of
 from nsmc_jax._bodies.shape import Part, Shape
 from nsmc_jax._core.arrays import as_count, as_real, own_settings
-from nsmc_jax._core.random import draw_directions, mixed, philox
+from nsmc_jax._core.random import draw_directions, stream
 from nsmc_jax._estimators.common import prepare
 from nsmc_jax._estimators.volume import fit_frame
 from nsmc_jax._frame import Frame
@@ -77,7 +77,7 @@ def trace_uniform(
     """The extents of uniform directions, and their weights over the mean weight."""
     count = as_count("num_samples", num_samples, 2)
     words, shape, frame = prepare(key, body, frame)
-    part, units = unwrap(shape), draw_directions(philox(mixed(words)), body.dim, count)
+    part, units = unwrap(shape), _draw(words, body.dim, count)
     near, far = trace(part, part.inner(frame or fit_frame(key, body)), np.asarray(units))
     weights = np.sum((far / far.max()) ** body.dim - (near / far.max()) ** body.dim, axis=1)
     return far.max(axis=1), weights / weights.mean()
@@ -97,6 +97,11 @@ def trace(part: Part, frame: Frame, directions: np.ndarray) -> tuple[np.ndarray,
         raise ValueError(f"the rays do not meet `body`. {why}")
     warn_unless_ok(status, "the picture may be wrong")
     return near, far
+
+
+@own_settings()
+def _draw(words: Any, dim: int, count: int) -> jax.Array:
+    return draw_directions(stream(words), dim, count)
 
 
 @jax.jit

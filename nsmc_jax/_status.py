@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from nsmc_jax._core.arrays import is_traced, namespace
+from nsmc_jax._core.arrays import is_traced, namespace, own_settings
 
 _NOT_THE_CALLER = ("nsmc_jax", "jax", "contextlib")
 
@@ -115,6 +115,7 @@ def union(flags: Any, axis: int | None = None) -> Any:
     return xp.bitwise_or.reduce(xp.asarray(flags, np.int32), axis=axis)
 
 
+@own_settings()
 def verdict(flags: Any) -> Any:
     """The status that a bit set is reported as."""
     xp = namespace(flags)

@@ -93,7 +93,7 @@ def nested_on_a_line(centres, origin, direction, t):
     moved = Affine(Union(c, Difference(box, d)), jnp.array([[1.0, 0.5], [0, 0.8]]), centres[5])
     hole = Union(Difference(b, d), Polytope(jnp.ones((1, 2)), [-1.0]))
     body = Union(Difference(moved, hole), Intersection(Union(a, b), moved))
-    points = origin + t[:, None] * direction
+    points = origin[None] + jnp.outer(t, direction)
     with own_settings():
         parts = [x if chart is None else Mapped(x, chart) for x, chart in shape_of(body).parts()]
         pieces = sum(jax.vmap(part.inside)(points).astype(int) for part in parts)

@@ -133,7 +133,7 @@ def test_a_rare_event_is_no_confident_zero():
 
 
 def test_a_matrix_that_is_no_covariance_is_invalid():
-    for cov in (-np.eye(5), np.ones((5, 5)), np.linalg.cholesky(np.eye(5) + 1)):
+    for cov in (-np.eye(5), np.ones((5, 5)) - 0.01 * np.eye(5), np.linalg.cholesky(np.eye(5) + 1)):
         estimate = failing(
             nsmc.Status.INVALID, nsmc.gaussian_probability, KEY, orthant(5), np.zeros(5), cov
         )

@@ -57,7 +57,7 @@ def test_monomials_over_a_simplex_and_a_box(precision):
     powers = np.array([[0, 0, 0], [1, 0, 0], [2, 1, 0], [1, 2, 3]])
 
     def monomials(x):
-        return jnp.prod(x**powers, axis=1)
+        return jnp.prod(x[None] ** powers, axis=1)
 
     def padded(A, b):
         return nsmc.Polytope(np.pad(A, ((0, 6 - len(b)), (0, 0))), np.pad(b, (0, 6 - len(b))))
@@ -73,7 +73,7 @@ def test_monomials_over_a_simplex_and_a_box(precision):
 
 def test_components_keep_their_own_scale_sign_and_error():
     def fn(x):
-        return jnp.array([[1e-30, -1e30 * (x @ x)], [x[0], x[0] > 0.5]])
+        return jnp.array([[1e-30, -1e30 * (x @ x)], [x[0], jnp.where(x[0] > 0.5, 1.0, 0.0)]])
 
     truth = math.pi * np.array([[4e-30 / 3, -0.8e30], [0, 5 / 24]])
     found = nsmc.integrate(KEY, fn, BALL)

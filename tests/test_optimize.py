@@ -37,6 +37,7 @@ def stopping(reason, *args, **options):
     return solution
 
 
+@jax.numpy_dtype_promotion("standard")
 def test_matches_a_plain_loop_across_chunks(precision):
     optimizer, x, losses = optax.adam(0.1), jnp.zeros(2), []
     solution = nsmc.minimize(KEY, noisy_bowl, x, optimizer, steps=30)

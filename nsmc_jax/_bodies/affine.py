@@ -44,6 +44,8 @@ class Mapped(Shape):
     geometry = property(lambda self: self.base.geometry)
     smooth = property(lambda self: self.base.smooth)
     width = property(lambda self: self.base.width)
+    walled = property(lambda self: self.base.walled)
+    leveled = property(lambda self: self.base.leveled)  # type: ignore[assignment]
 
     def inside(self, x: jax.Array) -> jax.Array:
         chart = self.chart
@@ -58,6 +60,9 @@ class Mapped(Shape):
         inverse = self.chart.inverse()
         origin = matmul(inverse, origin - self.chart.origin)
         return self.base.segments(origin, matmul(inverse, direction), window)
+
+    def walls(self, x: jax.Array) -> jax.Array:
+        return self.base.walls(matmul(self.chart.inverse(), x - self.chart.origin))
 
     def anchor(self) -> jax.Array:
         return self.chart.point(self.base.anchor())

@@ -81,6 +81,9 @@ class Round(Shape):
         half = jnp.where(hit, jnp.sqrt(jnp.where(hit, gap, 1)), 0)
         return Segments.of((middle - half) * (radius / length), (middle + half) * (radius / length))
 
+    def walls(self, x: jax.Array) -> jax.Array:
+        return (jnp.sum((x - self.center) ** 2) / self.radius - self.radius)[None] / 2
+
     def anchor(self) -> jax.Array:
         return jnp.asarray(self.center)
 

@@ -40,6 +40,15 @@ class Implicit(Shape):
     def inside(self, x: jax.Array) -> jax.Array:
         return self.level(x) <= 0
 
+    @property
+    def walled(self) -> bool:
+        return self.smooth
+
+    leveled = walled  # type: ignore[assignment]
+
+    def walls(self, x: jax.Array) -> jax.Array:
+        return self.level(x)[None]
+
     def view(self, frame: Frame) -> Callable[..., Segments]:
         if self.geometry == "general":
             return super().view(frame)

@@ -91,17 +91,18 @@ class Box(BuiltIn):
 @jax.jit
 def box_facets(lower: jax.Array, upper: jax.Array) -> "Facets":
     eye = jnp.eye(len(lower))
-    return Facets(jnp.vstack([eye, -eye]), jnp.concatenate([upper, -lower]))
+    return Facets(jnp.vstack([eye, -eye]), jnp.concatenate([upper, -lower])).replace(boxed=True)
 
 
 class Facets(Shape):
-    static = ("defect", "any_frame")
+    static = ("defect", "any_frame", "boxed")
     formula = True
     anneal_below = 1 / 7
 
     def __init__(self, A: jax.Array, b: jax.Array, defect: Status = Status.OK) -> None:
         self.A, self.b, self.defect = A, b, defect
         self.any_frame = False  # a frame that `locate` did not fit may start outside
+        self.boxed = False  # whether its rows are known to be a box's
 
     dim = property(lambda self: self.A.shape[1])
     width = property(lambda self: max(self.A.shape))
@@ -129,6 +130,17 @@ class Facets(Shape):
             return jax.lax.cond(interior, lambda _: found, anywhere, z) if self.any_frame else found
 
         return line
+
+    def walls(self, x: jax.Array) -> jax.Array:
+        lengths = jnp.linalg.norm(self.A, axis=1)
+        excess = (matmul(self.A, x) - self.b) / jnp.where(lengths > 0, lengths, 1)
+        return jnp.where(jnp.isfinite(self.b), excess, -jnp.sign(self.b))
+
+    def bounds(self) -> tuple[jax.Array, jax.Array]:
+        single = (self.A != 0).sum(axis=1, keepdims=True) == 1
+        limits = self.b[:, None] / self.A
+        lower = jnp.where(single & (self.A < 0), limits, -jnp.inf).max(axis=0)
+        return lower, jnp.where(single & (self.A > 0), limits, jnp.inf).min(axis=0)
 
     def anchor(self) -> jax.Array:
         return round_by_facets(*jax.lax.stop_gradient((self.A, self.b)))[0].origin

@@ -55,6 +55,7 @@ class Shape(Node):
     geometry: Any = "convex"  # or "star", about the anchor, or "general"
     smooth: Any = True  # whether the segments can be differentiated
     formula = False  # whether a line takes a formula, and no search
+    leveled = False  # whether it is given by a smooth function, whose gradient is cheap
     anneal_below = 1 / 30  # the share of useful uniform directions at which annealing is cheaper
 
     @property
@@ -80,6 +81,22 @@ class Shape(Node):
     def anchor(self) -> jax.Array:
         """A point well inside: where rounding starts, and what a star body is a star about."""
         return jnp.zeros(self.dim)
+
+    @property
+    def walled(self) -> bool:
+        """Whether it has `walls`."""
+        return self.smooth and self.geometry != "general"
+
+    def walls(self, x: jax.Array) -> jax.Array:
+        """Functions with gradients, which are all at most 0 just where `x` is inside."""
+        anchor = self.anchor()
+        central = jnp.all(x == anchor)
+        gauge = 1 / self.view(Frame(anchor))(jnp.where(central, 1, x - anchor)).hi.max()
+        return jnp.where(central, -1, gauge - 1)[None]
+
+    def bounds(self) -> tuple[jax.Array, jax.Array]:
+        """Limits on each coordinate that are among the walls, or infinite ones."""
+        return jnp.full(self.dim, -jnp.inf), jnp.full(self.dim, jnp.inf)
 
     def parts(self) -> list["Part"]:
         """Disjoint shapes that make up this one, each to be located and viewed by itself."""

@@ -133,7 +133,8 @@ def narrowed(tree: T) -> T:
         if isinstance(leaf, jax.Array):
             return leaf
         array = np.asarray(leaf)
-        return array.astype({"f": real(), "i": np.int32}.get(array.dtype.kind, array.dtype))
+        kinds: dict[str, Any] = {"f": real(), "i": np.int32}
+        return array.astype(kinds.get(array.dtype.kind, array.dtype), copy=False)
 
     return jax.tree.map(narrow, tree)
 

@@ -1,6 +1,9 @@
-"""Random numbers. All come from `jax.random`, by Philox, its generator that compiles fastest.
+"""Random numbers. All come from `jax.random`, by Threefry-4x32, which compiles to few kernels.
 
-A key travels as its two words, a plain array that NumPy can hold too.
+A key travels as its four words, a plain array that NumPy can hold too. Two are the caller's, and
+the others number a block and a stream in it. The generator is made to give independent numbers for
+any two keys, however close: Salmon, Moraes, Dror and Shaw, "Parallel random numbers: as easy as
+1, 2, 3".
 """
 
 from typing import Any, NamedTuple
@@ -9,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._core.arrays import namespace, real
+from nsmc_jax._core.arrays import is_traced, namespace, real
 
 
 def words_of(key: Any) -> Any:
@@ -20,29 +23,29 @@ def words_of(key: Any) -> Any:
         raise TypeError(
             f"`key` must be one key, such as jax.random.key(0), not {type(key).__name__}"
         )
-    data = jax.random.key_data(key)
-    data = data if isinstance(data, jax.core.Tracer) else np.asarray(data)
-    return namespace(data).stack([data[0], data[-1]])
-
-
-def mixed(words: Any) -> jax.Array:
-    """Words that are unrelated to those of any other key, even of the next seed."""
-    return jax.random.key_data(jax.random.fold_in(philox(words), 0))
+    data: Any = jax.random.key_data(key)
+    data = data if is_traced(data) else np.asarray(data)
+    pairs = namespace(data).resize(data, (2, 2))
+    return namespace(data).pad(pairs[0] + np.uint32(2) * pairs[1], (0, 2))
 
 
 def derive(words: Any, number: Any) -> Any:
-    """Other words for each `number`, once they are `mixed`.
-
-    Philox is made to give independent streams for any two keys, however close: Salmon, Moraes,
-    Dror and Shaw, "Parallel random numbers: as easy as 1, 2, 3".
-    """
-    return words + jnp.asarray(number).astype(jnp.uint32)
+    """The words of another block."""
+    return words + jnp.asarray(number).astype(jnp.uint32) * np.array([0, 0, 1, 0], np.uint32)
 
 
-def philox(words: Any, stream: Any = 0) -> jax.Array:
-    """The key of one of the streams of `words`. No stream of derived words is the same."""
-    offsets = jnp.asarray(stream).astype(jnp.uint32) * np.array([1, 2], np.uint32)
-    return jax.random.wrap_key_data(words + offsets, impl="philox4x32")
+def stream(words: Any, number: Any = 0) -> jax.Array:
+    """The key of one of a block's streams."""
+    offsets = jnp.asarray(number).astype(jnp.uint32) * np.array([0, 0, 0, 1], np.uint32)
+    return jax.random.wrap_key_data(words + offsets, impl="threefry4x32")
+
+
+def mixed(words: Any, number: Any) -> jax.Array:
+    """Words with blocks and streams of their own, for each `number`."""
+    return jax.random.key_data(jax.random.fold_in(stream(words), number))
+
+
+NO_KEY = np.zeros(4, np.uint32)  # for a look that no estimate's randomness rests on
 
 
 def to_uniform(bits: jax.Array) -> jax.Array:
@@ -65,8 +68,7 @@ def draw_directions(key: jax.Array, dim: int, count: int) -> jax.Array:
 
 
 def probes(dim: int, count: int) -> jax.Array:
-    """Directions for a look that no estimate's randomness rests on."""
-    return draw_directions(philox(np.zeros(2, np.uint32)), dim, count)
+    return draw_directions(stream(NO_KEY), dim, count)
 
 
 class Steps(NamedTuple):
@@ -84,10 +86,10 @@ class Steps(NamedTuple):
 
     @classmethod
     def of(cls, words: jax.Array, particles: int) -> "Steps":
-        """The streams of `words` from 2 up are used; 0 and 1 are the caller's."""
-        return cls(words, jax.random.bits(philox(words, -1), (particles,), jnp.uint32))
+        """The streams of `words` from 2 up, and -1, are used; the rest are the caller's."""
+        return cls(words, jax.random.bits(stream(words, -1), (particles,), jnp.uint32))
 
     def uniform(self, page: Any, steps: int) -> jax.Array:
         """Steps by particles; other numbers for each `page`."""
-        a, b = jax.random.bits(philox(self.words, page + 2), (2, steps, 1), jnp.uint32)
+        a, b = jax.random.bits(stream(self.words, page + 2), (2, steps, 1), jnp.uint32)
         return to_uniform(a * self.labels + b)

@@ -13,7 +13,7 @@ from jax.sharding import PartitionSpec
 
 from nsmc_jax._core.arrays import stacked
 from nsmc_jax._core.cpu import by_device, map_lines
-from nsmc_jax._core.random import derive, mixed, philox
+from nsmc_jax._core.random import derive, stream
 from nsmc_jax._engine.options import Options
 from nsmc_jax._engine.problem import Config, Problem
 from nsmc_jax._engine.summary import NO_SCALE, Block, Summary
@@ -86,7 +86,7 @@ def capacity(config: Config, problem: Problem) -> int:
 
 def _bind(config: Config, words: Any, problem: Problem, plan: Plan) -> Callable[[Any], Block]:
     """The block as a function of its index, with all that blocks share worked out."""
-    options, words = Options(config, problem, plan.option, plan.tunings), mixed(words)
+    options = Options(config, problem, plan.option, plan.tunings)
 
     def measures(problem: Problem) -> list[Callable[[Line], Mass]]:
         pairs = zip(problem.parts, options.frames(), strict=True)
@@ -99,7 +99,7 @@ def _bind(config: Config, words: Any, problem: Problem, plan: Plan) -> Callable[
         mine = derive(words, (index * _ATTEMPTS + plan.attempt) * len(problem.parts))
         units = jnp.clip(plan.max_units - index * options.units(), 0, options.units())
         lines, log_weights, used, reports = options.lines(mine, units)
-        shifts = jax.random.uniform(philox(mine, 1), used.shape)
+        shifts = jax.random.uniform(stream(mine, 1), used.shape)
 
         def total(problem: Problem) -> tuple[jax.Array, Any]:
             masses = [

@@ -22,25 +22,31 @@ def run_compiled(
 ) -> Result:
     surveys = survey(config.request(problem), words, problem, frame)
 
-    def tunings(option: int) -> Any:
-        return start_method(config.only(option), words, problem, surveys)
+    rounds = Rounds(config, problem, Findings.of(surveys), budget)
 
-    rounds = Rounds(config, problem, Findings.of(surveys), budget, tunings)
-    run, review = (
-        jax.jit(functools.partial(summarise, config, words, problem)),
-        jax.jit(rounds.review),
-    )
+    @functools.partial(jax.jit, static_argnums=0)
+    def started(option: int, wanted: Any) -> Any:
+        # Under `vmap` every branch runs, so a survey that is not wanted is marked as failed.
+        marked = [each._replace(flags=each.flags | ~wanted) for each in surveys]
+        return start_method(config.only(option), words, problem, marked)
+
+    def start(option: int, wanted: Any, old: Any) -> Any:
+        return jax.lax.cond(wanted, lambda: started(option, wanted), lambda: old)
+
+    run = jax.jit(functools.partial(summarise, config, words, problem))
+    review = jax.jit(rounds.review)
 
     def advance(state: Any) -> Any:
-        now, summary, _, _ = state
+        now, summary = rounds.open(state[0], start), state[1]
         summary = select(now.start == 0, Summary.empty(summary), summary).merge(run(*now[:3]))
         following, errors = review(now, summary)
-        return following, summary, errors, following.start < following.stop
+        return following, summary, errors
 
-    first = jax.tree.map(lambda x: jnp.asarray(x, x.dtype), rounds.first(eager=True))
+    places = tuple(started.eval_shape(i, jnp.bool_(True)) for i in range(len(config.options)))
+    first = jax.tree.map(jnp.asarray, rounds.first(jax.tree.map(jnp.zeros_like, places)))
     summary = Summary.empty(run.eval_shape(*first[:3]))
     errors = jax.tree.map(jnp.zeros_like, review.eval_shape(first, summary)[1])
-    last, summary, errors, _ = jax.lax.while_loop(
-        lambda state: state[3], advance, (first, summary, errors, jnp.bool_(True))
+    last, summary, errors = jax.lax.while_loop(
+        lambda x: x[0].due, advance, (first, summary, errors)
     )
     return result_of(rounds, last.plan.option, summary, errors)

@@ -28,6 +28,7 @@ class Spread(NamedTuple):
     @classmethod
     def of(cls, summary: Summary) -> "Spread":
         xp, (squares, fourths) = namespace(summary), summary.powers
+        mean, size = summary.means[0], summary.means[4]
         count = xp.maximum(summary.units, 2).astype(squares.dtype)
 
         # Hill's estimate of the tail's Pareto shape; the variance is infinite from 1/2 up.
@@ -46,8 +47,8 @@ class Spread(NamedTuple):
 
         dof = xp.where(fourths > 0, 3 * squares**2 / fourths, np.inf)
         kurtosis = xp.where(squares > 0, (fourths + unseen**2) / (squares + unseen) ** 2, 0)
-        second = squares / count + summary.mean**2
-        effective = summary.units * xp.where(second > 0, summary.size**2 / second, 1)
+        second = squares / count + mean**2
+        effective = summary.units * xp.where(second > 0, size**2 / second, 1)
         # Each 0.1 of shape beyond 1/2 doubles the effective units needed. Values that are nearly
         # all alike need few, unless their spread comes from one or two exceptions, of which a
         # larger sample would show more.
@@ -74,14 +75,15 @@ def judge(
 ) -> Any:
     """The `Errors` of a summary; `paired` says that its lines are uniform."""
     xp, spread, missing = namespace(summary), Spread.of(summary), problem.measure.missing
-    noise, gross, live = spread.noise, summary.gross, summary.gross > 0
+    mean, gross, fragile, unseen, _ = summary.means
+    noise, live = spread.noise, gross > 0
     # The scale is a rounded logarithm, and a running mean drifts with the root of its updates.
     drift = 4 * abs(summary.scale) * live + xp.sqrt(summary.units / _SMALLEST_BLOCK) / 2
-    rounding = findings.rounding * summary.fragile + epsilon() * drift * gross
+    rounding = findings.rounding * fragile + epsilon() * drift * gross
     unresolved = findings.unresolved * gross
-    bias = xp.sqrt(rounding**2 + unresolved**2) + missing.is_bias * summary.missed
+    bias = xp.sqrt(rounding**2 + unresolved**2) + missing.is_bias * unseen
 
-    allowed = xp.exp(xp.log(budget.atol) - summary.scale) + budget.rtol * abs(summary.mean)
+    allowed = xp.exp(xp.log(budget.atol) - summary.scale) + budget.rtol * abs(mean)
     allowed = xp.where(budget.strict, allowed, DEFAULT_RTOL * gross)
     # Where the systematic error alone misses the tolerance, sampling need only get down to it.
     aim = xp.where(allowed > bias, xp.sqrt(allowed**2 - bias**2), bias)
@@ -92,10 +94,8 @@ def judge(
     heavy = xp.sum(spread.heavy & (noise > bias)) > 0.02 * live.sum()
     heavy |= (summary.units < _FEWEST_UNITS) & live.any()
     # In a sum, an easy part hides the tail of one whose mass uniform directions never find.
-    heavy |= (len(problem.parts) > 1) & paired & (findings.useful < 0.005)
-    missed = (summary.missed > missing.share * gross) | (
-        blocked & (bias > 2 * (rounding + unresolved))
-    )
+    heavy |= (len(problem.parts) > 1) & paired & (findings.shares[0] < 0.005)
+    missed = (unseen > missing.share * gross) | (blocked & (bias > 2 * (rounding + unresolved)))
     faults = {
         Status.PRECISION: (blocked & (2 * rounding >= bias)) | (rounding > MOST_ROUNDING * gross),
         Status.UNRESOLVED: blocked & (2 * rounding < bias),

@@ -39,25 +39,27 @@ def run_on_host(
 ) -> Result:
     """The same result as `run_compiled`. A KeyboardInterrupt carries the `estimate` so far."""
     asked = config.request(problem)
-    surveying = compile_survey(asked, words, problem, frame)
+    surveying = _compile_survey(asked, words, problem, frame)
     if not surveying.done():
         likely = config.only(likely_option(config.options, problem.parts))
         _anticipate(likely, words, problem, xla.shapes(survey, asked, words, problem, frame))
     surveys = xla.on_host(surveying.result()(words, problem, frame))
 
-    def tunings(option: int) -> Any:
-        if config.options[option].method.fitted:
-            return xla.call(start_method, 0, config.only(option), words, problem, surveys)
-        return start_method(config.only(option), words, problem, surveys)
+    def start(option: int, wanted: Any, old: Any) -> Any:
+        inputs = config.only(option), words, problem, surveys
+        if wanted and config.options[option].method.fitted:
+            return xla.on_host(_compile_start(*inputs).result()(*inputs[1:]))
+        return start_method(*inputs) if wanted else old
 
-    rounds = Rounds(config, problem, Findings.of(surveys), budget, tunings)
-    now, summary, trial = rounds.first(eager=False), None, False
+    rounds = Rounds(config, problem, Findings.of(surveys), budget)
+    now, summary, trial = rounds.first(((),) * len(config.options)), None, False
     with progress_bar(
         progress, unit=" directions", unit_scale=True, leave=False, miniters=0
     ) as bar:
         try:
             while True:
-                summary = summary if now.start else None
+                summary = None if now.opens or not now.start else summary
+                now = rounds.open(now, start)
                 trial = any(tuning.trial for tuning in now.plan.tunings[now.plan.option])
                 for end, found in _slices(config, words, problem, now, progress):
                     summary = found if summary is None else summary.merge(found)
@@ -68,23 +70,28 @@ def run_on_host(
                         bar.update(end * samples - bar.n)
                 assert summary is not None
                 now, errors = rounds.review(now, summary)
-                if now.start >= now.stop:
+                if not now.due:
                     return result_of(rounds, now.plan.option, summary, errors)
                 if bar is not None and now.start and not problem.measure.shape:
-                    error = errors.spread.noise[0] / abs(summary.mean[0])
+                    error = errors.spread.noise[0] / abs(summary.means[0, 0])
                     bar.set_postfix_str(f"± {error:.2%}", refresh=False)
         except KeyboardInterrupt as interrupt:
             if summary is not None and not trial and now.stop:
-                errors = rounds.review(now._replace(tried=now.tried | True), summary)[1]
+                errors = rounds.review(now, summary)[1]
                 errors = errors._replace(flags=errors.flags | bits(Status.INTERRUPTED))
                 result = result_of(rounds, now.plan.option, summary, errors)
                 interrupt.estimate = jax.device_put(result.estimate)  # type: ignore[attr-defined]
             raise
 
 
-def compile_survey(asked: Request, words: Any, problem: Problem, frame: Frame | None) -> Future:
+def _compile_survey(asked: Request, words: Any, problem: Problem, frame: Frame | None) -> Future:
     level = 0 if all(map(problem.measure.light, problem.parts)) else 1
     return xla.start_compiling(survey, level, asked, words, problem, frame)
+
+
+def _compile_start(config: Config, *inputs: Any) -> Future:
+    level = 0 if config.options[0].method.light else None
+    return xla.start_compiling(start_method, level, config, *inputs)
 
 
 def _compile_blocks(config: Config, words: Any, problem: Problem, plan: Plan) -> Future:
@@ -100,7 +107,7 @@ def _anticipate(config: Config, words: Any, problem: Problem, surveys: Any) -> N
     plan = Plan(zero, (tunings,), np.zeros(len(problem.parts), bool), zero, zero)
     _compile_blocks(config, words, problem, plan)
     if fitted:
-        xla.start_compiling(start_method, 0, *inputs)
+        _compile_start(*inputs)
 
 
 def _slices(

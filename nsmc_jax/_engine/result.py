@@ -23,6 +23,7 @@ class Result(NamedTuple):
 
 def result_of(rounds: Rounds, option: Any, summary: Summary, errors: Errors) -> Result:
     xp, measure, status = namespace(summary), rounds.problem.measure, verdict(errors.flags)
+    mean, size = summary.means[0], summary.means[4]
     nothing = (status == Status.EMPTY) | (status == Status.FLAT)
     no_number = has(1 << status, *NO_NUMBER, Status.UNBOUNDED) | (summary.units == 0)
     no_number |= (status == Status.PRECISION) & ~(rounds.findings.rounding < 0.5)
@@ -33,10 +34,10 @@ def result_of(rounds: Rounds, option: Any, summary: Summary, errors: Errors) -> 
         return xp.where(nothing, -np.inf, found).reshape(measure.shape)
 
     spread, samples = errors.spread, summary.units * rounds.sizes(option)[1]
-    excess = xp.where(summary.size > 0, xp.maximum(summary.units / spread.effective - 1, 0), np.inf)
+    excess = xp.where(size > 0, xp.maximum(summary.units / spread.effective - 1, 0), np.inf)
     estimate = estimate_of(
-        log(abs(summary.mean), measure.if_unbounded),
-        xp.where((summary.mean < 0) & ~no_number, -1, 1).astype(real()).reshape(measure.shape),
+        log(abs(mean), measure.if_unbounded),
+        xp.where((mean < 0) & ~no_number, -1, 1).astype(real()).reshape(measure.shape),
         (1 / (1 / samples + excess / xp.maximum(summary.units, 1))).reshape(measure.shape),
         samples,
         log_noise=log(spread.noise),
@@ -47,9 +48,9 @@ def result_of(rounds: Rounds, option: Any, summary: Summary, errors: Errors) -> 
     # A derivative that cannot be right is NaN rather than 0: that of a failed estimate, and that
     # of a `value` beyond the range of its type.
     value, limits = estimate.value.reshape(-1), np.finfo(real())
-    lost = (abs(value) < limits.tiny) & (summary.mean != 0) | (abs(value) > limits.max)
+    lost = (abs(value) < limits.tiny) & (mean != 0) | (abs(value) > limits.max)
     unknown = no_number | nothing | (status == Status.NO_HITS)
-    to_value = xp.where(summary.mean != 0, value / summary.mean, xp.exp(summary.scale))
+    to_value = xp.where(mean != 0, value / mean, xp.exp(summary.scale))
     to_value = xp.where(status == Status.EMPTY, 0, xp.where(unknown | lost, np.nan, to_value))
-    to_log = xp.where(unknown, np.nan, 1 / summary.mean)
+    to_log = xp.where(unknown, np.nan, 1 / mean)
     return narrowed(Result(estimate, summary.jacobian, to_value, to_log))

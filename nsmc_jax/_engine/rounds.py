@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nsmc_jax._core.arrays import namespace, narrowed, select
-from nsmc_jax._core.random import derive, mixed
+from nsmc_jax._core.random import derive
 from nsmc_jax._engine.blocks import Plan
 from nsmc_jax._engine.errors import Errors, judge
 from nsmc_jax._engine.options import of_option
@@ -20,23 +20,29 @@ from nsmc_jax._status import Status, has, union
 
 NO_NUMBER = (Status.INVALID, Status.BAD_CENTER, Status.NOT_STAR)
 _HOPELESS = (*NO_NUMBER, Status.UNBOUNDED, Status.REACHES_BOUND, Status.TOO_MANY_CROSSINGS)
+_BEATEN = (Status.NOT_MIXED, Status.QUADRATURE)  # more samples would not help; another method may
 _TRIAL_BLOCKS = 2  # one for each of two cores; for their sake, other rounds are even too
 _WORTH_A_ROUND = 2**25  # arithmetic operations, roughly, that repay a fitted method's trials
 
 
 class Round(NamedTuple):
-    """The blocks to run next: none if `start == stop`. Starting at 0 discards the summary."""
+    """The blocks to run next. Starting at 0 discards the summary."""
 
     plan: Plan
     start: Any
     stop: Any
-    tried: Any  # for each option, whether it has been
+    opens: Any  # whether the tunings are new, and `open` has yet to size the round
+    tried: Any  # for each option, whether it has been started
+
+    @property
+    def due(self) -> Any:
+        return self.opens | (self.start < self.stop)
 
 
 def start_method(config: Config, words: Any, problem: Problem, surveys: Any) -> tuple[Tuning, ...]:
     """The first tunings of a config's one option."""
     method, pairs = config.options[0].method, zip(problem.parts, surveys, strict=True)
-    mine = derive(mixed(words), -1) if method.fitted else None
+    mine = derive(words, -1) if method.fitted else words
     return tuple(method.start(mine, part, problem.measure, survey) for part, survey in pairs)
 
 
@@ -47,17 +53,38 @@ class Rounds(NamedTuple):
     problem: Problem
     findings: Findings
     budget: Budget
-    # An option's first tunings. The host computes them when they are first asked for.
-    tunings: Callable[[int], tuple[Tuning, ...]]
 
-    def first(self, eager: bool) -> Round:
-        """With `eager`, the plan holds the tunings of the options that are not in use too."""
-        count, xp = len(self.config.options), namespace(self.findings)
-        option = xp.argmax(self._called_for(np.False_))
-        tunings = tuple(self.tunings(i) if eager or i == option else () for i in range(count))
-        plan = Plan(option, tunings, self.findings.void, np.int32(0), np.int32(0))
-        opening = self._opening(plan, np.arange(count) == option)
-        return narrowed(opening._replace(stop=opening.stop * (self.findings.flags == 0)))
+    def first(self, tunings: tuple[Any, ...]) -> Round:
+        """`tunings` holds each option's place, until `open` is given those that it starts with."""
+        option, zero = namespace(self.findings).argmax(self._called_for(np.False_)), np.int32(0)
+        plan = Plan(option, tunings, self.findings.void, zero, zero)
+        return narrowed(Round(plan, zero, zero, np.True_, np.zeros(len(tunings), bool)))
+
+    def open(self, now: Round, start: Callable[[int, Any, Any], Any]) -> Round:
+        """Size a first round. `start(i, wanted, old)` gives option i's first tunings if wanted."""
+        xp, budget, option = namespace(now), self.budget, now.plan.option
+        chosen = np.arange(len(now.tried)) == option
+        wanted = chosen & ~now.tried
+        tunings = tuple(start(i, wanted[i], old) for i, old in enumerate(now.plan.tunings))
+
+        def wishes(i: int) -> tuple[Any, Any]:
+            first = self.config.options[i].method.effort.first
+            work = max(part.shape.dim * part.shape.width for part in self.problem.parts) * first
+            stages = xp.array([tuning.stages for tuning in tunings[i]]).max()
+            # Very cheap particles come in greater numbers.
+            times = xp.clip(_WORTH_A_ROUND // work // xp.maximum(stages, 1), 1, 4)
+            times = xp.where(budget.strict & (stages > 0), times, 1)
+            return xp.array([tuning.trial for tuning in tunings[i]]).any(), first * times
+
+        (trial, first), (size, samples) = self._of(option, wishes), self.sizes(option)
+        cap, fixed = self._limits(option).cap, (budget.samples > 0) & ~budget.strict
+        units = xp.where(fixed, cap, xp.clip(first // samples, 1, cap))
+        stop = xp.where(trial, _TRIAL_BLOCKS, -(-units // size)) * (self.findings.flags == 0)
+        plan = now.plan._replace(
+            tunings=tunings, max_units=xp.where(trial, _TRIAL_BLOCKS * size, cap)
+        )
+        opened = Round(plan, np.int32(0), stop, np.False_, now.tried | chosen)
+        return narrowed(select(now.opens, opened, now._replace(plan=plan)))
 
     def review(self, done: Round, summary: Summary) -> tuple[Round, Errors]:
         """The next round, and the errors so far."""
@@ -72,23 +99,21 @@ class Rounds(NamedTuple):
         hopeless = (self.findings.flags != 0) | has(errors.flags, *_HOPELESS)
         restart &= ~hopeless
         others = self._called_for(np.True_) & ~done.tried
-        switch = (decision.stalled | (unmixed != 0)) & others.any() & ~hopeless & ~restart
+        switch = (
+            (decision.stalled | has(errors.flags, *_BEATEN)) & others.any() & ~hopeless & ~restart
+        )
         over = hopeless | (unmixed != 0)
         blocks = xp.ceil(decision.units / size).astype(np.int32)
         blocks = xp.minimum(blocks + blocks % 2, -(-limits.cap // size))
         more = ~over & (decision.afresh | (decision.units > summary.units))
         afresh = more & decision.afresh
 
-        option = xp.where(switch, xp.argmax(others), plan.option).astype(np.int32)
-        if xp is np and not tunings[option]:
-            tunings = _with(tunings, int(option), self.tunings(int(option)))
-        attempt = plan.attempt + (restart | switch | afresh)
-        plan = plan._replace(option=option, tunings=tunings, attempt=attempt)
-        tried = done.tried | (np.arange(len(tunings)) == option)
-        onward = Round(
-            plan, xp.where(afresh, 0, done.stop), xp.where(more, blocks, done.stop), tried
+        option = xp.where(switch, xp.argmax(others), plan.option)
+        plan = plan._replace(
+            option=option, tunings=tunings, attempt=plan.attempt + (restart | switch | afresh)
         )
-        return narrowed(select(restart | switch, self._opening(plan, tried), onward)), errors
+        start, stop = xp.where(afresh, 0, done.stop), xp.where(more, blocks, done.stop)
+        return narrowed(Round(plan, start, stop, restart | switch, done.tried)), errors
 
     def sizes(self, option: Any) -> tuple[Any, Any]:
         """The units in a block, and the samples in a unit."""
@@ -103,7 +128,10 @@ class Rounds(NamedTuple):
         return min(part.shape.anneal_below for part in self.problem.parts)
 
     def _called_for(self, stalled: Any) -> Any:
-        evidence = Evidence(self.findings.useful, self._enough, self.budget.samples, stalled)
+        findings = self.findings
+        evidence = Evidence(
+            *findings.shares, findings.endless, self._enough, self.budget.samples, stalled
+        )
         calls = [call is None or call(evidence) for _, call in self.config.options]
         return namespace(calls).array(calls)
 
@@ -130,7 +158,7 @@ class Rounds(NamedTuple):
         )
 
     def _retune(self, i: int, plan: Plan, summary: Summary) -> tuple[Any, ...]:
-        """All options' tunings with those of option i reviewed, whether to restart, and statuses."""
+        """All tunings, with those of option i reviewed; whether to restart; and statuses."""
         review, solid = self.config.options[i].method.review, ~plan.void
         inputs = zip(self.problem.parts, plan.tunings[i], summary.reports[i], strict=True)
         tunings, restarts, faults = zip(*(review(*each) for each in inputs), strict=True)
@@ -138,25 +166,6 @@ class Rounds(NamedTuple):
         tunings = tuple(t._replace(trial=t.trial & solid[j]) for j, t in enumerate(tunings))
         restart, faults = (xp.array(restarts) & solid).any(), union(xp.array(faults) * solid)
         return _with(plan.tunings, i, narrowed(tunings)), restart, faults
-
-    def _opening(self, plan: Plan, tried: Any) -> Round:
-        """The first round with a tuning."""
-        xp, budget, (size, samples) = namespace(plan), self.budget, self.sizes(plan.option)
-
-        def wishes(i: int) -> tuple[Any, Any]:
-            first, tunings = self.config.options[i].method.effort.first, plan.tunings[i]
-            work = max(part.shape.dim * part.shape.width for part in self.problem.parts) * first
-            stages = xp.array([tuning.stages for tuning in tunings]).max()
-            # Very cheap particles come in greater numbers.
-            times = xp.clip(_WORTH_A_ROUND // work // xp.maximum(stages, 1), 1, 4)
-            times = xp.where(budget.strict & (stages > 0), times, 1)
-            return xp.array([tuning.trial for tuning in tunings]).any(), first * times
-
-        (trial, wanted), cap = self._of(plan.option, wishes), self._limits(plan.option).cap
-        fixed = (budget.samples > 0) & ~budget.strict
-        units = xp.where(fixed, cap, xp.minimum(cap, wanted // samples))
-        plan = plan._replace(max_units=xp.where(trial, _TRIAL_BLOCKS * size, cap))
-        return Round(plan, np.int32(0), xp.where(trial, _TRIAL_BLOCKS, -(-units // size)), tried)
 
 
 def _with(items: tuple[Any, ...], index: int, item: Any) -> tuple[Any, ...]:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
-from nsmc_jax._core.arrays import is_float, is_traced, matmul, own_settings
+from nsmc_jax._core.arrays import is_float, is_traced, matmul, narrowed, own_settings
 from nsmc_jax._core.closures import refuse_derivative
 from nsmc_jax._core.cpu import quiet_blas
 from nsmc_jax._core.devices import at_home, is_staged, per_device
@@ -27,7 +27,8 @@ _first_order_only = refuse_derivative(
 
 @own_settings()
 def _run(config: Config, progress: bool, problem: Problem, rest: Any) -> Result:
-    words, frame, budget = rest
+    # Python's numbers come from a user's own class, and from `grad` of a float.
+    problem, (words, frame, budget) = narrowed(problem), rest
     if is_staged((problem, rest)):
         return per_device(functools.partial(run_compiled, config), words, problem, frame, budget)
     with at_home((problem, frame), config.mesh) as inputs, quiet_blas(problem.parts[0].shape.dim):

@@ -27,19 +27,13 @@ class Summary(NamedTuple):
 
     units: Any
     scale: Any
-    means: Any  # of the four amounts, and of the absolute value
+    means: Any  # of the amounts (value, gross, fragile, missed), and of the absolute value
     # The sums of squared deviations, and of fourth powers, those about each block's own mean.
     powers: Any
     peaks: Any  # the log of the largest absolute value in each lane
     jacobian: Any  # of the mean
     flags: Any
     reports: Any
-
-    mean = property(lambda self: self.means[0])
-    gross = property(lambda self: self.means[1])
-    fragile = property(lambda self: self.means[2])
-    missed = property(lambda self: self.means[3])
-    size = property(lambda self: self.means[4])
 
     @classmethod
     def of(cls, blocks: Block) -> "Summary":
@@ -60,7 +54,7 @@ class Summary(NamedTuple):
         squares = used * (values - (sums[:, 0] / counts)[..., None]) ** 2
         between = blocks.units[:, None] * (sums[:, 0] / counts * factors - means[0]) ** 2
         powers = factors**2 * squares.sum(-1) + between, factors**4 * (squares * squares).sum(-1)
-        lanes = sizes.reshape(*factors.shape, -1, LANES).max(axis=2)
+        lanes = sizes.reshape(*factors.shape, -1, min(LANES, sizes.shape[-1])).max(axis=2)
         return cls(
             units=units,
             scale=scale.astype(float),
@@ -88,7 +82,7 @@ class Summary(NamedTuple):
         def average(mine: Any, theirs: Any) -> Any:
             return mine + share * (theirs - mine)
 
-        between = (b * other.mean - a * self.mean) ** 2 * self.units * share
+        between = (b * other.means[0] - a * self.means[0]) ** 2 * self.units * share
         of_a, of_b = xp.stack([a**2, a**4]), xp.stack([b**2, b**4])
         return Summary(
             units=units,

@@ -2,11 +2,10 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from nsmc_jax._core.arrays import namespace
-from nsmc_jax._core.random import derive, mixed
+from nsmc_jax._core.random import derive
 from nsmc_jax._engine.problem import Problem
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Request, Survey
@@ -19,7 +18,7 @@ MOST_ROUNDING, MOST_UNRESOLVED = 0.05, 0.005
 def survey(asked: Request, words: Any, problem: Problem, given: Frame | None) -> tuple[Survey, ...]:
     """`given` is the caller's frame, for the first part."""
     return tuple(
-        problem.measure.survey(derive(mixed(words), -2 - i), part, frame, asked)
+        problem.measure.survey(derive(words, -2 - i), part, frame, asked)
         for i, part in enumerate(problem.parts)
         for frame in [None if i else given]
     )
@@ -33,13 +32,14 @@ class Findings(NamedTuple):
     flags: Any
     rounding: Any  # relative errors: from floating point,
     unresolved: Any  # and from what scans miss
-    useful: Any  # the share of uniform directions that count, in the hardest part
+    shares: Any  # the first three of the `Evidence`
+    endless: Any
 
     @classmethod
     def of(cls, surveys: tuple[Survey, ...]) -> "Findings":
         xp = namespace(surveys)
-        rows = [(s.flags, s.rounding, _unresolved(s), _useful(s), s.logs.max()) for s in surveys]
-        flags, rounding, unresolved, useful, log_mass = map(xp.array, zip(*rows, strict=True))
+        rows = [(s.flags, s.rounding, _unresolved(s), _shares(s), s.logs.max()) for s in surveys]
+        flags, rounding, unresolved, shares, log_mass = map(xp.array, zip(*rows, strict=True))
         void = is_void(flags)
         # A scan matters only as much as the part that it belongs to.
         share = xp.nan_to_num(xp.exp(log_mass - xp.where(void, -np.inf, log_mass).max()), nan=1)
@@ -49,7 +49,8 @@ class Findings(NamedTuple):
             flags=union(xp.where(void & ~void.all(), 0, flags)),
             rounding=xp.where(void, 0, rounding).max(),
             unresolved=xp.where(void, 0, unresolved * share).max(),
-            useful=xp.where(void, 1, useful).min(),
+            shares=xp.where(void[:, None], 1, shares).min(axis=0),
+            endless=xp.array([survey.endless for survey in surveys]).any(),
         )
 
     def systematic_flags(self) -> Any:
@@ -66,9 +67,16 @@ def _unresolved(survey: Survey) -> Any:
     return xp.nan_to_num(xp.abs(fine - coarse).sum() / xp.maximum(fine, coarse).sum())
 
 
-def _useful(survey: Survey) -> jax.Array:
-    """Kish's share among the rays that hit; annealing cannot help with those that miss."""
-    xp, hit = namespace(survey), abs(survey.logs) < np.inf
-    weights = xp.where(hit, xp.exp(survey.logs - survey.logs.max()), 0)
-    count, total, squares = xp.stack([hit, weights, weights**2]).sum(axis=1)
+def _shares(survey: Survey) -> Any:
+    xp, sizes = namespace(survey), survey.sizes
+    hit = abs(survey.logs) < np.inf
+    even = 1 if sizes is None else _effective_share(sizes, ~xp.isnan(sizes))
+    return xp.array([_effective_share(survey.logs, hit), hit.mean(), even])
+
+
+def _effective_share(logs: Any, counted: Any) -> Any:
+    """Kish's, among the log weights that are counted."""
+    xp, logs = namespace(logs), namespace(logs).where(counted, logs, -np.inf)
+    weights = xp.exp(logs - logs.max())
+    count, total, squares = xp.stack([counted, weights, weights**2]).sum(axis=1)
     return xp.where(squares > 0, total**2 / (squares * count), 1)

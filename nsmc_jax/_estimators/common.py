@@ -3,12 +3,11 @@
 from typing import Any
 
 import jax
-import numpy as np
 
 from nsmc_jax._bodies.base import as_body, shape_of
 from nsmc_jax._bodies.polytope import for_any_frame
 from nsmc_jax._bodies.shape import Shape
-from nsmc_jax._core.arrays import is_float, is_traced, narrowed, real
+from nsmc_jax._core.arrays import is_float, is_traced, real
 from nsmc_jax._core.random import words_of
 from nsmc_jax._engine.problem import Budget, Config, Problem
 from nsmc_jax._engine.solve import solve
@@ -31,8 +30,7 @@ def prepare(key: Any, body: Any, frame: Any) -> tuple[Any, Shape, Frame | None]:
     body, frame = jax.tree.map(
         lambda x: x.astype(real()) if is_float(x) and x.dtype != real() else x, (body, frame)
     )
-    # A user's own class may hold Python's numbers.
-    shape = jax.tree.map(lambda x: narrowed(x) if np.isscalar(x) else x, shape_of(body))
+    shape = shape_of(body)
     return words, shape if frame is None else for_any_frame(shape), frame
 
 

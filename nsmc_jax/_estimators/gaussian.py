@@ -11,12 +11,13 @@ from nsmc_jax._engine.problem import Budget, Problem
 from nsmc_jax._estimate import Estimate
 from nsmc_jax._estimators.common import estimate, prepare
 from nsmc_jax._frame import Frame
+from nsmc_jax._measures.conditioned import Conditioned
 from nsmc_jax._measures.gaussian import Gaussian
 from nsmc_jax._measures.normal import Normal
 from nsmc_jax._methods.annealed import Annealed
-from nsmc_jax._methods.choice import choose, hard
+from nsmc_jax._methods.choice import Option, for_gaussian
+from nsmc_jax._methods.cube import Cube
 from nsmc_jax._methods.independent import Independent
-from nsmc_jax._walks.sphere import SphereWalk
 
 
 def gaussian_probability(
@@ -45,7 +46,10 @@ def gaussian_probability(
         raise ValueError(f"`body` has {body.dim} dimensions in {n}, so its probability is 0")
     mean = as_real("mean", np.zeros(n) if mean is None else mean, n)
     normal = Normal.of(mean, None if cov is None else as_real("cov", cov, n, n))
-    problem = Problem.of(shape, Gaussian(normal))
-    options = choose(method, problem.parts, SphereWalk.fit, hard)
+    if method is None and (facets := Conditioned.suited(shape)) is not None:
+        problem, options = Problem.of(facets, Conditioned(normal)), (Option(Cube()),)
+    else:
+        problem = Problem.of(shape, Gaussian(normal))
+        options = for_gaussian(method, problem.parts)
     budget = Budget.of(num_samples, rtol, atol)
     return estimate(words, problem, options, frame, budget, mesh, progress)

@@ -16,9 +16,8 @@ from nsmc_jax._estimators.common import estimate, prepare
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.quadrature import RULES, Quadrature, default_nodes
 from nsmc_jax._methods.annealed import Annealed
-from nsmc_jax._methods.choice import choose, stall_by_body
+from nsmc_jax._methods.choice import for_integral
 from nsmc_jax._methods.independent import Independent
-from nsmc_jax._walks import through_volume
 
 
 def integrate(
@@ -55,7 +54,8 @@ def integrate(
     traced = Traced("fn", fn, as_args(args), body.ambient_dim)
     if traced.output.size == 0 or jnp.issubdtype(traced.output.dtype, jnp.complexfloating):
         raise TypeError("`fn` must return real numbers; stack the parts of a complex integrand")
-    problem = Problem.of(shape, Quadrature(traced, rule, nodes, bool(log)))
-    options = choose(method, problem.parts, through_volume, stall_by_body)
+    measure = Quadrature(traced, rule, nodes, bool(log), not isinstance(method, Independent))
+    problem = Problem.of(shape, measure)
+    options = for_integral(method, problem.parts)
     budget = Budget.of(num_samples, rtol, atol)
     return estimate(words, problem, options, frame, budget, mesh, progress)

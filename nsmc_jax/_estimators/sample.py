@@ -11,7 +11,7 @@ from nsmc_jax._bodies.shape import Part
 from nsmc_jax._core.arrays import as_count, own_settings, select
 from nsmc_jax._core.closures import refuse_derivative
 from nsmc_jax._core.devices import per_device
-from nsmc_jax._core.random import Steps, derive, mixed, philox
+from nsmc_jax._core.random import Steps, derive, mixed, stream
 from nsmc_jax._engine.problem import Problem
 from nsmc_jax._engine.survey import Findings, survey
 from nsmc_jax._estimators.common import prepare
@@ -56,14 +56,14 @@ def _sample(count: int, words: Any, problem: Problem, frame: Frame | None) -> tu
     # Walks cannot cross gaps, so there the shares of the components rest on the weights alone.
     gaps = len(parts) > 1 or parts[0].shape.geometry == "general"
     size, enabled = max(count, 512) * (8 if gaps else 1), (findings.flags == 0) & ~findings.void
-    own = [mixed(derive(mixed(words), i)) for i in range(2 * len(parts) + 1)]
+    own = [mixed(words, i) for i in range(2 * len(parts) + 1)]
     pools = [
         _pool(own[1 + 2 * i], part, findings.surveys[i], size, enabled[i])
         for i, part in enumerate(parts)
     ]
     tunings, directions, logs, flags = zip(*pools, strict=True)
     weights = jax.nn.softmax(jnp.concatenate(logs))
-    chosen = _resample(philox(own[0]), weights, count)
+    chosen = _resample(stream(own[0]), weights, count)
     points = jnp.zeros(())
     for i, part in enumerate(parts):
         owner, place = jnp.divmod(chosen, len(logs[i]))
@@ -133,11 +133,11 @@ def _spread(words: Any, part: Part, tuning: Tuning, directions: jax.Array) -> ja
         steps = Steps.of(mine, lanes)
 
         def move(stage: jax.Array, points: jax.Array) -> jax.Array:
-            return walk.move(scene, walk.measure(scene, points), float(n), steps, stage)[0]
+            return walk.move(scene, walk.measure(scene, points), 1.0, steps, stage)[0]
 
-        points = jax.lax.fori_loop(jnp.int32(0), stages, move, walk.begin(inputs[1]))
+        points = jax.lax.fori_loop(jnp.int32(0), stages, move, walk.place(inputs[1]))
         rays = PointWalk(jnp.ones(())).measure(scene, walk.directions(points))
-        z = draw_points(rays, n, jax.random.uniform(philox(mine), (lanes,)))
+        z = draw_points(rays, n, jax.random.uniform(stream(mine), (lanes,)))
         return part.outer(tuning.frame).point(z)
 
     points = jax.lax.map(block, (jnp.arange(blocks), jnp.resize(directions, (blocks, lanes, n))))

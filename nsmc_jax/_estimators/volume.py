@@ -18,10 +18,9 @@ from nsmc_jax._frame import Frame, written_out
 from nsmc_jax._measures.base import Request
 from nsmc_jax._measures.volume import Volume
 from nsmc_jax._methods.annealed import Annealed
-from nsmc_jax._methods.choice import any_stall, choose
+from nsmc_jax._methods.choice import for_volume
 from nsmc_jax._methods.independent import Independent
 from nsmc_jax._status import verdict, warn_unless_ok
-from nsmc_jax._walks import through_volume
 
 
 def volume(
@@ -50,7 +49,7 @@ def volume(
     """
     words, shape, frame = prepare(key, body, frame)
     problem = Problem.of(shape, Volume())
-    options = choose(method, problem.parts, through_volume, any_stall)
+    options = for_volume(method, problem.parts)
     budget = Budget.of(num_samples, rtol, None)
     return estimate(words, problem, options, frame, budget, mesh, progress)
 

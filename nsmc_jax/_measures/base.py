@@ -5,6 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from nsmc_jax._bodies.shape import Located, Part, Shape
 from nsmc_jax._core.arrays import Node
@@ -66,7 +67,10 @@ class Survey(NamedTuple):
     flags: jax.Array
     rounding: jax.Array  # the relative error that floating point causes
     logs: jax.Array  # the pilot's log masses
-    finer: jax.Array | None  # the first of those again with finer scans, if there are scans
+    finer: Any = None  # the first of those again with finer scans, if there are scans
+    rim: Any = None  # boundary points in the frame's coordinates, as rows; NaN where rays miss
+    sizes: Any = None  # the log sizes of an integrand, at points spread over the body
+    endless: Any = np.False_  # whether the body is unbounded, where that is no fault
 
 
 class Measure(Node):

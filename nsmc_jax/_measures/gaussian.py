@@ -17,7 +17,7 @@ from nsmc_jax._bodies.oracles import unpromised
 from nsmc_jax._bodies.shape import Located, Part, Shape
 from nsmc_jax._core.arrays import epsilon, log_ball_volume
 from nsmc_jax._core.cpu import map_lines
-from nsmc_jax._core.random import draw_directions, philox, probes
+from nsmc_jax._core.random import draw_directions, probes, stream
 from nsmc_jax._frame import Frame
 from nsmc_jax._lines.intervals import clip
 from nsmc_jax._lines.segments import Segments
@@ -49,7 +49,7 @@ class Gaussian(Measure):
         shape, n = part.shape, part.shape.dim
         frame = Frame(jnp.zeros(n) if given is None else self.normal.whiten(given.origin))
         sound = self.normal.sound() & jnp.isfinite(frame.origin).all()
-        directions = draw_directions(philox(words), n, PILOT_LINES)
+        directions = draw_directions(stream(words), n, PILOT_LINES)
 
         def weigh(shape: Shape, width: int, directions: jax.Array) -> tuple[jax.Array, ...]:
             def along(direction: jax.Array) -> tuple[jax.Array, jax.Array]:

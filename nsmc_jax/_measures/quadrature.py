@@ -14,14 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from nsmc_jax._bodies.shape import Part
-from nsmc_jax._core.arrays import matmul, real
+from nsmc_jax._core.arrays import epsilon, matmul, real
 from nsmc_jax._core.closures import Traced
+from nsmc_jax._core.random import stream
 from nsmc_jax._frame import Frame
 from nsmc_jax._lines.intervals import clip
-from nsmc_jax._measures.base import Line, Mass
+from nsmc_jax._measures.base import Line, Mass, Request, Survey
 from nsmc_jax._measures.volume import Volume, powers, rescale, unit_ball
+from nsmc_jax._status import ENDLESS
 
 RULES = ("legendre", "jacobi")
+_MARGIN = 1e-4  # of a segment
 
 
 def default_nodes(rule: str, dim: int) -> int:
@@ -47,10 +50,11 @@ class Quadrature(Volume):
     """A volume with a density, which is surveyed like one."""
 
     if_unbounded = jnp.nan
-    static = ("rule", "nodes", "log")
+    static = ("rule", "nodes", "log", "open")
 
-    def __init__(self, fn: Traced, rule: str, nodes: int, log: bool) -> None:
-        self.fn, self.rule, self.nodes, self.log = fn, rule, nodes, log
+    def __init__(self, fn: Traced, rule: str, nodes: int, log: bool, open: bool) -> None:
+        """`open` says that the run has a method for an unbounded body."""
+        self.fn, self.rule, self.nodes, self.log, self.open = fn, rule, nodes, log, open
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -64,6 +68,35 @@ class Quadrature(Volume):
     def width(self) -> int:
         size = self.fn.program.jaxpr.invars[0].aval.size + self.fn.output.size
         return 2 * (self.nodes + self._checks) * size
+
+    def log_sizes(self, part: Part, x: jax.Array) -> jax.Array:
+        """The log of the integrand's summed sizes at each row of `x`, in the part's coordinates."""
+        found = jax.vmap(self.fn)(x if part.chart is None else part.chart.point(x))
+        found = found.astype(real()).reshape(len(x), -1)
+        if self.log:
+            return found[:, 0] if found.shape[1] == 1 else jax.nn.logsumexp(found, axis=1)
+        return jnp.log(jnp.abs(found).sum(axis=1))
+
+    def light(self, part: Part) -> bool:
+        return False
+
+    def survey(self, words: jax.Array, part: Part, given: Frame | None, asked: Request) -> Survey:
+        found, (frame, directions, segments) = self._survey(words, part, given, asked)
+        if not self.open:
+            return found
+        n, (near, far) = part.shape.dim, jax.vmap(lambda line: line.rays(1))(segments)
+        longest = jnp.argmax(far - near, axis=1)[:, None]
+        near, far = (jnp.take_along_axis(x, longest, axis=1) for x in (near, far))
+        shares = 0.999 * jax.random.uniform(stream(words, 1), far.shape) ** (1 / n)
+        sizes = self.log_sizes(part, frame.point((near + shares * (far - near)) * directions))
+        sizes = jnp.where((far > near)[:, 0], sizes, jnp.nan)
+        endless = (found.flags == ENDLESS) | (jnp.isinf(far).any() & (found.flags == 0))
+        return found._replace(
+            flags=jnp.where(endless, 0, found.flags),
+            rounding=jnp.where(endless, 4 * n * epsilon(), found.rounding),
+            sizes=sizes,
+            endless=endless,
+        )
 
     def _points(self, n: int, shift: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """Points in [0, 1], the rule's weights, and the weights of its random correction."""
@@ -107,7 +140,11 @@ class Quadrature(Volume):
             steps = (signs * radii * jnp.exp(top)).reshape(-1, 1)
             found = jax.vmap(self.fn)(outer.origin + steps * outer.vector(direction))
             found = found.astype(real()).reshape(*radii.shape, -1)
-            scale, terms = self._terms(found, log_density[..., None], used[:, None, None])
+            # Rounding can put a point just outside the body, where `fn` may have no value.
+            outside = jnp.isnan(found) & (jnp.minimum(x, 1 - x)[:, None] < _MARGIN)
+            scale, terms = self._terms(
+                found, log_density[..., None], used[:, None, None] & ~outside
+            )
 
             terms *= unit / 2
             total = terms.sum(axis=0)

@@ -10,7 +10,7 @@ from nsmc_jax._bodies.implicit import rescanned
 from nsmc_jax._bodies.shape import Part, Sight, chart_faults
 from nsmc_jax._core.arrays import epsilon, log_ball_volume, power_of_two
 from nsmc_jax._core.cpu import map_lines
-from nsmc_jax._core.random import philox
+from nsmc_jax._core.random import stream
 from nsmc_jax._frame import Frame, determinant_error
 from nsmc_jax._lines.intervals import clip
 from nsmc_jax._lines.segments import Segments
@@ -18,6 +18,7 @@ from nsmc_jax._measures.base import PILOT_LINES, Line, Mass, Measure, Request, S
 from nsmc_jax._status import Status, flag
 
 FINER = 8  # a pilot repeats its scans this many times finer, on half of its lines
+_RIM = 128
 
 
 class Volume(Measure):
@@ -45,13 +46,14 @@ class Volume(Measure):
     ) -> tuple[Survey, Sight]:
         shape, flags = part.shape, part.faults()
         hint = None if given is None else part.inner(given)
-        frame = (found := shape.locate(words, hint, not asked.refit)).frame
-        if hint is not None and not asked.refit:
+        keep = hint is not None and not asked.refit
+        frame = (found := shape.locate(words, hint, keep)).frame
+        if hint is not None and keep:
             frame, flags = hint, flags | flag(chart_faults(hint) != 0, Status.INVALID)
 
         finer = finer_scans(shape) if shape.geometry == "general" else None
         count = PILOT_LINES if asked.pilot or finer else PILOT_LINES // 4
-        sight = Sight.of(philox(words), shape, frame, power_of_two(2**20 / shape.dim, 128, count))
+        sight = Sight.of(stream(words), shape, frame, power_of_two(2**20 / shape.dim, 128, count))
         revealed, rounding = shape.audit(found, sight)
         rounding += epsilon() + (0 if part.chart is None else determinant_error(part.chart))
 
@@ -64,7 +66,11 @@ class Volume(Measure):
             half = sight.directions[: len(logs) // 2]
             finer = log_masses(map_lines(finer.view(frame), FINER * shape.width, half))
         flags = jnp.where(flags, flags, found.flags | revealed)
-        return Survey(frame, found, flags, rounding, logs, finer), sight
+        far = sight.segments.hi[:_RIM].max(axis=1, keepdims=True)
+        rim = jnp.where((far > 0) & (far < jnp.inf), far, jnp.nan) * sight.directions[:_RIM]
+        return Survey(
+            frame, found, flags, rounding, logs, finer, rim if asked.pilot else None
+        ), sight
 
 
 def finer_scans(tree: Any) -> Any:

@@ -1,13 +1,13 @@
-"""Annealed directions: importance sampling of R^n, reached through the laws R^power.
+"""Annealed importance sampling, after Neal, with any walk.
 
-Each particle starts as a uniform direction and is moved while `power` rises from 0 to n. Its
-weight collects R^(change of power) on the way, which makes it an unbiased estimate of the mean of
-R^n by itself (Neal's annealed importance sampling). Particles never interact, so each is an
-independent replica, and slow mixing shows as spread in their log weights.
+Each particle starts from a law that can be drawn exactly, and is moved while that law is changed
+in stages into the one wanted. Its weight collects the changes on the way, which makes it an
+unbiased estimate by itself. Particles never interact, so each is an independent replica, and slow
+mixing shows as spread in their log weights.
 """
 
 import dataclasses
-import math
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -17,17 +17,15 @@ import numpy as np
 from nsmc_jax._bodies.shape import Part
 from nsmc_jax._core.arrays import as_count, namespace, power_of_two, select
 from nsmc_jax._core.cpu import by_device
-from nsmc_jax._core.random import Steps, draw_directions, philox
+from nsmc_jax._core.random import Steps, stream
 from nsmc_jax._measures.base import Measure, Survey
 from nsmc_jax._methods.base import Effort, Layout, Method, Rays, Tuning
-from nsmc_jax._methods.weights import AIM, TOO_SPREAD, bulk_variance, mean_and_variance
+from nsmc_jax._methods.weights import AIM, TOO_SPREAD, bulk_variance, top_variance, variance_near
 from nsmc_jax._status import Status, flag
 from nsmc_jax._walks.base import Fit, Scene, Walk
 
-_SNAPSHOTS = 4  # final directions kept for each particle, one stage apart
 _KNOTS = 16
 _MAX_STAGES, _MAX_TRIALS = 20_000, 10
-_LEAST_POWER = 0.5  # radii go with U^(1 / power), and would underflow below this
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -46,7 +44,7 @@ class Annealed:
 
 class _Schedule(NamedTuple):
     walk: Walk
-    knots: Any  # the powers at equal shares of the stages
+    knots: Any  # the progress at equal shares of the stages
     trials: Any
 
 
@@ -67,59 +65,65 @@ class Annealing(Method):
     effort = Effort(2**9, 2**10, 2**20)
     fitted = True
 
+    def with_stages(self, stages: int | None) -> "Annealing":
+        return dataclasses.replace(self, stages=stages)
+
     def layout(self, part: Part, num_samples: int | None) -> Layout:
         most = by_device(256 if part.shape.width <= 512 else 128, 4096)
-        return Layout(power_of_two(2 * (num_samples or most) - 1, 128, most), _SNAPSHOTS, 1)
+        return Layout(power_of_two(2 * (num_samples or most) - 1, 128, most), 4, 1)
+
+    def spread(self, log_weights: jax.Array) -> jax.Array:
+        return bulk_variance(log_weights)
 
     def start(self, words: jax.Array, part: Part, measure: Measure, survey: Survey) -> Tuning:
-        n = part.shape.dim
-        walk, frame = self.fit(part, survey)
-        stages = self.stages or jnp.clip(mean_and_variance(survey.logs)[1] / 6, 12, 12 + n / 2)
-        schedule = _Schedule(walk, jnp.linspace(0, n, _KNOTS + 1), jnp.int32(0))
-        return Tuning(frame, jnp.bool_(True), jnp.int32(stages), schedule)
+        walk, frame, stages = self.fit(words, part, measure, survey)
+        schedule = _Schedule(walk, jnp.linspace(0, 1, _KNOTS + 1), jnp.int32(0))
+        return Tuning(frame, jnp.bool_(True), jnp.int32(self.stages or stages), schedule)
 
     def rays(
         self, words: jax.Array, part: Part, measure: Measure, tuning: Tuning, layout: Layout
     ) -> Rays:
-        n, stages, (walk, knots, _) = part.shape.dim, tuning.stages, tuning.state
-        scene, steps = Scene(part, measure, tuning.frame), Steps.of(words, layout.units)
+        """A particle's lines are snapshots of it at the end, one stage apart."""
+        stages, (walk, knots, _), (count, snapshots, _) = tuning.stages, tuning.state, layout
+        scene, steps = Scene(part, measure, tuning.frame), Steps.of(words, count)
 
         def advance(stage: jax.Array, carry: Any) -> Any:
-            points, power, log_weights, kept, gaps = carry
+            points, progress, log_weights, kept, gaps = carry
             place = (stage + 1) / stages * _KNOTS - np.arange(_KNOTS)
-            following = jnp.maximum(jnp.sum(jnp.diff(knots) * place.clip(0, 1)), _LEAST_POWER)
-            following = jnp.where(stage + 1 >= stages, n, following)
+            following = jnp.sum(jnp.diff(knots) * place.clip(0, 1))
+            following = jnp.where(stage + 1 >= stages, 1, following)
             particles = walk.measure(scene, points)
-            mass = jnp.where(stage == 0, 0, walk.log_mass(scene, particles, power))
-            gain = walk.log_mass(scene, particles, following) - mass
-            gain = jnp.where(mass > -jnp.inf, gain, -jnp.inf)
+            mass = jnp.where(stage == 0, 0, walk.log_mass(scene, particles, progress))
+            gain = jnp.where(
+                mass > -jnp.inf, walk.log_mass(scene, particles, following) - mass, mass
+            )
             slot = jnp.maximum(stage - stages, 0)
-            kept = jax.tree.map(lambda a, b: a.at[slot].set(b), kept, (particles.points, mass))
+            put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=slot, axis=0)
             points, accepted = jax.lax.cond(
-                slot < _SNAPSHOTS - 1,
+                slot < snapshots - 1,
                 lambda: walk.move(scene, particles, following, steps, stage),
                 lambda: (points, jnp.zeros(())),
             )
-            variance = mean_and_variance(gain, gain[0])[1]
+            variance = variance_near(gain, gain[0])
             gap = jnp.floor((stage + 0.5) / stages * _KNOTS) == np.arange(_KNOTS)
-            gaps += jnp.outer(jnp.stack([1, variance**0.5, variance, accepted]), gap & (stage > 0))
             # Where rays can miss or graze the body, the first gains spread whatever the schedule.
-            counted = jnp.array([True, (stage > 0) | (not walk.grazes(part))])
-            return points, following, log_weights + jnp.where(counted[:, None], gain, 0), kept, gaps
+            judged = (stage > 0) | (not walk.grazes(part))
+            gaps += jnp.outer(jnp.stack([1, variance**0.5, variance, accepted]), gap & judged)
+            log_weights += jnp.stack([gain, jnp.where(judged, gain, 0)])
+            return points, following, log_weights, tuple(map(put, kept, (particles[0], mass))), gaps
 
-        points = walk.begin(draw_directions(philox(words), n, layout.units))
-        kept = jnp.zeros((_SNAPSHOTS, *points.shape)), jnp.zeros((_SNAPSHOTS, layout.units))
-        start = points, jnp.ones(()), jnp.zeros((2, layout.units)), kept, jnp.zeros((4, _KNOTS))
-        _, _, (log_weight, judged), (points, masses), gaps = jax.lax.fori_loop(
-            jnp.int32(0), jnp.where(stages > 0, stages + _SNAPSHOTS, 0), advance, start
+        points = walk.begin(stream(words), part.shape.dim, count)
+        shapes = jax.tree.leaves(points)[0].shape, (count,)
+        kept = tuple(jnp.zeros((snapshots, *shape)) for shape in shapes)
+        start = points, jnp.zeros(()), jnp.zeros((2, count)), kept, jnp.zeros((4, _KNOTS))
+        _, _, (log_weight, judged), kept, gaps = jax.lax.fori_loop(
+            jnp.int32(0), jnp.where(stages > 0, stages + snapshots, 0), advance, start
         )
-        directions = jax.vmap(walk.directions)(points)
-        report = _Report(
-            jnp.ones(()), bulk_variance(judged), gaps, walk.observe(directions, masses)
+        directions, logs, window, observed = walk.finish(scene, *kept, stream(words, -2))
+        logs = jnp.where(log_weight > -jnp.inf, log_weight + logs, -jnp.inf)
+        return Rays(
+            directions, logs, window, _Report(jnp.ones(()), self.spread(judged), gaps, observed)
         )
-        # Only the forward ray of each line counts, which is half of its mass.
-        log_weights = jnp.where(log_weight > -jnp.inf, log_weight - masses + math.log(2), -jnp.inf)
-        return Rays(directions, log_weights, (0.0, jnp.inf), report)
 
     def review(self, part: Part, tuning: Tuning, report: _Report) -> tuple[Tuning, Any, Any]:
         xp, stages, (walk, knots, trials) = namespace(report), tuning.stages, tuning.state
@@ -139,8 +143,28 @@ class Annealing(Method):
         again = (changed & (trials < _MAX_TRIALS // 2)) | (short & free)
         schedule = _Schedule(walk, _even_knots(knots, *gaps[:2]), trials + 1)
         retuned = Tuning(frame, again, stages if self.stages else wanted, schedule)
-        restart = tuning.trial | (spread & free)
-        return select(restart, retuned, tuning), restart, flag(spread, Status.NOT_MIXED)
+        restart = (tuning.trial | (spread & free)) & (walk.faults == 0)
+        return (
+            select(restart, retuned, tuning),
+            restart,
+            walk.faults | flag(spread, Status.NOT_MIXED),
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class SurrogateAnnealing(Annealing):
+    """Sized for a walk with gradients, whose pilot is real work and whose particles may be huge."""
+
+    effort = Effort(2**7, 2**10, 2**20)
+    light = False
+
+    def layout(self, part: Part, num_samples: int | None) -> Layout:
+        most = power_of_two(by_device(2**14, 2**24) / part.shape.dim, 64, by_device(256, 4096))
+        return Layout(power_of_two(2 * (num_samples or most) - 1, 64, most), 2, 1)
+
+    def spread(self, log_weights: jax.Array) -> jax.Array:
+        """Particles that end on a peak with little mass keep low weights, however they mix."""
+        return jnp.minimum(bulk_variance(log_weights), top_variance(log_weights))
 
 
 def _even_knots(knots: Any, visits: Any, spreads: Any) -> Any:

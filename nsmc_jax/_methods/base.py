@@ -54,6 +54,9 @@ class Method:
 
     effort: ClassVar[Effort]
     fitted: ClassVar[bool] = False  # whether `start` needs the pilot, and has to be compiled
+    light: ClassVar[bool] = (
+        True  # whether `start` is too little work to repay the compiler's effort
+    )
 
     def layout(self, part: Part, num_samples: int | None) -> Layout:
         """`num_samples` is given if it is small enough to shrink the blocks."""

@@ -1,7 +1,7 @@
 """Which method a problem gets.
 
 A run has a few options, each a method and the evidence that calls for it. It starts with the first
-that is called for, or else the first. If that one stalls, it goes on to another that is.
+that is called for. If that one stalls, it goes on to another that is.
 """
 
 from collections.abc import Callable
@@ -9,63 +9,130 @@ from typing import Any, NamedTuple
 
 from nsmc_jax._bodies.shape import Part
 from nsmc_jax._core.arrays import namespace
-from nsmc_jax._methods.annealed import Annealed, Annealing
+from nsmc_jax._methods.annealed import Annealed, Annealing, SurrogateAnnealing
 from nsmc_jax._methods.base import Method
 from nsmc_jax._methods.independent import Independent, Uniform
-from nsmc_jax._walks.base import Fit
+from nsmc_jax._walks import down_level, into_tail, through_volume, up_peak
+from nsmc_jax._walks.sphere import SphereWalk
 
 _ALWAYS_EASY = 6  # dimensions up to which no body is worth annealing
+_GRADIENTS_PAY = 32  # dimensions beyond which a gradient is worth far more than a test of a point
+_MOST_SWEPT = 4096  # dimensions up to which a walk may hold a full frame
 _LEAST_USEFUL = 1000  # effective directions that a fixed budget should leave
 
 
 class Evidence(NamedTuple):
-    useful: Any  # the share of the pilot's uniform directions that count, in the hardest part
-    enough: float  # the share below which annealing is cheaper
+    """The first three are shares of the pilot, each in the part where it is least."""
+
+    useful: Any  # of the uniform directions that hit, those that count
+    hits: Any  # of the directions, those that meet any mass
+    even: Any  # of points in the body, those that count for the integrand
+    endless: Any  # whether the body is unbounded
+    enough: float  # the `useful` share below which annealing is cheaper for this kind of body
     samples: Any  # the caller's `num_samples`, or 0
     stalled: Any  # whether a method has been tried, and got nowhere
 
 
 class Option(NamedTuple):
     method: Method
-    called_for: Callable[[Evidence], Any] | None = None  # for the only option, never asked
+    called_for: Callable[[Evidence], Any] | None = None  # None is always
 
 
-def choose(asked: Any, parts: tuple[Part, ...], walk: Fit, cures: Any) -> tuple[Option, ...]:
-    """The options for the caller's `method`. `cures` says which stalls `walk` is a remedy for."""
+def for_volume(asked: Any, parts: tuple[Part, ...]) -> tuple[Option, ...]:
+    n, gaps = parts[0].shape.dim, _has_gaps(parts)
+    # Annealing is sure to cure a heavy tail only in a body without gaps.
+    walk = Option(Annealing(through_volume), _hard if gaps else _hard_or_stalled)
+    smooth = Option(SurrogateAnnealing(down_level), _uneven if gaps else _somewhat_hard)
+    leveled = all(p.shape.walled for p in parts) and any(p.shape.leveled for p in parts)
+    leveled &= n > (2 * _ALWAYS_EASY if gaps else _GRADIENTS_PAY)
+    return _options(asked, parts, smooth if leveled else None, walk)
+
+
+def for_integral(asked: Any, parts: tuple[Part, ...]) -> tuple[Option, ...]:
+    walk = Option(Annealing(through_volume), _hard_body)
+    large = parts[0].shape.dim > _GRADIENTS_PAY and any(part.shape.leveled for part in parts)
+    smooth = Option(SurrogateAnnealing(up_peak), _peaked_or_hard if large else _peaked)
+    return _options(asked, parts, smooth, walk)
+
+
+def for_gaussian(asked: Any, parts: tuple[Part, ...]) -> tuple[Option, ...]:
+    shape = parts[0].shape
+    smooth = Option(SurrogateAnnealing(into_tail), _rare)
+    usable = shape.walled and shape.dim > _ALWAYS_EASY // 2
+    return _options(
+        asked, parts, smooth if usable else None, Option(Annealing(SphereWalk.fit), _hard)
+    )
+
+
+def _options(asked: Any, parts: tuple[Part, ...], smooth: Option | None, walk: Option) -> Any:
+    """For the caller's `method`, from the annealing with gradients, if any, and that without."""
+    n, first = parts[0].shape.dim, () if smooth is None else (smooth,)
     if isinstance(asked, Independent):
         return (Option(Uniform(asked.sobol)),)
     if isinstance(asked, Annealed):
-        return (Option(Annealing(walk, asked.stages)),)
+        options = (*first, walk._replace(called_for=_bounded)) if n <= _MOST_SWEPT else first
+        return tuple(
+            Option(x.method.with_stages(asked.stages), x.called_for) for x in options or (walk,)
+        )
     if asked is not None:
         raise TypeError(f"`method` must be Independent(), Annealed() or None, not {asked!r}")
-    if parts[0].shape.dim <= _ALWAYS_EASY:
-        return (Option(Uniform()),)
-    # Annealing is sure to cure a heavy tail only in a body without gaps.
-    gaps = any(part.shape.geometry == "general" for part in parts)
-    return Option(Uniform(), easy), Option(Annealing(walk), hard if gaps else cures)
-
-
-def hard(evidence: Evidence) -> Any:
-    """Whether annealing is the cheaper method, or the only one sound within the budget."""
-    xp, samples = namespace(evidence), evidence.samples
-    needed = xp.where(samples > 0, xp.minimum(_LEAST_USEFUL / xp.maximum(samples, 1), 0.3), 0)
-    return evidence.useful < xp.maximum(evidence.enough, needed)
-
-
-def easy(evidence: Evidence) -> Any:
-    return ~hard(evidence) & ~evidence.stalled
-
-
-def any_stall(evidence: Evidence) -> Any:
-    return hard(evidence) | evidence.stalled
-
-
-def stall_by_body(evidence: Evidence) -> Any:
-    """Following the body cannot cure a tail that an integrand alone causes."""
-    return hard(evidence) | (evidence.stalled & (evidence.useful < 1 / 30))
+    if n <= _ALWAYS_EASY or n > _MOST_SWEPT:
+        return (*first, Option(Uniform(), _bounded if n <= _ALWAYS_EASY else _easy))
+    return (*first, Option(Uniform(), _easy), walk)
 
 
 def likely_option(options: tuple[Option, ...], parts: tuple[Part, ...]) -> int:
     """A guess from the dimension alone, by which to start compiling before the pilot has run."""
     shape = parts[0].shape
-    return int(len(options) > 1 and shape.dim * shape.anneal_below > 2)
+    plain = [i for i, option in enumerate(options) if not option.method.fitted]
+    hard = shape.formula and shape.dim * shape.anneal_below > 2
+    return len(options) - 1 if hard or not plain else plain[0]
+
+
+def _has_gaps(parts: tuple[Part, ...]) -> bool:
+    return any(part.shape.geometry == "general" for part in parts)
+
+
+def _bounded(evidence: Evidence) -> Any:
+    return ~evidence.endless
+
+
+def _hard(evidence: Evidence) -> Any:
+    """Whether annealing is the cheaper method, or the only one sound within the budget."""
+    xp, samples = namespace(evidence), evidence.samples
+    needed = xp.where(samples > 0, xp.minimum(_LEAST_USEFUL / xp.maximum(samples, 1), 0.3), 0)
+    return (evidence.useful < xp.maximum(evidence.enough, needed)) & _bounded(evidence)
+
+
+def _easy(evidence: Evidence) -> Any:
+    return ~_hard(evidence) & _bounded(evidence)
+
+
+def _hard_or_stalled(evidence: Evidence) -> Any:
+    return _hard(evidence) | evidence.stalled
+
+
+def _hard_body(evidence: Evidence) -> Any:
+    """Following the body cannot cure a tail that an integrand alone causes."""
+    return _hard(evidence) | (evidence.stalled & (evidence.useful < 1 / 30) & _bounded(evidence))
+
+
+def _somewhat_hard(evidence: Evidence) -> Any:
+    return _hard_or_stalled(evidence) | (evidence.useful < 1 / 5)
+
+
+def _uneven(evidence: Evidence) -> Any:
+    """A scan costs hundreds of tests, and what it misses from one origin leaves little trace."""
+    return evidence.stalled | (evidence.useful < 1 / 2)
+
+
+def _peaked(evidence: Evidence) -> Any:
+    return evidence.stalled | evidence.endless | (evidence.even < 1 / 100)
+
+
+def _peaked_or_hard(evidence: Evidence) -> Any:
+    return _peaked(evidence) | _hard(evidence)
+
+
+def _rare(evidence: Evidence) -> Any:
+    return _hard_or_stalled(evidence) | (evidence.useful * evidence.hits < 1 / 30)

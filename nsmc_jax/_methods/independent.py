@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from nsmc_jax._bodies.shape import Part
 from nsmc_jax._core.arrays import power_of_two
 from nsmc_jax._core.cpu import by_device
-from nsmc_jax._core.random import draw_directions, philox, to_directions, to_normal, to_uniform
+from nsmc_jax._core.random import draw_directions, stream, to_directions, to_normal, to_uniform
 from nsmc_jax._core.sobol import sobol
 from nsmc_jax._measures.base import Measure
 from nsmc_jax._methods.base import Effort, Layout, Method, Rays, Tuning
@@ -47,7 +47,7 @@ class Uniform(Method):
     ) -> Rays:
         n = part.shape.dim
         if layout.lines == 1:
-            return Rays(draw_directions(philox(words), n, layout.units)[None])
+            return Rays(draw_directions(stream(words), n, layout.units)[None])
         normals = to_normal(shifted_sobol(words, n, layout))
         return Rays(to_directions(normals).reshape(layout.lines, layout.units, n))
 
@@ -63,5 +63,5 @@ class Uniform(Method):
 
 def shifted_sobol(words: jax.Array, dim: int, layout: Layout) -> jax.Array:
     """A Sobol set for each unit, each shifted at random, with the points as columns."""
-    shifts = jax.random.bits(philox(words), (dim, 1, layout.units), jnp.uint32)
+    shifts = jax.random.bits(stream(words), (dim, 1, layout.units), jnp.uint32)
     return to_uniform(sobol(dim, layout.lines)[..., None] + shifts).reshape(dim, -1)

@@ -1,6 +1,5 @@
 """The spread of annealed log weights, by which a schedule is judged."""
 
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,14 +7,13 @@ import jax.numpy as jnp
 AIM, TOO_SPREAD = 0.5, 2.0  # variances of the log weights
 
 
-def mean_and_variance(values: jax.Array, near: Any = None) -> tuple[jax.Array, jax.Array]:
+def variance_near(values: jax.Array, near: jax.Array) -> jax.Array:
     """Of the finite values, in one pass about one that is `near` them; -inf is a lost particle."""
-    near = values.max() if near is None else near
-    near, finite = jnp.where(jnp.isfinite(near), near, 0), jnp.isfinite(values)
-    offsets = jnp.where(finite, values - near, 0)
+    finite = jnp.isfinite(values)
+    offsets = jnp.where(finite, values - jnp.where(jnp.isfinite(near), near, 0), 0)
     count, total, squares = jnp.stack([finite, offsets, offsets**2]).sum(axis=1)
-    mean = total / jnp.maximum(count, 1)
-    return near + mean, jnp.maximum(squares / jnp.maximum(count, 1) - mean**2, 0)
+    count = jnp.maximum(count, 1)
+    return jnp.maximum(squares / count - (total / count) ** 2, 0)
 
 
 def bulk_variance(values: jax.Array) -> jax.Array:
@@ -23,6 +21,19 @@ def bulk_variance(values: jax.Array) -> jax.Array:
 
     A few particles stuck where the body is thin lose their weight, which harms nothing.
     """
+    floor = _quantile(values, 1)
+    return (
+        variance_near(jnp.where(values > -jnp.inf, jnp.maximum(values, floor), values), floor) / 0.8
+    )
+
+
+def top_variance(values: jax.Array) -> jax.Array:
+    """From the top quarter alone, scaled to half as much again as is right for normal values."""
+    floor = _quantile(values, 6)
+    return variance_near(jnp.where(values >= floor, values, -jnp.inf), floor) / 0.16
+
+
+def _quantile(values: jax.Array, eighths: int) -> jax.Array:
     finite = jnp.isfinite(values)
-    floor = jnp.sort(jnp.where(finite, values, jnp.inf), stable=False)[finite.sum() // 8]
-    return mean_and_variance(jnp.where(finite, jnp.maximum(values, floor), values), floor)[1] / 0.8
+    ordered = jnp.sort(jnp.where(finite, values, jnp.inf), stable=False)
+    return jax.lax.dynamic_index_in_dim(ordered, finite.sum() * eighths >> 3, keepdims=False)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from nsmc_jax._core.arrays import epsilon, select
-from nsmc_jax._core.random import draw_directions, philox
+from nsmc_jax._core.random import draw_directions, stream
 from nsmc_jax._frame import MOST_DENSE, Frame, is_dense, scales
 from nsmc_jax._rounding.moments import of_eigenvalues, outer_means, shrunk
 from nsmc_jax._status import ENDLESS, Status, bits, flag, has, union
@@ -60,7 +60,7 @@ def _climb(
     def step(state: _State) -> _State:
         frame = state.trial
         line = view(frame)
-        directions = draw_directions(philox(words, 2 + 2 * state.steps + dense), n, count)
+        directions = draw_directions(stream(words, 2 + 2 * state.steps + dense), n, count)
 
         def ends(direction: jax.Array) -> tuple[jax.Array, tuple[jax.Array, ...]]:
             found = line(direction)

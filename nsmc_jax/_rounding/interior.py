@@ -1,14 +1,13 @@
 """Finding a point inside a convex set by the ellipsoid method, with deep cuts."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from nsmc_jax._core.arrays import matmul, select
 from nsmc_jax._frame import Frame
-from nsmc_jax._lines.segments import Segments
 
 # Every 2n(n + 1) cuts shrink the ellipsoid's mean radius at least e-fold.
 _FOLDS = 40
@@ -57,7 +56,7 @@ def find_interior(
     return jax.lax.while_loop(lambda state: state[1] > 0, cut, (first, steps))[0]
 
 
-def centred(chord: Callable[[jax.Array, jax.Array], Segments], frame: Frame) -> Frame:
+def centred(chord: Callable[[jax.Array, jax.Array], Any], frame: Frame) -> Frame:
     """`frame`, moved away from the boundary by going to the middle of chords along its axes."""
     axes = frame.dense().T
 

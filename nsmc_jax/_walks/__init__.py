@@ -1,14 +1,33 @@
-"""Ways of moving the particles of annealing, one a file."""
+"""Ways of moving the particles of annealing, one a file, and the `Fit` for each purpose."""
+
+from typing import Any
 
 from nsmc_jax._bodies.polytope import Facets
 from nsmc_jax._bodies.shape import Part
-from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Survey
-from nsmc_jax._walks.base import Walk
+from nsmc_jax._surrogates.level import Level
+from nsmc_jax._surrogates.walled import Peak, Tail
 from nsmc_jax._walks.facets import FacetWalk
+from nsmc_jax._walks.gradient import GradientWalk
 from nsmc_jax._walks.points import PointWalk
 
 
-def through_volume(part: Part, survey: Survey) -> tuple[Walk, Frame]:
-    """Fit the walk that best follows a part's volume."""
-    return (FacetWalk if isinstance(part.shape, Facets) else PointWalk).fit(part, survey)
+def through_volume(words: Any, part: Part, measure: Any, survey: Survey) -> Any:
+    """The walk that follows a part's volume without gradients."""
+    walk = FacetWalk if isinstance(part.shape, Facets) else PointWalk
+    return walk.fit(words, part, measure, survey)
+
+
+def down_level(words: Any, part: Part, measure: Any, survey: Survey) -> Any:
+    if isinstance(part.shape, Facets):
+        return FacetWalk.fit(words, part, measure, survey)
+    # A leap costs about three tests of a point, and a `PointWalk` makes n in a sweep.
+    return GradientWalk.fit(words, Level(part, survey), survey, False, part.shape.dim / 3)
+
+
+def up_peak(words: Any, part: Part, measure: Any, survey: Survey) -> Any:
+    return GradientWalk.fit(words, Peak(part, measure, survey), survey, True)
+
+
+def into_tail(words: Any, part: Part, measure: Any, survey: Survey) -> Any:
+    return GradientWalk.fit(words, Tail(part, measure), survey, True)

@@ -20,7 +20,14 @@ from nsmc_jax._core.random import Steps
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Survey
 from nsmc_jax._rounding.edges import edge_rows
-from nsmc_jax._walks.base import Particles, Scene, Walk, slice_growth
+from nsmc_jax._walks.base import Scene
+from nsmc_jax._walks.directions import (
+    DirectionWalk,
+    Particles,
+    first_stages,
+    power_at,
+    slice_growth,
+)
 
 _HANDFUL = 4
 
@@ -62,7 +69,7 @@ class _Sweep(NamedTuple):
         return cls(rows, row_weights, vectors, jnp.stack(constants, axis=1))
 
 
-class FacetWalk(Walk):
+class FacetWalk(DirectionWalk):
     def __init__(self, axes: _Axes) -> None:
         self.matrix, self.inverse, self.up, self.down, self.weights = axes[:5]
         self.full = _Sweep.of(axes, len(axes.rows))
@@ -70,7 +77,7 @@ class FacetWalk(Walk):
         self.needs_full = axes.rows[_HANDFUL:].any()
 
     @classmethod
-    def fit(cls, part: Part, survey: Survey) -> tuple[Walk, Frame]:
+    def fit(cls, words: Any, part: Part, measure: Any, survey: Survey) -> tuple[Any, ...]:
         """The frame is the polytope's own, with exactly the norm of its facets' weights."""
         body, n, (frame, _, weights) = part.shape, part.shape.dim, survey.found
         assert isinstance(body, Facets) and weights is not None
@@ -98,7 +105,7 @@ class FacetWalk(Walk):
             axes = select(
                 _slowness(axes, rows, weights) < _slowness(plain, rows, weights), axes, plain
             )
-        return cls(_fold_bounds(axes)), frame
+        return cls(_fold_bounds(axes)), frame, first_stages(part, survey)
 
     def _on_live_rows(self, run: Callable[[_Sweep], Any]) -> Any:
         full, short = self.full, self.short
@@ -106,7 +113,7 @@ class FacetWalk(Walk):
             return run(full)
         return jax.lax.cond(self.needs_full, lambda: run(full), lambda: run(short))
 
-    def begin(self, directions: jax.Array) -> jax.Array:
+    def place(self, directions: jax.Array) -> jax.Array:
         return matmul(self.inverse, directions.T)
 
     def directions(self, points: jax.Array) -> jax.Array:
@@ -124,12 +131,14 @@ class FacetWalk(Walk):
         gauge = jnp.maximum(gauge.max(axis=0), height)
         return Particles(points / gauge, (matmul(self.weights, points**2) + square) / gauge**2)
 
-    def log_mass(self, scene: Scene, particles: Particles, power: jax.Array) -> jax.Array:
-        return power / 2 * jnp.log(particles.measured)
+    def log_mass(self, scene: Scene, particles: Particles, progress: jax.Array) -> jax.Array:
+        return power_at(scene, progress) / 2 * jnp.log(particles.measured)
 
-    def move(self, scene: Scene, particles: Particles, power: Any, steps: Steps, stage: Any) -> Any:
+    def move(
+        self, scene: Scene, particles: Particles, progress: Any, steps: Steps, stage: Any
+    ) -> Any:
         """Points have density |x|^(power - n) in the body: redraw their radius, then sweep."""
-        n = len(particles.points)
+        n, power = len(particles.points), power_at(scene, progress)
         uniform = steps.uniform(stage, 2 * n + 1)
         radius = jnp.exp(jnp.log(uniform[-1]) / power)
         z, square = particles.points * radius, particles.measured * radius**2

@@ -12,21 +12,30 @@ from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Survey
 from nsmc_jax._measures.volume import rescale
 from nsmc_jax._rounding.moments import of_eigenvalues, outer_means, shrunk
-from nsmc_jax._walks.base import Particles, Scene, Walk, rescale_step, slice_growth
+from nsmc_jax._walks.base import Scene
+from nsmc_jax._walks.directions import (
+    DirectionWalk,
+    Particles,
+    first_stages,
+    power_at,
+    rescale_step,
+    slice_growth,
+)
 
 # Finding an extent costs tens of membership tests, so a stage makes at least as many moves.
 _LEAST_MOVES = 48
 
 
-class PointWalk(Walk):
+class PointWalk(DirectionWalk):
     def __init__(self, step: jax.Array) -> None:
         self.step = step
 
     @classmethod
-    def fit(cls, part: Part, survey: Survey) -> tuple[Walk, Frame]:
+    def fit(cls, words: Any, part: Part, measure: Any, survey: Survey) -> tuple[Any, ...]:
         frame, logs, n = survey.frame, survey.logs, part.shape.dim
         log_extent = (logs.mean(where=jnp.isfinite(logs)) - part.log_det(frame)) / n
-        return cls(jnp.exp(log_extent) / n**0.5), Frame(frame.origin, frame.dense())
+        walk = cls(jnp.exp(log_extent) / n**0.5)
+        return walk, Frame(frame.origin, frame.dense()), first_stages(part, survey)
 
     def measure(self, scene: Scene, points: jax.Array) -> Particles:
         view, directions = scene.part.shape.view(scene.frame), self.directions(points)
@@ -34,13 +43,15 @@ class PointWalk(Walk):
             directions, jax.vmap(lambda s: rescale(*view(s).rays(1), 0)[:3])(directions)
         )
 
-    def log_mass(self, scene: Scene, particles: Particles, power: jax.Array) -> jax.Array:
-        near, far, top = particles.measured
+    def log_mass(self, scene: Scene, particles: Particles, progress: jax.Array) -> jax.Array:
+        (near, far, top), power = particles.measured, power_at(scene, progress)
         return power * top + jnp.log(jnp.sum(far**power - near**power, axis=1))
 
-    def move(self, scene: Scene, particles: Particles, power: Any, steps: Steps, stage: Any) -> Any:
+    def move(
+        self, scene: Scene, particles: Particles, progress: Any, steps: Steps, stage: Any
+    ) -> Any:
         """Points have density |x|^(power - n) in the body: redraw their radius, then sweep."""
-        shape, frame = scene.part.shape, scene.frame
+        shape, frame, power = scene.part.shape, scene.frame, power_at(scene, progress)
         n, alive = shape.dim, particles.measured[2] > -jnp.inf
         sweeps = -(-_LEAST_MOVES // n)
         uniform = steps.uniform(stage, 2 * sweeps * n + 1)
@@ -92,7 +103,7 @@ class PointWalk(Walk):
 
 
 def draw_points(particles: Particles, power: Any, uniform: jax.Array) -> jax.Array:
-    """A point with density ρ^(power - 1) on the segments of each ray that a `PointWalk` measured."""
+    """A point with density ρ^(power - 1) on the segments of each ray of a `PointWalk`."""
     near, far, top = particles.measured
     masses = far**power - near**power
     after = jnp.cumsum(masses, axis=1)

@@ -10,20 +10,26 @@ from nsmc_jax._core.arrays import namespace
 from nsmc_jax._core.random import Steps, to_directions, to_normal
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Line, Survey
-from nsmc_jax._walks.base import Particles, Scene, Walk, rescale_step
+from nsmc_jax._walks.base import Scene
+from nsmc_jax._walks.directions import (
+    DirectionWalk,
+    Particles,
+    first_stages,
+    rescale_step,
+)
 
 _MOVES = 8
 
 
-class SphereWalk(Walk):
-    """Here mass(s, power) is the measure's own mass to the power `power / n`."""
+class SphereWalk(DirectionWalk):
+    """Here a ray's mass is the measure's own, to the power `progress`."""
 
     def __init__(self, step: jax.Array) -> None:
         self.step = step
 
     @classmethod
-    def fit(cls, part: Part, survey: Survey) -> tuple[Walk, Frame]:
-        return cls(jnp.full((), 0.3)), Frame(jnp.zeros(part.shape.dim))
+    def fit(cls, words: Any, part: Part, measure: Any, survey: Survey) -> tuple[Any, ...]:
+        return cls(jnp.full((), 0.3)), Frame(jnp.zeros(part.shape.dim)), first_stages(part, survey)
 
     def grazes(self, part: Part) -> bool:
         return True
@@ -33,16 +39,18 @@ class SphereWalk(Walk):
         mass = jax.vmap(lambda direction: along(Line(direction, (0.0, jnp.inf))))(points)
         return Particles(points, (mass.scale + jnp.log(mass.value))[:, 0])
 
-    def log_mass(self, scene: Scene, particles: Particles, power: jax.Array) -> jax.Array:
-        return particles.measured * (power / scene.part.shape.dim)
+    def log_mass(self, scene: Scene, particles: Particles, progress: jax.Array) -> jax.Array:
+        return particles.measured * progress
 
-    def move(self, scene: Scene, particles: Particles, power: Any, steps: Steps, stage: Any) -> Any:
+    def move(
+        self, scene: Scene, particles: Particles, progress: Any, steps: Steps, stage: Any
+    ) -> Any:
         def step(old: Particles, number: jax.Array) -> tuple[Particles, jax.Array]:
             uniform = steps.uniform(stage * _MOVES + number, scene.part.shape.dim + 2)
             length = self.step * 16 ** (uniform[0] - 0.5)
             moved = old.points + length[:, None] * to_directions(to_normal(uniform[2:]))
             new = self.measure(scene, self.directions(moved))
-            odds = self.log_mass(scene, new, power) - self.log_mass(scene, old, power)
+            odds = self.log_mass(scene, new, progress) - self.log_mass(scene, old, progress)
             alive = old.measured > -jnp.inf
             accept = alive & (jnp.log(uniform[1]) < odds)
             points = jnp.where(accept[:, None], new.points, old.points)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from nsmc_jax._bodies.affine import unwrap
 from nsmc_jax._bodies.implicit import Implicit
 from nsmc_jax._bodies.polytope import Facets
-from nsmc_jax._bodies.shape import Shape, chart_faults
+from nsmc_jax._bodies.shape import Part, Shape, chart_faults
 from nsmc_jax._core.arrays import matmul
 from nsmc_jax._frame import Frame
 from nsmc_jax._lines.intervals import span, subtract
@@ -28,6 +28,8 @@ class Group(Shape):
     dim = property(lambda self: self.members[0].dim)
     width = property(lambda self: sum(map(line_width, self.members)))
     smooth = property(lambda self: all(member.smooth for member in self.members))
+    walled = property(lambda self: all(member.walled for member in self.members))
+    leveled = property(lambda self: any(x.leveled for x in self.members))  # type: ignore[assignment]
 
 
 def lasting_faults(members: Iterable[Shape]) -> Any:
@@ -54,6 +56,11 @@ def less(
     return found
 
 
+def outside_of(cuts: Sequence[Shape], x: jax.Array) -> jax.Array:
+    """The walls of what `cuts` leave."""
+    return -jnp.stack([cut.walls(x).max() for cut in cuts])
+
+
 def line_width(member: Shape) -> int:
     """`width` for lines from any origin, which an implicit shape has to scan."""
     core = unwrap(member).shape
@@ -64,16 +71,17 @@ def is_polytope(member: Shape) -> bool:
     return isinstance(unwrap(member).shape, Facets)
 
 
-def as_facets(member: Shape) -> Facets:
+def as_facets(member: Part) -> Facets:
     """A polytope under affine maps, by its inequalities in the outer coordinates."""
-    core, chart = unwrap(member)
+    core, chart = member
     assert isinstance(core, Facets)
     if chart is None:
         return core
     flat = is_void(chart_faults(jax.lax.stop_gradient(chart)))
     sound = Frame(chart.origin, jnp.where(flat, jnp.eye(core.dim), chart.dense()))
     A = matmul(core.A, sound.inverse())
-    return core.replace(A=A, b=core.b + matmul(A, chart.origin) - jnp.where(flat, jnp.inf, 0))
+    b = core.b + matmul(A, chart.origin) - jnp.where(flat, jnp.inf, 0)
+    return core.replace(A=A, b=b, boxed=False)
 
 
 def joined(polytopes: Sequence[Facets]) -> Facets:
@@ -81,4 +89,4 @@ def joined(polytopes: Sequence[Facets]) -> Facets:
     defects = {polytope.defect for polytope in polytopes} - {Status.OK, Status.UNBOUNDED}
     A, b = jnp.vstack([p.A for p in polytopes]), jnp.concatenate([p.b for p in polytopes])
     defect = Status.INVALID if Status.INVALID in defects else min(defects, default=Status.OK)
-    return polytopes[0].replace(A=A, b=b, defect=defect)
+    return polytopes[0].replace(A=A, b=b, defect=defect, boxed=all(x.boxed for x in polytopes))

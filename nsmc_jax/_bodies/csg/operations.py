@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from nsmc_jax._bodies.affine import Mapped, unwrap
-from nsmc_jax._bodies.csg.members import Group, as_facets, lasting_faults, less, on_line
+from nsmc_jax._bodies.csg.members import Group, as_facets, lasting_faults, less, on_line, outside_of
 from nsmc_jax._bodies.csg.overlap import Overlap, overlap
 from nsmc_jax._bodies.csg.piece import Piece
 from nsmc_jax._bodies.polytope import Facets
@@ -47,6 +47,9 @@ class Together(_Operation):
     def segments(self, origin: jax.Array, direction: jax.Array, window: Window = None) -> Segments:
         return unite(*(on_line(member, origin, direction, window) for member in self.members))
 
+    def walls(self, x: jax.Array) -> jax.Array:
+        return -outside_of(self.members, x).max(keepdims=True)
+
     def faults(self) -> Any:
         flags = jnp.stack([member.faults() for member in self.members])
         return lasting_faults(self.members) | jnp.where(
@@ -61,6 +64,9 @@ class Without(_Operation):
     def segments(self, origin: jax.Array, direction: jax.Array, window: Window = None) -> Segments:
         a, b = self.members
         return less(on_line(a, origin, direction, window), [b], origin, direction, window)
+
+    def walls(self, x: jax.Array) -> jax.Array:
+        return jnp.concatenate([self.members[0].walls(x), outside_of(self.members[1:], x)])
 
     def faults(self) -> Any:
         return lasting_faults(self.members) | self.members[0].faults() & VOID
@@ -116,7 +122,7 @@ def _without(terms: list[_Term], hole: Shape) -> list[_Term]:
     core = unwrap(hole).shape
     if isinstance(core, Facets) and len(core.A) == 1 and core.defect == Status.OK:
         # The other side of a half-space is one too, which keeps a convex body convex.
-        side = as_facets(hole)
+        side = as_facets(unwrap(hole))
         everything = ~side.A.any() & (side.b >= 0)
         other = side.replace(A=-side.A, b=jnp.where(everything, -1, -side.b))
         return _common(terms, [_Term((other,))])

@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from nsmc_jax._bodies.affine import unwrap
 from nsmc_jax._bodies.balls import Round, unit_ball_of
@@ -14,7 +13,7 @@ from nsmc_jax._bodies.implicit import Implicit
 from nsmc_jax._bodies.polytope import Facets
 from nsmc_jax._bodies.shape import Located, Shape, Sight
 from nsmc_jax._core.arrays import epsilon, matmul, select, stacked
-from nsmc_jax._core.random import philox
+from nsmc_jax._core.random import NO_KEY, stream
 from nsmc_jax._frame import Frame
 from nsmc_jax._lines.intervals import intersect, span
 from nsmc_jax._lines.segments import Segments, Window
@@ -29,7 +28,7 @@ def overlap(members: Sequence[Shape]) -> Shape:
     """The intersection of shapes that are not set operations, with its polytopes made one."""
     if len(members) == 1:
         return members[0]
-    polytopes = [as_facets(member) for member in members if is_polytope(member)]
+    polytopes = [as_facets(unwrap(member)) for member in members if is_polytope(member)]
     rest = [member for member in members if not is_polytope(member)]
     if not rest:
         return joined(polytopes)
@@ -58,13 +57,19 @@ class Overlap(Group):
             found = intersect(found, on_line(member, origin, direction, span(found, window)))
         return found
 
+    def walls(self, x: jax.Array) -> jax.Array:
+        return jnp.concatenate([member.walls(x) for member in self.members])
+
+    def bounds(self) -> tuple[jax.Array, jax.Array]:
+        return self.members[-1].bounds()
+
     def anchor(self) -> jax.Array:
-        return jax.lax.stop_gradient(self).locate(jnp.zeros(2, np.uint32)).frame.origin
+        return jax.lax.stop_gradient(self).locate(NO_KEY).frame.origin
 
     def faults(self) -> Any:
         return union([member.faults() for member in self.members]) & ~ENDLESS
 
-    def locate(self, words: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
+    def locate(self, words: Any, hint: Frame | None = None, keep: bool = False) -> Located:
         """Find a point of the intersection, and round that as if it were convex."""
         own, balls, flags = zip(*(_enclose(words, member) for member in self._curved), strict=True)
         # A general member has no inside to steer towards, but the ball around it has.
@@ -87,7 +92,7 @@ class Overlap(Group):
 
         found = union(flags) & ~ENDLESS
         if self.geometry != "convex":
-            return Located(self._best(philox(words), (*own, frame)), found)
+            return Located(self._best(stream(words), (*own, frame)), found)
         # Cuts from differenced normals, or in a guessed ellipsoid, prove nothing by failing.
         proof = bounded.any() & self.smooth & (found == 0)
         missing = jnp.where(search.empty, flag(proof, Status.EMPTY), flag(proof, Status.FLAT))
@@ -121,12 +126,12 @@ def _pick(index: jax.Array, frames: Sequence[Frame]) -> Frame:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], stacked(frames))
 
 
-def _enclose(words: jax.Array, member: Shape) -> tuple[Frame, Frame, jax.Array]:
+def _enclose(words: Any, member: Shape) -> tuple[Frame, Frame, jax.Array]:
     """A member's own frame, a frame whose unit ball holds it, and its statuses."""
     part = unwrap(member)
     core, n = part.shape, member.dim
     found = core.locate(words)
-    sight = Sight.of(philox(words), core, found.frame, _PROBES)
+    sight = Sight.of(stream(words), core, found.frame, _PROBES)
     flags = found.flags | core.audit(found, sight)[0]
     endless = has(flags, Status.UNBOUNDED) & (flags & VOID == 0)
     centre = Frame(core.anchor(), jnp.eye(n))
@@ -149,19 +154,17 @@ def _constraint(member: Shape, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         slack = jnp.where(~member.A.any(axis=1) & (member.b == 0), 1, member.b)
         return matmul(member.A, x) - slack, member.A
     part = unwrap(member)
-    core, anchor = part.shape, part.shape.anchor()
-    offset = part.inner(Frame(x)).origin - anchor
-    central = ~offset.any()
-    offset = jnp.where(central, 1, offset)
+    core, inner = part.shape, part.inner(Frame(x)).origin
 
-    def gauge(offset: jax.Array) -> jax.Array:
-        return 1 / core.view(Frame(anchor))(offset).hi.max()
+    def excess(x: jax.Array) -> jax.Array:
+        # The gauge, which every shape has, and which is convex where a level need not be.
+        return Shape.walls(core, x)[0]
 
     if core.smooth:
-        value, gradient = jax.value_and_grad(gauge)(offset)
+        value, gradient = jax.value_and_grad(excess)(inner)
     else:
-        step = epsilon() ** 0.5 * jnp.linalg.norm(offset)
-        values = jax.vmap(gauge)(offset + step * jnp.eye(core.dim + 1, core.dim))
-        value, gradient = values[-1], (values[:-1] - values[-1]) / step
+        step = epsilon() ** 0.5 * jnp.linalg.norm(inner - core.anchor())
+        values = jax.vmap(excess)(inner + step * jnp.eye(core.dim + 1, core.dim))
+        value, gradient = values[-1], (values[:-1] - values[-1]) / jnp.where(step > 0, step, 1)
     gradient = gradient if part.chart is None else matmul(gradient, part.chart.inverse())
-    return jnp.where(central, -1, value - 1)[None], gradient[None]
+    return value[None], jnp.where(value == -1, 1, gradient)[None]

@@ -14,12 +14,13 @@ from nsmc_jax._bodies.csg.members import (
     lasting_faults,
     less,
     line_width,
+    outside_of,
 )
 from nsmc_jax._bodies.oracles import Oracle
 from nsmc_jax._bodies.polytope import Facets, box_facets
 from nsmc_jax._bodies.shape import Located, Shape, Sight
 from nsmc_jax._core.arrays import matmul, select
-from nsmc_jax._core.random import philox
+from nsmc_jax._core.random import NO_KEY, stream
 from nsmc_jax._frame import Frame, written_out
 from nsmc_jax._lines.segments import Segments, Window
 from nsmc_jax._status import ENDLESS, VOID, union
@@ -41,6 +42,8 @@ class Piece(Shape):
     dim = property(lambda self: self.base.dim)
     width = property(lambda self: self.base.width + sum(map(line_width, self._cuts)))
     smooth = property(lambda self: all(shape.smooth for shape in (self.base, *self._cuts)))
+    walled = property(lambda self: all(shape.walled for shape in (self.base, *self._cuts)))
+    leveled = property(lambda self: self.base.leveled)  # type: ignore[assignment]
     _cuts = property(lambda self: self.holes + self.counted)
 
     def inside(self, x: jax.Array) -> jax.Array:
@@ -61,6 +64,13 @@ class Piece(Shape):
             origin, direction = self.chart.point(origin), self.chart.vector(direction)
         left = less(found, self._cuts, origin, direction, window)
         return left._replace(hi=jnp.where(found.broken(), jnp.nan, left.hi))
+
+    def walls(self, x: jax.Array) -> jax.Array:
+        outer = x if self.chart is None else self.chart.point(x)
+        return jnp.concatenate([self.base.walls(x), outside_of(self._cuts, outer)])
+
+    def bounds(self) -> tuple[jax.Array, jax.Array]:
+        return self.base.bounds()
 
     def anchor(self) -> jax.Array:
         return self.base.anchor()
@@ -88,7 +98,7 @@ class Piece(Shape):
         return Located(select(flags & VOID != 0, plain, frame), flags)
 
     def audit(self, found: Located, sight: Sight) -> tuple[Any, Any]:
-        key = philox(jnp.zeros(2, jnp.uint32))
+        key = stream(NO_KEY)
         flags, rounding = self.base.audit(found, Sight.of(key, self.base, sight.frame, 256))
         for hole in (unwrap(hole).shape for hole in self.holes):
             if isinstance(hole, Oracle) and hole.geometry != "general":
@@ -97,7 +107,7 @@ class Piece(Shape):
 
     def _endless_holes(self) -> list[Facets]:
         """The holes that could make an unbounded base bounded, in the base's coordinates."""
-        holes = [as_facets(hole) for hole in self.holes if is_polytope(hole)]
+        holes = [as_facets(unwrap(hole)) for hole in self.holes if is_polytope(hole)]
         if not isinstance(self.base, Facets) or (chart := self.chart) is None:
             return holes if isinstance(self.base, Facets) else []
         return [

@@ -1,0 +1,37 @@
+"""Sobol sets in the unit cube, for a measure that takes such points in place of directions."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+
+from nsmc_jax._bodies.shape import Part
+from nsmc_jax._core.arrays import power_of_two
+from nsmc_jax._core.cpu import by_device
+from nsmc_jax._measures.base import Measure
+from nsmc_jax._methods.base import Effort, Layout, Method, Rays, Tuning
+from nsmc_jax._methods.independent import shifted_sobol
+
+_SETS = 32  # in a block: enough for an error bar, and no more, for large sets gain the most
+_EASED_DIMS = 3
+
+
+@dataclasses.dataclass(frozen=True)
+class Cube(Method):
+    effort = Effort(2**15, 2**22, 2**26)
+
+    def layout(self, part: Part, num_samples: int | None) -> Layout:
+        most = min(by_device(2048, 2**14), by_device(2**16, 2**22) / part.shape.dim)
+        lines = power_of_two(min((num_samples or 2**30) / _SETS, most), 1, 2**14)
+        return Layout(_SETS, lines, lines)
+
+    def rays(
+        self, words: jax.Array, part: Part, measure: Measure, tuning: Tuning, layout: Layout
+    ) -> Rays:
+        n, log_weights = part.shape.dim, 0.0
+        u = shifted_sobol(words, n, layout).reshape(n, layout.lines, layout.units)
+        if n <= _EASED_DIMS:
+            # Easing into the faces hides the quantiles' poles. The last coordinate is not used.
+            log_weights = jnp.log(6 * u[:-1] * (1 - u[:-1])).sum(axis=0)  # type: ignore[assignment]
+            u = jnp.clip(u * u * (3 - 2 * u), 2.0**-48, 1 - 2.0**-24)
+        return Rays(jnp.moveaxis(u, 0, -1), log_weights)

@@ -1,0 +1,1 @@
+"""Smooth densities that resemble what is measured, for gradient steps to anneal towards."""

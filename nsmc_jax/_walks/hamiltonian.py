@@ -1,0 +1,83 @@
+"""Hamiltonian steps on a surrogate, for particles that are columns."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from nsmc_jax._core.arrays import epsilon
+from nsmc_jax._core.random import to_normal
+from nsmc_jax._surrogates.base import Stage, Surrogate, Terms
+
+# A trajectory is about a quarter of an orbit, in which a normal particle forgets its start.
+_TRAJECTORY, MOST_LEAPS = 1.4, 48
+_LONGEST_STEP, _ACCEPTED = 1.0, 0.75
+
+
+class Swarm(NamedTuple):
+    y: jax.Array
+    terms: Terms
+
+    @classmethod
+    def at(cls, surrogate: Surrogate, y: jax.Array) -> "Swarm":
+        return cls(y, surrogate.terms(y))
+
+
+class Stride(NamedTuple):
+    """A step size, in the coordinates that `shape`, a matrix or its diagonal, makes round."""
+
+    step: jax.Array
+    shape: jax.Array
+
+    def leaps(self) -> jax.Array:
+        return jnp.clip(jnp.round(_TRAJECTORY / self.step), 1, MOST_LEAPS).astype(jnp.int32)
+
+    def tuned(self, accepted: jax.Array) -> "Stride":
+        step = self.step * jnp.exp(1.5 * (accepted - _ACCEPTED))
+        return self._replace(step=jnp.minimum(step, _LONGEST_STEP))
+
+    def matched(self, y: jax.Array, force: jax.Array) -> "Stride":
+        """With the shape in which places and forces spread alike: exact for any normal sample."""
+        force = jnp.where(jnp.isfinite(force), force, 0)
+        y, force = (x - x.mean(axis=1, keepdims=True) for x in (y, force))
+        spread, pull = jnp.linalg.norm(y, axis=1), jnp.linalg.norm(force, axis=1)
+        if self.shape.ndim == 1:
+            shape = jnp.sqrt(spread / pull)
+        else:
+            unit, ridge = y / spread[:, None], 30 * epsilon() * jnp.eye(len(y))
+            root = spread[:, None] * jnp.linalg.cholesky(unit @ unit.T + ridge)
+            values, vectors = jnp.linalg.eigh((root.T @ force) @ (root.T @ force).T)
+            shape = root @ vectors * jnp.maximum(values, 10 * epsilon() * values[-1]) ** -0.25
+        sound = jnp.isfinite(shape).all() & (spread > 0).all()
+        return self._replace(shape=jnp.where(sound, shape, self.shape))
+
+
+def force_at(surrogate: Surrogate, stage: Stage, y: jax.Array) -> jax.Array:
+    return jax.grad(lambda y: stage.log_weight(surrogate.terms(y)).sum())(y) - y
+
+
+def leap(surrogate: Surrogate, stage: Stage, stride: Stride, swarm: Swarm, uniform: Any) -> Any:
+    """The swarm after one trajectory, and the share that moved. `uniform` has dim + 2 rows."""
+    shape = stride.shape
+
+    def along(matrix: jax.Array, vectors: jax.Array) -> jax.Array:
+        return matrix[:, None] * vectors if matrix.ndim == 1 else matrix @ vectors
+
+    # Steps of many lengths suit narrow and wide places alike, and cannot resonate.
+    step = stride.step * 2.5 ** (uniform[0] - 0.6)
+    first, leaps = to_normal(uniform[2:]), stride.leaps()
+
+    def kick_and_drift(count: jax.Array, state: Any) -> Any:
+        y, momentum = state
+        momentum += step * along(shape.T, force_at(surrogate, stage, y))
+        return y + jnp.where(count < leaps - 1, step, step / 2) * along(shape, momentum), momentum
+
+    start = swarm.y + step / 2 * along(shape, first), first
+    y, last = jax.lax.fori_loop(jnp.int32(0), leaps, kick_and_drift, start)
+    new = Swarm.at(surrogate, y)
+    before, after = stage.log_weight(swarm.terms), stage.log_weight(new.terms)
+    odds = after - before - jnp.sum(y**2 + last**2 - swarm.y**2 - first**2, axis=0) / 2
+    alive = before > -jnp.inf
+    accept = alive & (jnp.log(uniform[1]) < odds)
+    moved = jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, swarm)
+    return moved, accept.sum() / jnp.maximum(alive.sum(), 1.0)

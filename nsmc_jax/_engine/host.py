@@ -48,7 +48,9 @@ def run_on_host(
     def start(option: int, wanted: Any, old: Any) -> Any:
         inputs = config.only(option), words, problem, surveys
         if wanted and config.options[option].method.fitted:
-            return xla.on_host(_compile_start(*inputs).result()(*inputs[1:]))
+            if not (starting := _compile_start(*inputs)).done():
+                _anticipate(*inputs)
+            return xla.on_host(starting.result()(*inputs[1:]))
         return start_method(*inputs) if wanted else old
 
     rounds = Rounds(config, problem, Findings.of(surveys), budget)
@@ -90,7 +92,7 @@ def _compile_survey(asked: Request, words: Any, problem: Problem, frame: Frame |
 
 
 def _compile_start(config: Config, *inputs: Any) -> Future:
-    level = 0 if config.options[0].method.light else None
+    level = 0 if config.options[0].method.light else 1
     return xla.start_compiling(start_method, level, config, *inputs)
 
 
@@ -100,7 +102,7 @@ def _compile_blocks(config: Config, words: Any, problem: Problem, plan: Plan) ->
 
 
 def _anticipate(config: Config, words: Any, problem: Problem, surveys: Any) -> None:
-    """While a survey compiles, start on the programs that will probably follow it."""
+    """Start compiling an option's programs, from the shapes of the surveys alone."""
     fitted, zero = config.options[0].method.fitted, np.int32(0)
     inputs = config, words, problem, surveys
     tunings = xla.shapes(start_method, *inputs) if fitted else start_method(*inputs)

@@ -1,0 +1,1 @@
+"""What the first release promised, as recorded by `make.py`."""

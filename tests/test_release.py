@@ -1,0 +1,319 @@
+"""Every later version keeps what the first release offered. `release_1` holds its record."""
+
+import functools
+import json
+import math
+import os
+import pickle
+import subprocess
+import sys
+from importlib.metadata import entry_points
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from checks import KEY, assert_log, assert_mean, assert_value, failing
+from release_1 import cases
+from release_1.cases import Cross, Diamond
+
+import nsmc_jax as nsmc
+
+FOLDER = Path(cases.__file__).parent
+RECORD = json.loads((FOLDER / "record.json").read_text())
+ESTIMATES = ["scalar", "second_scalar", "vector", "failed"]
+BUILT = [name for name in RECORD["key_paths"] if name not in ESTIMATES]
+BODIES = BUILT[: BUILT.index("empty")]
+
+bodies = functools.cache(cases.bodies)
+others = functools.cache(cases.others)
+
+
+def load(name):
+    return pickle.loads((FOLDER / "pickles" / f"{name}.pickle").read_bytes())
+
+
+def find(path):
+    module, *names = path.split(".")
+    return functools.reduce(getattr, names, cases.MODULES[module])
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+def quick_for(chosen, names):
+    return [name if name in chosen else slow(name) for name in names]
+
+
+@pytest.mark.core
+def test_public_names_remain():
+    for path in RECORD["names"]:
+        find(path)
+        module, name, *_ = path.split(".")
+        assert name in cases.MODULES[module].__all__
+
+
+@pytest.mark.core
+def test_parameters_remain_and_new_ones_are_optional_keywords():
+    for path, old in RECORD["signatures"].items():
+        new = cases.parameters(find(path))
+        names = {name for name, _, _ in old}
+        assert [p for p in new if p[0] in names] == old, path
+        for name, kind, default in new:
+            assert name in names or (kind == "KEYWORD_ONLY" and default is not None), (path, name)
+
+
+def test_status_codes_remain():
+    assert {name: int(nsmc.Status[name]) for name in RECORD["statuses"]} == RECORD["statuses"]
+    assert all(nsmc.Status(code).message for code in RECORD["statuses"].values())
+
+
+def test_errors_and_warnings_are_caught_as_before(tmp_path):
+    assert issubclass(nsmc.EstimateWarning, UserWarning)
+    assert issubclass(nsmc.PolytopeFileWarning, UserWarning)
+    path = tmp_path / "bad.ine"
+    path.write_text("begin\n1 3 integer\n1 one 0\nend\n")
+    with pytest.raises(ValueError, match="one") as caught:
+        nsmc.read_polytope(path)
+    assert isinstance(error := caught.value, nsmc.PolytopeFileError)
+    assert (error.path, error.line) == (str(path), 3)
+    assert error.reason in str(error)
+
+
+def test_a_solution_keeps_its_attributes():
+    solution = nsmc.minimize(KEY, lambda key, x: x**2, 1.0, optax.sgd(0.25), steps=2)
+    assert set(RECORD["solution"]) <= set(dir(solution))
+    assert (solution.ok, solution.reason, solution.params) == (True, "finished", 0.25)
+    np.testing.assert_array_equal(solution.history, [1, 1 / 4, 1 / 16])
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("name", BUILT)
+def test_a_pickle_is_like_a_new_object(name):
+    old, new = load(name), bodies()[name][0] if name in BODIES else others()[name]
+    assert type(old) is type(new)
+    assert cases.key_paths(old) == cases.key_paths(new) == RECORD["key_paths"][name]
+    assert jax.tree.structure(old) == jax.tree.structure(new)
+    for thing in (old, new):
+        assert set(RECORD["attributes"][name]) <= set(dir(thing))
+        assert cases.key_paths(pickle.loads(pickle.dumps(thing))) == RECORD["key_paths"][name]
+    assert type(new).__name__ in repr(old)
+    for a, b in zip(jax.tree.leaves(old), jax.tree.leaves(new), strict=True):
+        if not isinstance(b, jax.Array):
+            assert a == b
+            continue
+        assert (a.shape, a.dtype) == (b.shape, b.dtype)
+        # A chart's basis is the choice of a factorisation, which differs between machines.
+        if name not in ("chart", "constraints", "empty"):
+            np.testing.assert_array_equal(a, b)
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("name", BODIES)
+def test_a_pickled_body_holds_its_points(name):
+    _, inside, outside, _ = bodies()[name]
+    body = load(name)
+    assert (body.dim, body.ambient_dim) == (2, len(inside))
+    contains = jax.jit(lambda body, points: body.contains(points))
+    assert contains(body, np.array([inside, outside], float)).tolist() == [True, False]
+
+
+@pytest.mark.parametrize("name", quick_for(["chart"], BODIES))
+def test_a_pickled_body_has_its_volume(name):
+    estimate = nsmc.volume(KEY, load(name), num_samples=4096)
+    assert_log(estimate, math.log(bodies()[name][3]), 0.03)
+
+
+@pytest.mark.slow
+def test_a_pickled_empty_polytope_says_so():
+    failing(nsmc.Status.EMPTY, nsmc.volume, KEY, load("empty"))
+
+
+@pytest.mark.parametrize(
+    ("method", "frame"),
+    [
+        ("sobol", "frame"),
+        slow("independent", "plain_frame"),
+        slow("annealed", "frame"),
+        slow("staged", "frame"),
+    ],
+)
+def test_pickled_methods_and_frames_work(method, frame):
+    options = {"method": load(method), "frame": load(frame), "num_samples": 4096}
+    assert_log(nsmc.volume(KEY, load("ball"), **options), math.log(4 * math.pi), 0.03)
+
+
+@pytest.mark.core
+def test_pickled_frames_and_segments_keep_their_meaning():
+    frame = load("frame")
+    np.testing.assert_allclose(frame.point(jnp.ones(2)), [4, 3])
+    np.testing.assert_allclose(frame.log_det(), math.log(6), rtol=1e-6)
+    np.testing.assert_allclose(load("plain_frame").point(jnp.ones(2)), [2, 1])
+    assert [part.tolist() for part in load("segments")] == [[-1, 0], [2, 0], 0]
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("name", ESTIMATES)
+def test_a_pickled_estimate_reads_as_it_did(name):
+    estimate = load(name)
+    assert type(estimate) is nsmc.Estimate
+    assert cases.key_paths(estimate) == RECORD["key_paths"][name]
+    assert set(RECORD["attributes"][name]) <= set(dir(estimate))
+    assert str(estimate) == str(jax.jit(lambda x: x)(estimate)) == RECORD["printed"][name]
+    assert estimate.status == (nsmc.Status.UNBOUNDED if name == "failed" else nsmc.Status.OK)
+    if estimate.ok:
+        np.testing.assert_allclose(estimate.interval(), RECORD["intervals"][name], rtol=1e-5)
+
+
+@pytest.mark.core
+def test_pickled_estimates_combine_as_they_did():
+    both = nsmc.combine(load("scalar"), load("second_scalar"))
+    assert str(both) == RECORD["printed"]["combined"]
+    np.testing.assert_allclose(both.interval(), RECORD["intervals"]["combined"], rtol=1e-5)
+    assert nsmc.combine(load("scalar"), load("failed")).status == nsmc.Status.UNBOUNDED
+
+
+def assert_combines_with(old, new, truth, max_stderr):
+    assert jax.tree.structure(old) == jax.tree.structure(new)
+    for a, b in zip(jax.tree.leaves(old), jax.tree.leaves(new), strict=True):
+        assert (a.shape, a.dtype) == (b.shape, b.dtype)
+    assert_value(new, truth, max_stderr)
+    assert_value(both := nsmc.combine(old, new), truth, max_stderr)
+    assert both.num_samples == old.num_samples + new.num_samples
+
+
+def test_a_pickled_estimate_combines_with_a_new_one():
+    new = nsmc.volume(KEY, cross().replace(reach=1.75), num_samples=4096)
+    assert_combines_with(load("scalar"), new, 6, 0.1)
+
+
+@pytest.mark.slow
+def test_a_pickled_vector_combines_with_a_new_one():
+    new = nsmc.integrate(KEY, lambda x: x * jnp.array([-1, 1]), load("box"), num_samples=4096)
+    assert_combines_with(load("vector"), new, [-6, 15], 0.2)
+
+
+def cross():
+    """Far from the origin, where only its anchor leads. Its area is 4 reach - 1."""
+    return Cross(jnp.array([5.0, -4.0]), 2.0)
+
+
+def test_a_subclass_is_a_pytree_without_its_static_attributes():
+    assert cases.key_paths(cross()) == [".reach", ".middle"]
+    doubled = jax.tree.map(lambda x: 2 * x, cross().replace(reach=3.0))
+    assert (type(doubled), doubled.reach, doubled.axes) == (Cross, 6, 2)
+    assert Diamond(1.0).geometry == "convex"
+    np.testing.assert_array_equal(Diamond(1.0).anchor(), [0, 0])
+
+
+@pytest.mark.parametrize("name", quick_for(["cross"], ["cross", "diamond"]))
+def test_a_subclass_has_a_volume_and_a_gradient(name):
+    body, _, _, truth = bodies()[name]
+
+    @functools.partial(jax.grad, has_aux=True)
+    def gradient(body, key):
+        estimate = nsmc.volume(key, body, num_samples=4096)
+        return estimate.value, estimate
+
+    slopes, estimates = zip(
+        *(gradient(body, key) for key in jax.random.split(KEY, 16)), strict=True
+    )
+    assert type(slopes[0]) is type(body)
+    assert_log(estimates[0], math.log(truth), 0.02)
+    draws = [np.hstack(jax.tree.leaves(slope)) for slope in slopes]
+    assert_mean(draws, {"cross": [4, 0, 0], "diamond": [12]}[name], 0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [nsmc.Independent(sobol=False), nsmc.Annealed()], ids=repr)
+@pytest.mark.parametrize("name", ["cross", "diamond"])
+def test_a_subclass_works_with_each_method(name, method):
+    body, _, _, truth = bodies()[name]
+    assert_log(nsmc.volume(KEY, body, method=method, num_samples=2048), math.log(truth), 0.03)
+
+
+@pytest.mark.slow
+def test_a_subclass_has_integrals():
+    assert_value(nsmc.integrate(KEY, lambda x: x, cross(), num_samples=4096), [35, -28], 0.7)
+
+
+def test_a_subclass_has_a_probability():
+    # Turned by 45°, the diamond is a square of half-width size / √2.
+    estimate = nsmc.gaussian_probability(KEY, Diamond(2.0), num_samples=4096)
+    assert_log(estimate, 2 * math.log(math.erf(1)), 0.01)
+
+
+@pytest.mark.slow
+def test_a_subclass_has_a_frame_and_samples():
+    frame = nsmc.fit_frame(KEY, cross())
+    np.testing.assert_array_equal(frame.origin, cross().middle)
+    points = nsmc.sample(KEY, cross(), 2048, frame=frame)
+    assert cross().contains(points).all()
+    assert_mean((np.abs(points - cross().middle) < 0.5).all(axis=1), 1 / 7, 0.01)
+
+
+@pytest.mark.parametrize(
+    ("build", "truth"),
+    [
+        (lambda: nsmc.Difference(Diamond(3.0), Cross(jnp.array([0.2, 0.1]), 1.5)), 13),
+        slow(lambda: nsmc.Union(Diamond(3.0), cross()), 25),
+        slow(lambda: nsmc.Intersection(cross(), nsmc.Box([4, -5], [6, -3])), 3),
+        slow(lambda: nsmc.Intersection(Diamond(3.0), nsmc.Box([0, 0], [4, 4])), 4.5),
+        slow(lambda: nsmc.Affine(cross(), [[2, 1], [0, 3]], [1, 1]), 42),
+    ],
+    ids=["difference", "union", "star intersection", "convex intersection", "affine"],
+)
+def test_a_subclass_works_in_set_operations(build, truth):
+    estimate = nsmc.volume(KEY, build(), num_samples=2**14)
+    assert_log(estimate, math.log(truth), 0.01)
+
+
+def command(*arguments):
+    """Run `nsmc`, with JAX's own settings for a cache left out."""
+    environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_COMPILATION")}
+    line = [sys.executable, "-m", "nsmc_jax", *map(str, arguments)]
+    return subprocess.run(line, capture_output=True, text=True, env=environment, check=False)
+
+
+def write_square(folder, rows=4):
+    """[-1, 1]², or with fewer rows an unbounded part of the plane."""
+    lines = ["1 1 0", "1 -1 0", "1 0 1", "1 0 -1"][:rows]
+    path = folder / "square.ine"
+    path.write_text("\n".join(["begin", f"{rows} 3 integer", *lines, "end", ""]))
+    return path
+
+
+def test_the_command_keeps_its_flags_and_json_keys(tmp_path):
+    run = command("volume", write_square(tmp_path), "--rtol", 0.005, "--seed", 3, "--json")
+    assert run.returncode == 0, run.stderr
+    found = json.loads(run.stdout)
+    assert (found["dim"], found["status"]) == (2, "ok")
+    assert 0 < found["rel_stderr"] <= 0.005
+    assert abs(found["log_value"] - math.log(4)) <= 4 * found["rel_stderr"]
+    assert found["value"] == pytest.approx(math.exp(found["log_value"]))
+
+
+def test_the_command_exits_with_2_for_input_that_it_cannot_read(tmp_path):
+    run = command("volume", tmp_path / "absent.ine")
+    assert (run.returncode, run.stdout) == (2, "")
+    assert "absent.ine" in run.stderr
+
+
+@pytest.mark.slow
+def test_the_command_exits_with_1_for_an_estimate_that_is_not_ok(tmp_path):
+    run = command("volume", write_square(tmp_path, rows=3), "--json")
+    assert run.returncode == 1
+    expected = {"value": None, "log_value": None, "dim": 2, "status": "unbounded"}
+    assert expected.items() <= json.loads(run.stdout).items()
+
+
+@pytest.mark.slow
+def test_the_command_keeps_its_name_and_version_flag():
+    (script,) = entry_points(group="console_scripts", name="nsmc")
+    assert callable(script.load())
+    run = command("--version")
+    assert (run.returncode, run.stdout.split()[0]) == (0, "nsmc")
+    assert command("volume", "square.ine", "--unknown").returncode == 2

@@ -20,7 +20,7 @@ from nsmc_jax._core.cpu import by_device
 from nsmc_jax._core.random import Steps, stream
 from nsmc_jax._measures.base import Measure, Survey
 from nsmc_jax._methods.base import Effort, Layout, Method, Rays, Tuning
-from nsmc_jax._methods.weights import AIM, TOO_SPREAD, bulk_variance, top_variance, variance_near
+from nsmc_jax._methods.weights import AIM, TOO_SPREAD, bulk_variance, effective_variance, top_variance, variance_near
 from nsmc_jax._status import Status, flag
 from nsmc_jax._walks.base import Fit, Scene, Walk
 
@@ -92,11 +92,8 @@ class Annealing(Method):
             place = (stage + 1) / stages * _KNOTS - np.arange(_KNOTS)
             following = jnp.sum(jnp.diff(knots) * place.clip(0, 1))
             following = jnp.where(stage + 1 >= stages, 1, following)
-            particles = walk.measure(scene, points)
-            mass = jnp.where(stage == 0, 0, walk.log_mass(scene, particles, progress))
-            gain = jnp.where(
-                mass > -jnp.inf, walk.log_mass(scene, particles, following) - mass, mass
-            )
+            particles, mass, gain = walk.advance(scene, points, progress, following, stage == 0)
+            gain = jnp.where(mass > -jnp.inf, gain, mass)
             slot = jnp.maximum(stage - stages, 0)
             put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=slot, axis=0)
             points, accepted = jax.lax.cond(
@@ -128,27 +125,30 @@ class Annealing(Method):
     def review(self, part: Part, tuning: Tuning, report: _Report) -> tuple[Tuning, Any, Any]:
         xp, stages, (walk, knots, trials) = namespace(report), tuning.stages, tuning.state
         _, variance, gaps, observed = jax.tree.map(lambda total: total / report.blocks, report)
-        visits, _, floor, accepted = gaps.sum(axis=1)  # perfect mixing would leave `floor`
+        visits, accepted = gaps[0].sum(), gaps[3].sum()
         accepted = xp.where(visits > 0, accepted / visits, 0.45)
         walk, frame, changed = walk.adapt(part, tuning.frame, accepted, observed)
         spread = variance > TOO_SPREAD
 
-        # The variance falls as 1 / stages once the run is long against the walk's memory.
-        # A shorter one sees only part of that memory; the correction is fitted to polytopes.
-        wanted = stages * variance / AIM * xp.clip(1 + 5 * (variance / floor - 2) / stages, 1, 2)
-        short = (stages * floor < 4 * variance) & spread
-        most = xp.where(short, 4 * stages, xp.where(changed, stages, _MAX_STAGES))
+        knots, wanted, rough = self.reschedule(knots, stages, variance, gaps)
+        most = xp.where(rough, 4 * stages, xp.where(changed, stages, _MAX_STAGES))
         wanted = xp.clip(xp.minimum(xp.nan_to_num(wanted), most), 4, _MAX_STAGES).astype(np.int32)
         free = (self.stages is None) & (stages < _MAX_STAGES) & (trials < _MAX_TRIALS)
-        again = (changed & (trials < _MAX_TRIALS // 2)) | (short & free)
-        schedule = _Schedule(walk, _even_knots(knots, *gaps[:2]), trials + 1)
+        again = (changed & (trials < _MAX_TRIALS // 2)) | (rough & free)
+        schedule = _Schedule(walk, knots, trials + 1)
         retuned = Tuning(frame, again, stages if self.stages else wanted, schedule)
         restart = (tuning.trial | (spread & free)) & (walk.faults == 0)
-        return (
-            select(restart, retuned, tuning),
-            restart,
-            walk.faults | flag(spread, Status.NOT_MIXED),
-        )
+        faults = walk.faults | flag(spread, Status.NOT_MIXED)
+        return select(restart, retuned, tuning), restart, faults
+
+    def reschedule(self, knots: Any, stages: Any, variance: Any, gaps: Any) -> tuple[Any, ...]:
+        """Better knots, the stages for the variance aimed at, and whether that is only a guess."""
+        floor = gaps[2].sum()  # the variance that perfect mixing would leave
+        # The variance falls as 1 / stages once the run is long against the walk's memory.
+        # A shorter one sees only part of that memory; the correction is fitted to polytopes.
+        correction = (1 + 5 * (variance / floor - 2) / stages).clip(1, 2)
+        short = (stages * floor < 4 * variance) & (variance > TOO_SPREAD)
+        return _even_knots(knots, *gaps[:2]), stages * variance / AIM * correction, short
 
 
 @dataclasses.dataclass(frozen=True)
@@ -164,7 +164,12 @@ class SurrogateAnnealing(Annealing):
 
     def spread(self, log_weights: jax.Array) -> jax.Array:
         """Particles that end on a peak with little mass keep low weights, however they mix."""
-        return jnp.minimum(bulk_variance(log_weights), top_variance(log_weights))
+        normal = jnp.minimum(bulk_variance(log_weights), top_variance(log_weights))
+        return jnp.maximum(normal, effective_variance(log_weights))
+
+    def reschedule(self, knots: Any, stages: Any, variance: Any, gaps: Any) -> tuple[Any, ...]:
+        """The pilot has spaced the path evenly."""
+        return knots, stages * variance / AIM, variance > 2 * TOO_SPREAD
 
 
 def _even_knots(knots: Any, visits: Any, spreads: Any) -> Any:

@@ -33,6 +33,12 @@ def top_variance(values: jax.Array) -> jax.Array:
     return variance_near(jnp.where(values >= floor, values, -jnp.inf), floor) / 0.16
 
 
+def effective_variance(values: jax.Array) -> jax.Array:
+    """That of normal values whose weights would have the same effective share."""
+    weights = jnp.exp(values - values.max())
+    return jnp.nan_to_num(jnp.log(jnp.isfinite(values).sum() * (weights @ weights) / weights.sum() ** 2))
+
+
 def _quantile(values: jax.Array, eighths: int) -> jax.Array:
     finite = jnp.isfinite(values)
     ordered = jnp.sort(jnp.where(finite, values, jnp.inf), stable=False)

@@ -1,7 +1,7 @@
 """What the gradient walk needs from a surrogate."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,6 +36,10 @@ class Surrogate(Node):
     Points are columns. The estimate is unbiased however poor the resemblance, for each particle
     is finished on its ray with the true mass.
     """
+
+    # Whether the path is long, as one from a start that is not fitted is, and worth a flow.
+    flows: ClassVar[bool] = True
+    settling = 2  # the pilot's stages without change at the end
 
     def point(self, y: jax.Array) -> tuple[jax.Array, Any]:
         """x, and the log of the map's Jacobian without `log_constant`."""

@@ -71,6 +71,13 @@ def _signed_power(x: jax.Array, power: jax.Array) -> jax.Array:
 
 
 class Level(Surrogate):
+    flows = False
+
+    @property
+    def settling(self) -> int:  # type: ignore[override]
+        """Particles take long to find the ends of arms that the start does not reach."""
+        return 24 if self.shape.geometry == "general" else 3
+
     def __init__(self, part: Part, survey: Survey) -> None:
         self.shape, self.frame, n = part.shape, survey.frame, part.shape.dim
         self.ramp = _Ramp.fit(self.shape, self.frame.origin, self.frame.vector(survey.rim))

@@ -22,12 +22,12 @@ def down_level(words: Any, part: Part, measure: Any, survey: Survey) -> Any:
     if isinstance(part.shape, Facets):
         return FacetWalk.fit(words, part, measure, survey)
     # A leap costs about three tests of a point, and a `PointWalk` makes n in a sweep.
-    return GradientWalk.fit(words, Level(part, survey), survey, False, part.shape.dim / 3)
+    return GradientWalk.fit(words, Level(part, survey), survey, part.shape.dim / 3)
 
 
 def up_peak(words: Any, part: Part, measure: Any, survey: Survey) -> Any:
-    return GradientWalk.fit(words, Peak(part, measure, survey), survey, True)
+    return GradientWalk.fit(words, Peak(part, measure, survey), survey)
 
 
 def into_tail(words: Any, part: Part, measure: Any, survey: Survey) -> Any:
-    return GradientWalk.fit(words, Tail(part, measure), survey, True)
+    return GradientWalk.fit(words, Tail(part, measure), survey)

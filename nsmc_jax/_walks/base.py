@@ -30,7 +30,7 @@ class Ending(NamedTuple):
 
 
 class Walk(Node):
-    """Moves particles so that their law stays proportional to exp(log_mass).
+    """Moves particles so that their law stays proportional to their mass.
 
     That law changes as `progress` rises from 0, where `begin` draws it exactly, to 1.
     """
@@ -41,11 +41,11 @@ class Walk(Node):
         """The first points."""
         raise NotImplementedError
 
-    def measure(self, scene: Scene, points: Any) -> Any:
-        """Particles: points, with whatever their masses follow from."""
-        raise NotImplementedError
+    def advance(self, scene: Scene, points: Any, progress: Any, following: Any, first: Any) -> Any:
+        """Particles, their log masses, and what their log weights gain as the law goes on.
 
-    def log_mass(self, scene: Scene, particles: Any, progress: jax.Array) -> jax.Array:
+        A particle is a point with whatever its mass follows from. `first` marks the first stage.
+        """
         raise NotImplementedError
 
     def move(self, scene: Scene, particles: Any, progress: Any, steps: Steps, stage: Any) -> Any:

@@ -23,6 +23,14 @@ class Particles(NamedTuple):
 
 
 class DirectionWalk(Walk):
+    """A subclass provides `fit`, `measure`, `log_mass` and `move`."""
+
+    def measure(self, scene: Scene, points: jax.Array) -> Particles:
+        raise NotImplementedError
+
+    def log_mass(self, scene: Scene, particles: Particles, progress: jax.Array) -> jax.Array:
+        raise NotImplementedError
+
     def place(self, directions: jax.Array) -> jax.Array:
         """Points on the given unit directions, which are rows."""
         return directions
@@ -36,6 +44,11 @@ class DirectionWalk(Walk):
 
     def begin(self, key: jax.Array, dim: int, count: int) -> jax.Array:
         return self.place(draw_directions(key, dim, count))
+
+    def advance(self, scene: Scene, points: Any, progress: Any, following: Any, first: Any) -> Any:
+        particles = self.measure(scene, points)
+        mass = jnp.where(first, 0, self.log_mass(scene, particles, progress))
+        return particles, mass, self.log_mass(scene, particles, following) - mass
 
     def finish(self, scene: Scene, places: jax.Array, log_masses: jax.Array, key: Any) -> Ending:
         directions = jax.vmap(self.directions)(places)

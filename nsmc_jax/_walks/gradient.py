@@ -34,11 +34,11 @@ class GradientWalk(Walk):
 
     @classmethod
     def fit(
-        cls, words: Any, surrogate: Surrogate, survey: Survey, dense: bool, most_leaps: float = 1e3
+        cls, words: Any, surrogate: Surrogate, survey: Survey, most_leaps: float = 1e3
     ) -> Any:
-        """As a `Fit`. With `dense`, strides may be oblique. To need too many leaps is a fault."""
+        """As a `Fit`. To need too many leaps is a fault."""
         n, wanted = len(survey.frame.origin), survey.flags == 0
-        dense &= n <= _MOST_DENSE
+        dense = surrogate.flows and n <= _MOST_DENSE
         count = 512 if dense and n > 40 else 256 if n <= 512 else 64
         knots = 256 if n * (n if dense else 1) <= 4096 else 128
         stride = Stride(
@@ -59,36 +59,39 @@ class GradientWalk(Walk):
         surrogate, pilot, _, _ = jax.lax.while_loop(lambda state: state[2], again, start)
 
         path, x = pilot.path, surrogate.point(pilot.swarm.y)[0]
-        frame, (stage, stride) = surrogate.rays(x), path.at(jnp.ones(()))
+        frame, (stage, _, _, stride) = surrogate.rays(x), path.knot(path.last)
         offsets = x - frame.origin[:, None]
         slopes = jax.grad(lambda u: _on_ray(surrogate, stage, frame, offsets, u).sum())(0 * x[0])
         # The slopes' spread in ln ρ is the inverse of ln ρ's own.
         deviation = 0.8 / jnp.abs(slopes).mean(where=jnp.isfinite(slopes))
         spacing = jnp.nan_to_num(jnp.minimum(_SPAN * deviation, _WIDEST), nan=1 / n) / _NODES
         lost = (
-            ~pilot.arrived | ~(stride.step * most_leaps > 1.4) | ~jnp.isfinite(frame.origin).all()
+            (pilot.settled == 0) | ~(stride.step * most_leaps > 1.4) | ~jnp.isfinite(frame.origin).all()
         )
         faults = surrogate.faults(first, pilot.swarm.y) | flag(lost, Status.NOT_MIXED)
         frame = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 1), frame)
-        stages = jnp.where(faults, 1, jnp.clip(path.length**2, 2, 4096))
+        stages = jnp.where(faults, 1, jnp.clip(2 * path.length**2, path.last + 2, 4096))
         return cls(surrogate, path, spacing, faults), frame, stages
 
     def begin(self, key: jax.Array, dim: int, count: int) -> Swarm:
         return Swarm.at(self.surrogate, jax.random.normal(key, (dim, count)))
 
-    def measure(self, scene: Scene, points: Swarm) -> Any:
-        return points
-
-    def log_mass(self, scene: Scene, particles: Swarm, progress: jax.Array) -> jax.Array:
-        return self.path.at(progress)[0].log_weight(particles.terms)
+    def advance(self, scene: Scene, points: Swarm, progress: Any, following: Any, first: Any) -> Any:
+        (old, flow, *_), (new, to, *_) = self.path.at(progress), self.path.at(following)
+        before, gain = old.log_weight(points.terms), 0.0
+        if self.surrogate.flows:
+            y, log_jacobian = flow.carry(points.y, to)
+            gain = log_jacobian - jnp.sum((y - points.y) * (y + points.y), axis=0) / 2
+            points = Swarm.at(self.surrogate, y)
+        return points, before, new.log_weight(points.terms) - before + gain
 
     def move(self, scene: Scene, particles: Swarm, progress: Any, steps: Steps, stage: Any) -> Any:
-        uniform = steps.uniform(stage, len(particles.y) + 2)
-        return leap(self.surrogate, *self.path.at(progress), particles, uniform)
+        knot, uniform = self.path.at(progress), steps.uniform(stage, len(particles.y) + 2)
+        return leap(self.surrogate, knot.stage, knot.stride, particles, uniform)
 
     def finish(self, scene: Scene, places: jax.Array, log_masses: jax.Array, key: Any) -> Ending:
         (snapshots, n, count), frame = places.shape, scene.frame
-        stage, scale = self.path.at(jnp.ones(()))[0], scales(frame)[0]
+        stage, scale = self.path.knot(self.path.last).stage, scales(frame)[0]
         y = jnp.moveaxis(places, 0, 1).reshape(n, -1)
         offsets = self.surrogate.point(y)[0] - frame.origin[:, None]
         distance = jnp.linalg.norm(offsets, axis=0)

@@ -32,6 +32,11 @@ class Stride(NamedTuple):
     def leaps(self) -> jax.Array:
         return jnp.clip(jnp.round(_TRAJECTORY / self.step), 1, MOST_LEAPS).astype(jnp.int32)
 
+    def displacement(self, force: jax.Array) -> jax.Array:
+        """The displacement that one force asks for."""
+        shape = self.shape
+        return shape**2 * force if shape.ndim == 1 else shape @ (force @ shape)
+
     def tuned(self, accepted: jax.Array) -> "Stride":
         step = self.step * jnp.exp(1.5 * (accepted - _ACCEPTED))
         return self._replace(step=jnp.minimum(step, _LONGEST_STEP))

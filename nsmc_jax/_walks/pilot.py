@@ -1,46 +1,54 @@
 """The resampled run that finds a surrogate's path: its stages, and a stride for each."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from nsmc_jax._core.arrays import select, stacked
+from nsmc_jax._walks.flow import Flow
 from nsmc_jax._core.random import Steps, stream
 from nsmc_jax._surrogates.base import Stage, Surrogate, quantiles
 from nsmc_jax._walks.hamiltonian import Stride, Swarm, force_at, leap
 
 _KEPT = 0.6  # the effective share of the particles that a change of stage must leave
 _MOVES = 3  # at each stage
-_SETTLING = 4  # stages without change at the end, in which the particles find the far parts
+
+
+class Knot(NamedTuple):
+    stage: Stage
+    flow: Flow
+    mark: jax.Array  # the sum of the deviations that the steps so far give the log weights
+    stride: Stride  # for the way up to this knot
 
 
 class Path(NamedTuple):
-    """Knots 0 to `last`, about equally far apart; knot i's stride serves on the way up to it."""
-
-    stages: Stage
-    strides: Stride
+    knots: Knot  # stacked, from 0 to `last`
     last: jax.Array
-    length: jax.Array  # the sum of the deviations that its steps give the log weights
 
-    def at(self, progress: jax.Array) -> tuple[Stage, Stride]:
-        place = progress * self.last
-        knot = jnp.clip(jnp.ceil(place), 1, jnp.maximum(self.last, 1)).astype(jnp.int32)
-        stage = jax.tree.map(
-            lambda x: x[knot] + (place - knot) * (x[knot] - x[knot - 1]), self.stages
-        )
-        return stage, jax.tree.map(lambda x: x[knot], self.strides)
+    def knot(self, index: Any) -> Knot:
+        return jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, index, 0, False), self.knots)
+
+    @property
+    def length(self) -> jax.Array:
+        return self.knot(self.last).mark
+
+    def at(self, progress: jax.Array) -> Knot:
+        """Between knots, at a share of the length."""
+        mark, marks = progress * self.length, self.knots.mark
+        index = jnp.sum((marks < mark) & (np.arange(len(marks)) < self.last)).clip(1)
+        before, after = self.knot(index - 1), self.knot(index)
+        back = jnp.where(progress < 1, (after.mark - mark) / (after.mark - before.mark), 0)
+        return Knot(*jax.tree.map(lambda a, b: b + back * (a - b), before[:3], after[:3]), after.stride)
 
 
 class Pilot(NamedTuple):
     path: Path
     swarm: Swarm
-    settled: jax.Array  # stages since the last change; the pilot has arrived if there are enough
+    settled: jax.Array  # stages since the last change
     steps: jax.Array
-
-    @property
-    def arrived(self) -> jax.Array:
-        return self.settled >= _SETTLING
 
 
 def fly(words: Any, surrogate: Surrogate, y: jax.Array, stride: Stride, knots: int) -> Pilot:
@@ -50,42 +58,40 @@ def fly(words: Any, surrogate: Surrogate, y: jax.Array, stride: Stride, knots: i
 
     def advance(pilot: Pilot) -> Pilot:
         path, swarm, settled, steps = pilot
-        stage, stride = jax.tree.map(lambda x: x[path.last], (path.stages, path.strides))
-        heading, there = surrogate.heading(stage, swarm.terms)
+        old, flow, mark, stride = path.knot(path.last)
+        heading, there = surrogate.heading(old, swarm.terms)
         there |= settled > 0
         share, gains = _largest_share(heading.log_weight(swarm.terms))
-        share, gains = jnp.where(there, 0, share), jnp.where(there, 0, gains)
-        stage = jax.tree.map(
-            lambda x, change: x + jnp.where(there, 0, share * change), stage, heading
-        )
+        stage = select(there, old, jax.tree.map(lambda x, change: x + share * change, old, heading))
         # The lure's share must end on 1 exactly, for that is what the rays are finished against.
         stage = stage._replace(share=jnp.where(stage.share > 1 - 1e-6, 1, stage.share))
-        weights = jnp.where(stage.log_weight(swarm.terms) > -jnp.inf, jnp.exp(gains), 0)
-        swarm = _resample(stream(words, -2 - steps), swarm, weights)
-        stride = stride.matched(swarm.y, force_at(surrogate, stage, swarm.y))
+        gains = jnp.where(stage.log_weight(swarm.terms) > -jnp.inf, jnp.where(there, 0, gains), -jnp.inf)
+
+        forces = jax.vmap(lambda x: force_at(surrogate, x, swarm.y))(stacked([old, stage]))
+        flow, deviation = flow.followed(swarm.y, gains, forces, stride, surrogate.flows)
+        swarm, force = _resample(stream(words, -2 - steps), (swarm, forces[1]), jnp.exp(gains))
 
         def move(number: jax.Array, state: Any) -> Any:
             uniform = numbers.uniform(_MOVES * steps + number, dim + 2)
             swarm, accepted = leap(surrogate, stage, state[1], state[0], uniform)
             return swarm, state[1].tuned(accepted)
 
-        swarm, stride = jax.lax.fori_loop(0, _MOVES, move, (swarm, stride))
-        last = path.last + (~there | (path.last == 0))
-        stages, strides = jax.tree.map(
-            lambda x, new: x.at[last].set(new), path[:2], (stage, stride)
-        )
-        low, high = quantiles(gains, 0.16, 0.84)
-        path = Path(stages, strides, last, path.length + (high - low) / 2)
+        swarm, stride = jax.lax.fori_loop(0, _MOVES, move, (swarm, stride.matched(swarm.y, force)))
+        new = ~there | (path.last == 0)
+        knot = Knot(stage, flow, mark + new * (deviation + 1e-3), stride)
+        put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=path.last + new, axis=0)
+        path = Path(jax.tree.map(put, path.knots, knot), path.last + new)
         return Pilot(path, swarm, settled + there, steps + 1)
 
     def going(pilot: Pilot) -> jax.Array:
-        stage = jax.tree.map(lambda x: x[pilot.path.last], pilot.path.stages)
-        alive = jnp.isfinite(stage.share + stage.stiffness) & jnp.isfinite(pilot.path.length)
-        return alive & ~pilot.arrived & (pilot.path.last < knots - 1)
+        stage, _, mark, _ = pilot.path.knot(pilot.path.last)
+        alive = jnp.isfinite(stage.share + stage.stiffness + mark)
+        return alive & (pilot.settled < surrogate.settling) & (pilot.path.last < knots - 1)
 
-    rows = jax.tree.map(lambda x: jnp.stack([x]).repeat(knots, 0), (Stage(0.0, 0.0), stride))
-    zero = jnp.int32(0)
-    start = Pilot(Path(*rows, zero, jnp.zeros(())), Swarm.at(surrogate, y), zero, zero)
+    nought, zero = jnp.zeros(()), jnp.int32(0)
+    first = Knot(Stage(nought, nought), Flow.still(dim * surrogate.flows), nought, stride)
+    rows = jax.tree.map(lambda x: jnp.broadcast_to(x, (knots, *x.shape)), first)
+    start = Pilot(Path(rows, zero), Swarm.at(surrogate, y), zero, zero)
     return jax.lax.while_loop(going, advance, start)
 
 
@@ -100,7 +106,7 @@ def _largest_share(gains: jax.Array) -> tuple[jax.Array, jax.Array]:
     return shares[best], scaled[best]
 
 
-def _resample(key: jax.Array, swarm: Swarm, weights: jax.Array) -> Swarm:
+def _resample(key: jax.Array, swarm: Any, weights: jax.Array) -> Any:
     """Systematic, so that copies stay side by side and the swarm's halves nearly independent."""
     passed = jnp.cumsum(weights)
     marks = (jnp.arange(len(passed)) + jax.random.uniform(key)) / len(passed) * passed[-1]

@@ -110,6 +110,9 @@ def test_moved_rows_keep_their_scale():
         [(0, 2)],
         [(0, 2), (0, None)],
         np.array([[0, 2], [0, np.inf]]),
+        np.array([[0, 2], [0, None]], float),
+        [(0, 2), (0, np.nan)],
+        scipy.optimize.Bounds([0, 0], [2, np.nan]),
         scipy.optimize.Bounds(0, 2),
         scipy.optimize.Bounds([0, 0], [2, np.inf]),
     ],
@@ -135,7 +138,7 @@ def test_forms_of_bounds_and_sparse_matrices(bounds):
         ({"A_eq": [[1]], "b_eq": [np.inf]}, "b_eq"),
         ({"A_ub": [[1]], "b_ub": [1], "A_eq": [[1, 1]], "b_eq": [1]}, "A_eq"),
         ({"A_ub": [[1, 1, 1]], "b_ub": [1], "bounds": [(0, 1)] * 2}, "bounds"),
-        ({"bounds": [(0, np.nan)]}, "bounds"),
+        ({"bounds": [(0, "x")]}, "bounds"),
         ({"bounds": [(0, 1, 2)]}, "bounds"),
         ({"bounds": [(0, 1), (0,)]}, "bounds"),
     ],
@@ -143,6 +146,12 @@ def test_forms_of_bounds_and_sparse_matrices(bounds):
 def test_bad_arguments_are_named(keywords, name):
     with pytest.raises(ValueError, match=name):
         reduce(**keywords)
+
+
+def test_nan_is_no_bound_on_either_side():
+    assert reduce(bounds=np.array([[np.nan, 1], [0, 1]])).status == Status.UNBOUNDED
+    triangle = reduce([[-1, -1]], [1], bounds=np.array([np.nan, 0]))
+    assert log_volume(triangle) == pytest.approx(math.log(0.5), abs=1e-5)
 
 
 def test_tracers_are_refused():

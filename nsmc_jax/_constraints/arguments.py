@@ -5,19 +5,13 @@ from typing import Any
 import jax
 import numpy as np
 
+System = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+
 
 def gather(
-    A_ub: Any, b_ub: Any, A_eq: Any, b_eq: Any, bounds: Any
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    A_ub: Any = None, b_ub: Any = None, A_eq: Any = None, b_eq: Any = None, bounds: Any = None
+) -> System:
     """`A x <= b` and `E x = f`. The rows of A are A_ub, the lower bounds, then the upper."""
-    given = {"A_ub": A_ub, "b_ub": b_ub, "A_eq": A_eq, "b_eq": b_eq, "bounds": bounds}
-    for name, value in given.items():
-        leaves = jax.tree.leaves(value) if isinstance(value, list | tuple) else [value]
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-            raise TypeError(
-                f"{name} is traced, but from_constraints works on the host. Under jit, vmap or "
-                "grad, build Polytope(A, b), or pass a finished body in as an argument."
-            )
     A, b = _system("A_ub", A_ub, "b_ub", b_ub)
     E, f = _system("A_eq", A_eq, "b_eq", b_eq)
     if np.isinf(f).any():
@@ -37,23 +31,25 @@ def gather(
 
 
 def _array(name: str, value: Any) -> np.ndarray:
+    """In float64, with NaN for None."""
     try:
         array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
         if array.dtype.kind == "c":
             raise TypeError("it is complex")
-        array = array.astype(np.float64)
+        return array.astype(np.float64)
+    except jax.errors.TracerArrayConversionError:
+        raise TypeError(
+            f"{name} is traced, but from_constraints works on the host. Under jit, vmap or "
+            "grad, build Polytope(A, b), or pass a finished body in as an argument."
+        ) from None
     except (TypeError, ValueError, OverflowError) as error:
         raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
-    if np.isnan(array).any():
-        raise ValueError(f"{name} holds a NaN")
-    return array
 
 
 def _system(A_name: str, A: Any, b_name: str, b: Any) -> tuple[np.ndarray, np.ndarray]:
     if (A is None) != (b is None):
         raise ValueError(f"{A_name} and {b_name} must be given together")
-    if A is None:
-        return np.zeros((0, 0)), np.zeros(0)
+    A, b = ([], []) if A is None else (A, b)
     A, b = _array(A_name, A), np.atleast_1d(_array(b_name, b).squeeze())
     if A.shape == (0,):
         A = A.reshape(0, 0)
@@ -61,8 +57,10 @@ def _system(A_name: str, A: Any, b_name: str, b: Any) -> tuple[np.ndarray, np.nd
         raise ValueError(f"{A_name} must have shape (rows, variables), not {A.shape}")
     if b.shape != (len(A),):
         raise ValueError(f"{b_name} must have shape ({len(A)},) to match {A_name}, not {b.shape}")
-    if np.isinf(A).any():
-        raise ValueError(f"{A_name} must be finite")
+    if not np.isfinite(A).all():
+        raise ValueError(f"{A_name} holds a NaN or an infinity")
+    if np.isnan(b).any():
+        raise ValueError(f"{b_name} holds a NaN")
     return A, b
 
 
@@ -72,9 +70,8 @@ def _bounds(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
         bounds = np.stack(np.broadcast_arrays(bounds.lb, bounds.ub), axis=-1)
     if isinstance(bounds, list | tuple) and any(np.iterable(pair) for pair in bounds):
         bounds = [(None, None) if pair is None else pair for pair in bounds]
-    pairs = np.array([] if bounds is None else bounds, dtype=object)
-    if not pairs.size:
-        pairs = np.array([None, None])
+    pairs = _array("bounds", [] if bounds is None else bounds)
+    pairs = pairs if pairs.size else np.full(2, np.nan)
     if pairs.ndim not in (1, 2) or pairs.shape[-1] != 2:
         raise ValueError("bounds must be one (lower, upper) pair, or a pair for each variable")
     if not n and pairs.ndim == 1:
@@ -85,8 +82,5 @@ def _bounds(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
     n = n or len(pairs)
     if len(pairs) not in (1, n):
         raise ValueError(f"bounds has {len(pairs)} pairs for {n} variables")
-    lower = _array("bounds", [-np.inf if x is None else x for x in pairs[:, 0]])
-    upper = _array("bounds", [np.inf if x is None else x for x in pairs[:, 1]])
-    if lower.ndim != 1 or upper.ndim != 1:
-        raise ValueError("bounds must hold numbers or None")
-    return np.broadcast_to(lower, n), np.broadcast_to(upper, n)
+    lower, upper = np.broadcast_to(np.where(np.isnan(pairs), [-np.inf, np.inf], pairs), (n, 2)).T
+    return lower, upper

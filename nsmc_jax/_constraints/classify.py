@@ -7,16 +7,9 @@ the set flat or empty. Each proposal is checked against the rounding error of th
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
-from nsmc_jax._constraints.linalg import (
-    MARGIN,
-    Rows,
-    lengths,
-    null_part,
-    pivots,
-    row_exponents,
-    whitening,
-)
+from nsmc_jax._constraints.linalg import MARGIN, Rows, lengths, null_part, pivots, whitening
 from nsmc_jax._status import Status
 
 # The most that the worst-case rounding of the data may change the log volume by.
@@ -29,26 +22,26 @@ class Shape(NamedTuple):
     status: Status
     center: np.ndarray | None = None
     axes: np.ndarray | None = None
+    proof: np.ndarray | None = None  # If flat, the multipliers of rows that force an equality.
 
 
 def classify(rows: Rows) -> Shape:
     n = rows.A.shape[1]
-    live = rows.A.any(axis=1)
+    live, proof = rows.A.any(axis=1), np.zeros(len(rows.A))
     if np.any(~live & (rows.b < -MARGIN * rows.b_error)):
         return Shape(Status.EMPTY)
     if not live.any():
         return Shape(Status.UNBOUNDED if n else Status.FLAT, np.zeros(n))
-    rows = rows.take(live)
-    powers = row_exponents(rows.A)
-    rows = Rows(*(np.ldexp(part.T, -powers).T for part in rows))
+    rows, powers = rows.take(live).normalised()
 
     # Along a line inside the set nothing changes, so the search leaves such directions out.
     kept, lines = pivots(rows.A, rows.A_error.max())
     section = Rows(rows.A[:, kept], rows.b, rows.A_error[:, kept], rows.b_error)
     start = np.zeros(n)
-    status, start[kept] = _interior(section)
+    status, start[kept], y = _interior(section)
     if status != Status.OK:
-        return Shape(status)
+        proof[live] = np.ldexp(y, -powers)
+        return Shape(status, proof=proof)
     if len(lines):
         line = np.zeros(n)
         line[lines[0]] = 1
@@ -67,12 +60,10 @@ def classify(rows: Rows) -> Shape:
 
 
 def _solve(cost: np.ndarray, A: np.ndarray, b: np.ndarray, bounds: Any) -> Any:
-    from scipy.optimize import linprog
-
     # Presolve moves free variables to the farthest bounds, and the point should stay near.
-    attempts: Any = (("highs-ds", False), ("highs-ipm", True))
-    for method, presolve in attempts:
-        result = linprog(cost, A, b, bounds=bounds, method=method, options={"presolve": presolve})
+    for method, presolve in (("highs-ds", False), ("highs-ipm", True)):
+        options = {"presolve": presolve}
+        result = scipy.optimize.linprog(cost, A, b, bounds=bounds, method=method, options=options)
         if result.status == 0:
             return result
     raise np.linalg.LinAlgError(result.message)
@@ -85,16 +76,16 @@ def _conditioned(A: np.ndarray) -> np.ndarray:
     return np.eye(len(T)) if easy else T
 
 
-def _interior(rows: Rows) -> tuple[Status, np.ndarray]:
+def _interior(rows: Rows) -> tuple[Status, np.ndarray, np.ndarray]:
     """Find the largest ball near x, move to it and magnify, until x is inside or cannot be."""
     m, n = rows.A.shape
-    x, weights, verdict = np.zeros(n), np.ones(m), Status.PRECISION
-    for _ in range(12):
+    x, weights, proof = np.zeros(n), np.ones(m), np.zeros(m)
+    for _ in range(13):
         slack, noise = rows.slack(x), MARGIN * rows.noise(x)
         tight = slack <= noise
         if not tight.any():
-            return Status.OK, x
-        if verdict == Status.FLAT and np.all(slack >= -noise):
+            return Status.OK, x, proof
+        if proof.any() and np.all(slack >= -noise):
             break
         T = _conditioned(weights[:, None] * rows.A)
         G = rows.A @ T
@@ -112,22 +103,20 @@ def _interior(rows: Rows) -> tuple[Status, np.ndarray]:
             [(None, None)] * n + [(None, 1)],
         )
         x = x + unit * (T @ result.x[:-1])
-        if np.all(rows.slack(x) > MARGIN * rows.noise(x)):
-            return Status.OK, x
         multipliers = -result.ineqlin.marginals
         binding = multipliers > 1e-9
-        if not binding.any():
+        if not binding.any() or np.all(rows.slack(x) > MARGIN * rows.noise(x)):
             continue
-        support = near[binding]
-        proof = _judge(rows.take(support), multipliers[binding] / norms[support], x)
-        if proof == Status.EMPTY:
-            return proof, x
-        if proof is None:
+        support, y = near[binding], multipliers[binding] / norms[near[binding]]
+        verdict = _judge(rows.take(support), y, x)
+        if verdict == Status.EMPTY:
+            return verdict, x, proof
+        if verdict is None:
             # These rows nearly cancel but not quite: stretch the directions that they pinch.
             weights[support] *= 1e3
-        elif proof == Status.FLAT:
-            verdict = proof
-    return verdict, x
+        elif verdict == Status.FLAT:
+            proof[:], proof[support] = 0, y
+    return Status.FLAT if proof.any() else Status.PRECISION, x, proof
 
 
 def _judge(rows: Rows, multipliers: np.ndarray, x: np.ndarray) -> Status | None:
@@ -161,8 +150,6 @@ def _has_ray(rows: Rows) -> bool:
 
 def _center(rows: Rows, x: np.ndarray, steps: int) -> Shape:
     """Newton's method for the analytic centre. A decrement below 1 proves the set bounded."""
-    from scipy.linalg import solve_triangular
-
     m, n = rows.A.shape
     for _ in range(steps if m > n else 0):
         slack = rows.slack(x)
@@ -174,12 +161,12 @@ def _center(rows: Rows, x: np.ndarray, steps: int) -> Shape:
         if not np.diag(R).all():
             break
         if np.linalg.norm(gradient) < 0.2:
-            axes = solve_triangular(R, np.eye(n), check_finite=False)
+            axes = whitening(R)
             error = rows.noise(np.abs(x) + lengths(axes, 1)) / slack
             if not min(error.sum(), 2 * n * error.max()) <= MAX_LOG_ERROR:
                 break
             return Shape(Status.OK, x, axes)
-        step = -solve_triangular(R, gradient, check_finite=False)
+        step = -scipy.linalg.solve_triangular(R, gradient, check_finite=False)
         rates = G @ step
         if not rates.max() > 0:
             break

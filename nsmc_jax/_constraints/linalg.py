@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # Its subpackages load on first use.
 
 EPS = float(np.finfo(np.float64).eps)
 MARGIN = 4.0  # A quantity counts as zero within this many times its rounding error.
@@ -26,6 +27,11 @@ class Rows(NamedTuple):
     def take(self, rows: np.ndarray | np.bool_) -> "Rows":
         return Rows(*(part[rows] for part in self))
 
+    def normalised(self) -> tuple["Rows", np.ndarray]:
+        """The rows at about unit size, and the powers of two that they were divided by."""
+        powers = row_exponents(self.A)
+        return Rows(*(np.ldexp(part.T, -powers).T for part in self)), powers
+
 
 def exponent(x: np.ndarray) -> np.ndarray:
     """The e with 2^e <= |x| < 2^(e+1), and 0 for 0. Scaling by a power of two is exact."""
@@ -39,32 +45,23 @@ def row_exponents(A: np.ndarray) -> np.ndarray:
 def column_scales(A: np.ndarray) -> np.ndarray:
     """Powers of two for the columns that even out the entries within each row."""
     A = A[np.count_nonzero(A, axis=1) > 1]
-    logs = np.log2(np.abs(np.where(A == 0, np.nan, A)))
-    shift = np.zeros(A.shape[1])
-    if not len(A) or np.max(np.nanmax(logs, axis=1) - np.nanmin(logs, axis=1)) < 10:
+    (row, column), shift = A.nonzero(), np.zeros(A.shape[1])
+    sizes = np.abs(A)
+    if np.all(sizes.max(axis=1) < 1024 * sizes.min(axis=1, where=A != 0, initial=np.inf)):
         return 2**shift
+    logs, used = np.log2(sizes[row, column]), np.unique(column)
     # Means undo any scaling of rows and columns; medians then discount stray tiny entries.
-    for middle in [_mean] * 16 + [_median] * 4:
-        shift -= middle((logs + shift - middle(logs + shift)[:, None]).T)
+    for middle in [scipy.ndimage.mean] * 16 + [scipy.ndimage.median] * 4:
+        scaled = logs + shift[column]
+        shift[used] -= middle(scaled - middle(scaled, row, np.arange(len(A)))[row], column, used)
     return 2 ** np.clip(np.round(shift), -500, 500)
-
-
-def _mean(x: np.ndarray) -> np.ndarray:
-    return np.nansum(x, axis=1) / np.maximum(np.isfinite(x).sum(axis=1), 1)
-
-
-def _median(x: np.ndarray) -> np.ndarray:
-    x, count, row = np.sort(x, axis=1), np.isfinite(x).sum(axis=1), np.arange(len(x))
-    return np.nan_to_num(x[row, (count - 1) // 2] + x[row, count // 2]) / 2
 
 
 def pivots(A: np.ndarray, error: float = EPS) -> tuple[np.ndarray, np.ndarray]:
     """A largest set of independent columns, and the rest, given the entries' absolute error."""
-    from scipy.linalg import qr
-
     if not A.any():
         return np.arange(0), np.arange(A.shape[1])
-    R, order = qr(A, mode="r", pivoting=True)
+    R, order = scipy.linalg.qr(A, mode="r", pivoting=True)
     diagonal = np.abs(np.diag(R))
     tolerance = MARGIN * np.sqrt(max(A.shape)) * max(error, EPS * diagonal[0])
     rank = np.count_nonzero(diagonal > tolerance)
@@ -90,15 +87,12 @@ def null_part(A: np.ndarray, error: np.ndarray, x: np.ndarray) -> np.ndarray | N
 
 def whitening(A: np.ndarray) -> np.ndarray:
     """A triangular T for which A T has orthonormal columns."""
-    from scipy.linalg import solve_triangular
-
-    return solve_triangular(np.linalg.qr(A, mode="r"), np.eye(A.shape[1]), check_finite=False)
+    R = np.linalg.qr(A, mode="r")
+    return scipy.linalg.solve_triangular(R, np.eye(A.shape[1]), check_finite=False)
 
 
 def orthogonalise(M: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """M V with orthogonal columns, and the rotation V."""
-    from scipy.linalg.lapack import dgejsv
-
+    """M V with orthogonal columns, and the rotation V. A column is zero if it is out of range."""
     if np.all(np.count_nonzero(M, axis=1) <= 1):
         return M, np.eye(M.shape[1])
     U, values, Vt = np.linalg.svd(M, full_matrices=False)
@@ -106,10 +100,9 @@ def orthogonalise(M: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return U * values, Vt.T
     # The volume is the product of the singular values, and only Jacobi's method keeps the small
     # ones of a matrix with graded rows and columns.
-    values, U, V, work, _, info = dgejsv(M, joba=2, jobu=0, jobv=0, jobr=0, jobt=0, jobp=1)
-    if info or not np.all(values > 0):
-        raise np.linalg.LinAlgError("the singular values are out of range")
-    return U * (values * (work[0] / work[1])), V
+    jacobi = scipy.linalg.lapack.dgejsv
+    values, U, V, work, _, info = jacobi(M, joba=2, jobu=0, jobv=0, jobr=0, jobt=0, jobp=1)
+    return U * (values * (0 if info else work[0] / work[1])), V
 
 
 def lengths(M: np.ndarray, axis: int) -> np.ndarray:

@@ -5,18 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from nsmc_jax._constraints.arguments import gather
-from nsmc_jax._constraints.classify import Shape, classify
-from nsmc_jax._constraints.equalities import Hull, eliminate
-from nsmc_jax._constraints.linalg import (
-    MARGIN,
-    column_scales,
-    exponent,
-    lengths,
-    orthogonalise,
-    row_exponents,
-    whitening,
-)
+from nsmc_jax._constraints import linalg
+from nsmc_jax._constraints.arguments import System, gather
+from nsmc_jax._constraints.classify import Shape
+from nsmc_jax._constraints.equalities import Hull, restrict
 from nsmc_jax._status import Status
 
 MAX_CONDITION = 200.0  # Of a body left for the compiled code to round, once its axes are scaled.
@@ -40,31 +32,27 @@ def safe_range(dtype: DTypeLike) -> float:
     return 2.0 ** (np.finfo(dtype).maxexp - 28)
 
 
-def reduce_constraints(
-    A_ub: Any = None,
-    b_ub: Any = None,
-    A_eq: Any = None,
-    b_eq: Any = None,
-    bounds: Any = None,
-    *,
-    dtype: DTypeLike,
-    implied: bool = False,
-) -> Reduced:
-    """Eliminate the equalities, classify the set, and centre and round it if `dtype` needs that.
+def castable(matrix: np.ndarray, shift: np.ndarray, dtype: DTypeLike) -> bool:
+    sizes = linalg.lengths(matrix, 0)
+    return bool(np.all(np.concatenate([sizes, 1 / sizes, np.abs(shift)]) <= safe_range(dtype)))
 
-    The rows are those of `A_ub`, then the finite lower bounds, then the finite upper bounds, at
-    the user's scale wherever `dtype` holds it. A row that constrains nothing becomes 0 <= 1.
+
+def reduce_constraints(*args: Any, dtype: DTypeLike, implied: bool = False, **keys: Any) -> Reduced:
+    """Eliminate equalities, `implied` ones too, classify the set, and round it if `dtype` must.
+
+    The arguments and the order of the rows are those of `gather`. Rows keep the user's scale
+    wherever `dtype` holds it, and one that constrains nothing becomes 0 <= 1.
     """
-    A, b, E, f = gather(A_ub, b_ub, A_eq, b_eq, bounds)
+    A, b, E, f = gather(*args, **keys)
     infinite = np.isinf(b)
     A[infinite], b[infinite] = 0, np.sign(b[infinite])
     # Overflow ends in a status: nothing that is not finite passes the checks.
     with np.errstate(all="ignore"):
-        balanced = column_scales(np.vstack([A, E]))
+        balanced = linalg.column_scales(np.vstack([A, E]))
         plain = np.ones_like(balanced)
         for scales in [plain] if np.all(balanced == 1) else [balanced, plain]:
             try:
-                reduced = _reduce(A, b, E, f, scales, dtype)
+                reduced = _reduce((A, b, E, f), scales, dtype, implied)
             except np.linalg.LinAlgError:
                 reduced = Reduced(np.zeros_like(A), np.ones_like(b), None, None, Status.PRECISION)
             if reduced.status != Status.PRECISION:
@@ -74,22 +62,14 @@ def reduce_constraints(
     return reduced
 
 
-def _reduce(
-    A: np.ndarray,
-    b: np.ndarray,
-    E: np.ndarray,
-    f: np.ndarray,
-    scales: np.ndarray,
-    dtype: DTypeLike,
-) -> Reduced:
-    powers = row_exponents(A)
-    powers += row_exponents(np.ldexp(A, -powers[:, None]) * scales)
+def _reduce(system: System, scales: np.ndarray, dtype: DTypeLike, implied: bool) -> Reduced:
+    A, b, E, f = system
+    powers = linalg.row_exponents(A)
+    powers += linalg.row_exponents(np.ldexp(A, -powers[:, None]) * scales)
     scaled = np.ldexp(A, -powers[:, None]) * scales, np.ldexp(b, -powers), E * scales, f
     _require_finite(*scaled)
-    hull = eliminate(*scaled)
-    _require_finite(*hull.rows, hull.basis, hull.origin)
+    hull, shape = restrict(*scaled, implied)
     rows = hull.rows
-    shape = classify(rows) if hull.status == Status.OK else Shape(hull.status)
     basis, origin = scales[:, None] * hull.basis, scales * hull.origin
     n, dim = basis.shape
     if dim == 0:
@@ -101,26 +81,24 @@ def _reduce(
     matrix = shift = None
     if dim == n and _holds(hull, shape, scales, dtype):
         A, b = np.ldexp(A, -powers[:, None]), np.ldexp(b, -powers)
-        reach = 1.0 if shape.axes is None else max(1.0, np.max(scales * lengths(shape.axes, 1)))
+        reach = np.max(1 if shape.axes is None else scales * linalg.lengths(shape.axes, 1))
     else:
-        axes = whitening(basis) if shape.axes is None else shape.axes
-        matrix, rotation = orthogonalise(basis @ axes)
+        axes = linalg.whitening(basis) if shape.axes is None else shape.axes
+        matrix, rotation = linalg.orthogonalise(basis @ axes)
         A, b, shift, reach = rows.A @ axes @ rotation, slack, origin + basis @ center, 1.0
-        _require_finite(A, b, matrix, shift)
-        sizes = lengths(matrix, 0)
-        if max(sizes.max(), 1 / sizes.min(), np.abs(shift).max()) > limit:
+        if not castable(matrix, shift, dtype):
             # The rows are sound, but no map back to the user's coordinates can be cast.
             matrix, shift = np.eye(n, dim), np.zeros(n)
             if shape.status in (Status.OK, Status.UNBOUNDED):
                 shape = Shape(Status.PRECISION)
 
     size = np.maximum(np.abs(A).max(axis=1, initial=0), np.abs(b))
-    small = slack / reach if shape.status == Status.OK else size
+    small = slack / max(reach, 1) if shape.status == Status.OK else size
     held = (np.ldexp(size, powers) <= limit) & (np.ldexp(small, powers) >= 1 / limit)
-    powers = np.where(held, powers, -exponent(slack if shape.status == Status.OK else size))
+    powers = np.where(held, powers, -linalg.exponent(slack if shape.status == Status.OK else size))
     A, b = np.ldexp(A, powers[:, None]), np.ldexp(b, powers)
     zero = ~rows.A.any(axis=1)
-    A[zero], b[zero] = 0, np.where(rows.b < -MARGIN * rows.b_error, -1, 1)[zero]
+    A[zero], b[zero] = 0, np.where(rows.b < -linalg.MARGIN * rows.b_error, -1, 1)[zero]
     if hull.status == Status.EMPTY:
         A, b = np.vstack([A, np.zeros(dim)]), np.append(b, -1)
     _require_finite(A, b)
@@ -139,11 +117,11 @@ def _holds(hull: Hull, shape: Shape, scales: np.ndarray, dtype: DTypeLike) -> bo
         return False
     if shape.axes is None:
         return True
-    extent = scales * lengths(shape.axes, 1)
+    extent = scales * linalg.lengths(shape.axes, 1)
     if max(extent.max(), 1 / extent.min()) > np.sqrt(safe_range(np.float32)):
         return False
     G = rows.A / slack[:, None]
-    G /= lengths(G, 0)
+    G /= linalg.lengths(G, 0)
     values = np.linalg.eigvalsh(G.T @ G)
     return bool(values[-1] <= MAX_CONDITION**2 * values[0])
 

@@ -1,22 +1,16 @@
-"""From bytes to lines, and from words to numbers."""
+"""From bytes to text, and from words to numbers."""
 
 import codecs
-import io
 import math
 import re
-from collections.abc import Iterator
+import warnings
 from fractions import Fraction
+from reprlib import repr as quote
 
 MAX_BYTES = 128 * 2**20
 MAX_LINES = 1_000_000
 MAX_DIGITS = 4000  # Of a decimal, a numerator or a denominator; also the largest exponent.
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 # What editors add or substitute: invisible marks, the DOS end of file, the typographic minus.
 _TYPOGRAPHY = {"\ufeff": "", "\u200b": "", "\x1a": "", "\u2212": "-"}
 _NUMBER = re.compile(r"[+-]?(?:(\d+)/(\d+)|(\d+(?:\.\d*)?|\.\d+)(?:e([+-]?\d+))?)", re.ASCII)
@@ -37,31 +31,30 @@ class PolytopeFileWarning(UserWarning):
     """A file that can be read, but may not say what its author meant."""
 
 
-def read_lines(path: str) -> Iterator[tuple[int, str]]:
-    """Numbered lines in lower case, without the blank ones."""
+def warn(path: str, line: int, reason: str) -> None:
+    warnings.warn(f"{path}, line {line}: {reason}", PolytopeFileWarning, stacklevel=5)
+
+
+def read_text(path: str) -> str:
+    """The file in lower case, with one kind of line end."""
     with open(path, "rb") as file:
         data = file.read(MAX_BYTES + 1)
     if len(data) > MAX_BYTES:
         raise PolytopeFileError(path, None, f"the file is over the limit of {MAX_BYTES >> 20} MiB")
-    text = _decode(data)
+    text = _decode(data).replace("\r\n", "\n").replace("\r", "\n")
     if "\0" in text:
         number = text.count("\n", 0, text.index("\0")) + 1
         raise PolytopeFileError(path, number, "a NUL byte; is the file compressed or not text?")
     if not text.strip():
         raise PolytopeFileError(path, 1, "the file is empty")
-    if max(text.count("\n"), text.count("\r")) > MAX_LINES:
+    if text.count("\n") > MAX_LINES:
         raise PolytopeFileError(path, None, f"the file is over the limit of {MAX_LINES:,} lines")
-    for old, new in _TYPOGRAPHY.items():
-        text = text.replace(old, new)
-    for number, line in enumerate(io.StringIO(text, newline=None), 1):
-        line = line.strip().lower()
-        if line:
-            yield number, line
+    return text.translate(str.maketrans(_TYPOGRAPHY)).lower()
 
 
 def _decode(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
+    for encoding in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"):
+        if data.startswith("\ufeff".encode(encoding)):
             return data.decode(encoding, errors="replace")
     for encoding in ("utf-16-le", "utf-16-be"):
         # Without a mark, the zero bytes of ASCII characters give away the byte order.
@@ -73,10 +66,6 @@ def _decode(data: bytes) -> str:
     except UnicodeDecodeError:
         # Only comments can hold other than ASCII, so the choice of code page changes no number.
         return data.removeprefix(codecs.BOM_UTF8).decode("latin-1")
-
-
-def quote(word: str) -> str:
-    return repr(word if len(word) <= 40 else word[:37] + "...")
 
 
 def split_number(word: str) -> tuple[float, int]:

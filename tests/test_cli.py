@@ -9,7 +9,6 @@ from types import SimpleNamespace
 
 import jax
 import pytest
-from jax.experimental.compilation_cache import compilation_cache
 
 import nsmc_jax as nsmc
 from nsmc_jax._cli import main
@@ -20,17 +19,6 @@ log = math.log
 
 def slow(*case):
     return pytest.param(*case, marks=pytest.mark.slow)
-
-
-@pytest.fixture(autouse=True)
-def restore_cache_settings():
-    """`main` configures the process, and the other tests share this one."""
-    before = {name: value for name, value in jax.config.values.items() if "_cache_" in name}
-    yield
-    for name, value in before.items():
-        if jax.config.values[name] != value:
-            jax.config.update(name, value)
-    compilation_cache.reset_cache()
 
 
 @pytest.fixture
@@ -147,6 +135,23 @@ def test_an_imprecise_estimate_is_retried_once(run, cube, monkeypatch):
     assert calls == [(False, 0.2, False), (True, 0.2, False)]
 
 
+def test_float64_is_used_from_the_start(run, cube, monkeypatch):
+    types = []
+    monkeypatch.setattr(nsmc, "volume", lambda key, body, **_: types.append(body.A.dtype) or stub())
+    assert run(cube, "--float64")[0] == run(cube)[0] == 0
+    assert types == ["float64", "float32"]
+
+
+def test_a_flat_file_names_the_flag_that_measures_it(run, tmp_path):
+    path = tmp_path / "flat.ine"
+    path.write_text("nonnegative begin 2 5 integer 1 -1 -1 -1 -1 -1 1 1 1 1 end")
+    code, _, err = run(path)
+    assert code == 1 and err.startswith("nsmc: flat: ") and "--implied-equalities" in err
+    code, result, _ = run(path, "--implied-equalities", "--json")
+    assert (code, result["dim"]) == (0, 3)
+    assert_covers(result, log(1 / 3))
+
+
 @pytest.mark.parametrize("log_value", [-1000.0, 1000.0])
 def test_values_out_of_range_are_null(run, cube, monkeypatch, log_value):
     monkeypatch.setattr(nsmc, "volume", lambda *_, **__: stub(log_value))
@@ -205,20 +210,20 @@ def test_a_closed_pipe_is_quiet():
 
 
 @pytest.mark.slow
-def test_the_cache_fills_and_survives_damage(cube, tmp_path):
-    environment = {**os.environ, "XDG_CACHE_HOME": str(tmp_path)}
-    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+@pytest.mark.parametrize("variable", ["XDG_CACHE_HOME", "JAX_COMPILATION_CACHE_DIR"])
+def test_new_processes_load_the_cache_and_mend_it(cube, tmp_path, variable):
+    environment = {name: x for name, x in os.environ.items() if "_CACHE_" not in name}
+    environment |= {variable: str(tmp_path), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
 
     def launch():
         command = [sys.executable, "-m", "nsmc_jax", "volume", str(cube), "--json"]
         done = subprocess.run(command, env=environment, capture_output=True, text=True)
         assert (done.returncode, done.stderr) == (0, "")
-        return done.stdout
+        return done.stdout, {path: path.read_bytes() for path in tmp_path.glob("nsmc_jax/*")}
 
-    first = launch()
-    entries = list((tmp_path / "nsmc_jax").iterdir())
-    assert entries
-    assert launch() == first
-    for entry in entries:
-        entry.write_bytes(entry.read_bytes()[:40])
-    assert launch() == first
+    first, entries = launch()
+    assert entries and launch() == (first, entries)
+    assert {path.name for path in tmp_path.iterdir()} == {"cube.ine", "nsmc_jax"}
+    damaged = min(entries)
+    damaged.write_bytes(entries[damaged][:40])
+    assert launch()[0] == first and damaged.stat().st_size > 40

@@ -1,4 +1,4 @@
-"""Traced programs kept on disk, for the command line.
+"""Compiled programs kept on disk, for the command line.
 
 JAX's compilation cache finds a program by its text, so each new process still spends seconds on
 tracing. Here it is found by the shapes of its arguments instead. That is sound only for bodies
@@ -10,95 +10,114 @@ import functools
 import hashlib
 import os
 import pickle
-import tempfile
+import platform
+import stat
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 import scipy
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
+from nsmc_jax._cli.output import say
 from nsmc_jax._core import xla
 
+MAX_BYTES = 256 * 2**20
+_LOCKS: dict[Path, threading.Lock] = {}
 
-class Shelf:
-    """A folder of programs. An entry that is missing, damaged or unwritable is traced afresh."""
 
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
-        self._loaded: dict[str, tuple[Callable[..., Any], Any]] = {}
-        self._lock = threading.Lock()
+def private_folder() -> Path | None:
+    """The cache's folder, if no other user can write in it or put another in its place."""
+    home = os.environ.get("XDG_CACHE_HOME", "")
+    home = os.environ.get("JAX_COMPILATION_CACHE_DIR", home if os.path.isabs(home) else "~/.cache")
+    if not home or "://" in home:
+        return None
+    with contextlib.suppress(OSError, RuntimeError):
+        given = Path(home, "nsmc_jax").expanduser().absolute()
+        folder = given.resolve()
+        for path in [*reversed(given.parents), given, *reversed(folder.parents), folder]:
+            if not path.is_symlink():
+                path.mkdir(mode=0o700, exist_ok=True)
+            if not _trusted(path, parent=path != folder):
+                say(f"warning: the cache is off, since another user owns or can write to {path}")
+                return None
+        return folder
+    return None
 
-    def __call__(
-        self, fn: Callable[..., Any], static: tuple[int, ...], options: dict[str, Any], args: Any
-    ) -> Callable[..., Any]:
-        """`fn` compiled with `options`, as a function of the `args` that are not `static`."""
-        fixed = {i: args[i] for i in static}
-        leaves, structure = jax.tree.flatten([x for i, x in enumerate(args) if i not in fixed])
-        signature = (fn.__module__, fn.__qualname__, fixed, structure, options, _setting())
-        types = [jax.typeof(leaf) for leaf in leaves], jax.config.read("jax_enable_x64")
-        name = hashlib.sha256(repr((signature, types)).encode()).hexdigest()
 
-        def of_leaves(*leaves: Any) -> Any:
-            given = iter(jax.tree.unflatten(structure, leaves))
-            return fn(*(fixed[i] if i in fixed else next(given) for i in range(len(args))))
-
-        with self._lock:
-            if name not in self._loaded:
-                path = self._folder / f"{name}.program"
-                text, outputs = _read(path) or _write(path, _trace(of_leaves, leaves))
-                call = jax.export.deserialize(text).call
-                self._loaded[name] = jax.jit(call, compiler_options=options), outputs
-        program, outputs = self._loaded[name]
-        return lambda *args: jax.tree.unflatten(outputs, program(*jax.tree.leaves(args)))
+def _trusted(path: Path, parent: bool = False) -> bool:
+    info = path.lstat()
+    # Under a sticky parent, such as /tmp, only its owner can replace an entry.
+    guarded = parent and (info.st_mode & stat.S_ISVTX or path.is_symlink())
+    closed = bool(guarded or not info.st_mode & (stat.S_IWGRP | stat.S_IWOTH))
+    return os.name != "posix" or (closed and info.st_uid in (0, os.geteuid()))
 
 
 @contextlib.contextmanager
 def saving_programs(folder: Path | None) -> Iterator[None]:
-    """Keep the engine's programs in `folder`, which must be as trusted as a compilation cache."""
-    before, xla.store = xla.store, None if folder is None else Shelf(folder)
+    """Keep the engine's programs in `folder`, and turn off JAX's cache, which trusts any folder."""
+    before = xla.store, jax.config.values["jax_enable_compilation_cache"]
+    xla.store = functools.partial(_program, folder, {}) if folder else None
+    jax.config.update("jax_enable_compilation_cache", False)
     try:
         yield
     finally:
-        xla.store = before
+        xla.store = before[0]
+        jax.config.update("jax_enable_compilation_cache", before[1])
+
+
+def _program(folder: Path, loaded: dict, fn: Any, static: tuple, options: dict, args: Any) -> Any:
+    """`fn` compiled with `options`, as a function of the `args` that are not `static`."""
+    leaves, tree = jax.tree.flatten((tuple(x for i, x in enumerate(args) if i not in static), {}))
+    types = [jax.typeof(leaf) for leaf in leaves], jax.config.read("jax_enable_x64")
+    key = fn.__module__, fn.__qualname__, {i: args[i] for i in static}, tree, types, options
+    path = folder / hashlib.sha256(repr((key, _setting())).encode()).hexdigest()
+    with _LOCKS.setdefault(path, threading.Lock()):
+        loaded[path] = loaded.get(path) or _load(path, tree)
+        if loaded[path] is None:
+            loaded[path] = jax.jit(fn, static_argnums=static).lower(*args).compile(options)
+            _save(path, loaded[path])
+        return loaded[path]
 
 
 @functools.cache
 def _setting() -> tuple[Any, ...]:
-    """Everything but its arguments that a traced program depends on."""
-    source = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        source.update(path.read_bytes())
-    flags = sorted(item for item in os.environ.items() if item[0].startswith("JAX_"))
-    versions = jax.__version__, np.__version__, scipy.__version__
-    return source.hexdigest(), flags, versions, jax.default_backend()
+    """Everything but its arguments that a compiled program depends on."""
+    source = b"".join(map(Path.read_bytes, sorted(Path(__file__).parents[1].rglob("*.py"))))
+    flags = sorted(item for item in os.environ.items() if item[0].startswith(("JAX_", "XLA_")))
+    versions = jax.__version__, jax.lib.__version__, np.__version__, scipy.__version__
+    machine = platform.uname(), np.show_config("dicts").get("SIMD Extensions")
+    device = jax.devices()[0].device_kind, jax.devices()[0].client.platform_version
+    return hashlib.sha256(source).hexdigest(), flags, versions, machine, device
 
 
-def _trace(fn: Callable[..., Any], leaves: list[Any]) -> tuple[bytearray, Any]:
-    structures = []
-
-    def flat(*leaves: Any) -> list[Any]:
-        outputs, structure = jax.tree.flatten(fn(*leaves))
-        structures.append(structure)
-        return outputs
-
-    return jax.export.export(jax.jit(flat))(*leaves).serialize(), structures[0]
-
-
-def _read(path: Path) -> Any:
-    with contextlib.suppress(OSError):
-        data = path.read_bytes()
-        if hashlib.sha256(data[32:]).digest() == data[:32]:
-            return pickle.loads(data[32:])
+def _load(path: Path, tree: Any) -> Any:
+    """The program, or None if it is missing, damaged, not ours or refused by XLA."""
+    with contextlib.suppress(Exception):
+        data = path.read_bytes() if path.is_file() and _trusted(path) else b""
+        if hashlib.sha256(path.name.encode() + data[32:]).digest() == data[:32]:
+            # JAX links LAPACK when it lowers a call to it. Without that, a loaded call crashes.
+            jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
+            with contextlib.suppress(OSError):
+                os.utime(path)
+            code, outputs = pickle.loads(data[32:])
+            return deserialize_and_load(code, tree, outputs, execution_devices=jax.devices()[:1])
     return None
 
 
-def _write(path: Path, entry: Any) -> Any:
-    data = pickle.dumps(entry)
-    with contextlib.suppress(OSError), tempfile.TemporaryDirectory(dir=path.parent) as scratch:
-        draft = Path(scratch, path.name)
-        draft.write_bytes(hashlib.sha256(data).digest() + data)
-        draft.replace(path)
-    return entry
+def _save(path: Path, program: Any) -> None:
+    """Write an entry if that can be done, then drop the stalest of those over the cap."""
+    with contextlib.suppress(Exception):
+        code, _, outputs = serialize(program)
+        data = pickle.dumps((code, outputs))
+        path.unlink(missing_ok=True)
+        path.touch(mode=0o600)
+        path.write_bytes(hashlib.sha256(path.name.encode() + data).digest() + data)
+        entries = {entry: entry.lstat() for entry in path.parent.glob("*" + "[0-9a-f]" * 64 + "*")}
+        total = 0
+        for entry in sorted(entries, key=lambda entry: -entries[entry].st_mtime):
+            if (total := total + entries[entry].st_size) > MAX_BYTES:
+                entry.unlink(missing_ok=True)

@@ -79,7 +79,7 @@ def _conditioned(A: np.ndarray) -> np.ndarray:
 def _interior(rows: Rows) -> tuple[Status, np.ndarray, np.ndarray]:
     """Find the largest ball near x, move to it and magnify, until x is inside or cannot be."""
     m, n = rows.A.shape
-    x, weights, proof = np.zeros(n), np.ones(m), np.zeros(m)
+    x, weights, proof, proved_at = np.zeros(n), np.ones(m), np.zeros(m), np.inf
     for _ in range(13):
         slack, noise = rows.slack(x), MARGIN * rows.noise(x)
         tight = slack <= noise
@@ -115,7 +115,9 @@ def _interior(rows: Rows) -> tuple[Status, np.ndarray, np.ndarray]:
             # These rows nearly cancel but not quite: stretch the directions that they pinch.
             weights[support] *= 1e3
         elif verdict == Status.FLAT:
-            proof[:], proof[support] = 0, y
+            if unit > proved_at / 2:
+                break  # Flat again, and there is nothing left to magnify.
+            proof[:], proof[support], proved_at = 0, y, unit
     return Status.FLAT if proof.any() else Status.PRECISION, x, proof
 
 

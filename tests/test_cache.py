@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 from nsmc_jax._cli import cache
 from nsmc_jax._core.xla import tuned_jit
@@ -84,6 +85,29 @@ def test_an_entry_under_another_name_is_not_run(launch, tmp_path):
     launch(tmp_path, factor=3)
     first.replace(*set(tmp_path.iterdir()) - {first})
     launch(tmp_path, factor=3)
+
+
+def test_what_jax_has_cached_does_not_spoil_an_entry(tmp_path):
+    settings = {
+        "jax_compilation_cache_dir": str(tmp_path / "jax"),
+        "jax_persistent_cache_min_compile_time_secs": 0,
+    }
+    before = {name: jax.config.values[name] for name in settings}
+    program = tuned_jit(lambda x: jnp.linalg.inv(x).sum(), level=0, static=())
+    try:
+        for name, value in settings.items():
+            jax.config.update(name, value)
+        reset_cache()
+        for _ in range(2):
+            jax.clear_caches()
+            program(np.eye(2))
+        for _ in range(2):
+            with cache.saving_programs(tmp_path):
+                assert program(np.eye(2)) == 2
+    finally:
+        for name, value in before.items():
+            jax.config.update(name, value)
+        reset_cache()
 
 
 def test_a_missing_folder_costs_only_time(launch, traces, tmp_path):

@@ -20,6 +20,7 @@ from typing import Any
 import jax
 import numpy as np
 import scipy
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from nsmc_jax._cli.output import say
@@ -62,11 +63,13 @@ def saving_programs(folder: Path | None) -> Iterator[None]:
     before = xla.store, jax.config.values["jax_enable_compilation_cache"]
     xla.store = functools.partial(_program, folder, {}) if folder else None
     jax.config.update("jax_enable_compilation_cache", False)
+    reset_cache()
     try:
         yield
     finally:
         xla.store = before[0]
         jax.config.update("jax_enable_compilation_cache", before[1])
+        reset_cache()
 
 
 def _program(folder: Path, loaded: dict, fn: Any, static: tuple, options: dict, args: Any) -> Any:
@@ -78,7 +81,9 @@ def _program(folder: Path, loaded: dict, fn: Any, static: tuple, options: dict, 
     with _LOCKS.setdefault(path, threading.Lock()):
         loaded[path] = loaded.get(path) or _load(path, tree)
         if loaded[path] is None:
-            loaded[path] = jax.jit(fn, static_argnums=static).lower(*args).compile(options)
+            # A new function is compiled anew. What JAX once loaded from disk cannot be saved.
+            fresh = jax.jit(lambda *args: fn(*args), static_argnums=static)
+            loaded[path] = fresh.lower(*args).compile(options)
             _save(path, loaded[path])
         return loaded[path]
 

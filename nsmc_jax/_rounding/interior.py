@@ -12,6 +12,9 @@ from nsmc_jax._frame import Frame
 # Every 2n(n + 1) cuts shrink the ellipsoid's mean radius at least e-fold.
 _FOLDS = 40
 _SWEEPS = 4
+# A centre within this share of the ellipsoid from a boundary, over n, may be inside by rounding
+# alone. No chord leads away from an edge, and no ray from it crosses the facets that meet there.
+_SHALLOW = 1e-3
 
 
 class Search(NamedTuple):
@@ -31,12 +34,13 @@ def find_interior(
     """
     n = len(start.origin)
 
-    def cut(state: tuple[Search, jax.Array]) -> tuple[Search, jax.Array]:
-        (frame, _, _), steps = state
+    def cut(state: tuple[Search, jax.Array, Frame]) -> tuple[Search, jax.Array, Frame]:
+        best, steps, frame = state
         values, gradients = constraints(frame.origin)
         normals = matmul(gradients, frame.dense())
         lengths = jnp.linalg.norm(normals, axis=1)
-        depths = jnp.where(values < 0, -1, values / lengths)
+        depths = values / lengths
+        depths = jnp.where((values < 0) & ~(depths > -1), -1, depths)
         worst = jnp.argmax(depths)
         depth, normal = depths[worst], normals[worst] / lengths[worst]
         along = n * (1 - depth) / (n + 1)
@@ -46,14 +50,15 @@ def find_interior(
             frame.origin - (1 + n * depth) / (n + 1) * axis,
             across * frame.dense() + (along - across) * jnp.outer(axis, normal),
         )
-        onward = (depth >= 0) & (depth < 1)
-        search = Search(select(onward, smaller, frame), depth < 0, depth >= 1)
-        return search, jnp.where(onward, steps - 1, 0)
+        onward = (depth >= -_SHALLOW / n) & (depth < 1)
+        inside = jnp.all(values < 0)
+        best = select(best.found & ~inside, best, Search(frame, inside, depth >= 1))
+        return best, jnp.where(onward, steps - 1, 0), smaller
 
     no = jnp.bool_(False)
     first = Search(Frame(start.origin, start.dense()), no, no)
     steps = jnp.int32(min(_FOLDS * 2 * n * (n + 1), 2**30))
-    return jax.lax.while_loop(lambda state: state[1] > 0, cut, (first, steps))[0]
+    return jax.lax.while_loop(lambda state: state[1] > 0, cut, (first, steps, first.frame))[0]
 
 
 def centred(chord: Callable[[jax.Array, jax.Array], Any], frame: Frame) -> Frame:

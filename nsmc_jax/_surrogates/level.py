@@ -20,7 +20,8 @@ from nsmc_jax._surrogates.base import Stage, Surrogate, Terms
 # Where V is read, in standard deviations of the surrogate's radius from the boundary.
 _NODES, _CENTRE = np.array([-6, -4, -2.5, -1, 0, 1, 2.5, 4, 6]), 4
 _OFF_CENTRE = 0.3  # deviations by which the mean level may miss the boundary's
-_USUAL_KURTOSIS = 5.0
+_MARGIN = 0.6  # on the log of the start's width, in the few coordinates that are unlike the rest
+_USUAL_EXTREME = 10.0  # the largest squared deviation in a normal sample of the pilot's size
 
 
 class _Ramp(NamedTuple):
@@ -125,19 +126,21 @@ class Level(Surrogate):
         halves = jnp.stack(jnp.split(y, 2, axis=1))
         deviations = halves - y.mean(axis=1, keepdims=True)
         variance = jnp.mean(deviations**2, axis=2)
-        # A start that is narrower than a long arm of the body would never find its end.
-        kurtosis = jnp.mean(deviations**4, axis=2) / variance**2
-        logs = jnp.log(variance * jnp.maximum(kurtosis / _USUAL_KURTOSIS, 1)) / 2
-        shift, stretch = _beyond_noise(halves.mean(axis=2)), _beyond_noise(logs)
+        logs, margin = jnp.log(variance) / 2, 0.0
+        if self.shape.geometry == "general":
+            # A start that is narrower than a long arm of the body would never find its end.
+            extreme = jnp.max(deviations**2, axis=2) / variance / _USUAL_EXTREME
+            logs, margin = logs + jnp.log(jnp.maximum(extreme, 1)), _MARGIN
+        shift, stretch = _beyond_noise(halves.mean(axis=2), 0.0), _beyond_noise(logs, margin)
         fitted = self.replace(
             centre=self.centre + self.spread * shift, spread=self.spread * jnp.exp(stretch)
         )
         return fitted, jnp.sum(shift**2 + 2 * stretch**2)
 
 
-def _beyond_noise(halves: jax.Array) -> jax.Array:
+def _beyond_noise(halves: jax.Array, margin: float) -> jax.Array:
     """From two estimates of a vector: its common part, its large entries, and the rest shrunk."""
     common = halves.mean()
     rest = halves - common
-    large = jnp.abs(rest.mean(axis=0)) > 4 * jnp.median(jnp.abs(rest[0] - rest[1]))
-    return common + jnp.where(large, rest.mean(axis=0), shrunk(jnp.where(large, 0, rest)))
+    large = jnp.abs(rest.mean(axis=0)) > 3 * jnp.median(jnp.abs(rest[0] - rest[1]))
+    return common + jnp.where(large, rest.mean(axis=0) + margin, shrunk(jnp.where(large, 0, rest)))

@@ -50,7 +50,7 @@ class GradientWalk(Walk):
             surrogate, _, _, passes = state
             pilot = fly(mixed(words, passes), surrogate, first, stride, knots)
             better, saving = surrogate.refitted(pilot.swarm.y)
-            redo = (saving > 1 + pilot.path.length**2 / 8) & (passes < _PASSES - 1)
+            redo = (saving > 0.5 + pilot.path.length**2 / 16) & (passes < _PASSES - 1)
             return select(redo, better, surrogate), pilot, redo, passes + 1
 
         like = jax.eval_shape(lambda: fly(words, surrogate, first, stride, knots))

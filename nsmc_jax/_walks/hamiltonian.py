@@ -57,8 +57,12 @@ class Stride(NamedTuple):
         return self._replace(shape=jnp.where(sound, shape, self.shape))
 
 
+def log_density(surrogate: Surrogate, stage: Stage, y: jax.Array) -> jax.Array:
+    return stage.log_weight(surrogate.terms(y)) - jnp.sum(y * y, axis=0) / 2
+
+
 def force_at(surrogate: Surrogate, stage: Stage, y: jax.Array) -> jax.Array:
-    return jax.grad(lambda y: stage.log_weight(surrogate.terms(y)).sum())(y) - y
+    return jax.grad(lambda y: log_density(surrogate, stage, y).sum())(y)
 
 
 def leap(surrogate: Surrogate, stage: Stage, stride: Stride, swarm: Swarm, uniform: Any) -> Any:

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from nsmc_jax._core.arrays import select, stacked
-from nsmc_jax._walks.flow import Flow
+from nsmc_jax._walks.flow import Flow, deviation
 from nsmc_jax._core.random import Steps, stream
 from nsmc_jax._surrogates.base import Stage, Surrogate, quantiles
-from nsmc_jax._walks.hamiltonian import Stride, Swarm, force_at, leap
+from nsmc_jax._walks.hamiltonian import Stride, Swarm, force_at, leap, log_density
 
 _KEPT = 0.6  # the effective share of the particles that a change of stage must leave
 _MOVES = 3  # at each stage
@@ -67,9 +67,9 @@ def fly(words: Any, surrogate: Surrogate, y: jax.Array, stride: Stride, knots: i
         stage = stage._replace(share=jnp.where(stage.share > 1 - 1e-6, 1, stage.share))
         gains = jnp.where(stage.log_weight(swarm.terms) > -jnp.inf, jnp.where(there, 0, gains), -jnp.inf)
 
-        forces = jax.vmap(lambda x: force_at(surrogate, x, swarm.y))(stacked([old, stage]))
-        flow, deviation = flow.followed(swarm.y, gains, forces, stride, surrogate.flows)
-        swarm, force = _resample(stream(words, -2 - steps), (swarm, forces[1]), jnp.exp(gains))
+        ends, before = stacked([old, stage][not surrogate.flows :]), swarm.y
+        forces = jax.vmap(lambda end: force_at(surrogate, end, before))(ends)
+        swarm, force = _resample(stream(words, -2 - steps), (swarm, forces[-1]), jnp.exp(gains))
 
         def move(number: jax.Array, state: Any) -> Any:
             uniform = numbers.uniform(_MOVES * steps + number, dim + 2)
@@ -77,8 +77,14 @@ def fly(words: Any, surrogate: Surrogate, y: jax.Array, stride: Stride, knots: i
             return swarm, state[1].tuned(accepted)
 
         swarm, stride = jax.lax.fori_loop(0, _MOVES, move, (swarm, stride.matched(swarm.y, force)))
+        length = deviation(gains)
+        if surrogate.flows:
+            to, left = flow.followed(before, gains, forces, stride)
+            between = jax.tree.map(jnp.mean, ends)
+            cliff = flow.meets_cliff(to, swarm.y, functools.partial(log_density, surrogate, between))
+            flow, length = select(cliff | there, (flow, length), (to, left))
         new = ~there | (path.last == 0)
-        knot = Knot(stage, flow, mark + new * (deviation + 1e-3), stride)
+        knot = Knot(stage, flow, mark + new * (length + 1e-3), stride)
         put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=path.last + new, axis=0)
         path = Path(jax.tree.map(put, path.knots, knot), path.last + new)
         return Pilot(path, swarm, settled + there, steps + 1)

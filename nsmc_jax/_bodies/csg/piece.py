@@ -23,6 +23,7 @@ from nsmc_jax._core.arrays import matmul, select
 from nsmc_jax._core.random import NO_KEY, stream
 from nsmc_jax._frame import Frame, written_out
 from nsmc_jax._lines.segments import Segments, Window
+from nsmc_jax._rounding.planes import off_the_planes
 from nsmc_jax._status import ENDLESS, VOID, union
 
 
@@ -95,7 +96,10 @@ class Piece(Shape):
             flags |= self.base.faults() & ENDLESS * ~undecided
         # A void piece is left out of the sum, but a NaN in its rays would reach the gradient.
         plain = written_out(Frame(jnp.zeros(self.dim)))
-        return Located(select(flags & VOID != 0, plain, frame), flags)
+        frame = select(flags & VOID != 0, plain, frame)
+        if self.base.geometry == "convex" and self.smooth and not keep:
+            frame = off_the_planes(stream(words, -1), self.base.view, self.segments, frame)
+        return Located(frame, flags)
 
     def audit(self, found: Located, sight: Sight) -> tuple[Any, Any]:
         key = stream(NO_KEY)

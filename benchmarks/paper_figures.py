@@ -22,11 +22,13 @@ from scipy.special import gammainc, gammaln
 
 import nsmc_jax as nsmc
 from nsmc_jax import paper
+from nsmc_jax._bodies.base import shape_of
 from nsmc_jax._core.arrays import log_ball_volume
 from nsmc_jax._core.closures import Traced
-from nsmc_jax._core.random import Table
+from nsmc_jax._core.cpu import map_lines
+from nsmc_jax._core.random import draw_directions
 from nsmc_jax._engine import host
-from nsmc_jax._measures.base import Measure, Part, map_lines
+from nsmc_jax._measures.base import Line, Measure
 from nsmc_jax._measures.quadrature import Quadrature, default_nodes
 from nsmc_jax._measures.volume import Volume
 
@@ -78,14 +80,16 @@ Curves = dict[float, dict[int, Point]]
 
 def rays(body: nsmc.Body, measure: Measure) -> Callable[..., tuple[jax.Array, jax.Array]]:
     """From a key and an origin to the masses of uniform rays, one to a direction."""
-    part = Part(*body._prepare()._unwrap())
+    part = shape_of(body).parts()[0]
 
     @jax.jit
     def chunk(key: jax.Array, index: int, origin: jax.Array) -> tuple[jax.Array, jax.Array]:
-        frame = nsmc.Frame(origin) if part.chart is None else part.chart.pull(nsmc.Frame(origin))
-        directions = Table.draw(jax.random.fold_in(key, index), body.dim, CHUNK).directions()
-        mass = map_lines(measure.bind(part, frame, 1), body.dim + measure.width, directions)
-        return mass.scale, mass.value
+        along = measure.bind(part, part.inner(nsmc.Frame(origin)))
+        directions = draw_directions(jax.random.fold_in(key, index), body.dim, CHUNK)
+        mass = map_lines(
+            lambda s: along(Line(s, (0.0, np.inf))), body.dim + measure.width, directions
+        )
+        return mass.scale, 2 * mass.value
 
     return chunk
 
@@ -185,20 +189,22 @@ def offsets(name: str, n: int, trials: int) -> np.ndarray:
 
 def default_method(key: jax.Array, name: str, origins: np.ndarray) -> DefaultPoint:
     """`volume` as a user calls it, counting the extents of every stage and every tuning run."""
-    run_blocks = host._run_blocks
+    slices = host._slices
     extents: list[int] = []
     methods = set()
 
-    def counting(config: Any, key: Any, problem: Any, plan: Any, start: Any, stop: Any) -> Any:
-        layout = config.layout(problem)
-        annealed = isinstance(config.method, nsmc.Annealed)
-        each = int(plan.tunings[0].state.stages) + 2 * layout.lines if annealed else layout.samples
-        extents.append(int(stop - start) * layout.units * each)
-        methods.add(type(config.method).__name__)
-        return run_blocks(config, key, problem, plan, start, stop)
+    def counting(config: Any, words: Any, problem: Any, now: Any, watched: bool) -> Any:
+        layout, stages = (
+            config.layout(problem, now.plan.option),
+            now.plan.tunings[now.plan.option][0].stages,
+        )
+        each = int(stages) + 2 * layout.lines if stages else layout.samples
+        extents.append(int(now.stop - now.start) * layout.units * each)
+        methods.add("Annealed" if stages else "Independent")
+        return slices(config, words, problem, now, watched)
 
     errors, estimates = [], []
-    with mock.patch.object(host, "_run_blocks", counting):
+    with mock.patch.object(host, "_slices", counting):
         for trial, origin in zip(jax.random.split(key, len(origins)), origins, strict=True):
             body, log_truth = convex_body(name, -origin)
             estimates.append(nsmc.volume(trial, body, rtol=BODY_TOLERANCE))
@@ -231,7 +237,7 @@ def run(settings: Settings) -> tuple[dict[str, Curves], dict[str, dict[int, Defa
             record([name], n, measure_points(next(keys), *problem, TOLERANCES, settings.cap))
 
         nodes = default_nodes("legendre", n)
-        rule = Quadrature(Traced("fn", integrands, (), n), "legendre", nodes, False)
+        rule = Quadrature(Traced("fn", integrands, (), n), "legendre", nodes, False, False)
         origins = np.zeros((settings.integral_trials, n))
         integrals = paper.Uniform().body(n), rule, log_integrals(n), origins
         record(INTEGRANDS, n, measure_points(next(keys), *integrals, TOLERANCES, settings.cap))

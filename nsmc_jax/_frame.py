@@ -8,8 +8,8 @@ from jax.typing import ArrayLike
 
 from nsmc_jax._core.arrays import Node, as_real, epsilon, matmul, namespace, own_settings
 
-# Beyond this many dimensions, a fitted frame is diagonal.
-MOST_DENSE = 1024
+# The most dimensions in which a full matrix is fitted, and in which one is written out at all.
+MOST_DENSE, MOST_WRITTEN = 1024, 4096
 
 
 class Frame(Node):
@@ -43,7 +43,14 @@ class Frame(Node):
 
     def dense(self) -> jax.Array:
         """The matrix, written out even where it is diagonal or the identity."""
-        return self.matrix if is_dense(self) else jnp.diag(scales(self))  # type: ignore[return-value]
+        if self.matrix is not None and is_dense(self):
+            return self.matrix
+        if len(self.origin) > MOST_WRITTEN:
+            raise ValueError(
+                f"this needs a full matrix, which is limited to {MOST_WRITTEN} dimensions; beyond "
+                "that there are only the estimators, on a ball or a LevelSet with a gradient"
+            )
+        return jnp.diag(scales(self))
 
     @own_settings()
     def push(self, inner: "Frame") -> "Frame":
@@ -100,10 +107,10 @@ def scales(frame: Frame) -> jax.Array:
     return jnp.ones_like(frame.origin) if frame.matrix is None else frame.matrix
 
 
-def written_out(frame: Frame) -> Frame:
+def written_out(frame: Frame, dense: bool = False) -> Frame:
     """With the one form that frames of its size have where they must all look alike."""
-    small = len(frame.origin) <= MOST_DENSE
-    return frame.replace(matrix=frame.dense() if small or is_dense(frame) else scales(frame))
+    dense |= is_dense(frame) or len(frame.origin) <= MOST_DENSE
+    return frame.replace(matrix=frame.dense() if dense else scales(frame))
 
 
 def amplified(frame: Frame, errors: jax.Array) -> jax.Array:

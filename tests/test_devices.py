@@ -5,6 +5,7 @@ import re
 import socket
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import jax
@@ -15,6 +16,8 @@ from checks import KEY, assert_log, cube, simplex
 from jax.sharding import Mesh
 
 import nsmc_jax as nsmc
+from nsmc_jax._core.cpu import on_cpu
+from nsmc_jax._core.devices import at_home
 
 slow = pytest.mark.slow
 CUBE = cube(3)
@@ -152,3 +155,54 @@ def test_values_samples_and_frames_lower_for_cuda_and_tpu():
 def test_the_lowering_check_can_fail():
     with pytest.raises(AssertionError):
         assert_ready_for_accelerators(lambda x: x @ x, jnp.eye(2))
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("how", ["shard_map", "Auto", "Explicit"])
+def test_a_batch_of_bodies_across_devices(how):
+    kind = getattr(jax.sharding.AxisType, "Explicit" if how == "shard_map" else how)
+    mesh, spec = jax.make_mesh((4,), ("bodies",), axis_types=(kind,)), jax.P("bodies")
+    radii = jax.device_put(jnp.arange(1.0, 5), jax.NamedSharding(mesh, spec))
+
+    def area(r):
+        return nsmc.volume(KEY, nsmc.LevelSet(lambda x: x @ x - r**2, 2), num_samples=256).value
+
+    both = jax.vmap(jax.value_and_grad(area))
+    if how == "shard_map":
+        both = jax.shard_map(both, mesh=mesh, in_specs=spec, out_specs=spec)
+    values, slopes = jax.jit(both)(radii)
+    np.testing.assert_allclose(values, np.pi * np.arange(1, 5) ** 2, rtol=1e-3)
+    np.testing.assert_allclose(slopes, 2 * np.pi * np.arange(1, 5), rtol=1e-3)
+
+
+def test_work_stays_on_the_device_that_was_asked_for():
+    second, third = jax.devices()[1:3]
+    with jax.default_device(second):
+        found = nsmc.volume(KEY, nsmc.Ball(np.zeros(8), 1), num_samples=2**20)
+    assert found.value.devices() == {second}
+    put = nsmc.volume(KEY, jax.device_put(nsmc.Ball(np.zeros(8), 1), third), num_samples=2**20)
+    assert put.value.devices() == {third} and put.value == found.value
+
+
+def test_sizes_follow_the_arrays_and_not_the_default_backend(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert not on_cpu()
+    with at_home(jax.device_put(jnp.ones(2), jax.devices()[1]), None):
+        assert on_cpu()
+
+
+def test_worker_threads_trace_and_compile_nothing():
+    """Under other settings than the caller's, they would."""
+    threads = set()
+
+    def listen(event, seconds, **_):
+        threads.add(threading.current_thread() if "trace" in event else threading.main_thread())
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        with jax.enable_x64(True), jax.default_matmul_precision("float32"):
+            found = nsmc.volume(KEY, nsmc.Ball(np.zeros(8), 1), num_samples=2**20)
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    assert found.value.dtype == np.float64
+    assert threads == {threading.main_thread()}

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from checks import KEY, assert_log, assert_mean, failing, skew
 from scipy import stats
+from scipy.integrate import quad
 
 import nsmc_jax as nsmc
 from nsmc_jax._core.arrays import own_settings
@@ -138,3 +139,50 @@ def test_a_matrix_that_is_no_covariance_is_invalid():
             nsmc.Status.INVALID, nsmc.gaussian_probability, KEY, orthant(5), np.zeros(5), cov
         )
         assert np.isnan(estimate.value)
+
+
+@pytest.mark.parametrize("options", [{}, {"geometry": "general", "bound": 10}])
+def test_a_failure_set_needs_no_description(options):
+    body = nsmc.LevelSet(lambda u, level: level - u[0], 2, (3.0,), **options)
+    assert_log(nsmc.gaussian_probability(KEY, body), stats.norm.logsf(3), 0.01)
+    assert_log(nsmc.gaussian_probability(KEY, body, np.array([4.0, 0])), stats.norm.logsf(-1), 0.01)
+
+
+def test_a_bound_that_cuts_off_mass_is_reported():
+    body = nsmc.LevelSet(lambda u, level: level - u[0], 2, (3.0,), geometry="general", bound=3.5)
+    failing(nsmc.Status.REACHES_BOUND, nsmc.gaussian_probability, KEY, body)
+
+
+def test_parts_that_the_mean_cannot_see_count():
+    body = nsmc.LevelSet(lambda u: (u @ u - 1) * (4 - u @ u), 2)
+    truth = stats.chi2.cdf(1, 2) + stats.chi2.sf(4, 2)
+    assert_log(nsmc.gaussian_probability(KEY, body), math.log(truth), 0.001)
+
+
+@pytest.mark.parametrize(
+    ("cov", "reach"), [(np.ones((2, 2)), 1), (np.diag([0, 4.0]), 2**-0.5), (np.zeros((2, 2)), 40)]
+)
+def test_a_singular_covariance(cov, reach):
+    disc = nsmc.gaussian_probability(KEY, nsmc.Ball(np.zeros(2), 2**0.5), cov=cov)
+    assert_log(disc, math.log(2 * stats.norm.cdf(reach) - 1), 0.005)
+    below = nsmc.gaussian_probability(KEY, nsmc.Box([-np.inf, -np.inf], [1, 2]), cov=cov)
+    assert_log(below, stats.norm.logcdf(1) if cov.any() else 0, 0.005)
+
+
+def test_a_singular_covariance_has_no_slope_but_its_mean_has():
+    def probability(mean, cov):
+        return nsmc.gaussian_probability(KEY, nsmc.Box([-np.inf, -np.inf], [1, 2]), mean, cov).value
+
+    law = jnp.zeros(2), jnp.ones((2, 2))
+    np.testing.assert_allclose(jax.grad(probability)(*law), [-stats.norm.pdf(1), 0], atol=1e-4)
+    with pytest.warns(nsmc.EstimateWarning, match="no_slope"):
+        assert np.isnan(jax.grad(probability, 1)(*law)).all()
+
+
+def test_a_far_orthant_is_conditioned():
+    def density(z):
+        return stats.norm.pdf(z) * stats.norm.sf(2**0.5 * 5 - z) ** 12
+
+    body = nsmc.Box(np.full(12, 5.0), np.full(12, np.inf))
+    found = nsmc.gaussian_probability(KEY, body, cov=(1 + np.eye(12)) / 2)
+    assert_log(found, math.log(quad(density, 0, 20, points=[7, 9], epsabs=0)[0]), 0.002)

@@ -165,7 +165,9 @@ def test_annealed_on_a_hollow_cube():
 
 def sectors(s, radii, wide):
     """The paper's bodies: each quadrant is a sector of the smaller radius or of the larger."""
-    return jnp.where(wide[jnp.where(s[0] < 0, 2, 0) + jnp.where(s[1] < 0, 1, 0)] > 0, radii[1], radii[0])
+    return jnp.where(
+        wide[jnp.where(s[0] < 0, 2, 0) + jnp.where(s[1] < 0, 1, 0)] > 0, radii[1], radii[0]
+    )
 
 
 @pytest.mark.parametrize("wide", [[1, 1, 0, 0], [1, 0, 0, 0], [1, 0, 0, 1]])

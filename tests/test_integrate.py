@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import nsmc_jax as nsmc
-from nsmc_jax._measures.quadrature import _rule
+from nsmc_jax._measures.quadrature import gauss_rule
 
 slow = pytest.mark.slow
 BALL = nsmc.Ball(np.zeros(3), 1.0)
@@ -164,6 +164,6 @@ def test_centroid_and_covariance_of_a_simplex(n):
 
 @given(st.integers(1, 12), st.sampled_from([0, 1, 9, 999, 9999]))
 def test_rules_are_exact_to_their_degree(count, exponent):
-    nodes, weights, _ = _rule(count, exponent)
+    nodes, weights, _ = gauss_rule(count, exponent)
     degree = 2 * count - 1
     assert weights @ nodes**degree == pytest.approx((exponent + 1) / (exponent + 1 + degree))

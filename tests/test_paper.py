@@ -3,6 +3,7 @@
 import math
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from checks import KEY, assert_log, log_ball
@@ -12,6 +13,9 @@ from scipy import integrate, stats
 
 import nsmc_jax as nsmc
 from nsmc_jax import paper
+from nsmc_jax._core.arrays import own_settings
+from nsmc_jax._core.random import stream, words_of
+from nsmc_jax._methods.independent import n_sphere
 
 
 class UQuadratic(stats.rv_continuous):
@@ -116,3 +120,18 @@ def test_the_default_method(density):
 def test_bad_parameters_raise(make, name):
     with pytest.raises(ValueError, match=f"`{name}`"):
         make()
+
+
+def test_the_engine_computes_the_papers_estimator():
+    def level(x):
+        return jnp.abs(x - 0.1).sum() - 1
+
+    def cubic(x):
+        return 1 + x[0] * x[1] ** 2
+
+    body, frame = nsmc.LevelSet(level, 5), nsmc.Frame(np.zeros(5))
+    options = {"method": nsmc.Independent(), "frame": frame, "num_samples": 2048}
+    found = nsmc.volume(KEY, body, **options), nsmc.integrate(KEY, cubic, body, **options)
+    with own_settings():
+        plain = [n_sphere(stream(words_of(KEY)), level, 5, 1024, f) for f in (None, cubic)]
+    np.testing.assert_allclose([estimate.value for estimate in found], plain, rtol=2e-5)

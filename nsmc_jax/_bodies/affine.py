@@ -45,7 +45,7 @@ class Mapped(Shape):
     smooth = property(lambda self: self.base.smooth)
     width = property(lambda self: self.base.width)
     walled = property(lambda self: self.base.walled)
-    leveled = property(lambda self: self.base.leveled)  # type: ignore[assignment]
+    leveled = property(lambda self: self.base.leveled)
 
     def inside(self, x: jax.Array) -> jax.Array:
         chart = self.chart

@@ -44,7 +44,7 @@ class Implicit(Shape):
     def walled(self) -> bool:
         return self.smooth
 
-    leveled = walled  # type: ignore[assignment]
+    leveled = walled
 
     def walls(self, x: jax.Array) -> jax.Array:
         return self.level(x)[None]

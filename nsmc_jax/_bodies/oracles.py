@@ -92,7 +92,7 @@ class Oracle(Implicit):
         self.resolution, self.max_segments = body.resolution, body.max_segments
 
     dim = property(lambda self: self.fn.program.jaxpr.invars[0].aval.size)
-    continuous = property(lambda self: self.fn.output.dtype != bool)  # type: ignore[assignment]
+    continuous = property(lambda self: self.fn.output.dtype != bool)
     smooth = property(lambda self: self.fn.smooth)
 
     def level(self, x: jax.Array) -> jax.Array:

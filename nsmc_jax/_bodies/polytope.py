@@ -20,6 +20,8 @@ from nsmc_jax._status import Status, bits, flag
 if TYPE_CHECKING:
     from nsmc_jax._constraints import Reduced
 
+_LARGEST_BOX = 8192
+
 
 class Polytope(BuiltIn):
     """The points with A x <= b. The origin may lie anywhere, and `b` may hold +inf.
@@ -90,6 +92,8 @@ class Box(BuiltIn):
 
 @jax.jit
 def box_facets(lower: jax.Array, upper: jax.Array) -> "Facets":
+    if len(lower) > _LARGEST_BOX:
+        raise ValueError(f"a Box is measured as a polytope, in at most {_LARGEST_BOX} dimensions")
     eye = jnp.eye(len(lower))
     return Facets(jnp.vstack([eye, -eye]), jnp.concatenate([upper, -lower])).replace(boxed=True)
 

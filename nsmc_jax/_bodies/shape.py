@@ -55,7 +55,7 @@ class Shape(Node):
     geometry: Any = "convex"  # or "star", about the anchor, or "general"
     smooth: Any = True  # whether the segments can be differentiated
     formula = False  # whether a line takes a formula, and no search
-    leveled = False  # whether it is given by a smooth function, whose gradient is cheap
+    leveled: Any = False  # whether it is given by a smooth function, whose gradient is cheap
     anneal_below = 1 / 30  # the share of useful uniform directions at which annealing is cheaper
 
     @property

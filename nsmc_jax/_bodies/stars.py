@@ -129,7 +129,7 @@ class Star(Implicit):
     static = ("resolution", "max_segments")
     # Every step of the walk costs as much as a ray, and a particle takes many hundreds.
     anneal_below = 1 / 300
-    leveled = False  # type: ignore[assignment]
+    leveled = False
 
     def __init__(self, extent: Traced, resolution: int, max_segments: int) -> None:
         self.extent, self.resolution, self.max_segments = extent, resolution, max_segments

@@ -118,22 +118,28 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def _is_jax(leaf: Any) -> bool:
+    # The test for a JAX array is the slow one.
+    return not isinstance(leaf, np.ndarray | np.generic) and isinstance(leaf, jax.Array)
+
+
 def namespace(*trees: Any) -> Any:
     """`jax.numpy` if there is a JAX array among the leaves, and otherwise NumPy.
 
     Arithmetic written over it is traced under `jit`, and on the host needs no compiling.
     """
-    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+    return jnp if any(map(_is_jax, jax.tree.leaves(trees))) else np
 
 
 def narrowed(tree: T) -> T:
     """With NumPy's numbers, which widen as they like, in the working precision and in int32."""
 
+    kinds: dict[str, Any] = {"f": real(), "i": np.int32}
+
     def narrow(leaf: Any) -> Any:
-        if isinstance(leaf, jax.Array):
+        if _is_jax(leaf):
             return leaf
         array = np.asarray(leaf)
-        kinds: dict[str, Any] = {"f": real(), "i": np.int32}
         return array.astype(kinds.get(array.dtype.kind, array.dtype), copy=False)
 
     return jax.tree.map(narrow, tree)

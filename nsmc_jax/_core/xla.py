@@ -48,9 +48,10 @@ def start_compiling(fn: Callable[..., Any], level: int | None, static: Any, *arg
     return _compile(fn, level, static, structure, types, int(epoch()), store)
 
 
-def call(fn: Callable[..., Any], level: int | None, static: Any, *args: Any) -> Any:
-    """`fn(static, *args)`, compiled, as NumPy arrays."""
-    return on_host(start_compiling(fn, level, static, *args).result()(*args))
+@jax.jit
+def on_device(tree: Any) -> Any:
+    """Far quicker than `jax.device_put`, for many small arrays."""
+    return jax.tree.map(jax.numpy.copy, tree)
 
 
 def on_host(tree: Any) -> Any:

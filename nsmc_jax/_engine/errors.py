@@ -8,7 +8,7 @@ from nsmc_jax._core.arrays import epsilon, namespace
 from nsmc_jax._engine.problem import Budget, Problem
 from nsmc_jax._engine.summary import Summary
 from nsmc_jax._engine.survey import MOST_ROUNDING, Findings
-from nsmc_jax._status import Status, flag
+from nsmc_jax._status import Status, bits
 
 DEFAULT_RTOL = 0.01
 _TAIL = 25  # how many of the largest values the tail is fitted to
@@ -107,5 +107,5 @@ def judge(
     }
     flags = findings.flags | findings.systematic_flags() | summary.flags
     for status, found in faults.items():
-        flags |= flag(xp.any(found), status)
+        flags |= found.any() * bits(status)
     return Errors(spread, bias, shortfall, flags)

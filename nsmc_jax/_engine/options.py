@@ -16,7 +16,7 @@ import numpy as np
 from nsmc_jax._core.arrays import select
 from nsmc_jax._core.random import derive
 from nsmc_jax._engine.problem import Config, Problem
-from nsmc_jax._frame import Frame, written_out
+from nsmc_jax._frame import Frame, is_dense, written_out
 from nsmc_jax._lines.segments import WHOLE_LINE
 from nsmc_jax._measures.base import Line
 from nsmc_jax._methods.base import Layout, Tuning
@@ -51,7 +51,8 @@ class Options(NamedTuple):
         """One for each part."""
         frames = [[tuning.frame for tuning in tunings] for tunings in self.tunings]
         if len({str(jax.tree.map(jnp.shape, row)) for row in frames}) > 1:
-            frames = [list(map(written_out, row)) for row in frames]
+            dense = any(is_dense(frame) for row in frames for frame in row)
+            frames = [[written_out(frame, dense) for frame in row] for row in frames]
         return self._pick(frames.__getitem__)
 
     def lines(self, words: Any, units: Any) -> tuple[list[Line], Any, jax.Array, Any]:

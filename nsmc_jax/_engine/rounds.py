@@ -46,23 +46,26 @@ def start_method(config: Config, words: Any, problem: Problem, surveys: Any) -> 
     return tuple(method.start(mine, part, problem.measure, survey) for part, survey in pairs)
 
 
-class Rounds(NamedTuple):
+class Rounds:
     """The course of one run, over NumPy's arrays or traced ones."""
 
-    config: Config
-    problem: Problem
-    findings: Findings
-    budget: Budget
+    def __init__(
+        self, config: Config, problem: Problem, findings: Findings, budget: Budget
+    ) -> None:
+        self.config, self.problem, self.findings, self.budget = config, problem, findings, budget
+        self._xp, count = namespace(findings), len(config.options)
+        self._layouts = narrowed([config.layout(problem, i) for i in range(count)])
+        self._enough = min(part.shape.anneal_below for part in problem.parts)
 
     def first(self, tunings: tuple[Any, ...]) -> Round:
         """`tunings` holds each option's place, until `open` is given those that it starts with."""
-        option, zero = namespace(self.findings).argmax(self._called_for(np.False_)), np.int32(0)
+        option, zero = self._xp.argmax(self._called_for(np.False_)), np.int32(0)
         plan = Plan(option, tunings, self.findings.void, zero, zero)
         return narrowed(Round(plan, zero, zero, np.True_, np.zeros(len(tunings), bool)))
 
     def open(self, now: Round, start: Callable[[int, Any, Any], Any]) -> Round:
         """Size a first round. `start(i, wanted, old)` gives option i's first tunings if wanted."""
-        xp, budget, option = namespace(now), self.budget, now.plan.option
+        xp, budget, option = self._xp, self.budget, now.plan.option
         chosen = np.arange(len(now.tried)) == option
         wanted = chosen & ~now.tried
         tunings = tuple(start(i, wanted[i], old) for i, old in enumerate(now.plan.tunings))
@@ -88,7 +91,7 @@ class Rounds(NamedTuple):
 
     def review(self, done: Round, summary: Summary) -> tuple[Round, Errors]:
         """The next round, and the errors so far."""
-        xp, plan, (size, _) = namespace(summary), done.plan, self.sizes(done.plan.option)
+        xp, plan, (size, _) = self._xp, done.plan, self.sizes(done.plan.option)
         tunings, restart, unmixed = self._of(plan.option, lambda i: self._retune(i, plan, summary))
         paired = self._of(plan.option, lambda i: np.bool_(not self.config.options[i].method.fitted))
         errors = judge(self.problem, self.findings, self.budget, summary, paired)
@@ -117,15 +120,11 @@ class Rounds(NamedTuple):
 
     def sizes(self, option: Any) -> tuple[Any, Any]:
         """The units in a block, and the samples in a unit."""
-        layout = self._of(option, lambda i: narrowed(self.config.layout(self.problem, i)))
+        layout = self._of(option, self._layouts.__getitem__)
         return layout.units, layout.samples
 
     def _of(self, option: Any, value: Callable[[int], Any]) -> Any:
         return of_option(option, len(self.config.options), value)
-
-    @property
-    def _enough(self) -> float:
-        return min(part.shape.anneal_below for part in self.problem.parts)
 
     def _called_for(self, stalled: Any) -> Any:
         findings = self.findings
@@ -133,10 +132,10 @@ class Rounds(NamedTuple):
             *findings.shares, findings.endless, self._enough, self.budget.samples, stalled
         )
         calls = [call is None or call(evidence) for _, call in self.config.options]
-        return namespace(calls).array(calls)
+        return self._xp.array(calls)
 
     def _sample(self, plan: Plan, summary: Summary, errors: Errors) -> Sample:
-        xp, spread = namespace(summary), errors.spread
+        xp, spread = self._xp, errors.spread
         return Sample(
             units=summary.units,
             shortfall=errors.shortfall,
@@ -148,8 +147,8 @@ class Rounds(NamedTuple):
 
     def _limits(self, option: Any) -> Limits:
         """A fixed budget is rounded up to whole units, and a cap on a tolerance down."""
-        xp, budget, (_, samples) = namespace(self.budget, option), self.budget, self.sizes(option)
-        effort = self._of(option, lambda i: narrowed(self.config.options[i].method.effort))
+        xp, budget, (_, samples) = self._xp, self.budget, self.sizes(option)
+        effort = self._of(option, lambda i: self.config.options[i].method.effort)
         given = xp.where(budget.strict, budget.samples // samples, -(-budget.samples // samples))
         ours = xp.where(budget.strict, effort.most, effort.most // 16) // samples
         cap = xp.where(budget.samples > 0, xp.maximum(given, 1), ours)
@@ -162,10 +161,10 @@ class Rounds(NamedTuple):
         review, solid = self.config.options[i].method.review, ~plan.void
         inputs = zip(self.problem.parts, plan.tunings[i], summary.reports[i], strict=True)
         tunings, restarts, faults = zip(*(review(*each) for each in inputs), strict=True)
-        xp = namespace(summary)
+        xp = self._xp
         tunings = tuple(t._replace(trial=t.trial & solid[j]) for j, t in enumerate(tunings))
         restart, faults = (xp.array(restarts) & solid).any(), union(xp.array(faults) * solid)
-        return _with(plan.tunings, i, narrowed(tunings)), restart, faults
+        return _with(plan.tunings, i, tunings), restart, faults
 
 
 def _with(items: tuple[Any, ...], index: int, item: Any) -> tuple[Any, ...]:

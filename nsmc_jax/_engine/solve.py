@@ -12,6 +12,7 @@ from nsmc_jax._core.arrays import is_float, is_traced, matmul, narrowed, own_set
 from nsmc_jax._core.closures import refuse_derivative
 from nsmc_jax._core.cpu import quiet_blas
 from nsmc_jax._core.devices import at_home, is_staged, per_device
+from nsmc_jax._core.xla import on_device, on_host
 from nsmc_jax._engine.compiled import run_compiled
 from nsmc_jax._engine.host import run_on_host
 from nsmc_jax._engine.problem import Config, Problem
@@ -31,9 +32,12 @@ def _run(config: Config, progress: bool, problem: Problem, rest: Any) -> Result:
     problem, (words, frame, budget) = narrowed(problem), rest
     if is_staged((problem, rest)):
         return per_device(functools.partial(run_compiled, config), words, problem, frame, budget)
-    with at_home((problem, frame), config.mesh) as inputs, quiet_blas(problem.parts[0].shape.dim):
-        words, budget = jax.device_get((words, budget))
-        result = jax.device_put(run_on_host(config, words, *inputs, budget, progress))
+    with (
+        at_home((problem, frame), config.mesh) as (problem, frame),
+        quiet_blas(problem.parts[0].shape.dim),
+    ):
+        words, budget = on_host((words, budget))
+        result = on_device(run_on_host(config, words, problem, frame, budget, progress))
     warn_unless_ok(result.estimate.status, result.estimate)
     return result
 

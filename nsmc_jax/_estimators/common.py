@@ -15,10 +15,14 @@ from nsmc_jax._estimate import Estimate
 from nsmc_jax._frame import Frame
 from nsmc_jax._methods.choice import Option
 
+_MOST_DIMENSIONS = 2**18
+
 
 def prepare(key: Any, body: Any, frame: Any) -> tuple[Any, Shape, Frame | None]:
     """The arguments that every entry point takes, checked and in the working precision."""
     words, body = words_of(key), as_body("body", body)
+    if body.dim > _MOST_DIMENSIONS:
+        raise ValueError(f"`body` has {body.dim} dimensions; the limit is {_MOST_DIMENSIONS}")
     if frame is not None:
         if not isinstance(frame, Frame):
             raise TypeError(f"`frame` must be a Frame, not {type(frame).__name__}")

@@ -40,7 +40,8 @@ class Mass(NamedTuple):
     @classmethod
     def positive(cls, scale: Any, value: Any, fragile: Any, flags: Any, missed: Any = 0.0) -> Any:
         """From the scalars of a measure with one component."""
-        return cls(*map(jnp.atleast_1d, (scale, value, value, fragile, missed)), flags)
+        scale, value, fragile, missed = map(jnp.atleast_1d, (scale, value, fragile, missed))
+        return cls(scale, value, value, fragile, missed, flags)
 
 
 class Missing(NamedTuple):

@@ -88,7 +88,7 @@ class Gaussian(Measure):
     def _segments(self, shape: Shape, origin: jax.Array, line: Line) -> Segments:
         law, reach = self.normal.law, jnp.linalg.norm(origin) + math.sqrt(shape.dim) + _REACH
         lo, hi = line.window or (-reach, reach)
-        window = tuple(jnp.where(jnp.isinf(end), jnp.sign(end) * reach, end) for end in (lo, hi))
+        window = jnp.where(lo == -jnp.inf, -reach, lo), jnp.where(hi == jnp.inf, reach, hi)
         return clip(
             shape.segments(law.point(origin), law.vector(line.direction), window), line.window
         )

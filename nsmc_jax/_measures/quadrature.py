@@ -33,7 +33,7 @@ def default_nodes(rule: str, dim: int) -> int:
 
 
 @functools.cache
-def _rule(count: int, exponent: int) -> tuple[np.ndarray, ...]:
+def gauss_rule(count: int, exponent: int) -> tuple[np.ndarray, ...]:
     """Nodes, weights and barycentric weights for the density ∝ x^exponent on [0, 1]."""
     from scipy.linalg import eigh_tridiagonal
 
@@ -102,7 +102,7 @@ class Quadrature(Volume):
         """Points in [0, 1], the rule's weights, and the weights of its random correction."""
         jacobi = self.rule == "jacobi"
         nodes, weights, barycentric = (
-            jnp.asarray(x, real()) for x in _rule(self.nodes, jacobi * (n - 1))
+            jnp.asarray(x, real()) for x in gauss_rule(self.nodes, jacobi * (n - 1))
         )
         checks = ((jnp.arange(self._checks) + shift) / self._checks) ** (1 / n if jacobi else 1)
         gaps = checks[:, None] - nodes

@@ -94,7 +94,7 @@ def powers(found: Segments, n: int) -> tuple[jax.Array, ...]:
     return n * top, jnp.sum(hi - lo), jnp.sum(jnp.abs(hi) + jnp.abs(lo)), flags
 
 
-def rescale(lo: jax.Array, hi: jax.Array, flags: jax.Array) -> tuple[jax.Array, ...]:
+def rescale(lo: jax.Array, hi: jax.Array, flags: Any) -> tuple[jax.Array, ...]:
     """Finite ends in units of the farthest, the log of that unit, and the statuses."""
     endless = jnp.isinf(lo) | jnp.isinf(hi)
     lo, hi = jnp.where(endless, 0, lo), jnp.where(endless, 0, hi)

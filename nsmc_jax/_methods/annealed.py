@@ -20,7 +20,14 @@ from nsmc_jax._core.cpu import by_device
 from nsmc_jax._core.random import Steps, stream
 from nsmc_jax._measures.base import Measure, Survey
 from nsmc_jax._methods.base import Effort, Layout, Method, Rays, Tuning
-from nsmc_jax._methods.weights import AIM, TOO_SPREAD, bulk_variance, effective_variance, top_variance, variance_near
+from nsmc_jax._methods.weights import (
+    AIM,
+    TOO_SPREAD,
+    bulk_variance,
+    effective_variance,
+    top_variance,
+    variance_near,
+)
 from nsmc_jax._status import Status, flag
 from nsmc_jax._walks.base import Fit, Scene, Walk
 

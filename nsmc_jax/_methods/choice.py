@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from nsmc_jax._bodies.shape import Part
 from nsmc_jax._core.arrays import namespace
+from nsmc_jax._frame import MOST_WRITTEN
 from nsmc_jax._methods.annealed import Annealed, Annealing, SurrogateAnnealing
 from nsmc_jax._methods.base import Method
 from nsmc_jax._methods.independent import Independent, Uniform
@@ -17,7 +18,6 @@ from nsmc_jax._walks.sphere import SphereWalk
 
 _ALWAYS_EASY = 6  # dimensions up to which no body is worth annealing
 _GRADIENTS_PAY = 32  # dimensions beyond which a gradient is worth far more than a test of a point
-_MOST_SWEPT = 4096  # dimensions up to which a walk may hold a full frame
 _LEAST_USEFUL = 1000  # effective directions that a fixed budget should leave
 
 
@@ -70,13 +70,13 @@ def _options(asked: Any, parts: tuple[Part, ...], smooth: Option | None, walk: O
     if isinstance(asked, Independent):
         return (Option(Uniform(asked.sobol)),)
     if isinstance(asked, Annealed):
-        options = (*first, walk._replace(called_for=_bounded)) if n <= _MOST_SWEPT else first
+        options = (*first, walk._replace(called_for=_bounded)) if n <= MOST_WRITTEN else first
         return tuple(
             Option(x.method.with_stages(asked.stages), x.called_for) for x in options or (walk,)
         )
     if asked is not None:
         raise TypeError(f"`method` must be Independent(), Annealed() or None, not {asked!r}")
-    if n <= _ALWAYS_EASY or n > _MOST_SWEPT:
+    if n <= _ALWAYS_EASY or n > MOST_WRITTEN:
         return (*first, Option(Uniform(), _bounded if n <= _ALWAYS_EASY else _easy))
     return (*first, Option(Uniform(), _easy), walk)
 

@@ -1,28 +1,48 @@
-"""The estimator of Arun I. and Venkatapathi, "An algorithm for estimating volumes and other
-integrals in n dimensions":
-
-    directions   s, uniform on the sphere                   `Uniform.rays`, below
-    extents      R(s), where the ray along s leaves         `Shape.view`, `_lines/roots.py`
-    volume       vₙ · mean of R(s)ⁿ                         `_measures/volume.py`
-    integral     n vₙ · mean of ∫₀ᴿ f(ρ s) ρⁿ⁻¹ dρ          `_measures/quadrature.py`
-"""
+"""Uniform directions: the estimator of Arun I. and Murugesan Venkatapathi, "An algorithm for
+estimating volumes and other integrals in n dimensions"."""
 
 import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from nsmc_jax._bodies.shape import Part
-from nsmc_jax._core.arrays import power_of_two
+from nsmc_jax._core.arrays import log_ball_volume, power_of_two
 from nsmc_jax._core.cpu import by_device
 from nsmc_jax._core.random import draw_directions, stream, to_directions, to_normal, to_uniform
 from nsmc_jax._core.sobol import sobol
+from nsmc_jax._lines.roots import first_exit
 from nsmc_jax._measures.base import Measure
+from nsmc_jax._measures.quadrature import default_nodes, gauss_rule
 from nsmc_jax._methods.base import Effort, Layout, Method, Rays, Tuning
 
 _SOBOL_DIMS = 6
 _FEWEST_LINES, _MOST_LINES = 128, 256  # in a Sobol set; smaller ones gain nothing
 _FEWEST_UNITS = 64  # for the error bar
+
+
+def n_sphere(key: jax.Array, level: Callable, n: int, count: int, f: Callable | None = None) -> Any:
+    """The volume of `level(x) <= 0`, or the integral of `f` over it, as the paper has it.
+
+    This is the specification. The engine runs the same steps in blocks, in log space and in a
+    frame, and a test holds it to this function's result for the same directions.
+    """
+    directions = draw_directions(key, n, count)
+    directions = jnp.vstack([directions, -directions])
+    extents = jax.vmap(lambda s: first_exit(lambda t: level(t * s), True))(directions)
+    unit_ball = math.exp(log_ball_volume(n))
+    if f is None:
+        return unit_ball * jnp.mean(extents**n)
+
+    def along_ray(s: jax.Array, extent: jax.Array) -> jax.Array:
+        nodes, weights, _ = gauss_rule(default_nodes("legendre", n), 0)
+        radii = extent * nodes
+        return extent * weights @ (radii ** (n - 1) * jax.vmap(f)(jnp.outer(radii, s)))
+
+    return n * unit_ball * jnp.mean(jax.vmap(along_ray)(directions, extents))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -57,8 +77,8 @@ class Uniform(Method):
         pays = n <= _SOBOL_DIMS and lines >= _FEWEST_LINES
         lines = lines if (pays if self.sobol is None else self.sobol) else 1
         fits = by_device(power_of_two(2**17 / n, 512, 2048), 2**17)
-        fits = min(fits, 2 * wanted - 1, by_device(2**22, 2**27) / n)
-        return Layout(power_of_two(fits / lines, _FEWEST_UNITS, 2**17), lines, 2 * lines)
+        most = min(fits, 2 * wanted - 1, by_device(2**22, 2**27) / n)
+        return Layout(power_of_two(most / lines, _FEWEST_UNITS, 2**17), lines, 2 * lines)
 
 
 def shifted_sobol(words: jax.Array, dim: int, layout: Layout) -> jax.Array:

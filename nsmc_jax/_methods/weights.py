@@ -1,6 +1,5 @@
 """The spread of annealed log weights, by which a schedule is judged."""
 
-
 import jax
 import jax.numpy as jnp
 
@@ -36,7 +35,9 @@ def top_variance(values: jax.Array) -> jax.Array:
 def effective_variance(values: jax.Array) -> jax.Array:
     """That of normal values whose weights would have the same effective share."""
     weights = jnp.exp(values - values.max())
-    return jnp.nan_to_num(jnp.log(jnp.isfinite(values).sum() * (weights @ weights) / weights.sum() ** 2))
+    return jnp.nan_to_num(
+        jnp.log(jnp.isfinite(values).sum() * (weights @ weights) / weights.sum() ** 2)
+    )
 
 
 def _quantile(values: jax.Array, eighths: int) -> jax.Array:

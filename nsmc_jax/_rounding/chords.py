@@ -38,7 +38,8 @@ def round_by_chords(
     `view` gives a frame's segments as a function of the direction. The origin moves only for a
     convex body, for which the caller passes `inside`, the test of a point.
     """
-    n, flags, oblique = len(start.origin), bits(), jnp.bool_(True)
+    n, oblique = len(start.origin), jnp.bool_(True)
+    flags: Any = bits()
     if not is_dense(start) and n > (_ALWAYS_DENSE if smooth else MOST_DENSE):
         start = start.replace(matrix=scales(start))
         start, flags, oblique = _climb(words, view, inside, smooth, start, 128, oblique)
@@ -77,7 +78,7 @@ def _climb(
         size, bound = jnp.exp(mean), mean + frame.log_det() / n
         spread = jnp.sqrt(jnp.mean((logs - mean) ** 2))
         gain = bound - state.bound - 2 * spread / count**0.5
-        best = frame.replace(matrix=frame.matrix * jnp.where(jnp.isfinite(size), size, 1))
+        best = frame.push(Frame(jnp.zeros(n), jnp.full(n, jnp.where(jnp.isfinite(size), size, 1))))
         done = ~(gain > 0.002 / n) | (n * spread < 0.01)
         done |= has(flags, Status.BAD_CENTER, Status.INVALID)
 
@@ -115,7 +116,7 @@ def _climb(
         _State(start, jnp.array(-jnp.inf), start, zero, zero, ~wanted, jnp.bool_(False)),
     )
     # Rays miss the axis of a cylinder, but the frame never stops growing along it.
-    endless = ~end.done | (jnp.square(end.best.matrix).max() == jnp.inf)
+    endless = ~end.done | (jnp.square(scales(end.best)).max() == jnp.inf)
     return end.best, end.flags | flag(endless, Status.UNBOUNDED), end.oblique
 
 

@@ -31,7 +31,9 @@ class Flow(NamedTuple):
     def carry(self, y: jax.Array, to: "Flow") -> tuple[jax.Array, jax.Array]:
         """Where `y` is once the flow has become `to`, and the log Jacobian."""
         change = to.stretch - self.stretch
-        return to.shift[:, None] + jnp.exp(change)[:, None] * (y - self.shift[:, None]), change.sum()
+        return to.shift[:, None] + jnp.exp(change)[:, None] * (
+            y - self.shift[:, None]
+        ), change.sum()
 
     def meets_cliff(self, to: "Flow", y: jax.Array, log_density: Callable[[Any], Any]) -> jax.Array:
         """Whether particles that have arrived at `y` might have come from beyond one."""

@@ -33,16 +33,16 @@ class GradientWalk(Walk):
         self.surrogate, self.path, self.spacing, self.faults = surrogate, path, spacing, faults
 
     @classmethod
-    def fit(
-        cls, words: Any, surrogate: Surrogate, survey: Survey, most_leaps: float = 1e3
-    ) -> Any:
+    def fit(cls, words: Any, surrogate: Surrogate, survey: Survey, most_leaps: float = 1e3) -> Any:
         """As a `Fit`. To need too many leaps is a fault."""
         n, wanted = len(survey.frame.origin), survey.flags == 0
         dense = surrogate.flows and n <= _MOST_DENSE
         count = 512 if dense and n > 40 else 256 if n <= 512 else 64
         knots = 256 if n * (n if dense else 1) <= 4096 else 128
         stride = Stride(
-            jnp.full((), min(0.8, 1.5 * n**-0.25)), jnp.eye(n) if dense else jnp.ones(n)
+            jnp.full((), min(0.8, 1.5 * n**-0.25)),
+            jnp.eye(n) if dense else jnp.ones(n),
+            jnp.ones(()),
         )
         first = jax.random.normal(stream(words), (n, count))
 
@@ -66,7 +66,9 @@ class GradientWalk(Walk):
         deviation = 0.8 / jnp.abs(slopes).mean(where=jnp.isfinite(slopes))
         spacing = jnp.nan_to_num(jnp.minimum(_SPAN * deviation, _WIDEST), nan=1 / n) / _NODES
         lost = (
-            (pilot.settled == 0) | ~(stride.step * most_leaps > 1.4) | ~jnp.isfinite(frame.origin).all()
+            (pilot.settled == 0)
+            | ~(stride.step * most_leaps > 1.4)
+            | ~jnp.isfinite(frame.origin).all()
         )
         faults = surrogate.faults(first, pilot.swarm.y) | flag(lost, Status.NOT_MIXED)
         frame = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 1), frame)
@@ -76,7 +78,9 @@ class GradientWalk(Walk):
     def begin(self, key: jax.Array, dim: int, count: int) -> Swarm:
         return Swarm.at(self.surrogate, jax.random.normal(key, (dim, count)))
 
-    def advance(self, scene: Scene, points: Swarm, progress: Any, following: Any, first: Any) -> Any:
+    def advance(
+        self, scene: Scene, points: Swarm, progress: Any, following: Any, first: Any
+    ) -> Any:
         (old, flow, *_), (new, to, *_) = self.path.at(progress), self.path.at(following)
         before, gain = old.log_weight(points.terms), 0.0
         if self.surrogate.flows:

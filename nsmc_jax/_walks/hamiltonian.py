@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._core.arrays import epsilon
+from nsmc_jax._core.arrays import epsilon, select
 from nsmc_jax._core.random import to_normal
 from nsmc_jax._surrogates.base import Stage, Surrogate, Terms
 
 # A trajectory is about a quarter of an orbit, in which a normal particle forgets its start.
-_TRAJECTORY, MOST_LEAPS = 1.4, 48
-_LONGEST_STEP, _ACCEPTED = 1.0, 0.75
+_TRAJECTORY, _MOST_LEAPS = 1.4, 48
+_LONGEST_STEP, _ACCEPTED = 1.0, 0.8
 
 
 class Swarm(NamedTuple):
@@ -28,9 +28,12 @@ class Stride(NamedTuple):
 
     step: jax.Array
     shape: jax.Array
+    reach: jax.Array  # the particles' typical deviation there: 1 if they are normal, else more
 
     def leaps(self) -> jax.Array:
-        return jnp.clip(jnp.round(_TRAJECTORY / self.step), 1, MOST_LEAPS).astype(jnp.int32)
+        return jnp.clip(jnp.round(_TRAJECTORY * self.reach / self.step), 1, _MOST_LEAPS).astype(
+            jnp.int32
+        )
 
     def displacement(self, force: jax.Array) -> jax.Array:
         """The displacement that one force asks for."""
@@ -47,14 +50,16 @@ class Stride(NamedTuple):
         y, force = (x - x.mean(axis=1, keepdims=True) for x in (y, force))
         spread, pull = jnp.linalg.norm(y, axis=1), jnp.linalg.norm(force, axis=1)
         if self.shape.ndim == 1:
-            shape = jnp.sqrt(spread / pull)
+            shape, widths = jnp.sqrt(spread / pull), jnp.sqrt(spread * pull)
         else:
             unit, ridge = y / spread[:, None], 30 * epsilon() * jnp.eye(len(y))
             root = spread[:, None] * jnp.linalg.cholesky(unit @ unit.T + ridge)
             values, vectors = jnp.linalg.eigh((root.T @ force) @ (root.T @ force).T)
-            shape = root @ vectors * jnp.maximum(values, 10 * epsilon() * values[-1]) ** -0.25
+            widths = jnp.maximum(values, 10 * epsilon() * values[-1]) ** 0.25
+            shape = root @ vectors / widths
         sound = jnp.isfinite(shape).all() & (spread > 0).all()
-        return self._replace(shape=jnp.where(sound, shape, self.shape))
+        reach = jnp.clip(widths.mean() / y.shape[1] ** 0.5, 1, 8)
+        return select(sound, self._replace(shape=shape, reach=reach), self)
 
 
 def log_density(surrogate: Surrogate, stage: Stage, y: jax.Array) -> jax.Array:

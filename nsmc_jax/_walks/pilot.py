@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from nsmc_jax._core.arrays import select, stacked
-from nsmc_jax._walks.flow import Flow, deviation
 from nsmc_jax._core.random import Steps, stream
 from nsmc_jax._surrogates.base import Stage, Surrogate, quantiles
+from nsmc_jax._walks.flow import Flow, deviation
 from nsmc_jax._walks.hamiltonian import Stride, Swarm, force_at, leap, log_density
 
 _KEPT = 0.6  # the effective share of the particles that a change of stage must leave
@@ -41,7 +41,9 @@ class Path(NamedTuple):
         index = jnp.sum((marks < mark) & (np.arange(len(marks)) < self.last)).clip(1)
         before, after = self.knot(index - 1), self.knot(index)
         back = jnp.where(progress < 1, (after.mark - mark) / (after.mark - before.mark), 0)
-        return Knot(*jax.tree.map(lambda a, b: b + back * (a - b), before[:3], after[:3]), after.stride)
+        return Knot(
+            *jax.tree.map(lambda a, b: b + back * (a - b), before[:3], after[:3]), after.stride
+        )
 
 
 class Pilot(NamedTuple):
@@ -65,7 +67,9 @@ def fly(words: Any, surrogate: Surrogate, y: jax.Array, stride: Stride, knots: i
         stage = select(there, old, jax.tree.map(lambda x, change: x + share * change, old, heading))
         # The lure's share must end on 1 exactly, for that is what the rays are finished against.
         stage = stage._replace(share=jnp.where(stage.share > 1 - 1e-6, 1, stage.share))
-        gains = jnp.where(stage.log_weight(swarm.terms) > -jnp.inf, jnp.where(there, 0, gains), -jnp.inf)
+        gains = jnp.where(
+            stage.log_weight(swarm.terms) > -jnp.inf, jnp.where(there, 0, gains), -jnp.inf
+        )
 
         ends, before = stacked([old, stage][not surrogate.flows :]), swarm.y
         forces = jax.vmap(lambda end: force_at(surrogate, end, before))(ends)
@@ -81,7 +85,9 @@ def fly(words: Any, surrogate: Surrogate, y: jax.Array, stride: Stride, knots: i
         if surrogate.flows:
             to, left = flow.followed(before, gains, forces, stride)
             between = jax.tree.map(jnp.mean, ends)
-            cliff = flow.meets_cliff(to, swarm.y, functools.partial(log_density, surrogate, between))
+            cliff = flow.meets_cliff(
+                to, swarm.y, functools.partial(log_density, surrogate, between)
+            )
             flow, length = select(cliff | there, (flow, length), (to, left))
         new = ~there | (path.last == 0)
         knot = Knot(stage, flow, mark + new * (length + 1e-3), stride)

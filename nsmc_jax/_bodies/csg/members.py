@@ -29,7 +29,7 @@ class Group(Shape):
     width = property(lambda self: sum(map(line_width, self.members)))
     smooth = property(lambda self: all(member.smooth for member in self.members))
     walled = property(lambda self: all(member.walled for member in self.members))
-    leveled = property(lambda self: any(x.leveled for x in self.members))  # type: ignore[assignment]
+    leveled = property(lambda self: any(x.leveled for x in self.members))
 
 
 def lasting_faults(members: Iterable[Shape]) -> Any:

@@ -44,7 +44,7 @@ class Piece(Shape):
     width = property(lambda self: self.base.width + sum(map(line_width, self._cuts)))
     smooth = property(lambda self: all(shape.smooth for shape in (self.base, *self._cuts)))
     walled = property(lambda self: all(shape.walled for shape in (self.base, *self._cuts)))
-    leveled = property(lambda self: self.base.leveled)  # type: ignore[assignment]
+    leveled = property(lambda self: self.base.leveled)
     _cuts = property(lambda self: self.holes + self.counted)
 
     def inside(self, x: jax.Array) -> jax.Array:

@@ -1,22 +1,22 @@
-"""How often the error bar covers the truth, with no options, over 100 seeds on each body."""
+"""How often the error bar covers the truth, with no options, over 100 seeds on each problem."""
 
 import argparse
+import functools
 import math
 import warnings
-from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from bodies import Case, birkhoff10, cube, polygons, product, rotation, simplex
 from common import print_device, print_table
+from function_cases import FUNCTIONS, Problem, log_lp_ball
 
 import nsmc_jax as nsmc
 from nsmc_jax._core.arrays import log_ball_volume
 
-
-def log_lp_ball(n: int, p: float) -> float:
-    return n * (math.log(2) + math.lgamma(1 + 1 / p)) - math.lgamma(1 + n / p)
+CALIBRATED = ["l1 ball, 40-D", "l4 ball, 100-D", "Bent ball, 30-D", "Peak, 10-D", "Two peaks, 10-D"]
+CALIBRATED += ["Student tail, 10-D", "Half-space, 100-D", "Parabola, 100-D", "Orthant, 20-D"]
 
 
 def torus(x: jax.Array) -> jax.Array:
@@ -61,30 +61,40 @@ def bodies() -> dict[str, tuple[nsmc.Body, float]]:
     }
 
 
-def rows(seeds: int) -> Iterator[list[object]]:
-    for name, (body, truth) in bodies().items():
-        runs = [nsmc.volume(jax.random.key(seed), body) for seed in range(seeds)]
-        runs = [run for run in runs if run.ok]
-        errors = np.array([run.rel_stderr for run in runs])
-        scores = np.abs(np.array([run.log_value for run in runs], float) - truth) / errors
-        covered = [low <= truth <= high for low, high in (run.log_interval() for run in runs)]
-        yield [
-            name,
-            body.dim,
-            f"{len(runs)}/{seeds}",
-            f"{100 * np.median(errors):.2g}%",
-            f"{np.mean(covered):.0%}",
-            f"{scores.max(initial=0):.1f}",
-        ]
+def problems() -> dict[str, Problem]:
+    volumes = {
+        name: Problem(body.dim, functools.partial(nsmc.volume, body=body), truth)
+        for name, (body, truth) in bodies().items()
+    }
+    return volumes | {name: FUNCTIONS[name] for name in CALIBRATED}
+
+
+def row(name: str, seeds: int) -> list[object]:
+    problem = problems()[name]
+    with warnings.catch_warnings(action="ignore", category=nsmc.EstimateWarning):
+        runs = [problem.run(jax.random.key(seed)) for seed in range(seeds)]
+    runs, truth = [run for run in runs if run.ok], problem.log_truth
+    errors = np.array([run.rel_stderr for run in runs])
+    scores = np.abs(np.array([run.log_value for run in runs], float) - truth) / errors
+    covered = [low <= truth <= high for low, high in (run.log_interval() for run in runs)]
+    return [
+        name,
+        problem.dim,
+        f"{len(runs)}/{seeds}",
+        f"{100 * np.median(errors):.2g}%",
+        f"{np.mean(covered):.0%}",
+        f"{scores.max(initial=0):.1f}",
+    ]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help="the rows to run; by default all")
     parser.add_argument("--seeds", type=int, default=100)
-    warnings.simplefilter("ignore", nsmc.EstimateWarning)
+    options = parser.parse_args()
     print_device()
-    header = ["Body", "n", "Ok", "Median error bar", "95% interval covers", "Worst miss, in σ"]
-    print_table(header, rows(parser.parse_args().seeds))
+    header = ["Problem", "n", "Ok", "Median error bar", "95% interval covers", "Worst miss, in σ"]
+    print_table(header, (row(name, options.seeds) for name in options.names or problems()))
 
 
 if __name__ == "__main__":

@@ -1,13 +1,17 @@
 """Timing, isolation and tables, shared by the benchmarks."""
 
 import contextlib
+import io
 import multiprocessing
 import os
 import platform
 import re
 import resource
 import statistics
+import subprocess
 import sys
+import tarfile
+import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
@@ -18,6 +22,7 @@ import numpy as np
 
 ROOT = Path(__file__).parents[1]
 IMAGES = ROOT / "docs" / "images"
+RELEASE = "1cae744"  # version 0.1.0
 
 
 class Cost(NamedTuple):
@@ -108,6 +113,19 @@ def isolated(
             return pool.apply_async(fn, args).get(timeout)
         except multiprocessing.TimeoutError:
             return None
+
+
+@contextlib.contextmanager
+def release(commit: str = RELEASE) -> Iterator[None]:
+    """Processes that are started inside import the package as it was at `commit`."""
+    archive = subprocess.check_output(["git", "archive", commit, "nsmc_jax"], cwd=ROOT)
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
+        tar.extractall(folder, filter="data")
+        sys.path.insert(0, folder)
+        try:
+            yield
+        finally:
+            sys.path.remove(folder)
 
 
 def _device() -> str:

@@ -56,7 +56,8 @@ _MESSAGES = {
     "every dimension.",
     Status.BAD_CENTER: "The centre is not strictly inside the body. Pass a `center` that is, "
     "or use geometry='general'.",
-    Status.UNBOUNDED: "The body is unbounded. Add the missing constraints.",
+    Status.UNBOUNDED: "The body is unbounded, or an integral over it diverges. Add the missing "
+    "constraints.",
     Status.NOT_STAR: "The body is not star-shaped about its centre. Move `center`, or use "
     "geometry='general' with a `bound`.",
     Status.PRECISION: "Floating-point precision does not suffice for this body or tolerance. "
@@ -71,7 +72,7 @@ _MESSAGES = {
     Status.INTERRUPTED: "The run was interrupted; this is the estimate so far. Run again to "
     "finish it.",
     Status.NO_HITS: "No ray found any mass: the result is zero or too rare to find. Raise "
-    "`num_samples`, or move the origin towards the mass.",
+    "`num_samples`, move the origin towards the mass, or give a narrow peak with log=True.",
     Status.QUADRATURE: "The quadrature along the rays does not resolve the integrand. Raise "
     "`nodes`, or shrink the body to where the integrand matters.",
     Status.NOT_MIXED: "The annealed particles did not mix, so the estimate is probably low. "

@@ -1,5 +1,6 @@
 """Programs that the command line keeps on disk."""
 
+import functools
 import os
 from concurrent.futures import ThreadPoolExecutor
 
@@ -10,10 +11,14 @@ import pytest
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 from nsmc_jax._cli import cache
-from nsmc_jax._core.xla import tuned_jit
+from nsmc_jax._core import xla
 
 pytestmark = pytest.mark.core
 as_root = pytest.mark.skipif(os.geteuid() != 0, reason="only root can give a file away")
+
+
+def compiled(fn):
+    return lambda static, *args: xla.start_compiling(fn, 0, static, *args).result()(*args)
 
 
 @pytest.fixture
@@ -33,7 +38,7 @@ def launch(traces):
         def call(eye):
             return program(factor, {name: 4 * eye(size)})["inverse"]
 
-        program = tuned_jit(scaled_inverse, level=0, static=(0,))
+        program = compiled(scaled_inverse)
         with cache.saving_programs(folder), ThreadPoolExecutor(2) as pool:
             results = [*pool.map(call, [np.eye] * threads), call(jnp.eye), call(np.eye)]
         for found in results:
@@ -93,7 +98,7 @@ def test_what_jax_has_cached_does_not_spoil_an_entry(tmp_path):
         "jax_persistent_cache_min_compile_time_secs": 0,
     }
     before = {name: jax.config.values[name] for name in settings}
-    program = tuned_jit(lambda x: jnp.linalg.inv(x).sum(), level=0, static=())
+    program = functools.partial(compiled(lambda _, x: jnp.linalg.inv(x).sum()), None)
     try:
         for name, value in settings.items():
             jax.config.update(name, value)

@@ -11,6 +11,7 @@ import hashlib
 import os
 import pickle
 import platform
+import re
 import stat
 import threading
 from collections.abc import Iterator
@@ -77,7 +78,9 @@ def _program(folder: Path, loaded: dict, fn: Any, static: tuple, options: dict, 
     leaves, tree = jax.tree.flatten((tuple(x for i, x in enumerate(args) if i not in static), {}))
     types = [jax.typeof(leaf) for leaf in leaves], jax.config.read("jax_enable_x64")
     key = fn.__module__, fn.__qualname__, {i: args[i] for i in static}, tree, types, options
-    path = folder / hashlib.sha256(repr((key, _setting())).encode()).hexdigest()
+    # The library's functions are known by their names, for their addresses change.
+    text = re.sub(r" at 0x[0-9a-f]+", "", repr((key, _setting())))
+    path = folder / hashlib.sha256(text.encode()).hexdigest()
     with _LOCKS.setdefault(path, threading.Lock()):
         loaded[path] = loaded.get(path) or _load(path, tree)
         if loaded[path] is None:

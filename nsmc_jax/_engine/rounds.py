@@ -55,6 +55,7 @@ class Rounds:
         self.config, self.problem, self.findings, self.budget = config, problem, findings, budget
         self._xp, count = namespace(findings), len(config.options)
         self._layouts = narrowed([config.layout(problem, i) for i in range(count)])
+        self._plain = np.array([not option.method.fitted for option in config.options])
         self._enough = min(part.shape.anneal_below for part in problem.parts)
 
     def first(self, tunings: tuple[Any, ...]) -> Round:
@@ -93,7 +94,7 @@ class Rounds:
         """The next round, and the errors so far."""
         xp, plan, (size, _) = self._xp, done.plan, self.sizes(done.plan.option)
         tunings, restart, unmixed = self._of(plan.option, lambda i: self._retune(i, plan, summary))
-        paired = self._of(plan.option, lambda i: np.bool_(not self.config.options[i].method.fitted))
+        paired = self._of(plan.option, self._plain.__getitem__)
         errors = judge(self.problem, self.findings, self.budget, summary, paired)
         errors = errors._replace(flags=errors.flags | unmixed)
         limits = self._limits(plan.option)
@@ -101,7 +102,8 @@ class Rounds:
 
         hopeless = (self.findings.flags != 0) | has(errors.flags, *_HOPELESS)
         restart &= ~hopeless
-        others = self._called_for(np.True_) & ~done.tried
+        # Uniform lines that were given up for a walk are better than one that does not mix.
+        others = self._called_for(np.True_) & (~done.tried | (self._plain & (unmixed != 0)))
         switch = (
             (decision.stalled | has(errors.flags, *_BEATEN)) & others.any() & ~hopeless & ~restart
         )
@@ -127,10 +129,8 @@ class Rounds:
         return of_option(option, len(self.config.options), value)
 
     def _called_for(self, stalled: Any) -> Any:
-        findings = self.findings
-        evidence = Evidence(
-            *findings.shares, findings.endless, self._enough, self.budget.samples, stalled
-        )
+        (useful, hits, even), endless = self.findings.shares, self.findings.endless
+        evidence = Evidence(useful, hits, even, endless, self._enough, self.budget.samples, stalled)
         calls = [call is None or call(evidence) for _, call in self.config.options]
         return self._xp.array(calls)
 

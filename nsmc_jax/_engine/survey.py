@@ -70,7 +70,7 @@ def _unresolved(survey: Survey) -> Any:
 def _shares(survey: Survey) -> Any:
     xp, sizes = namespace(survey), survey.sizes
     hit = abs(survey.logs) < np.inf
-    even = 1 if sizes is None else _effective_share(sizes, ~xp.isnan(sizes))
+    even = 1 if sizes is None else _effective_share(sizes, abs(sizes) < np.inf)
     return xp.array([_effective_share(survey.logs, hit), hit.mean(), even])
 
 

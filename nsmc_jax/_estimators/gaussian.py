@@ -46,6 +46,7 @@ def gaussian_probability(
         raise ValueError(f"`body` has {body.dim} dimensions in {n}, so its probability is 0")
     mean = as_real("mean", np.zeros(n) if mean is None else mean, n)
     normal = Normal.of(mean, None if cov is None else as_real("cov", cov, n, n))
+    options: tuple[Option, ...]
     if method is None and (facets := Conditioned.suited(shape)) is not None:
         problem, options = Problem.of(facets, Conditioned(normal)), (Option(Cube()),)
     else:

@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._bodies.shape import Part
+from nsmc_jax._bodies.polytope import for_any_frame
+from nsmc_jax._bodies.shape import Part, Shape
 from nsmc_jax._core.arrays import epsilon, matmul, real
 from nsmc_jax._core.closures import Traced
 from nsmc_jax._core.random import stream
@@ -77,6 +78,10 @@ class Quadrature(Volume):
             return found[:, 0] if found.shape[1] == 1 else jax.nn.logsumexp(found, axis=1)
         return jnp.log(jnp.abs(found).sum(axis=1))
 
+    def split(self, shape: Shape) -> tuple[Part, ...]:
+        """An unbounded part that is not convex has no inside point for its rays to start from."""
+        return tuple(x if x.shape.geometry == "convex" else for_any_frame(x) for x in shape.parts())
+
     def light(self, part: Part) -> bool:
         return False
 
@@ -89,7 +94,7 @@ class Quadrature(Volume):
         near, far = (jnp.take_along_axis(x, longest, axis=1) for x in (near, far))
         shares = 0.999 * jax.random.uniform(stream(words, 1), far.shape) ** (1 / n)
         sizes = self.log_sizes(part, frame.point((near + shares * (far - near)) * directions))
-        sizes = jnp.where((far > near)[:, 0], sizes, jnp.nan)
+        sizes = jnp.where((far > near)[:, 0], sizes, -jnp.inf)
         endless = (found.flags == ENDLESS) | (jnp.isinf(far).any() & (found.flags == 0))
         return found._replace(
             flags=jnp.where(endless, 0, found.flags),

@@ -72,9 +72,6 @@ class Annealing(Method):
     effort = Effort(2**9, 2**10, 2**20)
     fitted = True
 
-    def with_stages(self, stages: int | None) -> "Annealing":
-        return dataclasses.replace(self, stages=stages)
-
     def layout(self, part: Part, num_samples: int | None) -> Layout:
         most = by_device(256 if part.shape.width <= 512 else 128, 4096)
         return Layout(power_of_two(2 * (num_samples or most) - 1, 128, most), 4, 1)

@@ -4,6 +4,7 @@ A run has a few options, each a method and the evidence that calls for it. It st
 that is called for. If that one stalls, it goes on to another that is.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -26,7 +27,7 @@ class Evidence(NamedTuple):
 
     useful: Any  # of the uniform directions that hit, those that count
     hits: Any  # of the directions, those that meet any mass
-    even: Any  # of points in the body, those that count for the integrand
+    even: Any  # of points in the body where the integrand is not 0, those that count
     endless: Any  # whether the body is unbounded
     enough: float  # the `useful` share below which annealing is cheaper for this kind of body
     samples: Any  # the caller's `num_samples`, or 0
@@ -70,10 +71,10 @@ def _options(asked: Any, parts: tuple[Part, ...], smooth: Option | None, walk: O
     if isinstance(asked, Independent):
         return (Option(Uniform(asked.sobol)),)
     if isinstance(asked, Annealed):
-        options = (*first, walk._replace(called_for=_bounded)) if n <= MOST_WRITTEN else first
-        return tuple(
-            Option(x.method.with_stages(asked.stages), x.called_for) for x in options or (walk,)
-        )
+        last = () if first and n > MOST_WRITTEN else (walk._replace(called_for=_bounded),)
+        methods: Any = [option.method for option in first + last]
+        fixed = [dataclasses.replace(method, stages=asked.stages) for method in methods]
+        return tuple(map(Option, fixed, [option.called_for for option in first + last]))
     if asked is not None:
         raise TypeError(f"`method` must be Independent(), Annealed() or None, not {asked!r}")
     if n <= _ALWAYS_EASY or n > MOST_WRITTEN:
@@ -127,7 +128,9 @@ def _uneven(evidence: Evidence) -> Any:
 
 
 def _peaked(evidence: Evidence) -> Any:
-    return evidence.stalled | evidence.endless | (evidence.even < 1 / 100)
+    """An integrand that is even wherever it is not 0 has no slope that would cure a stall."""
+    uneven = (evidence.even < 1 / 100) | (evidence.stalled & (evidence.even < 1 / 2))
+    return uneven | evidence.endless
 
 
 def _peaked_or_hard(evidence: Evidence) -> Any:

@@ -72,9 +72,8 @@ class Peak(_Walled):
         self.lower, self.upper = shape.bounds()
         endless = survey.endless
         rim = survey.frame.point(survey.rim)
-        self.origin = jnp.where(
-            endless, 0 if shape.formula else shape.anchor(), survey.found.frame.origin
-        )
+        # Fitting a frame to an unbounded body runs off to infinity, unless the origin is a star's.
+        self.origin = jnp.where(endless & (shape.geometry != "star"), 0, survey.found.frame.origin)
         reach = jnp.sqrt(jnp.nanmean((rim - self.origin) ** 2, axis=0))
         known = ~endless & (reach > 0)
         room = jnp.minimum(self.origin - self.lower, self.upper - self.origin)

@@ -82,7 +82,7 @@ class GradientWalk(Walk):
         self, scene: Scene, points: Swarm, progress: Any, following: Any, first: Any
     ) -> Any:
         (old, flow, *_), (new, to, *_) = self.path.at(progress), self.path.at(following)
-        before, gain = old.log_weight(points.terms), 0.0
+        before, gain = old.log_weight(points.terms), jnp.zeros(())
         if self.surrogate.flows:
             y, log_jacobian = flow.carry(points.y, to)
             gain = log_jacobian - jnp.sum((y - points.y) * (y + points.y), axis=0) / 2

@@ -41,9 +41,8 @@ class Path(NamedTuple):
         index = jnp.sum((marks < mark) & (np.arange(len(marks)) < self.last)).clip(1)
         before, after = self.knot(index - 1), self.knot(index)
         back = jnp.where(progress < 1, (after.mark - mark) / (after.mark - before.mark), 0)
-        return Knot(
-            *jax.tree.map(lambda a, b: b + back * (a - b), before[:3], after[:3]), after.stride
-        )
+        between = jax.tree.map(lambda a, b: b + back * (a - b), before[:3], after[:3])
+        return Knot._make([*between, after.stride])
 
 
 class Pilot(NamedTuple):

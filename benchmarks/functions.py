@@ -1,0 +1,130 @@
+"""The cost of level sets, peaks and rare events on one core, each beside its peer.
+
+A side runs 30 seeds, or as many from 8 up as fit in a minute.
+"""
+
+import argparse
+import contextlib
+import math
+import statistics
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from common import Cost, isolated, peak_megabytes, print_device, print_table, release, timed, warm
+from function_cases import FUNCTIONS
+
+RTOL, SEEDS, FEWEST, PATIENCE = 0.025, 30, 8, 60
+
+
+def cost(estimate: Callable[[int], Any], name: str) -> tuple[Cost, int]:
+    estimate(SEEDS)
+    runs: list[tuple[float, float]] = []
+    while len(runs) < FEWEST or (len(runs) < SEEDS and sum(t for _, t in runs) < PATIENCE):
+        runs.append(warm(lambda seed: float(estimate(seed)), len(runs)))
+    return Cost.of(runs, FUNCTIONS[name].log_truth), len(runs)
+
+
+def ours(name: str) -> tuple[Cost, int]:
+    return cost(lambda seed: FUNCTIONS[name].run(jax.random.key(seed), rtol=RTOL).log_value, name)
+
+
+def nested_sampling(name: str) -> tuple[Cost, int]:
+    """With 500 live points, half of them replaced in a step by 2n slices, in the box [-5, 5]ⁿ."""
+    import blackjax
+
+    n, _, _, fn = FUNCTIONS[name]
+    sampler = blackjax.nss(lambda x: jnp.where(jnp.abs(x).max() < 5, 0.0, -jnp.inf), fn, 2 * n, 250)
+
+    @jax.jit
+    def log_evidence(key: jax.Array) -> jax.Array:
+        def step(carry: Any) -> Any:
+            key, mine = jax.random.split(carry[0])
+            return key, sampler.step(mine, carry[1])[0]
+
+        def going(carry: Any) -> jax.Array:
+            return carry[1].integrator.logZ_live > carry[1].integrator.logZ - 3
+
+        key, first = jax.random.split(key)
+        live = sampler.init(jax.random.uniform(first, (500, n), minval=-5, maxval=5))
+        found = jax.lax.while_loop(going, step, (key, live))[1].integrator
+        return jnp.logaddexp(found.logZ, found.logZ_live) + n * math.log(10)
+
+    return cost(lambda seed: log_evidence(jax.random.key(seed)), name)
+
+
+def subset_sampling(name: str) -> tuple[Cost, int]:
+    """With 10,000 points a level, and a vectorised function."""
+    import openturns as ot
+
+    n, _, _, fn = FUNCTIONS[name]
+    margin = ot.PythonFunction(n, 1, func_sample=lambda u: fn(np.asarray(u))[:, None])
+    output = ot.CompositeRandomVector(margin, ot.RandomVector(ot.Normal(n)))
+
+    def log_probability(seed: int) -> float:
+        ot.RandomGenerator.SetSeed(seed)
+        sampler = ot.SubsetSampling(ot.ThresholdEvent(output, ot.Less(), 0))
+        sampler.setMaximumOuterSampling(10)
+        sampler.setBlockSize(1000)
+        sampler.run()
+        return math.log(sampler.getResult().getProbabilityEstimate())
+
+    return cost(log_probability, name)
+
+
+CONTESTS = {
+    "levels": ("Version 0.1.0", ours, ["l4 ball, 100-D", "l3 ball, 200-D"]),
+    "peaks": ("BlackJAX", nested_sampling, ["Peak, 10-D", "Peak, 30-D", "Two peaks, 10-D"]),
+    "rare": (
+        "OpenTURNS",
+        subset_sampling,
+        ["Half-space, 100-D", "Parabola, 100-D", "Exponentials, 20-D"],
+    ),
+}
+LARGE = ["l4 ball, 1,000-D", "l3 ball, 10,000-D", "Ellipsoid, 100,000-D"]
+
+
+def contest(peer_name: str, peer: Callable[[str], Any], names: list[str]) -> None:
+    leads = []
+
+    def row(name: str) -> list[Any]:
+        with release() if peer is ours else contextlib.nullcontext():
+            theirs, their_seeds = isolated(peer, name, cores=1)
+        mine, seeds = isolated(ours, name, cores=1)
+        leads.append(theirs.cost / mine.cost)
+        return [name, *mine.cells(), seeds, *theirs.cells(), their_seeds, f"{leads[-1]:.3g}×"]
+
+    side = ["RMS error", "Cost", "Seeds"]
+    print_table(["Problem", "s", *side, f"{peer_name}: s", *side, "Lead"], map(row, names))
+    print(f"Geometric mean: {statistics.geometric_mean(leads):.3g}×\n")
+
+
+def cold(name: str) -> list[str]:
+    found, time = timed(lambda: FUNCTIONS[name].run(jax.random.key(0), rtol=0.25))
+    miss = float(found.log_value) - FUNCTIONS[name].log_truth
+    return [name, str(found), f"{miss:+.3f}", f"{time:.0f}", f"{peak_megabytes():.0f}"]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tables", nargs="*", help=f"of {', '.join(CONTESTS)} and large")
+    tables = parser.parse_args().tables or [*CONTESTS, "large"]
+    print_device()
+    for table in tables:
+        if table == "large":
+            header = [
+                "Problem",
+                "Estimate",
+                "ln(estimate / truth)",
+                "s, with compilation",
+                "Peak MB",
+            ]
+            print_table(header, (isolated(cold, name) for name in LARGE))
+        else:
+            contest(*CONTESTS[table])
+
+
+if __name__ == "__main__":
+    main()

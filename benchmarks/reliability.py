@@ -1,0 +1,57 @@
+"""The problems of `otbenchmark`, against their reference probabilities.
+
+Each limit state is OpenTURNS's own, called back on the host in standard normal coordinates. It has
+no gradient there, so the problems of more than 10 dimensions are left to `functions.py`.
+"""
+
+import functools
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+import otbenchmark
+from common import print_device, print_table
+
+import nsmc_jax as nsmc
+
+MOST_DIMENSIONS = 10
+current: dict[str, Any] = {}  # read at each call, so that problems of one size share their programs
+
+
+def margin(u: Any) -> np.ndarray:
+    event = current["event"]
+    points = np.asarray(u, float).reshape(-1, u.shape[-1])
+    # The marginals' quantiles are infinite beyond about 8 deviations, where 1e-15 of the mass is.
+    inputs = current["from_normal"](points.clip(-8, 8))
+    excess = np.asarray(event.getFunction()(inputs))[:, 0] - event.getThreshold()
+    excess *= 1 if event.getOperator()(0, 1) else -1
+    return excess.astype(np.float32).reshape(u.shape[:-1])
+
+
+@functools.cache
+def failure_set(n: int) -> nsmc.Body:
+    result = jax.ShapeDtypeStruct((), np.float32)
+    level = functools.partial(jax.pure_callback, margin, result, vmap_method="broadcast_all")
+    return nsmc.LevelSet(level, n, resolution=96)
+
+
+def row(problem: Any) -> list[Any]:
+    event = problem.getEvent()
+    law = event.getAntecedent().getDistribution()
+    current.update(event=event, from_normal=law.getInverseIsoProbabilisticTransformation())
+    n, reference = law.getDimension(), problem.getProbability()
+    found = nsmc.gaussian_probability(jax.random.key(0), failure_set(n), num_samples=2**13)
+    return [problem.getName(), n, f"{reference:.3e}", found, f"{float(found) / reference:.3f}"]
+
+
+def main() -> None:
+    warnings.simplefilter("ignore", nsmc.EstimateWarning)
+    print_device()
+    problems = otbenchmark.ReliabilityBenchmarkProblemList()
+    small = [x for x in problems if x.getEvent().getAntecedent().getDimension() <= MOST_DIMENSIONS]
+    print_table(["Problem", "n", "Reference", "Estimate", "Ratio"], map(row, small))
+
+
+if __name__ == "__main__":
+    main()

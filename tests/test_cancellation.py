@@ -19,7 +19,7 @@ def assert_honest(estimator, *args, log_truth, sure, **options):
     if found.ok:
         assert_log(found, log_truth, 0.06)
     else:
-        assert nsmc.Status(int(found.status)).name in ("PRECISION", "NO_HITS", "HEAVY_TAIL")
+        assert nsmc.Status(int(found.status)).name in ("PRECISION", "NO_HITS", "HEAVY_TAIL", "FLAT")
 
 
 @pytest.mark.parametrize("method", [None, nsmc.Independent()])

@@ -106,7 +106,7 @@ def test_merged_summaries_equal_the_whole(seed, gap, scale):
     scales = np.float32([scale, scale + gap])
     merged = summarise(values[0], scales[0]).merge(summarise(values[1], scales[1]))
     whole = (values * np.exp(scales - scales.max())[:, None]).ravel()
-    np.testing.assert_allclose(merged.mean[0], whole.mean(), rtol=1e-4)
+    np.testing.assert_allclose(merged.means[0, 0], whole.mean(), rtol=1e-4)
     np.testing.assert_allclose(merged.powers[0, 0], whole.var() * 256, rtol=1e-4)
 
 

@@ -75,7 +75,8 @@ def test_a_ball_in_500_dimensions_far_into_the_tail():
 @pytest.mark.parametrize("height", [1.5, 0.0, 1e-3, -2.0], ids=["inside", "on", "near", "outside"])
 def test_half_space_and_its_gradients(height):
     def of(key, body, mean, cov):
-        estimate = nsmc.gaussian_probability(key, body, mean, cov, num_samples=2**16)
+        options = {"num_samples": 2**16, "method": nsmc.Independent()}
+        estimate = nsmc.gaussian_probability(key, body, mean, cov, **options)
         return estimate.value, estimate
 
     body = nsmc.Polytope(NORMAL[None], [height * SPREAD])

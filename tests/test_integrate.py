@@ -57,7 +57,7 @@ def test_monomials_over_a_simplex_and_a_box(precision):
     powers = np.array([[0, 0, 0], [1, 0, 0], [2, 1, 0], [1, 2, 3]])
 
     def monomials(x):
-        return jnp.prod(x[None] ** powers, axis=1)
+        return jnp.prod(x[None] ** powers.astype(x.dtype), axis=1)
 
     def padded(A, b):
         return nsmc.Polytope(np.pad(A, ((0, 6 - len(b)), (0, 0))), np.pad(b, (0, 6 - len(b))))

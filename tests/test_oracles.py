@@ -42,7 +42,8 @@ def area(level, r, **options):
 @pytest.mark.parametrize("nest", [lambda f: f, jax.jit, jax.checkpoint])
 def test_programs_with_other_rules_differ(kind, wrap, nest):
     def make(factor):
-        return program(nest(lambda x: with_slope(wrap(factor), kind)(x @ x)))
+        identity = with_slope(wrap(factor), kind)
+        return program(nest(lambda x: identity(x @ x)))
 
     assert make(1) == make(1)
     assert make(1) != make(3)

@@ -19,7 +19,9 @@ RUNS = 8
 
 
 def hull(corner):
-    return nsmc.ConvexHull(corner + np.array(list(itertools.product([0, 1], repeat=len(corner)))))
+    return nsmc.ConvexHull(
+        corner + np.array(list(itertools.product([0.0, 1.0], repeat=len(corner))))
+    )
 
 
 def zonotope(corner):

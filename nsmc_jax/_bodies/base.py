@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from nsmc_jax._bodies.implicit import MAX_SEGMENTS, RESOLUTION
 from nsmc_jax._bodies.shape import Shape
 from nsmc_jax._core.arrays import Node, own_settings, real
 from nsmc_jax._lines.segments import Segments, Window
@@ -75,6 +76,14 @@ class BuiltIn(Body):
     @own_settings()
     def anchor(self) -> jax.Array:
         return self._shape().anchor()
+
+
+class Scanned(BuiltIn):
+    """One whose lines may have to be scanned. Its instances may set these."""
+
+    bound: Any = None
+    resolution = RESOLUTION
+    max_segments = MAX_SEGMENTS
 
 
 class _Custom(Shape):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from nsmc_jax._bodies.base import BuiltIn
+from nsmc_jax._bodies.base import Scanned
 from nsmc_jax._bodies.implicit import MAX_SEGMENTS, RESOLUTION, Implicit
 from nsmc_jax._bodies.shape import Shape
 from nsmc_jax._core.arrays import as_count, as_real, map_nodes, real
@@ -22,7 +22,7 @@ _no_derivative = refuse_derivative(
 )
 
 
-class _Described(BuiltIn):
+class _Described(Scanned):
     static = ("fn", "_dim", "_geometry", "resolution", "max_segments")
     _continuous = True
 

@@ -95,7 +95,9 @@ def box_facets(lower: jax.Array, upper: jax.Array) -> "Facets":
     if len(lower) > _LARGEST_BOX:
         raise ValueError(f"a Box is measured as a polytope, in at most {_LARGEST_BOX} dimensions")
     eye = jnp.eye(len(lower))
-    return Facets(jnp.vstack([eye, -eye]), jnp.concatenate([upper, -lower])).replace(boxed=True)
+    # JAX cannot concatenate a batch that is sharded with an array that is no batch.
+    b = jnp.where(np.array([[True], [False]]), upper[None], -lower[None]).ravel()
+    return Facets(jnp.vstack([eye, -eye]), b).replace(boxed=True)
 
 
 class Facets(Shape):

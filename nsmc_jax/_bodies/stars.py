@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from nsmc_jax._bodies.balls import ball_faults
-from nsmc_jax._bodies.base import BuiltIn
+from nsmc_jax._bodies.base import Scanned
 from nsmc_jax._bodies.implicit import MAX_SEGMENTS, RESOLUTION, Implicit
 from nsmc_jax._bodies.shape import Located, Shape, Sight
 from nsmc_jax._core.arrays import as_count, as_real, real
@@ -19,7 +19,7 @@ from nsmc_jax._rounding.chords import round_by_chords
 from nsmc_jax._status import Status, bits, flag
 
 
-class LpBall(BuiltIn):
+class LpBall(Scanned):
     """The points within `radius` of `center` in the p-norm; not convex for p < 1."""
 
     static = ("resolution",)
@@ -87,7 +87,7 @@ class Normed(Implicit):
         return jax.lax.cond(sure, bits, lambda: Implicit.star_faults(self, sight))
 
 
-class StarBody(BuiltIn):
+class StarBody(Scanned):
     """The body that reaches `extent(direction, *args)` from the origin along each unit direction.
 
     `extent` may return several crossings of the boundary, in any order and padded with zeros.

@@ -10,6 +10,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from nsmc_jax._core.arrays import Node, is_float, real
+from nsmc_jax._core.devices import make_jaxpr
 from nsmc_jax._core.indices import overrun_axes
 from nsmc_jax._core.jaxprs import Program
 
@@ -28,7 +29,7 @@ class Traced(Node):
 
         try:
             with jax.default_matmul_precision("highest"):
-                closed = jax.make_jaxpr(call)(jax.ShapeDtypeStruct((dim,), real()))
+                closed = make_jaxpr(call, jax.ShapeDtypeStruct((dim,), real()))
         except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
             raise TypeError(
                 f"`{name}` must be traceable by JAX: use jax.numpy, and `&`, `|` or jnp.where in "
@@ -66,11 +67,13 @@ def _in_both_modes(fn: Callable[..., Any], jacobian: Any) -> Any:
 
     def rule(primals: Any, tangents: Any) -> Any:
         moved = [
-            i for i, x in enumerate(tangents) if not isinstance(x, SymbolicZero) and is_float(x)
+            i
+            for i, x in enumerate(tangents)
+            if not isinstance(x, SymbolicZero) and is_float(jax.typeof(x))
         ]
         value, blocks = fn(*primals), jacobian(fn, moved)(*primals) if moved else ()
         changes = (
-            jnp.tensordot(block, tangents[i], tangents[i].ndim, precision="highest")
+            jnp.tensordot(block, tangents[i], jnp.ndim(tangents[i]), precision="highest")
             for i, block in zip(moved, blocks, strict=True)
         )
         return value, functools.reduce(jnp.add, changes, jnp.zeros_like(value)).astype(value.dtype)

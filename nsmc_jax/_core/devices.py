@@ -1,7 +1,6 @@
 """Where a computation runs: traced or at once, on which device, and under whose `shard_map`."""
 
 import contextlib
-import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -9,7 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from nsmc_jax._core.arrays import is_traced
+from nsmc_jax._core.arrays import is_float, is_traced
 from nsmc_jax._core.xla import epoch
 
 
@@ -34,18 +33,55 @@ def at_home(inputs: Any, mesh: Mesh | None) -> Iterator[Any]:
 
 
 def per_device(fn: Callable[..., Any], *inputs: Any) -> Any:
-    """`fn(*inputs)`, also under a `shard_map`, where JAX tracks which values vary by device.
+    """`fn(*inputs)`, which is not differentiated, also where the caller has spread a batch.
 
-    Loops that start from constants fail that check, so it is made once, around the whole.
+    JAX then tracks in every type how a value is sharded, or whether it varies by device. Loops
+    that start from constants fail those checks, so they are made once, around the whole.
     """
-    if not jax.sharding.get_abstract_mesh().manual_axes:
+    types = [jax.typeof(leaf) for leaf in jax.tree.leaves(inputs)]
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        axes = tuple(frozenset().union(*(kind.manual_axis_type.varying for kind in types)))
+        outputs = _unchecked(lambda *inputs: fn(*jax.tree.map(_untyped, inputs)))(*inputs)
+        return jax.lax.pcast(outputs, axes, to="varying") if axes else outputs
+    if not any(kind.sharding.mesh.explicit_axes for kind in types):
         return fn(*inputs)
-    axes = tuple(frozenset().union(*map(_varying, jax.tree.leaves(inputs))))
+
+    def rule(size: int, batched: Any, *inputs: Any) -> Any:
+        pairs = zip(jax.tree.leaves(inputs), jax.tree.leaves(batched), strict=True)
+        shardings = [jax.typeof(leaf).sharding for leaf, is_batched in pairs if is_batched]
+        sharding = max(shardings, key=lambda sharding: sharding.spec[0] is not None)
+        spec, each = PartitionSpec(sharding.spec[0]), tuple(batched)
+        outputs = jax.shard_map(
+            jax.vmap(fn, jax.tree.map(lambda is_batched: 0 if is_batched else None, each)),
+            mesh=sharding.mesh,
+            in_specs=jax.tree.map(lambda is_batched: spec if is_batched else PartitionSpec(), each),
+            out_specs=spec,
+            check_vma=False,
+        )(*inputs)
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    wrapped = jax.custom_batching.custom_vmap(fn)
+    wrapped.def_vmap(rule)
+    return wrapped(*inputs)
+
+
+def make_jaxpr(fn: Callable[[Any], Any], like: Any) -> Any:
+    """`jax.make_jaxpr(fn)(like)`, for evaluating under `per_device`."""
+    found = []
+
+    def trace() -> None:
+        found.append(jax.make_jaxpr(fn)(like))
+
+    _unchecked(trace)() if jax.sharding.get_abstract_mesh().manual_axes else trace()
+    return found[0]
+
+
+def _unchecked(fn: Callable[..., Any]) -> Any:
     whole = PartitionSpec()
-    unchecked = functools.partial(jax.shard_map, in_specs=whole, out_specs=whole, check_vma=False)
-    outputs = unchecked(fn, axis_names=frozenset())(*inputs)
-    return jax.lax.pcast(outputs, axes, to="varying") if axes else outputs
+    options: Any = {"axis_names": frozenset(), "check_vma": False}
+    return jax.shard_map(fn, in_specs=whole, out_specs=whole, **options)
 
 
-def _varying(leaf: Any) -> frozenset[Any]:
-    return jax.typeof(leaf).manual_axis_type.varying
+def _untyped(leaf: Any) -> Any:
+    """Without checks, the result of any operation forgets that it varies."""
+    return leaf * 1 if is_float(leaf) else leaf

@@ -22,7 +22,8 @@ NO_NUMBER = (Status.INVALID, Status.BAD_CENTER, Status.NOT_STAR)
 _HOPELESS = (*NO_NUMBER, Status.UNBOUNDED, Status.REACHES_BOUND, Status.TOO_MANY_CROSSINGS)
 _BEATEN = (Status.NOT_MIXED, Status.QUADRATURE)  # more samples would not help; another method may
 _TRIAL_BLOCKS = 2  # one for each of two cores; for their sake, other rounds are even too
-_WORTH_A_ROUND = 2**25  # arithmetic operations, roughly, that repay a fitted method's trials
+# Arithmetic operations, roughly: that repay a method's trials, and that a default run may take.
+_WORTH_A_ROUND, _MODEST_WORK = 2**25, 2**30
 
 
 class Round(NamedTuple):
@@ -73,15 +74,11 @@ class Rounds:
 
         def wishes(i: int) -> tuple[Any, Any]:
             first = self.config.options[i].method.effort.first
-            work = max(part.shape.dim * part.shape.width for part in self.problem.parts) * first
-            stages = xp.array([tuning.stages for tuning in tunings[i]]).max()
-            # Very cheap particles come in greater numbers.
-            times = xp.clip(_WORTH_A_ROUND // work // xp.maximum(stages, 1), 1, 4)
-            times = xp.where(budget.strict & (stages > 0), times, 1)
+            times = xp.where(budget.strict, self._repaying(tunings[i], first, _WORTH_A_ROUND, 4), 1)
             return xp.array([tuning.trial for tuning in tunings[i]]).any(), first * times
 
         (trial, first), (size, samples) = self._of(option, wishes), self.sizes(option)
-        cap, fixed = self._limits(option).cap, (budget.samples > 0) & ~budget.strict
+        cap, fixed = self._limits(option, tunings).cap, (budget.samples > 0) & ~budget.strict
         units = xp.where(fixed, cap, xp.clip(first // samples, 1, cap))
         stop = xp.where(trial, _TRIAL_BLOCKS, -(-units // size)) * (self.findings.flags == 0)
         plan = now.plan._replace(
@@ -97,7 +94,7 @@ class Rounds:
         paired = self._of(plan.option, self._plain.__getitem__)
         errors = judge(self.problem, self.findings, self.budget, summary, paired)
         errors = errors._replace(flags=errors.flags | unmixed)
-        limits = self._limits(plan.option)
+        limits = self._limits(plan.option, plan.tunings)
         decision = decide(self._sample(plan, summary, errors), limits)
 
         hopeless = (self.findings.flags != 0) | has(errors.flags, *_HOPELESS)
@@ -145,16 +142,26 @@ class Rounds:
             starved=spread.effective.min() < self._enough / 4 * summary.units,
         )
 
-    def _limits(self, option: Any) -> Limits:
+    def _repaying(self, tunings: Any, samples: int, work: int, most: int) -> Any:
+        """Very cheap particles come in greater numbers: how many times `samples` make `work`."""
+        each = max(part.shape.dim * part.shape.width for part in self.problem.parts) * samples
+        stages = self._xp.array([tuning.stages for tuning in tunings]).max()
+        times = self._xp.clip(work // each // self._xp.maximum(stages, 1), 1, most)
+        return self._xp.where(stages > 0, times, 1)
+
+    def _limits(self, option: Any, tunings: Any) -> Limits:
         """A fixed budget is rounded up to whole units, and a cap on a tolerance down."""
         xp, budget, (_, samples) = self._xp, self.budget, self.sizes(option)
-        effort = self._of(option, lambda i: self.config.options[i].method.effort)
+
+        def efforts(i: int) -> tuple[Any, Any]:
+            _, modest, most, bargain = self.config.options[i].method.effort
+            return modest * self._repaying(tunings[i], modest, _MODEST_WORK, bargain), most
+
+        modest, most = self._of(option, efforts)
         given = xp.where(budget.strict, budget.samples // samples, -(-budget.samples // samples))
-        ours = xp.where(budget.strict, effort.most, effort.most // 16) // samples
+        ours = xp.where(budget.strict, most, most // 16) // samples
         cap = xp.where(budget.samples > 0, xp.maximum(given, 1), ours)
-        return Limits(
-            cap, xp.where(budget.strict, cap, effort.modest // samples), budget.samples == 0
-        )
+        return Limits(cap, xp.where(budget.strict, cap, modest // samples), budget.samples == 0)
 
     def _retune(self, i: int, plan: Plan, summary: Summary) -> tuple[Any, ...]:
         """All tunings, with those of option i reviewed; whether to restart; and statuses."""

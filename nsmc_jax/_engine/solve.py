@@ -57,7 +57,8 @@ def _solve_jvp(config: Config, progress: bool, primals: Any, tangents: Any) -> A
     problem, rest = _first_order_only(primals) if is_traced(primals) else primals
     leaves = jax.tree.leaves(tangents[0])
     perturbed = tuple(
-        not isinstance(x, SymbolicZero) and is_float(x) and x.size > 0 for x in leaves
+        not isinstance(x, SymbolicZero) and is_float(jax.typeof(x)) and jnp.size(x) > 0
+        for x in leaves
     )
     moves = [x for x, is_moved in zip(leaves, perturbed, strict=True) if is_moved]
     config = config._replace(perturbed=perturbed if moves else ())

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._core.arrays import epsilon, own_settings
+from nsmc_jax._core.arrays import epsilon, is_float, own_settings
 
 # Squares of distances between these limits stay inside float32's range.
 _NEAREST, _FARTHEST = 1e-17, 1e17
@@ -98,6 +98,8 @@ def _on_boundary_jvp(primals: Any, tangents: Any) -> Any:
     t, inward, level, origin, direction = primals
     unit = epsilon() * jnp.abs(origin).max() / jnp.abs(direction).max()
 
+    any_change = sum(x.sum() for x in jax.tree.leaves(tangents[2:4]) if is_float(x))
+
     def probe(t: jax.Array) -> tuple[jax.Array, jax.Array]:
         return jax.jvp(level, (origin + t * direction,), (direction,))
 
@@ -116,6 +118,8 @@ def _on_boundary_jvp(primals: Any, tangents: Any) -> Any:
         )
         inputs = (level, origin, direction)
         _, rise = jax.jvp(lambda f, o, d: f(o + t * d), inputs, tuple(tangents[2:]))
+        # A level that jumps may have no derivative in the parameters, which would pass for 0.
+        rise += jnp.where(serves.any() | ~crossing, 0, jnp.nan) * any_change
         return jnp.where(crossing, rise * jnp.where(crossing, -1 / slope, 0), 0)
 
     return t, jax.vmap(slide)(t, inward)

@@ -89,9 +89,11 @@ class Gaussian(Measure):
         law, reach = self.normal.law, jnp.linalg.norm(origin) + math.sqrt(shape.dim) + _REACH
         lo, hi = line.window or (-reach, reach)
         window = jnp.where(lo == -jnp.inf, -reach, lo), jnp.where(hi == jnp.inf, reach, hi)
-        return clip(
-            shape.segments(law.point(origin), law.vector(line.direction), window), line.window
-        )
+        direction = law.vector(line.direction)
+        if law.matrix is not None:
+            # A covariance of 0 goes nowhere along a line.
+            direction = jnp.where(law.matrix.any(), direction, 1e-15)
+        return clip(shape.segments(law.point(origin), direction, window), line.window)
 
     def bind(self, part: Part, frame: Frame, derivative: bool = False) -> Callable[[Line], Mass]:
         shape, n = part.shape, part.shape.dim

@@ -159,7 +159,7 @@ class Annealing(Method):
 class SurrogateAnnealing(Annealing):
     """Sized for a walk with gradients, whose pilot is real work and whose particles may be huge."""
 
-    effort = Effort(2**7, 2**10, 2**20)
+    effort = Effort(2**7, 2**10, 2**20, bargain=16)
     light = False
 
     def layout(self, part: Part, num_samples: int | None) -> Layout:

@@ -25,6 +25,7 @@ class Effort(NamedTuple):
     first: int
     modest: int
     most: int
+    bargain: int = 1  # how many times `modest` may grow where stages are cheap
 
 
 class Tuning(NamedTuple):

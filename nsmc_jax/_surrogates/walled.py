@@ -121,6 +121,11 @@ class Peak(_Walled):
             return jnp.zeros(x.shape[1])
         return self._squared_excess(jax.vmap(self.part.shape.walls, 1, 1)(x))
 
+    def log_density(self, x: jax.Array, stiffness: jax.Array) -> jax.Array:
+        """There is none beyond the range of the map, though no wall says so."""
+        mapped = jnp.all((x >= self.lower[:, None]) & (x <= self.upper[:, None]), axis=0)
+        return jnp.where(mapped, super().log_density(x, stiffness), -jnp.inf)
+
     def _inside(self, x: jax.Array) -> jax.Array:
         return jax.vmap(self.part.shape.inside, 1)(x)
 

@@ -158,15 +158,15 @@ def test_a_peak_against_a_curved_wall():
 def test_signed_components_of_a_peak_and_their_gradient():
     def moments(mean, upper, key):
         def fn(x):
-            return jnp.exp(logpdf(x, mean, 0.2).sum()) * jnp.array([1, -x[0]])
+            return jnp.exp(logpdf(x, mean, 0.3).sum()) * jnp.array([1, -x[0]])
 
-        body = nsmc.Box(jnp.full(5, -2.0), jnp.full(5, 2.0).at[4].set(upper))
-        found = nsmc.integrate(key, fn, body, num_samples=1024)
+        body = nsmc.Box(jnp.full(5, -1.0), jnp.full(5, 3.0).at[4].set(upper))
+        found = nsmc.integrate(key, fn, body, num_samples=2048)
         return found.value, found.value
 
     both = jax.jit(jax.jacrev(moments, (0, 1), has_aux=True))
     draws = [np.ravel(jax.tree.leaves(both(1.0, 1.0, key))) for key in jax.random.split(KEY, 16)]
-    wall = stats.norm.pdf(0) / 0.2
+    wall = stats.norm.pdf(0) / 0.3
     assert_mean(draws, [-wall, wall - 0.5, wall, -wall, 0.5, -0.5], 0.06)
 
 

@@ -96,7 +96,7 @@ def box_facets(lower: jax.Array, upper: jax.Array) -> "Facets":
         raise ValueError(f"a Box is measured as a polytope, in at most {_LARGEST_BOX} dimensions")
     eye = jnp.eye(len(lower))
     # JAX cannot concatenate a batch that is sharded with an array that is no batch.
-    b = jnp.where(np.array([[True], [False]]), upper[None], -lower[None]).ravel()
+    b = jnp.pad(upper, (0, len(eye))) - jnp.pad(lower, (len(eye), 0))
     return Facets(jnp.vstack([eye, -eye]), b).replace(boxed=True)
 
 

@@ -43,7 +43,8 @@ def per_device(fn: Callable[..., Any], *inputs: Any) -> Any:
         axes = tuple(frozenset().union(*(kind.manual_axis_type.varying for kind in types)))
         outputs = _unchecked(lambda *inputs: fn(*jax.tree.map(_untyped, inputs)))(*inputs)
         return jax.lax.pcast(outputs, axes, to="varying") if axes else outputs
-    if not any(kind.sharding.mesh.explicit_axes for kind in types):
+    meshes = [kind.sharding.mesh for kind in types if kind.sharding.mesh.explicit_axes]
+    if not meshes:
         return fn(*inputs)
 
     def rule(size: int, batched: Any, *inputs: Any) -> Any:
@@ -62,7 +63,8 @@ def per_device(fn: Callable[..., Any], *inputs: Any) -> Any:
 
     wrapped = jax.custom_batching.custom_vmap(fn)
     wrapped.def_vmap(rule)
-    return wrapped(*inputs)
+    with jax.sharding.use_abstract_mesh(meshes[0]):
+        return wrapped(*inputs)
 
 
 def make_jaxpr(fn: Callable[[Any], Any], like: Any) -> Any:

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
 from nsmc_jax._core.arrays import Node, as_real, epsilon, matmul, namespace, own_settings
@@ -111,6 +112,13 @@ def written_out(frame: Frame, dense: bool = False) -> Frame:
     """With the one form that frames of its size have where they must all look alike."""
     dense |= is_dense(frame) or len(frame.origin) <= MOST_DENSE
     return frame.replace(matrix=frame.dense() if dense else scales(frame))
+
+
+def simplest(frame: Frame) -> Frame:
+    """A frame on the host, with a vector for its matrix if that is diagonal."""
+    if not is_dense(frame) or np.any(frame.dense() != np.diag(np.diag(frame.dense()))):
+        return frame
+    return frame.replace(matrix=np.diag(frame.dense()).copy())
 
 
 def amplified(frame: Frame, errors: jax.Array) -> jax.Array:

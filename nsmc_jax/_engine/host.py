@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from nsmc_jax._core import xla
+from nsmc_jax._core.arrays import map_nodes
 from nsmc_jax._core.cpu import by_device, cores, on_cpu
 from nsmc_jax._core.progress import progress_bar
 from nsmc_jax._engine.blocks import Plan, capacity, collect, summarise
@@ -20,7 +21,7 @@ from nsmc_jax._engine.result import Result, result_of
 from nsmc_jax._engine.rounds import Round, Rounds, start_method
 from nsmc_jax._engine.summary import Summary
 from nsmc_jax._engine.survey import Findings, survey
-from nsmc_jax._frame import Frame
+from nsmc_jax._frame import Frame, simplest
 from nsmc_jax._measures.base import Request
 from nsmc_jax._methods.choice import likely_option
 from nsmc_jax._status import Status, bits
@@ -46,8 +47,11 @@ def run_on_host(
     surveys = xla.on_host(surveying.result()(words, problem, frame))
 
     def start(option: int, wanted: Any, old: Any) -> Any:
-        inputs = config.only(option), words, problem, surveys
-        if wanted and config.options[option].method.fitted:
+        method = config.options[option].method
+        # Where it matters, what is known here is not left to a branch of the program.
+        known = surveys if method.light or not wanted else map_nodes(Frame, simplest, surveys)
+        inputs = config.only(option), words, problem, known
+        if wanted and method.fitted:
             if not (starting := _compile_start(*inputs)).done():
                 _anticipate(*inputs)
             return xla.on_host(starting.result()(*inputs[1:]))

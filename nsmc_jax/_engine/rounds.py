@@ -99,8 +99,12 @@ class Rounds:
 
         hopeless = (self.findings.flags != 0) | has(errors.flags, *_HOPELESS)
         restart &= ~hopeless
-        # Uniform lines that were given up for a walk are better than one that does not mix.
-        others = self._called_for(np.True_) & (~done.tried | (self._plain & (unmixed != 0)))
+        # A walk that is merely slow to mix is the best walk there is, but uniform lines may do.
+        futile = self._of(
+            plan.option, lambda i: xp.array([t.futile for t in plan.tunings[i]]).any()
+        )
+        untried = ~done.tried & (futile | (unmixed == 0))
+        others = self._called_for(np.True_) & (untried | (self._plain & (unmixed != 0)))
         switch = (
             (decision.stalled | has(errors.flags, *_BEATEN)) & others.any() & ~hopeless & ~restart
         )

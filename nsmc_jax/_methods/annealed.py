@@ -82,7 +82,9 @@ class Annealing(Method):
     def start(self, words: jax.Array, part: Part, measure: Measure, survey: Survey) -> Tuning:
         walk, frame, stages = self.fit(words, part, measure, survey)
         schedule = _Schedule(walk, jnp.linspace(0, 1, _KNOTS + 1), jnp.int32(0))
-        return Tuning(frame, jnp.bool_(True), jnp.int32(self.stages or stages), schedule)
+        return Tuning(
+            frame, jnp.bool_(True), jnp.int32(self.stages or stages), schedule, walk.faults != 0
+        )
 
     def rays(
         self, words: jax.Array, part: Part, measure: Measure, tuning: Tuning, layout: Layout
@@ -140,7 +142,7 @@ class Annealing(Method):
         free = (self.stages is None) & (stages < _MAX_STAGES) & (trials < _MAX_TRIALS)
         again = (changed & (trials < _MAX_TRIALS // 2)) | (rough & free)
         schedule = _Schedule(walk, knots, trials + 1)
-        retuned = Tuning(frame, again, stages if self.stages else wanted, schedule)
+        retuned = Tuning(frame, again, stages if self.stages else wanted, schedule, tuning.futile)
         restart = (tuning.trial | (spread & free)) & (walk.faults == 0)
         faults = walk.faults | flag(spread, Status.NOT_MIXED)
         return select(restart, retuned, tuning), restart, faults

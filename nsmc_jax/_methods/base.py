@@ -35,6 +35,7 @@ class Tuning(NamedTuple):
     trial: Any = np.False_  # a trial round only informs the next tuning
     stages: Any = np.int32(0)  # of the loop that makes a block; the engine may idle it with 0
     state: Any = ()
+    futile: Any = np.False_  # whether the method cannot work here at all
 
 
 class Rays(NamedTuple):

@@ -9,8 +9,25 @@ import statistics
 from pathlib import Path
 
 import contenders
-from bodies import E_COLI, nine
-from common import isolated, print_device, print_table
+from bodies import E_COLI, Case, nine
+from common import isolated, print_device, print_table, release
+
+
+def beside_release(cases: dict[str, Case], seeds: int) -> None:
+    times, costs = [], []
+
+    def row(name: str) -> list[str]:
+        now = isolated(contenders.ours, cases[name], seeds, cores=1)[0]
+        with release():
+            then = isolated(contenders.ours, cases[name], seeds, cores=1)[0]
+        times.append(now.seconds / then.seconds)
+        costs.append(now.cost / then.cost)
+        return [name, *now.cells(), *then.cells()]
+
+    side = ["RMS error", "Cost"]
+    print_table(["Body", "s", *side, "Version 0.1.0: s", *side], map(row, cases))
+    time, cost = map(statistics.geometric_mean, (times, costs))
+    print(f"Over version 0.1.0, in the geometric mean: time {time:.2f}×, cost {cost:.2f}×")
 
 
 def main() -> None:
@@ -20,12 +37,16 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=50)
     parser.add_argument("--e-coli", type=Path, default=E_COLI, help="volesti's e_coli.ine")
     parser.add_argument("--no-python-peers", action="store_true", help="skip Qhull and polytope")
+    parser.add_argument("--release", action="store_true", help="only compare with version 0.1.0")
     options = parser.parse_args()
     cases = nine(options.e_coli)
     if unknown := set(options.names) - set(cases):
         parser.error(f"no body {min(unknown)}; choose from {', '.join(cases)}")
     cases = {name: cases[name] for name in options.names or cases}
     print_device()
+
+    if options.release:
+        return beside_release(cases, options.seeds)
 
     # A shared machine's speed drifts, so the contenders take turns on each body.
     one, two, peer = {}, {}, {}

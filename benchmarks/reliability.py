@@ -2,6 +2,8 @@
 
 Each limit state is OpenTURNS's own, called back on the host in standard normal coordinates. It has
 no gradient there, so the problems of more than 10 dimensions are left to `functions.py`.
+
+`otbenchmark` pins an old NumPy that it does not need: install it with `pip install --no-deps`.
 """
 
 import functools

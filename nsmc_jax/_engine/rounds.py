@@ -99,27 +99,29 @@ class Rounds:
 
         hopeless = (self.findings.flags != 0) | has(errors.flags, *_HOPELESS)
         restart &= ~hopeless
-        # A walk that is merely slow to mix is the best walk there is, but uniform lines may do.
-        futile = self._of(
-            plan.option, lambda i: xp.array([t.futile for t in plan.tunings[i]]).any()
-        )
-        untried = ~done.tried & (futile | (unmixed == 0))
-        others = self._called_for(np.True_) & (untried | (self._plain & (unmixed != 0)))
-        switch = (
-            (decision.stalled | has(errors.flags, *_BEATEN)) & others.any() & ~hopeless & ~restart
-        )
-        over = hopeless | (unmixed != 0)
-        blocks = xp.ceil(decision.units / size).astype(np.int32)
-        blocks = xp.minimum(blocks + blocks % 2, -(-limits.cap // size))
-        more = ~over & (decision.afresh | (decision.units > summary.units))
+        others = self._alternatives(done, unmixed != 0)
+        stalled = decision.stalled | has(errors.flags, *_BEATEN)
+        switch = stalled & others.any() & ~hopeless & ~restart
+        more = (decision.afresh | (decision.units > summary.units)) & ~hopeless & (unmixed == 0)
         afresh = more & decision.afresh
 
         option = xp.where(switch, xp.argmax(others), plan.option)
-        plan = plan._replace(
-            option=option, tunings=tunings, attempt=plan.attempt + (restart | switch | afresh)
-        )
+        attempt = plan.attempt + (restart | switch | afresh)
+        plan = plan._replace(option=option, tunings=tunings, attempt=attempt)
+        blocks = xp.ceil(decision.units / size).astype(np.int32)
+        blocks = xp.minimum(blocks + blocks % 2, -(-limits.cap // size))
         start, stop = xp.where(afresh, 0, done.stop), xp.where(more, blocks, done.stop)
         return narrowed(Round(plan, start, stop, restart | switch, done.tried)), errors
+
+    def _alternatives(self, done: Round, unmixed: Any) -> Any:
+        """For each option, whether the run may go on to it if the present one has stalled.
+
+        A walk that is merely slow to mix is the best walk there is, but uniform lines may do.
+        """
+        option, tunings = done.plan[:2]
+        futile = self._of(option, lambda i: self._xp.array([t.futile for t in tunings[i]]).any())
+        open_to = (~done.tried & (futile | ~unmixed)) | (self._plain & unmixed)
+        return self._called_for(np.True_) & open_to
 
     def sizes(self, option: Any) -> tuple[Any, Any]:
         """The units in a block, and the samples in a unit."""

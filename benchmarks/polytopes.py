@@ -46,7 +46,8 @@ def main() -> None:
     print_device()
 
     if options.release:
-        return beside_release(cases, options.seeds)
+        beside_release(cases, options.seeds)
+        return
 
     # A shared machine's speed drifts, so the contenders take turns on each body.
     one, two, peer = {}, {}, {}

@@ -100,7 +100,7 @@ def test_a_narrow_gaussian_is_right_or_flagged():
         )
 
     box = nsmc.Box(-np.ones(3), np.ones(3))
-    assert_value(nsmc.integrate(KEY, density, box, (0.1, 0.0)), 1, 0.01)
+    assert_value(nsmc.integrate(KEY, density, box, (0.1, 0.0), rtol=0.009), 1, 0.01)
     for sigma, centre in [(1e-3, 0.0), (1e-3, 0.4), (1e-6, 0.0)]:
         with pytest.warns(nsmc.EstimateWarning):
             assert not nsmc.integrate(KEY, density, box, (sigma, centre), num_samples=2**18).ok

@@ -20,7 +20,7 @@ RUNS = 8
 
 def hull(corner):
     return nsmc.ConvexHull(
-        corner + np.array(list(itertools.product([0.0, 1.0], repeat=len(corner))))
+        corner[None] + np.array(list(itertools.product([0.0, 1.0], repeat=len(corner))))
     )
 
 

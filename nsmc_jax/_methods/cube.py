@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from nsmc_jax._bodies.shape import Part
 from nsmc_jax._core.arrays import power_of_two
 from nsmc_jax._core.cpu import by_device
+from nsmc_jax._core.random import stream, to_uniform
+from nsmc_jax._core.sobol import sobol
 from nsmc_jax._measures.base import Measure
 from nsmc_jax._methods.base import Effort, Layout, Method, Rays, Tuning
-from nsmc_jax._methods.independent import shifted_sobol
 
 _SETS = 32  # in a block: enough for an error bar, and no more, for large sets gain the most
 _EASED_DIMS = 3
@@ -21,7 +22,7 @@ class Cube(Method):
     effort = Effort(2**15, 2**22, 2**26)
 
     def layout(self, part: Part, num_samples: int | None) -> Layout:
-        most = min(by_device(2048, 2**14), by_device(2**16, 2**22) / part.shape.dim)
+        most = min(by_device(4096, 2**14), by_device(2**17, 2**22) / part.shape.dim)
         lines = power_of_two(min((num_samples or 2**30) / _SETS, most), 1, 2**14)
         return Layout(_SETS, lines, lines)
 
@@ -29,7 +30,11 @@ class Cube(Method):
         self, words: jax.Array, part: Part, measure: Measure, tuning: Tuning, layout: Layout
     ) -> Rays:
         n, log_weights = part.shape.dim, 0.0
-        u = shifted_sobol(words, n, layout).reshape(n, layout.lines, layout.units)
+        # A digital shift keeps a set's structure, and a jitter within its cells averages out what
+        # the shift's last bits would add to all points alike.
+        shifts = jax.random.bits(stream(words), (n, 1, layout.units), jnp.uint32)
+        jitter = jax.random.bits(stream(words, 2), (n, layout.lines), jnp.uint32) // layout.lines
+        u = to_uniform((sobol(n, layout.lines) ^ jitter)[..., None] ^ shifts)
         if n <= _EASED_DIMS:
             # Easing into the faces hides the quantiles' poles. The last coordinate is not used.
             log_weights = jnp.log(6 * u[:-1] * (1 - u[:-1])).sum(axis=0)  # type: ignore[assignment]

@@ -68,7 +68,8 @@ class Uniform(Method):
         n = part.shape.dim
         if layout.lines == 1:
             return Rays(draw_directions(stream(words), n, layout.units)[None])
-        normals = to_normal(shifted_sobol(words, n, layout))
+        shifts = jax.random.bits(stream(words), (n, 1, layout.units), jnp.uint32)
+        normals = to_normal(to_uniform(sobol(n, layout.lines)[..., None] + shifts)).reshape(n, -1)
         return Rays(to_directions(normals).reshape(layout.lines, layout.units, n))
 
     def layout(self, part: Part, num_samples: int | None) -> Layout:
@@ -79,9 +80,3 @@ class Uniform(Method):
         fits = by_device(power_of_two(2**17 / n, 512, 2048), 2**17)
         most = min(fits, 2 * wanted - 1, by_device(2**22, 2**27) / n)
         return Layout(power_of_two(most / lines, _FEWEST_UNITS, 2**17), lines, 2 * lines)
-
-
-def shifted_sobol(words: jax.Array, dim: int, layout: Layout) -> jax.Array:
-    """A Sobol set for each unit, each shifted at random, with the points as columns."""
-    shifts = jax.random.bits(stream(words), (dim, 1, layout.units), jnp.uint32)
-    return to_uniform(sobol(dim, layout.lines)[..., None] + shifts).reshape(dim, -1)

@@ -3,7 +3,8 @@
 Each limit state is OpenTURNS's own, called back on the host in standard normal coordinates. It has
 no gradient there, so the problems of more than 10 dimensions are left to `functions.py`.
 
-`otbenchmark` pins an old NumPy that it does not need: install it with `pip install --no-deps`.
+`otbenchmark` needs OpenTURNS 1.25, and pins an old NumPy that it does not need: install it in an
+environment of its own with `pip install --no-deps otbenchmark==0.2.1 "openturns==1.25.*"`.
 """
 
 import functools

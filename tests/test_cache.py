@@ -105,10 +105,10 @@ def test_what_jax_has_cached_does_not_spoil_an_entry(tmp_path):
         reset_cache()
         for _ in range(2):
             jax.clear_caches()
-            program(np.eye(2))
+            program(np.eye(2, dtype=np.float32))
         for _ in range(2):
             with cache.saving_programs(tmp_path):
-                assert program(np.eye(2)) == 2
+                assert program(np.eye(2, dtype=np.float32)) == 2
     finally:
         for name, value in before.items():
             jax.config.update(name, value)

@@ -386,3 +386,16 @@ def test_a_body_of_ones_own():
 def test_bad_arguments_are_named(call, error, name):
     with pytest.raises(error, match=name):
         call()
+
+
+def test_a_flat_body_of_ones_own_is_not_unbounded():
+    class Point(nsmc.Body):
+        dim = 2
+
+        def inside(self, x):
+            return ~x.any()
+
+        def segments(self, origin, direction):
+            return nsmc.Segments.of(0 / (direction @ direction), 0.0)
+
+    assert failing(Status.NO_HITS, nsmc.volume, KEY, Point(), num_samples=256).value == 0

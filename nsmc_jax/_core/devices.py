@@ -38,13 +38,12 @@ def per_device(fn: Callable[..., Any], *inputs: Any) -> Any:
     JAX then tracks in every type how a value is sharded, or whether it varies by device. Loops
     that start from constants fail those checks, so they are made once, around the whole.
     """
-    types = [jax.typeof(leaf) for leaf in jax.tree.leaves(inputs)]
-    if jax.sharding.get_abstract_mesh().manual_axes:
-        axes = tuple(frozenset().union(*(kind.manual_axis_type.varying for kind in types)))
+    if axes := _varying(inputs):
         outputs = _unchecked(lambda *inputs: fn(*jax.tree.map(_untyped, inputs)))(*inputs)
-        return jax.lax.pcast(outputs, axes, to="varying") if axes else outputs
+        return jax.lax.pcast(outputs, axes, to="varying")
+    types = [jax.typeof(leaf) for leaf in jax.tree.leaves(inputs)]
     meshes = [kind.sharding.mesh for kind in types if kind.sharding.mesh.explicit_axes]
-    if not meshes:
+    if not meshes or jax.sharding.get_abstract_mesh().manual_axes:
         return fn(*inputs)
 
     def rule(size: int, batched: Any, *inputs: Any) -> Any:
@@ -69,16 +68,22 @@ def per_device(fn: Callable[..., Any], *inputs: Any) -> Any:
 
 def make_jaxpr(fn: Callable[[Any], Any], like: Any) -> Any:
     """`jax.make_jaxpr(fn)(like)`, for evaluating under `per_device`."""
-    found = []
+    found = [jax.make_jaxpr(fn)(like)]
+    if _varying(found[0].consts):
+        _unchecked(lambda: found.append(jax.make_jaxpr(lambda x: fn(x))(like)))()
+    return found[-1]
 
-    def trace() -> None:
-        found.append(jax.make_jaxpr(fn)(like))
 
-    _unchecked(trace)() if jax.sharding.get_abstract_mesh().manual_axes else trace()
-    return found[0]
+def _varying(tree: Any) -> tuple[Any, ...]:
+    """The axes of the caller's `shard_map` along which JAX knows some leaf to vary."""
+    tracers = filter(is_traced, jax.tree.leaves(tree))
+    return tuple(frozenset().union(*(jax.typeof(x).manual_axis_type.varying for x in tracers)))
 
 
 def _unchecked(fn: Callable[..., Any]) -> Any:
+    if jax.__version_info__ >= (0, 11):
+        # There one `shard_map` can no longer turn off the checks of another.
+        raise ValueError("with JAX 0.11 or newer, pass check_vma=False to your shard_map")
     whole = PartitionSpec()
     options: Any = {"axis_names": frozenset(), "check_vma": False}
     return jax.shard_map(fn, in_specs=whole, out_specs=whole, **options)

@@ -27,18 +27,20 @@ _FEWEST_UNITS = 64  # for the error bar
 def n_sphere(key: jax.Array, level: Callable, n: int, count: int, f: Callable | None = None) -> Any:
     """The volume of `level(x) <= 0`, or the integral of `f` over it, as the paper has it.
 
+    The body is a star about 0, and each of `count` lines gives two rays.
+
     This is the specification. The engine runs the same steps in blocks, in log space and in a
     frame, and a test holds it to this function's result for the same directions.
     """
     directions = draw_directions(key, n, count)
     directions = jnp.vstack([directions, -directions])
-    extents = jax.vmap(lambda s: first_exit(lambda t: level(t * s), True))(directions)
+    extents = jax.vmap(lambda s: first_exit(lambda t: level(t * s), interpolate=True))(directions)
     unit_ball = math.exp(log_ball_volume(n))
     if f is None:
         return unit_ball * jnp.mean(extents**n)
 
     def along_ray(s: jax.Array, extent: jax.Array) -> jax.Array:
-        nodes, weights, _ = gauss_rule(default_nodes("legendre", n), 0)
+        nodes, weights, _ = gauss_rule(default_nodes("legendre", n), exponent=0)
         radii = extent * nodes
         return extent * weights @ (radii ** (n - 1) * jax.vmap(f)(jnp.outer(radii, s)))
 

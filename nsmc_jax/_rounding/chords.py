@@ -78,9 +78,10 @@ def _climb(
         size, bound = jnp.exp(mean), mean + frame.log_det() / n
         spread = jnp.sqrt(jnp.mean((logs - mean) ** 2))
         gain = bound - state.bound - 2 * spread / count**0.5
-        best = frame.push(Frame(jnp.zeros(n), jnp.full(n, jnp.where(jnp.isfinite(size), size, 1))))
+        sized = (size > 1e-29) & (size < jnp.inf)  # the origin of a flat body has no extents
+        best = frame.push(Frame(jnp.zeros(n), jnp.full(n, jnp.where(sized, size, 1))))
         done = ~(gain > 0.002 / n) | (n * spread < 0.01)
-        done |= has(flags, Status.BAD_CENTER, Status.INVALID)
+        done |= has(flags, Status.BAD_CENTER, Status.INVALID) | ~sized
 
         def propose() -> Frame:
             if smooth:

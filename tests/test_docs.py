@@ -5,6 +5,7 @@ import re
 import shlex
 from pathlib import Path
 
+import jax
 import pytest
 
 import nsmc_jax as nsmc
@@ -29,8 +30,10 @@ def test_python_blocks_run_in_order(page, monkeypatch):
     monkeypatch.chdir(ROOT)
     monkeypatch.setenv("MPLBACKEND", "agg")
     names = {}
-    for block in blocks(page, "python"):
-        exec(compile(block, page.name, "exec"), names)
+    # As a reader would run them; optax does not pass strict promotion.
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        for block in blocks(page, "python"):
+            exec(compile(block, page.name, "exec"), names)
     assert names["nsmc"] is nsmc
 
 

@@ -39,8 +39,8 @@ def estimate(log_value, error, status=nsmc.Status.OK, samples=1000, sign=1.0):
 def summarise(values, scale=0.0, blocks=1):
     amounts = np.stack([values, abs(values), abs(values), 0 * values]).reshape(4, blocks, 1, -1)
     units, scales = np.full(blocks, len(values) // blocks), np.full((blocks, 1), scale)
-    jacobian, flags = np.zeros((blocks, 1, 0)), np.zeros(blocks, np.int32)
-    return Summary.of(Block(units, scales, amounts.swapaxes(0, 1), jacobian, flags, ()))
+    flags = np.zeros(blocks, np.int32)
+    return Summary.of(Block(units, scales, amounts.swapaxes(0, 1), None, flags, ()))
 
 
 @pytest.mark.parametrize(

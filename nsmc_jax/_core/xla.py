@@ -38,14 +38,12 @@ def _jitted(fn: Callable[..., Any]) -> Any:
 
 def shapes(fn: Callable[..., Any], static: Any, *args: Any) -> Any:
     """The shapes of `fn(static, *args)`. The trace is kept for `start_compiling`."""
-    return _jitted(fn).eval_shape(static, *_abstract(args))
+    return _jitted(fn).eval_shape(static, *_abstract(*_types(args)))
 
 
 def start_compiling(fn: Callable[..., Any], level: int | None, static: Any, *args: Any) -> Future:
     """The future of `fn(static, ·)`, for arguments like `args`; see `compiler_options`."""
-    leaves, structure = jax.tree.flatten(args)
-    types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    return _compile(fn, level, static, structure, types, int(epoch()), store)
+    return _compile(fn, level, static, *_types(args), int(epoch()), store)
 
 
 @jax.jit
@@ -63,7 +61,7 @@ def on_host(tree: Any) -> Any:
 def _compile(
     fn: Any, level: int | None, static: Any, structure: Any, types: Any, _: int, store: Any
 ) -> Future:
-    args = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*kind) for kind in types])
+    args = _abstract(structure, types)
     options = compiler_options(level, max(math.prod(shape) for shape, _ in types))
     future: Future = Future()
     if store is not None:
@@ -76,5 +74,10 @@ def _compile(
     return future
 
 
-def _abstract(tree: Any) -> Any:
-    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), tree)
+def _types(tree: Any) -> tuple[Any, tuple[Any, ...]]:
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+
+
+def _abstract(structure: Any, types: Any) -> Any:
+    return jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*kind) for kind in types])

@@ -8,17 +8,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from jax.sharding import PartitionSpec
 
-from nsmc_jax._core.arrays import stacked
+from nsmc_jax._core.arrays import namespace, select, stacked
 from nsmc_jax._core.cpu import by_device, map_lines
-from nsmc_jax._core.random import derive, stream
-from nsmc_jax._engine.options import Options
+from nsmc_jax._core.random import derive, mixed, stream
+from nsmc_jax._engine.options import Options, laps_of
 from nsmc_jax._engine.problem import Config, Problem
+from nsmc_jax._engine.slopes import Slope, jacobian_of
 from nsmc_jax._engine.summary import NO_SCALE, Block, Summary
 from nsmc_jax._measures.base import Line, Mass
-from nsmc_jax._methods.base import Tuning
+from nsmc_jax._methods.base import Lap, Tuning
 from nsmc_jax._status import Status, flag, union
 
 _ATTEMPTS = 64  # more than any run restarts
@@ -32,6 +32,7 @@ class Plan(NamedTuple):
     void: Any
     attempt: Any
     max_units: Any
+    slope_only: Any = np.False_  # whether the value is settled, and only its derivative goes on
 
 
 def summarise(
@@ -77,11 +78,21 @@ def collect(config: Config, words: Any, problem: Problem, plan: Plan, start: Any
 
 
 def capacity(config: Config, problem: Problem) -> int:
-    leaves = zip(jax.tree.leaves(problem), config.perturbed, strict=False)
-    size = config.layout(problem).units + sum(leaf.size for leaf, moves in leaves if moves) // 4
+    size = config.layout(problem).units + config.parameters(problem) // 4
     size *= math.prod(problem.measure.shape)
     size += config.options[0].method.fitted * problem.parts[0].shape.dim ** 2 // 2
     return int(np.clip(by_device(2**15, 2**22) // size, 1, 32))
+
+
+def work(config: Config, problem: Problem, option: int, tunings: Any) -> Any:
+    """The arithmetic operations in a block, roughly."""
+    units, lines, _ = config.layout(problem, option)
+    xp, laps = namespace(tunings), laps_of(config, problem, option, tunings)
+    return units * sum(
+        xp.maximum(4.0 * (tuning.stages + (laps - 1) * lines), lines)
+        * float(part.shape.dim * part.shape.width + 20 * problem.measure.width + 1000)
+        for part, tuning in zip(problem.parts, tunings, strict=True)
+    )
 
 
 def _bind(config: Config, words: Any, problem: Problem, plan: Plan) -> Callable[[Any], Block]:
@@ -92,14 +103,12 @@ def _bind(config: Config, words: Any, problem: Problem, plan: Plan) -> Callable[
         pairs = zip(problem.parts, options.frames(), strict=True)
         return [problem.measure.bind(*pair, bool(config.perturbed)) for pair in pairs]
 
-    # A derivative is taken block by block; without one, binding is done once for all.
+    # A derivative is taken lap by lap; without one, binding is done once for all.
     bound = None if config.perturbed else measures(problem)
 
-    def block(index: jax.Array) -> Block:
-        mine = derive(words, (index * _ATTEMPTS + plan.attempt) * len(problem.parts))
-        units = jnp.clip(plan.max_units - index * options.units(), 0, options.units())
-        lines, log_weights, used, reports = options.lines(mine, units)
-        shifts = jax.random.uniform(stream(mine, 1), used.shape)
+    def run_lap(words: Any, units: Any, lap: Lap | None) -> tuple[Block, Any]:
+        lines, log_weights, used, reports, onward = options.lines(words, units, lap)
+        shifts = jax.random.uniform(stream(words, 1), used.shape)
 
         def total(problem: Problem) -> tuple[jax.Array, Any]:
             masses = [
@@ -115,11 +124,37 @@ def _bind(config: Config, words: Any, problem: Problem, plan: Plan) -> Callable[
             return found[1][0].sum(axis=1), found
 
         if config.perturbed:
-            jacobian, (scale, amounts, flags) = _jacobian(total, problem, config.perturbed)
+            jacobian, (scale, amounts, flags) = jacobian_of(total, problem, config.perturbed)
+            count = units.astype(scale.dtype)
+            slope = Slope(scale, jacobian, amounts[1].sum(axis=1), 0 * scale, 0 * count, count)
         else:
-            scale, amounts, flags = total(problem)[1]
-            jacobian = jnp.zeros((len(scale), 0))
-        return Block(units, scale, options.by_unit(amounts), jacobian, flags, reports)
+            slope, (scale, amounts, flags) = None, total(problem)[1]
+        return Block(units, scale, options.by_unit(amounts), slope, flags, reports), onward
+
+    def run_laps(words: Any, units: Any) -> Block:
+        """The first lap's block, with the slope of them all."""
+        run, start = jax.jit(run_lap), Lap(jnp.int32(0), options.begin(words))
+
+        def again(number: jax.Array, carry: tuple[Block, Any]) -> tuple[Block, Any]:
+            (old, state), first = carry, number == 0
+            new, state = run(select(first, words, mixed(words, number)), units, Lap(number, state))
+            both = old._replace(slope=old.slope.merge(new.slope), flags=old.flags | new.flags)
+            return select(first, new, both), state
+
+        blank = jax.tree.map(jnp.zeros_like, run.eval_shape(words, units, start)[0])
+        return jax.lax.fori_loop(start.number, options.laps(), again, (blank, start.state))[0]
+
+    def block(index: jax.Array) -> Block:
+        mine = derive(words, (index * _ATTEMPTS + plan.attempt) * len(problem.parts))
+        units = jnp.clip(plan.max_units - index * options.units(), 0, options.units())
+        if not config.perturbed:
+            return run_lap(mine, units, None)[0]
+        walks = any(option.method.fitted for option in config.options)
+        found = run_laps(mine, units) if walks else run_lap(mine, units, None)[0]
+        found = found._replace(slope=found.slope.as_block())
+        blank = jax.tree.map(jnp.zeros_like, found)
+        blank = blank._replace(scale=blank.scale + NO_SCALE, slope=found.slope, flags=found.flags)
+        return select(plan.slope_only, blank, found)
 
     return block
 
@@ -139,30 +174,3 @@ def _weigh(mass: Mass, log_weights: Any, counts: jax.Array, derivative: bool) ->
     weights = jnp.exp(jnp.minimum(logs - scale, 70))
     amounts = jnp.stack([jnp.sum(weights * jnp.where(counts, x, 0), 0).T for x in mass[1:5]])
     return scale, amounts, flags
-
-
-def _jacobian(
-    total: Callable[[Problem], tuple[jax.Array, Any]], problem: Problem, perturbed: tuple[bool, ...]
-) -> tuple[jax.Array, Any]:
-    """Of `total` in the perturbed leaves, laid end to end, by whichever mode has fewer passes."""
-    leaves, structure = jax.tree.flatten(problem)
-    flat, unravel = ravel_pytree([x for x, moves in zip(leaves, perturbed, strict=True) if moves])
-
-    def of_flat(flat: jax.Array) -> tuple[jax.Array, Any]:
-        new = iter(unravel(flat))
-        merged = (next(new) if moves else x for x, moves in zip(leaves, perturbed, strict=True))
-        return total(jax.tree.unflatten(structure, merged))
-
-    def columns(linear: Callable[[jax.Array], jax.Array], like: jax.Array) -> jax.Array:
-        if len(like) == 1:
-            return linear(jnp.ones_like(like))[None]
-        return jax.lax.map(
-            lambda i: linear(jnp.zeros_like(like).at[i].set(1)), jnp.arange(len(like))
-        )
-
-    outputs = math.prod(problem.measure.shape)
-    if outputs > len(flat):
-        _, push, found = jax.linearize(of_flat, flat, has_aux=True)
-        return columns(push, flat).T, found
-    value, pull, found = jax.vjp(of_flat, flat, has_aux=True)
-    return columns(lambda row: pull(row)[0], value).astype(value.dtype), found

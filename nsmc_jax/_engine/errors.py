@@ -103,7 +103,7 @@ def judge(
         Status.HEAVY_TAIL: heavy,
         Status.NO_HITS: ~live.any(),
         Status.MAX_SAMPLES: budget.strict & (shortfall > 0),
-        Status.NO_SLOPE: ~xp.isfinite(summary.jacobian),
+        Status.NO_SLOPE: ~xp.isfinite(summary.slope.jacobian if summary.slope else 0.0),
     }
     flags = findings.flags | findings.systematic_flags() | summary.flags
     for status, found in faults.items():

@@ -15,7 +15,7 @@ from nsmc_jax._core import xla
 from nsmc_jax._core.arrays import map_nodes
 from nsmc_jax._core.cpu import by_device, cores, on_cpu
 from nsmc_jax._core.progress import progress_bar
-from nsmc_jax._engine.blocks import Plan, capacity, collect, summarise
+from nsmc_jax._engine.blocks import Plan, capacity, collect, summarise, work
 from nsmc_jax._engine.problem import Budget, Config, Problem
 from nsmc_jax._engine.result import Result, result_of
 from nsmc_jax._engine.rounds import Round, Rounds, start_method
@@ -86,7 +86,7 @@ def run_on_host(
                 errors = rounds.review(now, summary)[1]
                 errors = errors._replace(flags=errors.flags | bits(Status.INTERRUPTED))
                 result = result_of(rounds, now.plan.option, summary, errors)
-                interrupt.estimate = jax.device_put(result.estimate)  # type: ignore[attr-defined]
+                interrupt.estimate = xla.on_device(result.estimate)  # type: ignore[attr-defined]
             raise
 
 
@@ -128,12 +128,8 @@ def _slices(
         config.only(now.plan.option),
         now.plan._replace(option=np.int32(0), tunings=(tunings,)),
     )
-    program, layout = _compile_blocks(config, words, problem, plan).result(), config.layout(problem)
-    cost = layout.units * sum(
-        max(4.0 * tuning.stages, layout.lines)
-        * (part.shape.dim * part.shape.width + 20 * problem.measure.width + 1000)
-        for part, tuning in zip(problem.parts, tunings, strict=True)
-    )
+    program = _compile_blocks(config, words, problem, plan).result()
+    cost = work(config, problem, 0, tunings)
     blocks, mesh = int(now.stop - now.start), config.mesh
     threads = cores() if on_cpu() and mesh is None else 1
     threads = max(1, min(threads, blocks, int(blocks * cost / _WORTH_A_THREAD)))
@@ -143,7 +139,7 @@ def _slices(
     edges = [np.int32(int(now.start) + blocks * i // slices) for i in range(slices + 1)]
     wide = jax.enable_x64.value
 
-    def work(span: tuple[Any, Any]) -> tuple[int, Summary]:
+    def run(span: tuple[Any, Any]) -> tuple[int, Summary]:
         # The program holds JAX's settings, but the types of its arguments are read against this.
         with jax.enable_x64(wide), np.errstate(all="ignore"):
             found = xla.on_host(program(words, problem, plan, *span))
@@ -152,7 +148,7 @@ def _slices(
         return int(span[1]), found._replace(reports=found.reports * count)
 
     if threads == 1:
-        yield from map(work, itertools.pairwise(edges))
+        yield from map(run, itertools.pairwise(edges))
         return
     with ThreadPoolExecutor(threads) as pool:
-        yield from pool.map(work, itertools.pairwise(edges))
+        yield from pool.map(run, itertools.pairwise(edges))

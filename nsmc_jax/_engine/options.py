@@ -13,13 +13,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._core.arrays import select
+from nsmc_jax._core.arrays import namespace, select
 from nsmc_jax._core.random import derive
 from nsmc_jax._engine.problem import Config, Problem
 from nsmc_jax._frame import Frame, is_dense, written_out
 from nsmc_jax._lines.segments import WHOLE_LINE
 from nsmc_jax._measures.base import Line
-from nsmc_jax._methods.base import Layout, Tuning
+from nsmc_jax._methods.base import Lap, Layout, Tuning
 
 
 def of_option(option: Any, count: int, value: Callable[[int], Any]) -> Any:
@@ -29,6 +29,13 @@ def of_option(option: Any, count: int, value: Callable[[int], Any]) -> Any:
     return functools.reduce(
         lambda a, i: select(option == i, value(i), a), range(1, count), value(0)
     )
+
+
+def laps_of(config: Config, problem: Problem, option: int, tunings: Sequence[Tuning]) -> Any:
+    """A trial's derivative is not used, and one in few parameters needs few lines."""
+    xp, layout = namespace(tunings), config.layout(problem, option)
+    cheap = [config.options[option].method.laps(x, layout) * ~x.trial for x in tunings]
+    return xp.maximum(xp.minimum(xp.array(cheap).max(), config.parameters(problem)), 1)
 
 
 class Options(NamedTuple):
@@ -47,6 +54,22 @@ class Options(NamedTuple):
     def units(self) -> Any:
         return self._pick(lambda i: np.int32(self._layouts[i].units))
 
+    def laps(self) -> Any:
+        laps = self._pick(lambda i: laps_of(self.config, self.problem, i, self.tunings[i]))
+        return jnp.asarray(laps, np.int32)
+
+    def begin(self, words: Any) -> tuple[Any, ...]:
+        """The state before the first lap, for each option and part."""
+        return tuple(
+            tuple(
+                option.method.begin(derive(words, number), *pair, layout)
+                for number, pair in enumerate(zip(self.problem.parts, tunings, strict=True))
+            )
+            for option, tunings, layout in zip(
+                self.config.options, self.tunings, self._layouts, strict=True
+            )
+        )
+
     def frames(self) -> list[Frame]:
         """One for each part."""
         frames = [[tuning.frame for tuning in tunings] for tunings in self.tunings]
@@ -55,47 +78,49 @@ class Options(NamedTuple):
             frames = [[written_out(frame, dense) for frame in row] for row in frames]
         return self._pick(frames.__getitem__)
 
-    def lines(self, words: Any, units: Any) -> tuple[list[Line], Any, jax.Array, Any]:
-        """Each part's lines, their log weights, which belong to the first `units`, and reports."""
+    def lines(self, words: Any, units: Any, lap: Lap | None) -> tuple[Any, ...]:
+        """Each part's lines and their log weights, and which belong to the first `units`.
+
+        Then, for each option, the reports and the state for a next lap.
+        """
         if len(self.tunings) == 1:
-            *found, report = self._lines(0, words, units)
-            return *found, (report,)  # type: ignore[return-value]
+            *found, report, onward = self._lines(0, words, units, lap)
+            return *found, (report,), (onward,)
         size = max(layout.units * layout.lines for layout in self._layouts)
         each = [jax.jit(functools.partial(self._lines, i)) for i in range(len(self.tunings))]
-        shapes = [lines.eval_shape(words, units)[-1] for lines in each]
+        shapes = [lines.eval_shape(words, units, lap)[-2:] for lines in each]
 
         def padded(i: int) -> Any:
-            lines, log_weights, used, report = each[i](words, units)
+            lines, log_weights, used, *own = each[i](words, units, lap)
             lines = [line._replace(window=line.window or WHOLE_LINE, shift=None) for line in lines]
             lines = jax.tree.map(lambda x: jnp.resize(x, (size, *jnp.shape(x)[1:])), lines)
             spare = (0, size - len(used))
-            reports = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-            reports[i] = report
-            return (
-                lines,
-                jnp.pad(log_weights, ((0, 0), spare)),
-                jnp.pad(used, spare),
-                tuple(reports),
-            )
+            rest = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+            rest[i] = own
+            weights, used = jnp.pad(log_weights, ((0, 0), spare)), jnp.pad(used, spare)
+            return lines, weights, used, *zip(*rest, strict=True)
 
         return jax.lax.switch(self.option, [functools.partial(padded, i) for i in range(len(each))])
 
-    def _lines(self, i: int, words: Any, units: Any) -> Any:
+    def _lines(self, i: int, words: Any, units: Any, lap: Lap | None) -> Any:
         layout, method = self._layouts[i], self.config.options[i].method
         grid = layout.lines, layout.units
-        lines, log_weights, reports = [], [], []
+        lines, log_weights, rest = [], [], []
         for number, (part, tuning) in enumerate(
             zip(self.problem.parts, self.tunings[i], strict=True)
         ):
             # Under `vmap` every branch runs, so the options not in use are given nothing to do.
-            tuning = tuning._replace(stages=tuning.stages * (self.option == i))
+            tuning = tuning._replace(
+                stages=tuning.stages * (self.option == i),
+                lap=lap and lap._replace(state=lap.state[i][number]),
+            )
             rays = method.rays(derive(words, number), part, self.problem.measure, tuning, layout)
             flat = jax.tree.map(lambda x: jnp.broadcast_to(x, grid).ravel(), rays[1:3])
             lines.append(Line(rays.directions.reshape(math.prod(grid), -1), flat[1], None))
             log_weights.append(flat[0] - math.log(layout.lines))
-            reports.append(rays.report)
+            rest.append((rays.report, rays.onward if lap else ()))
         used = jnp.broadcast_to(jnp.arange(layout.units) < units, grid).ravel()
-        return lines, jnp.stack(log_weights), used, tuple(reports)
+        return lines, jnp.stack(log_weights), used, *zip(*rest, strict=True)
 
     def by_unit(self, amounts: jax.Array) -> jax.Array:
         """Sums over each unit's lines, which are the last axis."""

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax.sharding import Mesh
 
@@ -73,6 +74,11 @@ class Config(NamedTuple):
 
     def layout(self, problem: Problem, option: int = 0) -> Layout:
         return self.options[option].method.layout(problem.parts[0], self.size_hint)
+
+    def parameters(self, problem: Problem) -> int:
+        """How many numbers are differentiated in."""
+        leaves = zip(jax.tree.leaves(problem), self.perturbed, strict=False)
+        return sum(leaf.size for leaf, moves in leaves if moves)
 
     def request(self, problem: Problem) -> Request:
         pilot = len(self.options) > 1 or len(problem.parts) > 1 or self.options[0].method.fitted

@@ -53,4 +53,5 @@ def result_of(rounds: Rounds, option: Any, summary: Summary, errors: Errors) -> 
     to_value = xp.where(mean != 0, value / mean, xp.exp(summary.scale))
     to_value = xp.where(status == Status.EMPTY, 0, xp.where(unknown | lost, np.nan, to_value))
     to_log = xp.where(unknown, np.nan, 1 / mean)
-    return narrowed(Result(estimate, summary.jacobian, to_value, to_log))
+    jacobian = summary.slope and summary.slope.of_mean(summary.scale, summary.means[1])
+    return narrowed(Result(estimate, jacobian, to_value, to_log))

@@ -7,11 +7,11 @@ import numpy as np
 
 from nsmc_jax._core.arrays import namespace, narrowed, select
 from nsmc_jax._core.random import derive
-from nsmc_jax._engine.blocks import Plan
+from nsmc_jax._engine.blocks import Plan, work
 from nsmc_jax._engine.errors import Errors, judge
 from nsmc_jax._engine.options import of_option
 from nsmc_jax._engine.problem import Budget, Config, Problem
-from nsmc_jax._engine.stopping import Limits, Sample, decide
+from nsmc_jax._engine.stopping import Limits, Sample, blocks_for_slope, decide
 from nsmc_jax._engine.summary import Summary
 from nsmc_jax._engine.survey import Findings
 from nsmc_jax._methods.base import Tuning
@@ -24,6 +24,8 @@ _BEATEN = (Status.NOT_MIXED, Status.QUADRATURE)  # more samples would not help; 
 _TRIAL_BLOCKS = 2  # one for each of two cores; for their sake, other rounds are even too
 # Arithmetic operations, roughly: that repay a method's trials, and that a default run may take.
 _WORTH_A_ROUND, _MODEST_WORK = 2**25, 2**30
+# What a derivative may take: in operations, and in multiples of a first round.
+_SLOPE_WORK, _SLOPE_ROUNDS = 2**34, 128
 
 
 class Round(NamedTuple):
@@ -108,10 +110,28 @@ class Rounds:
         option = xp.where(switch, xp.argmax(others), plan.option)
         attempt = plan.attempt + (restart | switch | afresh)
         plan = plan._replace(option=option, tunings=tunings, attempt=attempt)
-        blocks = xp.ceil(decision.units / size).astype(np.int32)
+        blocks = decision.units / size
+        if summary.slope is not None:
+            settled = ~(more | restart | switch) & (errors.flags == 0) & limits.ours
+            blocks = xp.where(settled, self._for_slope(done, summary, errors), blocks)
+            more |= settled & (blocks > done.stop)
+            plan = plan._replace(slope_only=settled)
+        blocks = xp.ceil(blocks).astype(np.int32)
         blocks = xp.minimum(blocks + blocks % 2, -(-limits.cap // size))
         start, stop = xp.where(afresh, 0, done.stop), xp.where(more, blocks, done.stop)
         return narrowed(Round(plan, start, stop, restart | switch, done.tried)), errors
+
+    def _for_slope(self, done: Round, summary: Summary, errors: Errors) -> Any:
+        """The blocks that the derivative asks for, within a modest budget."""
+        (option, tunings), (size, samples) = done.plan[:2], self.sizes(done.plan.option)
+
+        def most(i: int) -> Any:
+            affordable = _SLOPE_WORK / work(self.config, self.problem, i, tunings[i])
+            first = self.config.options[i].method.effort.first / (size * samples)
+            return self._xp.floor(self._xp.minimum(affordable, _SLOPE_ROUNDS * first))
+
+        noise = summary.slope.noise(errors.spread.effective * samples)
+        return blocks_for_slope(done.stop, noise, self.budget.rtol, self._of(option, most))
 
     def _alternatives(self, done: Round, unmixed: Any) -> Any:
         """For each option, whether the run may go on to it if the present one has stalled.

@@ -15,6 +15,8 @@ DOUBT_GROWTH = 2  # at least, while the tail is in doubt
 SKEWED = 0.17  # the skewness of the mean from which a sample may only plan
 SKEW_MARGIN, MOST_SKEW = 3, 0.4  # a planned run is longer by this many times the skewness
 EARLY = 4  # a sample is early while its run is to be this many times longer
+SLOPE_RTOL = 0.025  # what a derivative aims at, in norm, unless the value's tolerance is looser
+SLOPE_LOST = 0.5  # a squared relative error from which a derivative may well be 0
 
 
 class Sample(NamedTuple):
@@ -62,3 +64,13 @@ def decide(sample: Sample, limits: Limits) -> Decision:
     stalled = (sample.starved & may_decide) | (sample.doubtful & (units >= cap))
     # A sample that has used up its budget decided nothing, and is kept.
     return Decision(xp.where(futile, units, total), only_plans & (plan < cap) & ~futile, stalled)
+
+
+def blocks_for_slope(blocks: Any, noise: Any, rtol: Any, most: Any) -> Any:
+    """Once the value is settled: the blocks that its derivative, with this `noise`, is to have."""
+    xp = namespace(blocks, noise)
+    shortfall = noise / xp.maximum(rtol, SLOPE_RTOL) ** 2
+    # An error from few blocks is too rough to plan far by.
+    growth = xp.minimum(MARGIN * shortfall, xp.minimum(4.0 * blocks, MOST_GROWTH))
+    wanted = xp.where((shortfall > MARGIN) & (noise < SLOPE_LOST), blocks * growth, 0)
+    return xp.maximum(xp.minimum(wanted, most), blocks)

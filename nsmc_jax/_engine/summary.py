@@ -17,13 +17,13 @@ class Block(NamedTuple):
     units: Any  # those in use, which come first; the others' amounts are 0
     scale: Any
     amounts: Any  # the four of a `Mass`, by components, by units
-    jacobian: Any  # of the values' sum, in the differentiated parameters
+    slope: Any  # a `Slope`, if derivatives are wanted
     flags: Any
     reports: Any
 
 
 class Summary(NamedTuple):
-    """Everything but `scale` and `peaks` is in units of exp(scale), component by component."""
+    """Everything but `scale`, `peaks` and `slope` is in units of exp(scale), component by component."""
 
     units: Any
     scale: Any
@@ -31,7 +31,7 @@ class Summary(NamedTuple):
     # The sums of squared deviations, and of fourth powers, those about each block's own mean.
     powers: Any
     peaks: Any  # the log of the largest absolute value in each lane
-    jacobian: Any  # of the mean
+    slope: Any
     flags: Any
     reports: Any
 
@@ -61,7 +61,7 @@ class Summary(NamedTuple):
             means=means,
             powers=xp.stack(powers).sum(axis=1),
             peaks=(xp.log(lanes) + blocks.scale[..., None]).max(axis=0),
-            jacobian=(blocks.jacobian * factors[..., None]).sum(axis=0) / xp.maximum(units, 1),
+            slope=blocks.slope and blocks.slope.summed(),
             flags=union(blocks.flags),
             reports=jax.tree.map(lambda report: report.sum(axis=0), blocks.reports),
         )
@@ -70,7 +70,9 @@ class Summary(NamedTuple):
     def empty(cls, like: "Summary") -> "Summary":
         """The summary of nothing, with the shapes of `like`."""
         zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), like)
-        return zeros._replace(scale=zeros.scale + NO_SCALE, peaks=zeros.peaks - jnp.inf)
+        scale = zeros.scale + NO_SCALE
+        slope = zeros.slope and zeros.slope._replace(scale=scale)
+        return zeros._replace(scale=scale, peaks=zeros.peaks - jnp.inf, slope=slope)
 
     def merge(self, other: "Summary") -> "Summary":
         """The summary of both samples, by the pairwise update of Chan, Golub and LeVeque."""
@@ -78,19 +80,15 @@ class Summary(NamedTuple):
         scale = xp.maximum(self.scale, other.scale)
         a, b = xp.exp(self.scale - scale), xp.exp(other.scale - scale)
         share = (other.units / xp.maximum(units, 1)).astype(scale.dtype)
-
-        def average(mine: Any, theirs: Any) -> Any:
-            return mine + share * (theirs - mine)
-
         between = (b * other.means[0] - a * self.means[0]) ** 2 * self.units * share
         of_a, of_b = xp.stack([a**2, a**4]), xp.stack([b**2, b**4])
         return Summary(
             units=units,
             scale=scale,
-            means=average(a * self.means, b * other.means),
+            means=a * self.means + share * (b * other.means - a * self.means),
             powers=of_a * self.powers + of_b * other.powers + xp.stack([between, 0 * between]),
             peaks=xp.maximum(self.peaks, other.peaks),
-            jacobian=average(a[:, None] * self.jacobian, b[:, None] * other.jacobian),
+            slope=self.slope and self.slope.merge(other.slope),
             flags=self.flags | other.flags,
             reports=jax.tree.map(xp.add, self.reports, other.reports),
         )

@@ -19,7 +19,7 @@ from nsmc_jax._core.arrays import as_count, namespace, power_of_two, select
 from nsmc_jax._core.cpu import by_device
 from nsmc_jax._core.random import Steps, stream
 from nsmc_jax._measures.base import Measure, Survey
-from nsmc_jax._methods.base import Effort, Layout, Method, Rays, Tuning
+from nsmc_jax._methods.base import Effort, Lap, Layout, Method, Rays, Tuning
 from nsmc_jax._methods.weights import (
     AIM,
     TOO_SPREAD,
@@ -32,6 +32,7 @@ from nsmc_jax._status import Status, flag
 from nsmc_jax._walks.base import Fit, Scene, Walk
 
 _KNOTS = 16
+_FEWEST_SNAPSHOTS = 96  # for a derivative; a longer schedule repays as many as it has stages
 _MAX_STAGES, _MAX_TRIALS = 20_000, 10
 
 
@@ -86,10 +87,21 @@ class Annealing(Method):
             frame, jnp.bool_(True), jnp.int32(self.stages or stages), schedule, walk.faults != 0
         )
 
+    def laps(self, tuning: Tuning, layout: Layout) -> Any:
+        return namespace(tuning).maximum(tuning.stages, _FEWEST_SNAPSHOTS) // layout.lines
+
+    def begin(self, words: jax.Array, part: Part, tuning: Tuning, layout: Layout) -> Any:
+        points = tuning.state.walk.begin(stream(words), part.shape.dim, layout.units)
+        return points, jnp.zeros((2, layout.units))
+
     def rays(
         self, words: jax.Array, part: Part, measure: Measure, tuning: Tuning, layout: Layout
     ) -> Rays:
-        """A particle's lines are snapshots of it at the end, one stage apart."""
+        """A particle's lines are snapshots of it at the end, one stage apart.
+
+        In a later lap it walks on from there, with the weight that it has.
+        """
+        lap, state = tuning.lap or Lap(np.int32(0), self.begin(words, part, tuning, layout))
         stages, (walk, knots, _), (count, snapshots, _) = tuning.stages, tuning.state, layout
         scene, steps = Scene(part, measure, tuning.frame), Steps.of(words, count)
 
@@ -103,7 +115,7 @@ class Annealing(Method):
             slot = jnp.maximum(stage - stages, 0)
             put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=slot, axis=0)
             points, accepted = jax.lax.cond(
-                slot < snapshots - 1,
+                (slot < snapshots - 1) | (tuning.lap is not None),
                 lambda: walk.move(scene, particles, following, steps, stage),
                 lambda: (points, jnp.zeros(())),
             )
@@ -115,18 +127,17 @@ class Annealing(Method):
             log_weights += jnp.stack([gain, jnp.where(judged, gain, 0)])
             return points, following, log_weights, tuple(map(put, kept, (particles[0], mass))), gaps
 
-        points = walk.begin(stream(words), part.shape.dim, count)
-        shapes = jax.tree.leaves(points)[0].shape, (count,)
+        shapes = jax.tree.leaves(state[0])[0].shape, (count,)
         kept = tuple(jnp.zeros((snapshots, *shape)) for shape in shapes)
-        start = points, jnp.zeros(()), jnp.zeros((2, count)), kept, jnp.zeros((4, _KNOTS))
-        _, _, (log_weight, judged), kept, gaps = jax.lax.fori_loop(
-            jnp.int32(0), jnp.where(stages > 0, stages + snapshots, 0), advance, start
+        start = state[0], jnp.asarray(lap > 0, float), state[1], kept, jnp.zeros((4, _KNOTS))
+        points, _, log_weights, kept, gaps = jax.lax.fori_loop(
+            stages * (lap > 0), jnp.where(stages > 0, stages + snapshots, 0), advance, start
         )
+        log_weight, judged = log_weights
         directions, logs, window, observed = walk.finish(scene, *kept, stream(words, -2))
         logs = jnp.where(log_weight > -jnp.inf, log_weight + logs, -jnp.inf)
-        return Rays(
-            directions, logs, window, _Report(jnp.ones(()), self.spread(judged), gaps, observed)
-        )
+        report = _Report(jnp.ones(()), self.spread(judged), gaps, observed)
+        return Rays(directions, logs, window, report, (points, log_weights))
 
     def review(self, part: Part, tuning: Tuning, report: _Report) -> tuple[Tuning, Any, Any]:
         xp, stages, (walk, knots, trials) = namespace(report), tuning.stages, tuning.state
@@ -167,6 +178,10 @@ class SurrogateAnnealing(Annealing):
     def layout(self, part: Part, num_samples: int | None) -> Layout:
         most = power_of_two(by_device(2**14, 2**24) / part.shape.dim, 64, by_device(256, 4096))
         return Layout(power_of_two(2 * (num_samples or most) - 1, 64, most), 2, 1)
+
+    def laps(self, tuning: Tuning, layout: Layout) -> Any:
+        """Here a line costs as much as a few stages."""
+        return namespace(tuning).maximum(tuning.stages // 4, 4)
 
     def spread(self, log_weights: jax.Array) -> jax.Array:
         """Particles that end on a peak with little mass keep low weights, however they mix."""

@@ -28,6 +28,13 @@ class Effort(NamedTuple):
     bargain: int = 1  # how many times `modest` may grow where stages are cheap
 
 
+class Lap(NamedTuple):
+    """For a derivative, a block's units go on to give further lines."""
+
+    number: Any
+    state: Any  # from `Method.begin`, and then the last lap's `Rays.onward`
+
+
 class Tuning(NamedTuple):
     """What a method has settled on for one part."""
 
@@ -36,6 +43,7 @@ class Tuning(NamedTuple):
     stages: Any = np.int32(0)  # of the loop that makes a block; the engine may idle it with 0
     state: Any = ()
     futile: Any = np.False_  # whether the method cannot work here at all
+    lap: Lap | None = None  # set by the engine, within a block
 
 
 class Rays(NamedTuple):
@@ -49,6 +57,7 @@ class Rays(NamedTuple):
     log_weights: Any = 0.0
     window: tuple[Any, Any] | None = None
     report: Any = ()
+    onward: Any = ()
 
 
 class Method:
@@ -66,6 +75,14 @@ class Method:
 
     def start(self, words: jax.Array, part: Part, measure: Measure, survey: Survey) -> Tuning:
         return Tuning(survey.frame)
+
+    def laps(self, tuning: Tuning, layout: Layout) -> Any:
+        """How many laps are cheap beside the making of new units."""
+        return 1
+
+    def begin(self, words: jax.Array, part: Part, tuning: Tuning, layout: Layout) -> Any:
+        """The state of a block before its first lap."""
+        return ()
 
     def rays(
         self, words: jax.Array, part: Part, measure: Measure, tuning: Tuning, layout: Layout

@@ -20,7 +20,7 @@ from nsmc_jax._measures.base import Survey
 from nsmc_jax._status import Status, flag
 from nsmc_jax._surrogates.base import Stage, Surrogate
 from nsmc_jax._walks.base import Ending, Scene, Walk
-from nsmc_jax._walks.hamiltonian import Stride, Swarm, leap
+from nsmc_jax._walks.hamiltonian import TRAJECTORY, Stride, Swarm, leap
 from nsmc_jax._walks.pilot import Path, Pilot, fly
 
 _NODES, _SPAN, _WIDEST = 10, 9.0, 2.0  # a lattice spans so many deviations of ln ρ, or this much
@@ -67,7 +67,7 @@ class GradientWalk(Walk):
         spacing = jnp.nan_to_num(jnp.minimum(_SPAN * deviation, _WIDEST), nan=1 / n) / _NODES
         lost = (
             (pilot.settled == 0)
-            | ~(stride.step * most_leaps > 1.4)
+            | ~(stride.step * most_leaps > TRAJECTORY)
             | ~jnp.isfinite(frame.origin).all()
         )
         faults = surrogate.faults(first, pilot.swarm.y) | flag(lost, Status.NOT_MIXED)

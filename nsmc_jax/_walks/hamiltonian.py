@@ -10,7 +10,7 @@ from nsmc_jax._core.random import to_normal
 from nsmc_jax._surrogates.base import Stage, Surrogate, Terms
 
 # A trajectory is about a quarter of an orbit, in which a normal particle forgets its start.
-_TRAJECTORY, _MOST_LEAPS = 1.4, 48
+TRAJECTORY, _MOST_LEAPS = 1.4, 48
 _LONGEST_STEP, _ACCEPTED = 1.0, 0.8
 
 
@@ -31,7 +31,7 @@ class Stride(NamedTuple):
     reach: jax.Array  # the particles' typical deviation there: 1 if they are normal, else more
 
     def leaps(self) -> jax.Array:
-        return jnp.clip(jnp.round(_TRAJECTORY * self.reach / self.step), 1, _MOST_LEAPS).astype(
+        return jnp.clip(jnp.round(TRAJECTORY * self.reach / self.step), 1, _MOST_LEAPS).astype(
             jnp.int32
         )
 

@@ -15,9 +15,11 @@ from nsmc_jax._estimate import Estimate, combine
 from nsmc_jax._estimators.gaussian import gaussian_probability
 from nsmc_jax._estimators.integrate import integrate
 from nsmc_jax._estimators.sample import sample
+from nsmc_jax._estimators.surface import integrate_surface, surface_area
 from nsmc_jax._estimators.volume import fit_frame, volume
 from nsmc_jax._files import PolytopeFileError, PolytopeFileWarning, read_polytope
 from nsmc_jax._frame import Frame
+from nsmc_jax._gradient import gradient
 from nsmc_jax._lines.segments import Segments
 from nsmc_jax._methods.annealed import Annealed
 from nsmc_jax._methods.independent import Independent
@@ -53,10 +55,13 @@ __all__ = [
     "combine",
     "fit_frame",
     "gaussian_probability",
+    "gradient",
     "integrate",
+    "integrate_surface",
     "minimize",
     "plot",
     "read_polytope",
     "sample",
+    "surface_area",
     "volume",
 ]

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import inspect
 import time
 import warnings
 from collections.abc import Callable
@@ -12,7 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._core.arrays import as_count, is_float, is_traced, real, select
+from nsmc_jax._core.arrays import as_count, real, select
+from nsmc_jax._core.losses import as_scalar, check_loss, describe, strong
 from nsmc_jax._core.progress import progress_bar
 
 _CHUNK_STEPS, _CHUNK_SECONDS = 1024, 0.2  # at most this many steps a call, aiming at this long
@@ -91,11 +91,12 @@ def minimize(
     import optax
 
     steps = as_count("steps", steps, 0)
-    _check(key, loss, params, optimizer)
-    _check_signature(loss, ["key", "params"] + ["state"] * (state is not None))
-    params = _strong(params)
+    check_loss("minimize", "loss", key, loss, params, *["state"] * (state is not None))
+    if not hasattr(optimizer, "init") or not hasattr(optimizer, "update"):
+        raise TypeError(f"`optimizer` must be like optax.adam(0.01), not {optimizer!r}")
+    params = strong(params)
     opt_state = optimizer.init(params) if opt_state is None else opt_state
-    start = _Point(params, _strong(state), _strong(opt_state))
+    start = _Point(params, strong(state), strong(opt_state))
     step = functools.partial(_step, loss, optax.with_extra_args_support(optimizer))
     advance = jax.jit(functools.partial(_advance, step))
 
@@ -180,56 +181,11 @@ def _evaluate(loss: Any, key: jax.Array, state: Any, params: Any) -> tuple[jax.A
         result = loss(key, params, state)
         if not isinstance(result, tuple) or len(result) != 2:
             raise TypeError("with `state`, `loss` must return a pair: (value, state)")
-        value, following = result[0], _strong(result[1])
-        before, after = (jax.tree.map(_describe, tree) for tree in (state, following))
+        value, following = result[0], strong(result[1])
+        before, after = (jax.tree.map(describe, tree) for tree in (state, following))
         if jax.tree.flatten(before) != jax.tree.flatten(after):
             raise TypeError(f"`loss` must return a `state` like {before}, not {after}")
-    if not is_float(value) or value.shape:
-        found = _describe(value) if hasattr(value, "dtype") else type(value).__name__
-        raise TypeError(
-            f"`loss` must return a real scalar, such as an estimate's `log_value`, not {found}"
-        )
-    return value, following
-
-
-def _check(key: Any, loss: Any, params: Any, optimizer: Any) -> None:
-    if not hasattr(key, "dtype"):
-        raise TypeError(f"`key` must be a key, such as jax.random.key(0), not {type(key).__name__}")
-    if not callable(loss):
-        raise TypeError(f"`loss` must be a function, not {type(loss).__name__}")
-    if not hasattr(optimizer, "init") or not hasattr(optimizer, "update"):
-        raise TypeError(f"`optimizer` must be like optax.adam(0.01), not {optimizer!r}")
-    if is_traced((key, params)):
-        raise TypeError("`minimize` runs a Python loop, so it cannot go under jit, vmap or grad")
-    if not jax.tree.leaves(params):
-        raise ValueError("`params` holds no arrays")
-    for path, leaf in jax.tree.leaves_with_path(params):
-        if not isinstance(leaf, float) and not is_float(leaf):
-            raise TypeError(
-                f"`params{jax.tree_util.keystr(path)}` must be floating-point, not {leaf!r}. "
-                "Close over whatever is not to be optimised."
-            )
-
-
-def _check_signature(loss: Any, names: list[str]) -> None:
-    try:
-        signature = inspect.signature(loss, follow_wrapped=False)
-    except (TypeError, ValueError):
-        return
-    try:
-        signature.bind(*names)
-    except TypeError as error:
-        raise TypeError(f"`loss` is called as loss({', '.join(names)}): {error}") from None
-
-
-def _strong(tree: Any) -> Any:
-    """Arrays with no weak types, which would change after a step and compile the loop again."""
-    arrays = jax.tree.map(jnp.asarray, tree)
-    return jax.tree.map(lambda x: x.astype(x.dtype) if jax.typeof(x).weak_type else x, arrays)
-
-
-def _describe(array: jax.Array) -> str:
-    return f"{array.dtype}{list(array.shape)}"
+    return as_scalar("loss", value), following
 
 
 def _finite(tree: Any) -> jax.Array:

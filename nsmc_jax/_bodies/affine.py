@@ -43,6 +43,7 @@ class Mapped(Shape):
     dim = property(lambda self: self.base.dim)
     geometry = property(lambda self: self.base.geometry)
     smooth = property(lambda self: self.base.smooth)
+    edged = property(lambda self: self.base.edged)
     width = property(lambda self: self.base.width)
     walled = property(lambda self: self.base.walled)
     leveled = property(lambda self: self.base.leveled)

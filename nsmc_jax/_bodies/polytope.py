@@ -102,7 +102,7 @@ def box_facets(lower: jax.Array, upper: jax.Array) -> "Facets":
 
 class Facets(Shape):
     static = ("defect", "any_frame", "boxed")
-    formula = True
+    formula = edged = True
     anneal_below = 1 / 7
 
     def __init__(self, A: jax.Array, b: jax.Array, defect: Status = Status.OK) -> None:

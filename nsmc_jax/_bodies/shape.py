@@ -54,6 +54,7 @@ class Shape(Node):
 
     geometry: Any = "convex"  # or "star", about the anchor, or "general"
     smooth: Any = True  # whether the segments can be differentiated
+    edged: Any = False  # whether its boundary is known to have edges
     formula = False  # whether a line takes a formula, and no search
     leveled: Any = False  # whether it is given by a smooth function, whose gradient is cheap
     anneal_below = 1 / 30  # the share of useful uniform directions at which annealing is cheaper

@@ -29,6 +29,7 @@ class Span(Shape):
     """
 
     static = ("convex",)
+    edged = True
     # A particle of the walk costs about a thousand programmes, and a ray one.
     anneal_below = 1 / 300
 

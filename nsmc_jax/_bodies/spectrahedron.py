@@ -51,6 +51,7 @@ class Pencil(Shape):
     `noise` is the rounding error of the data against the body's width, and `flags` their faults.
     """
 
+    edged = True
     anneal_below = 1 / 50
 
     def __init__(self, A0: jax.Array, A: jax.Array, noise: jax.Array, flags: jax.Array) -> None:

@@ -17,8 +17,8 @@ from nsmc_jax._engine.compiled import run_compiled
 from nsmc_jax._engine.host import run_on_host
 from nsmc_jax._engine.problem import Config, Problem
 from nsmc_jax._engine.result import Result
+from nsmc_jax._engine.watch import report, unwatched
 from nsmc_jax._estimate import Estimate
-from nsmc_jax._status import warn_unless_ok
 
 _first_order_only = refuse_derivative(
     "Second derivatives of an estimate are not supported: taken along rays they are wrong for "
@@ -30,15 +30,18 @@ _first_order_only = refuse_derivative(
 def _run(config: Config, progress: bool, problem: Problem, rest: Any) -> Result:
     # Python's numbers come from a user's own class, and from `grad` of a float.
     problem, (words, frame, budget) = narrowed(problem), rest
-    if is_staged((problem, rest)):
-        return per_device(functools.partial(run_compiled, config), words, problem, frame, budget)
-    with (
-        at_home((problem, frame), config.mesh) as (problem, frame),
-        quiet_blas(problem.parts[0].shape.dim),
-    ):
-        words, budget = on_host((words, budget))
-        result = on_device(run_on_host(config, words, problem, frame, budget, progress))
-    warn_unless_ok(result.estimate.status, result.estimate)
+    with unwatched():
+        if is_staged((problem, rest)):
+            run = functools.partial(run_compiled, config)
+            result = per_device(run, words, problem, frame, budget)
+        else:
+            with (
+                at_home((problem, frame), config.mesh) as (problem, frame),
+                quiet_blas(problem.parts[0].shape.dim),
+            ):
+                words, budget = on_host((words, budget))
+                result = on_device(run_on_host(config, words, problem, frame, budget, progress))
+    report(result.estimate)
     return result
 
 

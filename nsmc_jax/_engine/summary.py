@@ -23,7 +23,7 @@ class Block(NamedTuple):
 
 
 class Summary(NamedTuple):
-    """Everything but `scale`, `peaks` and `slope` is in units of exp(scale), component by component."""
+    """`means` and `powers` are in units of exp(scale), component by component."""
 
     units: Any
     scale: Any

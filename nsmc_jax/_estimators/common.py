@@ -3,11 +3,13 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from nsmc_jax._bodies.base import as_body, shape_of
 from nsmc_jax._bodies.polytope import for_any_frame
 from nsmc_jax._bodies.shape import Shape
 from nsmc_jax._core.arrays import is_float, is_traced, real
+from nsmc_jax._core.closures import Traced, as_args
 from nsmc_jax._core.random import words_of
 from nsmc_jax._engine.problem import Budget, Config, Problem
 from nsmc_jax._engine.solve import solve
@@ -36,6 +38,20 @@ def prepare(key: Any, body: Any, frame: Any) -> tuple[Any, Shape, Frame | None]:
     )
     shape = shape_of(body)
     return words, shape if frame is None else for_any_frame(shape), frame
+
+
+def as_integrand(fn: Any, args: Any, dim: int, vectors: int = 1) -> Traced:
+    """`fn` takes this many vectors before its `args`, and the result takes them end to end."""
+    if not callable(fn):
+        raise TypeError(f"`fn` must be a function, not {type(fn).__name__}")
+
+    def of_all(x: jax.Array, *args: Any) -> Any:
+        return fn(*x.reshape(vectors, dim), *args)
+
+    traced = Traced("fn", fn if vectors == 1 else of_all, as_args(args), vectors * dim)
+    if traced.output.size == 0 or jnp.issubdtype(traced.output.dtype, jnp.complexfloating):
+        raise TypeError("`fn` must return real numbers; stack the parts of a complex integrand")
+    return traced
 
 
 def estimate(

@@ -4,15 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax.sharding import Mesh
 
 from nsmc_jax._bodies.base import Body
 from nsmc_jax._core.arrays import as_count
-from nsmc_jax._core.closures import Traced, as_args
 from nsmc_jax._engine.problem import Budget, Problem
 from nsmc_jax._estimate import Estimate
-from nsmc_jax._estimators.common import estimate, prepare
+from nsmc_jax._estimators.common import as_integrand, estimate, prepare
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.quadrature import RULES, Quadrature, default_nodes
 from nsmc_jax._methods.annealed import Annealed
@@ -45,15 +43,11 @@ def integrate(
         rule: "legendre", or "jacobi", which needs fewer nodes but keeps them near the boundary.
         nodes: The number of quadrature nodes on a ray; by default it suits the dimension.
     """
-    if not callable(fn):
-        raise TypeError(f"`fn` must be a function, not {type(fn).__name__}")
     if rule not in RULES:
         raise ValueError(f"`rule` must be one of {RULES}, not {rule!r}")
     words, shape, frame = prepare(key, body, frame)
     nodes = default_nodes(rule, body.dim) if nodes is None else as_count("nodes", nodes, 1, 4096)
-    traced = Traced("fn", fn, as_args(args), body.ambient_dim)
-    if traced.output.size == 0 or jnp.issubdtype(traced.output.dtype, jnp.complexfloating):
-        raise TypeError("`fn` must return real numbers; stack the parts of a complex integrand")
+    traced = as_integrand(fn, args, body.ambient_dim)
     measure = Quadrature(traced, rule, nodes, bool(log), not isinstance(method, Independent))
     problem = Problem.of(shape, measure)
     options = for_integral(method, problem.parts)

@@ -1,0 +1,48 @@
+"""Seeing the estimates that a user's function makes, even where it is compiled."""
+
+import contextlib
+import functools
+import threading
+from collections.abc import Iterator
+
+import jax
+
+from nsmc_jax._core.arrays import is_traced
+from nsmc_jax._estimate import Estimate
+from nsmc_jax._status import warn_unless_ok
+
+# Programs are traced again under this context, so that only they hold a callback.
+_watcher = jax.make_user_context(None)
+_seen: dict[int, list[Estimate]] = {}
+
+
+@contextlib.contextmanager
+def watching() -> Iterator[list[Estimate]]:
+    """A list that has, after the block, every estimate made in it. They do not warn."""
+    thread = threading.get_ident()
+    _seen[thread] = []
+    try:
+        with _watcher(thread):
+            yield _seen[thread]
+        jax.effects_barrier()
+    finally:
+        _seen.pop(thread, None)
+
+
+def unwatched() -> contextlib.AbstractContextManager:
+    """For programs that are the same either way, and so are compiled once."""
+    return _watcher(None)
+
+
+def report(estimate: Estimate) -> None:
+    """Hand an estimate to the watcher, or with none, warn if it has failed."""
+    if (thread := _watcher.value) is None:
+        warn_unless_ok(estimate.status, estimate)
+    elif is_traced(estimate):
+        jax.debug.callback(functools.partial(_record, thread), estimate)
+    else:
+        _record(thread, estimate)
+
+
+def _record(thread: int, estimate: Estimate) -> None:
+    _seen.get(thread, []).append(estimate)

@@ -1,0 +1,79 @@
+"""The area of a body's boundary, and integrals over it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.sharding import Mesh
+
+from nsmc_jax._bodies.affine import unwrap
+from nsmc_jax._bodies.base import Body
+from nsmc_jax._bodies.csg.members import Group
+from nsmc_jax._bodies.shape import Shape
+from nsmc_jax._core.closures import Traced
+from nsmc_jax._engine.problem import Budget, Problem
+from nsmc_jax._estimate import Estimate
+from nsmc_jax._estimators.common import as_integrand, estimate, prepare
+from nsmc_jax._frame import Frame
+from nsmc_jax._measures.surface import Surface
+from nsmc_jax._methods.annealed import Annealed
+from nsmc_jax._methods.choice import for_volume
+from nsmc_jax._methods.independent import Independent
+
+
+def surface_area(
+    key: jax.Array,
+    body: Body,
+    *,
+    num_samples: int | None = None,
+    rtol: float | None = None,
+    method: Independent | Annealed | None = None,
+    frame: Frame | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+) -> Estimate:
+    """Estimate the area of the boundary of `body`: in two dimensions, its perimeter.
+
+    Takes the options of `volume`. The gradient in the parameters of a body with edges raises.
+    """
+    words, shape, frame = prepare(key, body, frame)
+    problem, budget = _problem(shape, None), Budget.of(num_samples, rtol, None)
+    return estimate(
+        words, problem, for_volume(method, problem.parts), frame, budget, mesh, progress
+    )
+
+
+def integrate_surface(
+    key: jax.Array,
+    fn: Callable[..., Any],
+    body: Body,
+    args: tuple[Any, ...] = (),
+    *,
+    num_samples: int | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    method: Independent | Annealed | None = None,
+    frame: Frame | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+) -> Estimate:
+    """Estimate the integral of `fn(x, outward_unit_normal, *args)` over the boundary of `body`.
+
+    `fn` returns a scalar or an array. Takes the options of `volume`, and `atol` as in `integrate`.
+    """
+    words, shape, frame = prepare(key, body, frame)
+    problem = _problem(shape, as_integrand(fn, args, body.ambient_dim, vectors=2))
+    budget = Budget.of(num_samples, rtol, atol)
+    return estimate(
+        words, problem, for_volume(method, problem.parts), frame, budget, mesh, progress
+    )
+
+
+def _problem(shape: Shape, fn: Traced | None) -> Problem:
+    if not shape.smooth:
+        raise TypeError(
+            "`body` has no derivatives, and so no normals to measure its surface by. Describe it "
+            "as a LevelSet, by a continuous function in jax.numpy that is <= 0 inside."
+        )
+    cut = isinstance(unwrap(shape).shape, Group) and shape.geometry != "convex"
+    return Problem.of(shape, Surface(fn, jax.lax.stop_gradient(shape) if cut else None))

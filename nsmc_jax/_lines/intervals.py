@@ -55,7 +55,15 @@ def unite(*operands: Segments) -> Segments:
 def intersect(a: Segments, b: Segments) -> Segments:
     """Where both are."""
     if len(a.lo) > 1 and len(b.lo) > 1:
-        return subtract(a, complement(b))
+        # A common segment starts where one of either operand does, inside one of the other.
+        lo = jnp.where(b.lo > a.lo[:, None], b.lo, a.lo[:, None])
+        hi = jnp.where(b.hi < a.hi[:, None], b.hi, a.hi[:, None])
+        common, later = lo < hi, b.lo > a.lo[:, None]
+        lo, hi = (
+            jnp.r_[jnp.where(common & ~later, x, 0).sum(1), jnp.where(common & later, x, 0).sum(0)]
+            for x in (lo, hi)
+        )
+        return Segments.of(lo, hi, a.flags | b.flags)
     lo, hi = jnp.where(b.lo > a.lo, b.lo, a.lo), jnp.where(b.hi < a.hi, b.hi, a.hi)
     return Segments.of(lo, hi, a.flags | b.flags)
 
@@ -73,3 +81,10 @@ def span(found: Segments, window: Window) -> Window:
     used = start < stop
     lo, hi = jnp.where(used, start, jnp.inf).min(), jnp.where(used, stop, -jnp.inf).max()
     return jnp.where(used.any(), lo, 0), jnp.where(used.any(), hi, 0)
+
+
+def point_in(found: Segments, share: Any) -> tuple[jax.Array, jax.Array]:
+    """The t that has this share of the segments' length before it, slot by slot; and that length."""
+    passed = jnp.cumsum(found.hi - found.lo)
+    slot = jnp.argmax(passed >= jnp.maximum(share, 1e-6) * passed[-1])
+    return found.hi[slot] - (passed[slot] - share * passed[-1]), passed[-1]

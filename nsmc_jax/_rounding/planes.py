@@ -4,45 +4,88 @@ No ray crosses a facet that it sees edge on, so the gradient would lack that fac
 through other origins do cross it, and the derivative of a crossing is its normal.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from nsmc_jax._core.arrays import matmul
 from nsmc_jax._core.random import draw_directions
 from nsmc_jax._frame import Frame
 
 _ORIGINS, _LINES = 16, 32  # origins that are tried, and lines through each
 
 
-def off_the_planes(
-    key: jax.Array, convex: Callable[[Frame], Any], cut: Callable[..., Any], frame: Frame
-) -> Frame:
-    """`frame`, moved within a `convex` shape if it starts near a plane of the `cut` one.
+def crossing(
+    segments: Callable[..., Any], smooth: bool, origin: jax.Array, direction: jax.Array, share: Any
+) -> tuple[Any, jax.Array, jax.Array]:
+    """A line's segments, the point at the end that `share` picks, and a normal there or else 0."""
 
-    The first is given by its view, and the second by its segments.
+    def end(origin: jax.Array) -> tuple[jax.Array, Any]:
+        found = segments(origin, direction)
+        ends = jnp.concatenate([found.lo, found.hi])
+        used = jnp.tile(found.lo < found.hi, 2) & jnp.isfinite(ends)
+        return ends[jnp.argmax(jnp.cumsum(used) > share * used.sum())], found
+
+    if smooth:
+        (t, found), normal = jax.value_and_grad(end, has_aux=True)(origin)
+    else:
+        (t, found), normal = end(origin), jnp.zeros_like(origin)
+    return found, origin + t * direction, normal
+
+
+def off_the_planes(
+    key: jax.Array, base: Callable[[Frame], Any], cut: Callable[..., Any], frame: Frame
+) -> Frame:
+    """`frame`, moved if it starts near a plane of the `cut` shape; within `base`, if it is convex.
+
+    That is given by its view, and the cut shape by its segments.
     """
     n = len(frame.origin)
     directions = draw_directions(key, n, _ORIGINS * _LINES)
     ways = directions[-_ORIGINS:]
-    reach = jax.vmap(convex(frame))(ways).hi.max(axis=1)
+    found = jax.vmap(base(frame))(ways)
+    reach, either = found.hi.max(axis=1), jnp.maximum(found.hi, -found.lo).max(axis=1)
+    # From outside, a ray may meet nothing, and then any way is as good as another.
+    reach = jnp.where(reach > 0, reach, jnp.where(either.any(), either.mean(), 1))
     # A step of this length changes the n-th power of an extent by about a half.
     steps = jnp.where(jnp.isfinite(reach), reach, 0) / (2 * n**0.5)
     origins = (steps[:, None] * ways).at[0].set(0)
 
-    def crossing(origin: jax.Array, direction: jax.Array, index: jax.Array) -> jax.Array:
-        found = cut(frame.point(origin), frame.vector(direction))
-        ends = jnp.concatenate([found.lo, found.hi])
-        return ends[index % len(ends)]
+    def segments(origin: jax.Array, direction: jax.Array) -> Any:
+        return cut(frame.point(origin), frame.vector(direction))
 
     starts = jnp.repeat(origins, _LINES, axis=0)
-    t, normals = jax.vmap(jax.value_and_grad(crossing))(starts, directions, jnp.arange(len(starts)))
+    shares = jnp.arange(len(starts)) % _LINES / _LINES
+    cross = jax.vmap(functools.partial(crossing, segments, True))
+    _, points, normals = cross(starts, directions, shares)
     normals /= jnp.linalg.norm(normals, axis=1, keepdims=True)
-    heights = jnp.sum(normals * (starts + t[:, None] * directions), axis=1)
-    gaps = jnp.abs(heights - origins @ normals.T)
-    # A facet adds variance as the reciprocal of its plane's distance. Unused ends give NaN.
-    costs = jnp.nansum(1 / (gaps + 1e-4 * steps.mean()), axis=1)
+    # A facet adds variance as the reciprocal of its plane's distance. Lines that miss give NaN.
+    costs = jnp.nansum(1 / (_gaps(origins, points, normals) + 1e-4 * steps.mean()), axis=1)
     # The middle is best for the value, so it stays unless another origin is twice as good.
     best = jnp.argmin(costs.at[0].divide(2))
     return frame.replace(origin=frame.point(origins[best]))
+
+
+def clearest(key: jax.Array, points: jax.Array, normals: jax.Array) -> jax.Array:
+    """An origin for a surface in 3-D, which has unit covariance about 0.
+
+    It is given by patches, with their areas for the lengths of their normals. The origin is never
+    quite the middle, where the planes of a symmetric body meet, and those of its neighbours.
+    """
+    origins = draw_directions(key, 3, 2 * _ORIGINS) * jnp.linspace(0.1, 0.8, 2 * _ORIGINS)[:, None]
+    areas = jnp.linalg.norm(normals, axis=1)
+
+    def cost(origin: jax.Array) -> jax.Array:
+        """The second moment of the area that a ray stands for. Patches of no area give NaN."""
+        gaps = _gaps(origin, points, normals / areas[:, None])
+        return jnp.nansum(areas * jnp.linalg.norm(points - origin, axis=1) ** 3 / (gaps + 1e-5))
+
+    return origins[jnp.argmin(jax.lax.map(cost, origins))]
+
+
+def _gaps(origins: jax.Array, points: jax.Array, normals: jax.Array) -> jax.Array:
+    """From each origin to the plane through each point, which has a unit normal."""
+    return jnp.abs(jnp.sum(normals * points, axis=1) - matmul(origins, normals.T))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from nsmc_jax._bodies.affine import unwrap
 from nsmc_jax._bodies.balls import Round, unit_ball_of
+from nsmc_jax._bodies.csg.contact import is_mesh, locate_contact
 from nsmc_jax._bodies.csg.members import Group, as_facets, is_polytope, joined, line_width, on_line
 from nsmc_jax._bodies.implicit import Implicit
 from nsmc_jax._bodies.polytope import Facets
@@ -19,6 +20,7 @@ from nsmc_jax._lines.intervals import intersect, span
 from nsmc_jax._lines.segments import Segments, Window
 from nsmc_jax._rounding.chords import round_by_chords
 from nsmc_jax._rounding.interior import centred, find_interior
+from nsmc_jax._rounding.planes import off_the_planes
 from nsmc_jax._status import ENDLESS, VOID, Status, bits, flag, has, union
 
 _PROBES = 256
@@ -71,6 +73,8 @@ class Overlap(Group):
 
     def locate(self, words: Any, hint: Frame | None = None, keep: bool = False) -> Located:
         """Find a point of the intersection, and round that as if it were convex."""
+        if any(map(is_mesh, self.members)):
+            return Located(hint) if hint is not None and keep else self._with_mesh(words)
         own, balls, flags = zip(*(_enclose(words, member) for member in self._curved), strict=True)
         # A general member has no inside to steer towards, but the ball around it has.
         hull = list(self.members)
@@ -92,7 +96,10 @@ class Overlap(Group):
 
         found = union(flags) & ~ENDLESS
         if self.geometry != "convex":
-            return Located(self._best(stream(words), (*own, frame)), found)
+            frame = self._best(stream(words), (*own, frame))
+            if self.smooth and not keep:
+                frame = off_the_planes(stream(words, -2), self.view, self.segments, frame)
+            return Located(frame, found)
         # Cuts from differenced normals, or in a guessed ellipsoid, prove nothing by failing.
         proof = bounded.any() & self.smooth & (found == 0)
         missing = jnp.where(search.empty, flag(proof, Status.EMPTY), flag(proof, Status.FLAT))
@@ -103,6 +110,11 @@ class Overlap(Group):
         origin = sight.frame.origin
         distances = jnp.stack([jnp.abs(member.anchor() - origin) for member in self._curved])
         return bits(), sight.rounding_error(jnp.abs(origin) + distances.max(axis=0))
+
+    def _with_mesh(self, words: Any) -> Located:
+        others = [_enclose(words, member) for member in self.members if not is_mesh(member)]
+        frame, flags, _ = locate_contact(words, self, [own for own, _, _ in others])
+        return Located(frame, union([flags, *(found for _, _, found in others)]) & ~ENDLESS)
 
     def _constraints(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         values, gradients = zip(*(_constraint(member, x) for member in self.members), strict=True)

@@ -1,0 +1,133 @@
+"""A frame inside the overlap of a mesh with other shapes, however small that is.
+
+Two surfaces of triangles meet only where an edge of one enters the other. Points that are found
+so are spread through the overlap by hit-and-run, and the frame is fitted to them.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from nsmc_jax._bodies.affine import unwrap
+from nsmc_jax._bodies.polyhedron import MOST_SPARSE, Polyhedron
+from nsmc_jax._bodies.shape import Located, Shape
+from nsmc_jax._bodies.spans import whiten
+from nsmc_jax._core.arrays import matmul, select
+from nsmc_jax._core.random import derive, draw_directions, mixed, stream
+from nsmc_jax._frame import Frame
+from nsmc_jax._lines.intervals import clip, point_in
+from nsmc_jax._rounding.planes import clearest, crossing
+from nsmc_jax._status import Status, flag
+
+_LINES = 256  # in a batch
+_ENOUGH = 64  # points to start from
+_BLIND_BATCHES = 64  # of random lines, which are tried where edges alone prove nothing
+_STEPS, _LAST = 12, 4  # of the walk, and those whose crossings the origin is chosen by
+
+
+def is_mesh(member: Shape) -> bool:
+    return isinstance(unwrap(member).shape, Polyhedron)
+
+
+def locate_contact(words: Any, overlap: Any, frames: Sequence[Frame]) -> Located:
+    """For an `Overlap` with a mesh in it. `frames` are those of its other members."""
+    paired = len(overlap.members) == 2 and not frames
+    points, met, failed = _seeds(mixed(words, 0), overlap, frames, paired)
+    frame, moved, sparsity = _spread(mixed(words, 1), overlap, points)
+    mesh = unwrap(next(filter(is_mesh, overlap.members)))
+    found = met & moved
+    return Located(
+        select(found, frame, mesh.outer(mesh.shape.locate(words).frame)),
+        flag(paired & ~met & ~failed, Status.EMPTY)
+        | flag(paired & met & ~moved, Status.FLAT)
+        | flag(found & (sparsity > MOST_SPARSE), Status.HEAVY_TAIL),
+    )
+
+
+def _seeds(words: Any, overlap: Any, frames: Sequence[Frame], paired: bool) -> tuple[Any, ...]:
+    """Points of the overlap or its boundary, whether there are any, and whether a line failed."""
+    members, meshes = overlap.members, {}
+    for index, (shape, chart) in enumerate(map(unwrap, members)):
+        if isinstance(shape, Polyhedron):
+            meshes[index] = shape.triangles if chart is None else chart.point(shape.triangles)
+    batches = -(-3 * max(map(len, meshes.values())) // _LINES)
+    batches = batches if paired else max(batches, _BLIND_BATCHES)
+
+    def look(shape: Shape, starts: jax.Array, ways: jax.Array, window: Any) -> Any:
+        found = jax.vmap(lambda *line: clip(shape.segments(*line, window), window))(starts, ways)
+        t, lengths = jax.vmap(point_in, (0, None))(found, 0.5)
+        return starts + t[:, None] * ways, lengths > 0, found.flags != 0
+
+    def along_edges(index: int, batch: jax.Array) -> Any:
+        # Faces are in the order of a tree, so each batch is spread over the whole surface.
+        corners, others = meshes[index], members[:index] + members[index + 1 :]
+        face, corner = jnp.divmod((batch + batches * jnp.arange(_LINES)) % (3 * len(corners)), 3)
+        starts = corners[face, corner]
+        ways = corners[face, (corner + 1) % 3] - starts
+        ways = jnp.where(ways.any(axis=1, keepdims=True), ways, jnp.nan)
+        points, hit, failed = look(overlap.replace(members=others), starts, ways, (0.0, 1.0))
+        proper = ~jnp.isnan(ways[:, 0])
+        return points, hit & proper, failed & proper
+
+    def at_random(batch: jax.Array) -> Any:
+        """Lines between points of a mesh's faces, and from the middle of the other shapes."""
+        corners, own = next(iter(meshes.values())), derive(words, batch)
+        faces = jax.random.randint(stream(own), (2, _LINES), 0, len(corners))
+        shares = jax.random.exponential(stream(own, 1), (2, _LINES, 3, 1))
+        a, b = jnp.sum(shares * corners[faces], axis=2) / shares.sum(axis=2)
+        directions = draw_directions(stream(own, 2), 3, _LINES)
+        starts = jnp.vstack([a, *(jnp.broadcast_to(frame.origin, a.shape) for frame in frames)])
+        ways = jnp.vstack([b - a, *(frame.vector(directions) for frame in frames)])
+        return look(overlap, starts, ways, None)
+
+    def search(state: Any) -> Any:
+        batch, seeds, count, spoilt = state
+        found = [along_edges(index, batch) for index in meshes]
+        found += [] if paired else [at_random(batch)]
+        points, hit, failed = map(jnp.concatenate, zip(*found, strict=True))
+        hit &= jnp.isfinite(points).all(axis=1)
+        places = jnp.where(hit, count + jnp.cumsum(hit) - 1, len(seeds))
+        seeds = seeds.at[places].set(points, mode="drop")
+        return batch + 1, seeds, count + hit.sum(dtype=jnp.int32), spoilt | failed.any()
+
+    room = jnp.zeros((_ENOUGH + (len(members) + 1) * _LINES, 3))
+    _, seeds, count, failed = jax.lax.while_loop(
+        lambda state: (state[0] < batches) & (state[2] < _ENOUGH),
+        search,
+        (jnp.int32(0), room, jnp.int32(0), jnp.bool_(False)),
+    )
+    return seeds[jnp.arange(_LINES) * count // _LINES], count > 0, failed
+
+
+def _spread(words: Any, overlap: Shape, points: jax.Array) -> tuple[Frame, jax.Array, jax.Array]:
+    """A frame, whether any line met the overlap, and one in how many from that frame will."""
+    cross = jax.vmap(functools.partial(crossing, overlap.segments, overlap.smooth))
+
+    def step(state: tuple[jax.Array, Frame], index: jax.Array) -> Any:
+        (points, frame), own = state, derive(words, index)
+        ways = frame.vector(draw_directions(stream(own), 3, _LINES))
+        shares = jax.random.uniform(stream(own, 1), (2, _LINES))
+        found, ends, normals = cross(points, ways, shares[0])
+        t, lengths = jax.vmap(point_in)(found, shares[1])
+        points = points + jnp.where(lengths > 0, t, 0)[:, None] * ways
+        mean = points[0] + jnp.mean(points - points[0], axis=0)
+        matrix = whiten(points - mean, jnp.full(_LINES, 1 / _LINES))[0]
+        sound = jnp.isfinite(Frame(mean, matrix).inverse()).all()
+        cubes = jnp.sum(found.hi**3 - found.lo**3) * 2 / 3
+        seen = ends, normals, lengths.sum(), cubes
+        return (points, Frame(mean, jnp.where(sound, matrix, frame.dense()))), seen
+
+    start = points, Frame(points[0], jnp.eye(3))
+    (_, frame), seen = jax.lax.scan(step, start, jnp.arange(_STEPS))
+    ends, normals, lengths, cubes = (x[-_LAST:] for x in seen)
+    ends = matmul(ends.reshape(-1, 3) - frame.origin, frame.inverse().T)
+    normals = matmul(normals.reshape(-1, 3), frame.dense())
+    normals /= jnp.linalg.norm(normals, axis=1, keepdims=True)
+    origin = clearest(stream(words, -1), ends, normals)
+    # A chord of length l at a distance r stands for a volume of 2π r² l, and r² averages 3.
+    # The median is the volume of what lies around a typical point.
+    sparsity = jnp.median(6 * lengths / cubes)
+    return frame.replace(origin=frame.point(origin)), lengths.sum() > 0, sparsity

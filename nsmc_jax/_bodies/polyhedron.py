@@ -1,0 +1,107 @@
+"""The shape of a closed surface of triangles."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from nsmc_jax._bodies.affine import Mapped
+from nsmc_jax._bodies.shape import Located, Shape, Sight
+from nsmc_jax._bodies.spans import whiten
+from nsmc_jax._core.arrays import epsilon, matmul, own_settings
+from nsmc_jax._core.random import stream
+from nsmc_jax._frame import Frame, amplified
+from nsmc_jax._lines.clusters import SIZE, Clusters
+from nsmc_jax._lines.segments import Segments, Window
+from nsmc_jax._lines.triangles import enclosed, encloses
+from nsmc_jax._rounding.planes import clearest
+from nsmc_jax._status import Status, bits, flag, has
+
+# A body that fewer than one line in this many would meet has parts that a round may not find.
+MOST_SPARSE = 500
+
+
+class Polyhedron(Shape):
+    """What the faces enclose an odd number of times. It lies within about a unit of the origin.
+
+    `moments` is a frame in which its surface is round, `sizes` are those of the coordinates that it
+    was computed from, and `flags` their faults.
+    """
+
+    static = ("slots",)
+    geometry, dim, edged = "general", 3, True
+    walled = False
+
+    def __init__(
+        self, vertices: Any, clusters: Clusters, moments: Frame, sizes: Any, flags: Any, slots: int
+    ) -> None:
+        self.vertices, self.clusters, self.moments = vertices, clusters, moments
+        self.sizes, self.flags, self.slots = sizes, flags, slots
+
+    width = property(lambda self: len(self.clusters.corners) + 12 * SIZE + 24 * self.slots)
+    triangles = property(lambda self: self.vertices[self.clusters.faces])
+
+    @jax.jit
+    def inside(self, x: jax.Array) -> jax.Array:
+        return encloses(self.clusters, x) & (self.flags == 0)
+
+    def segments(self, origin: jax.Array, direction: jax.Array, window: Window = None) -> Segments:
+        return self._segments(origin, direction)
+
+    @jax.jit
+    def _segments(self, origin: jax.Array, direction: jax.Array) -> Segments:
+        found = enclosed(self.clusters, self.vertices, origin, direction, self.slots)
+        invalid = flag(has(self.flags, Status.INVALID), Status.INVALID)
+        return found._replace(flags=found.flags | invalid)
+
+    def anchor(self) -> jax.Array:
+        return self.moments.origin
+
+    def faults(self) -> Any:
+        return self.flags
+
+    def locate(self, words: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
+        if hint is not None and keep:
+            return Located(hint)
+        frame = self.moments
+        corners = matmul(self.triangles - frame.origin, frame.inverse().T)
+        middles, normals = corners.mean(axis=1), _area_vectors(corners)
+        origin = clearest(stream(words, -2), middles, normals)
+        areas = jnp.linalg.norm(normals, axis=1)
+        sparsity = jnp.pi * matmul(areas, jnp.sum((middles - origin) ** 2, 1)) / areas.sum() ** 2
+        flags = flag(2 * sparsity > MOST_SPARSE, Status.HEAVY_TAIL)
+        return Located(frame.replace(origin=frame.point(origin)), flags)
+
+    def audit(self, found: Located, sight: Sight) -> tuple[Any, Any]:
+        return bits(), sight.rounding_error(self.sizes + jnp.abs(sight.frame.origin))
+
+
+@functools.partial(jax.jit, static_argnums=3)
+@own_settings()
+def polyhedron(vertices: jax.Array, faces: jax.Array, closed: Any, slots: int) -> Shape:
+    """The shape, as the image of one of unit size, under a map that is held fixed."""
+    corners = jax.lax.stop_gradient(vertices)[faces]
+    lo, hi = corners.min(axis=(0, 1)), corners.max(axis=(0, 1))
+    invalid = ~(jnp.isfinite(corners).all() & closed)
+    center = jnp.where(invalid, 0, lo / 2 + hi / 2)
+    # A power of two scales without rounding.
+    unit = jnp.ldexp(jnp.ones_like(lo), jnp.frexp(jnp.where(invalid, 1, hi - lo).max())[1])
+    vertices, corners = (vertices - center) / unit, (corners - center) / unit
+
+    areas = jnp.linalg.norm(_area_vectors(corners), axis=1)
+    weights = jnp.repeat(areas / areas.sum() / 3, 3)
+    # These three points of a triangle have its first and second moments.
+    points = (corners + corners.mean(axis=1, keepdims=True)).reshape(-1, 3) / 2
+    mean = matmul(weights, points)
+    moments = Frame(mean, whiten(points - mean, weights)[0])
+    flat = ~(epsilon() * amplified(moments, (hi - lo) / unit).max() < 0.05)
+    flags = flag(invalid, Status.INVALID) | flag(flat & ~invalid, Status.FLAT)
+    moments = Frame(jnp.where(flags, 0, mean), jnp.where(flags, jnp.eye(3), moments.dense()))
+    sizes = jnp.where(flags, 0, jnp.maximum(-lo, hi) / unit)
+    shape = Polyhedron(vertices, Clusters.of(vertices, faces), moments, sizes, flags, slots)
+    return Mapped(shape, Frame(center, unit))
+
+
+def _area_vectors(corners: jax.Array) -> jax.Array:
+    return jnp.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]) / 2

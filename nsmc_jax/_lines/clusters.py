@@ -1,0 +1,69 @@
+"""Triangles in small compact groups, so that a line need not be tested against them all."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from nsmc_jax._core.arrays import epsilon
+
+SIZE = 32  # of a cluster, so that any set of its faces is the bits of one word
+
+
+class Clusters(NamedTuple):
+    """Faces in order of cluster, the last of which is filled up with points. No derivatives."""
+
+    faces: jax.Array
+    corners: jax.Array  # by cluster, axis, corner and face
+    middles: jax.Array  # of the clusters' boxes, by axis and cluster
+    halves: jax.Array  # of their sides
+
+    @classmethod
+    def of(cls, vertices: jax.Array, faces: jax.Array) -> "Clusters":
+        vertices = jax.lax.stop_gradient(vertices)
+        faces = faces[_tree_order(vertices[faces].mean(axis=1))]
+        faces = jnp.vstack([faces, jnp.full((-len(faces) % SIZE, 3), faces[-1, 0])])
+        corners = vertices[faces].reshape(-1, SIZE, 3, 3).transpose(0, 3, 2, 1)
+        lo, hi = corners.min(axis=(2, 3)).T, corners.max(axis=(2, 3)).T
+        return cls(faces, corners, (lo + hi) / 2, (hi - lo) / 2)
+
+    def near(self, origin: jax.Array, direction: jax.Array) -> jax.Array:
+        """The words of the set of clusters whose boxes a line meets, or misses by rounding."""
+        offsets = self.middles - origin[:, None]
+        halves = self.halves + 16 * epsilon() * (jnp.abs(offsets) + self.halves).max(axis=0)
+        meets = jnp.bool_(True)
+        for i, j in ((0, 1), (1, 2), (2, 0)):
+            distances = jnp.abs(offsets[i] * direction[j] - offsets[j] * direction[i])
+            meets &= distances <= halves[i] * abs(direction[j]) + halves[j] * abs(direction[i])
+        return packed(jnp.pad(meets, (0, -len(meets) % SIZE)).reshape(-1, SIZE))
+
+
+def packed(members: jax.Array) -> jax.Array:
+    """Booleans along the last axis as the bits of a word."""
+    powers = np.uint32(1) << np.arange(SIZE, dtype=np.uint32)
+    return jnp.sum(jnp.where(members, powers, np.uint32(0)), axis=-1, dtype=jnp.uint32)
+
+
+def popped(words: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The least member of a set of bits, or 0 if it is empty, and the set without it."""
+    places = jnp.arange(len(words), dtype=jnp.int32)
+    rest = words & (words - 1)
+    lowest = jax.lax.population_count((words ^ rest) - 1).astype(jnp.int32)
+    none = SIZE * len(words)
+    least = jnp.where(words != 0, SIZE * places + lowest, none).min()
+    return least % none, jnp.where(places == least // SIZE, rest, words)
+
+
+def _tree_order(points: jax.Array) -> jax.Array:
+    """The order of a k-d tree's leaves: runs of points are halved along their longest side."""
+    places = jnp.arange(len(points), dtype=jnp.int32)
+    levels = ((len(points) - 1) // SIZE).bit_length()
+
+    def halve(level: jax.Array, order: jax.Array) -> jax.Array:
+        runs, placed = places // (SIZE << (levels - level)), points[order]
+        sides = sum(jax.ops.segment_max(x, runs, 2**levels) for x in (placed, -placed))
+        keys = placed[places, jnp.argmax(sides, axis=1)[runs]]
+        return jax.lax.sort((runs, keys, order), num_keys=2)[2]
+
+    return jax.lax.fori_loop(0, levels, halve, places) if levels else places

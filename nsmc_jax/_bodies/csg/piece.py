@@ -97,7 +97,7 @@ class Piece(Shape):
         # A void piece is left out of the sum, but a NaN in its rays would reach the gradient.
         plain = written_out(Frame(jnp.zeros(self.dim)))
         frame = select(flags & VOID != 0, plain, frame)
-        if self.base.geometry == "convex" and self.smooth and not keep:
+        if self.base.geometry != "star" and self.smooth and not keep:
             frame = off_the_planes(stream(words, -1), self.base.view, self.segments, frame)
         return Located(frame, flags)
 

@@ -6,6 +6,7 @@ from nsmc_jax._bodies.balls import Ball, Ellipsoid
 from nsmc_jax._bodies.base import Body
 from nsmc_jax._bodies.csg import Difference, Intersection, Union
 from nsmc_jax._bodies.hull import ConvexHull
+from nsmc_jax._bodies.mesh import TriangleMesh
 from nsmc_jax._bodies.oracles import LevelSet, Membership
 from nsmc_jax._bodies.polytope import Box, Polytope
 from nsmc_jax._bodies.spectrahedron import Spectrahedron
@@ -50,6 +51,7 @@ __all__ = [
     "Spectrahedron",
     "StarBody",
     "Status",
+    "TriangleMesh",
     "Union",
     "Zonotope",
     "combine",

@@ -14,14 +14,14 @@ from nsmc_jax._core.arrays import as_count, epsilon, own_settings
 from nsmc_jax._core.losses import as_scalar, check_loss, strong
 from nsmc_jax._core.progress import progress_bar
 from nsmc_jax._engine.problem import Budget
-from nsmc_jax._engine.stopping import DOUBT_GROWTH, MARGIN, MOST_GROWTH
+from nsmc_jax._engine.stopping import MARGIN, MOST_GROWTH
 from nsmc_jax._engine.watch import watching
 from nsmc_jax._estimate import Estimate
 from nsmc_jax._status import Status, bits, flag, union, verdict, warn_unless_ok
 
-_FIRST_REPEATS = 24
-_FEWEST_CARRIERS = 2.5  # of a variance: the effective number of repeats that it comes from
-_MOST_DOUBT = 8  # how many times the first repeats a heavy tail is given to show itself light
+_FIRST_REPEATS, _REPEATS_IN_DOUBT = 32, 512
+# A variance is trusted if the repeats look normal, or if it comes from this many of them.
+_MOST_KURTOSIS, _FEWEST_CARRIERS = 4.2, 28
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -151,14 +151,14 @@ class _Repeats:
 
         # Among many components a few look heavy by chance, so each counts by its variance.
         squares, fourths = self._central()
-        few = squares**2 < _FEWEST_CARRIERS * max(self.count / _FIRST_REPEATS, 1) ** 0.5 * fourths
+        few = squares**2 < min(_FEWEST_CARRIERS, self.count / _MOST_KURTOSIS) * fourths
         heavy = noise > bias and squares[few].sum() > squares.sum() / 2
         growth = max(min(MARGIN * shortfall, MOST_GROWTH), 1)
-        if heavy and self.count < _MOST_DOUBT * _FIRST_REPEATS:
-            growth = max(growth, DOUBT_GROWTH)
-        flags = flag(heavy, Status.HEAVY_TAIL) | flag(
-            shortfall > 0 or bias > allowed, Status.MAX_SAMPLES
-        )
+        if (heavy or not allowed) and self.count < _REPEATS_IN_DOUBT:
+            # Each look is a chance for a heavy tail to pass, so there are few.
+            growth = max(growth, 4)
+        flags = flag(heavy, Status.HEAVY_TAIL)
+        flags |= flag(shortfall > 0 or not bias < allowed, Status.MAX_SAMPLES)
         return min(math.ceil(self.count * growth), most), flags
 
 

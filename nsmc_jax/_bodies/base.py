@@ -55,7 +55,7 @@ class Body(Node):
         return jnp.zeros(self.dim)
 
     def _shape(self) -> Shape:
-        return _Custom(self)
+        return Custom(self)
 
 
 class BuiltIn(Body):
@@ -86,7 +86,7 @@ class Scanned(BuiltIn):
     max_segments = MAX_SEGMENTS
 
 
-class _Custom(Shape):
+class Custom(Shape):
     """The shape of a user's subclass."""
 
     def __init__(self, body: Body) -> None:

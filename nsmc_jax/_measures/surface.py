@@ -12,15 +12,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from nsmc_jax._bodies.base import Custom
+from nsmc_jax._bodies.oracles import Oracle
 from nsmc_jax._bodies.shape import Part, Shape
 from nsmc_jax._core.arrays import epsilon, log_ball_volume, matmul, real
 from nsmc_jax._core.closures import Traced
+from nsmc_jax._core.random import stream
 from nsmc_jax._frame import Frame, amplified, is_dense, scales
 from nsmc_jax._lines.intervals import clip
 from nsmc_jax._lines.segments import WHOLE_LINE
 from nsmc_jax._measures.base import Line, Mass, Request, Survey
 from nsmc_jax._measures.curvature import moving, without_edges
 from nsmc_jax._measures.volume import Volume, rescale
+from nsmc_jax._rounding.planes import off_the_planes
 from nsmc_jax._status import Status, flag
 
 _MOST_CROSSINGS = 4  # of one line; more are sampled
@@ -54,8 +58,12 @@ class Surface(Volume):
         return tuple(part._replace(shape=without_edges(part.shape)) for part in shape.parts())
 
     def survey(self, words: jax.Array, part: Part, given: Frame | None, asked: Request) -> Survey:
-        found = super().survey(words, part, given, asked)
-        margin = 0 if self.whole is None else part.shape.dim * _margin()
+        found, shape = super().survey(words, part, given, asked), part.shape
+        if given is None and shape.geometry == "general" and isinstance(shape, Oracle | Custom):
+            # Such a shape is seen from its anchor, which may well lie in the plane of a face.
+            frame = off_the_planes(stream(words, -1), shape.view, shape.segments, found.frame)
+            found = found._replace(frame=frame)
+        margin = 0 if self.whole is None else shape.dim * _margin()
         return found._replace(rounding=found.rounding + margin)
 
     def bind(self, part: Part, frame: Frame, derivative: bool = False) -> Callable[[Line], Mass]:

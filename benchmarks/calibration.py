@@ -61,12 +61,25 @@ def bodies() -> dict[str, tuple[nsmc.Body, float]]:
     }
 
 
+def areas() -> dict[str, Problem]:
+    def of(body: nsmc.Body, area: float) -> Problem:
+        return Problem(body.dim, functools.partial(nsmc.surface_area, body=body), math.log(area))
+
+    ring = nsmc.LevelSet(torus, 3, geometry="general", bound=3, resolution=64)
+    pair = nsmc.Union(nsmc.Ball([0, 0, 0], 1), nsmc.Ball([1, 0, 0], 1))
+    return {
+        "Area of a simplex": of(nsmc.Polytope(*simplex(25)[:2]), 30 / math.factorial(24)),
+        "Area of a torus": of(ring, 4 * math.pi**2),
+        "Area of two balls": of(pair, 6 * math.pi),
+    }
+
+
 def problems() -> dict[str, Problem]:
     volumes = {
         name: Problem(body.dim, functools.partial(nsmc.volume, body=body), truth)
         for name, (body, truth) in bodies().items()
     }
-    return volumes | {name: FUNCTIONS[name] for name in CALIBRATED}
+    return volumes | areas() | {name: FUNCTIONS[name] for name in CALIBRATED}
 
 
 def row(name: str, seeds: int) -> list[object]:

@@ -106,7 +106,7 @@ def test_bad_arguments(fn, params, options, message):
 def steady(estimator, body):
     """The manual's recipe for a line search."""
     frame = nsmc.Frame(np.zeros(body.dim))
-    return estimator(KEY, body, num_samples=2**15, method=nsmc.Independent(), frame=frame)
+    return estimator(KEY, body, num_samples=2**19, method=nsmc.Independent(), frame=frame)
 
 
 def test_slsqp_finds_the_box_of_least_area_for_its_volume():

@@ -16,7 +16,7 @@ from nsmc_jax._estimators.common import estimate, prepare
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.quadrature import RULES, Quadrature, default_nodes
 from nsmc_jax._methods.annealed import Annealed
-from nsmc_jax._methods.choice import for_integral
+from nsmc_jax._methods.choice import for_integral, for_method
 from nsmc_jax._methods.independent import Independent
 
 
@@ -55,7 +55,7 @@ def integrate(
     if traced.output.size == 0 or jnp.issubdtype(traced.output.dtype, jnp.complexfloating):
         raise TypeError("`fn` must return real numbers; stack the parts of a complex integrand")
     measure = Quadrature(traced, rule, nodes, bool(log), not isinstance(method, Independent))
-    problem = Problem.of(shape, measure)
+    problem = Problem.of(for_method(method, shape), measure)
     options = for_integral(method, problem.parts)
     budget = Budget.of(num_samples, rtol, atol)
     return estimate(words, problem, options, frame, budget, mesh, progress)

@@ -7,16 +7,18 @@ import jax
 import jax.numpy as jnp
 
 from nsmc_jax._bodies.base import Body
+from nsmc_jax._bodies.csg.crowd import Crowd
 from nsmc_jax._bodies.shape import Part
 from nsmc_jax._core.arrays import as_count, own_settings, select
 from nsmc_jax._core.closures import refuse_derivative
 from nsmc_jax._core.devices import per_device
-from nsmc_jax._core.random import Steps, derive, mixed, stream
+from nsmc_jax._core.random import Steps, derive, draw_directions, mixed, stream
 from nsmc_jax._engine.problem import Problem
 from nsmc_jax._engine.survey import Findings, survey
 from nsmc_jax._estimators.common import prepare
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Line, Request, Survey
+from nsmc_jax._measures.drawn import Roster, map_any
 from nsmc_jax._measures.volume import Volume
 from nsmc_jax._methods.annealed import Annealing
 from nsmc_jax._methods.base import Tuning
@@ -56,9 +58,14 @@ def _sample(count: int, words: Any, problem: Problem, frame: Frame | None) -> tu
     # Walks cannot cross gaps, so there the shares of the components rest on the weights alone.
     gaps = len(parts) > 1 or parts[0].shape.geometry == "general"
     size, enabled = max(count, 512) * (8 if gaps else 1), (findings.flags == 0) & ~findings.void
+    lanes = max(_METHOD.layout(part, None).units for part in parts)
+    size += -size % lanes
+    ways = [
+        (_drawn_pool, _placed) if isinstance(x.shape, Crowd) else (_pool, _spread) for x in parts
+    ]
     own = [mixed(words, i) for i in range(2 * len(parts) + 1)]
     pools = [
-        _pool(own[1 + 2 * i], part, findings.surveys[i], size, enabled[i])
+        ways[i][0](own[1 + 2 * i], part, findings.surveys[i], size, enabled[i])
         for i, part in enumerate(parts)
     ]
     tunings, directions, logs, flags = zip(*pools, strict=True)
@@ -67,7 +74,7 @@ def _sample(count: int, words: Any, problem: Problem, frame: Frame | None) -> tu
     points = jnp.zeros(())
     for i, part in enumerate(parts):
         owner, place = jnp.divmod(chosen, len(logs[i]))
-        walked = _spread(own[2 + 2 * i], part, tunings[i], directions[i][place])
+        walked = ways[i][1](own[2 + 2 * i], part, tunings[i], directions[i][place])
         points = jnp.where((owner == i)[:, None], walked, points)
 
     status = verdict(
@@ -108,6 +115,28 @@ def _pool(words: Any, part: Part, found: Survey, size: int, enabled: jax.Array) 
         (_METHOD.start(words, part, _VOLUME, found), *empty, zero, zero, zero),
     )
     return tuning, directions.reshape(-1, part.shape.dim), logs.reshape(-1), flags
+
+
+def _drawn_pool(words: Any, part: Part, found: Survey, size: int, _: Any) -> tuple[Any, ...]:
+    """As `_pool`, for a stack: uniform rays, each with the number that draws its member."""
+    along, width = _VOLUME.bind(part, found.frame), part.shape.width
+    directions = draw_directions(stream(words), part.shape.dim, size)
+    lines = Line(directions, None, jax.random.uniform(stream(words, 1), (size,)))
+    mass = map_any(lambda x: along(x._replace(window=(0.0, jnp.inf))), width, lines)
+    logs = mass.scale[:, 0] + jnp.log(2 * mass.value[:, 0])
+    return found.frame, jnp.column_stack([directions, lines.shift]), logs, union(mass.flags)
+
+
+def _placed(words: Any, part: Part, roster: Roster, rays: jax.Array) -> jax.Array:
+    """A point on each of the rays of `_drawn_pool`."""
+
+    def place(inputs: tuple[jax.Array, jax.Array]) -> jax.Array:
+        (direction, (shift,)), n = jnp.split(inputs[0], [-1]), part.shape.dim
+        piece, frame = roster.piece(part, roster.draw(shift)[0])
+        ray = PointWalk(jnp.ones(())).measure(Scene(piece, _VOLUME, frame), direction[None])
+        return piece.outer(frame).point(draw_points(ray, n, inputs[1][None])[0])
+
+    return map_any(place, part.shape.width, (rays, jax.random.uniform(stream(words), (len(rays),))))
 
 
 def _resample(key: jax.Array, weights: jax.Array, count: int) -> jax.Array:

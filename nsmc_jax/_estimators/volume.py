@@ -18,7 +18,7 @@ from nsmc_jax._frame import Frame, written_out
 from nsmc_jax._measures.base import Request
 from nsmc_jax._measures.volume import Volume
 from nsmc_jax._methods.annealed import Annealed
-from nsmc_jax._methods.choice import for_volume
+from nsmc_jax._methods.choice import for_method, for_volume
 from nsmc_jax._methods.independent import Independent
 from nsmc_jax._status import verdict, warn_unless_ok
 
@@ -48,7 +48,7 @@ def volume(
         progress: Show a progress bar, except under `jit` or `vmap`.
     """
     words, shape, frame = prepare(key, body, frame)
-    problem = Problem.of(shape, Volume())
+    problem = Problem.of(for_method(method, shape), Volume())
     options = for_volume(method, problem.parts)
     budget = Budget.of(num_samples, rtol, None)
     return estimate(words, problem, options, frame, budget, mesh, progress)
@@ -72,6 +72,6 @@ def fit_frame(key: jax.Array, body: Body, *, start: Frame | None = None) -> Fram
 def _fit(words: Any, problem: Problem, start: Frame | None) -> tuple[Frame, jax.Array]:
     (found,) = survey(Request(refit=True), words, problem, start)
     # One structure for every body, so that a frame can be carried through a loop.
-    frame = written_out(problem.parts[0].outer(found.frame))
+    frame = written_out(problem.parts[0].outer(found.found.frame))
     frame = jax.tree.map(lambda x: jnp.where(found.flags == 0, x, np.nan), frame)
     return frame, verdict(found.flags)

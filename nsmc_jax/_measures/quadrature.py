@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from nsmc_jax._bodies.csg.operations import unstacked
 from nsmc_jax._bodies.polytope import for_any_frame
 from nsmc_jax._bodies.shape import Part, Shape
 from nsmc_jax._core.arrays import epsilon, matmul, real
@@ -21,7 +22,8 @@ from nsmc_jax._core.random import stream
 from nsmc_jax._frame import Frame
 from nsmc_jax._lines.intervals import clip
 from nsmc_jax._measures.base import Line, Mass, Request, Survey
-from nsmc_jax._measures.volume import Volume, powers, rescale, unit_ball
+from nsmc_jax._measures.drawn import bind_members, survey_members
+from nsmc_jax._measures.volume import FEW, Volume, powers, rescale, unit_ball
 from nsmc_jax._status import ENDLESS
 
 RULES = ("legendre", "jacobi")
@@ -79,12 +81,15 @@ class Quadrature(Volume):
         return jnp.log(jnp.abs(found).sum(axis=1))
 
     def split(self, shape: Shape) -> tuple[Part, ...]:
-        """An unbounded part that is not convex has no inside point for its rays to start from."""
-        return tuple(x if x.shape.geometry == "convex" else for_any_frame(x) for x in shape.parts())
+        """In any dimension, a peaked integrand may need annealing, which a stack cannot have."""
+        parts = super().split(unstacked(shape, FEW))
+        # An unbounded part that is not convex has no inside point for its rays to start from.
+        return tuple(x if x.shape.geometry == "convex" else for_any_frame(x) for x in parts)
 
     def light(self, part: Part) -> bool:
         return False
 
+    @survey_members
     def survey(self, words: jax.Array, part: Part, given: Frame | None, asked: Request) -> Survey:
         found, (frame, directions, segments) = self._survey(words, part, given, asked)
         if not self.open:
@@ -116,6 +121,7 @@ class Quadrature(Volume):
         correction = jnp.r_[-basis.mean(axis=0), jnp.full(self._checks, 1 / self._checks)]
         return jnp.r_[nodes, checks], jnp.pad(weights, (0, self._checks)), correction
 
+    @bind_members
     def bind(self, part: Part, frame: Frame, derivative: bool = False) -> Callable[[Line], Mass]:
         n = part.shape.dim
         view, outer = part.shape.view(frame), part.outer(frame)

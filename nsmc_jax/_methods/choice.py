@@ -5,19 +5,22 @@ that is called for. If that one stalls, it goes on to another that is.
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from nsmc_jax._bodies.shape import Part
+from nsmc_jax._bodies.csg.crowd import Crowd
+from nsmc_jax._bodies.csg.operations import unstacked
+from nsmc_jax._bodies.shape import Part, Shape
 from nsmc_jax._core.arrays import namespace
 from nsmc_jax._frame import MOST_WRITTEN
+from nsmc_jax._measures.volume import ALWAYS_EASY
 from nsmc_jax._methods.annealed import Annealed, Annealing, SurrogateAnnealing
 from nsmc_jax._methods.base import Method
 from nsmc_jax._methods.independent import Independent, Uniform
 from nsmc_jax._walks import down_level, into_tail, through_volume, up_peak
 from nsmc_jax._walks.sphere import SphereWalk
 
-_ALWAYS_EASY = 6  # dimensions up to which no body is worth annealing
 _GRADIENTS_PAY = 32  # dimensions beyond which a gradient is worth far more than a test of a point
 _LEAST_USEFUL = 1000  # effective directions that a fixed budget should leave
 
@@ -39,13 +42,18 @@ class Option(NamedTuple):
     called_for: Callable[[Evidence], Any] | None = None  # None is always
 
 
+def for_method(asked: Any, shape: Shape) -> Shape:
+    """The shape as the caller's `method` needs it: annealing tunes a walk to each member."""
+    return unstacked(shape, math.inf) if isinstance(asked, Annealed) else shape
+
+
 def for_volume(asked: Any, parts: tuple[Part, ...]) -> tuple[Option, ...]:
     n, gaps = parts[0].shape.dim, _has_gaps(parts)
     # Annealing is sure to cure a heavy tail only in a body without gaps.
     walk = Option(Annealing(through_volume), _hard if gaps else _hard_or_stalled)
     smooth = Option(SurrogateAnnealing(down_level), _uneven if gaps else _somewhat_hard)
     leveled = all(p.shape.walled for p in parts) and any(p.shape.leveled for p in parts)
-    leveled &= n > (2 * _ALWAYS_EASY if gaps else _GRADIENTS_PAY)
+    leveled &= n > (2 * ALWAYS_EASY if gaps else _GRADIENTS_PAY)
     return _options(asked, parts, smooth if leveled else None, walk)
 
 
@@ -59,7 +67,7 @@ def for_integral(asked: Any, parts: tuple[Part, ...]) -> tuple[Option, ...]:
 def for_gaussian(asked: Any, parts: tuple[Part, ...]) -> tuple[Option, ...]:
     shape = parts[0].shape
     smooth = Option(SurrogateAnnealing(into_tail), _rare)
-    usable = shape.walled and shape.dim > _ALWAYS_EASY // 2
+    usable = shape.walled and shape.dim > ALWAYS_EASY // 2
     return _options(
         asked, parts, smooth if usable else None, Option(Annealing(SphereWalk.fit), _hard)
     )
@@ -77,8 +85,10 @@ def _options(asked: Any, parts: tuple[Part, ...], smooth: Option | None, walk: O
         return tuple(map(Option, fixed, [option.called_for for option in first + last]))
     if asked is not None:
         raise TypeError(f"`method` must be Independent(), Annealed() or None, not {asked!r}")
-    if n <= _ALWAYS_EASY or n > MOST_WRITTEN:
-        return (*first, Option(Uniform(), _bounded if n <= _ALWAYS_EASY else _easy))
+    if any(isinstance(part.shape, Crowd) for part in parts):
+        return (Option(Uniform(), _bounded),)
+    if n <= ALWAYS_EASY or n > MOST_WRITTEN:
+        return (*first, Option(Uniform(), _bounded if n <= ALWAYS_EASY else _easy))
     return (*first, Option(Uniform(), _easy), walk)
 
 

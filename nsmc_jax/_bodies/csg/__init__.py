@@ -3,8 +3,12 @@
 from typing import ClassVar
 
 from nsmc_jax._bodies.base import Body, BuiltIn, as_body, shape_of
-from nsmc_jax._bodies.csg.operations import Common, Together, Without
+from nsmc_jax._bodies.csg.grouping import union_of
+from nsmc_jax._bodies.csg.operations import Common, Without
 from nsmc_jax._bodies.shape import Shape
+from nsmc_jax._core.arrays import Node, as_count
+
+_MOST_MEMBERS = 2**15  # the table of neighbours has a bit for each pair
 
 
 class _SetOperation(BuiltIn):
@@ -29,13 +33,33 @@ class _SetOperation(BuiltIn):
         return self._kind(map(shape_of, self.members))
 
 
+class _Limit(Node):
+    """A static number as an optional child, which the unions of older pickles do not have."""
+
+    static = ("max_segments",)
+
+    def __init__(self, max_segments: int | None) -> None:
+        self.max_segments = max_segments
+
+
 class Union(_SetOperation):
-    """The points in any of `bodies`, which may overlap or lie far apart."""
+    """The points in any of `bodies`, which may overlap or lie far apart.
 
-    _kind = Together
+    Bodies of one kind are compiled once, however many they are. `max_segments` is the number of
+    separate stretches that they may cover of a line; by default it suits their number.
+    """
 
-    def __init__(self, *bodies: Body) -> None:
+    limit = _Limit(None)
+
+    def __init__(self, *bodies: Body, max_segments: int | None = None) -> None:
+        if len(bodies) > _MOST_MEMBERS:
+            raise ValueError(f"a Union takes at most {_MOST_MEMBERS} bodies, not {len(bodies)}")
         super().__init__({f"bodies[{index}]": body for index, body in enumerate(bodies)})
+        if max_segments is not None:
+            self.limit = _Limit(as_count("max_segments", max_segments, 1, 2**12))
+
+    def _shape(self) -> Shape:
+        return union_of(self.members, self.limit.max_segments)
 
 
 class Intersection(_SetOperation):

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._bodies.affine import unwrap
+from nsmc_jax._bodies.affine import Mapped
 from nsmc_jax._bodies.implicit import Implicit
 from nsmc_jax._bodies.polytope import Facets
 from nsmc_jax._bodies.shape import Part, Shape, chart_faults
@@ -37,6 +37,11 @@ def lasting_faults(members: Iterable[Shape]) -> Any:
     return union([member.faults() for member in members]) & ~(VOID | ENDLESS)
 
 
+def union_faults(flags: jax.Array) -> Any:
+    """The statuses of a union, from those of its members."""
+    return union(flags) & ~ENDLESS & jnp.where(is_void(flags).all(), -1, ~VOID)
+
+
 def on_line(member: Shape, origin: jax.Array, direction: jax.Array, window: Window) -> Segments:
     """`member.segments`, with nothing for a void member, whose own answer may be NaN."""
     found = member.segments(origin, direction, window)
@@ -61,14 +66,19 @@ def outside_of(cuts: Sequence[Shape], x: jax.Array) -> jax.Array:
     return -jnp.stack([cut.walls(x).max() for cut in cuts])
 
 
+def core_of(shape: Shape) -> Shape:
+    """The shape of `unwrap`, also of one whose arrays are stacked."""
+    return core_of(shape.base) if isinstance(shape, Mapped) else shape
+
+
 def line_width(member: Shape) -> int:
     """`width` for lines from any origin, which an implicit shape has to scan."""
-    core = unwrap(member).shape
+    core = core_of(member)
     return max(core.width, core.dim * core.resolution if isinstance(core, Implicit) else 0)
 
 
 def is_polytope(member: Shape) -> bool:
-    return isinstance(unwrap(member).shape, Facets)
+    return isinstance(core_of(member), Facets)
 
 
 def as_facets(member: Part) -> Facets:

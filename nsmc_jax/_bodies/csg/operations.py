@@ -5,31 +5,38 @@ operation is measured as a sum of disjoint pieces, each from a frame inside its 
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from nsmc_jax._bodies.affine import Mapped, unwrap
-from nsmc_jax._bodies.csg.members import Group, as_facets, lasting_faults, less, on_line, outside_of
-from nsmc_jax._bodies.csg.overlap import Overlap, overlap
-from nsmc_jax._bodies.csg.piece import Piece
+from nsmc_jax._bodies.csg.crowd import Crowd
+from nsmc_jax._bodies.csg.members import (
+    Group,
+    as_facets,
+    lasting_faults,
+    less,
+    on_line,
+    outside_of,
+    union_faults,
+)
+from nsmc_jax._bodies.csg.overlap import Overlap
+from nsmc_jax._bodies.csg.stack import Outside, Stack
+from nsmc_jax._bodies.csg.terms import Term
 from nsmc_jax._bodies.polytope import Facets
 from nsmc_jax._bodies.shape import Part, Shape
+from nsmc_jax._core.arrays import map_nodes
 from nsmc_jax._lines.intervals import unite
 from nsmc_jax._lines.segments import Segments, Window
-from nsmc_jax._status import VOID, Status, is_void, union
+from nsmc_jax._status import VOID, Status
+
+_FEW_HOLES = 8  # are taken one by one, which lets them bound an unbounded polytope
 
 
 class _Operation(Group):
     def parts(self) -> list[Part]:
-        parts = []
-        for kept, holes, counted in _terms(self):
-            base, chart = unwrap(overlap(kept))
-            parts.append(
-                Part(Piece(base, chart, holes, counted) if holes + counted else base, chart)
-            )
-        return parts
+        return [part for term in _terms(self) for part in _parts(term)]
 
     def anchor(self) -> jax.Array:
         shape, chart = self.parts()[0]
@@ -45,16 +52,14 @@ class Together(_Operation):
         return jnp.stack([member.inside(x) for member in self.members]).any()
 
     def segments(self, origin: jax.Array, direction: jax.Array, window: Window = None) -> Segments:
-        return unite(*(on_line(member, origin, direction, window) for member in self.members))
+        found = [on_line(member, origin, direction, window) for member in self.members]
+        return found[0] if len(found) == 1 else unite(*found)
 
     def walls(self, x: jax.Array) -> jax.Array:
         return -outside_of(self.members, x).max(keepdims=True)
 
     def faults(self) -> Any:
-        flags = jnp.stack([member.faults() for member in self.members])
-        return lasting_faults(self.members) | jnp.where(
-            is_void(flags).all(), union(flags) & VOID, 0
-        )
+        return union_faults(jnp.stack([member.faults() for member in self.members]))
 
 
 class Without(_Operation):
@@ -72,24 +77,38 @@ class Without(_Operation):
         return lasting_faults(self.members) | self.members[0].faults() & VOID
 
 
-class _Term(NamedTuple):
-    """The points in all of `kept` and in none of the rest; see `Piece`."""
+def unstacked(shape: Shape, most: float) -> Shape:
+    """The same set, with the members of stacks of up to `most` taken one by one."""
 
-    kept: tuple[Shape, ...]
-    holes: tuple[Shape, ...] = ()
-    counted: tuple[Shape, ...] = ()
+    def spread(stack: Stack) -> Shape:
+        return stack if stack.count > most else Together(stack.apart())
+
+    return map_nodes(Stack, spread, shape)
 
 
-def _exposed(shape: Shape) -> Shape:
+def _parts(term: Term) -> list[Part]:
+    if not term.stacks:
+        return [term.part()]
+    # Lines start in the members of one stack, and any other only limits them.
+    stack, *rest = sorted(term.stacks, key=lambda stack: -stack.count)
+    outer = term._replace(holes=(*term.holes, *map(Outside, rest)), stacks=())
+    terms = stack.each(_terms)
+    return [Part(Crowd(stack, own, outer, len(terms) == 1), None) for own in terms]
+
+
+def exposed(shape: Shape) -> Shape:
     """The same set, with affine maps of a set operation moved onto its members."""
-    if isinstance(shape, Mapped) and isinstance(inner := _exposed(shape.base), _Operation):
+    inner = exposed(shape.base) if isinstance(shape, Mapped) else None
+    if isinstance(inner, Stack):
+        return inner.replace(members=inner.each(lambda member: shape.replace(base=member)))
+    if isinstance(inner, _Operation):
         return inner.replace(members=tuple(shape.replace(base=member) for member in inner.members))
     return shape
 
 
-def _terms(shape: Shape) -> list[_Term]:
+def _terms(shape: Shape) -> list[Term]:
     """Disjoint terms that make up a shape."""
-    match _exposed(shape):
+    match exposed(shape):
         case Together(members=members):
             return [
                 term._replace(counted=term.counted + members[:index])
@@ -100,19 +119,19 @@ def _terms(shape: Shape) -> list[_Term]:
             return functools.reduce(_common, map(_terms, members))
         case Without(members=members):
             return _without(_terms(members[0]), members[1])
-    return [_Term((shape,))]
+        case Stack() as stack:
+            return [Term(stacks=(stack,))]
+    return [Term((shape,))]
 
 
-def _common(first: list[_Term], second: list[_Term]) -> list[_Term]:
-    return [
-        _Term(a.kept + b.kept, a.holes + b.holes, a.counted + b.counted)
-        for a in first
-        for b in second
-    ]
+def _common(first: list[Term], second: list[Term]) -> list[Term]:
+    return [a.meet(b) for a in first for b in second]
 
 
-def _without(terms: list[_Term], hole: Shape) -> list[_Term]:
-    hole = _exposed(hole)
+def _without(terms: list[Term], hole: Shape) -> list[Term]:
+    hole = exposed(hole)
+    if isinstance(hole, Stack):
+        hole = unstacked(hole, _FEW_HOLES)
     if isinstance(hole, Together):
         return functools.reduce(_without, hole.members, terms)
     if isinstance(hole, Without):
@@ -125,5 +144,5 @@ def _without(terms: list[_Term], hole: Shape) -> list[_Term]:
         side = as_facets(unwrap(hole))
         everything = ~side.A.any() & (side.b >= 0)
         other = side.replace(A=-side.A, b=jnp.where(everything, -1, -side.b))
-        return _common(terms, [_Term((other,))])
+        return _common(terms, [Term((other,))])
     return [term._replace(holes=(*term.holes, hole)) for term in terms]

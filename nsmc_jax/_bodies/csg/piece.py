@@ -16,11 +16,12 @@ from nsmc_jax._bodies.csg.members import (
     line_width,
     outside_of,
 )
+from nsmc_jax._bodies.csg.stack import holds_stack
 from nsmc_jax._bodies.oracles import Oracle
 from nsmc_jax._bodies.polytope import Facets, box_facets
 from nsmc_jax._bodies.shape import Located, Shape, Sight
 from nsmc_jax._core.arrays import matmul, select
-from nsmc_jax._core.random import NO_KEY, stream
+from nsmc_jax._core.random import NO_KEY, draw_directions, stream
 from nsmc_jax._frame import Frame, written_out
 from nsmc_jax._lines.segments import Segments, Window
 from nsmc_jax._rounding.planes import off_the_planes
@@ -98,8 +99,18 @@ class Piece(Shape):
         plain = written_out(Frame(jnp.zeros(self.dim)))
         frame = select(flags & VOID != 0, plain, frame)
         if self.base.geometry == "convex" and self.smooth and not keep:
-            frame = off_the_planes(stream(words, -1), self.base.view, self.segments, frame)
+            key = stream(words, -1)
+            if holds_stack(self._cuts):
+                frame = self._astray(key, frame)
+            else:
+                frame = off_the_planes(key, self.base.view, self.segments, frame)
         return Located(frame, flags)
+
+    def _astray(self, key: jax.Array, frame: Frame) -> Frame:
+        """`frame` moved at random: a stack has too many planes to find the one that it is on."""
+        way = draw_directions(key, self.dim, 1)[0]
+        step = self.base.view(frame)(way).hi.max() / (2 * self.dim**0.5)
+        return frame.replace(origin=frame.point(jnp.where(jnp.isfinite(step), step, 0) * way))
 
     def audit(self, found: Located, sight: Sight) -> tuple[Any, Any]:
         key = stream(NO_KEY)

@@ -1,0 +1,149 @@
+"""A stack as one part, whose lines each belong to one member.
+
+A member's piece is what the larger members leave of it. The boundaries between pieces are no part
+of the union's, so they are held fixed: derivatives come only from where a member is exposed.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from nsmc_jax._bodies.affine import Mapped
+from nsmc_jax._bodies.csg.kinds import like_one, take
+from nsmc_jax._bodies.csg.members import line_width
+from nsmc_jax._bodies.csg.stack import Cover, Inverted, Stack, change, visit
+from nsmc_jax._bodies.csg.terms import Term
+from nsmc_jax._bodies.shape import Part, Shape
+from nsmc_jax._core.arrays import matmul
+from nsmc_jax._frame import Frame
+from nsmc_jax._lines.intervals import span, subtract
+from nsmc_jax._lines.segments import Segments, Window
+from nsmc_jax._status import Status, flag
+
+_SLOTS = 8  # for the stretches of a member's line that larger members cover
+_USUAL_NEIGHBOURS = 16
+
+
+class Place(NamedTuple):
+    """Where a member is among the others."""
+
+    frame: Frame  # in its own coordinates
+    rank: jax.Array  # 0 for the largest
+    neighbours: jax.Array  # the `packed` set of the others that it may touch
+    reach: jax.Array  # how far it was taken to extend from the frame's origin, along each axis
+    blur: jax.Array  # the share of an extent within which two boundaries count as one
+
+
+class Crowd(Shape):
+    """The union of a stack, within the `outer` term. It has no lines, but gives pieces that do.
+
+    `terms` holds one of the terms that each member falls into, which is all of it if `whole`.
+    """
+
+    static = ("whole",)
+    geometry = "general"
+
+    def __init__(self, stack: Stack, terms: Term, outer: Term, whole: bool) -> None:
+        self.stack, self.terms, self.outer = jax.lax.stop_gradient(stack), terms, outer
+        self.whole = whole
+
+    dim = property(lambda self: self.stack.dim)
+    count = property(lambda self: self.stack.count)
+    _around = property(lambda self: sum(self.outer, ()))
+    smooth = property(lambda self: all(x.smooth for x in (self.stack, *self._around)))
+
+    @property
+    def width(self) -> int:
+        visits = min(self.count, _USUAL_NEIGHBOURS) * line_width(self.stack.one)
+        arrays = sum(leaf.size for leaf in jax.tree.leaves(like_one(self.terms)))
+        return visits + arrays + 8 * _SLOTS + self.count // 32 + sum(map(line_width, self._around))
+
+    def anchor(self) -> jax.Array:
+        shape, chart = self.member(0)
+        return shape.anchor() if chart is None else chart.point(shape.anchor())
+
+    def member(self, index: Any) -> Part:
+        """One member within the outer term, with no regard to the others."""
+        return take(self.terms, index).meet(self.outer).part()
+
+    def piece(self, index: Any, place: Place, others: Stack, ranks: jax.Array) -> Part:
+        """The member's share of the union."""
+        own, chart = take(self.terms, index).meet(Term(self.outer.kept)).part()
+        if chart is not None:
+            # A chart that moved would take the boundaries between pieces along.
+            moved, chart = chart, jax.lax.stop_gradient(chart)
+            inverse, eye = chart.inverse(), jnp.eye(self.dim)
+            shift, turn = (matmul(inverse, change(x)) for x in (moved.origin, moved.dense()))
+            own = Mapped(own, Inverted(shift, eye + turn, eye - turn))
+        within = jax.lax.stop_gradient(self.outer.kept)
+        return self.outer.cut(Part(Share(own, chart, place, others, ranks, within), chart))
+
+
+class Share(Shape):
+    """`own` less the members of `others` that rank before it.
+
+    `chart` leads to the coordinates of those, which count only `within` some shapes.
+    """
+
+    geometry = "general"
+
+    def __init__(
+        self, own: Shape, chart: Any, place: Place, others: Stack, ranks: jax.Array, within: Any
+    ) -> None:
+        self.own, self.chart, self.place = own, chart, place
+        self.others, self.ranks, self.within = others, ranks, within
+
+    dim = property(lambda self: self.own.dim)
+    smooth = property(lambda self: self.own.smooth)
+
+    def inside(self, x: jax.Array) -> jax.Array:
+        outer = jax.lax.stop_gradient(x if self.chart is None else self.chart.point(x))
+
+        def step(index: jax.Array, left: jax.Array) -> jax.Array:
+            before = self.ranks[index] < self.place.rank
+            return left & ~(before & take(self.others.members, index).inside(outer))
+
+        return visit(self.place.neighbours, step, self.own.inside(x))
+
+    def segments(self, origin: jax.Array, direction: jax.Array, window: Window = None) -> Segments:
+        """An end that is not on the boundary of the union has no derivative, even in `origin`."""
+        moving, place = self.own.segments(origin, direction, window), self.place
+        found, origin, direction = jax.lax.stop_gradient((moving, origin, direction))
+        offset = origin - place.frame.origin
+        if self.chart is not None:
+            origin, direction = self.chart.point(origin), self.chart.vector(direction)
+            offset = self.chart.vector(offset)
+        ends, (start, stop) = jnp.stack([found.lo, found.hi]), span(found, window)
+        finite = jnp.where(jnp.isfinite(ends), ends, 0)
+        margin = place.blur * jnp.abs(finite).max()
+        outwards = margin * np.array([[-1], [1]], np.int8)
+        probes = jnp.stack([ends + outwards, ends - outwards])
+
+        def step(index: jax.Array, state: tuple[Cover, jax.Array]) -> tuple[Cover, jax.Array]:
+            reach = start - 2 * margin, stop + 2 * margin
+            other = take(self.others.members, index).segments(origin, direction, reach)
+            before = self.ranks[index] < place.rank
+            holds = ((other.lo < probes[..., None]) & (probes[..., None] < other.hi)).any(axis=-1)
+            cover = state[0].add(other, index, (start, jnp.where(before, stop, -jnp.inf)))
+            return cover, state[1] | (holds & jnp.stack([True, before])[:, None, None])
+
+        slots = self.others.max_segments or _SLOTS * len(found.lo)
+        first = Cover.empty(min(slots, self.others.count * len(found.lo)))
+        cover, (beyond, behind) = visit(place.neighbours, step, (first, probes != probes))
+        for shape in self.within:
+            points = origin + probes[0][..., None] * direction
+            beyond &= jax.vmap(jax.vmap(shape.inside))(points)
+        # Of two boundaries that coincide, the one that ranks first is exposed.
+        changes = jnp.where(
+            beyond | behind, 0, change(jnp.where(finite != 0, jnp.stack(moving[:2]), 0))
+        )
+
+        left = subtract(found, Segments.of(*cover.ends, cover.flags))
+        kept = jnp.stack([left.lo, left.hi])
+        lo, hi = kept + jnp.where(kept[..., None] == ends[:, None], changes[:, None], 0).sum(-1)
+        # A member that outgrows its reach may have neighbours that are not known.
+        far = (jnp.abs(offset + finite[..., None] * direction) > place.reach).any(axis=-1)
+        flags = left.flags | flag((far & (found.lo < found.hi)).any(), Status.REACHES_BOUND)
+        return Segments.of(lo, jnp.where(found.broken(), jnp.nan, hi), flags)

@@ -1,0 +1,68 @@
+"""Members of one kind: pytrees that differ only in their numbers, and so can share a program."""
+
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from nsmc_jax._core.arrays import is_traced, real
+
+# Outside `jit`, stacking is a program whose compile time grows with its operands.
+_AT_ONCE = 32
+
+
+def _is_number(leaf: Any) -> bool:
+    """Python's integers and strings may shape a user's function, so they belong to the kind."""
+    return isinstance(leaf, float) or hasattr(leaf, "dtype")
+
+
+def kind_of(tree: Any, axes: int = 0) -> Hashable:
+    """What trees of one kind have in common, apart from their first `axes`."""
+
+    def describe(leaf: Any) -> Hashable:
+        if _is_number(leaf):
+            return np.shape(leaf)[axes:], getattr(leaf, "dtype", real())
+        return leaf if isinstance(leaf, Hashable) else id(leaf)
+
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, *map(describe, leaves)
+
+
+def by_kind(trees: Iterable[Any], kind: Callable[[Any], Hashable] = kind_of) -> list[list[int]]:
+    """The places of each kind."""
+    places: dict[Hashable, list[int]] = {}
+    for place, tree in enumerate(trees):
+        places.setdefault(kind(tree), []).append(place)
+    return list(places.values())
+
+
+def map_kind(fn: Callable[[Any], Any], trees: Sequence[Any]) -> Any:
+    """`fn` of all trees of one kind, traced once, with the results along a new first axis."""
+    columns = list(zip(*map(jax.tree.leaves, trees), strict=True))
+    stacks = [_stack(column) if _is_number(column[0]) else None for column in columns]
+
+    def one(numbers: list[Any]) -> Any:
+        leaves = (old[0] if x is None else x for x, old in zip(numbers, columns, strict=True))
+        return fn(jax.tree.unflatten(jax.tree.structure(trees[0]), leaves))
+
+    return jax.vmap(one, axis_size=len(trees))(stacks)
+
+
+def _stack(leaves: Sequence[Any]) -> jax.Array:
+    keys = jax.dtypes.issubdtype(getattr(leaves[0], "dtype", float), jax.dtypes.extended)
+    if not keys and not is_traced(leaves):
+        return jax.device_put(np.stack([np.asarray(leaf) for leaf in leaves]))
+    starts = range(0, len(leaves), _AT_ONCE)
+    return jnp.concatenate([jnp.stack(leaves[i : i + _AT_ONCE]) for i in starts])
+
+
+def take(stacked: Any, index: Any) -> Any:
+    """One of the trees that lie along the first axis, or several."""
+    return jax.tree.map(lambda x: jnp.asarray(x)[index] if np.ndim(x) else x, stacked)
+
+
+def like_one(stacked: Any) -> Any:
+    """A tree of zeros with the shapes of one, to ask for static properties at no cost."""
+    return jax.tree.map(lambda x: np.broadcast_to(np.float32(0), np.shape(x)[1:]), stacked)

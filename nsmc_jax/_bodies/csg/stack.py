@@ -1,0 +1,204 @@
+"""The union of many shapes of one kind, whose arrays are stacked so that they compile as one.
+
+A line meets few of them. Those are found without derivatives, and merged one after another in a
+loop that is as long as there are any. Only the ends that are left are computed with derivatives.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from nsmc_jax._bodies.affine import Mapped, unwrap
+from nsmc_jax._bodies.csg.kinds import like_one, take
+from nsmc_jax._bodies.csg.members import line_width, union_faults
+from nsmc_jax._bodies.shape import Shape
+from nsmc_jax._frame import Frame
+from nsmc_jax._lines.intervals import complement
+from nsmc_jax._lines.segments import WHOLE_LINE, Segments, Window
+from nsmc_jax._status import Status, bits, flag, is_void, union
+
+_BITS = np.uint32(1) << np.arange(32, dtype=np.uint32)
+
+
+class Stack(Shape):
+    """`members` is one shape with a first axis of length `count` on its arrays."""
+
+    static = ("count", "max_segments")
+    geometry = "general"
+
+    def __init__(self, members: Shape, count: int, max_segments: int | None = None) -> None:
+        self.members, self.count, self.max_segments = members, count, max_segments
+
+    one = property(lambda self: like_one(self.members))
+    dim = property(lambda self: self.one.dim)
+    width = property(lambda self: self.count * line_width(self.one))
+    smooth = property(lambda self: self.one.smooth)
+    walled = property(lambda self: self.one.walled)
+    leveled = property(lambda self: self.one.leveled)
+
+    def each(self, fn: Callable[[Shape], Any]) -> Any:
+        """`fn` of every member. An array that was added to the kind as a whole has no axis."""
+        leaves, structure = jax.tree.flatten(self.members)
+        axes = [0 if np.ndim(leaf) else None for leaf in leaves]
+        return jax.vmap(lambda x: fn(structure.unflatten(x)), (axes,), axis_size=self.count)(leaves)
+
+    def apart(self) -> list[Shape]:
+        return [take(self.members, i) for i in range(self.count)]
+
+    def inside(self, x: jax.Array) -> jax.Array:
+        return self.each(lambda member: member.inside(x)).any()
+
+    def walls(self, x: jax.Array) -> jax.Array:
+        return self.each(lambda member: member.walls(x).max()).min(keepdims=True)
+
+    def faults(self) -> Any:
+        return union_faults(self.each(lambda member: member.faults()))
+
+    def solid(self) -> tuple["Stack", jax.Array]:
+        """The stack made ready for lines, and which members are not void.
+
+        A void member's own answer may be NaN, so a copy of another takes its place.
+        """
+        solid = ~is_void(jax.lax.stop_gradient(self).each(lambda member: member.faults()))
+        places = jnp.where(solid, jnp.arange(self.count), jnp.argmax(solid))
+        sound = self.replace(members=take(self.members, places))
+        return self.replace(members=sound.each(inverted)), solid
+
+    def segments(self, origin: jax.Array, direction: jax.Array, window: Window = None) -> Segments:
+        moving, solid = self.solid()
+        fixed, *line = jax.lax.stop_gradient((moving, origin, direction, window))
+        start, stop = line[2] or WHOLE_LINE
+
+        def add(index: jax.Array, cover: Cover) -> Cover:
+            return cover.add(take(fixed.members, index).segments(*line), index, (start, stop))
+
+        every = fixed.each(lambda member: member.segments(*line))
+        met = ((every.lo < every.hi) & (every.lo < stop) & (every.hi > start)).any(axis=1) & solid
+        flags = every.flags | flag(jax.vmap(Segments.broken)(every), Status.INVALID)
+        # A line through a lattice crosses up to `dim` times as many cells as lie along a side.
+        usual = 16 + int(self.dim * self.count ** (1 / self.dim))
+        slots = min(self.count * every.lo.shape[1], self.max_segments or usual * every.lo.shape[1])
+        cover = visit(packed(met), add, Cover.empty(slots))
+
+        def attach(t: jax.Array, owner: jax.Array) -> jax.Array:
+            found = take(moving.members, owner).segments(origin, direction, window)
+            ends = jnp.concatenate([found.lo, found.hi])
+            ends = jnp.where(jnp.isfinite(ends) & jnp.isfinite(t), ends, 0)
+            gaps = jnp.abs(jax.lax.stop_gradient(ends) - t)
+            return t + jnp.where(np.arange(len(ends)) == gaps.argmin(), change(ends), 0).sum()
+
+        lo, hi = jax.vmap(jax.vmap(attach))(cover.ends, cover.owners)
+        return Segments.of(lo, hi, cover.flags | union(jnp.where(solid, flags, 0)))
+
+
+def holds_stack(tree: Any) -> bool:
+    nodes = jax.tree.leaves(tree, lambda x: isinstance(x, Stack))
+    return any(isinstance(node, Stack) for node in nodes)
+
+
+class Outside(Shape):
+    """All that is not in a stack. As a hole, it keeps what is."""
+
+    geometry = "general"
+
+    def __init__(self, stack: Stack) -> None:
+        self.stack = stack
+
+    dim = property(lambda self: self.stack.dim)
+    width = property(lambda self: self.stack.width)
+    smooth = property(lambda self: self.stack.smooth)
+
+    def inside(self, x: jax.Array) -> jax.Array:
+        return ~self.stack.inside(x)
+
+    def segments(self, origin: jax.Array, direction: jax.Array, window: Window = None) -> Segments:
+        return complement(self.stack.segments(origin, direction, window))
+
+    def faults(self) -> Any:
+        return self.stack.faults() & bits(Status.INVALID)
+
+
+class Cover(NamedTuple):
+    """Disjoint intervals that others are merged into, with the member that each end is from."""
+
+    ends: jax.Array  # the lower ones and the upper ones; an unused slot is from +inf to -inf
+    owners: jax.Array
+    flags: jax.Array
+
+    @classmethod
+    def empty(cls, slots: int) -> "Cover":
+        ends = jnp.full((2, slots), jnp.inf) * np.array([[1], [-1]], np.int8)
+        return cls(ends, jnp.zeros((2, slots), jnp.int32), jnp.int32(0))
+
+    def add(self, found: Segments, owner: jax.Array, window: tuple[Any, Any]) -> "Cover":
+        """With those of `found` that meet `window`."""
+
+        def merge(cover: Cover, new: tuple[jax.Array, jax.Array]) -> tuple[Cover, None]:
+            (lo, hi), (start, stop), slots = cover.ends, new, np.arange(cover.ends.shape[1])
+            wanted = (start < stop) & (start < window[1]) & (stop > window[0])
+            joins = wanted & (lo <= stop) & (hi >= start)
+            free = joins | (lo > hi)
+            slot = jnp.where(free, slots, len(slots)).min()
+            # The intervals are disjoint, so at most one reaches beyond each end of the new one.
+            outer = joins & jnp.stack([lo <= start, hi >= stop])
+
+            def put(old: jax.Array, own: Any, blank: Any) -> jax.Array:
+                kept = jnp.where(outer, old, 0).sum(axis=1, keepdims=True, dtype=old.dtype)
+                merged = jnp.where(outer.any(axis=1, keepdims=True), kept, own)
+                return jnp.where(wanted & (slots == slot), merged, jnp.where(joins, blank, old))
+
+            ends = put(cover.ends, jnp.stack(new)[:, None], Cover.empty(1).ends)
+            full = flag(wanted & (slot == len(slots)), Status.TOO_MANY_CROSSINGS)
+            return Cover(ends, put(cover.owners, owner, 0), cover.flags | full), None
+
+        cover = self._replace(flags=self.flags | found.flags | flag(found.broken(), Status.INVALID))
+        if len(found.lo) == 1:
+            return merge(cover, (found.lo[0], found.hi[0]))[0]
+        return jax.lax.scan(merge, cover, (found.lo, found.hi))[0]
+
+
+def packed(chosen: jax.Array) -> jax.Array:
+    """A set of members, as one bit for each."""
+    rows = jnp.pad(chosen, (0, -len(chosen) % 32)).reshape(-1, 32)
+    return jnp.where(rows, _BITS, np.uint32(0)).sum(axis=1, dtype=jnp.uint32)
+
+
+def visit(words: jax.Array, step: Callable[[jax.Array, Any], Any], state: Any) -> Any:
+    """`state = step(index, state)` for each member of a `packed` set. It has no derivative."""
+    starts = 32 * np.arange(len(words), dtype=np.int32)
+
+    def last(words: jax.Array) -> jax.Array:
+        return jnp.where(words != 0, starts + 31 - jax.lax.clz(words).astype(jnp.int32), -1).max()
+
+    def advance(carry: Any) -> Any:
+        index, words, state = carry
+        bit = np.uint32(1) << (index & 31).astype(jnp.uint32)
+        words = jnp.where(starts == index & -32, words ^ bit, words)
+        return last(words), words, step(index, state)
+
+    return jax.lax.while_loop(lambda carry: carry[0] >= 0, advance, (last(words), words, state))[2]
+
+
+def change(x: jax.Array) -> jax.Array:
+    """Zero, with the derivative of `x`."""
+    return x - jax.lax.stop_gradient(x)
+
+
+class Inverted(Frame):
+    """A chart that holds its inverse, which would otherwise be found anew on every line."""
+
+    def __init__(self, origin: jax.Array, matrix: jax.Array, known: jax.Array) -> None:
+        self.origin, self.matrix, self.known = origin, matrix, known
+
+    def inverse(self) -> jax.Array:
+        return self.known
+
+
+def inverted(shape: Shape) -> Shape:
+    core, chart = unwrap(shape)
+    if chart is None:
+        return core
+    return Mapped(core, Inverted(chart.origin, chart.dense(), chart.inverse()))

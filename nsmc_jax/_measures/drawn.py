@@ -1,0 +1,156 @@
+"""Any measure on a stack of members, after Karp and Luby.
+
+Each line draws a member, is measured on that member's piece in that member's frame, and is divided
+by the chance of the draw. A measure gets this from the two decorators on its `survey` and `bind`.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from nsmc_jax._bodies.csg.crowd import Crowd, Place
+from nsmc_jax._bodies.csg.kinds import take
+from nsmc_jax._bodies.csg.places import Extent, arrange
+from nsmc_jax._bodies.csg.stack import Stack
+from nsmc_jax._bodies.oracles import Oracle
+from nsmc_jax._bodies.shape import Located, Part
+from nsmc_jax._core.arrays import log_ball_volume, map_nodes, power_of_two, real
+from nsmc_jax._core.cpu import by_device, map_lines
+from nsmc_jax._core.random import draw_directions, mixed, stream
+from nsmc_jax._frame import Frame
+from nsmc_jax._measures.base import Line, Mass, Request, Survey
+from nsmc_jax._status import ENDLESS, VOID, is_void, union
+
+_STEPS = 2**23  # the values that a uniform number takes in float32
+# The shares of the lines that go by the mass of a member's piece, by its size, and to all alike.
+# The last two serve pieces that the pilot missed, and the derivatives in small members.
+_BY_MASS, _BY_SIZE, _ALIKE = 0.5, 0.25, 0.25
+_SHOWN = 64  # members whose pilot lines stand for all
+
+
+class Roster(NamedTuple):
+    """What a stack has in place of a frame."""
+
+    places: Place
+    others: Stack
+    edges: jax.Array  # member i is drawn by the numbers from edges[i] up to edges[i + 1]
+
+    def draw(self, uniform: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """A member, the chance that it had, and a uniform number that is left over."""
+        index = jnp.searchsorted(self.edges[1:-1], uniform, side="right")
+        chance = self.edges[index + 1] - self.edges[index]
+        return index, chance, (uniform - self.edges[index]) / chance
+
+    def piece(self, part: Part, index: Any) -> tuple[Part, Frame]:
+        """An ordinary part and its frame."""
+        assert isinstance(part.shape, Crowd)
+        place = take(self.places, index)
+        piece = part.shape.piece(index, place, self.others, jnp.asarray(self.places.rank))
+        return _carried(part, piece), place.frame
+
+
+def bind_members(bind: Callable[..., Any]) -> Callable[..., Callable[[Line], Mass]]:
+    @functools.wraps(bind)
+    def wrapped(measure: Any, part: Part, frame: Any, derivative: bool = False) -> Any:
+        if not isinstance(part.shape, Crowd):
+            return bind(measure, part, frame, derivative)
+        roster = jax.tree.map(jnp.asarray, frame)
+
+        def along(line: Line) -> Mass:
+            index, chance, shift = roster.draw(line.shift)
+            mass = bind(measure, *roster.piece(part, index), derivative)(line._replace(shift=shift))
+            return mass._replace(scale=mass.scale - jnp.log(chance))
+
+        return along
+
+    return wrapped
+
+
+def survey_members(survey: Callable[..., Survey]) -> Callable[..., Survey]:
+    @functools.wraps(survey)
+    def wrapped(measure: Any, words: Any, part: Part, given: Any, asked: Request) -> Survey:
+        crowd = part.shape
+        if not isinstance(crowd, Crowd):
+            return survey(measure, words, part, given, asked)
+
+        def look(index: jax.Array) -> tuple[Survey, Extent]:
+            member, mine = crowd.member(index), mixed(words, index)
+            found = survey(measure, mine, _carried(part, member), None, asked._replace(pilot=False))
+            return found, Extent.of(stream(mine, -2), member, found.frame, crowd.whole)
+
+        found, extents = jax.lax.map(look, jnp.arange(crowd.count))
+        flags = found.flags | ENDLESS * found.endless
+        solid = ~is_void(flags)
+        others = crowd.stack.solid()[0]
+        others = others.replace(members=others.each(functools.partial(map_nodes, Oracle, _bounded)))
+        # One term of a member may be void while the others are not.
+        places = arrange(found.frame, extents, solid if crowd.whole else crowd.stack.solid()[1])
+        roster = Roster(places, others, jnp.zeros(0))
+
+        logs = jnp.where(solid[:, None], _pilot(measure, words, part, roster), -jnp.inf)
+        masses, sizes = _shares(jax.nn.logsumexp(logs, 1), solid), _shares(extents.log_size, solid)
+        chances = _BY_MASS * masses + _BY_SIZE * sizes + _ALIKE * _shares(0.0 * solid, solid)
+        steps = jnp.cumsum(jnp.floor(chances * _STEPS).astype(jnp.int32), dtype=jnp.int32)
+        edges = jnp.pad(jnp.where(steps == steps[-1], _STEPS, steps), (1, 0)).astype(real())
+        roster = roster._replace(edges=edges / _STEPS)
+
+        shown, chance, _ = roster.draw((jnp.arange(_SHOWN) + 0.5) / _SHOWN)
+        finer = found.finer
+        if finer is not None:
+            logs = found.logs[:, : finer.shape[1]]
+            finer = (finer[shown] - jnp.log(chance)[:, None]).ravel()
+        largest = jnp.argmax(sizes)
+        return Survey(
+            frame=roster,  # type: ignore[arg-type]
+            found=Located(_outer(crowd, largest, take(found.frame, largest))),
+            flags=jnp.where(solid.any(), union(flags * solid), union(flags) & VOID),
+            rounding=jnp.where(solid, sizes * found.rounding, 0).sum(),
+            logs=(logs[shown] - jnp.log(chance)[:, None]).ravel(),
+            finer=finer,
+        )
+
+    return wrapped
+
+
+def _pilot(measure: Any, words: Any, part: Part, roster: Roster) -> jax.Array:
+    """For each member, the log masses of a few lines of its piece."""
+    count, n = len(roster.places.rank), part.shape.dim
+    each = power_of_two(2**13 / count, 8, 64)
+
+    def log_mass(line: tuple[jax.Array, jax.Array]) -> jax.Array:
+        mass = measure.bind(*roster.piece(part, line[0]))(Line(line[1]))
+        return jax.nn.logsumexp(mass.scale + jnp.log(mass.gross)) - log_ball_volume(n)
+
+    lines = jnp.arange(count * each) // each, draw_directions(stream(words), n, count * each)
+    return map_any(log_mass, part.shape.width + measure.width, lines).reshape(count, each)
+
+
+def map_any(along: Callable[[Any], Any], width: int, lines: Any) -> Any:
+    """`map_lines` for a number of lines that need not be a power of two."""
+    count = len(jax.tree.leaves(lines)[0])
+    step = power_of_two(by_device(2**20, 2**26) / width, 1, 1 << (count - 1).bit_length())
+    padded = jax.tree.map(lambda x: jnp.resize(x, (count + -count % step, *x.shape[1:])), lines)
+    return jax.tree.map(lambda x: x[:count], map_lines(along, width, padded))
+
+
+def _shares(logs: jax.Array, solid: jax.Array) -> jax.Array:
+    """In proportion to exp(logs) among the solid members, or equal if that means nothing."""
+    shares = jax.nn.softmax(jnp.where(solid, logs, -jnp.inf))
+    return jnp.where(jnp.isfinite(shares).all(), shares, solid / jnp.maximum(solid.sum(), 1))
+
+
+def _bounded(shape: Oracle) -> Oracle:
+    """With the radius that each scan would otherwise have to guess again."""
+    return shape if shape.bound is not None else shape.replace(bound=shape._guess_radius())
+
+
+def _outer(crowd: Crowd, index: jax.Array, frame: Frame) -> Frame:
+    return crowd.member(index).outer(frame)
+
+
+def _carried(part: Part, inner: Part) -> Part:
+    """A part of `part`'s shape, with a chart to the user's coordinates."""
+    return Part(inner.shape, part.chart if inner.chart is None else part.outer(inner.chart))

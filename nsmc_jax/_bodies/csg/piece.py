@@ -98,7 +98,7 @@ class Piece(Shape):
         # A void piece is left out of the sum, but a NaN in its rays would reach the gradient.
         plain = written_out(Frame(jnp.zeros(self.dim)))
         frame = select(flags & VOID != 0, plain, frame)
-        if self.base.geometry == "convex" and self.smooth and not keep:
+        if self.base.geometry != "star" and self.smooth and not keep:
             key = stream(words, -1)
             if holds_stack(self._cuts):
                 frame = self._astray(key, frame)
@@ -109,8 +109,9 @@ class Piece(Shape):
     def _astray(self, key: jax.Array, frame: Frame) -> Frame:
         """`frame` moved at random: a stack has too many planes to find the one that it is on."""
         way = draw_directions(key, self.dim, 1)[0]
-        step = self.base.view(frame)(way).hi.max() / (2 * self.dim**0.5)
-        return frame.replace(origin=frame.point(jnp.where(jnp.isfinite(step), step, 0) * way))
+        reach = self.base.view(frame)(way).hi.max()
+        step = jnp.where((reach > 0) & (reach < jnp.inf), reach, 1) / (2 * self.dim**0.5)
+        return frame.replace(origin=frame.point(step * way))
 
     def audit(self, found: Located, sight: Sight) -> tuple[Any, Any]:
         key = stream(NO_KEY)

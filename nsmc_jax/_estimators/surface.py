@@ -17,7 +17,7 @@ from nsmc_jax._estimators.common import as_integrand, estimate, prepare
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.surface import Surface
 from nsmc_jax._methods.annealed import Annealed
-from nsmc_jax._methods.choice import for_volume
+from nsmc_jax._methods.choice import for_method, for_volume
 from nsmc_jax._methods.independent import Independent
 
 
@@ -37,7 +37,7 @@ def surface_area(
     Takes the options of `volume`. The gradient in the parameters of a body with edges raises.
     """
     words, shape, frame = prepare(key, body, frame)
-    problem, budget = _problem(shape, None), Budget.of(num_samples, rtol, None)
+    problem, budget = _problem(for_method(method, shape), None), Budget.of(num_samples, rtol, None)
     return estimate(
         words, problem, for_volume(method, problem.parts), frame, budget, mesh, progress
     )
@@ -62,7 +62,8 @@ def integrate_surface(
     `fn` returns a scalar or an array. Takes the options of `volume`, and `atol` as in `integrate`.
     """
     words, shape, frame = prepare(key, body, frame)
-    problem = _problem(shape, as_integrand(fn, args, body.ambient_dim, vectors=2))
+    traced = as_integrand(fn, args, body.ambient_dim, vectors=2)
+    problem = _problem(for_method(method, shape), traced)
     budget = Budget.of(num_samples, rtol, atol)
     return estimate(
         words, problem, for_volume(method, problem.parts), frame, budget, mesh, progress

@@ -20,6 +20,7 @@ from nsmc_jax._lines.intervals import clip
 from nsmc_jax._lines.segments import WHOLE_LINE
 from nsmc_jax._measures.base import Line, Mass, Request, Survey
 from nsmc_jax._measures.curvature import moving, without_edges
+from nsmc_jax._measures.drawn import bind_members, survey_members
 from nsmc_jax._measures.volume import Volume, rescale
 from nsmc_jax._status import Status, flag
 
@@ -51,13 +52,15 @@ class Surface(Volume):
         return _MOST_CROSSINGS * (math.prod(self.shape) + (self.whole.width if self.whole else 0))
 
     def split(self, shape: Shape) -> tuple[Part, ...]:
-        return tuple(part._replace(shape=without_edges(part.shape)) for part in shape.parts())
+        return tuple(x._replace(shape=without_edges(x.shape)) for x in super().split(shape))
 
+    @survey_members
     def survey(self, words: jax.Array, part: Part, given: Frame | None, asked: Request) -> Survey:
         found = super().survey(words, part, given, asked)
         margin = 0 if self.whole is None else part.shape.dim * _margin()
         return found._replace(rounding=found.rounding + margin)
 
+    @bind_members
     def bind(self, part: Part, frame: Frame, derivative: bool = False) -> Callable[[Line], Mass]:
         n, fixed = part.shape.dim, jax.lax.stop_gradient(part)
         view, exposed = fixed.shape.view(frame), self._exposed(fixed, frame)
@@ -135,8 +138,10 @@ def _cross(view: Callable[..., Any], line: Line) -> _Crossings:
         return t, (t, jnp.where(chosen < len(found.lo), 1, -1), each * (ranks < count), flags)
 
     slopes, (t, signs, weights, flags) = jax.jacrev(some_ends, has_aux=True)(line.direction)
-    normals = jnp.where(weights[0] > 0, slopes * (signs / t)[:, None], line.direction)
-    return _Crossings(t, normals, weights, flags)
+    # An end of a stacked member's piece has no derivative where it is hidden.
+    seen = (weights[0] > 0) & slopes.any(axis=1)
+    normals = jnp.where(seen[:, None], slopes * (signs / t)[:, None], line.direction)
+    return _Crossings(t, normals, weights * seen, flags)
 
 
 def _normal_map(frame: Frame) -> Callable[[jax.Array], jax.Array]:

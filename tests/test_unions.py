@@ -381,6 +381,33 @@ def test_sample():
 
 
 @slow
+def test_surface_area():
+    centres, radii = pairs()
+    area = pairs_volume(centres, radii)[2].sum()
+    assert_log(nsmc.surface_area(KEY, balls(centres, radii)), math.log(area), 0.005)
+    copies = balls(*spoilt(centres=np.full((10, 3), -3.3)))
+    assert_log(nsmc.surface_area(KEY, copies), math.log(4 * math.pi * (COUNT - 9)), 0.005)
+    cells = 0.1 * np.array(list(itertools.product(range(4), repeat=2)))
+    assert_log(nsmc.surface_area(KEY, boxes(cells, cells + 0.1)), math.log(1.6), 0.01)
+    with pytest.raises(TypeError, match="edges"):
+        jax.grad(lambda body: nsmc.surface_area(KEY, body).value)(copies)
+
+
+@slow
+def test_meshes_with_the_same_faces():
+    """Six tetrahedra in a row, each of which covers a corner of the one before."""
+    corners, faces = np.eye(4, 3), list(itertools.combinations(range(4), 3))
+
+    def row(step):
+        return Union(
+            *(nsmc.TriangleMesh(i * step * np.eye(1, 3) + corners, faces) for i in range(6))
+        )
+
+    assert_log(nsmc.volume(KEY, row(0.4)), math.log(1 - 5 * 0.6**3 / 6), 0.01)
+    assert_mean(gradients(row, 0.4, samples=2**13), 2.5 * 0.6**2, 0.03)
+
+
+@slow
 def test_frame_of_a_stack():
     body = balls(*spoilt(radii=[1, 1.5]))
     frame = nsmc.fit_frame(KEY, body)

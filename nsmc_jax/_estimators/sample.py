@@ -17,17 +17,20 @@ from nsmc_jax._engine.problem import Problem
 from nsmc_jax._engine.survey import Findings, survey
 from nsmc_jax._estimators.common import prepare
 from nsmc_jax._frame import Frame
+from nsmc_jax._lines.intervals import clip
 from nsmc_jax._measures.base import Line, Request, Survey
 from nsmc_jax._measures.drawn import Roster, map_any
-from nsmc_jax._measures.volume import Volume
+from nsmc_jax._measures.volume import Volume, rescale
 from nsmc_jax._methods.annealed import Annealing
 from nsmc_jax._methods.base import Tuning
 from nsmc_jax._status import Status, flag, union, verdict, warn_unless_ok
 from nsmc_jax._walks import through_volume
 from nsmc_jax._walks.base import Scene
+from nsmc_jax._walks.directions import Particles
 from nsmc_jax._walks.points import PointWalk, draw_points
 
 _METHOD, _VOLUME = Annealing(through_volume), Volume()
+_FORWARD = (0.0, jnp.inf)
 
 _no_derivative = refuse_derivative(
     "Points from `sample` have no derivative in the body. Use `integrate` for a mean over the "
@@ -122,7 +125,7 @@ def _drawn_pool(words: Any, part: Part, found: Survey, size: int, _: Any) -> tup
     along, width = _VOLUME.bind(part, found.frame), part.shape.width
     directions = draw_directions(stream(words), part.shape.dim, size)
     lines = Line(directions, None, jax.random.uniform(stream(words, 1), (size,)))
-    mass = map_any(lambda x: along(x._replace(window=(0.0, jnp.inf))), width, lines)
+    mass = map_any(lambda x: along(x._replace(window=_FORWARD)), width, lines)
     logs = mass.scale[:, 0] + jnp.log(2 * mass.value[:, 0])
     return found.frame, jnp.column_stack([directions, lines.shift]), logs, union(mass.flags)
 
@@ -132,8 +135,9 @@ def _placed(words: Any, part: Part, roster: Roster, rays: jax.Array) -> jax.Arra
 
     def place(inputs: tuple[jax.Array, jax.Array]) -> jax.Array:
         (direction, (shift,)), n = jnp.split(inputs[0], [-1]), part.shape.dim
-        piece, frame = roster.piece(part, roster.draw(shift)[0])
-        ray = PointWalk(jnp.ones(())).measure(Scene(piece, _VOLUME, frame), direction[None])
+        piece, frame, (_, window, _), _ = roster.assign(part, Line(direction, _FORWARD, shift))
+        found = clip(piece.shape.view(frame)(direction, window), window)
+        ray = jax.tree.map(lambda x: x[None], Particles(direction, rescale(*found.rays(1), 0)[:3]))
         return piece.outer(frame).point(draw_points(ray, n, inputs[1][None])[0])
 
     return map_any(place, part.shape.width, (rays, jax.random.uniform(stream(words), (len(rays),))))

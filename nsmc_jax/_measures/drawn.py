@@ -11,23 +11,27 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from nsmc_jax._bodies.balls import Round
 from nsmc_jax._bodies.csg.crowd import Crowd, Place
 from nsmc_jax._bodies.csg.kinds import take
 from nsmc_jax._bodies.csg.places import Extent, arrange
 from nsmc_jax._bodies.csg.stack import Stack
 from nsmc_jax._bodies.oracles import Oracle
 from nsmc_jax._bodies.shape import Located, Part
-from nsmc_jax._core.arrays import log_ball_volume, map_nodes, power_of_two, real
+from nsmc_jax._core.arrays import log_ball_volume, map_nodes, power_of_two, real, select
 from nsmc_jax._core.cpu import by_device, map_lines
 from nsmc_jax._core.random import draw_directions, mixed, stream
 from nsmc_jax._frame import Frame
+from nsmc_jax._lines.intervals import span
+from nsmc_jax._lines.segments import WHOLE_LINE, Segments
 from nsmc_jax._measures.base import Line, Mass, Request, Survey
-from nsmc_jax._status import ENDLESS, VOID, is_void, union
+from nsmc_jax._status import ENDLESS, VOID, Status, has, is_void, union
 
 _STEPS = 2**23  # the values that a uniform number takes in float32
 # The shares of the lines that go by the mass of a member's piece, by its size, and to all alike.
 # The last two serve pieces that the pilot missed, and the derivatives in small members.
 _BY_MASS, _BY_SIZE, _ALIKE = 0.5, 0.25, 0.25
+_LEAST_SHARE = 2**-8  # of a line; one that is still too crowded keeps its status
 _SHOWN = 64  # members whose pilot lines stand for all
 
 
@@ -51,6 +55,36 @@ class Roster(NamedTuple):
         piece = part.shape.piece(index, place, self.others, jnp.asarray(self.places.rank))
         return _carried(part, piece), place.frame
 
+    def assign(self, part: Part, line: Line) -> tuple[Part, Frame, Line, jax.Array]:
+        """A line's piece and frame, the line to measure there, and the chance of all that."""
+        index, chance, shift = self.draw(line.shift)
+        (piece, frame), line = self.piece(part, index), line._replace(shift=shift)
+        # Larger balls can hardly cut a ball's line into many stretches, but rods can a rod's.
+        if not isinstance(self.others.members, Round):
+            line, share = _narrowed(jax.lax.stop_gradient(piece.shape).view(frame), line)
+            chance *= share
+        return piece, frame, line, chance
+
+
+def _narrowed(view: Callable[..., Segments], line: Line) -> tuple[Line, jax.Array]:
+    """Halve a line at random until its segments fit their slots. Also gives that half's chance."""
+
+    def halve(state: Any) -> Any:
+        _, (lo, hi), shift, chance = state
+        found = view(line.direction, (lo, hi))
+        full, first = has(found.flags, Status.TOO_MANY_CROSSINGS), shift < 0.5
+        middle = jnp.stack(span(found, (lo, hi))).mean()  # type: ignore[arg-type]
+        half = (jnp.where(first, lo, middle), jnp.where(first, middle, hi)), 2 * shift % 1
+        return full, *select(full, (*half, chance / 2), state[1:])
+
+    lo, hi, shift, one = (
+        jnp.asarray(x, real()) for x in (*(line.window or WHOLE_LINE), line.shift, 1)
+    )
+    _, window, shift, chance = jax.lax.while_loop(
+        lambda state: state[0] & (state[3] > _LEAST_SHARE), halve, (True, (lo, hi), shift, one)
+    )
+    return Line(line.direction, window, shift), chance
+
 
 def bind_members(bind: Callable[..., Any]) -> Callable[..., Callable[[Line], Mass]]:
     @functools.wraps(bind)
@@ -60,8 +94,8 @@ def bind_members(bind: Callable[..., Any]) -> Callable[..., Callable[[Line], Mas
         roster = jax.tree.map(jnp.asarray, frame)
 
         def along(line: Line) -> Mass:
-            index, chance, shift = roster.draw(line.shift)
-            mass = bind(measure, *roster.piece(part, index), derivative)(line._replace(shift=shift))
+            piece, own, line, chance = roster.assign(part, line)
+            mass = bind(measure, piece, own, derivative)(line)
             return mass._replace(scale=mass.scale - jnp.log(chance))
 
         return along
@@ -105,7 +139,7 @@ def survey_members(survey: Callable[..., Survey]) -> Callable[..., Survey]:
         largest = jnp.argmax(sizes)
         return Survey(
             frame=roster,  # type: ignore[arg-type]
-            found=Located(_outer(crowd, largest, take(found.frame, largest))),
+            found=Located(crowd.member(largest).outer(take(found.frame, largest))),
             flags=jnp.where(solid.any(), union(flags * solid), union(flags) & VOID),
             rounding=jnp.where(solid, sizes * found.rounding, 0).sum(),
             logs=(logs[shown] - jnp.log(chance)[:, None]).ravel(),
@@ -145,10 +179,6 @@ def _shares(logs: jax.Array, solid: jax.Array) -> jax.Array:
 def _bounded(shape: Oracle) -> Oracle:
     """With the radius that each scan would otherwise have to guess again."""
     return shape if shape.bound is not None else shape.replace(bound=shape._guess_radius())
-
-
-def _outer(crowd: Crowd, index: jax.Array, frame: Frame) -> Frame:
-    return crowd.member(index).outer(frame)
 
 
 def _carried(part: Part, inner: Part) -> Part:

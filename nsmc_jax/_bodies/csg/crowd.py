@@ -43,7 +43,7 @@ class Crowd(Shape):
     """
 
     static = ("whole",)
-    geometry = "general"
+    geometry, edged = "general", True
 
     def __init__(self, stack: Stack, terms: Term, outer: Term, whole: bool) -> None:
         self.stack, self.terms, self.outer = jax.lax.stop_gradient(stack), terms, outer
@@ -56,9 +56,9 @@ class Crowd(Shape):
 
     @property
     def width(self) -> int:
-        visits = min(self.count, _USUAL_NEIGHBOURS) * line_width(self.stack.one)
+        visits = min(self.count, _USUAL_NEIGHBOURS) * (line_width(self.stack.one) + 8 * _SLOTS)
         arrays = sum(leaf.size for leaf in jax.tree.leaves(like_one(self.terms)))
-        return visits + arrays + 8 * _SLOTS + self.count // 32 + sum(map(line_width, self._around))
+        return visits + arrays + self.count // 32 + sum(map(line_width, self._around))
 
     def anchor(self) -> jax.Array:
         shape, chart = self.member(0)
@@ -129,7 +129,7 @@ class Share(Shape):
             cover = state[0].add(other, index, (start, jnp.where(before, stop, -jnp.inf)))
             return cover, state[1] | (holds & jnp.stack([True, before])[:, None, None])
 
-        slots = self.others.max_segments or _SLOTS * len(found.lo)
+        slots = self.others.max_segments or _SLOTS + len(found.lo) - 1
         first = Cover.empty(min(slots, self.others.count * len(found.lo)))
         cover, (beyond, behind) = visit(place.neighbours, step, (first, probes != probes))
         for shape in self.within:

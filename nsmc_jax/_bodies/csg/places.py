@@ -10,6 +10,7 @@ from nsmc_jax._bodies.csg.crowd import Place
 from nsmc_jax._bodies.csg.piece import Piece
 from nsmc_jax._bodies.csg.stack import packed
 from nsmc_jax._bodies.implicit import Implicit
+from nsmc_jax._bodies.polyhedron import Polyhedron
 from nsmc_jax._bodies.shape import Part, Sight
 from nsmc_jax._core.arrays import epsilon, matmul
 from nsmc_jax._frame import Frame, amplified
@@ -45,6 +46,8 @@ class Extent(NamedTuple):
             bound += jnp.linalg.norm(frame.origin - shape.anchor())
             reach = jnp.minimum(reach, bound * jnp.linalg.norm(chart.dense(), axis=1))
             radius = bound if part.chart is None else radius
+        elif whole and isinstance(shape, Polyhedron):
+            reach = jnp.abs(chart.vector(shape.vertices - frame.origin)).max(axis=0)
         elif whole:
             sides = jnp.abs(jnp.stack(shape.bounds()) - frame.origin).max(axis=0)
             reach = jnp.fmin(reach, matmul(jnp.abs(chart.dense()), sides))

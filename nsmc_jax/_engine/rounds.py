@@ -25,7 +25,7 @@ _TRIAL_BLOCKS = 2  # one for each of two cores; for their sake, other rounds are
 # Arithmetic operations, roughly: that repay a method's trials, and that a default run may take.
 _WORTH_A_ROUND, _MODEST_WORK = 2**25, 2**30
 # What a derivative may take: in operations, and in multiples of a first round.
-_SLOPE_WORK, _SLOPE_ROUNDS = 2**34, 128
+_SLOPE_WORK, _SLOPE_ROUNDS = 2.0**34, 128
 
 
 class Round(NamedTuple):

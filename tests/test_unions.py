@@ -286,6 +286,19 @@ def test_polytopes_and_members_that_are_set_operations():
 
 
 @slow
+def test_members_that_fall_into_two_terms():
+    """Each is a frame around an island, and the islands do not rank as the frames do."""
+    lower, upper = random_boxes(6, side=1)
+    sides, shares = upper - lower, np.linspace(0.25, 0.45, 6)[:, None]
+    inner = lower + shares * sides, upper - shares * sides
+    moats = map(Box, lower + 0.2 * sides, upper - 0.2 * sides)
+    body = Union(*map(Difference, map(Box, lower, upper), map(Difference, moats, map(Box, *inner))))
+    bars = [([0, 0], [1, 0.2]), ([0, 0.8], [1, 1]), ([0, 0], [0.2, 1]), ([0.8, 0], [1, 1])]
+    pieces = [inner, *((lower + a * sides, lower + b * sides) for a, b in bars)]
+    assert_log(nsmc.volume(KEY, body), math.log(boxes_volume(*np.hstack(pieces))), 0.01)
+
+
+@slow
 def test_mixed_kinds_nested_and_mapped():
     centres, radii = pairs(16)
     first = [Ball(c, r) for c, r in zip(centres[::2], radii[::2], strict=True)]
@@ -398,13 +411,12 @@ def test_meshes_with_the_same_faces():
     """Six tetrahedra in a row, each of which covers a corner of the one before."""
     corners, faces = np.eye(4, 3), list(itertools.combinations(range(4), 3))
 
-    def row(step):
-        return Union(
-            *(nsmc.TriangleMesh(i * step * np.eye(1, 3) + corners, faces) for i in range(6))
-        )
+    def row(places):
+        return Union(*(nsmc.TriangleMesh(x * jnp.eye(1, 3) + corners, faces) for x in places))
 
-    assert_log(nsmc.volume(KEY, row(0.4)), math.log(1 - 5 * 0.6**3 / 6), 0.01)
-    assert_mean(gradients(row, 0.4, samples=2**13), 2.5 * 0.6**2, 0.03)
+    places = 0.4 * np.arange(6)
+    assert_log(nsmc.volume(KEY, row(places.tolist())), math.log(1 - 5 * 0.6**3 / 6), 0.01)
+    assert_mean(gradients(row, places, samples=2**13), [-0.18, 0, 0, 0, 0, 0.18], 0.02)
 
 
 @slow

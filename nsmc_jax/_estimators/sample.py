@@ -134,7 +134,7 @@ def _placed(words: Any, part: Part, roster: Roster, rays: jax.Array) -> jax.Arra
     """A point on each of the rays of `_drawn_pool`."""
 
     def place(inputs: tuple[jax.Array, jax.Array]) -> jax.Array:
-        (direction, (shift,)), n = jnp.split(inputs[0], [-1]), part.shape.dim
+        direction, shift, n = inputs[0][:-1], inputs[0][-1], part.shape.dim
         piece, frame, (_, window, _), _ = roster.assign(part, Line(direction, _FORWARD, shift))
         found = clip(piece.shape.view(frame)(direction, window), window)
         ray = jax.tree.map(lambda x: x[None], Particles(direction, rescale(*found.rays(1), 0)[:3]))

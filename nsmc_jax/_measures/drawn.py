@@ -118,10 +118,10 @@ def survey_members(survey: Callable[..., Survey]) -> Callable[..., Survey]:
         found, extents = jax.lax.map(look, jnp.arange(crowd.count))
         flags = found.flags | ENDLESS * found.endless
         solid = ~is_void(flags)
-        others = crowd.stack.solid()[0]
+        others, present = crowd.stack.solid()
         others = others.replace(members=others.each(functools.partial(map_nodes, Oracle, _bounded)))
         # One term of a member may be void while the others are not.
-        places = arrange(found.frame, extents, solid if crowd.whole else crowd.stack.solid()[1])
+        places = arrange(found.frame, extents, solid if crowd.whole else present, crowd.whole)
         roster = Roster(places, others, jnp.zeros(0))
 
         logs = jnp.where(solid[:, None], _pilot(measure, words, part, roster), -jnp.inf)

@@ -52,7 +52,7 @@ def map_kind(fn: Callable[[Any], Any], trees: Sequence[Any]) -> Any:
 
 def _stack(leaves: Sequence[Any]) -> jax.Array:
     keys = jax.dtypes.issubdtype(getattr(leaves[0], "dtype", float), jax.dtypes.extended)
-    if not keys and not is_traced(leaves):
+    if not (keys or is_traced(leaves) or any(getattr(x, "committed", False) for x in leaves)):
         return jax.device_put(np.stack([np.asarray(leaf) for leaf in leaves]))
     starts = range(0, len(leaves), _AT_ONCE)
     return jnp.concatenate([jnp.stack(leaves[i : i + _AT_ONCE]) for i in starts])

@@ -60,7 +60,7 @@ class Extent(NamedTuple):
         return cls(outer.origin, spare * reach + slack, radius, log_size, jnp.nan_to_num(blur))
 
 
-def arrange(frames: Frame, extents: Extent, solid: jax.Array) -> Place:
+def arrange(frames: Frame, extents: Extent, solid: jax.Array, whole: bool) -> Place:
     """The places of all members, from their frames and extents, and which are not void."""
     centres, reaches, radii, log_sizes, blurs = extents
 
@@ -70,6 +70,7 @@ def arrange(frames: Frame, extents: Extent, solid: jax.Array) -> Place:
         apart |= jnp.linalg.norm(gaps, axis=1) > radii + radii[i]
         return packed(solid & ~apart & (jnp.arange(len(solid)) != i))
 
-    # Small members would cut a large one's lines into many stretches.
-    ranks = jnp.argsort(jnp.argsort(-log_sizes))
+    # Small members would cut a large one's lines into many stretches. But the several terms of a
+    # member have to agree on its rank.
+    ranks = jnp.argsort(jnp.argsort(-log_sizes)) if whole else jnp.arange(len(solid))
     return Place(frames, ranks, jax.lax.map(neighbours, jnp.arange(len(solid))), reaches, blurs)

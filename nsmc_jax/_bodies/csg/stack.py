@@ -20,6 +20,7 @@ from nsmc_jax._lines.intervals import complement
 from nsmc_jax._lines.segments import WHOLE_LINE, Segments, Window
 from nsmc_jax._status import Status, bits, flag, is_void, union
 
+_AT_ONCE = 32
 _BITS = np.uint32(1) << np.arange(32, dtype=np.uint32)
 
 
@@ -48,8 +49,16 @@ class Stack(Shape):
     def apart(self) -> list[Shape]:
         return [take(self.members, i) for i in range(self.count)]
 
+    @jax.jit
     def inside(self, x: jax.Array) -> jax.Array:
-        return self.each(lambda member: member.inside(x)).any()
+        """A few members at a time, for the caller may be testing millions of points."""
+        size = min(self.count, _AT_ONCE)
+
+        def test(block: jax.Array, found: jax.Array) -> jax.Array:
+            some = take(self.members, (block * size + jnp.arange(size)) % self.count)
+            return found | Stack(some, size).each(lambda member: member.inside(x)).any()
+
+        return jax.lax.fori_loop(0, -(-self.count // size), test, False)
 
     def walls(self, x: jax.Array) -> jax.Array:
         return self.each(lambda member: member.walls(x).max()).min(keepdims=True)

@@ -19,7 +19,7 @@ from nsmc_jax._bodies.csg.stack import Stack
 from nsmc_jax._bodies.oracles import Oracle
 from nsmc_jax._bodies.shape import Located, Part
 from nsmc_jax._core.arrays import log_ball_volume, map_nodes, power_of_two, real, select
-from nsmc_jax._core.cpu import by_device, map_lines
+from nsmc_jax._core.cpu import by_device, kept, map_lines
 from nsmc_jax._core.random import draw_directions, mixed, stream
 from nsmc_jax._frame import Frame
 from nsmc_jax._lines.intervals import span
@@ -77,13 +77,11 @@ def _narrowed(view: Callable[..., Segments], line: Line) -> tuple[Line, jax.Arra
         half = (jnp.where(first, lo, middle), jnp.where(first, middle, hi)), 2 * shift % 1
         return full, *select(full, (*half, chance / 2), state[1:])
 
-    lo, hi, shift, one = (
-        jnp.asarray(x, real()) for x in (*(line.window or WHOLE_LINE), line.shift, 1)
-    )
+    lo, hi, shift, one = jnp.array([*(line.window or WHOLE_LINE), line.shift, 1], real())
     _, window, shift, chance = jax.lax.while_loop(
         lambda state: state[0] & (state[3] > _LEAST_SHARE), halve, (True, (lo, hi), shift, one)
     )
-    return Line(line.direction, window, shift), chance
+    return Line(line.direction, *kept((window, shift))), kept(chance)
 
 
 def bind_members(bind: Callable[..., Any]) -> Callable[..., Callable[[Line], Mass]]:

@@ -4,6 +4,7 @@ from typing import ClassVar
 
 from nsmc_jax._bodies.base import Body, BuiltIn, as_body, shape_of
 from nsmc_jax._bodies.csg.grouping import union_of
+from nsmc_jax._bodies.csg.kinds import batch_size
 from nsmc_jax._bodies.csg.operations import Common, Without
 from nsmc_jax._bodies.shape import Shape
 from nsmc_jax._core.arrays import Node, as_count
@@ -33,33 +34,40 @@ class _SetOperation(BuiltIn):
         return self._kind(map(shape_of, self.members))
 
 
-class _Limit(Node):
-    """A static number as an optional child, which the unions of older pickles do not have."""
+class _Options(Node):
+    """Static values as an optional child, which the unions of older pickles do not have."""
 
-    static = ("max_segments",)
+    static = ("batched", "max_segments")
 
-    def __init__(self, max_segments: int | None) -> None:
-        self.max_segments = max_segments
+    def __init__(self, batched: bool = False, max_segments: int | None = None) -> None:
+        self.batched, self.max_segments = batched, max_segments
 
 
 class Union(_SetOperation):
     """The points in any of `bodies`, which may overlap or lie far apart.
 
-    Bodies of one kind are compiled once, however many they are. `max_segments` is the number of
-    separate stretches that they may cover of a line; by default it suits their number.
+    Bodies of one kind are compiled once, however many they are. With `batched`, each argument is
+    many bodies, as `jax.vmap(Ball)(centers, radii)` makes them. `max_segments` is the number of
+    separate stretches of a line that one kind may cover; by default it suits their number.
     """
 
-    limit = _Limit(None)
+    _options = _Options()
 
-    def __init__(self, *bodies: Body, max_segments: int | None = None) -> None:
-        if len(bodies) > _MOST_MEMBERS:
-            raise ValueError(f"a Union takes at most {_MOST_MEMBERS} bodies, not {len(bodies)}")
-        super().__init__({f"bodies[{index}]": body for index, body in enumerate(bodies)})
+    def __init__(
+        self, *bodies: Body, batched: bool = False, max_segments: int | None = None
+    ) -> None:
+        named = {f"bodies[{index}]": body for index, body in enumerate(bodies)}
+        counts = [batch_size(name, as_body(name, x)) if batched else 1 for name, x in named.items()]
+        if sum(counts) > _MOST_MEMBERS:
+            raise ValueError(f"a Union takes at most {_MOST_MEMBERS} bodies, not {sum(counts)}")
+        super().__init__(named)
         if max_segments is not None:
-            self.limit = _Limit(as_count("max_segments", max_segments, 1, 2**12))
+            max_segments = as_count("max_segments", max_segments, 1, 2**12)
+        if batched or max_segments:
+            self._options = _Options(bool(batched), max_segments)
 
     def _shape(self) -> Shape:
-        return union_of(self.members, self.limit.max_segments)
+        return union_of(self.members, self._options.batched, self._options.max_segments)
 
 
 class Intersection(_SetOperation):

@@ -23,7 +23,7 @@ from nsmc_jax._lines.segments import Segments, Window
 from nsmc_jax._status import Status, flag
 
 _SLOTS = 8  # for the stretches of a member's line that larger members cover
-_USUAL_NEIGHBOURS = 16
+_USUAL_NEIGHBOURS, _MERGING = 16, 256  # the second is the `width` that a visit to one is worth
 
 
 class Place(NamedTuple):
@@ -56,7 +56,7 @@ class Crowd(Shape):
 
     @property
     def width(self) -> int:
-        visits = min(self.count, _USUAL_NEIGHBOURS) * (line_width(self.stack.one) + 8 * _SLOTS)
+        visits = min(self.count, _USUAL_NEIGHBOURS) * (line_width(self.stack.one) + _MERGING)
         arrays = sum(leaf.size for leaf in jax.tree.leaves(like_one(self.terms)))
         return visits + arrays + self.count // 32 + sum(map(line_width, self._around))
 
@@ -141,8 +141,8 @@ class Share(Shape):
         )
 
         left = subtract(found, Segments.of(*cover.ends, cover.flags))
-        kept = jnp.stack([left.lo, left.hi])
-        lo, hi = kept + jnp.where(kept[..., None] == ends[:, None], changes[:, None], 0).sum(-1)
+        fixed = jnp.stack([left.lo, left.hi])
+        lo, hi = fixed + jnp.where(fixed[..., None] == ends[:, None], changes[:, None], 0).sum(-1)
         # A member that outgrows its reach may have neighbours that are not known.
         far = (jnp.abs(offset + finite[..., None] * direction) > place.reach).any(axis=-1)
         flags = left.flags | flag((far & (found.lo < found.hi)).any(), Status.REACHES_BOUND)

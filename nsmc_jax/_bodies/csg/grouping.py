@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from nsmc_jax._bodies.base import Body, shape_of
-from nsmc_jax._bodies.csg.kinds import by_kind, kind_of, map_kind
+from nsmc_jax._bodies.csg.kinds import batch_size, by_kind, kind_of, map_kind
 from nsmc_jax._bodies.csg.members import core_of
 from nsmc_jax._bodies.csg.operations import Together, exposed
 from nsmc_jax._bodies.csg.stack import Stack, holds_stack
@@ -16,16 +16,11 @@ from nsmc_jax._core.arrays import own_settings
 _FEWEST_STACKED = 4
 
 
-def union_of(bodies: Sequence[Body], max_segments: int | None) -> Shape:
+def union_of(bodies: Sequence[Body], batched: bool, max_segments: int | None) -> Shape:
     """Bodies are stacked first, to be prepared all at once, and then shapes that prove alike."""
-    shapes: dict[int, Shape] = {}
-    for places in by_kind(bodies):
-        if len(places) < _FEWEST_STACKED:
-            shapes |= {i: shape_of(bodies[i]) for i in places}
-        else:
-            shapes[places[0]] = Stack(map_kind(shape_of, [bodies[i] for i in places]), len(places))
+    shapes = [_of_batch(body) for body in bodies] if batched else _of_bodies(bodies)
     with own_settings():
-        members = [member for i in sorted(shapes) for member in _opened(shapes[i])]
+        members = [x for shape in shapes for x in _opened(shape)]
 
     singles, stacks = [], []
     for places in by_kind(members, _kind):
@@ -43,6 +38,21 @@ def union_of(bodies: Sequence[Body], max_segments: int | None) -> Shape:
     # A member's lines are cut by all that come before it, so the cheap ones come first.
     stacks.sort(key=lambda stack: stack.count)
     return Together([*(members[i] for i in sorted(singles)), *stacks])
+
+
+def _of_batch(body: Body) -> Shape:
+    stack = Stack(jax.vmap(shape_of)(body), batch_size("bodies", body))
+    return stack if stack.count >= _FEWEST_STACKED else Together(stack.apart())
+
+
+def _of_bodies(bodies: Sequence[Body]) -> list[Shape]:
+    shapes: dict[int, Shape] = {}
+    for places in by_kind(bodies):
+        if len(places) < _FEWEST_STACKED:
+            shapes |= {i: shape_of(bodies[i]) for i in places}
+        else:
+            shapes[places[0]] = Stack(map_kind(shape_of, [bodies[i] for i in places]), len(places))
+    return [shapes[i] for i in sorted(shapes)]
 
 
 def _kind(shape: Shape) -> Hashable:

@@ -58,6 +58,17 @@ def _stack(leaves: Sequence[Any]) -> jax.Array:
     return jnp.concatenate([jnp.stack(leaves[i : i + _AT_ONCE]) for i in starts])
 
 
+def batch_size(name: str, tree: Any) -> int:
+    """The length of the first axis that all arrays of a batch share."""
+    sizes = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(tree)}
+    if len(sizes) != 1 or sizes & {(), (0,)}:
+        raise ValueError(
+            f"with batched=True, every array of `{name}` needs a first axis of one positive "
+            "length, as in jax.vmap(Ball)(centers, radii)"
+        )
+    return sizes.pop()[0]
+
+
 def take(stacked: Any, index: Any) -> Any:
     """One of the trees that lie along the first axis, or several."""
     return jax.tree.map(lambda x: jnp.asarray(x)[index] if np.ndim(x) else x, stacked)

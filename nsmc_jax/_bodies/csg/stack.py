@@ -15,6 +15,7 @@ from nsmc_jax._bodies.affine import Mapped, unwrap
 from nsmc_jax._bodies.csg.kinds import like_one, take
 from nsmc_jax._bodies.csg.members import line_width, union_faults
 from nsmc_jax._bodies.shape import Shape
+from nsmc_jax._core.cpu import kept
 from nsmc_jax._frame import Frame
 from nsmc_jax._lines.intervals import complement
 from nsmc_jax._lines.segments import WHOLE_LINE, Segments, Window
@@ -188,7 +189,7 @@ def visit(words: jax.Array, step: Callable[[jax.Array, Any], Any], state: Any) -
         words = jnp.where(starts == index & -32, words ^ bit, words)
         return last(words), words, step(index, state)
 
-    return jax.lax.while_loop(lambda carry: carry[0] >= 0, advance, (last(words), words, state))[2]
+    return kept(jax.lax.while_loop(lambda x: x[0] >= 0, advance, (last(words), words, state))[2])
 
 
 def change(x: jax.Array) -> jax.Array:

@@ -7,6 +7,8 @@ import common
 import jax
 import numpy as np
 
+UNION, BATCH, ROWS = "the union", "a batch", "rows of arrays, under jit"
+
 
 def molecule(count: int) -> tuple[np.ndarray, np.ndarray]:
     """Centres and radii, at a density at which a ball overlaps about ten others."""
@@ -15,7 +17,7 @@ def molecule(count: int) -> tuple[np.ndarray, np.ndarray]:
     return centres.astype(np.float32), rng.uniform(1.2, 1.9, count).astype(np.float32)
 
 
-def calls(count: int, jitted: bool) -> list[str]:
+def calls(count: int, form: str) -> list[str]:
     """Seconds for the first call and the second, and the estimate."""
     import nsmc_jax as nsmc
 
@@ -24,12 +26,14 @@ def calls(count: int, jitted: bool) -> list[str]:
         return estimate.value, estimate
 
     def build(atoms: tuple[np.ndarray, np.ndarray]) -> nsmc.Union:
+        if form == BATCH:
+            return nsmc.Union(jax.vmap(nsmc.Ball)(*atoms), batched=True)
         return nsmc.Union(*map(nsmc.Ball, *atoms))
 
     start = time.perf_counter()
-    if jitted:
-        gradient = jax.jit(jax.grad(lambda atoms: of_union(build(atoms)), has_aux=True))
-        x = molecule(count)
+    if form != UNION:
+        gradient = jax.grad(lambda atoms: of_union(build(atoms)), has_aux=True)
+        gradient, x = jax.jit(gradient) if form == ROWS else gradient, molecule(count)
     else:
         gradient, x = jax.grad(of_union, has_aux=True), build(molecule(count))
     jax.block_until_ready(gradient(x))
@@ -38,16 +42,16 @@ def calls(count: int, jitted: bool) -> list[str]:
     return [f"{first:.1f}", f"{second:.2f}", str(estimate)]
 
 
-def row(name: str, count: int, jitted: bool = False) -> list[object]:
-    cells = common.isolated(calls, count, jitted, cores=2, timeout=60) or ["over 60", "", ""]
-    return [name, count, "arrays, under jit" if jitted else "the union", *cells]
+def row(name: str, count: int, form: str = UNION) -> list[object]:
+    cells = common.isolated(calls, count, form, cores=2, timeout=60) or ["over 60", "", ""]
+    return [name, count, form, *cells]
 
 
 def rows() -> Iterator[list[object]]:
     with common.release():
         yield row(f"Release {common.RELEASE}", 6)
-    yield from (row("This version", count) for count in (6, 100, 1000))
-    yield row("This version", 1000, jitted=True)
+    yield from (row("This version", count) for count in (6, 1000))
+    yield from (row("This version", 1000, form) for form in (BATCH, ROWS))
 
 
 if __name__ == "__main__":

@@ -151,6 +151,14 @@ def test_bad_arguments_raise():
         Union(ball, max_segments=0)
     with pytest.raises(ValueError, match="at most 32768 bodies"):
         Union(*[ball] * 40_000)
+    with pytest.raises(ValueError, match="first axis"):
+        Union(ball, batched=True)
+
+
+def test_a_batch_is_its_members():
+    batch = jax.vmap(Ball)(*pairs())
+    body = pickle.loads(pickle.dumps(Union(batch, batched=True)))
+    assert nsmc.volume(KEY, body).value == nsmc.volume(KEY, balls(*pairs())).value
 
 
 def test_one_part_for_each_kind():

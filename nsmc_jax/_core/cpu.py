@@ -15,7 +15,6 @@ from nsmc_jax._core.arrays import power_of_two
 
 # Up to this many rows, a walk is fastest with its particles along the last axis.
 FEW_ROWS = 24
-_KEPT = "kept"
 
 
 def on_cpu() -> bool:
@@ -63,6 +62,11 @@ def _blas() -> Any:
     return ThreadpoolController().select(internal_api="openblas")
 
 
+def kept(tree: Any) -> Any:
+    """Marks a small and costly result, which the derivative of `map_lines` is not to find again."""
+    return jax.tree.map(lambda x: checkpoint_name(x, "kept"), tree)
+
+
 def map_lines(along: Callable[..., Any], width: int, lines: Any) -> Any:
     """`vmap(along)`, in as many steps as it takes to keep lines of this width in memory."""
     count = len(jax.tree.leaves(lines)[0])
@@ -75,14 +79,9 @@ def map_lines(along: Callable[..., Any], width: int, lines: Any) -> Any:
     if chunk == count:
         return together(lines)
     chunks = jax.tree.map(lambda x: x.reshape(-1, chunk, *x.shape[1:]), lines)
-    policy = jax.checkpoint_policies.save_only_these_names(_KEPT)
+    policy = jax.checkpoint_policies.save_only_these_names("kept")
     found = jax.lax.map(jax.checkpoint(together, prevent_cse=False, policy=policy), chunks)
     return jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[2:]), found)
-
-
-def kept(tree: Any) -> Any:
-    """Marks a small and costly result, which the derivative of `map_lines` is not to find again."""
-    return jax.tree.map(lambda x: checkpoint_name(x, _KEPT), tree)
 
 
 def spare_rows(count: int) -> int:

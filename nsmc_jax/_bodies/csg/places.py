@@ -11,7 +11,7 @@ from nsmc_jax._bodies.csg.piece import Piece
 from nsmc_jax._bodies.csg.stack import packed
 from nsmc_jax._bodies.implicit import Implicit
 from nsmc_jax._bodies.polyhedron import Polyhedron
-from nsmc_jax._bodies.shape import Part, Sight
+from nsmc_jax._bodies.shape import Part, Shape, Sight
 from nsmc_jax._core.arrays import epsilon, matmul
 from nsmc_jax._frame import Frame, amplified
 
@@ -32,23 +32,23 @@ class Extent(NamedTuple):
         """`whole` says that `part` is all of the member. If not, the rest may be anywhere."""
         shape, n = part.shape.base if isinstance(part.shape, Piece) else part.shape, part.shape.dim
         outer, chart = part.outer(frame), part.chart or Frame(jnp.zeros(n))
-        _, directions, found = Sight.of(key, shape, frame, _PROBES)
-        ends = jnp.maximum(found.hi, -found.lo).max(axis=1)
-        log_mean = jax.nn.logsumexp(n * jnp.log(ends)) - jnp.log(_PROBES)
-
-        # In a round frame, a convex body reaches at most n times as far as its nearest boundary.
-        guess = max(2, n - 1) * jnp.abs(outer.vector(ends[:, None] * directions)).max(axis=0)
-        reach = jnp.where(whole and shape.geometry != "general", guess, jnp.inf)
         radius: Any = jnp.inf
+        if isinstance(shape, Round):
+            log_mean, reach = n * jnp.log(shape.radius), jnp.full(n, jnp.inf)
+        else:
+            log_mean, reach = _probe(key, shape, frame, outer)
+
         bound = shape.bound if isinstance(shape, Implicit) else None
         bound = shape.radius if isinstance(shape, Round) else bound
-        if whole and bound is not None:
+        if not whole:
+            reach = jnp.full(n, jnp.inf)
+        elif bound is not None:
             bound += jnp.linalg.norm(frame.origin - shape.anchor())
             reach = jnp.minimum(reach, bound * jnp.linalg.norm(chart.dense(), axis=1))
             radius = bound if part.chart is None else radius
-        elif whole and isinstance(shape, Polyhedron):
+        elif isinstance(shape, Polyhedron):
             reach = jnp.abs(chart.vector(shape.vertices - frame.origin)).max(axis=0)
-        elif whole:
+        else:
             sides = jnp.abs(jnp.stack(shape.bounds()) - frame.origin).max(axis=0)
             reach = jnp.fmin(reach, matmul(jnp.abs(chart.dense()), sides))
 
@@ -60,17 +60,28 @@ class Extent(NamedTuple):
         return cls(outer.origin, spare * reach + slack, radius, log_size, jnp.nan_to_num(blur))
 
 
+def _probe(key: jax.Array, shape: Shape, frame: Frame, outer: Frame) -> tuple[jax.Array, jax.Array]:
+    """The log of the mean n-th power of some extents, and a reach that they make likely."""
+    n, (_, directions, found) = shape.dim, Sight.of(key, shape, frame, _PROBES)
+    ends = jnp.maximum(found.hi, -found.lo).max(axis=1)
+    # In a round frame, a convex body reaches at most n times as far as its nearest boundary.
+    reach = max(2, n - 1) * jnp.abs(outer.vector(ends[:, None] * directions)).max(axis=0)
+    log_mean = jax.nn.logsumexp(n * jnp.log(ends)) - jnp.log(_PROBES)
+    return log_mean, jnp.where(shape.geometry == "general", jnp.inf, reach)
+
+
 def arrange(frames: Frame, extents: Extent, solid: jax.Array, whole: bool) -> Place:
     """The places of all members, from their frames and extents, and which are not void."""
-    centres, reaches, radii, log_sizes, blurs = extents
+    (centres, reaches, radii, log_sizes, blurs), order = extents, jnp.arange(len(solid))
+    # Small members would cut a large one's lines into many stretches, so they rank last. But the
+    # several terms of a member have to agree on its rank.
+    sizes = jnp.where(whole, jnp.nan_to_num(log_sizes), 0)
 
-    def neighbours(i: jax.Array) -> jax.Array:
+    def relate(i: jax.Array) -> tuple[jax.Array, jax.Array]:
         gaps = jnp.abs(centres - centres[i])
         apart = (gaps > reaches + reaches[i]).any(axis=1)
         apart |= jnp.linalg.norm(gaps, axis=1) > radii + radii[i]
-        return packed(solid & ~apart & (jnp.arange(len(solid)) != i))
+        before = jnp.where(sizes == sizes[i], order < i, sizes > sizes[i])
+        return before.sum(), packed(solid & ~apart & (order != i))
 
-    # Small members would cut a large one's lines into many stretches. But the several terms of a
-    # member have to agree on its rank.
-    ranks = jnp.argsort(jnp.argsort(-log_sizes)) if whole else jnp.arange(len(solid))
-    return Place(frames, ranks, jax.lax.map(neighbours, jnp.arange(len(solid))), reaches, blurs)
+    return Place(frames, *jax.lax.map(relate, order), reaches, blurs)

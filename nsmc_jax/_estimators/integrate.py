@@ -14,7 +14,7 @@ from nsmc_jax._estimators.common import as_integrand, estimate, prepare
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.quadrature import RULES, Quadrature, default_nodes
 from nsmc_jax._methods.annealed import Annealed
-from nsmc_jax._methods.choice import for_integral
+from nsmc_jax._methods.choice import for_integral, for_method
 from nsmc_jax._methods.independent import Independent
 
 
@@ -49,7 +49,7 @@ def integrate(
     nodes = default_nodes(rule, body.dim) if nodes is None else as_count("nodes", nodes, 1, 4096)
     traced = as_integrand(fn, args, body.ambient_dim)
     measure = Quadrature(traced, rule, nodes, bool(log), not isinstance(method, Independent))
-    problem = Problem.of(shape, measure)
+    problem = Problem.of(for_method(method, shape), measure)
     options = for_integral(method, problem.parts)
     budget = Budget.of(num_samples, rtol, atol)
     return estimate(words, problem, options, frame, budget, mesh, progress)

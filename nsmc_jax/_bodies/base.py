@@ -40,7 +40,10 @@ class Body(Node):
         if x.shape[-1:] != (self.ambient_dim,):
             raise ValueError(f"`x` must have shape (..., {self.ambient_dim}), not {x.shape}")
         with own_settings():
-            return jax.vmap(shape.inside)(x.reshape(-1, self.ambient_dim)).reshape(x.shape[:-1])
+            points, fitting = x.reshape(-1, self.ambient_dim), max(2**24 // shape.width, 1)
+            if len(points) <= fitting:
+                return jax.vmap(shape.inside)(points).reshape(x.shape[:-1])
+            return jax.lax.map(shape.inside, points, batch_size=fitting).reshape(x.shape[:-1])
 
     def inside(self, x: jax.Array) -> jax.Array:
         """Whether one point lies in the body."""

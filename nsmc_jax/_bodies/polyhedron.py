@@ -18,9 +18,6 @@ from nsmc_jax._lines.triangles import enclosed, encloses
 from nsmc_jax._rounding.planes import clearest
 from nsmc_jax._status import Status, bits, flag, has
 
-# A body that fewer than one line in this many would meet has parts that a round may not find.
-MOST_SPARSE = 500
-
 
 class Polyhedron(Shape):
     """What the faces enclose an odd number of times. It lies within about a unit of the origin.
@@ -66,12 +63,11 @@ class Polyhedron(Shape):
             return Located(hint)
         frame = self.moments
         corners = matmul(self.triangles - frame.origin, frame.inverse().T)
-        middles, normals = corners.mean(axis=1), _area_vectors(corners)
-        origin = clearest(stream(words, -2), middles, normals)
-        areas = jnp.linalg.norm(normals, axis=1)
-        sparsity = jnp.pi * matmul(areas, jnp.sum((middles - origin) ** 2, 1)) / areas.sum() ** 2
-        flags = flag(2 * sparsity > MOST_SPARSE, Status.HEAVY_TAIL)
-        return Located(frame.replace(origin=frame.point(origin)), flags)
+        normals = _area_vectors(corners)
+        # A sphere with these moments has an area of 12π, and a line meets either side of a lump.
+        sparsity = 24 * jnp.pi / jnp.linalg.norm(normals, axis=1).sum()
+        origin = clearest(stream(words, -2), corners.mean(axis=1), normals, sparsity)
+        return Located(frame.replace(origin=frame.point(origin)))
 
     def audit(self, found: Located, sight: Sight) -> tuple[Any, Any]:
         return bits(), sight.rounding_error(self.sizes + jnp.abs(sight.frame.origin))

@@ -16,6 +16,7 @@ from nsmc_jax._core.random import draw_directions
 from nsmc_jax._frame import Frame
 
 _ORIGINS, _LINES = 16, 32  # origins that are tried, and lines through each
+_SPARSE = 50
 
 
 def crossing(
@@ -69,19 +70,24 @@ def off_the_planes(
     return frame.replace(origin=frame.point(origins[best]))
 
 
-def clearest(key: jax.Array, points: jax.Array, normals: jax.Array) -> jax.Array:
-    """An origin for a surface in 3-D, which has unit covariance about 0.
+def clearest(key: jax.Array, points: jax.Array, normals: jax.Array, sparsity: Any) -> jax.Array:
+    """An origin for a surface in 3-D, of about unit covariance, that one line in `sparsity` meets.
 
     It is given by patches, with their areas for the lengths of their normals. The origin is never
     quite the middle, where the planes of a symmetric body meet, and those of its neighbours.
     """
-    origins = draw_directions(key, 3, 2 * _ORIGINS) * jnp.linspace(0.1, 0.8, 2 * _ORIGINS)[:, None]
+    # Of a few small lumps, one near the origin would seem to be all there is. From afar they are
+    # equally hard to find, and the error bar shows it.
+    sparse = sparsity > _SPARSE
+    radii = jnp.where(sparse, 1, jnp.linspace(0.1, 0.8, 2 * _ORIGINS))
+    origins = draw_directions(key, 3, 2 * _ORIGINS) * radii[:, None]
     areas = jnp.linalg.norm(normals, axis=1)
 
     def cost(origin: jax.Array) -> jax.Array:
-        """The second moment of the area that a ray stands for. Patches of no area give NaN."""
-        gaps = _gaps(origin, points, normals / areas[:, None])
-        return jnp.nansum(areas * jnp.linalg.norm(points - origin, axis=1) ** 3 / (gaps + 1e-5))
+        distances = jnp.linalg.norm(points - origin, axis=1)
+        # The second moment of the area that a ray stands for. Patches of no area give NaN.
+        moments = distances**3 / (_gaps(origin, points, normals / areas[:, None]) + 1e-5)
+        return jnp.nansum(jnp.where(sparse, distances**-4, areas * moments))
 
     return origins[jnp.argmin(jax.lax.map(cost, origins))]
 

@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 
 from nsmc_jax._bodies.affine import unwrap
-from nsmc_jax._bodies.polyhedron import MOST_SPARSE, Polyhedron
+from nsmc_jax._bodies.polyhedron import Polyhedron
 from nsmc_jax._bodies.shape import Located, Shape
 from nsmc_jax._bodies.spans import whiten
-from nsmc_jax._core.arrays import matmul, select
+from nsmc_jax._core.arrays import epsilon, matmul, select
 from nsmc_jax._core.random import derive, draw_directions, mixed, stream
-from nsmc_jax._frame import Frame
+from nsmc_jax._frame import Frame, amplified
 from nsmc_jax._lines.intervals import clip, point_in
 from nsmc_jax._rounding.planes import clearest, crossing
 from nsmc_jax._status import Status, flag
@@ -36,15 +36,13 @@ def locate_contact(words: Any, overlap: Any, frames: Sequence[Frame]) -> Located
     """For an `Overlap` with a mesh in it. `frames` are those of its other members."""
     paired = len(overlap.members) == 2 and not frames
     points, met, failed = _seeds(mixed(words, 0), overlap, frames, paired)
-    frame, moved, sparsity = _spread(mixed(words, 1), overlap, points)
+    frame, moved = _spread(mixed(words, 1), overlap, points)
     mesh = unwrap(next(filter(is_mesh, overlap.members)))
-    found = met & moved
-    return Located(
-        select(found, frame, mesh.outer(mesh.shape.locate(words).frame)),
-        flag(paired & ~met & ~failed, Status.EMPTY)
-        | flag(paired & met & ~moved, Status.FLAT)
-        | flag(found & (sparsity > MOST_SPARSE), Status.HEAVY_TAIL),
-    )
+    own = mesh.outer(mesh.shape.moments)
+    errors = epsilon() * (jnp.abs(frame.origin) + jnp.abs(own.dense()).sum(axis=1))
+    solid = met & moved & (amplified(frame, errors).max() < 0.5)
+    flags = flag(paired & ~met & ~failed, Status.EMPTY) | flag(met & ~solid, Status.FLAT)
+    return Located(select(solid, frame, own), flags)
 
 
 def _seeds(words: Any, overlap: Any, frames: Sequence[Frame], paired: bool) -> tuple[Any, ...]:
@@ -102,32 +100,32 @@ def _seeds(words: Any, overlap: Any, frames: Sequence[Frame], paired: bool) -> t
     return seeds[jnp.arange(_LINES) * count // _LINES], count > 0, failed
 
 
-def _spread(words: Any, overlap: Shape, points: jax.Array) -> tuple[Frame, jax.Array, jax.Array]:
-    """A frame, whether any line met the overlap, and one in how many from that frame will."""
+def _spread(words: Any, overlap: Shape, points: jax.Array) -> tuple[Frame, jax.Array]:
+    """A frame, and whether lines through the points found room enough to fit it."""
     cross = jax.vmap(functools.partial(crossing, overlap.segments, overlap.smooth))
 
-    def step(state: tuple[jax.Array, Frame], index: jax.Array) -> Any:
-        (points, frame), own = state, derive(words, index)
+    def step(state: tuple[jax.Array, jax.Array, Frame], index: jax.Array) -> Any:
+        (points, moved, frame), own = state, derive(words, index)
         ways = frame.vector(draw_directions(stream(own), 3, _LINES))
         shares = jax.random.uniform(stream(own, 1), (2, _LINES))
         found, ends, normals = cross(points, ways, shares[0])
         t, lengths = jax.vmap(point_in)(found, shares[1])
-        points = points + jnp.where(lengths > 0, t, 0)[:, None] * ways
-        mean = points[0] + jnp.mean(points - points[0], axis=0)
-        matrix = whiten(points - mean, jnp.full(_LINES, 1 / _LINES))[0]
-        sound = jnp.isfinite(Frame(mean, matrix).inverse()).all()
-        cubes = jnp.sum(found.hi**3 - found.lo**3) * 2 / 3
-        seen = ends, normals, lengths.sum(), cubes
-        return (points, Frame(mean, jnp.where(sound, matrix, frame.dense()))), seen
+        # Where surfaces only touch, points stay put, and are left out.
+        points, moved = points + t[:, None] * ways, moved | (lengths > 0)
+        weights = moved / moved.sum()
+        mean = points[0] + matmul(weights, points - points[0])
+        fitted = Frame(mean, whiten(points - mean, weights)[0])
+        sound = (moved.sum() > 3) & jnp.isfinite(fitted.inverse()).all()
+        seen = ends, normals, lengths.sum(), jnp.sum(found.hi**3 - found.lo**3), sound
+        return (points, moved, select(sound, fitted, frame)), seen
 
-    start = points, Frame(points[0], jnp.eye(3))
-    (_, frame), seen = jax.lax.scan(step, start, jnp.arange(_STEPS))
-    ends, normals, lengths, cubes = (x[-_LAST:] for x in seen)
+    start = points, jnp.zeros(_LINES, bool), Frame(points[0], jnp.eye(3))
+    (_, _, frame), seen = jax.lax.scan(step, start, jnp.arange(_STEPS))
+    ends, normals, lengths, cubes, sound = (x[-_LAST:] for x in seen)
     ends = matmul(ends.reshape(-1, 3) - frame.origin, frame.inverse().T)
     normals = matmul(normals.reshape(-1, 3), frame.dense())
     normals /= jnp.linalg.norm(normals, axis=1, keepdims=True)
-    origin = clearest(stream(words, -1), ends, normals)
-    # A chord of length l at a distance r stands for a volume of 2π r² l, and r² averages 3.
-    # The median is the volume of what lies around a typical point.
-    sparsity = jnp.median(6 * lengths / cubes)
-    return frame.replace(origin=frame.point(origin)), lengths.sum() > 0, sparsity
+    # A chord of length l stands for a volume of 2π r² l from the middle, where r² averages 3, and
+    # the cubes give the volume around a point.
+    origin = clearest(stream(words, -1), ends, normals, jnp.median(9 * lengths / cubes))
+    return frame.replace(origin=frame.point(origin)), sound[-1]

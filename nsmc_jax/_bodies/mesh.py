@@ -13,7 +13,7 @@ from nsmc_jax._bodies.csg import Union
 from nsmc_jax._bodies.polyhedron import polyhedron
 from nsmc_jax._bodies.seams import TOLERANCES, far_pieces, open_edges, originals, welded
 from nsmc_jax._bodies.shape import Shape
-from nsmc_jax._core.arrays import as_count, as_real, is_traced, namespace, own_settings
+from nsmc_jax._core.arrays import as_count, as_real, is_traced, own_settings, real
 
 
 class TriangleMesh(BuiltIn):
@@ -35,9 +35,9 @@ class TriangleMesh(BuiltIn):
         self._faces = indices if is_traced(indices) else _Fixed(indices.tobytes())
         self._pieces = None
         # Under `grad` alone the values are still known.
-        known = jax.lax.stop_gradient(self.vertices) if is_traced(self.vertices) else self.vertices
-        if not is_traced((known, indices)) and np.isfinite(points := np.asarray(known)).all():
-            pieces = far_pieces(points, _closed(points, indices))
+        known = jax.lax.stop_gradient(self.vertices) if is_traced(vertices) else vertices
+        if not is_traced((known, indices)):
+            pieces = _survey(known, indices)
             self._pieces = _Fixed(pieces.astype(np.int32).tobytes()) if pieces.any() else None
 
     @property
@@ -78,7 +78,7 @@ def _as_faces(faces: Any, count: int) -> Any:
         raise ValueError(f"`faces` must have shape (any, 3), a triangle a row, not {array.shape}")
     if array.dtype.kind not in "iu":
         raise TypeError(f"`faces` must hold integers, not {array.dtype}")
-    if namespace(array) is np and not 0 <= array.min() <= array.max() < count:
+    if not is_traced(array) and not 0 <= array.min() <= array.max() < count:
         raise ValueError(
             f"`faces` has indices from {array.min()} to {array.max()}, but those of `vertices` "
             f"run from 0 to {count - 1}"
@@ -87,13 +87,16 @@ def _as_faces(faces: Any, count: int) -> Any:
 
 
 @own_settings()
-def _closed(vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
-    """The faces, with repeated vertices made one as far as it takes to close them."""
+def _survey(vertices: Any, faces: np.ndarray) -> np.ndarray:
+    """Refuse an open mesh, and give the `far_pieces` of a closed one."""
+    vertices = np.asarray(vertices, real())
+    if not np.isfinite(vertices[faces]).all():
+        return np.zeros(len(faces))  # a status will say so
     for tolerance in TOLERANCES:
         joined = originals(vertices, tolerance)[faces]
         edges, unmatched = open_edges(joined)
         if not unmatched.any():
-            return joined
+            return far_pieces(vertices, joined)
     a, b = edges[unmatched.argmax()]
     raise ValueError(
         f"the mesh is open: the edge between vertices {a} and {b} borders an odd number of faces. "

@@ -84,7 +84,7 @@ def span(found: Segments, window: Window) -> Window:
 
 
 def point_in(found: Segments, share: Any) -> tuple[jax.Array, jax.Array]:
-    """The t that has this share of the segments' length before it, slot by slot; and that length."""
+    """The t with this share of the segments' length before it in their order, and that length."""
     passed = jnp.cumsum(found.hi - found.lo)
     slot = jnp.argmax(passed >= jnp.maximum(share, 1e-6) * passed[-1])
     return found.hi[slot] - (passed[slot] - share * passed[-1]), passed[-1]

@@ -96,8 +96,10 @@ def _depth(x: jax.Array, y: jax.Array, z: jax.Array) -> jax.Array:
 
     Unlike the equation of its plane, this is sound for a sliver, and for a face seen edge on.
     """
-    cut = (y > 0) != (jnp.roll(y, 1) > 0)
-    shares = y / jnp.where(cut, y - jnp.roll(y, 1), 1)
+    # These may be rounded otherwise than when the face was found, but must still straddle 0.
+    above = ((y > 0) | (y == y.max())) & (y > y.min())
+    cut = above != jnp.roll(above, 1)
+    shares = jnp.clip(y / jnp.where(cut, y - jnp.roll(y, 1), 1), 0, 1)
     x, z = (v + shares * (jnp.roll(v, 1) - v) for v in (x, z))
     gaps = jnp.where(cut, jnp.abs(x) + 1e-20, 0)
     weights = jnp.where(cut, jnp.roll(gaps, 1) + jnp.roll(gaps, 2), 0)

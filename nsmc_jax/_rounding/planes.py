@@ -38,7 +38,7 @@ def crossing(
 
 
 def off_the_planes(
-    key: jax.Array, base: Callable[[Frame], Any], cut: Callable[..., Any], frame: Frame
+    key: jax.Array, base: Callable[[Frame], Any], cut: Callable, frame: Frame, gain: float = 2
 ) -> Frame:
     """`frame`, moved if it starts near a plane of the `cut` shape; within `base`, if it is convex.
 
@@ -65,8 +65,8 @@ def off_the_planes(
     normals /= jnp.linalg.norm(normals, axis=1, keepdims=True)
     # A facet adds variance as the reciprocal of its plane's distance. Lines that miss give NaN.
     costs = jnp.nansum(1 / (_gaps(origins, points, normals) + 1e-4 * steps.mean()), axis=1)
-    # The middle is best for the value, so it stays unless another origin is twice as good.
-    best = jnp.argmin(costs.at[0].divide(2))
+    # The middle is best for the value, so it stays unless another origin is `gain` times as good.
+    best = jnp.argmin(costs.at[0].divide(gain))
     return frame.replace(origin=frame.point(origins[best]))
 
 

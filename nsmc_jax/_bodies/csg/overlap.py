@@ -98,7 +98,8 @@ class Overlap(Group):
         if self.geometry != "convex":
             frame = self._best(stream(words), (*own, frame))
             if self.smooth and not keep:
-                frame = off_the_planes(stream(words, -2), self.view, self.segments, frame)
+                # Leaving a star's centre costs a scan, so it takes more than a small gain.
+                frame = off_the_planes(stream(words, -2), self.view, self.segments, frame, 8)
             return Located(frame, found)
         # Cuts from differenced normals, or in a guessed ellipsoid, prove nothing by failing.
         proof = bounded.any() & self.smooth & (found == 0)

@@ -270,6 +270,9 @@ def test_a_ball_that_dips_into_a_face():
     h = 0.002
     cap, rim = math.pi * h * h * (0.5 - h / 3), math.pi * h * (1 - h)
     assert_gradient(volume, [1.5 - h, 0.3, 0.6], cap, [-rim, 0, 0], 0.01 * rim)
+    with pytest.warns(nsmc.EstimateWarning, match="empty"):
+        gradient, _ = with_gradient(volume)(jnp.array([1.55, 0.3, 0.6]), KEY)
+    np.testing.assert_array_equal(gradient, 0)
 
 
 @slow
@@ -354,7 +357,7 @@ def test_minimize_keeps_repeated_vertices_together():
     def loss(key, mesh):
         return (nsmc.volume(key, mesh, num_samples=4096).log_value - math.log(2)) ** 2
 
-    solution = nsmc.minimize(KEY, loss, TriangleMesh(*soup(V, F)), optax.sgd(0.1), steps=30)
+    solution = nsmc.minimize(KEY, loss, TriangleMesh(*soup(V, F)), optax.sgd(0.5), steps=30)
     vertices = np.asarray(solution.params.vertices, float)
     assert solution.ok and len(np.unique(vertices, axis=0)) == 8
     assert exact(vertices, solution.params.faces)[0] == pytest.approx(2, rel=0.02)

@@ -5,7 +5,7 @@ so are spread through the overlap by hit-and-run, and the frame is fitted to the
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -25,6 +25,7 @@ from nsmc_jax._status import Status, flag
 _LINES = 256  # in a batch
 _ENOUGH = 64  # points to start from
 _BLIND_BATCHES = 64  # of random lines, which are tried where edges alone prove nothing
+_ROUNDS = 256  # of the search for planes between a mesh's faces and a convex shape
 _STEPS, _LAST = 12, 4  # of the walk, and those whose crossings the origin is chosen by
 
 
@@ -32,8 +33,11 @@ def is_mesh(member: Shape) -> bool:
     return isinstance(unwrap(member).shape, Polyhedron)
 
 
-def locate_contact(words: Any, overlap: Any, frames: Sequence[Frame]) -> Located:
-    """For an `Overlap` with a mesh in it. `frames` are those of its other members."""
+def locate_contact(words: Any, overlap: Any, frames: Sequence[Frame], walls: Any) -> Located:
+    """For an `Overlap` with a mesh in it. `frames` are those of its other members.
+
+    If it is one mesh and one convex shape, `walls` may give that one's constraints at a point.
+    """
     paired = len(overlap.members) == 2 and not frames
     points, met, failed = _seeds(mixed(words, 0), overlap, frames, paired)
     frame, moved = _spread(mixed(words, 1), overlap, points)
@@ -41,16 +45,47 @@ def locate_contact(words: Any, overlap: Any, frames: Sequence[Frame]) -> Located
     own = mesh.outer(mesh.shape.moments)
     errors = epsilon() * (jnp.abs(frame.origin) + jnp.abs(own.dense()).sum(axis=1))
     solid = met & moved & (amplified(frame, errors).max() < 0.5)
-    flags = flag(paired & ~met & ~failed, Status.EMPTY) | flag(met & ~solid, Status.FLAT)
+    empty = ~met & ~failed
+    empty &= paired if walls is None else _apart(walls, _triangles(mesh), empty)
+    flags = flag(empty, Status.EMPTY) | flag(met & ~solid, Status.FLAT)
     return Located(select(solid, frame, own), flags)
+
+
+def _triangles(mesh: Any) -> jax.Array:
+    return mesh.chart.point(mesh.shape.triangles)
+
+
+def _apart(walls: Callable[[jax.Array], Any], triangles: jax.Array, wanted: Any) -> jax.Array:
+    """Whether a plane is found between each triangle and a convex set.
+
+    Any mean of tangent planes has the set on one side. The next is taken nearer to the corner that
+    the mean so far excludes least.
+    """
+
+    def improve(corners: jax.Array, x: jax.Array, sums: jax.Array, count: jax.Array) -> Any:
+        values, gradients = walls(x)
+        lengths = jnp.linalg.norm(gradients, axis=1)
+        worst = jnp.argmax(values / lengths)
+        heights = (values[worst] + matmul(corners - x, gradients[worst])) / lengths[worst]
+        sums += count * heights
+        x += (corners[jnp.argmin(heights)] - x) * 2 / (count + 2)
+        return x, sums, (heights > 0).all() | (sums > 0).all()
+
+    def step(state: Any) -> Any:
+        x, sums, clear = jax.vmap(improve, (0, 0, 0, None))(triangles, *state[:3])
+        return x, sums, state[2] + 1, state[3] | clear
+
+    sums = jnp.zeros(triangles.shape[:2])
+    first = triangles.mean(axis=1), sums, jnp.int32(1), sums[:, 0] > 0
+    return jax.lax.while_loop(
+        lambda state: wanted & (state[2] <= _ROUNDS) & ~state[3].all(), step, first
+    )[3].all()
 
 
 def _seeds(words: Any, overlap: Any, frames: Sequence[Frame], paired: bool) -> tuple[Any, ...]:
     """Points of the overlap or its boundary, whether there are any, and whether a line failed."""
-    members, meshes = overlap.members, {}
-    for index, (shape, chart) in enumerate(map(unwrap, members)):
-        if isinstance(shape, Polyhedron):
-            meshes[index] = shape.triangles if chart is None else chart.point(shape.triangles)
+    members = overlap.members
+    meshes = {i: _triangles(unwrap(member)) for i, member in enumerate(members) if is_mesh(member)}
     batches = -(-3 * max(map(len, meshes.values())) // _LINES)
     batches = batches if paired else max(batches, _BLIND_BATCHES)
 

@@ -1,5 +1,6 @@
 """The common part of several shapes, and the search for a frame inside it."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -113,9 +114,12 @@ class Overlap(Group):
         return bits(), sight.rounding_error(jnp.abs(origin) + distances.max(axis=0))
 
     def _with_mesh(self, words: Any) -> Located:
-        others = [_enclose(words, member) for member in self.members if not is_mesh(member)]
-        frame, flags, _ = locate_contact(words, self, [own for own, _, _ in others])
-        return Located(frame, union([flags, *(found for _, _, found in others)]) & ~ENDLESS)
+        others = [member for member in self.members if not is_mesh(member)]
+        views = [_enclose(words, member) for member in others]
+        simple = len(self.members) == 2 and others and unwrap(others[0]).shape.formula
+        walls = functools.partial(_constraint, others[0]) if simple else None
+        frame, flags, _ = locate_contact(words, self, [own for own, _, _ in views], walls)
+        return Located(frame, union([flags, *(found for _, _, found in views)]) & ~ENDLESS)
 
     def _constraints(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         values, gradients = zip(*(_constraint(member, x) for member in self.members), strict=True)

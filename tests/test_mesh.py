@@ -104,8 +104,7 @@ def test_lines_through_edges_and_vertices_count_once():
     assert not found.flags.any()
     np.testing.assert_array_equal((found.lo < found.hi).sum(axis=1), 1)
     np.testing.assert_allclose([found.lo.sum(1), found.hi.sum(1)], [-back, ahead], atol=1e-5)
-    # The rays of `contains` go through vertices from these points too.
-    points = np.asarray(mesh.vertices)[:, None] - np.outer([0.5, 1, 5], [0.375, 0.625, 1])
+    points = np.array(list(itertools.product(np.arange(-1, 5.5, 0.5), repeat=3)))
     clear = np.abs(points - 2).max(axis=-1)
     np.testing.assert_array_equal(mesh.contains(points)[clear != 2], clear[clear != 2] < 2)
 

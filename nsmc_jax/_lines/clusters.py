@@ -36,12 +36,20 @@ class Clusters(NamedTuple):
         for i, j in ((0, 1), (1, 2), (2, 0)):
             distances = jnp.abs(offsets[i] * direction[j] - offsets[j] * direction[i])
             meets &= distances <= halves[i] * abs(direction[j]) + halves[j] * abs(direction[i])
-        return packed(jnp.pad(meets, (0, -len(meets) % SIZE)).reshape(-1, SIZE))
+        return packed(meets)
+
+    def above(self, x: jax.Array) -> jax.Array:
+        """The same for the ray that goes up the z axis from `x`."""
+        halves = self.halves + 16 * epsilon() * (jnp.abs(self.middles) + self.halves)
+        lo, hi = self.middles - halves, self.middles + halves
+        meets = (lo[0] <= x[0]) & (x[0] <= hi[0]) & (lo[1] <= x[1]) & (x[1] <= hi[1])
+        return packed(meets & (x[2] <= hi[2]))
 
 
 def packed(members: jax.Array) -> jax.Array:
-    """Booleans along the last axis as the bits of a word."""
-    powers = np.uint32(1) << np.arange(SIZE, dtype=np.uint32)
+    """Booleans as the bits of words."""
+    members = jnp.pad(members, (0, -len(members) % SIZE)).reshape(-1, SIZE)
+    powers = np.uint32(1) << np.arange(SIZE, dtype=np.uint32)[None]
     return jnp.sum(jnp.where(members, powers, np.uint32(0)), axis=-1, dtype=jnp.uint32)
 
 

@@ -22,8 +22,7 @@ def encloses(clusters: Clusters, x: jax.Array) -> jax.Array:
     def count(odd: jax.Array, t: jax.Array, face: jax.Array) -> jax.Array:
         return odd ^ ((t > 0) & (t < jnp.inf))
 
-    # Few meshes have faces along this direction, so that few clusters are met.
-    return _fold(clusters, x, jnp.array([0.375, 0.625, 1]), count, jnp.bool_(False))
+    return _fold(clusters, clusters.above(x), x, jnp.array([0.0, 0, 1]), count, jnp.bool_(False))
 
 
 def enclosed(
@@ -42,7 +41,8 @@ def enclosed(
         return times, faces, count + (t < jnp.inf)
 
     none = jnp.full(2 * slots, jnp.inf, origin.dtype), jnp.zeros(2 * slots, jnp.int32), jnp.int32(0)
-    times, faces, count = _fold(clusters, origin, direction, insert, none)
+    near = clusters.near(origin, direction / jnp.abs(direction).max())
+    times, faces, count = _fold(clusters, near, origin, direction, insert, none)
     used = jnp.repeat(times[1::2] < jnp.inf, 2)
     corners = vertices[clusters.faces[faces]]
     times = jnp.where(used, _on_faces(jnp.where(used, times, 0), corners, origin, direction), 0)
@@ -52,9 +52,9 @@ def enclosed(
 
 
 def _fold(
-    clusters: Clusters, origin: jax.Array, direction: jax.Array, visit: Callable, first: Any
+    clusters: Clusters, near: jax.Array, origin: Any, direction: Any, visit: Callable, first: Any
 ) -> Any:
-    """Apply `visit(state, t, face)` to every crossing, and to some with t = inf that are none."""
+    """Apply `visit(state, t, face)` to the crossings in the `near` clusters; t = inf is none."""
     clusters, origin, direction = jax.lax.stop_gradient((clusters, origin, direction))
     axes = (jnp.argmax(jnp.abs(direction)).astype(jnp.int32) + jnp.arange(1, 4, dtype="int32")) % 3
     start, speed = origin[axes], direction[axes[2]]
@@ -70,13 +70,13 @@ def _fold(
         fresh = crossed == 0
         cluster, waiting = jnp.where(fresh, following, cluster), jnp.where(fresh, rest, waiting)
         corners = clusters.corners[cluster, axes]
-        crossed = jnp.where(fresh, packed(_crossed(*sheared(*corners)[:2])), crossed)
+        crossed = jnp.where(fresh, packed(_crossed(*sheared(*corners)[:2]))[0], crossed)
         face, left = popped(crossed[None])
         t = _depth(*sheared(*clusters.corners[cluster, axes, :, face])) / speed
         found = visit(found, jnp.where(crossed != 0, t, jnp.inf), SIZE * cluster + face)
         return waiting, cluster, left[0], found
 
-    state = clusters.near(origin, direction / speed), jnp.int32(0), jnp.uint32(0), first
+    state = near, jnp.int32(0), jnp.uint32(0), first
     return jax.lax.while_loop(lambda state: state[0].any() | (state[2] != 0), step, state)[3]
 
 

@@ -41,7 +41,7 @@ def locate_contact(words: Any, overlap: Any, frames: Sequence[Frame], walls: Any
     paired = len(overlap.members) == 2 and not frames
     points, met, failed = _seeds(mixed(words, 0), overlap, frames, paired)
     frame, moved = _spread(mixed(words, 1), overlap, points)
-    mesh = unwrap(next(filter(is_mesh, overlap.members)))
+    mesh: Any = unwrap(next(filter(is_mesh, overlap.members)))
     own = mesh.outer(mesh.shape.moments)
     errors = epsilon() * (jnp.abs(frame.origin) + jnp.abs(own.dense()).sum(axis=1))
     solid = met & moved & (amplified(frame, errors).max() < 0.5)
@@ -90,7 +90,7 @@ def _seeds(words: Any, overlap: Any, frames: Sequence[Frame], paired: bool) -> t
     batches = batches if paired else max(batches, _BLIND_BATCHES)
 
     def look(shape: Shape, starts: jax.Array, ways: jax.Array, window: Any) -> Any:
-        found = jax.vmap(lambda *line: clip(shape.segments(*line, window), window))(starts, ways)
+        found = jax.vmap(lambda x, way: clip(shape.segments(x, way, window), window))(starts, ways)
         t, lengths = jax.vmap(point_in, (0, None))(found, 0.5)
         return starts + t[:, None] * ways, lengths > 0, found.flags != 0
 

@@ -16,6 +16,7 @@ from nsmc_jax._core.random import draw_directions
 from nsmc_jax._frame import Frame
 
 _ORIGINS, _LINES = 16, 32  # origins that are tried, and lines through each
+_SPARSE = 50
 
 
 def crossing(
@@ -37,7 +38,7 @@ def crossing(
 
 
 def off_the_planes(
-    key: jax.Array, base: Callable[[Frame], Any], cut: Callable[..., Any], frame: Frame
+    key: jax.Array, base: Callable[[Frame], Any], cut: Callable, frame: Frame, gain: float = 2
 ) -> Frame:
     """`frame`, moved if it starts near a plane of the `cut` shape; within `base`, if it is convex.
 
@@ -64,24 +65,29 @@ def off_the_planes(
     normals /= jnp.linalg.norm(normals, axis=1, keepdims=True)
     # A facet adds variance as the reciprocal of its plane's distance. Lines that miss give NaN.
     costs = jnp.nansum(1 / (_gaps(origins, points, normals) + 1e-4 * steps.mean()), axis=1)
-    # The middle is best for the value, so it stays unless another origin is twice as good.
-    best = jnp.argmin(costs.at[0].divide(2))
+    # The middle is best for the value, so it stays unless another origin is `gain` times as good.
+    best = jnp.argmin(costs.at[0].divide(gain))
     return frame.replace(origin=frame.point(origins[best]))
 
 
-def clearest(key: jax.Array, points: jax.Array, normals: jax.Array) -> jax.Array:
-    """An origin for a surface in 3-D, which has unit covariance about 0.
+def clearest(key: jax.Array, points: jax.Array, normals: jax.Array, sparsity: Any) -> jax.Array:
+    """An origin for a surface in 3-D, of about unit covariance, that one line in `sparsity` meets.
 
     It is given by patches, with their areas for the lengths of their normals. The origin is never
     quite the middle, where the planes of a symmetric body meet, and those of its neighbours.
     """
-    origins = draw_directions(key, 3, 2 * _ORIGINS) * jnp.linspace(0.1, 0.8, 2 * _ORIGINS)[:, None]
+    # Of a few small lumps, one near the origin would seem to be all there is. From afar they are
+    # equally hard to find, and the error bar shows it.
+    sparse = sparsity > _SPARSE
+    radii = jnp.where(sparse, 1, jnp.linspace(0.1, 0.8, 2 * _ORIGINS))
+    origins = draw_directions(key, 3, 2 * _ORIGINS) * radii[:, None]
     areas = jnp.linalg.norm(normals, axis=1)
 
     def cost(origin: jax.Array) -> jax.Array:
-        """The second moment of the area that a ray stands for. Patches of no area give NaN."""
-        gaps = _gaps(origin, points, normals / areas[:, None])
-        return jnp.nansum(areas * jnp.linalg.norm(points - origin, axis=1) ** 3 / (gaps + 1e-5))
+        distances = jnp.linalg.norm(points - origin, axis=1)
+        # The second moment of the area that a ray stands for. Patches of no area give NaN.
+        moments = distances**3 / (_gaps(origin, points, normals / areas[:, None]) + 1e-5)
+        return jnp.nansum(jnp.where(sparse, distances**-4, areas * moments))
 
     return origins[jnp.argmin(jax.lax.map(cost, origins))]
 

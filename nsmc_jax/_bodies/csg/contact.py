@@ -5,19 +5,19 @@ so are spread through the overlap by hit-and-run, and the frame is fitted to the
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from nsmc_jax._bodies.affine import unwrap
-from nsmc_jax._bodies.polyhedron import MOST_SPARSE, Polyhedron
+from nsmc_jax._bodies.polyhedron import Polyhedron
 from nsmc_jax._bodies.shape import Located, Shape
 from nsmc_jax._bodies.spans import whiten
-from nsmc_jax._core.arrays import matmul, select
+from nsmc_jax._core.arrays import epsilon, matmul, select
 from nsmc_jax._core.random import derive, draw_directions, mixed, stream
-from nsmc_jax._frame import Frame
+from nsmc_jax._frame import Frame, amplified
 from nsmc_jax._lines.intervals import clip, point_in
 from nsmc_jax._rounding.planes import clearest, crossing
 from nsmc_jax._status import Status, flag
@@ -25,6 +25,7 @@ from nsmc_jax._status import Status, flag
 _LINES = 256  # in a batch
 _ENOUGH = 64  # points to start from
 _BLIND_BATCHES = 64  # of random lines, which are tried where edges alone prove nothing
+_ROUNDS = 256  # of the search for planes between a mesh's faces and a convex shape
 _STEPS, _LAST = 12, 4  # of the walk, and those whose crossings the origin is chosen by
 
 
@@ -32,32 +33,64 @@ def is_mesh(member: Shape) -> bool:
     return isinstance(unwrap(member).shape, Polyhedron)
 
 
-def locate_contact(words: Any, overlap: Any, frames: Sequence[Frame]) -> Located:
-    """For an `Overlap` with a mesh in it. `frames` are those of its other members."""
+def locate_contact(words: Any, overlap: Any, frames: Sequence[Frame], walls: Any) -> Located:
+    """For an `Overlap` with a mesh in it. `frames` are those of its other members.
+
+    If it is one mesh and one convex shape, `walls` may give that one's constraints at a point.
+    """
     paired = len(overlap.members) == 2 and not frames
     points, met, failed = _seeds(mixed(words, 0), overlap, frames, paired)
-    frame, moved, sparsity = _spread(mixed(words, 1), overlap, points)
-    mesh = unwrap(next(filter(is_mesh, overlap.members)))
-    found = met & moved
-    return Located(
-        select(found, frame, mesh.outer(mesh.shape.locate(words).frame)),
-        flag(paired & ~met & ~failed, Status.EMPTY)
-        | flag(paired & met & ~moved, Status.FLAT)
-        | flag(found & (sparsity > MOST_SPARSE), Status.HEAVY_TAIL),
-    )
+    frame, moved = _spread(mixed(words, 1), overlap, points)
+    mesh: Any = unwrap(next(filter(is_mesh, overlap.members)))
+    own = mesh.outer(mesh.shape.moments)
+    errors = epsilon() * (jnp.abs(frame.origin) + jnp.abs(own.dense()).sum(axis=1))
+    solid = met & moved & (amplified(frame, errors).max() < 0.5)
+    empty = ~met & ~failed
+    empty &= paired if walls is None else _apart(walls, _triangles(mesh), empty)
+    flags = flag(empty, Status.EMPTY) | flag(met & ~solid, Status.FLAT)
+    return Located(select(solid, frame, own), flags)
+
+
+def _triangles(mesh: Any) -> jax.Array:
+    return mesh.chart.point(mesh.shape.triangles)
+
+
+def _apart(walls: Callable[[jax.Array], Any], triangles: jax.Array, wanted: Any) -> jax.Array:
+    """Whether a plane is found between each triangle and a convex set.
+
+    Any mean of tangent planes has the set on one side. The next is taken nearer to the corner that
+    the mean so far excludes least.
+    """
+
+    def improve(corners: jax.Array, x: jax.Array, sums: jax.Array, count: jax.Array) -> Any:
+        values, gradients = walls(x)
+        lengths = jnp.linalg.norm(gradients, axis=1)
+        worst = jnp.argmax(values / lengths)
+        heights = (values[worst] + matmul(corners - x, gradients[worst])) / lengths[worst]
+        sums += count * heights
+        x += (corners[jnp.argmin(heights)] - x) * 2 / (count + 2)
+        return x, sums, (heights > 0).all() | (sums > 0).all()
+
+    def step(state: Any) -> Any:
+        x, sums, clear = jax.vmap(improve, (0, 0, 0, None))(triangles, *state[:3])
+        return x, sums, state[2] + 1, state[3] | clear
+
+    sums = jnp.zeros(triangles.shape[:2])
+    first = triangles.mean(axis=1), sums, jnp.int32(1), sums[:, 0] > 0
+    return jax.lax.while_loop(
+        lambda state: wanted & (state[2] <= _ROUNDS) & ~state[3].all(), step, first
+    )[3].all()
 
 
 def _seeds(words: Any, overlap: Any, frames: Sequence[Frame], paired: bool) -> tuple[Any, ...]:
     """Points of the overlap or its boundary, whether there are any, and whether a line failed."""
-    members, meshes = overlap.members, {}
-    for index, (shape, chart) in enumerate(map(unwrap, members)):
-        if isinstance(shape, Polyhedron):
-            meshes[index] = shape.triangles if chart is None else chart.point(shape.triangles)
+    members = overlap.members
+    meshes = {i: _triangles(unwrap(member)) for i, member in enumerate(members) if is_mesh(member)}
     batches = -(-3 * max(map(len, meshes.values())) // _LINES)
     batches = batches if paired else max(batches, _BLIND_BATCHES)
 
     def look(shape: Shape, starts: jax.Array, ways: jax.Array, window: Any) -> Any:
-        found = jax.vmap(lambda *line: clip(shape.segments(*line, window), window))(starts, ways)
+        found = jax.vmap(lambda x, way: clip(shape.segments(x, way, window), window))(starts, ways)
         t, lengths = jax.vmap(point_in, (0, None))(found, 0.5)
         return starts + t[:, None] * ways, lengths > 0, found.flags != 0
 
@@ -102,32 +135,32 @@ def _seeds(words: Any, overlap: Any, frames: Sequence[Frame], paired: bool) -> t
     return seeds[jnp.arange(_LINES) * count // _LINES], count > 0, failed
 
 
-def _spread(words: Any, overlap: Shape, points: jax.Array) -> tuple[Frame, jax.Array, jax.Array]:
-    """A frame, whether any line met the overlap, and one in how many from that frame will."""
+def _spread(words: Any, overlap: Shape, points: jax.Array) -> tuple[Frame, jax.Array]:
+    """A frame, and whether lines through the points found room enough to fit it."""
     cross = jax.vmap(functools.partial(crossing, overlap.segments, overlap.smooth))
 
-    def step(state: tuple[jax.Array, Frame], index: jax.Array) -> Any:
-        (points, frame), own = state, derive(words, index)
+    def step(state: tuple[jax.Array, jax.Array, Frame], index: jax.Array) -> Any:
+        (points, moved, frame), own = state, derive(words, index)
         ways = frame.vector(draw_directions(stream(own), 3, _LINES))
         shares = jax.random.uniform(stream(own, 1), (2, _LINES))
         found, ends, normals = cross(points, ways, shares[0])
         t, lengths = jax.vmap(point_in)(found, shares[1])
-        points = points + jnp.where(lengths > 0, t, 0)[:, None] * ways
-        mean = points[0] + jnp.mean(points - points[0], axis=0)
-        matrix = whiten(points - mean, jnp.full(_LINES, 1 / _LINES))[0]
-        sound = jnp.isfinite(Frame(mean, matrix).inverse()).all()
-        cubes = jnp.sum(found.hi**3 - found.lo**3) * 2 / 3
-        seen = ends, normals, lengths.sum(), cubes
-        return (points, Frame(mean, jnp.where(sound, matrix, frame.dense()))), seen
+        # Where surfaces only touch, points stay put, and are left out.
+        points, moved = points + t[:, None] * ways, moved | (lengths > 0)
+        weights = moved / moved.sum()
+        mean = points[0] + matmul(weights, points - points[0])
+        fitted = Frame(mean, whiten(points - mean, weights)[0])
+        sound = (moved.sum() > 3) & jnp.isfinite(fitted.inverse()).all()
+        seen = ends, normals, lengths.sum(), jnp.sum(found.hi**3 - found.lo**3), sound
+        return (points, moved, select(sound, fitted, frame)), seen
 
-    start = points, Frame(points[0], jnp.eye(3))
-    (_, frame), seen = jax.lax.scan(step, start, jnp.arange(_STEPS))
-    ends, normals, lengths, cubes = (x[-_LAST:] for x in seen)
+    start = points, jnp.zeros(_LINES, bool), Frame(points[0], jnp.eye(3))
+    (_, _, frame), seen = jax.lax.scan(step, start, jnp.arange(_STEPS))
+    ends, normals, lengths, cubes, sound = (x[-_LAST:] for x in seen)
     ends = matmul(ends.reshape(-1, 3) - frame.origin, frame.inverse().T)
     normals = matmul(normals.reshape(-1, 3), frame.dense())
     normals /= jnp.linalg.norm(normals, axis=1, keepdims=True)
-    origin = clearest(stream(words, -1), ends, normals)
-    # A chord of length l at a distance r stands for a volume of 2π r² l, and r² averages 3.
-    # The median is the volume of what lies around a typical point.
-    sparsity = jnp.median(6 * lengths / cubes)
-    return frame.replace(origin=frame.point(origin)), lengths.sum() > 0, sparsity
+    # A chord of length l stands for a volume of 2π r² l from the middle, where r² averages 3, and
+    # the cubes give the volume around a point.
+    origin = clearest(stream(words, -1), ends, normals, jnp.median(9 * lengths / cubes))
+    return frame.replace(origin=frame.point(origin)), sound[-1]

@@ -1,5 +1,6 @@
 """The benchmark polytopes, as float64 arrays with their log volumes."""
 
+import itertools
 import math
 from pathlib import Path
 from typing import NamedTuple
@@ -7,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from common import ROOT
 from scipy.linalg import block_diag
+from scipy.special import ndtri
 
 from nsmc_jax._files.cdd import parse
 
@@ -68,6 +70,66 @@ def random50() -> Case:
     """Its log volume is itself an estimate, good to 0.007."""
     rows = np.random.default_rng(1).normal(size=(300, 50))
     return Case(rows / np.linalg.norm(rows, axis=1, keepdims=True), np.ones(300), 30.671)
+
+
+def order(n: int, relations: list[tuple[int, int]], log_extensions: float) -> Case:
+    """The points of the unit cube with x[i] <= x[j]: a simplex for each linear extension."""
+    eye = np.eye(n)
+    A = np.vstack([[eye[i] - eye[j] for i, j in relations], -eye, eye])
+    b = np.r_[np.zeros(len(relations) + n), np.ones(n)]
+    return Case(A, b, log_extensions - math.lgamma(n + 1))
+
+
+def zigzag(n: int) -> Case:
+    """x0 < x1 > x2 < ...; Seidel's triangle counts the alternating permutations."""
+    row = [1]
+    for _ in range(n):
+        row = [0, *itertools.accumulate(reversed(row))]
+    relations = [(i + i % 2, i + 1 - i % 2) for i in range(n - 1)]
+    return order(n, relations, math.log(row[-1]))
+
+
+def tableau(height: int, width: int) -> Case:
+    """Entries that rise along rows and columns, counted by the hook length formula."""
+    cells, n = np.arange(height * width).reshape(height, width), height * width
+    relations = [pair for line in (*cells, *cells.T) for pair in itertools.pairwise(line)]
+    hooks = np.add.outer(np.arange(height), np.arange(width)) + 1
+    return order(n, relations, math.lgamma(n + 1) - np.log(hooks).sum())
+
+
+def cut_cube(n: int, cuts: int, seed: int = 0) -> Case:
+    """The share that random cuts leave of a cube is counted, to about 0.003."""
+    rng = np.random.default_rng(seed)
+    rows = rng.normal(size=(cuts, n))
+    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+    depth = np.full(cuts, ndtri(0.1 ** (1 / cuts)) / math.sqrt(3))
+    batches = (rng.uniform(-1, 1, (10_000, n)) for _ in range(100))
+    share = np.mean([np.all(x @ rows.T <= depth, axis=1) for x in batches])
+    A, b, log_volume = cube(n)
+    return Case(np.vstack([A, rows]), np.r_[b, depth], log_volume + math.log(share))
+
+
+def skewed(case: Case) -> Case:
+    n = case.A.shape[1]
+    return case.mapped(rotation(n).T * np.geomspace(1, 30, n))
+
+
+def others() -> dict[str, Case]:
+    """Bodies without the structure of the nine."""
+    return {
+        "zigzag40": zigzag(40),
+        "cutcube60": cut_cube(60, 30),
+        "pentagons60": skewed(polygons(60, 5)),
+    }
+
+
+def held_out() -> dict[str, Case]:
+    """Bodies that no constant or choice in the library was tuned on."""
+    return {
+        "tableau36": tableau(4, 9),
+        "cutcube35": cut_cube(35, 100, seed=1),
+        "mixed70": skewed(product(polygons(30, 3), polygons(20, 8), zigzag(20))),
+    }
 
 
 def nine(e_coli: Path = E_COLI) -> dict[str, Case]:

@@ -9,11 +9,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
 
 from nsmc_jax._core.arrays import power_of_two
-
-# Up to this many rows, a walk is fastest with its particles along the last axis.
-FEW_ROWS = 24
 
 
 def on_cpu() -> bool:
@@ -77,11 +75,6 @@ def map_lines(along: Callable[..., Any], width: int, lines: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[2:]), found)
 
 
-def spare_rows(count: int) -> int:
-    """Padding to whole vector registers: the code for a remainder is slower than the padding."""
-    return 0 if count <= FEW_ROWS else -count % (16 if count <= 48 else 64)
-
-
 def apply_own(matrix: jax.Array, vector: jax.Array) -> jax.Array:
     """`matrix @ vector` where each line has its own matrix: batched products are slower."""
     return jnp.sum(matrix * vector, axis=1)
@@ -107,19 +100,16 @@ def _extremes_jvp(primals: Any, tangents: Any) -> Any:
     return found, tuple(map(change, found))
 
 
-def nearest_and_sum(times: jax.Array, terms: jax.Array, axis: int) -> tuple[jax.Array, ...]:
-    """The negative and the positive time closest to 0, and the sum of `terms`, in one pass.
+def one_kernel(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """`fn` with all of its loops compiled together, so that a turn makes no call to the runtime.
 
-    Read as unsigned integers, the least float is the least positive one; read as signed, it is
-    the negative one closest to 0. That needs no masks, and integer minima vectorise well.
+    JAX 0.10 needs a hint for that, and then aborts if `fn` leaves an argument unused. Such a kernel
+    can hold no scatter, which `vmap` would make of an update, so a batch is taken one by one.
     """
-    signed, unsigned = (np.dtype(f"{kind}{times.dtype.itemsize}") for kind in "iu")
-    cast = jax.lax.bitcast_convert_type
-    back, ahead, total = jax.lax.reduce(
-        (cast(times, signed), cast(times, unsigned), terms),
-        (*(np.array(np.iinfo(t).max, t) for t in (signed, unsigned)), np.zeros((), terms.dtype)),
-        lambda a, b: (jax.lax.min(a[0], b[0]), jax.lax.min(a[1], b[1]), a[2] + b[2]),
-        (axis,),
-    )
-    back, ahead = cast(back, times.dtype), cast(ahead, times.dtype)
-    return jnp.where(back <= 0, back, -jnp.inf), jnp.where(ahead >= 0, ahead, jnp.inf), total
+
+    def hinted(*args: Any) -> Any:
+        return set_xla_metadata(jax.jit(fn)(*args), xla_cpu_small_call="true", inlineable="false")
+
+    if not on_cpu():
+        return fn
+    return jax.custom_batching.sequential_vmap(hinted if jax.__version_info__ < (0, 11) else fn)

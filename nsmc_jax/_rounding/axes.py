@@ -1,0 +1,74 @@
+"""The axes along which to walk in a polytope, and the rows that the walk needs.
+
+The walk's polytope may differ a little from the true one: a particle ends as a direction, and is
+weighed by the true mass on its ray.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from nsmc_jax._core.arrays import epsilon, matmul, select
+from nsmc_jax._rounding.edges import edge_rows
+
+# The share of a convex body beyond t standard deviations is at most exp(1 - t).
+_FAR = 20
+_STEP = 16  # the work of a step, in rows, apart from its rows
+
+
+class Axes(NamedTuple):
+    """x = matrix @ z, under 1 >= up * z, 1 >= down * z and 1 >= rows @ z.
+
+    The walk's squared norm is weights @ z² + row_weights @ (rows @ z)².
+    """
+
+    matrix: jax.Array
+    inverse: jax.Array
+    up: jax.Array
+    down: jax.Array
+    weights: jax.Array
+    rows: jax.Array
+    row_weights: jax.Array
+
+
+def choose_axes(rows: jax.Array, weights: jax.Array) -> Axes:
+    """For rows @ x <= 1, in the frame of these weights: its edges, or else the frame's own axes."""
+    m, n = rows.shape
+    lengths = jnp.linalg.norm(rows, axis=1)
+    # A row that is far in the frame bounds nothing, unless it helps to hold the centre in place.
+    far = (_FAR * lengths * jnp.sqrt(weights.sum() / n) < 1) & (m * weights * lengths < 0.1)
+    rows = jnp.where(far[:, None], 0, rows)
+    order = edge_rows(rows * jnp.sqrt(weights)[:, None])
+    rows, weights = rows[order], weights[order]
+    matrix, zeros, ones = jnp.linalg.inv(rows[:n]), jnp.zeros(n), jnp.ones(n)
+    others = matmul(rows[n:], matrix)
+    noise = 64 * epsilon() * jnp.abs(others).max(axis=1, keepdims=True)
+    others = jnp.where(jnp.abs(others) > noise, others, 0)
+    axes = Axes(matrix, rows[:n], ones, zeros, weights[:n], others, weights[n:])
+    if m > 2 * n:
+        axes = axes._replace(
+            rows=jnp.pad(others, ((0, n), (0, 0))), row_weights=jnp.pad(weights[n:], (0, n))
+        )
+        plain = Axes(jnp.eye(n), jnp.eye(n), zeros, zeros, ones, rows, 0 * weights)
+        axes = select(_cost(axes, rows, weights) < _cost(plain, rows, weights), axes, plain)
+    return _fold_bounds(axes)
+
+
+def _cost(axes: Axes, rows: jax.Array, weights: jax.Array) -> jax.Array:
+    """About the work of crossing the body: steps are as long as the facets met allow."""
+    met = matmul(weights * jnp.sum(rows**2, axis=1), jnp.abs(matmul(rows, axes.matrix)))
+    sweeps = jnp.sum(met**2 * jnp.sum(axes.inverse**2, axis=1))
+    return sweeps * (_STEP * len(met) + jnp.sum(axes.rows != 0, dtype=met.dtype))
+
+
+def _fold_bounds(axes: Axes) -> Axes:
+    """Turn rows with a single entry into bounds."""
+    single = jnp.sum(axes.rows != 0, axis=1, keepdims=True) <= 1
+    bounds = jnp.where(single, axes.rows, 0)
+    return axes._replace(
+        up=jnp.maximum(axes.up, bounds.max(axis=0)),
+        down=jnp.minimum(axes.down, bounds.min(axis=0)),
+        weights=axes.weights + matmul(axes.row_weights, bounds**2),
+        rows=axes.rows - bounds,
+    )

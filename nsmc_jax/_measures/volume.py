@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from nsmc_jax._bodies.implicit import rescanned
+from nsmc_jax._bodies.polytope import Facets
 from nsmc_jax._bodies.shape import Part, Sight, chart_faults
 from nsmc_jax._core.arrays import epsilon, log_ball_volume, power_of_two
 from nsmc_jax._core.cpu import map_lines
@@ -39,10 +40,13 @@ class Volume(Measure):
         return part.shape.formula
 
     def survey(self, words: jax.Array, part: Part, given: Frame | None, asked: Request) -> Survey:
-        return self._survey(words, part, given, asked)[0]
+        # For a large polytope the choice of method is clear, and a full pilot rivals the run.
+        few = power_of_two(2**14 / part.shape.dim, PILOT_LINES // 4, PILOT_LINES)
+        lines = few if isinstance(part.shape, Facets) else PILOT_LINES
+        return self._survey(words, part, given, asked, lines)[0]
 
     def _survey(
-        self, words: jax.Array, part: Part, given: Frame | None, asked: Request
+        self, words: jax.Array, part: Part, given: Frame | None, asked: Request, lines: int = PILOT_LINES
     ) -> tuple[Survey, Sight]:
         shape, flags = part.shape, part.faults()
         hint = None if given is None else part.inner(given)
@@ -52,7 +56,7 @@ class Volume(Measure):
             frame, flags = hint, flags | flag(chart_faults(hint) != 0, Status.INVALID)
 
         finer = finer_scans(shape) if shape.geometry == "general" else None
-        count = PILOT_LINES if asked.pilot or finer else PILOT_LINES // 4
+        count = lines if asked.pilot or finer else PILOT_LINES // 4
         sight = Sight.of(stream(words), shape, frame, power_of_two(2**20 / shape.dim, 128, count))
         revealed, rounding = shape.audit(found, sight)
         rounding += epsilon() + (0 if part.chart is None else determinant_error(part.chart))

@@ -35,10 +35,7 @@ class Axes(NamedTuple):
 def choose_axes(rows: jax.Array, weights: jax.Array) -> Axes:
     """For rows @ x <= 1, in the frame of these weights: its edges, or else the frame's own axes."""
     m, n = rows.shape
-    lengths = jnp.linalg.norm(rows, axis=1)
-    # A row that is far in the frame bounds nothing, unless it helps to hold the centre in place.
-    far = (_FAR * lengths * jnp.sqrt(weights.sum() / n) < 1) & (m * weights * lengths < 0.1)
-    rows = jnp.where(far[:, None], 0, rows)
+    rows, weights = _prune(rows, weights)
     order = edge_rows(rows * jnp.sqrt(weights)[:, None])
     rows, weights = rows[order], weights[order]
     matrix, zeros, ones = jnp.linalg.inv(rows[:n]), jnp.zeros(n), jnp.ones(n)
@@ -53,6 +50,25 @@ def choose_axes(rows: jax.Array, weights: jax.Array) -> Axes:
         plain = Axes(jnp.eye(n), jnp.eye(n), zeros, zeros, ones, rows, 0 * weights)
         axes = select(_cost(axes, rows, weights) < _cost(plain, rows, weights), axes, plain)
     return _fold_bounds(axes)
+
+
+def _prune(rows: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """With zeros for rows that are far away, or behind a parallel one, which gets their weight."""
+    m, n = rows.shape
+    lengths = jnp.linalg.norm(rows, axis=1)
+    normals = rows / jnp.where(lengths > 0, lengths, 1)[:, None]
+    # Parallel rows come out side by side, the nearest first.
+    mark = jnp.round(matmul(normals, 2**12 * jnp.cos(jnp.arange(n, dtype=rows.dtype) ** 2)))
+    order = jnp.lexsort((-lengths, mark))
+    rows, weights, lengths, normals = (x[order] for x in (rows, weights, lengths, normals))
+    turned = jnp.linalg.norm(normals - jnp.roll(normals, 1, axis=0), axis=1)
+    behind = (turned < 256 * epsilon()) & (jnp.diff(mark[order], prepend=-jnp.inf) == 0)
+    first = jax.lax.cummax(jnp.where(behind, 0, jnp.arange(m)))
+    merged = jax.ops.segment_sum(weights * lengths**2, first, m)
+    merged /= jnp.where(lengths > 0, lengths**2, 1)
+    # A row that is far in the frame bounds nothing, unless it helps to hold the centre in place.
+    far = (_FAR * lengths * jnp.sqrt(weights.sum() / n) < 1) & (m * merged * lengths < 0.1)
+    return jnp.where((behind | far)[:, None], 0, rows), merged
 
 
 def _cost(axes: Axes, rows: jax.Array, weights: jax.Array) -> jax.Array:

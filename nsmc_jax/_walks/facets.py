@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from nsmc_jax._bodies.polytope import Facets
 from nsmc_jax._bodies.shape import Part
@@ -32,6 +33,7 @@ from nsmc_jax._walks.directions import (
 # A step goes this share of the way round its chord, whose ends are joined. That swaps the middle
 # with the ends, so the extent forgets its past sooner than by a fresh draw.
 _LEAST_TURN, _MOST_TURN = 0.3, 0.45
+_ORDERS = 32
 
 
 class FacetWalk(DirectionWalk):
@@ -72,9 +74,10 @@ class FacetWalk(DirectionWalk):
     def measure(self, scene: Scene, points: jax.Array) -> Particles:
         """The points, their rows' heights, squared norms, and shares of the way to the boundary."""
         heights = self._heights(points)
-        gauge = jnp.maximum(self.up[:, None] * points, self.down[:, None] * points).max(axis=0)
-        square = matmul(self.weights, points**2) + matmul(self.row_weights, heights**2)
-        return Particles(points, (heights, square, jnp.maximum(gauge, heights.max(axis=0))))
+        ones, none = jnp.ones(len(heights)), jnp.zeros(points.shape[1])
+        found = _add_norms((none, none), points, self.up, self.down, self.weights)
+        found = _add_norms(found, heights, ones, 0 * ones, self.row_weights)
+        return Particles(points, (heights, *found))
 
     def _heights(self, z: jax.Array) -> jax.Array:
         def add_up(columns: SparseColumns, z: jax.Array) -> jax.Array:
@@ -99,18 +102,36 @@ class FacetWalk(DirectionWalk):
         """Points have density |x|^(power - n) in the body: redraw their radius, then sweep."""
         (z, (heights, square, gauge)), power = particles, power_at(scene, progress)
         n = len(z)
-        uniform = steps.uniform(stage, 3 * n + 1)
+        uniform = steps.uniform(stage, 2 * n + 1)
         scale = jnp.exp(jnp.log(uniform[-1:]) / power) / gauge[None]
-        growth = slice_growth(uniform[n : 2 * n], n - power)
+        growth = slice_growth(uniform[n:-1], n - power)
         # Once the law is reached, steps are there to part copies, which fresh draws do best.
         turn = jnp.where(
             progress < 1, _LEAST_TURN + (_MOST_TURN - _LEAST_TURN) * uniform[:n], uniform[:n]
         )
-        # In a fixed order, a shared slack would pass only between neighbours.
-        order = jnp.argsort(uniform[2 * n : -1, 0], stable=False)
+        order = jnp.asarray(_orders(n))[stage % _ORDERS]
         start = z * scale, 1 - heights * scale, square * scale[0] ** 2
         points = one_kernel(_sweep)(self.columns, self.constants, start, (order, growth, turn))
         return points, jnp.ones(())
+
+
+def _add_norms(found: Any, *rows: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A squared norm and a gauge, after some more heights with their `up`, `down` and weights."""
+
+    def add(found: Any, row: Any) -> tuple[Any, None]:
+        (square, gauge), (height, up, down, weight) = found, row
+        gauge = jnp.maximum(gauge, jnp.maximum(up * height, down * height))
+        return (square + weight * height**2, gauge), None
+
+    if on_cpu():  # whose reductions over a leading axis are slow
+        return one_kernel(lambda *args: jax.lax.scan(add, *args)[0])(found, rows)
+    squares, gauges = jax.vmap(lambda row: add((0, found[1]), row)[0])(rows)
+    return found[0] + squares.sum(axis=0), gauges.max(axis=0)
+
+
+def _orders(n: int) -> np.ndarray:
+    """Sweeps take these in turn. In one order, a shared slack would pass only to a neighbour."""
+    return np.random.default_rng(0).random((_ORDERS, n)).argsort().astype(np.uint32)
 
 
 def _sweep(columns: Any, constants: jax.Array, start: Any, inputs: Any) -> jax.Array:

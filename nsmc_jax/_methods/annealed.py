@@ -137,6 +137,8 @@ class Annealing(Method):
         spread = variance > TOO_SPREAD
 
         knots, wanted, rough = self.reschedule(knots, stages, variance, gaps)
+        # A short run is mostly fixed costs, so more stages repay themselves.
+        wanted += xp.minimum(wanted / 2, walk.spare_stages)
         most = xp.where(rough, 4 * stages, xp.where(changed, stages, _MAX_STAGES))
         wanted = xp.clip(xp.minimum(xp.nan_to_num(wanted), most), 4, _MAX_STAGES).astype(np.int32)
         free = (self.stages is None) & (stages < _MAX_STAGES) & (trials < _MAX_TRIALS)

@@ -36,6 +36,7 @@ class Walk(Node):
     """
 
     faults: Any = bits()  # statuses that show the walk to be of no use
+    spare_stages = 0  # how many more than it needs a run may take, for they cost little
 
     def begin(self, key: jax.Array, dim: int, count: int) -> Any:
         """The first points."""

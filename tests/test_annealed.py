@@ -7,8 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from checks import KEY, assert_log, assert_mean, cube, failing, log_lp_ball, simplex, skew
+from hypothesis import given, seed, settings
+from hypothesis import strategies as st
 
 import nsmc_jax as nsmc
+from nsmc_jax._walks.columns import DenseColumns, SparseColumns
 
 slow = pytest.mark.slow
 
@@ -81,6 +84,56 @@ def test_birkhoff_15_by_its_equalities():
     body = nsmc.Polytope.from_constraints(A_eq=sums, b_eq=np.ones(30), bounds=(0, None))
     assert body.dim == 196
     assert_log(nsmc.volume(KEY, body, rtol=0.1), math.log(5.5e-145), 0.1)
+
+
+def test_far_and_repeated_rows_keep_their_places_in_the_gradient():
+    box, eye = cube(12), np.eye(12)
+    A = np.vstack([3 * eye, box.A, np.ones(12), -eye])
+    b = np.r_[np.full(12, 3.3), box.b, 1e4, np.full(12, 500)]
+
+    def of(b):
+        found = nsmc.volume(KEY, nsmc.Polytope(A, b), method=nsmc.Annealed(), num_samples=4096)
+        return found.log_value, found
+
+    slopes, found = jax.grad(of, has_aux=True)(jnp.asarray(b))
+    assert_log(found, 12 * math.log(2), 0.02)
+    np.testing.assert_allclose(slopes, np.r_[np.zeros(12), np.full(24, 0.5), np.zeros(13)], 0.25)
+
+
+@slow
+@pytest.mark.parametrize("n", [1, 2, 3])
+def test_the_smallest_simplices_can_be_annealed(n):
+    found = nsmc.volume(KEY, simplex(n), method=nsmc.Annealed(), rtol=0.01)
+    assert_log(found, -math.lgamma(n + 1), 0.01)
+
+
+@slow
+def test_order_polytope_of_a_zigzag():
+    steps = (np.eye(39, 40) - np.eye(39, 40, 1)) * (-1) ** np.arange(39)[:, None]
+    body = nsmc.Polytope(np.vstack([steps, cube(40).A]), np.r_[np.zeros(39), np.ones(40), [0] * 40])
+    # The share of permutations that alternate, from the pole of sec + tan; the rest is 3^-41.
+    assert_log(nsmc.volume(KEY, body, rtol=0.01), math.log(2) + 41 * math.log(2 / math.pi), 0.01)
+
+
+@jax.jit
+def both_kinds_of_step(rates, pulls, slack, t):
+    def step(columns, axis=np.int32(1)):
+        ends = columns.cut(axis, slack, jnp.full_like(t, -jnp.inf), jnp.full_like(t, 9))
+        return *ends, columns.pull(axis, slack, t), columns.shift(axis, slack, t)
+
+    return step(DenseColumns.of(rates, pulls)), step(SparseColumns.of(rates, pulls))
+
+
+@seed(0)
+@settings(max_examples=30, deadline=None, database=None)
+@given(st.integers(0, 2**32 - 1), st.floats(0, 1), st.booleans())
+def test_sparse_steps_are_those_of_an_accelerator(number, filled, weighted):
+    rng = np.random.default_rng(number)
+    rates = rng.normal(size=(3, 16)) * (rng.random((3, 16)) < filled)
+    slack = rng.random((16, 8)) * (rng.random((16, 8)) < 0.9)
+    inputs = rates, rates * rng.random(16) * weighted, slack, rng.normal(size=8)
+    for dense, sparse in zip(*both_kinds_of_step(*inputs), strict=True):
+        np.testing.assert_allclose(sparse, dense, rtol=1e-5, atol=1e-5)
 
 
 def test_a_starved_run_says_that_it_did_not_mix():

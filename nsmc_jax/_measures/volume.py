@@ -46,7 +46,12 @@ class Volume(Measure):
         return self._survey(words, part, given, asked, lines)[0]
 
     def _survey(
-        self, words: jax.Array, part: Part, given: Frame | None, asked: Request, lines: int = PILOT_LINES
+        self,
+        words: jax.Array,
+        part: Part,
+        given: Frame | None,
+        asked: Request,
+        lines: int = PILOT_LINES,
     ) -> tuple[Survey, Sight]:
         shape, flags = part.shape, part.faults()
         hint = None if given is None else part.inner(given)

@@ -79,12 +79,14 @@ def _cost(axes: Axes, rows: jax.Array, weights: jax.Array) -> jax.Array:
 
 
 def _fold_bounds(axes: Axes) -> Axes:
-    """Turn rows with a single entry into bounds."""
+    """Turn rows with a single entry into bounds, and put the rows that remain first."""
     single = jnp.sum(axes.rows != 0, axis=1, keepdims=True) <= 1
     bounds = jnp.where(single, axes.rows, 0)
+    order = jnp.argsort(single[:, 0])
     return axes._replace(
         up=jnp.maximum(axes.up, bounds.max(axis=0)),
         down=jnp.minimum(axes.down, bounds.min(axis=0)),
         weights=axes.weights + matmul(axes.row_weights, bounds**2),
-        rows=axes.rows - bounds,
+        rows=(axes.rows - bounds)[order],
+        row_weights=axes.row_weights[order],
     )

@@ -21,7 +21,7 @@ from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Survey
 from nsmc_jax._rounding.axes import Axes, choose_axes
 from nsmc_jax._walks.base import Scene
-from nsmc_jax._walks.columns import GROUP, DenseColumns, SparseColumns
+from nsmc_jax._walks.columns import GROUP, DenseColumns, SparseColumns, at
 from nsmc_jax._walks.directions import (
     DirectionWalk,
     Particles,
@@ -37,17 +37,20 @@ _ORDERS = 32
 
 
 class FacetWalk(DirectionWalk):
+    spare_stages = 128
+
     def __init__(self, axes: Axes) -> None:
         spare = (0, -len(axes.rows) % GROUP)
-        self.rows = jnp.pad(axes.rows, (spare, (0, 0)))
-        self.row_weights = jnp.pad(axes.row_weights, spare)
-        pulls = self.rows.T * self.row_weights[None]
-        gram = jnp.diag(axes.weights) + matmul(pulls, self.rows)
+        rates, weights = jnp.pad(axes.rows.T, ((0, 0), spare)), jnp.pad(axes.row_weights, spare)
+        pulls = rates * weights[None]
+        gram = jnp.diag(axes.weights) + matmul(pulls, rates.T)
         self.matrix = jax.lax.linalg.cholesky(gram, symmetrize_input=False).T
         self.inverse = jax.lax.linalg.triangular_solve(self.matrix, jnp.eye(len(gram)))
-        self.up, self.down, self.weights = axes.up, axes.down, axes.weights
-        self.columns = (SparseColumns if on_cpu() else DenseColumns).of(self.rows.T, pulls)
-        self.sparse = jnp.sum(self.rows != 0) < self.rows.size // 4
+        self.columns = (SparseColumns if on_cpu() else DenseColumns).of(rates, pulls)
+        self.sparse = jnp.sum(rates != 0) < rates.size // 3
+        self.live = jnp.sum(rates.any(axis=0), dtype=np.int32)
+        self.bounds = jnp.stack([axes.up, axes.down, axes.weights], axis=1)
+        self.walls = jnp.stack([jnp.ones_like(weights), jnp.zeros_like(weights), weights], axis=1)
         least, most = -1 / jnp.abs(axes.down), 1 / jnp.abs(axes.up)
         constants = (least, most, axes.weights, pulls.sum(axis=1), jnp.diag(gram))
         self.constants = jnp.stack(constants, axis=1)
@@ -73,24 +76,24 @@ class FacetWalk(DirectionWalk):
 
     def measure(self, scene: Scene, points: jax.Array) -> Particles:
         """The points, their rows' heights, squared norms, and shares of the way to the boundary."""
-        heights = self._heights(points)
-        ones, none = jnp.ones(len(heights)), jnp.zeros(points.shape[1])
-        found = _add_norms((none, none), points, self.up, self.down, self.weights)
-        found = _add_norms(found, heights, ones, 0 * ones, self.row_weights)
-        return Particles(points, (heights, *found))
+        heights, none = self._heights(points), jnp.zeros(points.shape[1])
+        found = _add_norms((none, none), points, self.bounds, np.int32(len(points)))
+        return Particles(points, (heights, *_add_norms(found, heights, self.walls, self.live)))
 
     def _heights(self, z: jax.Array) -> jax.Array:
         def add_up(columns: SparseColumns, z: jax.Array) -> jax.Array:
             def add(axis: jax.Array, heights: jax.Array) -> jax.Array:
-                return columns.shift(axis, heights, -z[axis])
+                return columns.shift(axis, heights, -at(z, axis))
 
-            return jax.lax.fori_loop(0, len(z), add, jnp.zeros((len(self.rows), z.shape[1])))
+            start = jnp.zeros((len(self.walls), z.shape[1]))
+            return jax.lax.fori_loop(np.int32(0), np.int32(len(z)), add, start)
+
+        def multiply(columns: Any, z: jax.Array) -> jax.Array:
+            return matmul(columns.rates.T, z)
 
         if isinstance(self.columns, DenseColumns):
-            return matmul(self.rows, z)
-        return jax.lax.cond(
-            self.sparse, lambda: one_kernel(add_up)(self.columns, z), lambda: matmul(self.rows, z)
-        )
+            return multiply(self.columns, z)
+        return jax.lax.cond(self.sparse, one_kernel(add_up), multiply, self.columns, z)
 
     def log_mass(self, scene: Scene, particles: Particles, progress: jax.Array) -> jax.Array:
         _, square, gauge = particles.measured
@@ -115,23 +118,29 @@ class FacetWalk(DirectionWalk):
         return points, jnp.ones(())
 
 
-def _add_norms(found: Any, *rows: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """A squared norm and a gauge, after some more heights with their `up`, `down` and weights."""
+def _add_norms(found: Any, heights: jax.Array, table: jax.Array, count: Any) -> Any:
+    """A squared norm and a gauge, after `count` more heights with their up, down and weight."""
 
-    def add(found: Any, row: Any) -> tuple[Any, None]:
-        (square, gauge), (height, up, down, weight) = found, row
-        gauge = jnp.maximum(gauge, jnp.maximum(up * height, down * height))
-        return (square + weight * height**2, gauge), None
+    def terms(heights: jax.Array, factors: jax.Array) -> tuple[jax.Array, jax.Array]:
+        up, down, weight = factors
+        return weight * heights**2, jnp.maximum(up * heights, down * heights)
+
+    def one_by_one(found: Any, heights: jax.Array, table: jax.Array, count: Any) -> Any:
+        def add(i: jax.Array, found: Any) -> Any:
+            square, gauge = terms(at(heights, i), at(table, i))
+            return found[0] + square, jnp.maximum(found[1], gauge)
+
+        return jax.lax.fori_loop(np.int32(0), count, add, found)
 
     if on_cpu():  # whose reductions over a leading axis are slow
-        return one_kernel(lambda *args: jax.lax.scan(add, *args)[0])(found, rows)
-    squares, gauges = jax.vmap(lambda row: add((0, found[1]), row)[0])(rows)
-    return found[0] + squares.sum(axis=0), gauges.max(axis=0)
+        return one_kernel(one_by_one)(found, heights, table, count)
+    squares, gauges = jax.vmap(terms)(heights, table)
+    return found[0] + squares.sum(axis=0), jnp.maximum(found[1], gauges.max(axis=0))
 
 
 def _orders(n: int) -> np.ndarray:
     """Sweeps take these in turn. In one order, a shared slack would pass only to a neighbour."""
-    return np.random.default_rng(0).random((_ORDERS, n)).argsort().astype(np.uint32)
+    return np.random.default_rng(0).random((_ORDERS, n)).argsort().astype(np.int32)
 
 
 def _sweep(columns: Any, constants: jax.Array, start: Any, inputs: Any) -> jax.Array:
@@ -139,8 +148,9 @@ def _sweep(columns: Any, constants: jax.Array, start: Any, inputs: Any) -> jax.A
 
     def step(state: tuple[jax.Array, ...], inputs: Any) -> tuple[Any, None]:
         (points, slack, square), (axis, growth, turn) = state, inputs
-        z, (least, most, weight, pull, curvature) = points[axis], constants[axis]
-        back, ahead, pulled = columns.look(axis, slack, least - z, most - z, -weight * z - pull)
+        z, (least, most, weight, pull, curvature) = at(points, axis), at(constants, axis)
+        back, ahead = columns.cut(axis, slack, least - z, most - z)
+        pulled = columns.pull(axis, slack, -weight * z - pull)
         # Along the line, |x|² grows by curvature * t² - 2 * pulled * t.
         root = jnp.sqrt(pulled**2 + curvature * square * growth)
         lo = jnp.maximum(back * curvature, pulled - root)

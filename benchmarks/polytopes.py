@@ -1,4 +1,4 @@
-"""Time, error and cost on nine polytopes, on one core and on two, beside the peers.
+"""Time, error and cost on polytopes, on one core and on two, beside the peers.
 
 Cost is seconds per estimate times the mean squared error of the log volume. Times include the
 rounding and leave out compilation, which the first call's time shows.
@@ -9,7 +9,7 @@ import statistics
 from pathlib import Path
 
 import contenders
-from bodies import E_COLI, Case, nine
+from bodies import E_COLI, Case, held_out, nine, others
 from common import isolated, print_device, print_table, release
 
 
@@ -32,14 +32,15 @@ def beside_release(cases: dict[str, Case], seeds: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help="the bodies to run; by default all")
+    parser.add_argument("names", nargs="*", help="the bodies to run; by default the nine")
+    parser.add_argument("--more", action="store_true", help="six of other kinds instead")
     parser.add_argument("--peer", help="a command: FILE SEED in, log volume and seconds out")
     parser.add_argument("--seeds", type=int, default=50)
     parser.add_argument("--e-coli", type=Path, default=E_COLI, help="volesti's e_coli.ine")
     parser.add_argument("--no-python-peers", action="store_true", help="skip Qhull and polytope")
     parser.add_argument("--release", action="store_true", help="only compare with version 0.1.0")
     options = parser.parse_args()
-    cases = nine(options.e_coli)
+    cases = others() | held_out() if options.more else nine(options.e_coli)
     if unknown := set(options.names) - set(cases):
         parser.error(f"no body {min(unknown)}; choose from {', '.join(cases)}")
     cases = {name: cases[name] for name in options.names or cases}

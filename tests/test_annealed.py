@@ -117,7 +117,8 @@ def test_order_polytope_of_a_zigzag():
 
 @jax.jit
 def both_kinds_of_step(rates, pulls, slack, t):
-    def step(columns, axis=np.int32(1)):
+    def step(columns):
+        axis = np.int32(1)
         ends = columns.cut(axis, slack, jnp.full_like(t, -jnp.inf), jnp.full_like(t, 9))
         return *ends, columns.pull(axis, slack, t), columns.shift(axis, slack, t)
 

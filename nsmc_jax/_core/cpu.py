@@ -103,12 +103,18 @@ def _extremes_jvp(primals: Any, tangents: Any) -> Any:
 def one_kernel(fn: Callable[..., Any]) -> Callable[..., Any]:
     """`fn` with all of its loops compiled together, so that a turn makes no call to the runtime.
 
-    JAX 0.10 needs a hint for that, and then aborts if `fn` leaves an argument unused. Such a kernel
-    can hold no scatter, which `vmap` would make of an update, so a batch is taken one by one.
+    JAX 0.10 needs a hint for that. Such a kernel can hold no scatter, which `vmap` would make of an
+    update, so a batch is taken one by one.
     """
 
+    @jax.jit
+    def kernel(*args: Any) -> Any:
+        # XLA aborts on an argument that is unused, as one can be once it has simplified `fn`.
+        return fn(*args), sum(x[(0,) * x.ndim].astype(np.float32) for x in jax.tree.leaves(args))
+
     def hinted(*args: Any) -> Any:
-        return set_xla_metadata(jax.jit(fn)(*args), xla_cpu_small_call="true", inlineable="false")
+        found = set_xla_metadata(kernel(*args), xla_cpu_small_call="true", inlineable="false")
+        return jax.lax.optimization_barrier(found)[0]
 
     if not on_cpu():
         return fn

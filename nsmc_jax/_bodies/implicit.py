@@ -1,5 +1,6 @@
 """Shapes whose boundary has to be searched for: the common part."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +12,7 @@ from nsmc_jax._bodies.shape import Located, Shape, Sight
 from nsmc_jax._core.arrays import map_nodes
 from nsmc_jax._core.random import probes
 from nsmc_jax._frame import Frame
-from nsmc_jax._lines.roots import first_exit, on_boundary
+from nsmc_jax._lines.roots import Level, first_exit, on_boundary, refine
 from nsmc_jax._lines.scan import Grid, scan
 from nsmc_jax._lines.segments import WHOLE_LINE, Segments, Window
 from nsmc_jax._status import Status, flag
@@ -19,6 +20,7 @@ from nsmc_jax._status import Status, flag
 RESOLUTION = 256
 MAX_SEGMENTS = 4
 _STAR_LINES, _STAR_POINTS = 256, 24  # probed for a broken promise, on each side of each crossing
+_DEAR_STAR_POINTS = 8
 
 
 class Implicit(Shape):
@@ -38,7 +40,8 @@ class Implicit(Shape):
         return self.dim * (self.resolution if self.geometry == "general" else 2)
 
     def inside(self, x: jax.Array) -> jax.Array:
-        return self.level(x) <= 0
+        shape, x = jax.lax.stop_gradient((self, x))
+        return shape.level(x) <= 0
 
     @property
     def walled(self) -> bool:
@@ -83,9 +86,10 @@ class Implicit(Shape):
         lengths = jnp.abs(ends)
         # The golden ratio staggers the points from line to line.
         stagger = (0.618034 * np.arange(len(lo)) + 0.3) % 1
+        points = _DEAR_STAR_POINTS if self.dear else _STAR_POINTS
 
         def wrong(step: jax.Array) -> jax.Array:
-            share, beyond = (step // 2 + stagger) / _STAR_POINTS, step % 2 == 1
+            share, beyond = (step // 2 + stagger) / points, step % 2 == 1
             far = 1.001 * (8 * lengths.max() / lengths) ** share**1.5
             x = (
                 frame.origin
@@ -96,7 +100,7 @@ class Implicit(Shape):
                 inside &= ~beyond | (jnp.linalg.norm(x - self.anchor(), axis=-1) <= self.bound)
             return jnp.any((inside == beyond) & (lengths > 0))
 
-        broken = jax.lax.map(wrong, jnp.arange(2 * _STAR_POINTS)).any()
+        broken = jax.lax.map(wrong, jnp.arange(2 * points)).any()
         return flag(broken & jnp.isfinite(ends).all(), Status.NOT_STAR)
 
     def _attach(self, t: jax.Array, inward: Any, origin: jax.Array, direction: jax.Array) -> Any:
@@ -113,12 +117,16 @@ class Implicit(Shape):
             def level(t: jax.Array) -> jax.Array:
                 return shape.level(start + (side * t) * heading)
 
-            return side * first_exit(level, self.continuous)
+            return side * self._exit(level, side * heading)
 
         t = self._attach(jax.vmap(search)(jnp.array([-1.0, 1.0])), [1, -1], origin, direction)
         flags = flag(jnp.isnan(centre) | ((centre < 0) & jnp.isnan(t[1] - t[0])), Status.INVALID)
         flags |= flag((centre >= 0) | (t[0] == 0) | (t[1] == 0), Status.BAD_CENTER)
         return Segments.of(t[0], t[1], flags)
+
+    def _exit(self, level: Level, heading: jax.Array) -> jax.Array:
+        """Where the ray along `heading`, which has this level, leaves."""
+        return first_exit(level, self.continuous, self.dear)
 
     def _sees_all(self, origin: jax.Array) -> jax.Array | None:
         """Whether `_in_sight` is right from this origin; None if it is from no origin."""
@@ -138,7 +146,7 @@ class Implicit(Shape):
     def _guess_radius(self) -> jax.Array:
         """A distance from the anchor that the shape is expected to stay within."""
         directions = jnp.vstack([jnp.eye(min(self.dim, 256), self.dim), probes(self.dim, 64)])
-        found = jax.vmap(self._chord, (None, 0))(self.anchor(), directions)
+        found = jax.vmap(self.rough()._chord, (None, 0))(self.anchor(), directions)
         reach = jnp.maximum(found.hi, -found.lo).max(axis=1)
         return jnp.maximum(2 * reach.max(), 1.1 * jnp.sqrt(self.dim * jnp.mean(reach[:-64] ** 2)))
 
@@ -150,10 +158,10 @@ class Implicit(Shape):
         grid = Grid.of(start - shape.anchor(), heading, radius, stated, lo, hi, self.resolution)
         found = scan(
             lambda t: shape.level(start + t * heading),
+            functools.partial(refine, interpolate=self.continuous, dear=self.dear),
             lambda t, inward: self._attach(t, inward, origin, direction),
             grid,
             self._slots,
-            self.continuous,
         )
         # A radius is guessed from the centre, so a guess of nothing is the centre's fault.
         fault = flag(~jnp.greater(radius, 0), Status.INVALID if stated else Status.BAD_CENTER)

@@ -12,7 +12,10 @@ from nsmc_jax._bodies.base import Scanned
 from nsmc_jax._bodies.implicit import MAX_SEGMENTS, RESOLUTION, Implicit
 from nsmc_jax._bodies.shape import Shape
 from nsmc_jax._core.arrays import as_count, as_real, map_nodes, real
-from nsmc_jax._core.closures import Traced, as_args, refuse_derivative
+from nsmc_jax._core.black_box import Function, Role, as_function, no_derivative
+from nsmc_jax._core.closures import as_args, refuse_derivative
+from nsmc_jax._core.random import hashed
+from nsmc_jax._lines.roots import Level, rough_exit
 
 _GEOMETRIES = ("convex", "star", "general")
 
@@ -58,7 +61,8 @@ class _Described(Scanned):
     geometry = property(lambda self: self._geometry)
 
     def _shape(self) -> Shape:
-        traced = Traced("fn", self.fn, self.args, self.dim)
+        role: Role = "level" if self._continuous else "boolean"
+        traced = as_function("fn", self.fn, self.args, self.dim, role)
         if traced.output.size != 1:
             raise ValueError(f"`fn` must return a scalar, not shape {traced.output.shape}")
         if (traced.output.dtype == bool) == self._continuous:
@@ -87,11 +91,12 @@ class Membership(_Described):
 class Oracle(Implicit):
     static = ("geometry", "resolution", "max_segments")
 
-    def __init__(self, fn: Traced, body: _Described) -> None:
+    def __init__(self, fn: Function, body: Any) -> None:
+        """`body` is a `_Described`, or another oracle."""
         self.fn, self.center, self.bound, self.geometry = fn, body.center, body.bound, body.geometry
         self.resolution, self.max_segments = body.resolution, body.max_segments
 
-    dim = property(lambda self: self.fn.program.jaxpr.invars[0].aval.size)
+    dim = property(lambda self: self.fn.dim)
     continuous = property(lambda self: self.fn.output.dtype != bool)
     smooth = property(lambda self: self.fn.smooth)
 
@@ -103,9 +108,20 @@ class Oracle(Implicit):
         return jnp.zeros(self.dim) if self.center is None else self.center
 
     def _attach(self, t: jax.Array, inward: Any, origin: jax.Array, direction: jax.Array) -> Any:
-        if self.continuous:
+        if self.continuous and not self.dear:
             return super()._attach(t, inward, origin, direction)
-        return _no_derivative((t, self.fn, origin, direction))[0]
+        return (no_derivative if self.dear else _no_derivative)((t, self.fn, origin, direction))[0]
+
+    def rough(self) -> Shape:
+        # A level converges too fast to gain, and two directions give no random numbers.
+        if self.continuous or not self.dear or self.dim == 1:
+            return self
+        return _Rough(self.fn, self)
+
+
+class _Rough(Oracle):
+    def _exit(self, level: Level, heading: jax.Array) -> jax.Array:
+        return rough_exit(level, self.dim, hashed(heading))
 
 
 def unpromised(tree: Any) -> Any:

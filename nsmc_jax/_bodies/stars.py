@@ -12,7 +12,8 @@ from nsmc_jax._bodies.base import Scanned
 from nsmc_jax._bodies.implicit import MAX_SEGMENTS, RESOLUTION, Implicit
 from nsmc_jax._bodies.shape import Located, Shape, Sight
 from nsmc_jax._core.arrays import as_count, as_real, real
-from nsmc_jax._core.closures import Traced, as_args
+from nsmc_jax._core.black_box import Function, as_function
+from nsmc_jax._core.closures import as_args
 from nsmc_jax._frame import Frame
 from nsmc_jax._lines.segments import Segments
 from nsmc_jax._rounding.chords import round_by_chords
@@ -118,7 +119,7 @@ class StarBody(Scanned):
     dim = property(lambda self: self._dim)
 
     def _shape(self) -> Shape:
-        traced = Traced("extent", self.extent, self.args, self.dim)
+        traced = as_function("extent", self.extent, self.args, self.dim, "number")
         if traced.output.ndim > 1 or traced.output.size == 0:
             shape = traced.output.shape
             raise ValueError(f"`extent` must return a scalar or a vector, not shape {shape}")
@@ -131,10 +132,10 @@ class Star(Implicit):
     anneal_below = 1 / 300
     leveled = False
 
-    def __init__(self, extent: Traced, resolution: int, max_segments: int) -> None:
+    def __init__(self, extent: Function, resolution: int, max_segments: int) -> None:
         self.extent, self.resolution, self.max_segments = extent, resolution, max_segments
 
-    dim = property(lambda self: self.extent.program.jaxpr.invars[0].aval.size)
+    dim = property(lambda self: self.extent.dim)
     geometry = property(lambda self: "star" if self.extent.output.size == 1 else "general")
     smooth = property(lambda self: self.extent.smooth)
     width = property(lambda self: 2 * self.dim)
@@ -196,7 +197,7 @@ class Star(Implicit):
 
         # The extent function says all there is: no normals, which it may lack.
         start = Frame(self.anchor(), None if hint is None else hint.matrix)
-        return Located(*round_by_chords(words, view, None, False, start))
+        return Located(*round_by_chords(words, view, None, False, start, self.few_lines))
 
     def star_faults(self, sight: Sight) -> Any:
         moved = sight.frame.origin.any()

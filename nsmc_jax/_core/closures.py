@@ -14,6 +14,12 @@ from nsmc_jax._core.devices import make_jaxpr
 from nsmc_jax._core.indices import overrun_axes
 from nsmc_jax._core.jaxprs import Program
 
+_UNTRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+
 
 class Traced(Node):
     """`x -> fn(x, *args)`, with every array that it reads as a leaf.
@@ -30,10 +36,10 @@ class Traced(Node):
         try:
             with jax.default_matmul_precision("highest"):
                 closed = make_jaxpr(call, jax.ShapeDtypeStruct((dim,), real()))
-        except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        except _UNTRACEABLE as error:
             raise TypeError(
                 f"`{name}` must be traceable by JAX: use jax.numpy, and `&`, `|` or jnp.where in "
-                "place of Python's `and`, `or` and `if`"
+                "place of Python's `and`, `or` and `if`. Or wrap plain Python as nsmc.black_box(fn)"
             ) from error
         if (length := next(overrun_axes(closed.jaxpr, closed.consts), None)) is not None:
             raise IndexError(
@@ -41,6 +47,8 @@ class Traced(Node):
             )
         self.constants = [_as_array(constant) for constant in closed.consts]
         self.program = Program(closed.jaxpr)
+
+    dim = property(lambda self: self.program.jaxpr.invars[0].aval.size)
 
     @property
     def output(self) -> Any:

@@ -12,6 +12,7 @@ from nsmc_jax._core.arrays import epsilon, is_float, own_settings
 # Squares of distances between these limits stay inside float32's range.
 _NEAREST, _FARTHEST = 1e-17, 1e17
 _INTERPOLATED_STEPS, _MAX_STEPS = 60, 250
+_ROUGH = 1 / 32  # the share of a ray's volume that a rough search leaves in its bracket
 
 Level = Callable[[jax.Array], jax.Array]
 
@@ -25,32 +26,61 @@ class Bracket(NamedTuple):
     old_level: jax.Array
 
 
-def first_exit(level: Level, interpolate: bool) -> jax.Array:
+def first_exit(level: Level, interpolate: bool, dear: bool = False) -> jax.Array:
     """The exit in t > 0 of a ray that starts inside, at any scale, searched for from t = 1.
 
     It is inf where the ray never leaves, and 0 where it is never inside.
     """
-    unknown = Bracket(*jnp.array([0, -1, jnp.inf, 1]))
-    return refine(level, unknown, interpolate, 0.0, from_zero=True)
+    t = _middle(_narrow(level, None, interpolate, dear, epsilon()))
+    return jnp.where(t < _NEAREST, 0, t)
 
 
-def refine(
-    level: Level, bracket: Bracket, interpolate: bool, floor: Any, from_zero: bool = False
-) -> jax.Array:
+def rough_exit(level: Level, n: int, uniforms: jax.Array) -> jax.Array:
+    """A random t whose n-th power has that of `first_exit` as its mean, for a dear boolean level.
+
+    The search stops early. A point drawn evenly from the volume left in the bracket then lies
+    inside with just the probability that the bracket's far end should have.
+    """
+    # Without a random scale, all rays of a ball would share one bracket, and perhaps one end.
+    scale = 1.4 ** (uniforms[0] - 0.5)
+    end = _narrow(lambda t: level(scale * t), None, False, True, _ROUGH / (3 * n))
+    lo, hi = scale * jnp.minimum(end.new, end.old), scale * jnp.maximum(end.new, end.old)
+    inside = level(lo * (1 + uniforms[1] * ((hi / lo) ** n - 1)) ** (1 / n)) <= 0
+    return jnp.where(inside | (hi == jnp.inf), hi, lo)
+
+
+def refine(level: Level, bracket: Bracket, interpolate: bool, dear: bool, floor: Any) -> jax.Array:
     """The crossing in a bracket, to a few units in the last place or to `floor`.
 
-    Volume goes with the n-th power, so nothing coarser will do. A boolean level is bisected. A
-    continuous one takes Chandrupatla's step: inverse quadratic where that is safe, else bisection.
-    The result is NaN where the level is NaN at the crossing.
+    Volume goes with the n-th power, so nothing coarser will do.
     """
+    return _middle(_narrow(level, bracket, interpolate, dear, epsilon(), floor))
+
+
+def _middle(end: Bracket) -> jax.Array:
+    """NaN where the level is NaN at the crossing."""
+    spoilt = jnp.isnan(end.new_level) | jnp.isnan(end.old_level)
+    return jnp.where(spoilt, jnp.nan, (end.new + end.old) / 2)
+
+
+def _narrow(
+    level: Level, known: Bracket | None, interpolate: bool, dear: bool, unit: float, floor: Any = 0
+) -> Bracket:
+    """A bracket of under 3 (unit · t + floor), from a known one or else from all of t > 0.
+
+    A boolean level is bisected. A continuous one takes Chandrupatla's step: inverse quadratic
+    where that is safe, else bisection. Under `vmap` a search idles until the last is done, and
+    meanwhile asks a `dear` level only about NaN.
+    """
+    from_zero = known is None
 
     def advance(state: tuple[Bracket, jax.Array, jax.Array]) -> tuple[Any, ...]:
         (a, fa, b, fb), t, steps = state
-        ft = level(t)
+        ft = level(jnp.where(steps < _MAX_STEPS, t, jnp.nan) if dear else t)
         same = (ft <= 0) == (fa <= 0)
         c, fc = jnp.where(same, a, b), jnp.where(same, fa, fb)
         bracket = a, fa, b, fb = Bracket(t, ft, jnp.where(same, b, a), jnp.where(same, fb, fa))
-        least = (epsilon() * jnp.maximum(jnp.abs(a), jnp.abs(b)) + floor) / jnp.abs(b - a)
+        least = (unit * jnp.maximum(jnp.abs(a), jnp.abs(b)) + floor) / jnp.abs(b - a)
         share: Any = 0.5
         if interpolate:
             place, rise = (a - b) / (c - b), (fa - fb) / (fc - fb)
@@ -68,12 +98,11 @@ def refine(
             done = jnp.where(hi > 2 * lo, (lo > _FARTHEST) | (hi < _NEAREST), done)
         return bracket, t, jnp.where(done, _MAX_STEPS, steps + 1)
 
-    first = jnp.ones(()) if from_zero else (bracket.new + bracket.old) / 2
-    start = bracket, first, jnp.int32(0)
-    end = jax.lax.while_loop(lambda state: state[2] < _MAX_STEPS, advance, start)[0]
-    t = (end.new + end.old) / 2
-    t = jnp.where(from_zero & (t < _NEAREST), 0, t)
-    return jnp.where(jnp.isnan(end.new_level) | jnp.isnan(end.old_level), jnp.nan, t)
+    if known is None:
+        start = Bracket(*jnp.array([0, -1, jnp.inf, 1])), jnp.ones(()), jnp.int32(0)
+    else:
+        start = known, (known.new + known.old) / 2, jnp.int32(_MAX_STEPS) * (known.new == known.old)
+    return jax.lax.while_loop(lambda state: state[2] < _MAX_STEPS, advance, start)[0]
 
 
 def _by_ratios(lo: jax.Array, hi: jax.Array) -> jax.Array:

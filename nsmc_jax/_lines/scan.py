@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from nsmc_jax._core.arrays import epsilon
-from nsmc_jax._lines.roots import Bracket, Level, refine
+from nsmc_jax._lines.roots import Bracket, Level
 from nsmc_jax._lines.segments import Segments
 from nsmc_jax._status import Status, flag
 
@@ -44,8 +44,8 @@ class Grid(NamedTuple):
         return cls(jnp.where(nearest, middle, points), cut_first, cut_last)
 
 
-def scan(level: Level, attach: Callable[..., Any], grid: Grid, slots: int, continuous: bool) -> Any:
-    """Look at the grid's points, then refine every change of side; `attach` adds derivatives.
+def scan(level: Level, refine: Callable, attach: Callable, grid: Grid, slots: int) -> Segments:
+    """Look at the grid's points, then `refine` every change of side; `attach` adds derivatives.
 
     A segment that is still open at an end of the caller's window goes on to infinity, so that
     whoever set that end supplies it, and its derivative.
@@ -63,7 +63,7 @@ def scan(level: Level, attach: Callable[..., Any], grid: Grid, slots: int, conti
     left, right = jnp.clip(after - 1, 0, len(points) - 1), jnp.minimum(after, len(points) - 1)
     brackets = Bracket(points[left], levels[left], points[right], levels[right])
     floor = epsilon() * (last - first) / len(points)
-    t = jax.vmap(lambda bracket: refine(level, bracket, continuous, floor))(brackets)
+    t = jax.vmap(lambda bracket: refine(level, bracket, floor=floor))(brackets)
 
     used = ends < changes[-1]
     t = attach(jnp.where(used & (left != right), t, 0), (-1) ** ends)

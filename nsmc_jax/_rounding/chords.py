@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from nsmc_jax._core.arrays import epsilon, select
 from nsmc_jax._core.random import draw_directions, stream
@@ -18,28 +19,40 @@ from nsmc_jax._status import ENDLESS, Status, bits, flag, has, union
 
 _MAX_STEPS = 60
 _ALWAYS_DENSE = 48  # dimensions up to which a full matrix costs too little to try a diagonal first
+_ROUND_ENOUGH = 0.25  # for dear lines: the deviation of their log volumes
 
 
 class _State(NamedTuple):
     best: Frame
     bound: jax.Array
+    spread: jax.Array
     trial: Frame
     flags: jax.Array
     steps: jax.Array
+    misses: jax.Array  # steps that gained nothing
     done: jax.Array
     oblique: jax.Array  # whether the last normals ask for more than a diagonal
 
 
 def round_by_chords(
-    words: jax.Array, view: Callable[[Frame], Any], inside: Any, smooth: bool, start: Frame
+    words: jax.Array,
+    view: Callable[[Frame], Any],
+    inside: Any,
+    smooth: bool,
+    start: Frame,
+    few: int | None = None,
 ) -> tuple[Frame, jax.Array]:
     """A frame in which extents are near 1, and its statuses.
 
     `view` gives a frame's segments as a function of the direction. The origin moves only for a
-    convex body, for which the caller passes `inside`, the test of a point.
+    convex body, for which the caller passes `inside`, the test of a point. Where lines are dear,
+    a step takes only `few`, and the frame is left as soon as it is fairly round.
     """
     n, oblique = len(start.origin), jnp.bool_(True)
     flags: Any = bits()
+    if few is not None:
+        start = start.replace(matrix=start.dense())
+        return _climb(words, view, inside, False, start, few, oblique, dear=True)[:2]
     if not is_dense(start) and n > (_ALWAYS_DENSE if smooth else MOST_DENSE):
         start = start.replace(matrix=scales(start))
         start, flags, oblique = _climb(words, view, inside, smooth, start, 128, oblique)
@@ -53,7 +66,14 @@ def round_by_chords(
 
 
 def _climb(
-    words: jax.Array, view: Any, inside: Any, smooth: bool, start: Frame, count: int, wanted: Any
+    words: jax.Array,
+    view: Any,
+    inside: Any,
+    smooth: bool,
+    start: Frame,
+    count: int,
+    wanted: Any,
+    dear: bool = False,
 ) -> tuple[Frame, jax.Array, jax.Array]:
     """Improve a frame, keeping its form."""
     n, dense = len(start.origin), is_dense(start)
@@ -73,20 +93,28 @@ def _climb(
         else:
             back, ahead, flags = jax.vmap(ends)(directions)[1]
         logs = jnp.log(jnp.maximum(jnp.stack([back, ahead]), 1e-30))
-        mean = logs.mean()
+        # A dear line is judged by its volume, in which a short ray makes up for a long one.
+        radii = (jax.nn.logsumexp(n * logs, axis=0) - np.log(2)) / n if dear else logs
+        mean = radii.mean()
         flags = union(flags) | flag(mean == jnp.inf, Status.UNBOUNDED)
         size, bound = jnp.exp(mean), mean + frame.log_det() / n
-        spread = jnp.sqrt(jnp.mean((logs - mean) ** 2))
+        spread = jnp.sqrt(jnp.mean((radii - mean) ** 2))
         gain = bound - state.bound - 2 * spread / count**0.5
+        if dear:  # So few lines show a fall in the spread more surely than a rise in the bound.
+            gain = jnp.maximum(gain, 0.9 * state.spread - spread)
         sized = (size > 1e-29) & (size < jnp.inf)  # the origin of a flat body has no extents
         best = frame.push(Frame(jnp.zeros(n), jnp.full(n, jnp.where(sized, size, 1))))
-        done = ~(gain > 0.002 / n) | (n * spread < 0.01)
+        # A fit to few lines may overshoot, which the next one mends.
+        misses = state.misses + ~(gain > 0.002 / n)
+        done = (misses > int(dear)) | (n * spread < (_ROUND_ENOUGH if dear else 0.01))
         done |= has(flags, Status.BAD_CENTER, Status.INVALID) | ~sized
 
         def propose() -> Frame:
             if smooth:
                 points = directions * (ahead / size)[:, None]
                 shape = (_match_normals if dense else _match_scales)(points, normals * size)
+            elif dear:
+                shape = _fit_ellipsoid(directions * jnp.exp(radii - mean)[:, None])
             else:
                 shape = _regress(directions, jnp.log(back + ahead), dense)
             stretched = best.push(Frame(jnp.zeros(n), shape))
@@ -100,21 +128,22 @@ def _climb(
             return stretched.replace(origin=frame.point(shift * jnp.max(shares * room)))
 
         first = state.steps == 0
+        best_so_far = select(first | (gain > 0), (best, bound, spread), state[:3])
         return _State(
-            best=select(first | (gain > 0), best, state.best),
-            bound=bound,
+            *best_so_far,
             trial=jax.lax.cond(done, lambda: best, propose),
             flags=jnp.where(first, flags, state.flags | (flags & ENDLESS)),
             steps=state.steps + 1,
+            misses=misses,
             done=done,
             oblique=_oblique(directions, normals) if smooth and not dense else state.oblique,
         )
 
-    zero = jnp.int32(0)
+    zero, worst = jnp.int32(0), jnp.array(jnp.inf)
     end = jax.lax.while_loop(
         lambda state: ~state.done & (state.steps < _MAX_STEPS),
         step,
-        _State(start, jnp.array(-jnp.inf), start, zero, zero, ~wanted, jnp.bool_(False)),
+        _State(start, -worst, worst, start, zero, zero, zero, ~wanted, jnp.bool_(False)),
     )
     # Rays miss the axis of a cylinder, but the frame never stops growing along it.
     endless = ~end.done | (jnp.square(scales(end.best)).max() == jnp.inf)
@@ -148,6 +177,19 @@ def _oblique(directions: jax.Array, normals: jax.Array) -> jax.Array:
     # A symmetric H shows in products across the two, where noise is far less than within each.
     terms = (s @ h.T) * (g @ t.T) - (s * g) @ (t * h).T
     return terms.sum() > 4 * jnp.linalg.norm(terms)
+
+
+def _fit_ellipsoid(points: jax.Array) -> jax.Array:
+    """The map from the ball to the ellipsoid xᵀ Q x = 1 that fits `points` by least squares."""
+    n = points.shape[1]
+    rows, columns = np.triu_indices(n)
+    # The weights keep a few far points from deciding all.
+    weights = 1 / (4 + jnp.sum(points**2, axis=1))
+    terms = points[:, rows] * points[:, columns] * weights[:, None]
+    entries = jnp.linalg.solve(terms.T @ terms, terms.T @ weights)
+    upper = jnp.zeros((n, n)).at[rows, columns].set(entries / 2)
+    shape = of_eigenvalues(lambda v: jnp.maximum(jnp.abs(v), 1e-3) ** -0.5, upper + upper.T)
+    return jnp.where(jnp.isfinite(shape).all(), shape, jnp.eye(n))
 
 
 def _regress(directions: jax.Array, log_lengths: jax.Array, dense: bool) -> jax.Array:

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._core.arrays import Node, epsilon, is_float
+from nsmc_jax._core.arrays import Node, epsilon, is_float, power_of_two
 from nsmc_jax._core.cpu import map_lines
+from nsmc_jax._core.errands import is_dear
 from nsmc_jax._core.random import draw_directions
 from nsmc_jax._frame import Frame, amplified, determinant_error
 from nsmc_jax._lines.segments import Segments, Window
@@ -36,7 +37,7 @@ class Sight(NamedTuple):
 
     @classmethod
     def of(cls, key: jax.Array, shape: "Shape", frame: Frame, count: int) -> "Sight":
-        directions = draw_directions(key, shape.dim, count)
+        directions = draw_directions(key, shape.dim, min(count, shape.few_lines or count))
         return cls(frame, directions, map_lines(shape.view(frame), shape.width, directions))
 
     def rounding_error(self, magnitudes: jax.Array) -> jax.Array:
@@ -66,6 +67,18 @@ class Shape(Node):
     def width(self) -> int:
         """Roughly how many numbers the work on one line holds at once; it sets block sizes."""
         return self.dim
+
+    dear = property(is_dear)  # whether testing points is all the cost
+
+    @property
+    def few_lines(self) -> int | None:
+        """The most lines for one step of a survey, if they are dear and few will do."""
+        wanted = 4 * self.dim**2 * (4 if self.geometry == "general" else 1)
+        return power_of_two(wanted, 32, 1024) if self.dear and self.dim <= 16 else None
+
+    def rough(self) -> Any:
+        """A shape whose chords may be cheaper and random, but hold the same volume on average."""
+        return self
 
     def inside(self, x: jax.Array) -> jax.Array:
         raise NotImplementedError
@@ -112,11 +125,10 @@ class Shape(Node):
         if hint is not None and keep:
             return Located(hint)
         start = Frame(self.anchor(), None if hint is None else hint.matrix)
-        if self.geometry != "convex":
-            return Located(*round_by_chords(words, self.view, None, self.smooth, start))
-        if hint is not None:
+        view, inside = self.rough().view, self.inside if self.geometry == "convex" else None
+        if hint is not None and inside is not None:
             start.origin = jnp.where(self.inside(hint.origin), hint.origin, start.origin)
-        return Located(*round_by_chords(words, self.view, self.inside, self.smooth, start))
+        return Located(*round_by_chords(words, view, inside, self.smooth, start, self.few_lines))
 
     def audit(self, found: Located, sight: Sight) -> tuple[Any, Any]:
         """The faults that a sight reveals, and the relative error of the volume from rounding."""

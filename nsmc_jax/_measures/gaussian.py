@@ -49,7 +49,7 @@ class Gaussian(Measure):
         shape, n = part.shape, part.shape.dim
         frame = Frame(jnp.zeros(n) if given is None else self.normal.whiten(given.origin))
         sound = self.normal.sound() & jnp.isfinite(frame.origin).all()
-        directions = draw_directions(stream(words), n, PILOT_LINES)
+        directions = draw_directions(stream(words), n, shape.few_lines or PILOT_LINES)
 
         def weigh(shape: Shape, width: int, directions: jax.Array) -> tuple[jax.Array, ...]:
             def along(direction: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -62,7 +62,7 @@ class Gaussian(Measure):
 
         logs, radii = weigh(shape, shape.width, directions)
         if finer := finer_scans(shape):
-            finer = weigh(finer, FINER * shape.width, directions[: PILOT_LINES // 2])[0]
+            finer = weigh(finer, FINER * shape.width, directions[: len(logs) // 2])[0]
         if asked.derivative:
             pivot = self._pivot(shape, directions, logs, radii)
             frame = Frame(jnp.where(frame.origin.any(), frame.origin, pivot))

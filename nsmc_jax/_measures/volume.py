@@ -25,7 +25,7 @@ class Volume(Measure):
     if_unbounded = jnp.inf
 
     def bind(self, part: Part, frame: Frame, derivative: bool = False) -> Callable[[Line], Mass]:
-        view = part.shape.view(frame)
+        view = part.shape.rough().view(frame)
         log_unit, unit = unit_ball(part, frame, derivative)
 
         def along(line: Line) -> Mass:

@@ -86,7 +86,7 @@ class Overlap(Group):
         search = find_interior(relaxed._constraints, select(bounded.any(), smallest, guess))
         start = centred(relaxed.segments, search.frame)
         frame, rounding = round_by_chords(
-            words, relaxed.view, relaxed.inside, relaxed.smooth, start
+            words, relaxed.view, relaxed.inside, relaxed.smooth, start, relaxed.few_lines
         )
         frame = select(search.found, frame, own[0])
 

@@ -9,7 +9,9 @@ from jax.sharding import Mesh
 
 from nsmc_jax._bodies.base import Body
 from nsmc_jax._core.arrays import as_count
-from nsmc_jax._core.closures import Traced, as_args
+from nsmc_jax._core.black_box import as_function, with_any_shape
+from nsmc_jax._core.closures import as_args
+from nsmc_jax._core.errands import is_dear
 from nsmc_jax._engine.problem import Budget, Problem
 from nsmc_jax._estimate import Estimate
 from nsmc_jax._estimators.common import estimate, prepare
@@ -51,11 +53,15 @@ def integrate(
         raise ValueError(f"`rule` must be one of {RULES}, not {rule!r}")
     words, shape, frame = prepare(key, body, frame)
     nodes = default_nodes(rule, body.dim) if nodes is None else as_count("nodes", nodes, 1, 4096)
-    traced = Traced("fn", fn, as_args(args), body.ambient_dim)
-    if traced.output.size == 0 or jnp.issubdtype(traced.output.dtype, jnp.complexfloating):
-        raise TypeError("`fn` must return real numbers; stack the parts of a complex integrand")
-    measure = Quadrature(traced, rule, nodes, bool(log), not isinstance(method, Independent))
-    problem = Problem.of(shape, measure)
-    options = for_integral(method, problem.parts)
-    budget = Budget.of(num_samples, rtol, atol)
-    return estimate(words, problem, options, frame, budget, mesh, progress)
+
+    def integral(fn: Callable[..., Any]) -> Estimate:
+        traced = as_function("fn", fn, as_args(args), body.ambient_dim, "number")
+        if traced.output.size == 0 or jnp.issubdtype(traced.output.dtype, jnp.complexfloating):
+            raise TypeError("`fn` must return real numbers; stack the parts of a complex integrand")
+        walks = not isinstance(method, Independent) and not is_dear(traced)
+        problem = Problem.of(shape, Quadrature(traced, rule, nodes, bool(log), walks))
+        options = for_integral(method, problem.parts, walks)
+        budget = Budget.of(num_samples, rtol, atol)
+        return estimate(words, problem, options, frame, budget, mesh, progress)
+
+    return with_any_shape(integral, fn)

@@ -16,7 +16,8 @@ import numpy as np
 from nsmc_jax._bodies.polytope import for_any_frame
 from nsmc_jax._bodies.shape import Part, Shape
 from nsmc_jax._core.arrays import epsilon, matmul, real
-from nsmc_jax._core.closures import Traced
+from nsmc_jax._core.black_box import Function
+from nsmc_jax._core.errands import is_dear
 from nsmc_jax._core.random import stream
 from nsmc_jax._frame import Frame
 from nsmc_jax._lines.intervals import clip
@@ -53,7 +54,7 @@ class Quadrature(Volume):
     if_unbounded = jnp.nan
     static = ("rule", "nodes", "log", "open")
 
-    def __init__(self, fn: Traced, rule: str, nodes: int, log: bool, open: bool) -> None:
+    def __init__(self, fn: Function, rule: str, nodes: int, log: bool, open: bool) -> None:
         """`open` says that the run has a method for an unbounded body."""
         self.fn, self.rule, self.nodes, self.log, self.open = fn, rule, nodes, log, open
 
@@ -67,7 +68,7 @@ class Quadrature(Volume):
 
     @property
     def width(self) -> int:
-        size = self.fn.program.jaxpr.invars[0].aval.size + self.fn.output.size
+        size = self.fn.dim + self.fn.output.size
         return 2 * (self.nodes + self._checks) * size
 
     def log_sizes(self, part: Part, x: jax.Array) -> jax.Array:
@@ -143,6 +144,8 @@ class Quadrature(Volume):
                 radii = near + x * (far - near)
                 log_density = jnp.log(n * (far - near)) + (n - 1) * jnp.log(radii)
             steps = (signs * radii * jnp.exp(top)).reshape(-1, 1)
+            if is_dear(self):
+                steps = jnp.where(used.any(), steps, jnp.nan)  # which is not asked about
             found = jax.vmap(self.fn)(outer.origin + steps * outer.vector(direction))
             found = found.astype(real()).reshape(*radii.shape, -1)
             # Rounding can put a point just outside the body, where `fn` may have no value.

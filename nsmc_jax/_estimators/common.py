@@ -8,12 +8,13 @@ from nsmc_jax._bodies.base import as_body, shape_of
 from nsmc_jax._bodies.polytope import for_any_frame
 from nsmc_jax._bodies.shape import Shape
 from nsmc_jax._core.arrays import is_float, is_traced, real
+from nsmc_jax._core.errands import is_dear
 from nsmc_jax._core.random import words_of
 from nsmc_jax._engine.problem import Budget, Config, Problem
 from nsmc_jax._engine.solve import solve
 from nsmc_jax._estimate import Estimate
 from nsmc_jax._frame import Frame
-from nsmc_jax._methods.choice import Option
+from nsmc_jax._methods.choice import Option, sparing
 
 _MOST_DIMENSIONS = 2**18
 
@@ -47,5 +48,7 @@ def estimate(
     mesh: Any,
     progress: Any,
 ) -> Estimate:
+    if is_dear(problem) and (is_traced(budget) or budget.strict or not budget.samples):
+        options = sparing(options)
     config = Config.of(options, mesh, int(budget.samples))
     return solve(config, bool(progress), problem, (words, frame, budget))

@@ -13,7 +13,7 @@ from nsmc_jax._core.arrays import namespace
 from nsmc_jax._frame import MOST_WRITTEN
 from nsmc_jax._methods.annealed import Annealed, Annealing, SurrogateAnnealing
 from nsmc_jax._methods.base import Method
-from nsmc_jax._methods.independent import Independent, Uniform
+from nsmc_jax._methods.independent import Independent, Sparing, Uniform
 from nsmc_jax._walks import down_level, into_tail, through_volume, up_peak
 from nsmc_jax._walks.sphere import SphereWalk
 
@@ -49,11 +49,12 @@ def for_volume(asked: Any, parts: tuple[Part, ...]) -> tuple[Option, ...]:
     return _options(asked, parts, smooth if leveled else None, walk)
 
 
-def for_integral(asked: Any, parts: tuple[Part, ...]) -> tuple[Option, ...]:
+def for_integral(asked: Any, parts: tuple[Part, ...], sloped: bool = True) -> tuple[Option, ...]:
+    """`sloped` says that the integrand may be differentiated."""
     walk = Option(Annealing(through_volume), _hard_body)
     large = parts[0].shape.dim > _GRADIENTS_PAY and any(part.shape.leveled for part in parts)
     smooth = Option(SurrogateAnnealing(up_peak), _peaked_or_hard if large else _peaked)
-    return _options(asked, parts, smooth, walk)
+    return _options(asked, parts, smooth if sloped else None, walk)
 
 
 def for_gaussian(asked: Any, parts: tuple[Part, ...]) -> tuple[Option, ...]:
@@ -80,6 +81,12 @@ def _options(asked: Any, parts: tuple[Part, ...], smooth: Option | None, walk: O
     if n <= _ALWAYS_EASY or n > MOST_WRITTEN:
         return (*first, Option(Uniform(), _bounded if n <= _ALWAYS_EASY else _easy))
     return (*first, Option(Uniform(), _easy), walk)
+
+
+def sparing(options: tuple[Option, ...]) -> tuple[Option, ...]:
+    """The options for a run that should stop as soon as it can, because its lines are dear."""
+    plain = Uniform(), Uniform(sobol=False)
+    return tuple(x._replace(method=Sparing()) if x.method in plain else x for x in options)
 
 
 def likely_option(options: tuple[Option, ...], parts: tuple[Part, ...]) -> int:

@@ -82,3 +82,13 @@ class Uniform(Method):
         fits = by_device(power_of_two(2**17 / n, 512, 2048), 2**17)
         most = min(fits, 2 * wanted - 1, by_device(2**22, 2**27) / n)
         return Layout(power_of_two(most / lines, _FEWEST_UNITS, 2**17), lines, 2 * lines)
+
+
+@dataclasses.dataclass(frozen=True)
+class Sparing(Uniform):
+    """For dear lines: the least first round that can judge a tail, and the smallest blocks."""
+
+    effort = Effort(2**9, 2**16, 2**24)
+
+    def layout(self, part: Part, num_samples: int | None) -> Layout:
+        return Layout(_FEWEST_UNITS, 1, 2)

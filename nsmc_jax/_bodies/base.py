@@ -9,6 +9,8 @@ from jax.typing import ArrayLike
 from nsmc_jax._bodies.implicit import MAX_SEGMENTS, RESOLUTION
 from nsmc_jax._bodies.shape import Shape
 from nsmc_jax._core.arrays import Node, own_settings, real
+from nsmc_jax._core.devices import is_staged
+from nsmc_jax._core.errands import attended
 from nsmc_jax._lines.segments import Segments, Window
 
 
@@ -39,8 +41,12 @@ class Body(Node):
         x, shape = jnp.asarray(x, real()), self._shape()
         if x.shape[-1:] != (self.ambient_dim,):
             raise ValueError(f"`x` must have shape (..., {self.ambient_dim}), not {x.shape}")
-        with own_settings():
+
+        @own_settings()
+        def test(shape: Shape) -> jax.Array:
             return jax.vmap(shape.inside)(x.reshape(-1, self.ambient_dim)).reshape(x.shape[:-1])
+
+        return test(shape) if is_staged((shape, x)) else attended(test, shape)
 
     def inside(self, x: jax.Array) -> jax.Array:
         """Whether one point lies in the body."""

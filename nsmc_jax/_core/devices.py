@@ -9,6 +9,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from nsmc_jax._core.arrays import is_float, is_traced
+from nsmc_jax._core.errands import attended
 from nsmc_jax._core.xla import epoch
 
 
@@ -44,7 +45,7 @@ def per_device(fn: Callable[..., Any], *inputs: Any) -> Any:
     types = [jax.typeof(leaf) for leaf in jax.tree.leaves(inputs)]
     meshes = [kind.sharding.mesh for kind in types if kind.sharding.mesh.explicit_axes]
     if not meshes or jax.sharding.get_abstract_mesh().manual_axes:
-        return fn(*inputs)
+        return fn(*inputs) if is_staged(inputs) else attended(fn, *inputs)
 
     def rule(size: int, batched: Any, *inputs: Any) -> Any:
         pairs = zip(jax.tree.leaves(inputs), jax.tree.leaves(batched), strict=True)

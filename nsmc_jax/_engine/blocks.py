@@ -13,6 +13,7 @@ from jax.sharding import PartitionSpec
 
 from nsmc_jax._core.arrays import stacked
 from nsmc_jax._core.cpu import by_device, map_lines
+from nsmc_jax._core.errands import is_dear
 from nsmc_jax._core.random import derive, stream
 from nsmc_jax._engine.options import Options
 from nsmc_jax._engine.problem import Config, Problem
@@ -100,6 +101,10 @@ def _bind(config: Config, words: Any, problem: Problem, plan: Plan) -> Callable[
         units = jnp.clip(plan.max_units - index * options.units(), 0, options.units())
         lines, log_weights, used, reports = options.lines(mine, units)
         shifts = jax.random.uniform(stream(mine, 1), used.shape)
+        if is_dear(problem):
+            # Padding repeats the first line, and a black box is asked about a point only once.
+            source = jnp.where(used, jnp.arange(len(used)), 0)
+            lines, shifts = jax.tree.map(lambda x: x[source], (lines, shifts))
 
         def total(problem: Problem) -> tuple[jax.Array, Any]:
             masses = [

@@ -14,6 +14,7 @@ import numpy as np
 from nsmc_jax._core import xla
 from nsmc_jax._core.arrays import map_nodes
 from nsmc_jax._core.cpu import by_device, cores, on_cpu
+from nsmc_jax._core.errands import attended, is_dear
 from nsmc_jax._core.progress import progress_bar
 from nsmc_jax._engine.blocks import Plan, capacity, collect, summarise
 from nsmc_jax._engine.problem import Budget, Config, Problem
@@ -44,7 +45,7 @@ def run_on_host(
     if not surveying.done():
         likely = config.only(likely_option(config.options, problem.parts))
         _anticipate(likely, words, problem, xla.shapes(survey, asked, words, problem, frame))
-    surveys = xla.on_host(surveying.result()(words, problem, frame))
+    surveys = xla.on_host(attended(surveying.result(), words, problem, frame))
 
     def start(option: int, wanted: Any, old: Any) -> Any:
         method = config.options[option].method
@@ -54,7 +55,7 @@ def run_on_host(
         if wanted and method.fitted:
             if not (starting := _compile_start(*inputs)).done():
                 _anticipate(*inputs)
-            return xla.on_host(starting.result()(*inputs[1:]))
+            return xla.on_host(attended(starting.result(), *inputs[1:]))
         return start_method(*inputs) if wanted else old
 
     rounds = Rounds(config, problem, Findings.of(surveys), budget)
@@ -135,7 +136,7 @@ def _slices(
         for part, tuning in zip(problem.parts, tunings, strict=True)
     )
     blocks, mesh = int(now.stop - now.start), config.mesh
-    threads = cores() if on_cpu() and mesh is None else 1
+    threads = cores() if on_cpu() and mesh is None and not is_dear(problem) else 1
     threads = max(1, min(threads, blocks, int(blocks * cost / _WORTH_A_THREAD)))
     longest = max(1, int(_SLICE * by_device(1, 100) / cost / (8 if watched else 1)))
     longest = min(longest, capacity(config, problem)) if mesh is None else longest * mesh.size
@@ -146,7 +147,7 @@ def _slices(
     def work(span: tuple[Any, Any]) -> tuple[int, Summary]:
         # The program holds JAX's settings, but the types of its arguments are read against this.
         with jax.enable_x64(wide), np.errstate(all="ignore"):
-            found = xla.on_host(program(words, problem, plan, *span))
+            found = xla.on_host(attended(program, words, problem, plan, *span))
             if mesh is None:
                 found = Summary.of(jax.tree.map(lambda x: x[: max(span[1] - span[0], 1)], found))
         return int(span[1]), found._replace(reports=found.reports * count)

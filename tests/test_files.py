@@ -15,7 +15,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import nsmc_jax as nsmc
-from nsmc_jax._files import PolytopeFileError, PolytopeFileWarning, cdd, read_polytope, text
+from nsmc_jax._files import PolytopeFileError, PolytopeFileWarning, cdd, exact, read_polytope, text
 from nsmc_jax._files.bodies import prepare
 from nsmc_jax._status import Status
 
@@ -217,8 +217,8 @@ def test_options_and_infinite_offsets(write):
         ("V-representation\nbegin\n0 3 real\nend", Status.EMPTY),
         (vertices([[0, 0], [1, 1]]), Status.FLAT),
         (vertices([[0, 0], ["1/3", "1/7"], [7, 3]]), Status.FLAT),
-        (vertices([[0, 0], [1, 1], [10**20, 10**20 + 1]]), Status.PRECISION),
-        (vertices([[10**20, 0], [10**20 + 1, 0], [10**20, 1]]), Status.PRECISION),
+        (vertices([[0, 0], [1, 1], [10**40, 10**40 + 1]]), Status.PRECISION),
+        (vertices([[0, 0], ["1e600", 0], [1, 1]]), Status.PRECISION),
         (vertices([[0, 0], ["1e60", 0], [0, 1]]), Status.PRECISION),
         (vertices([[0, 0], ["1e-600", 0], [0, 1]]), Status.PRECISION),
     ],
@@ -246,6 +246,50 @@ def test_volume_of_vertices(write, offset):
     body = read_polytope(write(vertices(list(corners)), "cube.ext"))
     assert isinstance(body, nsmc.Affine if offset else nsmc.ConvexHull)
     assert_log(nsmc.volume(KEY, body, rtol=0.01), math.log(8), 0.01)
+
+
+def moment_curve(ts, n):
+    return [[t**k for k in range(1, n + 1)] for t in ts]
+
+
+def cyclic_volume(ts, n):
+    """Exactly, for even n: the cones from the first point over the facets of Gale's condition."""
+    total = 0
+    for starts in itertools.combinations(range(1, len(ts) - n // 2), n // 2):
+        corners = [ts[0], *(ts[i + k + j] for k, i in enumerate(starts) for j in (0, 1))]
+        total += math.prod(b - a for a, b in itertools.combinations(corners, 2))  # Vandermonde
+    return Fraction(total, math.factorial(n))
+
+
+@given(st.integers(-(10**4), 10**4), st.integers(1, 1000), st.sampled_from([2, 4, 6]))
+def test_points_beyond_float64_keep_their_volume(write, first, divisor, n):
+    ts = [Fraction(first + i, divisor) for i in range(n + 4)]
+    points, scale, _ = load(write(vertices(moment_curve(ts, n))), np.float64)
+    factor = 1 if scale is None else np.linalg.norm(scale, axis=0).prod()
+    volume = scipy.spatial.ConvexHull(points).volume * factor
+    assert volume / float(cyclic_volume(ts, n)) == pytest.approx(1, rel=1e-6)
+
+
+def test_a_sliver_in_a_subspace_and_the_limit_on_exact_work(write, monkeypatch):
+    far = 10**20
+    path = write(vertices([[0, 0, 0], [1, 1, 1], [far, far + 1, far]]))
+    points, scale, _ = prepare(cdd.parse(str(path)), np.float32, implied=True)
+    area = scipy.spatial.ConvexHull(points).volume * np.linalg.norm(scale, axis=0).prod()
+    assert area == pytest.approx(0.5**0.5, rel=1e-6)
+    monkeypatch.setattr(exact, "_MOST_WORK", 100)
+    assert prepare(cdd.parse(str(path)), np.float32, implied=True).status == Status.PRECISION
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("first", "count", "n"), [(-13, 28, 14), (1, 28, 14), (60, 28, 14), (1000, 16, 8)]
+)
+def test_volume_of_the_moment_curve(write, first, count, n):
+    ts = range(first, first + count)
+    body = read_polytope(write(vertices(moment_curve(ts, n)), "cyclic.ext"))
+    found = nsmc.volume(KEY, body, rtol=0.01)
+    assert_log(found, math.log(cyclic_volume(ts, n)), 0.01)
+    assert found.num_samples < 300_000
 
 
 def test_the_birkhoff_example(write):

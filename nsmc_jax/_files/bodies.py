@@ -16,11 +16,14 @@ from nsmc_jax._constraints.linalg import EPS, orthogonalise
 from nsmc_jax._constraints.reduce import MAX_CONDITION, castable, safe_range
 from nsmc_jax._core.arrays import real
 from nsmc_jax._files.cdd import Table, parse
+from nsmc_jax._files.exact import whiten_exactly
 from nsmc_jax._files.text import PolytopeFileError, split_number
 from nsmc_jax._status import Status
 
 # The hull of `shift + matrix @ point`, or of the points themselves if those two are None.
 Points = tuple[np.ndarray, Any, Any]
+
+_NEGLIGIBLE = 1e-7  # an error in the log volume
 
 
 def read_polytope(path: str | os.PathLike[str], *, implied_equalities: bool = False) -> Any:
@@ -114,14 +117,24 @@ def _vertices(table: Table, dtype: DTypeLike, implied: bool) -> Reduced | Points
         offset = np.max(np.abs(points).max(axis=0) / spread)
         condition = values[0] / values[rank - 1]
         error = rank * offset * condition
-    if not error * EPS <= MAX_LOG_ERROR:
-        return _defective(table, Status.PRECISION if _rank(table, point) == rank else Status.FLAT)
+    exact = None
+    if not error * EPS <= _NEGLIGIBLE:
+        if _rank(table, point) != rank:
+            return _defective(table, Status.FLAT)
+        exact = whiten_exactly(np.array(table.words, object).reshape(powers.shape)[point], rank)
+        if exact is None and not error * EPS <= MAX_LOG_ERROR:
+            return _defective(table, Status.PRECISION)
 
     sized = max(spread.max(), 1 / spread.min()) <= safe_range(dtype) ** 0.25
     precise = error * np.finfo(dtype).eps <= 5e-5
     if rank == dim and sized and precise and condition <= MAX_CONDITION and offset <= 1e4:
         return points, None, None
-    stretch = np.where(varies, spread, 0)[:, None] * axes[:rank].T * values[:rank]
+    if exact is None:
+        stretch = np.where(varies, spread, 0)[:, None] * axes[:rank].T * values[:rank]
+    else:
+        center, whitened, stretch = exact
+    if not castable(stretch, center, np.float64):
+        return _defective(table, Status.PRECISION)
     matrix, rotation = orthogonalise(stretch / np.sqrt(count))
     if not castable(matrix, center, dtype):
         return _defective(table, Status.PRECISION)

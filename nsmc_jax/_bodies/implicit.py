@@ -146,7 +146,7 @@ class Implicit(Shape):
     def _guess_radius(self) -> jax.Array:
         """A distance from the anchor that the shape is expected to stay within."""
         directions = jnp.vstack([jnp.eye(min(self.dim, 256), self.dim), probes(self.dim, 64)])
-        found = jax.vmap(self.rough()._chord, (None, 0))(self.anchor(), directions)
+        found = jax.vmap(self.rough_view(Frame(self.anchor())))(directions)
         reach = jnp.maximum(found.hi, -found.lo).max(axis=1)
         return jnp.maximum(2 * reach.max(), 1.1 * jnp.sqrt(self.dim * jnp.mean(reach[:-64] ** 2)))
 

@@ -15,7 +15,9 @@ from nsmc_jax._core.arrays import as_count, as_real, map_nodes, real
 from nsmc_jax._core.black_box import Function, Role, as_function, no_derivative
 from nsmc_jax._core.closures import as_args, refuse_derivative
 from nsmc_jax._core.random import hashed
+from nsmc_jax._frame import Frame
 from nsmc_jax._lines.roots import Level, rough_exit
+from nsmc_jax._lines.segments import Segments
 
 _GEOMETRIES = ("convex", "star", "general")
 
@@ -112,11 +114,10 @@ class Oracle(Implicit):
             return super()._attach(t, inward, origin, direction)
         return (no_derivative if self.dear else _no_derivative)((t, self.fn, origin, direction))[0]
 
-    def rough(self) -> Shape:
+    def rough_view(self, frame: Frame) -> Callable[..., Segments]:
         # A level converges too fast to gain, and two directions give no random numbers.
-        if self.continuous or not self.dear or self.dim == 1:
-            return self
-        return _Rough(self.fn, self)
+        pays = self.dear and not self.continuous and self.dim > 1
+        return Shape.rough_view(_Rough(self.fn, self) if pays else self, frame)
 
 
 class _Rough(Oracle):

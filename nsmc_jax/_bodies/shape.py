@@ -76,10 +76,6 @@ class Shape(Node):
         wanted = 4 * self.dim**2 * (4 if self.geometry == "general" else 1)
         return power_of_two(wanted, 32, 1024) if self.dear and self.dim <= 16 else None
 
-    def rough(self) -> Any:
-        """A shape whose chords may be cheaper and random, but hold the same volume on average."""
-        return self
-
     def inside(self, x: jax.Array) -> jax.Array:
         raise NotImplementedError
 
@@ -90,6 +86,14 @@ class Shape(Node):
     def view(self, frame: Frame) -> Callable[..., Segments]:
         """`segments` as a function of a direction in `frame`, whose origin keeps the geometry."""
         return lambda z, window=None: self.segments(frame.origin, frame.vector(z), window)
+
+    def rough_view(self, frame: Frame) -> Callable[..., Segments]:
+        """A `view` whose segments need only hold the right volume on average.
+
+        If its third argument says that lines are uniform, that average may be over lines too.
+        """
+        view = self.view(frame)
+        return lambda z, window=None, uniform=None: view(z, window)
 
     def anchor(self) -> jax.Array:
         """A point well inside: where rounding starts, and what a star body is a star about."""
@@ -125,7 +129,7 @@ class Shape(Node):
         if hint is not None and keep:
             return Located(hint)
         start = Frame(self.anchor(), None if hint is None else hint.matrix)
-        view, inside = self.rough().view, self.inside if self.geometry == "convex" else None
+        view, inside = self.rough_view, self.inside if self.geometry == "convex" else None
         if hint is not None and inside is not None:
             start.origin = jnp.where(self.inside(hint.origin), hint.origin, start.origin)
         return Located(*round_by_chords(words, view, inside, self.smooth, start, self.few_lines))

@@ -105,12 +105,11 @@ def _bind(config: Config, words: Any, problem: Problem, plan: Plan) -> Callable[
             # Padding repeats the first line, and a black box is asked about a point only once.
             source = jnp.where(used, jnp.arange(len(used)), 0)
             lines, shifts = jax.tree.map(lambda x: x[source], (lines, shifts))
+        shared = {"shift": shifts, "uniform": options.uniform(len(used))}
 
         def total(problem: Problem) -> tuple[jax.Array, Any]:
             masses = [
-                map_lines(
-                    along, part.shape.width + problem.measure.width, line._replace(shift=shifts)
-                )
+                map_lines(along, part.shape.width + problem.measure.width, line._replace(**shared))
                 for part, along, line in zip(
                     problem.parts, bound or measures(problem), lines, strict=True
                 )

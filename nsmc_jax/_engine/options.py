@@ -47,6 +47,11 @@ class Options(NamedTuple):
     def units(self) -> Any:
         return self._pick(lambda i: np.int32(self._layouts[i].units))
 
+    def uniform(self, count: int) -> Any:
+        """`Line.uniform` for this many lines."""
+        plain = np.array([not option.method.fitted for option in self.config.options])
+        return jnp.full(count, self._pick(plain.__getitem__)) if plain.any() else None
+
     def frames(self) -> list[Frame]:
         """One for each part."""
         frames = [[tuning.frame for tuning in tunings] for tunings in self.tunings]

@@ -22,6 +22,7 @@ class Line(NamedTuple):
     direction: jax.Array
     window: Window = None
     shift: Any = 0.5
+    uniform: Any = None  # whether all lines are uniform and whole; None is no
 
 
 class Mass(NamedTuple):

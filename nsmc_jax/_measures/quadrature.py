@@ -123,7 +123,7 @@ class Quadrature(Volume):
         log_unit, unit = unit_ball(part, frame, derivative)
 
         def along(line: Line) -> Mass:
-            direction, window, shift = line
+            direction, window, shift, _ = line
             segments = clip(view(direction, window), window)
             near, far, top, flags = rescale(*segments.rays(2), segments.flags)
             signs = jnp.repeat(jnp.array([1.0, -1.0]), len(far) // 2)

@@ -25,11 +25,11 @@ class Volume(Measure):
     if_unbounded = jnp.inf
 
     def bind(self, part: Part, frame: Frame, derivative: bool = False) -> Callable[[Line], Mass]:
-        view = part.shape.rough().view(frame)
+        view = part.shape.rough_view(frame)
         log_unit, unit = unit_ball(part, frame, derivative)
 
         def along(line: Line) -> Mass:
-            found = clip(view(line.direction, line.window), line.window)
+            found = clip(view(line.direction, line.window, line.uniform), line.window)
             scale, power, fragile, flags = powers(found, part.shape.dim)
             return Mass.positive(scale + log_unit, power * unit, fragile, flags)
 

@@ -13,6 +13,8 @@ from hypothesis import strategies as st
 
 import nsmc_jax as nsmc
 from nsmc_jax import ConvexHull, Status, Zonotope
+from nsmc_jax._bodies.spans import Span
+from nsmc_jax._core.arrays import own_settings
 from nsmc_jax._lines import ray_program
 from nsmc_jax._status import verdict
 
@@ -232,3 +234,35 @@ def test_lowering_for_accelerators(platform):
     assert "xf64>" not in text and "<f64>" not in text
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products and all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.parametrize("case", ["simplices", "squares", "mixed", "outside"])
+def test_pooling_keeps_the_volume_and_its_gradient(case):
+    rng = np.random.default_rng(0)
+    rows, origin = rng.normal(size=(16, 4)) / 2, np.full(4, 0.8 if case == "outside" else 0.05)
+    if case in ("squares", "mixed"):
+        rows = corners(4) / 2
+        rows[12:] += (case == "mixed") * 0.2 * rng.normal(size=(4, 4))
+    frame, directions = nsmc.Frame(origin, skew(4, 1.5)), rng.normal(size=(16, 1024, 4))
+    directions /= np.linalg.norm(directions, axis=-1, keepdims=True)
+    unit = math.pi**2 / 2 * abs(np.linalg.det(skew(4, 1.5)))
+    pooled, plain = (pooled_volumes(rows, frame, directions, flag) for flag in (True, False))
+    truth = math.exp(log_exact(rows, True)) / unit
+    assert_mean(pooled[0], truth, truth * (0.1 if case == "outside" else 0.01))
+    if case == "simplices":
+        slope = differences(lambda x: math.exp(log_exact(x, True)) / unit, rows)
+        assert_mean(pooled[1], slope, 0.05 * np.abs(slope).max())
+        assert pooled[1].var(axis=0).sum() < plain[1].var(axis=0).sum() / 2
+    elif case != "mixed":
+        np.testing.assert_array_equal(pooled[0], plain[0])
+
+
+@jax.jit
+@own_settings()
+def pooled_volumes(rows, frame, batches, uniform):
+    def mean_power(rows, directions):
+        view = Span(rows, True, jnp.zeros(()), jnp.int32(0)).rough_view(frame)
+        found = jax.vmap(lambda z: view(z, None, uniform))(directions)
+        return jnp.mean(found.hi * jnp.abs(found.hi) ** 3 - found.lo * jnp.abs(found.lo) ** 3) / 2
+
+    return jax.lax.map(lambda z: jax.value_and_grad(mean_power)(rows, z), batches)

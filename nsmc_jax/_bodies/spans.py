@@ -5,6 +5,8 @@ are well conditioned however skewed or far off the data are. The map is held fix
 differentiation; the round body's rows carry the derivatives.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,7 +16,8 @@ from nsmc_jax._bodies.affine import Mapped
 from nsmc_jax._bodies.shape import Located, Shape, Sight
 from nsmc_jax._core.arrays import epsilon, matmul
 from nsmc_jax._frame import Frame
-from nsmc_jax._lines.ray_program import find_exit, resolution
+from nsmc_jax._lines.cones import pool
+from nsmc_jax._lines.ray_program import Exit, find_exit, resolution
 from nsmc_jax._lines.segments import Segments, Window
 from nsmc_jax._status import Status, bits, flag, has
 
@@ -30,7 +33,7 @@ class Span(Shape):
 
     static = ("convex",)
     # A particle of the walk costs about a thousand programmes, and a ray one.
-    anneal_below = 1 / 300
+    anneal_below = property(lambda self: 1 / 600 if self.convex else 1 / 300)
 
     def __init__(self, rows: jax.Array, convex: bool, noise: jax.Array, flags: jax.Array) -> None:
         self.rows, self.convex, self.noise, self.flags = rows, convex, noise, flags
@@ -40,38 +43,61 @@ class Span(Shape):
 
     def inside(self, x: jax.Array) -> jax.Array:
         direction, length = _unit(x)
-        extent, _, solved = self._exit(jnp.zeros(self.dim), direction)
+        extent, found = self._exit(jnp.zeros(self.dim), direction)
         # The margin keeps the vertices themselves inside.
         margin = resolution() + 2 * self.noise
-        return (length <= extent * (1 + margin)) & solved & (self.flags == 0)
+        return (length <= extent * (1 + margin)) & found.solved & (self.flags == 0)
 
     def segments(self, origin: jax.Array, direction: jax.Array, window: Window = None) -> Segments:
+        return self._chord(origin, direction)[0]
+
+    def rough_view(self, frame: Frame) -> Callable[..., Segments]:
+        """Uniform rays from inside a hull are pooled over the facets that they meet."""
+        if not self.convex:
+            return super().rough_view(frame)
+        offsets = self.rows - frame.origin
+        seen = matmul(jax.lax.stop_gradient(offsets), frame.inverse().T)
+
+        def line(z: jax.Array, window: Window = None, uniform: Any = None) -> Segments:
+            found, exits = self._chord(frame.origin, frame.vector(z))
+            if uniform is None:
+                return found
+            ends, pooling = jnp.concatenate([-found.lo, found.hi]), partial(pool, offsets, seen)
+            pooled, simplex, clear = jax.vmap(pooling)(jnp.stack([-z, z]), ends, exits)
+            ends = jnp.where(uniform & simplex & clear.all(), pooled, ends)
+            return Segments.of(-ends[0], ends[1], found.flags)
+
+        return line
+
+    def _chord(self, origin: jax.Array, direction: jax.Array) -> tuple[Segments, Exit]:
+        """With the exits behind and ahead."""
         direction, length = _unit(direction)
         # Starting from the line's point nearest the body keeps a distant origin out of the pivots.
         start = -jax.lax.stop_gradient(jnp.sum(origin * direction))
         invalid = has(self.flags, Status.INVALID) | ~jnp.isfinite(origin.sum() + length)
-        (back, ahead), hit, solved = jax.vmap(self._exit, (None, 0))(
+        (back, ahead), exits = jax.vmap(self._exit, (None, 0))(
             origin + start * direction, jnp.stack([-direction, direction])
         )
-        hit = hit.all() & (self.flags == 0)
-        flags = flag(invalid, Status.INVALID) | flag(~solved.all() & ~invalid, Status.SOLVER)
+        hit = exits.hit.all() & (self.flags == 0)
+        flags = flag(invalid, Status.INVALID) | flag(~exits.solved.all() & ~invalid, Status.SOLVER)
         lo, hi = (jnp.where(hit, (start + end) / length, 0) for end in (-back, ahead))
-        return Segments.of(lo, hi, flags)
+        return Segments.of(lo, hi, flags), exits
 
-    def _exit(self, origin: jax.Array, direction: jax.Array) -> tuple[jax.Array, ...]:
-        """The last t inside along a unit direction, whether there is one, and if that is sure."""
+    def _exit(self, origin: jax.Array, direction: jax.Array) -> tuple[jax.Array, Exit]:
+        """The last t inside along a unit direction, if the programme's answer is a hit."""
         rows, *line = jax.lax.stop_gradient((self.rows, origin, direction))
         if self.convex:
-            weights, normal, hit, solved = find_exit(rows, None, *line)
+            found = find_exit(rows, None, *line)
         else:
             reach = jnp.linalg.norm(rows, axis=1)
             divisor = jnp.where(reach > 0, reach, 1)
-            weights, normal, hit, solved = find_exit(rows / divisor[:, None], reach, *line)
-            weights /= divisor
+            found = find_exit(rows / divisor[:, None], reach, *line)
+            found = found._replace(weights=found.weights / divisor)
         # With the weights and the normal held fixed, this has the derivatives of the optimum.
-        weights, normal = jnp.where(hit, weights, 0), jnp.where(hit, normal, line[1])
+        weights = jnp.where(found.hit, found.weights, 0)
+        normal = jnp.where(found.hit, found.normal, line[1])
         height = jnp.sum(normal * (matmul(weights, self.rows) - origin))
-        return height / jnp.sum(normal * direction), hit, solved
+        return height / jnp.sum(normal * direction), found._replace(normal=normal)
 
     def faults(self) -> Any:
         return self.flags

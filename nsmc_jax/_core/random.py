@@ -53,11 +53,11 @@ def to_uniform(bits: jax.Array) -> jax.Array:
     return ((bits >> 9).astype(jnp.int32).astype(real()) + 0.5) * 2.0**-23
 
 
-def hashed(direction: jax.Array) -> jax.Array:
-    """Two uniform numbers from the digits of a random direction, for where no key is at hand."""
+def hashed(direction: jax.Array, shape: tuple[int, ...] = (2,)) -> jax.Array:
+    """Uniform numbers from the digits of a random direction, for where no key is at hand."""
     digits = jax.lax.bitcast_convert_type(direction.astype(np.float32), np.uint32)
     words = jnp.resize(jnp.cumsum(digits)[::-1], (4,))
-    return to_uniform(jax.random.bits(stream(words), (2,), jnp.uint32))
+    return to_uniform(jax.random.bits(stream(words), shape, jnp.uint32))
 
 
 def to_normal(uniform: jax.Array) -> jax.Array:

@@ -23,6 +23,7 @@ class Exit(NamedTuple):
 
     weights: jax.Array
     normal: jax.Array
+    corners: jax.Array  # the rows that span the facet, and `len(rows)` for any that are missing
     hit: jax.Array
     solved: jax.Array
 
@@ -61,11 +62,11 @@ def find_exit(
         basis = _roll(lifted, reach, *line, state[0])
         return state[0] + 1, _certify(lifted, reach, *line, basis)
 
-    no = jnp.bool_(False)
+    no, corners = jnp.bool_(False), jnp.zeros(len(origin), jnp.int32)
     return jax.lax.while_loop(
         lambda state: ~state[1].solved & (state[0] < _ATTEMPTS),
         attempt,
-        (jnp.int32(0), Exit(jnp.zeros(len(rows)), direction, no, no)),
+        (jnp.int32(0), Exit(jnp.zeros(len(rows)), direction, corners, no, no)),
     )[1]
 
 
@@ -87,7 +88,9 @@ def _roll(
 
     def pivot(basis: _Basis) -> _Basis:
         held, inverse, normal, side, depth, target, steps, _ = basis
-        values, distance = _violations(basis, reach)
+        values, excess, distance = _violations(basis, reach)
+        # A line may pass near every side of a sliver and still miss it, as its weights show.
+        distance = jnp.maximum(distance, excess * (attempt > 0) * (4 * epsilon() / resolution()))
         # Chance breaks cycles, and sends a second attempt down another path.
         noisy = (attempt > 0) | (steps > 4 * n)
         slot = jnp.argmax(distance * jnp.where(noisy, _scatter(slots, steps, attempt), 1))
@@ -141,14 +144,14 @@ def _roll(
     )
 
 
-def _violations(basis: _Basis, reach: jax.Array | None) -> tuple[jax.Array, jax.Array]:
-    """The weights of the basis, and how far the line passes outside each side of its face."""
+def _violations(basis: _Basis, reach: jax.Array | None) -> tuple[jax.Array, ...]:
+    """The basis's weights, their excess, and how far the line passes outside each of its sides."""
     values = apply_own(basis.inverse, basis.target)
     if reach is None:
         excess = jnp.where(basis.held == len(basis.side), jnp.abs(values), -values)
     else:
         excess = jnp.abs(values) - _of(reach, basis.held)
-    return values, excess * jax.lax.rsqrt(jnp.sum(basis.inverse**2, axis=1))
+    return values, excess, excess * jax.lax.rsqrt(jnp.sum(basis.inverse**2, axis=1))
 
 
 def _certify(
@@ -177,11 +180,11 @@ def _certify(
     hit = jnp.linalg.norm(across(point - origin)) <= tolerance
     hit &= support(normal) - jnp.sum(normal * point) <= tolerance * jnp.linalg.norm(normal)
 
-    values, distance = _violations(basis, reach)
+    values, _, distance = _violations(basis, reach)
     slot = jnp.argmax(distance)
     wall = across(jnp.sign(values[slot]) * basis.inverse[slot])
     missed = jnp.sum(wall * origin) - support(wall) > 8 * epsilon() * jnp.linalg.norm(wall)
-    return Exit(weights, normal[:-1], hit & ~missed, hit | missed)
+    return Exit(weights, normal[:-1], basis.held, hit & ~missed, hit | missed)
 
 
 def _of(reach: jax.Array, index: jax.Array) -> jax.Array:

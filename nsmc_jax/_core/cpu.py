@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 
 from nsmc_jax._core.arrays import power_of_two
 
@@ -73,8 +74,14 @@ def map_lines(along: Callable[..., Any], width: int, lines: Any) -> Any:
     if chunk == count:
         return together(lines)
     chunks = jax.tree.map(lambda x: x.reshape(-1, chunk, *x.shape[1:]), lines)
-    found = jax.lax.map(jax.checkpoint(together, prevent_cse=False), chunks)
+    policy = jax.checkpoint_policies.save_only_these_names("kept")
+    found = jax.lax.map(jax.checkpoint(together, prevent_cse=False, policy=policy), chunks)
     return jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[2:]), found)
+
+
+def kept(tree: Any) -> Any:
+    """Small results of dear work, which a derivative of `map_lines` stores and does not redo."""
+    return jax.tree.map(lambda leaf: checkpoint_name(leaf, "kept"), tree)
 
 
 def spare_rows(count: int) -> int:

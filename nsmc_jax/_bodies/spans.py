@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from nsmc_jax._bodies.affine import Mapped
 from nsmc_jax._bodies.shape import Located, Shape, Sight
 from nsmc_jax._core.arrays import epsilon, matmul
+from nsmc_jax._core.cpu import kept
 from nsmc_jax._frame import Frame
 from nsmc_jax._lines.cones import pool
 from nsmc_jax._lines.ray_program import Exit, find_exit, resolution
@@ -88,6 +89,10 @@ class Span(Shape):
         rows, *line = jax.lax.stop_gradient((self.rows, origin, direction))
         if self.convex:
             found = find_exit(rows, None, *line)
+            # Only the corners have weights, which are few enough to keep for every ray.
+            found = kept(found._replace(weights=found.weights.at[found.corners].get(mode="clip")))
+            spans = found.corners[:, None] == jnp.arange(len(rows))
+            found = found._replace(weights=jnp.sum(spans * found.weights[:, None], axis=0))
         else:
             reach = jnp.linalg.norm(rows, axis=1)
             divisor = jnp.where(reach > 0, reach, 1)

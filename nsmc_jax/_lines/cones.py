@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from nsmc_jax._core.arrays import matmul
+from nsmc_jax._core.cpu import kept
 from nsmc_jax._core.random import hashed
 from nsmc_jax._lines.ray_program import Exit, resolution
 
@@ -35,7 +36,7 @@ def pool(
     points = matmul(shares, corners) / shares.sum(axis=1, keepdims=True)
     squares = jnp.append(jnp.sum(points**2, axis=1), extent**2)
     least = squares.min()
-    pooled = jnp.sqrt(least) * jnp.mean((least / squares) ** (n / 2)) ** (-1 / n)
+    pooled = kept(jnp.sqrt(least) * jnp.mean((least / squares) ** (n / 2)) ** (-1 / n))
 
     # A facet that holds further rows is cut into simplices that differ from ray to ray.
     margin = 4 * resolution()

@@ -54,7 +54,7 @@ class Span(Shape):
 
     def rough_view(self, frame: Frame) -> Callable[..., Segments]:
         """Uniform rays from inside a hull are pooled over the facets that they meet."""
-        if not self.convex:
+        if not self.convex or self.dim < 3:  # On a circle, Sobol's points gain more.
             return super().rough_view(frame)
         offsets = self.rows - frame.origin
         seen = matmul(jax.lax.stop_gradient(offsets), frame.inverse().T)

@@ -184,11 +184,13 @@ def _fit_ellipsoid(points: jax.Array) -> jax.Array:
     n = points.shape[1]
     rows, columns = np.triu_indices(n)
     # The weights keep a few far points from deciding all.
-    weights = 1 / (4 + jnp.sum(points**2, axis=1))
+    squares = jnp.sum(points**2, axis=1)
+    weights = 1 / (4 + squares)
     terms = points[:, rows] * points[:, columns] * weights[:, None]
     entries = jnp.linalg.solve(terms.T @ terms, terms.T @ weights)
     upper = jnp.zeros((n, n)).at[rows, columns].set(entries / 2)
-    shape = of_eigenvalues(lambda v: jnp.maximum(jnp.abs(v), 1e-3) ** -0.5, upper + upper.T)
+    least = 1 / (4 * squares.max())  # No axis goes beyond twice the farthest point.
+    shape = of_eigenvalues(lambda v: jnp.maximum(jnp.abs(v), least) ** -0.5, upper + upper.T)
     return jnp.where(jnp.isfinite(shape).all(), shape, jnp.eye(n))
 
 

@@ -1,13 +1,12 @@
 """The problems of `otbenchmark`, against their reference probabilities.
 
-Each limit state is OpenTURNS's own, called back on the host in standard normal coordinates. It has
-no gradient there, so the problems of more than 10 dimensions are left to `functions.py`.
+Each limit state is OpenTURNS's own, as a black box in standard normal coordinates. It has
+no gradient, so the problems of more than 10 dimensions are left to `functions.py`.
 
 `otbenchmark` needs OpenTURNS 1.25, and pins an old NumPy that it does not need: install it in an
 environment of its own with `pip install --no-deps otbenchmark==0.2.1 "openturns==1.25.*"`.
 """
 
-import functools
 import warnings
 from typing import Any
 
@@ -22,21 +21,12 @@ MOST_DIMENSIONS = 10
 current: dict[str, Any] = {}  # read at each call, so that problems of one size share their programs
 
 
-def margin(u: Any) -> np.ndarray:
+def margin(points: np.ndarray) -> np.ndarray:
     event = current["event"]
-    points = np.asarray(u, float).reshape(-1, u.shape[-1])
     # The marginals' quantiles are infinite beyond about 8 deviations, where 1e-15 of the mass is.
     inputs = current["from_normal"](points.clip(-8, 8))
     excess = np.asarray(event.getFunction()(inputs))[:, 0] - event.getThreshold()
-    excess *= 1 if event.getOperator()(0, 1) else -1
-    return excess.astype(np.float32).reshape(u.shape[:-1])
-
-
-@functools.cache
-def failure_set(n: int) -> nsmc.Body:
-    result = jax.ShapeDtypeStruct((), np.float32)
-    level = functools.partial(jax.pure_callback, margin, result, vmap_method="broadcast_all")
-    return nsmc.LevelSet(level, n, resolution=96)
+    return excess if event.getOperator()(0, 1) else -excess
 
 
 def row(problem: Any) -> list[Any]:
@@ -44,7 +34,8 @@ def row(problem: Any) -> list[Any]:
     law = event.getAntecedent().getDistribution()
     current.update(event=event, from_normal=law.getInverseIsoProbabilisticTransformation())
     n, reference = law.getDimension(), problem.getProbability()
-    found = nsmc.gaussian_probability(jax.random.key(0), failure_set(n), num_samples=2**13)
+    failure = nsmc.LevelSet(nsmc.black_box(margin, vectorized=True), n, resolution=96)
+    found = nsmc.gaussian_probability(jax.random.key(0), failure, num_samples=2**13)
     return [problem.getName(), n, f"{reference:.3e}", found, f"{float(found) / reference:.3f}"]
 
 

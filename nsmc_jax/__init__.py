@@ -12,6 +12,7 @@ from nsmc_jax._bodies.polytope import Box, Polytope
 from nsmc_jax._bodies.spectrahedron import Spectrahedron
 from nsmc_jax._bodies.stars import LpBall, StarBody
 from nsmc_jax._bodies.zonotope import Zonotope
+from nsmc_jax._core.black_box import black_box
 from nsmc_jax._estimate import Estimate, combine
 from nsmc_jax._estimators.gaussian import gaussian_probability
 from nsmc_jax._estimators.integrate import integrate
@@ -54,6 +55,7 @@ __all__ = [
     "TriangleMesh",
     "Union",
     "Zonotope",
+    "black_box",
     "combine",
     "fit_frame",
     "gaussian_probability",

@@ -9,6 +9,8 @@ from jax.typing import ArrayLike
 from nsmc_jax._bodies.implicit import MAX_SEGMENTS, RESOLUTION
 from nsmc_jax._bodies.shape import Shape
 from nsmc_jax._core.arrays import Node, own_settings, real
+from nsmc_jax._core.devices import is_staged
+from nsmc_jax._core.errands import attended
 from nsmc_jax._lines.segments import Segments, Window
 
 
@@ -39,11 +41,15 @@ class Body(Node):
         x, shape = jnp.asarray(x, real()), self._shape()
         if x.shape[-1:] != (self.ambient_dim,):
             raise ValueError(f"`x` must have shape (..., {self.ambient_dim}), not {x.shape}")
-        with own_settings():
-            points, fitting = x.reshape(-1, self.ambient_dim), max(2**24 // shape.width, 1)
-            if len(points) <= fitting:
+        points = x.reshape(-1, self.ambient_dim)
+
+        @own_settings()
+        def test(shape: Shape) -> jax.Array:
+            if len(points) <= (fitting := max(2**24 // shape.width, 1)):
                 return jax.vmap(shape.inside)(points).reshape(x.shape[:-1])
             return jax.lax.map(shape.inside, points, batch_size=fitting).reshape(x.shape[:-1])
+
+        return test(shape) if is_staged((shape, x)) else attended(test, shape)
 
     def inside(self, x: jax.Array) -> jax.Array:
         """Whether one point lies in the body."""

@@ -12,6 +12,7 @@ from jax.sharding import PartitionSpec
 
 from nsmc_jax._core.arrays import namespace, select, stacked
 from nsmc_jax._core.cpu import by_device, map_lines
+from nsmc_jax._core.errands import is_dear
 from nsmc_jax._core.random import derive, mixed, stream
 from nsmc_jax._engine.options import Options, laps_of
 from nsmc_jax._engine.problem import Config, Problem
@@ -109,12 +110,15 @@ def _bind(config: Config, words: Any, problem: Problem, plan: Plan) -> Callable[
     def run_lap(words: Any, units: Any, lap: Lap | None) -> tuple[Block, Any]:
         lines, log_weights, used, reports, onward = options.lines(words, units, lap)
         shifts = jax.random.uniform(stream(words, 1), used.shape)
+        if is_dear(problem):
+            # Padding repeats the first line, and a black box is asked about a point only once.
+            source = jnp.where(used, jnp.arange(len(used)), 0)
+            lines, shifts = jax.tree.map(lambda x: x[source], (lines, shifts))
+        shared = {"shift": shifts, "uniform": options.uniform(len(used))}
 
         def total(problem: Problem) -> tuple[jax.Array, Any]:
             masses = [
-                map_lines(
-                    along, part.shape.width + problem.measure.width, line._replace(shift=shifts)
-                )
+                map_lines(along, part.shape.width + problem.measure.width, line._replace(**shared))
                 for part, along, line in zip(
                     problem.parts, bound or measures(problem), lines, strict=True
                 )

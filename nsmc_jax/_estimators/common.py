@@ -9,13 +9,15 @@ from nsmc_jax._bodies.base import as_body, shape_of
 from nsmc_jax._bodies.polytope import for_any_frame
 from nsmc_jax._bodies.shape import Shape
 from nsmc_jax._core.arrays import is_float, is_traced, real
-from nsmc_jax._core.closures import Traced, as_args
+from nsmc_jax._core.black_box import Function, as_function
+from nsmc_jax._core.closures import as_args
+from nsmc_jax._core.errands import is_dear
 from nsmc_jax._core.random import words_of
 from nsmc_jax._engine.problem import Budget, Config, Problem
 from nsmc_jax._engine.solve import solve
 from nsmc_jax._estimate import Estimate
 from nsmc_jax._frame import Frame
-from nsmc_jax._methods.choice import Option
+from nsmc_jax._methods.choice import Option, sparing
 
 _MOST_DIMENSIONS = 2**18
 
@@ -40,15 +42,11 @@ def prepare(key: Any, body: Any, frame: Any) -> tuple[Any, Shape, Frame | None]:
     return words, shape if frame is None else for_any_frame(shape), frame
 
 
-def as_integrand(fn: Any, args: Any, dim: int, vectors: int = 1) -> Traced:
+def as_integrand(fn: Any, args: Any, dim: int, vectors: int = 1) -> Function:
     """`fn` takes this many vectors before its `args`, and the result takes them end to end."""
     if not callable(fn):
         raise TypeError(f"`fn` must be a function, not {type(fn).__name__}")
-
-    def of_all(x: jax.Array, *args: Any) -> Any:
-        return fn(*x.reshape(vectors, dim), *args)
-
-    traced = Traced("fn", fn if vectors == 1 else of_all, as_args(args), vectors * dim)
+    traced = as_function("fn", fn, as_args(args), dim, "number", vectors)
     if traced.output.size == 0 or jnp.issubdtype(traced.output.dtype, jnp.complexfloating):
         raise TypeError("`fn` must return real numbers; stack the parts of a complex integrand")
     return traced
@@ -63,5 +61,7 @@ def estimate(
     mesh: Any,
     progress: Any,
 ) -> Estimate:
+    if is_dear(problem) and (is_traced(budget) or budget.strict or not budget.samples):
+        options = sparing(options)
     config = Config.of(options, mesh, int(budget.samples))
     return solve(config, bool(progress), problem, (words, frame, budget))

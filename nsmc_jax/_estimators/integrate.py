@@ -8,6 +8,8 @@ from jax.sharding import Mesh
 
 from nsmc_jax._bodies.base import Body
 from nsmc_jax._core.arrays import as_count
+from nsmc_jax._core.black_box import with_any_shape
+from nsmc_jax._core.errands import is_dear
 from nsmc_jax._engine.problem import Budget, Problem
 from nsmc_jax._estimate import Estimate
 from nsmc_jax._estimators.common import as_integrand, estimate, prepare
@@ -47,9 +49,14 @@ def integrate(
         raise ValueError(f"`rule` must be one of {RULES}, not {rule!r}")
     words, shape, frame = prepare(key, body, frame)
     nodes = default_nodes(rule, body.dim) if nodes is None else as_count("nodes", nodes, 1, 4096)
-    traced = as_integrand(fn, args, body.ambient_dim)
-    measure = Quadrature(traced, rule, nodes, bool(log), not isinstance(method, Independent))
-    problem = Problem.of(for_method(method, shape), measure)
-    options = for_integral(method, problem.parts)
-    budget = Budget.of(num_samples, rtol, atol)
-    return estimate(words, problem, options, frame, budget, mesh, progress)
+
+    def integral(fn: Callable[..., Any]) -> Estimate:
+        traced = as_integrand(fn, args, body.ambient_dim)
+        walks = not isinstance(method, Independent) and not is_dear(traced)
+        measure = Quadrature(traced, rule, nodes, bool(log), walks)
+        problem = Problem.of(for_method(method, shape), measure)
+        options = for_integral(method, problem.parts, walks)
+        budget = Budget.of(num_samples, rtol, atol)
+        return estimate(words, problem, options, frame, budget, mesh, progress)
+
+    return with_any_shape(integral, fn)

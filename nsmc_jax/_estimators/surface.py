@@ -10,7 +10,7 @@ from nsmc_jax._bodies.affine import unwrap
 from nsmc_jax._bodies.base import Body
 from nsmc_jax._bodies.csg.members import Group
 from nsmc_jax._bodies.shape import Shape
-from nsmc_jax._core.closures import Traced
+from nsmc_jax._core.black_box import Function, with_any_shape
 from nsmc_jax._engine.problem import Budget, Problem
 from nsmc_jax._estimate import Estimate
 from nsmc_jax._estimators.common import as_integrand, estimate, prepare
@@ -62,15 +62,17 @@ def integrate_surface(
     `fn` returns a scalar or an array. Takes the options of `volume`, and `atol` as in `integrate`.
     """
     words, shape, frame = prepare(key, body, frame)
-    traced = as_integrand(fn, args, body.ambient_dim, vectors=2)
-    problem = _problem(for_method(method, shape), traced)
-    budget = Budget.of(num_samples, rtol, atol)
-    return estimate(
-        words, problem, for_volume(method, problem.parts), frame, budget, mesh, progress
-    )
+    shape, budget = for_method(method, shape), Budget.of(num_samples, rtol, atol)
+
+    def integral(fn: Callable[..., Any]) -> Estimate:
+        problem = _problem(shape, as_integrand(fn, args, body.ambient_dim, vectors=2))
+        options = for_volume(method, problem.parts)
+        return estimate(words, problem, options, frame, budget, mesh, progress)
+
+    return with_any_shape(integral, fn)
 
 
-def _problem(shape: Shape, fn: Traced | None) -> Problem:
+def _problem(shape: Shape, fn: Function | None) -> Problem:
     if not shape.smooth:
         raise TypeError(
             "`body` has no derivatives, and so no normals to measure its surface by. Describe it "

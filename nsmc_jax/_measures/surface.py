@@ -16,7 +16,7 @@ from nsmc_jax._bodies.base import Custom
 from nsmc_jax._bodies.oracles import Oracle
 from nsmc_jax._bodies.shape import Part, Shape
 from nsmc_jax._core.arrays import epsilon, log_ball_volume, matmul, real
-from nsmc_jax._core.closures import Traced
+from nsmc_jax._core.black_box import Function
 from nsmc_jax._core.random import stream
 from nsmc_jax._frame import Frame, amplified, is_dense, scales
 from nsmc_jax._lines.intervals import clip
@@ -39,7 +39,7 @@ class _Crossings(NamedTuple):
 
 
 class Surface(Volume):
-    def __init__(self, fn: Traced | None, whole: Shape | None) -> None:
+    def __init__(self, fn: Function | None, whole: Shape | None) -> None:
         """`fn` takes a point and its normal, end to end. `whole` is a set operation."""
         self.fn, self.whole = fn, whole
 

@@ -56,9 +56,9 @@ def intersect(a: Segments, b: Segments) -> Segments:
     """Where both are."""
     if len(a.lo) > 1 and len(b.lo) > 1:
         # A common segment starts where one of either operand does, inside one of the other.
-        lo = jnp.where(b.lo > a.lo[:, None], b.lo, a.lo[:, None])
-        hi = jnp.where(b.hi < a.hi[:, None], b.hi, a.hi[:, None])
-        common, later = lo < hi, b.lo > a.lo[:, None]
+        lo = jnp.where(b.lo[None] > a.lo[:, None], b.lo[None], a.lo[:, None])
+        hi = jnp.where(b.hi[None] < a.hi[:, None], b.hi[None], a.hi[:, None])
+        common, later = lo < hi, b.lo[None] > a.lo[:, None]
         lo, hi = (
             jnp.r_[jnp.where(common & ~later, x, 0).sum(1), jnp.where(common & later, x, 0).sum(0)]
             for x in (lo, hi)

@@ -10,6 +10,7 @@ from nsmc_jax._bodies.affine import unwrap
 from nsmc_jax._bodies.base import Body, as_body, shape_of
 from nsmc_jax._bodies.shape import Part, Shape
 from nsmc_jax._core.arrays import as_count, as_real, own_settings
+from nsmc_jax._core.cpu import fenced
 from nsmc_jax._core.random import draw_directions, stream
 from nsmc_jax._estimators.common import prepare
 from nsmc_jax._estimators.volume import fit_frame
@@ -105,6 +106,7 @@ def _draw(words: Any, dim: int, count: int) -> jax.Array:
 
 
 @jax.jit
+@fenced
 @own_settings()
 def _rays(part: Part, frame: Frame, directions: jax.Array) -> tuple[jax.Array, ...]:
     def along(direction: jax.Array) -> tuple[jax.Array, ...]:
@@ -122,6 +124,7 @@ def _anchor(shape: Shape) -> jax.Array:
 
 
 @jax.jit
+@fenced
 @own_settings()
 def _contains(shape: Shape, frame: Frame, grid: jax.Array) -> jax.Array:
     return jax.lax.map(lambda row: jax.vmap(shape.inside)(frame.point(row)), grid)

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from nsmc_jax._bodies.implicit import MAX_SEGMENTS, RESOLUTION
 from nsmc_jax._bodies.shape import Shape
 from nsmc_jax._core.arrays import Node, own_settings, real
+from nsmc_jax._core.cpu import fenced
 from nsmc_jax._core.devices import is_staged
 from nsmc_jax._core.errands import attended
 from nsmc_jax._lines.segments import Segments, Window
@@ -43,6 +44,7 @@ class Body(Node):
             raise ValueError(f"`x` must have shape (..., {self.ambient_dim}), not {x.shape}")
         points = x.reshape(-1, self.ambient_dim)
 
+        @fenced
         @own_settings()
         def test(shape: Shape) -> jax.Array:
             if len(points) <= (fitting := max(2**24 // shape.width, 1)):

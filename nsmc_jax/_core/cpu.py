@@ -1,4 +1,4 @@
-"""Everything that exists only to suit XLA's CPU back end. None of it changes a result."""
+"""Everything that exists only to suit XLA's CPU back end."""
 
 import contextlib
 import functools
@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend import core
 
-from nsmc_jax._core.arrays import power_of_two
+from nsmc_jax._core.arrays import is_float, power_of_two
 
 
 def on_cpu() -> bool:
@@ -45,6 +46,49 @@ def compiler_options(level: int | None, largest: int) -> dict[str, Any]:
         if jax.__version_info__ < (0, 11):
             options["xla_cpu_use_fusion_emitters"] = False
     return options if on_cpu() else {}
+
+
+def fenced(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """`fn`, with no sum fused into what uses it. It goes beneath the `jit` of every large program.
+
+    jaxlib 0.10.2 gets `t + jnp.sum(shared * own)` wrong from the 32,768th number on, under `vmap`.
+    A compiler option would cure that, but the caller's `jit` takes none from us.
+    """
+
+    @functools.wraps(fn)
+    def run(*args: Any) -> Any:
+        if not on_cpu():
+            return fn(*args)
+        closed, shapes = jax.make_jaxpr(lambda: fn(*args), return_shape=True)()
+        outputs = jax.core.eval_jaxpr(_with_fences(closed.jaxpr), closed.consts)
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+    return run if jax.lib.__version__ == "0.10.2" else fn
+
+
+def _with_fences(whole: Any) -> Any:
+    """Rounding to the precision that a number has changes nothing, and stops that fusion."""
+
+    @functools.cache
+    def rewrite(jaxpr: Any) -> Any:
+        if isinstance(jaxpr, core.ClosedJaxpr):
+            return jaxpr.replace(jaxpr=rewrite(jaxpr.jaxpr))
+        return jaxpr.replace(eqns=[new for eqn in jaxpr.eqns for new in expand(eqn)])
+
+    def expand(eqn: Any) -> list[Any]:
+        if eqn.primitive is jax.lax.reduce_sum_p and is_float(kind := eqn.outvars[0].aval):
+            total, info = [core.Var(kind)], jnp.finfo(kind.dtype)
+            bits = {"exponent_bits": info.nexp, "mantissa_bits": info.nmant}
+            fence = eqn.replace(invars=total, primitive=jax.lax.reduce_precision_p, params=bits)
+            return [eqn.replace(outvars=total), fence]
+        inner = {
+            name: jax.tree.map(rewrite, value)
+            for name, value in eqn.params.items()
+            if name == "branches" or hasattr(value, "eqns")
+        }
+        return [eqn.replace(params=eqn.params | inner) if inner else eqn]
+
+    return rewrite(whole)
 
 
 def quiet_blas(dim: int) -> contextlib.AbstractContextManager:

@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from nsmc_jax._core.cpu import compiler_options
+from nsmc_jax._core.cpu import compiler_options, fenced
 
 # Set by the command line, to get `(fn, static, options, args)` compiled from a cache on disk.
 store: Callable[..., Callable[..., Any]] | None = None
@@ -33,7 +33,7 @@ def epoch() -> Any:
 
 @functools.cache
 def _jitted(fn: Callable[..., Any]) -> Any:
-    return jax.jit(fn, static_argnums=0)
+    return jax.jit(fenced(fn), static_argnums=0)
 
 
 def shapes(fn: Callable[..., Any], static: Any, *args: Any) -> Any:
@@ -66,7 +66,7 @@ def _compile(
     future: Future = Future()
     if store is not None:
         zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), args)
-        future.set_result(store(fn, (0,), options, (static, *zeros)))
+        future.set_result(store(fenced(fn), (0,), options, (static, *zeros)))
         return future
     worker = ThreadPoolExecutor(1)
     future = worker.submit(_jitted(fn).lower(static, *args).compile, options)

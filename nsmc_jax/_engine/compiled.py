@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from nsmc_jax._core.arrays import select
+from nsmc_jax._core.cpu import fenced
 from nsmc_jax._engine.blocks import summarise
 from nsmc_jax._engine.problem import Budget, Config, Problem
 from nsmc_jax._engine.result import Result, result_of
@@ -17,6 +18,7 @@ from nsmc_jax._frame import Frame
 
 
 @functools.partial(jax.jit, static_argnums=0)
+@fenced
 def run_compiled(
     config: Config, words: Any, problem: Problem, frame: Frame | None, budget: Budget
 ) -> Result:

@@ -11,6 +11,7 @@ from nsmc_jax._bodies.csg.crowd import Crowd
 from nsmc_jax._bodies.shape import Part
 from nsmc_jax._core.arrays import as_count, own_settings, select
 from nsmc_jax._core.closures import refuse_derivative
+from nsmc_jax._core.cpu import fenced
 from nsmc_jax._core.devices import per_device
 from nsmc_jax._core.random import Steps, derive, draw_directions, mixed, stream
 from nsmc_jax._engine.problem import Problem
@@ -55,6 +56,7 @@ def sample(
 
 
 @functools.partial(jax.jit, static_argnums=0)
+@fenced
 @own_settings()
 def _sample(count: int, words: Any, problem: Problem, frame: Frame | None) -> tuple[Any, Any]:
     parts, findings = problem.parts, Findings.of(survey(Request(pilot=True), words, problem, frame))
@@ -135,8 +137,8 @@ def _placed(words: Any, part: Part, roster: Roster, rays: jax.Array) -> jax.Arra
 
     def place(inputs: tuple[jax.Array, jax.Array]) -> jax.Array:
         direction, shift, n = inputs[0][:-1], inputs[0][-1], part.shape.dim
-        piece, frame, (_, window, _), _ = roster.assign(part, Line(direction, _FORWARD, shift))
-        found = clip(piece.shape.view(frame)(direction, window), window)
+        piece, frame, line, _ = roster.assign(part, Line(direction, _FORWARD, shift))
+        found = clip(piece.shape.view(frame)(direction, line.window), line.window)
         ray = jax.tree.map(lambda x: x[None], Particles(direction, rescale(*found.rays(1), 0)[:3]))
         return piece.outer(frame).point(draw_points(ray, n, inputs[1][None])[0])
 

@@ -9,6 +9,7 @@ from jax.sharding import Mesh
 
 from nsmc_jax._bodies.base import Body
 from nsmc_jax._core.arrays import own_settings
+from nsmc_jax._core.cpu import fenced
 from nsmc_jax._core.devices import per_device
 from nsmc_jax._engine.problem import Budget, Problem
 from nsmc_jax._engine.survey import survey
@@ -68,6 +69,7 @@ def fit_frame(key: jax.Array, body: Body, *, start: Frame | None = None) -> Fram
 
 
 @jax.jit
+@fenced
 @own_settings()
 def _fit(words: Any, problem: Problem, start: Frame | None) -> tuple[Frame, jax.Array]:
     (found,) = survey(Request(refit=True), words, problem, start)

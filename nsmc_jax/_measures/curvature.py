@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from nsmc_jax._bodies.shape import Shape, Sight
 from nsmc_jax._core.arrays import is_float, is_traced, own_settings, select
-from nsmc_jax._core.cpu import map_lines
+from nsmc_jax._core.cpu import fenced, map_lines
 from nsmc_jax._core.devices import per_device
 from nsmc_jax._core.random import NO_KEY, draw_directions, stream
 
@@ -83,6 +83,7 @@ def _without_edges_jvp(primals: Any, tangents: Any) -> Any:
 
 
 @jax.jit
+@fenced
 @own_settings()
 def _finds_edge(shape: Shape) -> jax.Array:
     """Halve short arcs of the boundary, keeping the half in which the normal turns more.

@@ -140,7 +140,7 @@ class Share(Shape):
             beyond | behind, 0, change(jnp.where(finite != 0, jnp.stack(moving[:2]), 0))
         )
 
-        left = subtract(found, Segments.of(*cover.ends, cover.flags))
+        left = subtract(found, Segments.of(cover.ends[0], cover.ends[1], cover.flags))
         fixed = jnp.stack([left.lo, left.hi])
         lo, hi = fixed + jnp.where(fixed[..., None] == ends[:, None], changes[:, None], 0).sum(-1)
         # A member that outgrows its reach may have neighbours that are not known.

@@ -84,4 +84,5 @@ def arrange(frames: Frame, extents: Extent, solid: jax.Array, whole: bool) -> Pl
         before = jnp.where(sizes == sizes[i], order < i, sizes > sizes[i])
         return before.sum(), packed(solid & ~apart & (order != i))
 
-    return Place(frames, *jax.lax.map(relate, order), reaches, blurs)
+    ranks, neighbours = jax.lax.map(relate, order)
+    return Place(frames, ranks, neighbours, reaches, blurs)

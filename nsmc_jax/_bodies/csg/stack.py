@@ -45,7 +45,9 @@ class Stack(Shape):
         """`fn` of every member. An array that was added to the kind as a whole has no axis."""
         leaves, structure = jax.tree.flatten(self.members)
         axes = [0 if np.ndim(leaf) else None for leaf in leaves]
-        return jax.vmap(lambda x: fn(structure.unflatten(x)), (axes,), axis_size=self.count)(leaves)
+        return jax.vmap(
+            lambda x: fn(jax.tree.unflatten(structure, x)), (axes,), axis_size=self.count
+        )(leaves)
 
     def apart(self) -> list[Shape]:
         return [take(self.members, i) for i in range(self.count)]
@@ -79,7 +81,7 @@ class Stack(Shape):
 
     def segments(self, origin: jax.Array, direction: jax.Array, window: Window = None) -> Segments:
         moving, solid = self.solid()
-        fixed, *line = jax.lax.stop_gradient((moving, origin, direction, window))
+        fixed, line = jax.lax.stop_gradient((moving, (origin, direction, window)))
         start, stop = line[2] or WHOLE_LINE
 
         def add(index: jax.Array, cover: Cover) -> Cover:

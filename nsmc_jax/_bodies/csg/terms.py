@@ -1,5 +1,6 @@
 """A set operation as a sum of terms, and the part that each is measured as."""
 
+import operator
 from typing import NamedTuple
 
 from nsmc_jax._bodies.affine import unwrap
@@ -18,7 +19,7 @@ class Term(NamedTuple):
     stacks: tuple[Stack, ...] = ()
 
     def meet(self, other: "Term") -> "Term":
-        return Term(*(a + b for a, b in zip(self, other, strict=True)))  # type: ignore[operator]
+        return Term._make(map(operator.add, self, other))
 
     def part(self) -> Part:
         """Of a term without stacks."""

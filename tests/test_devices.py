@@ -16,7 +16,7 @@ from checks import KEY, assert_log, cube, simplex
 from jax.sharding import Mesh
 
 import nsmc_jax as nsmc
-from nsmc_jax._core.cpu import on_cpu
+from nsmc_jax._core.cpu import fenced, on_cpu
 from nsmc_jax._core.devices import at_home
 
 slow = pytest.mark.slow
@@ -207,3 +207,28 @@ def test_worker_threads_trace_and_compile_nothing():
         jax.monitoring.unregister_event_duration_listener(listen)
     assert found.value.dtype == np.float64
     assert threads == {threading.main_thread()}
+
+
+@pytest.mark.core
+def test_sums_that_one_jaxlib_fuses_wrongly(precision):
+    rng = np.random.default_rng(0)
+    t, own, shared = (rng.normal(size=shape) for shape in [(4096, 20), (4096, 3), 3])
+
+    def nested(t, own, shared):
+        step = jax.jit(jax.vmap(lambda t, own: t + jnp.sum(shared * own)))
+
+        def twice():
+            return jax.lax.fori_loop(0, 2, lambda _, t: step(t, own), t)
+
+        return jax.lax.cond(shared @ shared > 0, twice, lambda: t)
+
+    found = jax.jit(fenced(nested))(t, own, shared)
+    np.testing.assert_allclose(found, t + 2 * (own @ shared)[:, None], atol=1e-4)
+
+
+def test_many_points_of_a_weighted_level_set_under_jit():
+    points, weights = np.random.default_rng(0).normal(size=(40_000, 3)), np.array([1.0, 2, 3])
+    body = nsmc.LevelSet(lambda x: jnp.sum(weights * x**2) - 4, 3)
+    levels = points**2 @ weights - 4
+    wrong = jax.jit(body.contains)(points) != (levels <= 0)
+    assert not np.any(wrong & (np.abs(levels) > 1e-4))

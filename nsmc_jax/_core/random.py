@@ -45,7 +45,7 @@ def mixed(words: Any, number: Any) -> jax.Array:
     return jax.random.key_data(jax.random.fold_in(stream(words), number))
 
 
-NO_KEY = np.zeros(4, np.uint32)  # for a look that no estimate's randomness rests on
+NO_KEY: Any = np.zeros(4, np.uint32)  # for a look that no estimate's randomness rests on
 
 
 def to_uniform(bits: jax.Array) -> jax.Array:

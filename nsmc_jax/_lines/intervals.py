@@ -75,7 +75,7 @@ def clip(found: Segments, window: Window) -> Segments:
     return intersect(found, Segments.of(*window))
 
 
-def span(found: Segments, window: Window) -> Window:
+def span(found: Segments, window: Window) -> tuple[jax.Array, jax.Array]:
     """The shortest interval that holds what `found` has of `window`; (0, 0) if that is nothing."""
     start, stop, _ = jax.lax.stop_gradient(clip(found, window))
     used = start < stop

@@ -128,11 +128,12 @@ def both_kinds_of_step(rates, pulls, slack, t):
 @seed(0)
 @settings(max_examples=30, deadline=None, database=None)
 @given(st.integers(0, 2**32 - 1), st.floats(0, 1), st.booleans())
-def test_sparse_steps_are_those_of_an_accelerator(number, filled, weighted):
+@pytest.mark.parametrize("m", [4, 16])
+def test_sparse_steps_are_those_of_an_accelerator(m, number, filled, weighted):
     rng = np.random.default_rng(number)
-    rates = rng.normal(size=(3, 16)) * (rng.random((3, 16)) < filled)
-    slack = rng.random((16, 8)) * (rng.random((16, 8)) < 0.9)
-    inputs = rates, rates * rng.random(16) * weighted, slack, rng.normal(size=8)
+    rates = rng.normal(size=(3, m)) * (rng.random((3, m)) < filled)
+    slack = rng.random((m, 8)) * (rng.random((m, 8)) < 0.9)
+    inputs = rates, rates * rng.random(m) * weighted, slack, rng.normal(size=8)
     for dense, sparse in zip(*both_kinds_of_step(*inputs), strict=True):
         np.testing.assert_allclose(sparse, dense, rtol=1e-5, atol=1e-5)
 

@@ -1,6 +1,7 @@
 """Several devices, several processes, and lowering for accelerators."""
 
 import json
+import math
 import re
 import socket
 import subprocess
@@ -183,6 +184,28 @@ def test_work_stays_on_the_device_that_was_asked_for():
     assert found.value.devices() == {second}
     put = nsmc.volume(KEY, jax.device_put(nsmc.Ball(np.zeros(8), 1), third), num_samples=2**20)
     assert put.value.devices() == {third} and put.value == found.value
+
+
+@pytest.mark.parametrize("count", [1, pytest.param(4, marks=slow)])
+def test_the_walk_of_an_accelerator_is_right_when_run_here(count, monkeypatch):
+    """A product of simplices; the walk keeps few rows of one, and many of several."""
+    one = simplex(12 // count)
+    body = nsmc.Polytope(np.kron(np.eye(count), one.A), np.tile(one.b, count))
+    body = body.replace(A=np.tile(body.A, (min(count, 2), 1)), b=np.tile(body.b, min(count, 2)))
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    jax.clear_caches()
+
+    @jax.jit
+    def run(size):
+        options = {"method": nsmc.Annealed(stages=13), "num_samples": 4096}
+        return nsmc.volume(KEY, body.replace(b=body.b * size), **options)
+
+    try:
+        estimate, change = jax.jvp(run, (1.0,), (1.0,))
+    finally:
+        jax.clear_caches()
+    assert_log(estimate, -count * math.lgamma(12 // count + 1), 0.03)
+    assert change.log_value == pytest.approx(12, rel=0.02)
 
 
 def test_sizes_follow_the_arrays_and_not_the_default_backend(monkeypatch):

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nsmc_jax._core.arrays import namespace, narrowed, select
+from nsmc_jax._core.cpu import by_device
 from nsmc_jax._core.random import derive
 from nsmc_jax._engine.blocks import Plan, work
 from nsmc_jax._engine.errors import Errors, judge
@@ -21,7 +22,6 @@ from nsmc_jax._status import Status, has, union
 NO_NUMBER = (Status.INVALID, Status.BAD_CENTER, Status.NOT_STAR)
 _HOPELESS = (*NO_NUMBER, Status.UNBOUNDED, Status.REACHES_BOUND, Status.TOO_MANY_CROSSINGS)
 _BEATEN = (Status.NOT_MIXED, Status.QUADRATURE)  # more samples would not help; another method may
-_TRIAL_BLOCKS = 2  # one for each of two cores; for their sake, other rounds are even too
 # Arithmetic operations, roughly: that repay a method's trials, and that a default run may take.
 _WORTH_A_ROUND, _MODEST_WORK = 2**25, 2**30
 # What a derivative may take: in operations, and in multiples of a first round.
@@ -59,6 +59,7 @@ class Rounds:
         self._xp, count = namespace(findings), len(config.options)
         self._layouts = narrowed([config.layout(problem, i) for i in range(count)])
         self._plain = np.array([not option.method.fitted for option in config.options])
+        self._abreast = by_device(2, 1)  # the blocks of a trial: one for each of two cores
         self._enough = min(part.shape.anneal_below for part in problem.parts)
 
     def first(self, tunings: tuple[Any, ...]) -> Round:
@@ -82,9 +83,9 @@ class Rounds:
         (trial, first), (size, samples) = self._of(option, wishes), self.sizes(option)
         cap, fixed = self._limits(option, tunings).cap, (budget.samples > 0) & ~budget.strict
         units = xp.where(fixed, cap, xp.clip(first // samples, 1, cap))
-        stop = xp.where(trial, _TRIAL_BLOCKS, -(-units // size)) * (self.findings.flags == 0)
+        stop = xp.where(trial, self._abreast, -(-units // size)) * (self.findings.flags == 0)
         plan = now.plan._replace(
-            tunings=tunings, max_units=xp.where(trial, _TRIAL_BLOCKS * size, cap)
+            tunings=tunings, max_units=xp.where(trial, self._abreast * size, cap)
         )
         opened = Round(plan, np.int32(0), stop, np.False_, now.tried | chosen)
         return narrowed(select(now.opens, opened, now._replace(plan=plan)))
@@ -117,7 +118,7 @@ class Rounds:
             more |= settled & (blocks > done.stop)
             plan = plan._replace(slope_only=settled)
         blocks = xp.ceil(blocks).astype(np.int32)
-        blocks = xp.minimum(blocks + blocks % 2, -(-limits.cap // size))
+        blocks = xp.minimum(blocks + -blocks % self._abreast, -(-limits.cap // size))
         start, stop = xp.where(afresh, 0, done.stop), xp.where(more, blocks, done.stop)
         return narrowed(Round(plan, start, stop, restart | switch, done.tried)), errors
 

@@ -17,6 +17,7 @@ import numpy as np
 from nsmc_jax._bodies.shape import Part
 from nsmc_jax._core.arrays import as_count, namespace, power_of_two, select
 from nsmc_jax._core.cpu import by_device
+from nsmc_jax._core.loops import if_needed, in_strides
 from nsmc_jax._core.random import Steps, stream
 from nsmc_jax._measures.base import Measure, Survey
 from nsmc_jax._methods.base import Effort, Lap, Layout, Method, Rays, Tuning
@@ -74,8 +75,9 @@ class Annealing(Method):
     fitted = True
 
     def layout(self, part: Part, num_samples: int | None) -> Layout:
-        most = by_device(256 if part.shape.width <= 512 else 128, 4096)
-        return Layout(power_of_two(2 * (num_samples or most) - 1, 128, most), 4, 1)
+        width = part.shape.width
+        most = by_device(256 if width <= 512 else 128, power_of_two(2**23 / width, 2**12, 2**14))
+        return Layout(power_of_two(2 * (num_samples or most) - 1, 128, most), by_device(4, 8), 1)
 
     def spread(self, log_weights: jax.Array) -> jax.Array:
         return bulk_variance(log_weights)
@@ -112,12 +114,12 @@ class Annealing(Method):
             following = jnp.where(stage + 1 >= stages, 1, following)
             particles, mass, gain = walk.advance(scene, points, progress, following, stage == 0)
             gain = jnp.where(mass > -jnp.inf, gain, mass)
-            slot = jnp.maximum(stage - stages, 0)
+            slot = jnp.clip(stage - stages, 0, snapshots - 1)
             put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=slot, axis=0)
-            points, accepted = jax.lax.cond(
+            points, accepted = if_needed(
                 (slot < snapshots - 1) | (tuning.lap is not None),
                 lambda: walk.move(scene, particles, following, steps, stage),
-                lambda: (points, jnp.zeros(())),
+                (points, jnp.zeros(())),
             )
             variance = variance_near(gain, gain[0])
             gap = jnp.floor((stage + 0.5) / stages * _KNOTS) == np.arange(_KNOTS)
@@ -130,8 +132,12 @@ class Annealing(Method):
         shapes = jax.tree.leaves(state[0])[0].shape, (count,)
         kept = tuple(jnp.zeros((snapshots, *shape)) for shape in shapes)
         start = state[0], jnp.asarray(lap > 0, float), state[1], kept, jnp.zeros((4, _KNOTS))
-        points, _, log_weights, kept, gaps = jax.lax.fori_loop(
-            stages * (lap > 0), jnp.where(stages > 0, stages + snapshots, 0), advance, start
+        points, _, log_weights, kept, gaps = in_strides(
+            stages * (lap > 0),
+            jnp.where(stages > 0, stages + snapshots, 0),
+            advance,
+            start,
+            snapshots,
         )
         log_weight, judged = log_weights
         directions, logs, window, observed = walk.finish(scene, *kept, stream(words, -2))

@@ -4,6 +4,7 @@ Heights and slacks are rows by particles. Along an axis a slack falls at some ra
 rate times the row's weight in the norm.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -26,18 +27,22 @@ class DenseColumns(NamedTuple):
 
     def cut(self, axis: Any, slack: jax.Array, back: Any, ahead: Any) -> Any:
         """What the rows leave of the chord from `back` to `ahead`."""
-        rates = self.rates[axis][:, None]
-        times = jnp.abs(slack) / rates
-        back = jnp.maximum(back, jnp.where(rates < 0, times, -jnp.inf).max(axis=0))
-        return back, jnp.minimum(ahead, jnp.where(rates > 0, times, jnp.inf).min(axis=0))
+
+        def end(sign: int) -> jax.Array:
+            def reach(rate: jax.Array, slack: jax.Array) -> jax.Array:
+                return jnp.where(sign * rate > 0, jnp.abs(slack / rate), jnp.inf)
+
+            return _by_row(reach, at(self.rates, axis), slack, jnp.minimum)
+
+        return jnp.maximum(back, -end(-1)), jnp.minimum(ahead, end(1))
 
     def pull(self, axis: Any, slack: jax.Array, start: jax.Array) -> jax.Array:
         """`start`, plus each slack times its pull."""
-        return start + jnp.sum(self.pulls[axis][:, None] * slack, axis=0)
+        return start + _by_row(jnp.multiply, at(self.pulls, axis), slack, jnp.add)
 
     def shift(self, axis: Any, slack: jax.Array, t: jax.Array) -> jax.Array:
         """The slacks after a step of length t."""
-        return slack - jnp.outer(self.rates[axis], t)
+        return _by_row(lambda rate, slack: slack - rate * t, at(self.rates, axis), slack)
 
 
 class SparseColumns(NamedTuple):
@@ -100,6 +105,15 @@ class SparseColumns(NamedTuple):
             return state
 
         return jax.lax.fori_loop(np.int32(0), at(self.turns, axis)[kind], group, state)
+
+
+def _by_row(term: Callable[..., Any], column: jax.Array, slack: jax.Array, join: Any = None) -> Any:
+    """`term` of each row, stacked or joined. A few go one by one, for a reduction ends a kernel."""
+    if len(slack) > 2 * GROUP:
+        terms = jax.vmap(term)(column, slack)
+        return terms if join is None else join.reduce(terms)
+    rows = list(map(term, column, slack))
+    return jnp.stack(rows) if join is None else functools.reduce(join, rows)
 
 
 def at(array: jax.Array, *index: Any) -> jax.Array:

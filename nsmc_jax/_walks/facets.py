@@ -15,7 +15,7 @@ import numpy as np
 from nsmc_jax._bodies.polytope import Facets
 from nsmc_jax._bodies.shape import Part
 from nsmc_jax._core.arrays import matmul
-from nsmc_jax._core.cpu import on_cpu, one_kernel
+from nsmc_jax._core.cpu import by_device, on_cpu, one_kernel
 from nsmc_jax._core.random import Steps
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Survey
@@ -112,10 +112,10 @@ class FacetWalk(DirectionWalk):
         turn = jnp.where(
             progress < 1, _LEAST_TURN + (_MOST_TURN - _LEAST_TURN) * uniform[:n], uniform[:n]
         )
-        order = jnp.asarray(_orders(n))[stage % _ORDERS]
+        order, places = jnp.asarray(_orders(n))[stage % _ORDERS]
         start = z * scale, 1 - heights * scale, square * scale[0] ** 2
-        points = one_kernel(_sweep)(self.columns, self.constants, start, (order, growth, turn))
-        return points, jnp.ones(())
+        moved = one_kernel(_sweep)(self.columns, self.constants, start, (order, growth, turn))
+        return moved.at[places].get(mode="promise_in_bounds"), jnp.ones(())
 
 
 def _add_norms(found: Any, heights: jax.Array, table: jax.Array, count: Any) -> Any:
@@ -139,16 +139,20 @@ def _add_norms(found: Any, heights: jax.Array, table: jax.Array, count: Any) -> 
 
 
 def _orders(n: int) -> np.ndarray:
-    """Sweeps take these in turn. In one order, a shared slack would pass only to a neighbour."""
-    return np.random.default_rng(0).random((_ORDERS, n)).argsort().astype(np.int32)
+    """Orders with their inverses. In just one, a shared slack would pass only to a neighbour."""
+    orders = np.random.default_rng(0).random((_ORDERS, n)).argsort()
+    return np.stack([orders, orders.argsort()], axis=1).astype(np.uint32)
 
 
 def _sweep(columns: Any, constants: jax.Array, start: Any, inputs: Any) -> jax.Array:
-    """Turn each coordinate on its chord; `square`, |x|², grows by at most the share `growth`."""
+    """Each coordinate, in the order of its visit, once it is turned on its chord.
 
-    def step(state: tuple[jax.Array, ...], inputs: Any) -> tuple[Any, None]:
-        (points, slack, square), (axis, growth, turn) = state, inputs
-        z, (least, most, weight, pull, curvature) = at(points, axis), at(constants, axis)
+    `square`, which is |x|², grows by at most the share `growth`.
+    """
+
+    def step(state: tuple[jax.Array, ...], inputs: Any) -> tuple[Any, jax.Array]:
+        (slack, square), (axis, growth, turn) = state, inputs
+        z, (least, most, weight, pull, curvature) = at(start[0], axis), at(constants, axis)
         back, ahead = columns.cut(axis, slack, least - z, most - z)
         pulled = columns.pull(axis, slack, -weight * z - pull)
         # Along the line, |x|² grows by curvature * t² - 2 * pulled * t.
@@ -159,7 +163,7 @@ def _sweep(columns: Any, constants: jax.Array, start: Any, inputs: Any) -> jax.A
         # Ending on a division keeps XLA from repeating all of this for every use.
         t = jnp.where(t > hi, t - (hi - lo), t) / curvature
         square = jnp.abs(square + t * (curvature * t - 2 * pulled))
-        points = jax.lax.dynamic_update_index_in_dim(points, z + t, axis, 0)
-        return (points, columns.shift(axis, slack, t), square), None
+        return (columns.shift(axis, slack, t), square), z + t
 
-    return jax.lax.scan(step, start, inputs)[0][0]
+    # An accelerator's compiler fuses steps that stand side by side into one kernel.
+    return jax.lax.scan(step, start[1:], inputs, unroll=by_device(1, 10))[1]

@@ -48,7 +48,8 @@ class EstimateWarning(UserWarning):
 # In order of precedence: where several apply, the first is reported.
 _MESSAGES = {
     Status.INVALID: "The body, frame, mean, covariance or integrand holds a NaN or a value outside "
-    "its domain. Check the parameters; a covariance must be symmetric and positive semi-definite.",
+    "its domain. Check the parameters; a covariance must be symmetric and positive semi-definite, "
+    "and a mesh closed.",
     Status.EMPTY: "The body is empty. Check the signs of its constraints.",
     Status.FLAT: "The body is flat, or thinner than this precision resolves. For its volume "
     "inside its affine hull, pass implied_equalities=True to Polytope.from_constraints or "

@@ -188,7 +188,7 @@ def test_wrapping_again_or_new_numbers_trace_nothing():
     chex.clear_trace_counter()
     for radius in (1.0, 2.0):
         SIM.reset(lambda x, r, factor=radius: factor * ball(x, r))
-        fn = Called(nsmc.black_box(SIM.level), (jnp.float32(radius),), 3, "level")
+        fn = Called(nsmc.black_box(SIM.level), (jnp.float32(radius),), 3, "level", 1)
         assert evaluate(fn) == -(radius**2)
 
 
@@ -211,7 +211,7 @@ def test_arguments_arrive_as_plain_python_also_in_batches(vectorized):
 
 def test_float64_reaches_the_function_and_returns():
     with jax.enable_x64(True):
-        fn = Called(nsmc.black_box(ball), (jnp.array(1 + 1e-12),), 3, "level")
+        fn = Called(nsmc.black_box(ball), (jnp.array(1 + 1e-12),), 3, "level", 1)
         found = jax.jit(jax.vmap(fn))(jnp.eye(3) * (1 + 3e-12))
     np.testing.assert_allclose(found, 2e-12, rtol=1e-3)
 

@@ -94,11 +94,12 @@ def test_two_processes_over_loopback():
             worker.kill()
     assert [worker.returncode for worker in workers] == [0, 0]
     first, second = (json.loads(re.search(r"\{.*\}", output)[0]) for output in outputs)
-    estimate, gradient = value_and_grad("volume", CUBE, rtol=0.002)
+    estimate = nsmc.volume(KEY, CUBE, rtol=0.002)
+    gradient = jax.grad(lambda b: nsmc.volume(KEY, CUBE.replace(b=b), rtol=0.002).log_value)(CUBE.b)
     assert first == second
     assert (first["devices"], first["num_samples"]) == (2, estimate.num_samples)
     np.testing.assert_allclose(first["log_value"], estimate.log_value, rtol=1e-5)
-    np.testing.assert_allclose(first["gradient"], gradient.b, rtol=1e-3)
+    np.testing.assert_allclose(first["gradient"], gradient, rtol=1e-3)
 
 
 def assert_ready_for_accelerators(fn, *args):

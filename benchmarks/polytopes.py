@@ -5,29 +5,22 @@ rounding and leave out compilation, which the first call's time shows.
 """
 
 import argparse
+import collections
 import statistics
 from pathlib import Path
 
 import contenders
-from bodies import E_COLI, Case, held_out, nine, others
-from common import isolated, print_device, print_table, release
+from bodies import E_COLI, held_out, nine, others
+from common import Cost, isolated, print_device, print_table, release
 
 
-def beside_release(cases: dict[str, Case], seeds: int) -> None:
-    times, costs = [], []
-
-    def row(name: str) -> list[str]:
-        now = isolated(contenders.ours, cases[name], seeds, cores=1)[0]
-        with release():
-            then = isolated(contenders.ours, cases[name], seeds, cores=1)[0]
-        times.append(now.seconds / then.seconds)
-        costs.append(now.cost / then.cost)
-        return [name, *now.cells(), *then.cells()]
-
-    side = ["RMS error", "Cost"]
-    print_table(["Body", "s", *side, "Version 0.1.0: s", *side], map(row, cases))
-    time, cost = map(statistics.geometric_mean, (times, costs))
-    print(f"Over version 0.1.0, in the geometric mean: time {time:.2f}×, cost {cost:.2f}×")
+def compare(peer: str, theirs: dict[str, Cost], ours: dict[str, Cost]) -> None:
+    leads = {name: cost.cost / ours[name].cost for name, cost in theirs.items()}
+    print_table(
+        ["Body", f"{peer}: s", "RMS error", "Cost", "Its cost over ours, one core"],
+        ([name, *cost.cells(), f"{leads[name]:.3g}×"] for name, cost in theirs.items()),
+    )
+    print(f"Geometric mean: {statistics.geometric_mean(leads.values()):.3g}×\n")
 
 
 def main() -> None:
@@ -38,7 +31,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=50)
     parser.add_argument("--e-coli", type=Path, default=E_COLI, help="volesti's e_coli.ine")
     parser.add_argument("--no-python-peers", action="store_true", help="skip Qhull and polytope")
-    parser.add_argument("--release", action="store_true", help="only compare with version 0.1.0")
+    parser.add_argument("--release", action="store_true", help="also compare with version 0.1.0")
     options = parser.parse_args()
     cases = others() | held_out() if options.more else nine(options.e_coli)
     if unknown := set(options.names) - set(cases):
@@ -46,15 +39,15 @@ def main() -> None:
     cases = {name: cases[name] for name in options.names or cases}
     print_device()
 
-    if options.release:
-        beside_release(cases, options.seeds)
-        return
-
     # A shared machine's speed drifts, so the contenders take turns on each body.
-    one, two, peer = {}, {}, {}
+    one, two, peers = {}, {}, collections.defaultdict(dict)
     for name, case in cases.items():
         if options.peer:
-            peer[name] = contenders.external(options.peer, name, case, options.seeds)
+            peers["Peer"][name] = contenders.external(options.peer, name, case, options.seeds)
+        if options.release:
+            with release():
+                found = isolated(contenders.ours, case, options.seeds, cores=1)
+            peers["Version 0.1.0"][name] = found[0]
         one[name] = isolated(contenders.ours, case, options.seeds, cores=1)
         two[name] = isolated(contenders.ours, case, options.seeds, cores=2)
     print_table(
@@ -68,13 +61,8 @@ def main() -> None:
         ),
     )
 
-    if options.peer:
-        leads = {name: cost.cost / one[name][0].cost for name, cost in peer.items()}
-        print_table(
-            ["Body", "Peer: s", "RMS error", "Cost", "Its cost over ours, one core"],
-            ([name, *cost.cells(), f"{leads[name]:.3g}×"] for name, cost in peer.items()),
-        )
-        print(f"Geometric mean: {statistics.geometric_mean(leads.values()):.3g}×\n")
+    for peer, costs in peers.items():
+        compare(peer, costs, {name: found[0] for name, found in one.items()})
 
     if not options.no_python_peers:
         print_table(

@@ -38,7 +38,7 @@ def test_under_jit_it_is_the_same():
         return log_volume(KEY, nsmc.Polytope(simplex(20).A, b))
 
     found = jax.jit(jax.grad(of))(simplex(20).b)
-    assert miss(found, np.full(21, 20)) < 0.04
+    assert miss(found, np.full(21, 20.0)) < 0.04
     np.testing.assert_allclose(found, jax.grad(of)(simplex(20).b), rtol=0.02)
 
 
@@ -109,6 +109,7 @@ def steady(estimator, body):
     return estimator(KEY, body, num_samples=2**23, method=nsmc.Independent(), frame=frame)
 
 
+@slow
 def test_slsqp_finds_the_box_of_least_area_for_its_volume():
     def constraint(half):
         return steady(nsmc.volume, nsmc.Box(-half, half)).log_value - np.log(8)

@@ -256,7 +256,7 @@ KINDS = {
     "affine": lambda c, r: Affine(Ball(c, r), SKEW),
     "level": lambda c, r: nsmc.LevelSet(sphere, 3, (c, r), c, resolution=32),
     "closure": lambda c, r: nsmc.LevelSet(lambda x: sphere(x, c, r), 3, (), c, "convex"),
-    "lp": lambda c, r: nsmc.LpBall(c, r, 2, resolution=32),
+    "lp": lambda c, r: nsmc.LpBall(c, r, 2),
 }
 
 

@@ -65,6 +65,11 @@ class Shape(Node):
         raise NotImplementedError
 
     @property
+    def toil(self) -> int:
+        """Roughly how many times a line's work goes over its `width`: a search does so often."""
+        return 1 if self.formula else 16
+
+    @property
     def width(self) -> int:
         """Roughly how many numbers the work on one line holds at once; it sets block sizes."""
         return self.dim

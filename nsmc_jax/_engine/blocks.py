@@ -91,6 +91,7 @@ def work(config: Config, problem: Problem, option: int, tunings: Any) -> Any:
     xp, laps = namespace(tunings), laps_of(config, problem, option, tunings)
     return units * sum(
         xp.maximum(4.0 * (tuning.stages + (laps - 1) * lines), lines)
+        * part.shape.toil
         * float(part.shape.dim * part.shape.width + 20 * problem.measure.width + 1000)
         for part, tuning in zip(problem.parts, tunings, strict=True)
     )

@@ -44,6 +44,7 @@ class Crowd(Shape):
 
     static = ("whole",)
     geometry, edged = "general", True
+    toil = property(lambda self: self.stack.one.toil)
 
     def __init__(self, stack: Stack, terms: Term, outer: Term, whole: bool) -> None:
         self.stack, self.terms, self.outer = jax.lax.stop_gradient(stack), terms, outer

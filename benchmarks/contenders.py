@@ -18,11 +18,11 @@ RTOL = 0.05
 PATIENCE = 10  # seconds for a peer whose time explodes, with its imports
 
 
-def ours(case: Case, seeds: int) -> tuple[Cost, float, int]:
+def ours(case: Case, seeds: int, rtol: float = RTOL) -> tuple[Cost, float, int]:
     """The cost from NumPy arrays to a number, the first call's seconds, and the count of oks."""
 
     def run(seed: int) -> tuple[float, bool]:
-        estimate = nsmc.volume(jax.random.key(seed), nsmc.Polytope(case.A, case.b), rtol=RTOL)
+        estimate = nsmc.volume(jax.random.key(seed), nsmc.Polytope(case.A, case.b), rtol=rtol)
         return float(estimate.log_value), bool(estimate.ok)
 
     first = timed(run, seeds)[1]

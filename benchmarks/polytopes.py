@@ -28,10 +28,12 @@ def main() -> None:
     parser.add_argument("names", nargs="*", help="the bodies to run; by default the nine")
     parser.add_argument("--more", action="store_true", help="six of other kinds instead")
     parser.add_argument("--peer", help="a command: FILE SEED in, log volume and seconds out")
+    parser.add_argument("--rtol", type=float, default=contenders.RTOL)
     parser.add_argument("--seeds", type=int, default=50)
     parser.add_argument("--e-coli", type=Path, default=E_COLI, help="volesti's e_coli.ine")
     parser.add_argument("--no-python-peers", action="store_true", help="skip Qhull and polytope")
     parser.add_argument("--release", action="store_true", help="also compare with version 0.1.0")
+    parser.add_argument("--one-core", action="store_true", help="skip the runs on two")
     options = parser.parse_args()
     cases = others() | held_out() if options.more else nine(options.e_coli)
     if unknown := set(options.names) - set(cases):
@@ -46,20 +48,31 @@ def main() -> None:
             peers["Peer"][name] = contenders.external(options.peer, name, case, options.seeds)
         if options.release:
             with release():
-                found = isolated(contenders.ours, case, options.seeds, cores=1)
+                found = isolated(contenders.ours, case, options.seeds, options.rtol, cores=1)
             peers["Version 0.1.0"][name] = found[0]
-        one[name] = isolated(contenders.ours, case, options.seeds, cores=1)
-        two[name] = isolated(contenders.ours, case, options.seeds, cores=2)
+        one[name] = isolated(contenders.ours, case, options.seeds, options.rtol, cores=1)
+        if not options.one_core:
+            two[name] = isolated(contenders.ours, case, options.seeds, options.rtol, cores=2)
     print_table(
-        ["Body", "s", "RMS error", "Cost", "Ok", "First call, s"]
-        + ["Two cores: s", "Cost", "Speed-up", "First call, s"],
+        ["Body", "s", "RMS error", "Cost", "Ok", "First call, s"],
         (
-            [name, *cost.cells(), f"{ok}/{options.seeds}", f"{first:.1f}", *both.cells()[::2]]
-            + [f"{cost.seconds / both.seconds:.2f}×", f"{both_first:.1f}"]
+            [name, *cost.cells(), f"{ok}/{options.seeds}", f"{first:.1f}"]
             for name, (cost, first, ok) in one.items()
-            for both, both_first, _ in [two[name]]
         ),
     )
+    if two:
+        print_table(
+            ["Body", "Two cores: s", "Speed-up", "First call, s"],
+            (
+                [
+                    name,
+                    f"{cost.seconds:.3g}",
+                    f"{one[name][0].seconds / cost.seconds:.2f}×",
+                    f"{t:.1f}",
+                ]
+                for name, (cost, t, _) in two.items()
+            ),
+        )
 
     for peer, costs in peers.items():
         compare(peer, costs, {name: found[0] for name, found in one.items()})

@@ -216,3 +216,9 @@ def test_gradient_with_several_crossings():
 def test_half_of_a_torus():
     half = nsmc.Intersection(torus([1.0, 0.4]), nsmc.Polytope([[1, 2, 3]], [0]))
     assert_log(nsmc.volume(KEY, half), math.log(math.pi**2 * 0.16), 0.01)
+
+
+def test_chords_shorter_than_a_step_count_in_a_gradient():
+    """With 24 points on a line, those that a plain scan misses hold a tenth of it."""
+    found = gradients(lambda x: general(torus_level, 3, x, bound=3, resolution=24), [2.0, 0.5], 48)
+    assert_mean(found, [math.pi**2 / 2, 4 * math.pi**2], 0.5)

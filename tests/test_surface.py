@@ -33,6 +33,12 @@ def torus(radii):
     return nsmc.LevelSet(level, 3, geometry="general", bound=3)
 
 
+@slow
+def test_grazing_chords_of_a_coarse_scan_count():
+    body = torus([2, 0.5]).replace(resolution=32)
+    assert_log(area(body, num_samples=2**19), math.log(4 * math.pi**2), 0.01)
+
+
 def spheroid(c):
     return nsmc.LevelSet(lambda x: x[0] ** 2 + x[1] ** 2 + (x[2] / c) ** 2 - 1, 3)
 

@@ -157,15 +157,20 @@ class Implicit(Shape):
         lo, hi = jax.lax.stop_gradient(window or WHOLE_LINE)
         grid = Grid.of(start - shape.anchor(), heading, radius, stated, lo, hi, self.resolution)
         found = scan(
-            lambda t: shape.level(start + t * heading),
+            jax.tree_util.Partial(_level_at, shape, start, heading),
             functools.partial(refine, interpolate=self.continuous, dear=self.dear),
             lambda t, inward: self._attach(t, inward, origin, direction),
             grid,
             self._slots,
+            moving=(self, origin, direction),
         )
         # A radius is guessed from the centre, so a guess of nothing is the centre's fault.
         fault = flag(~jnp.greater(radius, 0), Status.INVALID if stated else Status.BAD_CENTER)
         return found._replace(flags=found.flags | fault)
+
+
+def _level_at(shape: Implicit, start: jax.Array, heading: jax.Array, t: jax.Array) -> jax.Array:
+    return shape.level(start + t * heading)
 
 
 def rescanned(tree: Any, factor: float) -> Any:

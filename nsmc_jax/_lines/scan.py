@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from nsmc_jax._core.arrays import epsilon
+from nsmc_jax._lines.dips import with_dips
 from nsmc_jax._lines.roots import Bracket, Level
 from nsmc_jax._lines.segments import Segments
 from nsmc_jax._status import Status, flag
@@ -44,15 +45,18 @@ class Grid(NamedTuple):
         return cls(jnp.where(nearest, middle, points), cut_first, cut_last)
 
 
-def scan(level: Level, refine: Callable, attach: Callable, grid: Grid, slots: int) -> Segments:
+def scan(
+    level: Level, refine: Callable, attach: Callable, grid: Grid, slots: int, moving: Any
+) -> Segments:
     """Look at the grid's points, then `refine` every change of side; `attach` adds derivatives.
 
     A segment that is still open at an end of the caller's window goes on to infinity, so that
-    whoever set that end supplies it, and its derivative.
+    whoever set that end supplies it, and its derivative. For `moving`, see `with_dips`.
     """
     points, cut_first, cut_last = grid
     first, last = points[0], points[-1]
     levels = jax.vmap(level)(points)
+    points, levels = jax.lax.stop_gradient(with_dips(level, points, levels, moving))
     inside = (levels <= 0) & (last > first)
 
     # Outside points at both ends make every segment start and stop at a change.

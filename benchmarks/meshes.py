@@ -56,7 +56,8 @@ def rows(around: int, across: int) -> list[list[str]]:
         cells = [f"{x:.2g}" for x in times] + [f"{x:.2%}" for x in errors]
         return [f"{len(torus.faces):,}", name, *cells, f"{peak_megabytes():.0f}"]
 
-    return [row(name, np.array(pose)) for name, pose in POSES.items()]
+    poses = {name: np.array(pose) for name, pose in POSES.items()}
+    return [row(name, pose) for name, pose in poses.items() if exact(pose) > 0]
 
 
 if __name__ == "__main__":

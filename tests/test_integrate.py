@@ -93,6 +93,7 @@ def test_too_few_nodes_show_in_the_error_bar():
     assert_value(found, truth, 0.05)
 
 
+@pytest.mark.slow
 def test_a_narrow_gaussian_is_right_or_flagged():
     def density(x, sigma, centre):
         return (

@@ -73,7 +73,7 @@ def _narrowed(view: Callable[..., Segments], line: Line) -> tuple[Line, jax.Arra
         _, (lo, hi), shift, chance = state
         found = view(line.direction, (lo, hi))
         full, first = has(found.flags, Status.TOO_MANY_CROSSINGS), shift < 0.5
-        middle = jnp.stack(span(found, (lo, hi))).mean()  # type: ignore[arg-type]
+        middle = jnp.stack(span(found, (lo, hi))).mean()
         half = (jnp.where(first, lo, middle), jnp.where(first, middle, hi)), 2 * shift % 1
         return full, *select(full, (*half, chance / 2), state[1:])
 

@@ -152,7 +152,7 @@ def main() -> None:
         sys.exit("JAX's CUDA plugin is not installed; see --help.")
     (toolkit,) = importlib.util.find_spec("nvidia.cuda_nvcc").submodule_search_locations
     flags = f"--xla_gpu_cuda_data_dir={toolkit} --xla_gpu_autotune_level=0"
-    os.environ.update(JAX_PLATFORMS="cpu", XLA_FLAGS=flags, TF_CPP_MIN_LOG_LEVEL="1")
+    os.environ.update(JAX_PLATFORMS="cpu", XLA_FLAGS=flags)
     if job == "compile":
         isolated(compile_all)
         return

@@ -9,9 +9,14 @@ from nsmc_jax._core.arrays import epsilon, select
 from nsmc_jax._core.random import to_normal
 from nsmc_jax._surrogates.base import Stage, Surrogate, Terms
 
-# A trajectory is about a quarter of an orbit, in which a normal particle forgets its start.
-TRAJECTORY, _MOST_LEAPS = 1.4, 48
-_LONGEST_STEP, _ACCEPTED = 1.0, 0.8
+# A normal particle forgets its start in a quarter of an orbit, 1.57. The weights depend mostly on
+# squares and higher powers of its place, which it forgets sooner.
+TRAJECTORY, _MOST_LEAPS = 1.0, 48
+_LONGEST_STEP, _ACCEPTED = 0.7, 0.85
+# Kicks come in pairs, with this share of a step before and after a pair. That keeps the energy far
+# better than even spacing: Blanes, Casas and Sanz-Serna, "Numerical integrators for the Hybrid
+# Monte Carlo method".
+_OUTER = 2 * 0.21178
 
 
 class Swarm(NamedTuple):
@@ -31,9 +36,8 @@ class Stride(NamedTuple):
     reach: jax.Array  # the particles' typical deviation there: 1 if they are normal, else more
 
     def leaps(self) -> jax.Array:
-        return jnp.clip(jnp.round(TRAJECTORY * self.reach / self.step), 1, _MOST_LEAPS).astype(
-            jnp.int32
-        )
+        pairs = jnp.round(TRAJECTORY * self.reach / self.step / 2)
+        return 2 * jnp.clip(pairs, 1, _MOST_LEAPS // 2).astype(jnp.int32)
 
     def displacement(self, force: jax.Array) -> jax.Array:
         """The displacement that one force asks for."""
@@ -84,9 +88,10 @@ def leap(surrogate: Surrogate, stage: Stage, stride: Stride, swarm: Swarm, unifo
     def kick_and_drift(count: jax.Array, state: Any) -> Any:
         y, momentum = state
         momentum += step * along(shape.T, force_at(surrogate, stage, y))
-        return y + jnp.where(count < leaps - 1, step, step / 2) * along(shape, momentum), momentum
+        drift = jnp.where(count % 2 == 0, 2 - 2 * _OUTER, _OUTER * (1 + (count < leaps - 1)))
+        return y + drift * step * along(shape, momentum), momentum
 
-    start = swarm.y + step / 2 * along(shape, first), first
+    start = swarm.y + _OUTER * step * along(shape, first), first
     y, last = jax.lax.fori_loop(jnp.int32(0), leaps, kick_and_drift, start)
     new = Swarm.at(surrogate, y)
     before, after = stage.log_weight(swarm.terms), stage.log_weight(new.terms)

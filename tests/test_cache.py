@@ -18,7 +18,7 @@ as_root = pytest.mark.skipif(os.geteuid() != 0, reason="only root can give a fil
 
 
 def compiled(fn):
-    return lambda static, *args: xla.start_compiling(fn, 0, static, *args).result()(*args)
+    return lambda static, *args: xla.start_compiling(fn, {}, static, *args).result()(*args)
 
 
 @pytest.fixture

@@ -34,7 +34,7 @@ def cores() -> int:
 def compiler_options(level: int | None, largest: int) -> dict[str, Any]:
     """`level` lowers LLVM's effort, for code that costs more to compile than to run.
 
-    `largest` is the size of the program's largest argument.
+    `largest` bounds the length of the sums that must not drift.
     """
     # Splitting one small operation among threads costs more than it gives.
     passes = "cpu-parallel-task-assigner"

@@ -6,7 +6,6 @@ compiled it depends on none of JAX's settings, which are local to a thread, so a
 
 import functools
 import itertools
-import math
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
@@ -14,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from nsmc_jax._core.cpu import compiler_options, fenced
+from nsmc_jax._core.cpu import fenced
 
 # Set by the command line, to get `(fn, static, options, args)` compiled from a cache on disk.
 store: Callable[..., Callable[..., Any]] | None = None
@@ -41,9 +40,9 @@ def shapes(fn: Callable[..., Any], static: Any, *args: Any) -> Any:
     return _jitted(fn).eval_shape(static, *_abstract(*_types(args)))
 
 
-def start_compiling(fn: Callable[..., Any], level: int | None, static: Any, *args: Any) -> Future:
-    """The future of `fn(static, ·)`, for arguments like `args`; see `compiler_options`."""
-    return _compile(fn, level, static, *_types(args), int(epoch()), store)
+def start_compiling(fn: Callable[..., Any], options: Any, static: Any, *args: Any) -> Future:
+    """The future of `fn(static, ·)`, for arguments like `args`, with the compiler's `options`."""
+    return _compile(fn, tuple(options.items()), static, *_types(args), int(epoch()), store)
 
 
 @jax.jit
@@ -59,10 +58,9 @@ def on_host(tree: Any) -> Any:
 # Every program holds memory maps, and Linux caps their number.
 @functools.lru_cache(maxsize=96)
 def _compile(
-    fn: Any, level: int | None, static: Any, structure: Any, types: Any, _: int, store: Any
+    fn: Any, settings: Any, static: Any, structure: Any, types: Any, _: int, store: Any
 ) -> Future:
-    args = _abstract(structure, types)
-    options = compiler_options(level, max(math.prod(shape) for shape, _ in types))
+    args, options = _abstract(structure, types), dict(settings)
     future: Future = Future()
     if store is not None:
         zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), args)

@@ -81,7 +81,7 @@ def collect(config: Config, words: Any, problem: Problem, plan: Plan, start: Any
 def capacity(config: Config, problem: Problem) -> int:
     size = config.layout(problem).units + config.parameters(problem) // 4
     size *= math.prod(problem.measure.shape)
-    size += config.options[0].method.fitted * problem.parts[0].shape.dim ** 2 // 2
+    size += config.options[0].method.report_size(problem.parts[0]) // 2
     return int(np.clip(by_device(2**15, 2**22) // size, 1, 32))
 
 

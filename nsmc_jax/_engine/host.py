@@ -13,7 +13,7 @@ import numpy as np
 
 from nsmc_jax._core import xla
 from nsmc_jax._core.arrays import map_nodes
-from nsmc_jax._core.cpu import by_device, cores, on_cpu
+from nsmc_jax._core.cpu import by_device, compiler_options, cores, on_cpu
 from nsmc_jax._core.errands import attended, is_dear
 from nsmc_jax._core.progress import progress_bar
 from nsmc_jax._engine.blocks import Plan, capacity, collect, summarise, work
@@ -93,17 +93,24 @@ def run_on_host(
 
 def _compile_survey(asked: Request, words: Any, problem: Problem, frame: Frame | None) -> Future:
     level = 0 if all(map(problem.measure.light, problem.parts)) else 1
-    return xla.start_compiling(survey, level, asked, words, problem, frame)
+    return xla.start_compiling(survey, _options(level, problem), asked, words, problem, frame)
 
 
-def _compile_start(config: Config, *inputs: Any) -> Future:
-    level = 0 if config.options[0].method.light else 1
-    return xla.start_compiling(start_method, level, config, *inputs)
+def _compile_start(config: Config, words: Any, problem: Problem, surveys: Any) -> Future:
+    options = _options(0 if config.options[0].method.light else 1, problem)
+    return xla.start_compiling(start_method, options, config, words, problem, surveys)
 
 
 def _compile_blocks(config: Config, words: Any, problem: Problem, plan: Plan) -> Future:
-    run = collect if config.mesh is None else summarise
-    return xla.start_compiling(run, None, config, words, problem, plan, np.int32(0), np.int32(0))
+    run, zero = collect if config.mesh is None else summarise, np.int32(0)
+    options = _options(None, problem)
+    return xla.start_compiling(run, options, config, words, problem, plan, zero, zero)
+
+
+def _options(level: int | None, problem: Problem) -> dict[str, Any]:
+    """A drift in a sum over the coordinates counts many times over, for an extent has a power."""
+    sizes = [leaf.size for leaf in jax.tree.leaves(problem)]
+    return compiler_options(level, max(32 * problem.parts[0].shape.dim, *sizes, 0))
 
 
 def _anticipate(config: Config, words: Any, problem: Problem, surveys: Any) -> None:

@@ -145,6 +145,9 @@ class Annealing(Method):
         report = _Report(jnp.ones(()), self.spread(judged), gaps, observed)
         return Rays(directions, logs, window, report, (points, log_weights))
 
+    def report_size(self, part: Part) -> int:
+        return part.shape.dim**2
+
     def review(self, part: Part, tuning: Tuning, report: _Report) -> tuple[Tuning, Any, Any]:
         xp, stages, (walk, knots, trials) = namespace(report), tuning.stages, tuning.state
         _, variance, gaps, observed = jax.tree.map(lambda total: total / report.blocks, report)
@@ -190,6 +193,9 @@ class SurrogateAnnealing(Annealing):
     def laps(self, tuning: Tuning, layout: Layout) -> Any:
         """Here a line costs as much as a few stages."""
         return namespace(tuning).maximum(tuning.stages // 4, 4)
+
+    def report_size(self, part: Part) -> int:
+        return 0
 
     def spread(self, log_weights: jax.Array) -> jax.Array:
         """Particles that end on a peak with little mass keep low weights, however they mix."""

@@ -90,6 +90,10 @@ class Method:
         """One block. The streams of `words` are the method's, but for stream 1."""
         raise NotImplementedError
 
+    def report_size(self, part: Part) -> int:
+        """About how many numbers a block reports."""
+        return 0
+
     def review(self, part: Part, tuning: Tuning, report: Any) -> tuple[Tuning, Any, Any]:
         """After a round: a new tuning, whether to start again with it, and statuses if not.
 

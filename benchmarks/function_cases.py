@@ -31,6 +31,16 @@ def lp_ball(n: int, p: int, decades: float = 0) -> Problem:
     return Problem(n, functools.partial(nsmc.volume, body=body), log_lp_ball(n, p))
 
 
+def chain(n: int, coupling: float) -> Problem:
+    """An l4 ball in which each coordinate is sheared along the one before."""
+
+    def level(x: jax.Array) -> jax.Array:
+        return jnp.sum((x - coupling * jnp.pad(x[:-1], (1, 0))) ** 4) - 1
+
+    body = nsmc.LevelSet(level, n)
+    return Problem(n, functools.partial(nsmc.volume, body=body), log_lp_ball(n, 4))
+
+
 def bent_ball(n: int, bend: float) -> Problem:
     """A shear keeps the ball's volume, and hides its arms from the centre."""
 
@@ -78,6 +88,7 @@ FUNCTIONS = {
     "l1 ball, 40-D": lp_ball(40, 1),
     "l4 ball, 100-D": lp_ball(100, 4),
     "l3 ball, 200-D": lp_ball(200, 3, 2),
+    "Quartic chain, 150-D": chain(150, 0.4),
     "l4 ball, 1,000-D": lp_ball(1000, 4),
     "l3 ball, 10,000-D": lp_ball(10_000, 3, 2),
     "Ellipsoid, 100,000-D": lp_ball(100_000, 2, 2),

@@ -1,6 +1,6 @@
 """The cost of level sets, peaks and rare events on one core, each beside its peer.
 
-A side runs 30 seeds, or as many from 8 up as fit in a minute.
+A side runs 100 seeds, or as many from 8 up as fit in a minute.
 """
 
 import argparse
@@ -16,7 +16,7 @@ import numpy as np
 from common import Cost, isolated, peak_megabytes, print_device, print_table, release, timed, warm
 from function_cases import FUNCTIONS
 
-RTOL, SEEDS, FEWEST, PATIENCE = 0.025, 30, 8, 60
+RTOL, SEEDS, FEWEST, PATIENCE = 0.025, 100, 8, 60
 
 
 def cost(estimate: Callable[[int], Any], name: str) -> tuple[Cost, int]:
@@ -75,7 +75,7 @@ def subset_sampling(name: str) -> tuple[Cost, int]:
 
 
 CONTESTS = {
-    "levels": ("Version 0.1.0", ours, ["l4 ball, 100-D", "l3 ball, 200-D"]),
+    "levels": ("Version 0.1.0", ours, ["l4 ball, 100-D", "Quartic chain, 150-D", "l3 ball, 200-D"]),
     "peaks": ("BlackJAX", nested_sampling, ["Peak, 10-D", "Peak, 30-D", "Two peaks, 10-D"]),
     "rare": (
         "OpenTURNS",

@@ -189,7 +189,7 @@ def test_work_stays_on_the_device_that_was_asked_for():
 
 @pytest.mark.parametrize("count", [1, pytest.param(4, marks=slow)])
 def test_the_walk_of_an_accelerator_is_right_when_run_here(count, monkeypatch):
-    """A product of simplices; the walk keeps few rows of one, and many of several."""
+    """One simplex has few rows. A product of several, with each row given twice, has many."""
     one = simplex(12 // count)
     body = nsmc.Polytope(np.kron(np.eye(count), one.A), np.tile(one.b, count))
     body = body.replace(A=np.tile(body.A, (min(count, 2), 1)), b=np.tile(body.b, min(count, 2)))

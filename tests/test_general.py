@@ -219,6 +219,6 @@ def test_half_of_a_torus():
 
 
 def test_chords_shorter_than_a_step_count_in_a_gradient():
-    """With 24 points on a line, those that a plain scan misses hold a tenth of it."""
+    """With 24 points on a line, those that a plain scan misses hold 7 to 14% of it."""
     found = gradients(lambda x: general(torus_level, 3, x, bound=3, resolution=24), [2.0, 0.5], 48)
     assert_mean(found, [math.pi**2 / 2, 4 * math.pi**2], 0.5)

@@ -162,7 +162,7 @@ class Implicit(Shape):
             lambda t, inward: self._attach(t, inward, origin, direction),
             grid,
             self._slots,
-            moving=(self, origin, direction),
+            moving=(self, origin, direction) if self.continuous and not self.dear else (),
         )
         # A radius is guessed from the centre, so a guess of nothing is the centre's fault.
         fault = flag(~jnp.greater(radius, 0), Status.INVALID if stated else Status.BAD_CENTER)

@@ -179,3 +179,10 @@ def log_ball_volume(dim: int) -> float:
 
 def power_of_two(at_most: float, least: int, most: int) -> int:
     return min(most, max(least, 1 << max(int(at_most).bit_length() - 1, 0)))
+
+
+def quantiles(values: jax.Array, *shares: float) -> list[jax.Array]:
+    """Of the finite values."""
+    finite = jnp.isfinite(values)
+    ordered = jnp.sort(jnp.where(finite, values, jnp.inf), stable=False)
+    return [ordered[(share * finite.sum(dtype=real())).astype(np.int32)] for share in shares]

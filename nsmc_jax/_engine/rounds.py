@@ -59,7 +59,8 @@ class Rounds:
         self._xp, count = namespace(findings), len(config.options)
         self._layouts = narrowed([config.layout(problem, i) for i in range(count)])
         self._plain = np.array([not option.method.fitted for option in config.options])
-        self._abreast = by_device(2, 1)  # the blocks of a trial: one for each of two cores
+        # The blocks of a trial, one for each of two cores. Later rounds have multiples of it.
+        self._abreast = by_device(2, 1)
         self._enough = min(part.shape.anneal_below for part in problem.parts)
 
     def first(self, tunings: tuple[Any, ...]) -> Round:

@@ -3,6 +3,8 @@
 import jax
 import jax.numpy as jnp
 
+from nsmc_jax._core.arrays import quantiles
+
 AIM, TOO_SPREAD = 0.5, 2.0  # variances of the log weights
 
 
@@ -20,7 +22,7 @@ def bulk_variance(values: jax.Array) -> jax.Array:
 
     A few particles stuck where the body is thin lose their weight, which harms nothing.
     """
-    floor = _quantile(values, 1)
+    (floor,) = quantiles(values, 0.125)
     return (
         variance_near(jnp.where(values > -jnp.inf, jnp.maximum(values, floor), values), floor) / 0.8
     )
@@ -28,7 +30,7 @@ def bulk_variance(values: jax.Array) -> jax.Array:
 
 def top_variance(values: jax.Array) -> jax.Array:
     """From the top quarter alone, scaled to half as much again as is right for normal values."""
-    floor = _quantile(values, 6)
+    (floor,) = quantiles(values, 0.75)
     return variance_near(jnp.where(values >= floor, values, -jnp.inf), floor) / 0.16
 
 
@@ -38,9 +40,3 @@ def effective_variance(values: jax.Array) -> jax.Array:
     return jnp.nan_to_num(
         jnp.log(jnp.isfinite(values).sum() * (weights @ weights) / weights.sum() ** 2)
     )
-
-
-def _quantile(values: jax.Array, eighths: int) -> jax.Array:
-    finite = jnp.isfinite(values)
-    ordered = jnp.sort(jnp.where(finite, values, jnp.inf), stable=False)
-    return jax.lax.dynamic_index_in_dim(ordered, finite.sum() * eighths >> 3, keepdims=False)

@@ -84,10 +84,3 @@ class Surrogate(Node):
     def log_offset(self, dim: int) -> Any:
         """What `terms` leaves out of the lure."""
         return self.log_constant() + dim / 2 * (1 + math.log(2 * math.pi))
-
-
-def quantiles(values: jax.Array, *shares: float) -> list[jax.Array]:
-    """Of the finite values."""
-    finite = jnp.isfinite(values)
-    ordered = jnp.sort(jnp.where(finite, values, jnp.inf))
-    return [ordered[(share * finite.sum()).astype(int)] for share in shares]

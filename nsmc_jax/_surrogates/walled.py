@@ -11,12 +11,13 @@ import jax
 import jax.numpy as jnp
 
 from nsmc_jax._bodies.shape import Part
+from nsmc_jax._core.arrays import quantiles
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Survey
 from nsmc_jax._measures.gaussian import Gaussian
 from nsmc_jax._measures.quadrature import Quadrature
 from nsmc_jax._status import Status, flag
-from nsmc_jax._surrogates.base import Stage, Surrogate, Terms, quantiles
+from nsmc_jax._surrogates.base import Stage, Surrogate, Terms
 
 _INSIDE = 0.4  # the least share of the particles
 # In y, where x grows like exp |y|: particles beyond the first show that the integral diverges.

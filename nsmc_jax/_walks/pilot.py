@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._core.arrays import select, stacked
+from nsmc_jax._core.arrays import quantiles, select, stacked
 from nsmc_jax._core.random import Steps, stream
-from nsmc_jax._surrogates.base import Stage, Surrogate, quantiles
+from nsmc_jax._surrogates.base import Stage, Surrogate
 from nsmc_jax._walks.flow import Flow, deviation
 from nsmc_jax._walks.hamiltonian import Stride, Swarm, force_at, leap, log_density
 

@@ -45,9 +45,11 @@ class Stack(Shape):
         """`fn` of every member. An array that was added to the kind as a whole has no axis."""
         leaves, structure = jax.tree.flatten(self.members)
         axes = [0 if np.ndim(leaf) else None for leaf in leaves]
-        return jax.vmap(
-            lambda x: fn(jax.tree.unflatten(structure, x)), (axes,), axis_size=self.count
-        )(leaves)
+
+        def of_one(leaves: list[Any]) -> Any:
+            return fn(jax.tree.unflatten(structure, leaves))
+
+        return jax.vmap(of_one, (axes,), axis_size=self.count)(leaves)
 
     def apart(self) -> list[Shape]:
         return [take(self.members, i) for i in range(self.count)]

@@ -399,3 +399,35 @@ def test_a_flat_body_of_ones_own_is_not_unbounded():
             return nsmc.Segments.of(0 / (direction @ direction), 0.0)
 
     assert failing(Status.NO_HITS, nsmc.volume, KEY, Point(), num_samples=256).value == 0
+
+
+class OwnCube(nsmc.Body):
+    static = ("dim",)
+
+    def __init__(self, dim):
+        self.dim = dim
+
+    def inside(self, x):
+        return jnp.abs(x).max() <= 1
+
+    def segments(self, origin, direction):
+        ends = (jnp.array([[-1.0], [1.0]]) - origin[None]) / direction[None]
+        return nsmc.Segments.of(ends.min(axis=0).max(), ends.max(axis=0).min())
+
+
+def test_a_subclass_may_set_its_dimension():
+    assert_log(nsmc.volume(KEY, OwnCube(3)), math.log(8), 0.01)
+
+
+def test_mistakes_in_a_subclass_are_named():
+    class Unlisted(OwnCube):
+        static = ()
+
+    class Bare(OwnCube):
+        def segments(self, origin, direction):
+            return -1.0, 1.0
+
+    with pytest.raises(TypeError, match="`static` tuple"):
+        nsmc.volume(KEY, Unlisted(3))
+    with pytest.raises(TypeError, match=r"must return Segments\.of"):
+        nsmc.volume(KEY, Bare(3))

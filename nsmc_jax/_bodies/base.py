@@ -1,5 +1,7 @@
 """Bodies as users see them, and write them."""
 
+import functools
+import numbers
 from typing import Any
 
 import jax
@@ -22,7 +24,8 @@ class Body(Node):
     provides `anchor` unless the origin lies inside.
     """
 
-    @property
+    # Unlike a property, this lets a subclass set the attribute.
+    @functools.cached_property
     def dim(self) -> int:
         """The dimension that the volume is measured in."""
         raise NotImplementedError(f"{type(self).__name__} must define `dim`")
@@ -32,10 +35,7 @@ class Body(Node):
         """The length of a point; more than `dim` for a body that lies in a subspace."""
         return self.dim
 
-    @property
-    def geometry(self) -> str:
-        """One of "convex", "star" (about the anchor) and "general"."""
-        return "convex"
+    geometry: Any = "convex"  # or "star" (about the anchor), or "general"
 
     def contains(self, x: ArrayLike) -> jax.Array:
         """Whether the point `x`, or each point along its last axis, lies in the body."""
@@ -103,14 +103,28 @@ class Custom(Shape):
     def __init__(self, body: Body) -> None:
         self.body = body
 
-    dim = property(lambda self: self.body.dim)
+    @property
+    def dim(self) -> int:
+        if not isinstance(dim := self.body.dim, numbers.Integral):
+            raise TypeError(
+                f"the `dim` of a {type(self.body).__name__} must be a plain integer: name the "
+                "attribute that holds it in the class's `static` tuple"
+            )
+        return int(dim)
+
     geometry = property(lambda self: self.body.geometry)
 
     def inside(self, x: jax.Array) -> jax.Array:
         return self.body.inside(x)
 
     def segments(self, origin: jax.Array, direction: jax.Array, window: Window = None) -> Segments:
-        return self.body.segments(origin, direction)
+        found = self.body.segments(origin, direction)
+        if not isinstance(found, Segments):
+            raise TypeError(
+                f"{type(self.body).__name__}.segments must return Segments.of(lo, hi), "
+                f"not {type(found).__name__}"
+            )
+        return found
 
     def anchor(self) -> jax.Array:
         return self.body.anchor()

@@ -86,14 +86,11 @@ def as_real(name: str, value: Any, *shape: int | None) -> jax.Array:
             array = xp.asarray(value, real())
     except (TypeError, ValueError) as error:
         raise TypeError(f"`{name}` must be an array of real numbers: {error}") from None
-    wrong = f"`{name}` must have shape {str(shape).replace('None', 'any')}, not {array.shape}"
-    chex.assert_shape(
-        array,
-        shape if array.size else (-1,),
-        custom_message=wrong,
-        include_default_message=False,
-        exception_type=ValueError,
-    )
+    try:
+        chex.assert_shape(array, shape if array.size else (-1,))
+    except AssertionError:
+        wanted = str(shape).replace("None", "any")
+        raise ValueError(f"`{name}` must have shape {wanted}, not {array.shape}") from None
     # A copy that JAX makes of a NumPy array is a program, which it would have to compile.
     return array if xp is jnp else jax.device_put(array.copy())
 

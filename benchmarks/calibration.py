@@ -17,6 +17,7 @@ from nsmc_jax._core.arrays import log_ball_volume
 
 CALIBRATED = ["l1 ball, 40-D", "l4 ball, 100-D", "Bent ball, 30-D", "Peak, 10-D", "Two peaks, 10-D"]
 CALIBRATED += ["Student tail, 10-D", "Half-space, 100-D", "Parabola, 100-D", "Orthant, 20-D"]
+CALIBRATED += ["Funnel, 10-D"]
 
 
 def torus(x: jax.Array) -> jax.Array:

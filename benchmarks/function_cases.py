@@ -96,6 +96,9 @@ FUNCTIONS = {
     "Peak, 10-D": peaks(10, 0.1, 1),
     "Peak, 30-D": peaks(30, 0.1, 1),
     "Two peaks, 10-D": peaks(10, 0.3, -1, 1),
+    "Funnel, 10-D": evidence(
+        lambda x: logpdf(x[0]) + logpdf(x[1:], 0, jnp.exp(x[0] / 2)).sum(), 10, 15, 0
+    ),
     "Student tail, 10-D": evidence(
         lambda x: -6 * jnp.log1p(x @ x), 10, np.inf, 5 * math.log(math.pi) - math.lgamma(6)
     ),

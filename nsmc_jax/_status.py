@@ -34,6 +34,7 @@ class Status(enum.IntEnum):
     QUADRATURE = 16
     SOLVER = 17
     NO_SLOPE = 18
+    MISSED_PEAK = 19
 
     @property
     def message(self) -> str:
@@ -74,6 +75,9 @@ _MESSAGES = {
     "finish it.",
     Status.NO_HITS: "No ray found any mass: the result is zero or too rare to find. Raise "
     "`num_samples`, move the origin towards the mass, or give a narrow peak with log=True.",
+    Status.MISSED_PEAK: "A peak, or a failure region, is far higher than the others and draws too "
+    "few particles, so the estimate is probably low. Split the body so that each part holds one, "
+    "and add the results.",
     Status.QUADRATURE: "The quadrature along the rays does not resolve the integrand. Raise "
     "`nodes`, or shrink the body to where the integrand matters.",
     Status.NOT_MIXED: "The annealed particles did not mix, so the estimate is probably low. "

@@ -114,6 +114,33 @@ def test_peaks(lower, upper, means, shares, truth):
     assert_log(found, math.log(truth), 0.04)
 
 
+def unequal_peaks(x, width):
+    """Of masses 0.3 and 0.7, the first the narrower."""
+    means, widths = np.outer([1, -1], np.linspace(-2, 2, 12)), jnp.array([[width], [0.5]])
+    return jax.nn.logsumexp(logpdf(x[None], means, widths).sum(axis=1) + np.log([0.3, 0.7]))
+
+
+@slow
+def test_a_narrower_peak_is_counted_or_reported():
+    def run(seed, width):
+        key, body = jax.random.key(seed), box(12, -5, 5)
+        return nsmc.integrate(key, unequal_peaks, body, (width,), log=True, rtol=0.03)
+
+    for seed in range(5):
+        assert_log(run(seed, 0.41), 0, 0.03)
+        failing(Status.MISSED_PEAK, run, seed, 0.3)
+
+
+@slow
+def test_the_neck_of_a_funnel_is_counted():
+    """Neal's funnel. The box cuts off less than 1e-4 of it."""
+
+    def funnel(x):
+        return logpdf(x[0]) + logpdf(x[1:], 0, jnp.exp(x[0] / 2)).sum()
+
+    assert_log(nsmc.integrate(KEY, funnel, box(10, -15, 15), log=True, rtol=0.02), 0, 0.02)
+
+
 @slow
 def test_a_frame_on_one_peak_does_not_hide_the_other():
     args = np.outer([1, -1], np.ones(8)), 0.3, np.full(2, 0.5)

@@ -20,7 +20,13 @@ from nsmc_jax._methods.choice import Evidence
 from nsmc_jax._status import Status, has, union
 
 NO_NUMBER = (Status.INVALID, Status.BAD_CENTER, Status.NOT_STAR)
-_HOPELESS = (*NO_NUMBER, Status.UNBOUNDED, Status.REACHES_BOUND, Status.TOO_MANY_CROSSINGS)
+_HOPELESS = (
+    *NO_NUMBER,
+    Status.UNBOUNDED,
+    Status.REACHES_BOUND,
+    Status.TOO_MANY_CROSSINGS,
+    Status.MISSED_PEAK,
+)
 _BEATEN = (Status.NOT_MIXED, Status.QUADRATURE)  # more samples would not help; another method may
 # Arithmetic operations, roughly: that repay a method's trials, and that a default run may take.
 _WORTH_A_ROUND, _MODEST_WORK = 2**25, 2**30

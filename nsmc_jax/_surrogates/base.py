@@ -39,6 +39,10 @@ class Surrogate(Node):
 
     # Whether the path is long, as one from a start that is not fitted is, and worth a flow.
     flows: ClassVar[bool] = True
+    trajectory = 1.4  # about a quarter of an orbit, in which a normal particle forgets its start
+    # The share of trajectories whose steps are shortened, by any factor. Without them particles
+    # never enter the neck of a funnel, and nothing shows that its mass is missing.
+    short_steps = 0.4
     settling = 2  # the pilot's stages without change at the end
 
     def point(self, y: jax.Array) -> tuple[jax.Array, Any]:

@@ -72,7 +72,8 @@ def _signed_power(x: jax.Array, power: jax.Array) -> jax.Array:
 
 
 class Level(Surrogate):
-    flows = False
+    flows, short_steps = False, 0
+    trajectory = 1.0  # The weights depend on even powers of a place, which are forgotten sooner.
 
     @property
     def settling(self) -> int:  # type: ignore[override]

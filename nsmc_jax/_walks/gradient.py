@@ -13,15 +13,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._core.arrays import log_ball_volume, select
+from nsmc_jax._core.arrays import log_ball_volume, power_of_two, select
 from nsmc_jax._core.random import Steps, mixed, stream
 from nsmc_jax._frame import Frame, scales
 from nsmc_jax._measures.base import Survey
 from nsmc_jax._status import Status, flag
 from nsmc_jax._surrogates.base import Stage, Surrogate
 from nsmc_jax._walks.base import Ending, Scene, Walk
-from nsmc_jax._walks.hamiltonian import TRAJECTORY, Stride, Swarm, leap
+from nsmc_jax._walks.hamiltonian import Stride, Swarm, leap
 from nsmc_jax._walks.pilot import Path, Pilot, fly
+from nsmc_jax._walks.summits import has_lone_summit
 
 _NODES, _SPAN, _WIDEST = 10, 9.0, 2.0  # a lattice spans so many deviations of ln ρ, or this much
 _MOST_DENSE = 128  # dimensions up to which a stride may have a full matrix
@@ -44,21 +45,23 @@ class GradientWalk(Walk):
             jnp.eye(n) if dense else jnp.ones(n),
             jnp.ones(()),
         )
-        first = jax.random.normal(stream(words), (n, count))
+        scouts = surrogate.flows * power_of_two(2**14 / n, count // 2, 1024)
+        first = jax.random.normal(stream(words), (n, count + scouts))
 
         def again(state: tuple[Any, ...]) -> tuple[Any, ...]:
             surrogate, _, _, passes = state
-            pilot = fly(mixed(words, passes), surrogate, first, stride, knots)
+            pilot = fly(mixed(words, passes), surrogate, first, count, stride, knots)
             better, saving = surrogate.refitted(pilot.swarm.y)
             redo = (saving > 0.5 + pilot.path.length**2 / 16) & (passes < _PASSES - 1)
             return select(redo, better, surrogate), pilot, redo, passes + 1
 
-        like = jax.eval_shape(lambda: fly(words, surrogate, first, stride, knots))
+        like = jax.eval_shape(lambda: fly(words, surrogate, first, count, stride, knots))
         start = surrogate, jax.tree.map(jnp.zeros_like, like), wanted, jnp.int32(0)
         pilot: Pilot
         surrogate, pilot, _, _ = jax.lax.while_loop(lambda state: state[2], again, start)
 
-        path, x = pilot.path, surrogate.point(pilot.swarm.y)[0]
+        path, (y, far) = pilot.path, jnp.split(pilot.swarm.y, [count], axis=1)
+        x = surrogate.point(y)[0]
         frame, (stage, _, _, stride) = surrogate.rays(x), path.knot(path.last)
         offsets = x - frame.origin[:, None]
         slopes = jax.grad(lambda u: _on_ray(surrogate, stage, frame, offsets, u).sum())(0 * x[0])
@@ -67,12 +70,15 @@ class GradientWalk(Walk):
         spacing = jnp.nan_to_num(jnp.minimum(_SPAN * deviation, _WIDEST), nan=1 / n) / _NODES
         lost = (
             (pilot.settled == 0)
-            | ~(stride.step * most_leaps > TRAJECTORY)
+            | ~(stride.step * most_leaps > surrogate.trajectory)
             | ~jnp.isfinite(frame.origin).all()
         )
-        faults = surrogate.faults(first, pilot.swarm.y) | flag(lost, Status.NOT_MIXED)
+        faults = surrogate.faults(first, y) | flag(lost, Status.NOT_MIXED)
         frame = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 1), frame)
         stages = jnp.where(faults, 1, jnp.clip(2 * path.length**2, path.last + 2, 4096))
+        if scouts:
+            lone = has_lone_summit(surrogate, stage, stride, far)
+            faults |= flag(lone & (faults == 0), Status.MISSED_PEAK)
         return cls(surrogate, path, spacing, faults), frame, stages
 
     def begin(self, key: jax.Array, dim: int, count: int) -> Swarm:
@@ -91,7 +97,8 @@ class GradientWalk(Walk):
 
     def move(self, scene: Scene, particles: Swarm, progress: Any, steps: Steps, stage: Any) -> Any:
         knot, uniform = self.path.at(progress), steps.uniform(stage, len(particles.y) + 2)
-        return leap(self.surrogate, knot.stage, knot.stride, particles, uniform)
+        swarm, moved = leap(self.surrogate, knot.stage, knot.stride, particles, uniform)
+        return swarm, jnp.nan_to_num(jnp.nanmean(moved))
 
     def finish(self, scene: Scene, places: jax.Array, log_masses: jax.Array, key: Any) -> Ending:
         (snapshots, n, count), frame = places.shape, scene.frame

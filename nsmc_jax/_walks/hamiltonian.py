@@ -9,10 +9,7 @@ from nsmc_jax._core.arrays import epsilon, select
 from nsmc_jax._core.random import to_normal
 from nsmc_jax._surrogates.base import Stage, Surrogate, Terms
 
-# A normal particle forgets its start in a quarter of an orbit, 1.57. The weights depend mostly on
-# squares and higher powers of its place, which it forgets sooner.
-TRAJECTORY, _MOST_LEAPS = 1.0, 48
-_LONGEST_STEP, _ACCEPTED = 0.7, 0.85
+_MOST_LEAPS, _LONGEST_STEP, _ACCEPTED = 48, 0.75, 0.85
 # Kicks come in pairs, with this share of a step before and after a pair. That keeps the energy far
 # better than even spacing: Blanes, Casas and Sanz-Serna, "Numerical integrators for the Hybrid
 # Monte Carlo method".
@@ -35,8 +32,8 @@ class Stride(NamedTuple):
     shape: jax.Array
     reach: jax.Array  # the particles' typical deviation there: 1 if they are normal, else more
 
-    def leaps(self) -> jax.Array:
-        pairs = jnp.round(TRAJECTORY * self.reach / self.step / 2)
+    def leaps(self, trajectory: float) -> jax.Array:
+        pairs = jnp.round(trajectory * self.reach / self.step / 2)
         return 2 * jnp.clip(pairs, 1, _MOST_LEAPS // 2).astype(jnp.int32)
 
     def displacement(self, force: jax.Array) -> jax.Array:
@@ -74,16 +71,23 @@ def force_at(surrogate: Surrogate, stage: Stage, y: jax.Array) -> jax.Array:
     return jax.grad(lambda y: log_density(surrogate, stage, y).sum())(y)
 
 
-def leap(surrogate: Surrogate, stage: Stage, stride: Stride, swarm: Swarm, uniform: Any) -> Any:
-    """The swarm after one trajectory, and the share that moved. `uniform` has dim + 2 rows."""
+def leap(
+    surrogate: Surrogate, stage: Stage, stride: Stride, swarm: Swarm, uniform: Any, pace: Any = 1.0
+) -> Any:
+    """The swarm after one trajectory, and for each particle 1 if it moved, 0, or NaN if it is lost.
+
+    `uniform` has dim + 2 rows, and `pace` scales each particle's steps.
+    """
     shape = stride.shape
 
     def along(matrix: jax.Array, vectors: jax.Array) -> jax.Array:
         return matrix[:, None] * vectors if matrix.ndim == 1 else matrix @ vectors
 
     # Steps of many lengths suit narrow and wide places alike, and cannot resonate.
-    step = stride.step * 2.5 ** (uniform[0] - 0.6)
-    first, leaps = to_normal(uniform[2:]), stride.leaps()
+    step = pace * stride.step * 2.5 ** (uniform[0] - 0.6)
+    if surrogate.short_steps:
+        step *= jnp.minimum(uniform[0] / surrogate.short_steps, 1) ** 1.5
+    first, leaps = to_normal(uniform[2:]), stride.leaps(surrogate.trajectory)
 
     def kick_and_drift(count: jax.Array, state: Any) -> Any:
         y, momentum = state
@@ -99,4 +103,4 @@ def leap(surrogate: Surrogate, stage: Stage, stride: Stride, swarm: Swarm, unifo
     alive = before > -jnp.inf
     accept = alive & (jnp.log(uniform[1]) < odds)
     moved = jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, swarm)
-    return moved, accept.sum() / jnp.maximum(alive.sum(), 1.0)
+    return moved, jnp.where(alive, accept, jnp.nan)

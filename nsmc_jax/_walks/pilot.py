@@ -14,6 +14,7 @@ from nsmc_jax._walks.flow import Flow, deviation
 from nsmc_jax._walks.hamiltonian import Stride, Swarm, force_at, leap, log_density
 
 _KEPT = 0.6  # the effective share of the particles that a change of stage must leave
+_COPIED = 0.25  # the scouts' weight in a resampling, against the others'
 _MOVES = 3  # at each stage
 
 
@@ -48,51 +49,74 @@ class Path(NamedTuple):
 class Pilot(NamedTuple):
     path: Path
     swarm: Swarm
+    pace: jax.Array  # a scout shortens its steps until they suit its own peak
     settled: jax.Array  # stages since the last change
     steps: jax.Array
 
 
-def fly(words: Any, surrogate: Surrogate, y: jax.Array, stride: Stride, knots: int) -> Pilot:
-    """From standard normal particles `y`, for at most so many knots."""
-    dim, count = y.shape
-    numbers = Steps.of(words, count)
+def fly(
+    words: Any, surrogate: Surrogate, y: jax.Array, count: int, stride: Stride, knots: int
+) -> Pilot:
+    """From standard normal particles `y`, for at most so many knots.
+
+    The first `count` are resampled. That can wipe out a peak which holds few of them, and a flow
+    that is fitted to the rest would then ruin its weights. So the others are scouts, which are
+    never replaced, but may be copied and have their say in the flow.
+    """
+    dim, numbers = len(y), Steps.of(words, y.shape[1])
+
+    is_scout = np.arange(y.shape[1]) >= count
+    prior = np.where(is_scout, _COPIED * count / max(is_scout.sum(), 1), 1)
+
+    def leading(swarm: Any) -> Any:
+        return jax.tree.map(lambda x: x[..., :count], swarm)
 
     def advance(pilot: Pilot) -> Pilot:
-        path, swarm, settled, steps = pilot
+        path, swarm, pace, settled, steps = pilot
         old, flow, mark, stride = path.knot(path.last)
-        heading, there = surrogate.heading(old, swarm.terms)
+        heading, there = surrogate.heading(old, leading(swarm.terms))
         there |= settled > 0
-        share, gains = _largest_share(heading.log_weight(swarm.terms))
+        gains = heading.log_weight(swarm.terms)
+        share = _largest_share(leading(gains))
+        gains = share * (gains - gains.max())
         stage = select(there, old, jax.tree.map(lambda x, change: x + share * change, old, heading))
         # The lure's share must end on 1 exactly, for that is what the rays are finished against.
         stage = stage._replace(share=jnp.where(stage.share > 1 - 1e-6, 1, stage.share))
-        gains = jnp.where(
-            stage.log_weight(swarm.terms) > -jnp.inf, jnp.where(there, 0, gains), -jnp.inf
-        )
+        logs = stage.log_weight(swarm.terms) - jnp.sum(swarm.y**2, axis=0) / 2
+        # A scout that is lower than nearly all of the others has been left behind.
+        (low,) = quantiles(leading(logs), 0.02)
+        counted = logs > jnp.where(is_scout, low, -jnp.inf)
+        gains = jnp.where(counted, jnp.where(there, 0, gains), -jnp.inf)
 
         ends, before = stacked([old, stage][not surrogate.flows :]), swarm.y
         forces = jax.vmap(lambda end: force_at(surrogate, end, before))(ends)
-        swarm, force = _resample(stream(words, -2 - steps), (swarm, forces[-1]), jnp.exp(gains))
+        chosen = _resample(stream(words, -2 - steps), jnp.exp(gains) * prior, count)
+        swarm, force = jax.tree.map(lambda x: x[..., chosen], (swarm, forces[-1]))
+        stride = stride.matched(*leading((swarm.y, force)))
 
         def move(number: jax.Array, state: Any) -> Any:
-            uniform = numbers.uniform(_MOVES * steps + number, dim + 2)
-            swarm, accepted = leap(surrogate, stage, state[1], state[0], uniform)
-            return swarm, state[1].tuned(accepted)
+            (swarm, stride, pace), uniform = (
+                state,
+                numbers.uniform(_MOVES * steps + number, dim + 2),
+            )
+            swarm, moved = leap(surrogate, stage, stride, swarm, uniform, pace)
+            pace = jnp.where(is_scout, jnp.minimum(pace * jnp.where(moved == 0, 0.5, 1.4), 1), 1)
+            return swarm, stride.tuned(jnp.nan_to_num(jnp.nanmean(leading(moved)))), pace
 
-        swarm, stride = jax.lax.fori_loop(0, _MOVES, move, (swarm, stride.matched(swarm.y, force)))
+        swarm, stride, pace = jax.lax.fori_loop(0, _MOVES, move, (swarm, stride, pace))
         length = deviation(gains)
         if surrogate.flows:
             to, left = flow.followed(before, gains, forces, stride)
             between = jax.tree.map(jnp.mean, ends)
             cliff = flow.meets_cliff(
-                to, swarm.y, functools.partial(log_density, surrogate, between)
+                to, leading(swarm.y), functools.partial(log_density, surrogate, between)
             )
             flow, length = select(cliff | there, (flow, length), (to, left))
         new = ~there | (path.last == 0)
         knot = Knot(stage, flow, mark + new * (length + 1e-3), stride)
         put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=path.last + new, axis=0)
         path = Path(jax.tree.map(put, path.knots, knot), path.last + new)
-        return Pilot(path, swarm, settled + there, steps + 1)
+        return Pilot(path, swarm, pace, settled + there, steps + 1)
 
     def going(pilot: Pilot) -> jax.Array:
         stage, _, mark, _ = pilot.path.knot(pilot.path.last)
@@ -102,24 +126,25 @@ def fly(words: Any, surrogate: Surrogate, y: jax.Array, stride: Stride, knots: i
     nought, zero = jnp.zeros(()), jnp.int32(0)
     first = Knot(Stage(nought, nought), Flow.still(dim * surrogate.flows), nought, stride)
     rows = jax.tree.map(lambda x: jnp.broadcast_to(x, (knots, *x.shape)), first)
-    start = Pilot(Path(rows, zero), Swarm.at(surrogate, y), zero, zero)
+    start = Pilot(Path(rows, zero), Swarm.at(surrogate, y), jnp.ones(y.shape[1]), zero, zero)
     return jax.lax.while_loop(going, advance, start)
 
 
-def _largest_share(gains: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """How much to make of a change that would add `gains` to the log weights, and its gains."""
+def _largest_share(gains: jax.Array) -> jax.Array:
+    """How much to make of a change that would add `gains` to the log weights."""
     low, high = quantiles(gains, 0.25, 0.75)
     shares = jnp.minimum(2 / (high - low), 1) * 0.8 ** np.arange(32)
-    scaled = shares[:, None] * (gains - gains.max())
-    weights = jnp.exp(scaled)
+    weights = jnp.exp(shares[:, None] * (gains - gains.max()))
     kept = weights.sum(axis=1) ** 2 / jnp.sum(weights**2, axis=1) / jnp.isfinite(gains).sum()
-    best = jnp.argmax((kept >= _KEPT).at[-1].set(True))
-    return shares[best], scaled[best]
+    return shares[jnp.argmax((kept >= _KEPT).at[-1].set(True))]
 
 
-def _resample(key: jax.Array, swarm: Any, weights: jax.Array) -> Any:
-    """Systematic, so that copies stay side by side and the swarm's halves nearly independent."""
+def _resample(key: jax.Array, weights: jax.Array, count: int) -> jax.Array:
+    """For each particle, the one that it becomes.
+
+    Systematic, so that copies stay side by side and the swarm's halves nearly independent.
+    """
     passed = jnp.cumsum(weights)
-    marks = (jnp.arange(len(passed)) + jax.random.uniform(key)) / len(passed) * passed[-1]
+    marks = (jnp.arange(count) + jax.random.uniform(key)) / count * passed[-1]
     chosen = jnp.searchsorted(passed, marks, side="right", method="compare_all")
-    return jax.tree.map(lambda x: x[..., jnp.minimum(chosen, len(passed) - 1)], swarm)
+    return jnp.append(jnp.minimum(chosen, len(passed) - 1), jnp.arange(count, len(passed)))

@@ -71,7 +71,7 @@ class Rounds:
 
     def first(self, tunings: tuple[Any, ...]) -> Round:
         """`tunings` holds each option's place, until `open` is given those that it starts with."""
-        option, zero = self._xp.argmax(self._called_for(np.False_)), np.int32(0)
+        option, zero = self._xp.argmax(self._called_for(np.False_, np.False_)), np.int32(0)
         plan = Plan(option, tunings, self.findings.void, zero, zero)
         return narrowed(Round(plan, zero, zero, np.True_, np.zeros(len(tunings), bool)))
 
@@ -149,7 +149,7 @@ class Rounds:
         option, tunings = done.plan[:2]
         futile = self._of(option, lambda i: self._xp.array([t.futile for t in tunings[i]]).any())
         open_to = (~done.tried & (futile | ~unmixed)) | (self._plain & unmixed)
-        return self._called_for(np.True_) & open_to
+        return self._called_for(np.True_, futile) & open_to
 
     def sizes(self, option: Any) -> tuple[Any, Any]:
         """The units in a block, and the samples in a unit."""
@@ -159,9 +159,10 @@ class Rounds:
     def _of(self, option: Any, value: Callable[[int], Any]) -> Any:
         return of_option(option, len(self.config.options), value)
 
-    def _called_for(self, stalled: Any) -> Any:
+    def _called_for(self, stalled: Any, futile: Any) -> Any:
         (useful, hits, even), endless = self.findings.shares, self.findings.endless
-        evidence = Evidence(useful, hits, even, endless, self._enough, self.budget.samples, stalled)
+        samples = self.budget.samples
+        evidence = Evidence(useful, hits, even, endless, self._enough, samples, stalled, futile)
         calls = [call is None or call(evidence) for _, call in self.config.options]
         return self._xp.array(calls)
 

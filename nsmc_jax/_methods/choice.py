@@ -35,6 +35,7 @@ class Evidence(NamedTuple):
     enough: float  # the `useful` share below which annealing is cheaper for this kind of body
     samples: Any  # the caller's `num_samples`, or 0
     stalled: Any  # whether a method has been tried, and got nowhere
+    futile: Any  # whether that method could not work here at all
 
 
 class Option(NamedTuple):
@@ -123,7 +124,9 @@ def _hard(evidence: Evidence) -> Any:
 
 
 def _easy(evidence: Evidence) -> Any:
-    return ~_hard(evidence) & _bounded(evidence)
+    """On a sharp peak, uniform lines are no cure for a walk that is merely slow."""
+    hopeless = evidence.stalled & ~evidence.futile & (evidence.even < 1 / 300)
+    return ~_hard(evidence) & _bounded(evidence) & ~hopeless
 
 
 def _hard_or_stalled(evidence: Evidence) -> Any:

@@ -64,7 +64,6 @@ def fly(
     never replaced, but may be copied and have their say in the flow.
     """
     dim, numbers = len(y), Steps.of(words, y.shape[1])
-
     is_scout = np.arange(y.shape[1]) >= count
     prior = np.where(is_scout, _COPIED * count / max(is_scout.sum(), 1), 1)
 
@@ -78,7 +77,6 @@ def fly(
         there |= settled > 0
         gains = heading.log_weight(swarm.terms)
         share = _largest_share(leading(gains))
-        gains = share * (gains - gains.max())
         stage = select(there, old, jax.tree.map(lambda x, change: x + share * change, old, heading))
         # The lure's share must end on 1 exactly, for that is what the rays are finished against.
         stage = stage._replace(share=jnp.where(stage.share > 1 - 1e-6, 1, stage.share))
@@ -86,19 +84,17 @@ def fly(
         # A scout that is lower than nearly all of the others has been left behind.
         (low,) = quantiles(leading(logs), 0.02)
         counted = logs > jnp.where(is_scout, low, -jnp.inf)
-        gains = jnp.where(counted, jnp.where(there, 0, gains), -jnp.inf)
+        gains = jnp.where(counted, jnp.where(there, 0, share * gains), -jnp.inf)
 
         ends, before = stacked([old, stage][not surrogate.flows :]), swarm.y
         forces = jax.vmap(lambda end: force_at(surrogate, end, before))(ends)
-        chosen = _resample(stream(words, -2 - steps), jnp.exp(gains) * prior, count)
+        chosen = _resample(stream(words, -2 - steps), jax.nn.softmax(gains) * prior, count)
         swarm, force = jax.tree.map(lambda x: x[..., chosen], (swarm, forces[-1]))
         stride = stride.matched(*leading((swarm.y, force)))
 
         def move(number: jax.Array, state: Any) -> Any:
-            (swarm, stride, pace), uniform = (
-                state,
-                numbers.uniform(_MOVES * steps + number, dim + 2),
-            )
+            swarm, stride, pace = state
+            uniform = numbers.uniform(_MOVES * steps + number, dim + 2)
             swarm, moved = leap(surrogate, stage, stride, swarm, uniform, pace)
             pace = jnp.where(is_scout, jnp.minimum(pace * jnp.where(moved == 0, 0.5, 1.4), 1), 1)
             return swarm, stride.tuned(jnp.nan_to_num(jnp.nanmean(leading(moved)))), pace

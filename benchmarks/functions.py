@@ -1,6 +1,6 @@
 """The cost of level sets, peaks and rare events on one core, each beside its peer.
 
-A side runs 100 seeds, or as many from 8 up as fit in a minute.
+A side runs 100 seeds, or as many from 8 up as fit in half a minute.
 """
 
 import argparse
@@ -16,7 +16,7 @@ import numpy as np
 from common import Cost, isolated, peak_megabytes, print_device, print_table, release, timed, warm
 from function_cases import FUNCTIONS
 
-RTOL, SEEDS, FEWEST, PATIENCE = 0.025, 100, 8, 60
+RTOL, SEEDS, FEWEST, PATIENCE = 0.025, 100, 8, 30
 
 
 def cost(estimate: Callable[[int], Any], name: str) -> tuple[Cost, int]:

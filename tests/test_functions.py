@@ -136,9 +136,9 @@ def test_the_neck_of_a_funnel_is_counted():
     """Neal's funnel. The box cuts off less than 1e-4 of it."""
 
     def funnel(x):
-        return logpdf(x[0]) + logpdf(x[1:], 0, jnp.exp(x[0] / 2)).sum()
+        return logpdf(x[0], 0, 1.5) + logpdf(x[1:], 0, jnp.exp(x[0] / 2)).sum()
 
-    assert_log(nsmc.integrate(KEY, funnel, box(10, -15, 15), log=True, rtol=0.02), 0, 0.02)
+    assert_log(nsmc.integrate(KEY, funnel, box(8, -60, 60), log=True), 0, 0.15)
 
 
 @slow

@@ -60,7 +60,7 @@ class GradientWalk(Walk):
         pilot: Pilot
         surrogate, pilot, _, _ = jax.lax.while_loop(lambda state: state[2], again, start)
 
-        path, (y, far) = pilot.path, jnp.split(pilot.swarm.y, [count], axis=1)
+        path, (y, scouted) = pilot.path, jnp.split(pilot.swarm.y, [count], axis=1)
         x = surrogate.point(y)[0]
         frame, (stage, _, _, stride) = surrogate.rays(x), path.knot(path.last)
         offsets = x - frame.origin[:, None]
@@ -77,7 +77,7 @@ class GradientWalk(Walk):
         frame = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 1), frame)
         stages = jnp.where(faults, 1, jnp.clip(2 * path.length**2, path.last + 2, 4096))
         if scouts:
-            lone = has_lone_summit(surrogate, stage, stride, far)
+            lone = has_lone_summit(surrogate, stage, stride, scouted)
             faults |= flag(lone & (faults == 0), Status.MISSED_PEAK)
         return cls(surrogate, path, spacing, faults), frame, stages
 

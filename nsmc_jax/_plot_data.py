@@ -11,7 +11,7 @@ from nsmc_jax._bodies.base import Body, as_body, shape_of
 from nsmc_jax._bodies.shape import Part, Shape
 from nsmc_jax._core.arrays import as_count, as_real, own_settings
 from nsmc_jax._core.cpu import fenced
-from nsmc_jax._core.random import draw_directions, stream
+from nsmc_jax._core.random import draw_directions, subkey
 from nsmc_jax._estimators.common import prepare
 from nsmc_jax._estimators.volume import fit_frame
 from nsmc_jax._frame import Frame
@@ -77,8 +77,8 @@ def trace_uniform(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The extents of uniform directions, and their weights over the mean weight."""
     count = as_count("num_samples", num_samples, 2)
-    words, shape, frame = prepare(key, body, frame)
-    part, units = unwrap(shape), _draw(words, body.dim, count)
+    key, shape, frame = prepare(key, body, frame)
+    part, units = unwrap(shape), _draw(key, body.dim, count)
     near, far = trace(part, part.inner(frame or fit_frame(key, body)), np.asarray(units))
     weights = np.sum((far / far.max()) ** body.dim - (near / far.max()) ** body.dim, axis=1)
     return far.max(axis=1), weights / weights.mean()
@@ -101,8 +101,8 @@ def trace(part: Part, frame: Frame, directions: np.ndarray) -> tuple[np.ndarray,
 
 
 @own_settings()
-def _draw(words: Any, dim: int, count: int) -> jax.Array:
-    return draw_directions(stream(words), dim, count)
+def _draw(key: jax.Array, dim: int, count: int) -> jax.Array:
+    return draw_directions(subkey(key, 0), dim, count)
 
 
 @jax.jit

@@ -98,7 +98,7 @@ def bits(*statuses: Status) -> np.int32:
     return np.int32(sum(1 << status for status in statuses))
 
 
-VOID, ENDLESS = bits(Status.EMPTY, Status.FLAT), bits(Status.UNBOUNDED)
+VOID, UNBOUNDED = bits(Status.EMPTY, Status.FLAT), bits(Status.UNBOUNDED)
 
 
 def flag(condition: Any, status: Status) -> Any:

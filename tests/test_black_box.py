@@ -158,11 +158,11 @@ def test_ctrl_c_stops_a_call_and_leaves_the_estimate_so_far():
 
 
 @pytest.mark.parametrize(
-    ("result", "error", "words"),
+    ("result", "error", "key"),
     [(None, TypeError, "NoneType"), (True, TypeError, "number"), ([1.0, 2.0], ValueError, "shape")],
 )
-def test_a_wrong_result_is_named(result, error, words):
-    with pytest.raises(error, match=words):
+def test_a_wrong_result_is_named(result, error, key):
+    with pytest.raises(error, match=key):
         nsmc.volume(KEY, body(nsmc.LevelSet, lambda x: result))
 
 

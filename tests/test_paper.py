@@ -14,7 +14,7 @@ from scipy import integrate, stats
 import nsmc_jax as nsmc
 from nsmc_jax import paper
 from nsmc_jax._core.arrays import own_settings
-from nsmc_jax._core.random import stream, words_of
+from nsmc_jax._core.random import as_key, subkey
 from nsmc_jax._methods.independent import n_sphere
 
 
@@ -133,5 +133,5 @@ def test_the_engine_computes_the_papers_estimator():
     options = {"method": nsmc.Independent(), "frame": frame, "num_samples": 2048}
     found = nsmc.volume(KEY, body, **options), nsmc.integrate(KEY, cubic, body, **options)
     with own_settings():
-        plain = [n_sphere(stream(words_of(KEY)), level, 5, 1024, f) for f in (None, cubic)]
+        plain = [n_sphere(subkey(as_key(KEY), 0), level, 5, 1024, f) for f in (None, cubic)]
     np.testing.assert_allclose([estimate.value for estimate in found], plain, rtol=2e-5)

@@ -10,13 +10,13 @@ from scipy import stats
 
 import nsmc_jax as nsmc
 from nsmc_jax._core.arrays import own_settings
-from nsmc_jax._core.random import Steps, derive, stream, words_of
+from nsmc_jax._core.random import StepNoise, as_key, subkey
 from nsmc_jax._core.sobol import sobol
 
 
 @own_settings()
 def test_steps_are_uniform_and_uncorrelated():
-    steps = Steps.of(words_of(KEY), 512)
+    steps = StepNoise.of(as_key(KEY), 512)
     values = np.vstack([np.asarray(steps.uniform(page, 256), float) for page in range(8)])
     assert stats.kstest(values[:, 0], "uniform").pvalue > 1e-3
     # Dependence between particles would inflate or shrink the variance of a step's mean.
@@ -29,8 +29,8 @@ def test_steps_are_uniform_and_uncorrelated():
 
 @own_settings()
 def test_no_two_streams_are_the_same():
-    seeds = [words_of(jax.random.key(seed)) for seed in range(4)]
-    keys = [stream(derive(w, i), j) for w in seeds for i in range(-2, 3) for j in range(-1, 4)]
+    seeds = [as_key(jax.random.key(seed)) for seed in range(4)]
+    keys = [subkey(subkey(w, i), j) for w in seeds for i in range(-2, 3) for j in range(-1, 4)]
     assert len({tuple(jax.random.key_data(key).tolist()) for key in keys}) == len(keys)
 
 

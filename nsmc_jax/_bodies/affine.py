@@ -42,7 +42,7 @@ class Mapped(Shape):
 
     dim = property(lambda self: self.base.dim)
     geometry = property(lambda self: self.base.geometry)
-    smooth = property(lambda self: self.base.smooth)
+    differentiable = property(lambda self: self.base.differentiable)
     edged = property(lambda self: self.base.edged)
     width = property(lambda self: self.base.width)
     walled = property(lambda self: self.base.walled)
@@ -62,8 +62,8 @@ class Mapped(Shape):
         origin = matmul(inverse, origin - self.chart.origin)
         return self.base.segments(origin, matmul(inverse, direction), window)
 
-    def walls(self, x: jax.Array) -> jax.Array:
-        return self.base.walls(matmul(self.chart.inverse(), x - self.chart.origin))
+    def constraints(self, x: jax.Array) -> jax.Array:
+        return self.base.constraints(matmul(self.chart.inverse(), x - self.chart.origin))
 
     def anchor(self) -> jax.Array:
         return self.chart.point(self.base.anchor())

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from nsmc_jax._bodies.affine import Mapped
 from nsmc_jax._bodies.base import BuiltIn
-from nsmc_jax._bodies.shape import Located, Shape, Sight
+from nsmc_jax._bodies.shape import Chords, Located, Shape
 from nsmc_jax._core.arrays import as_real, epsilon, matmul, real
 from nsmc_jax._frame import Frame, is_dense
 from nsmc_jax._lines.segments import Segments, Window
@@ -27,7 +27,7 @@ class Ball(BuiltIn):
     dim = property(lambda self: self.center.shape[-1])
 
     def _shape(self) -> Shape:
-        return Round(self.center, self.radius)
+        return BallShape(self.center, self.radius)
 
 
 class Ellipsoid(BuiltIn):
@@ -44,10 +44,10 @@ class Ellipsoid(BuiltIn):
 
 
 def unit_ball_of(frame: Frame) -> Shape:
-    return Mapped(Round(np.zeros(len(frame.origin), real()), np.ones((), real())), frame)
+    return Mapped(BallShape(np.zeros(len(frame.origin), real()), np.ones((), real())), frame)
 
 
-class Round(Shape):
+class BallShape(Shape):
     formula = True
 
     def __init__(self, center: Any, radius: Any) -> None:
@@ -81,7 +81,7 @@ class Round(Shape):
         half = jnp.where(hit, jnp.sqrt(jnp.where(hit, gap, 1)), 0)
         return Segments.of((middle - half) * (radius / length), (middle + half) * (radius / length))
 
-    def walls(self, x: jax.Array) -> jax.Array:
+    def constraints(self, x: jax.Array) -> jax.Array:
         return (jnp.sum((x - self.center) ** 2) / self.radius - self.radius)[None] / 2
 
     def anchor(self) -> jax.Array:
@@ -90,10 +90,10 @@ class Round(Shape):
     def faults(self) -> Any:
         return ball_faults(self.center, self.radius)
 
-    def locate(self, words: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
+    def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
         return Located(hint if hint and keep else Frame(self.center))
 
-    def audit(self, found: Located, sight: Sight) -> tuple[Any, Any]:
+    def audit(self, found: Located, chords: Chords) -> tuple[Any, Any]:
         offset = jnp.sum(((found.frame.origin - self.center) / self.radius) ** 2)
         return bits(), self.dim * epsilon() * (2 + offset)
 

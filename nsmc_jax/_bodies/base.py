@@ -11,9 +11,9 @@ from jax.typing import ArrayLike
 from nsmc_jax._bodies.implicit import MAX_SEGMENTS, RESOLUTION
 from nsmc_jax._bodies.shape import Shape
 from nsmc_jax._core.arrays import Node, own_settings, real
+from nsmc_jax._core.callbacks import attended
 from nsmc_jax._core.cpu import fenced
 from nsmc_jax._core.devices import is_staged
-from nsmc_jax._core.errands import attended
 from nsmc_jax._lines.segments import Segments, Window
 
 

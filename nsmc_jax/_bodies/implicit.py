@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._bodies.shape import Located, Shape, Sight
+from nsmc_jax._bodies.shape import Chords, Located, Shape
 from nsmc_jax._core.arrays import map_nodes
-from nsmc_jax._core.random import probes
+from nsmc_jax._core.random import draw_directions, fixed_key
 from nsmc_jax._frame import Frame
 from nsmc_jax._lines.roots import Level, first_exit, on_boundary, refine
 from nsmc_jax._lines.scan import Grid, scan
@@ -45,11 +45,11 @@ class Implicit(Shape):
 
     @property
     def walled(self) -> bool:
-        return self.smooth
+        return self.differentiable
 
     leveled = walled
 
-    def walls(self, x: jax.Array) -> jax.Array:
+    def constraints(self, x: jax.Array) -> jax.Array:
         return self.level(x)[None]
 
     def view(self, frame: Frame) -> Callable[..., Segments]:
@@ -69,18 +69,18 @@ class Implicit(Shape):
         usable = self._sees_all(origin)
         return anywhere() if usable is None else jax.lax.cond(usable, shortcut, anywhere)
 
-    def locate(self, words: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
+    def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
         if self.geometry == "general" and not keep:
             return Located(Frame(self.anchor()))
-        return super().locate(words, hint, keep)
+        return super().locate(key, hint, keep)
 
-    def audit(self, found: Located, sight: Sight) -> tuple[Any, Any]:
-        flags, rounding = super().audit(found, sight)
-        return flags if self.geometry == "general" else self.star_faults(sight), rounding
+    def audit(self, found: Located, chords: Chords) -> tuple[Any, Any]:
+        flags, rounding = super().audit(found, chords)
+        return flags if self.geometry == "general" else self.star_faults(chords), rounding
 
-    def star_faults(self, sight: Sight) -> jax.Array:
+    def star_faults(self, chords: Chords) -> jax.Array:
         """Probe some lines on both sides of their crossings, for a body that is no star."""
-        frame, directions, found = sight
+        frame, directions, found = chords
         directions, lo, hi = (x[:_STAR_LINES] for x in (directions, found.lo, found.hi))
         ends, directions = jnp.stack([lo[:, 0], hi[:, 0]]), frame.vector(directions)
         lengths = jnp.abs(ends)
@@ -145,7 +145,9 @@ class Implicit(Shape):
 
     def _guess_radius(self) -> jax.Array:
         """A distance from the anchor that the shape is expected to stay within."""
-        directions = jnp.vstack([jnp.eye(min(self.dim, 256), self.dim), probes(self.dim, 64)])
+        directions = jnp.vstack(
+            [jnp.eye(min(self.dim, 256), self.dim), draw_directions(fixed_key(), self.dim, 64)]
+        )
         found = jax.vmap(self.rough_view(Frame(self.anchor())))(directions)
         reach = jnp.maximum(found.hi, -found.lo).max(axis=1)
         return jnp.maximum(2 * reach.max(), 1.1 * jnp.sqrt(self.dim * jnp.mean(reach[:-64] ** 2)))

@@ -100,7 +100,7 @@ class Oracle(Implicit):
 
     dim = property(lambda self: self.fn.dim)
     continuous = property(lambda self: self.fn.output.dtype != bool)
-    smooth = property(lambda self: self.fn.smooth)
+    differentiable = property(lambda self: self.fn.differentiable)
 
     def level(self, x: jax.Array) -> jax.Array:
         found = self.fn(x).reshape(())

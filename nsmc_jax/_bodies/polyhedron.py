@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 
 from nsmc_jax._bodies.affine import Mapped
-from nsmc_jax._bodies.shape import Located, Shape, Sight
+from nsmc_jax._bodies.shape import Chords, Located, Shape
 from nsmc_jax._bodies.spans import whiten
 from nsmc_jax._core.arrays import epsilon, matmul, own_settings
-from nsmc_jax._core.random import stream
+from nsmc_jax._core.random import subkey
 from nsmc_jax._frame import Frame, amplified
 from nsmc_jax._lines.clusters import SIZE, Clusters
 from nsmc_jax._lines.segments import Segments, Window
@@ -58,7 +58,7 @@ class Polyhedron(Shape):
     def faults(self) -> Any:
         return self.flags
 
-    def locate(self, words: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
+    def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
         if hint is not None and keep:
             return Located(hint)
         frame = self.moments
@@ -66,11 +66,11 @@ class Polyhedron(Shape):
         normals = _area_vectors(corners)
         # A sphere with these moments has an area of 12π, and a line meets either side of a lump.
         sparsity = 24 * jnp.pi / jnp.linalg.norm(normals, axis=1).sum()
-        origin = clearest(stream(words, -2), corners.mean(axis=1), normals, sparsity)
+        origin = clearest(subkey(key, -2), corners.mean(axis=1), normals, sparsity)
         return Located(frame.replace(origin=frame.point(origin)))
 
-    def audit(self, found: Located, sight: Sight) -> tuple[Any, Any]:
-        return bits(), sight.rounding_error(self.sizes + jnp.abs(sight.frame.origin))
+    def audit(self, found: Located, chords: Chords) -> tuple[Any, Any]:
+        return bits(), chords.rounding_error(self.sizes + jnp.abs(chords.frame.origin))
 
 
 @functools.partial(jax.jit, static_argnums=3)

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from nsmc_jax._bodies.affine import Mapped
 from nsmc_jax._bodies.base import BuiltIn
-from nsmc_jax._bodies.shape import Located, Shape, Sight
+from nsmc_jax._bodies.shape import Chords, Located, Shape
 from nsmc_jax._core.arrays import as_real, epsilon, map_nodes, matmul, real
 from nsmc_jax._core.cpu import extremes
 from nsmc_jax._frame import Frame, is_dense, scales
@@ -137,7 +137,7 @@ class Facets(Shape):
 
         return line
 
-    def walls(self, x: jax.Array) -> jax.Array:
+    def constraints(self, x: jax.Array) -> jax.Array:
         lengths = jnp.linalg.norm(self.A, axis=1)
         excess = (matmul(self.A, x) - self.b) / jnp.where(lengths > 0, lengths, 1)
         return jnp.where(jnp.isfinite(self.b), excess, -jnp.sign(self.b))
@@ -155,12 +155,12 @@ class Facets(Shape):
         invalid = ~jnp.isfinite(self.A).all() | jnp.isnan(self.b).any()
         return flag(invalid, Status.INVALID) | flag(self.defect != Status.OK, self.defect)
 
-    def locate(self, words: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
+    def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
         frame, flags, weights = round_by_facets(self.A, self.b)
         # What the host found in float64 outranks what the working precision makes of it.
         return Located(frame, flags * (self.defect == Status.OK), weights)
 
-    def audit(self, found: Located, sight: Sight) -> tuple[Any, Any]:
+    def audit(self, found: Located, chords: Chords) -> tuple[Any, Any]:
         offset, stretch = relative_errors(self.A, self.b, found.frame)
         return bits(), self.dim * (2 * epsilon() + offset + stretch)
 

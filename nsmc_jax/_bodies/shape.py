@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 
 from nsmc_jax._core.arrays import Node, epsilon, is_float, power_of_two
+from nsmc_jax._core.callbacks import has_black_box
 from nsmc_jax._core.cpu import map_lines
-from nsmc_jax._core.errands import is_dear
 from nsmc_jax._core.random import draw_directions
 from nsmc_jax._frame import Frame, amplified, determinant_error
 from nsmc_jax._lines.segments import Segments, Window
@@ -28,7 +28,7 @@ class Located(NamedTuple):
     weights: jax.Array | None = None
 
 
-class Sight(NamedTuple):
+class Chords(NamedTuple):
     """Lines through a frame's origin, along uniform directions, and where they lie in a shape."""
 
     frame: Frame
@@ -36,7 +36,7 @@ class Sight(NamedTuple):
     segments: Segments
 
     @classmethod
-    def of(cls, key: jax.Array, shape: "Shape", frame: Frame, count: int) -> "Sight":
+    def of(cls, key: jax.Array, shape: "Shape", frame: Frame, count: int) -> "Chords":
         directions = draw_directions(key, shape.dim, min(count, shape.few_lines or count))
         return cls(frame, directions, map_lines(shape.view(frame), shape.width, directions))
 
@@ -54,7 +54,7 @@ class Shape(Node):
     """A set in `dim` dimensions. Only `segments` and `view` need derivatives."""
 
     geometry: Any = "convex"  # or "star", about the anchor, or "general"
-    smooth: Any = True  # whether the segments can be differentiated
+    differentiable: Any = True  # whether the segments can be differentiated
     edged: Any = False  # whether its boundary is known to have edges
     formula = False  # whether a line takes a formula, and no search
     leveled: Any = False  # whether it is given by a smooth function, whose gradient is cheap
@@ -74,7 +74,7 @@ class Shape(Node):
         """Roughly how many numbers the work on one line holds at once; it sets block sizes."""
         return self.dim
 
-    dear = property(is_dear)  # whether testing points is all the cost
+    dear = property(has_black_box)  # whether testing points is all the cost
 
     @property
     def few_lines(self) -> int | None:
@@ -108,9 +108,9 @@ class Shape(Node):
     @property
     def walled(self) -> bool:
         """Whether it has `walls`."""
-        return self.smooth and self.geometry != "general"
+        return self.differentiable and self.geometry != "general"
 
-    def walls(self, x: jax.Array) -> jax.Array:
+    def constraints(self, x: jax.Array) -> jax.Array:
         """Functions with gradients, which are all at most 0 just where `x` is inside."""
         anchor = self.anchor()
         central = jnp.all(x == anchor)
@@ -130,7 +130,7 @@ class Shape(Node):
         spoilt = [jnp.isnan(leaf).any() for leaf in jax.tree.leaves(self) if is_float(leaf)]
         return flag(jnp.array(spoilt, bool).any(), Status.INVALID)
 
-    def locate(self, words: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
+    def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
         """A frame in which the shape is round. With `keep`, the caller will use `hint` anyway."""
         if hint is not None and keep:
             return Located(hint)
@@ -138,11 +138,13 @@ class Shape(Node):
         view, inside = self.rough_view, self.inside if self.geometry == "convex" else None
         if hint is not None and inside is not None:
             start.origin = jnp.where(self.inside(hint.origin), hint.origin, start.origin)
-        return Located(*round_by_chords(words, view, inside, self.smooth, start, self.few_lines))
+        return Located(
+            *round_by_chords(key, view, inside, self.differentiable, start, self.few_lines)
+        )
 
-    def audit(self, found: Located, sight: Sight) -> tuple[Any, Any]:
-        """The faults that a sight reveals, and the relative error of the volume from rounding."""
-        return bits(), sight.rounding_error(sight.frame.origin)
+    def audit(self, found: Located, chords: Chords) -> tuple[Any, Any]:
+        """The faults that a chords reveals, and the relative error of the volume from rounding."""
+        return bits(), chords.rounding_error(chords.frame.origin)
 
 
 class Part(NamedTuple):

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from nsmc_jax._bodies.affine import Mapped
-from nsmc_jax._bodies.shape import Located, Shape, Sight
+from nsmc_jax._bodies.shape import Chords, Located, Shape
 from nsmc_jax._core.arrays import epsilon, matmul
 from nsmc_jax._core.cpu import kept
 from nsmc_jax._frame import Frame
@@ -108,10 +108,10 @@ class Span(Shape):
     def faults(self) -> Any:
         return self.flags
 
-    def locate(self, words: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
+    def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
         return Located(hint if hint and keep else Frame(jnp.zeros(self.dim)))
 
-    def audit(self, found: Located, sight: Sight) -> tuple[Any, Any]:
+    def audit(self, found: Located, chords: Chords) -> tuple[Any, Any]:
         offset = epsilon() * jnp.linalg.norm(found.frame.origin)
         return bits(), self.dim * (resolution() / 4 + self.noise + offset)
 

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from nsmc_jax._bodies.affine import Mapped
 from nsmc_jax._bodies.base import BuiltIn
-from nsmc_jax._bodies.shape import Located, Shape, Sight
+from nsmc_jax._bodies.shape import Chords, Located, Shape
 from nsmc_jax._core.arrays import as_real, epsilon, matmul, own_settings, select
 from nsmc_jax._core.devices import per_device
 from nsmc_jax._frame import Frame, written_out
@@ -23,7 +23,7 @@ from nsmc_jax._rounding.pencils import (
     mix,
     round_pencil,
 )
-from nsmc_jax._status import ENDLESS, Status, bits, flag, has
+from nsmc_jax._status import UNBOUNDED, Status, bits, flag, has
 
 
 class Spectrahedron(BuiltIn):
@@ -74,14 +74,14 @@ class Pencil(Shape):
 
     def faults(self) -> Any:
         # An unbounded body is no fault in an intersection, or under a Gaussian.
-        return self.flags & ~ENDLESS
+        return self.flags & ~UNBOUNDED
 
-    def locate(self, words: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
+    def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
         # Dikin's ellipsoid is only a start: repeated and redundant blocks distort it.
-        frame, flags, _ = super().locate(words, hint, keep)
+        frame, flags, _ = super().locate(key, hint, keep)
         plain = written_out(Frame(jnp.zeros(self.dim)))
         frame = select(has(self.flags, Status.UNBOUNDED), plain, written_out(frame))
-        return Located(frame, flags & ~ENDLESS | self.flags)
+        return Located(frame, flags & ~UNBOUNDED | self.flags)
 
     def view(self, frame: Frame) -> Callable[..., Segments]:
         matrix, rates = self.A0 + mix(frame.origin, self.A), mix(frame.dense().T, self.A)
@@ -94,7 +94,7 @@ class Pencil(Shape):
             deep, from_identity, from_anywhere, matrix, mix(z, rates)
         )
 
-    def audit(self, found: Located, sight: Sight) -> tuple[Any, Any]:
+    def audit(self, found: Located, chords: Chords) -> tuple[Any, Any]:
         offset = jnp.linalg.norm(found.frame.origin)
         return bits(), self.dim * (self.noise + epsilon() * (4 + offset))
 

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from nsmc_jax._bodies.balls import ball_faults
 from nsmc_jax._bodies.base import Scanned
 from nsmc_jax._bodies.implicit import MAX_SEGMENTS, RESOLUTION, Implicit
-from nsmc_jax._bodies.shape import Located, Shape, Sight
+from nsmc_jax._bodies.shape import Chords, Located, Shape
 from nsmc_jax._core.arrays import as_count, as_real, real
 from nsmc_jax._core.black_box import Function, as_function
 from nsmc_jax._core.closures import as_args
@@ -80,12 +80,12 @@ class Normed(Implicit):
     def faults(self) -> Any:
         return ball_faults(self.center, self.radius) | flag(~(self.p > 0), Status.INVALID)
 
-    def locate(self, words: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
+    def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
         return Located(hint if hint and keep else Frame(self.center))
 
-    def star_faults(self, sight: Sight) -> Any:
-        sure = jnp.all(sight.frame.origin == self.center) | (self.p >= 1)
-        return jax.lax.cond(sure, bits, lambda: Implicit.star_faults(self, sight))
+    def star_faults(self, chords: Chords) -> Any:
+        sure = jnp.all(chords.frame.origin == self.center) | (self.p >= 1)
+        return jax.lax.cond(sure, bits, lambda: Implicit.star_faults(self, chords))
 
 
 class StarBody(Scanned):
@@ -137,7 +137,7 @@ class Star(Implicit):
 
     dim = property(lambda self: self.extent.dim)
     geometry = property(lambda self: "star" if self.extent.output.size == 1 else "general")
-    smooth = property(lambda self: self.extent.smooth)
+    differentiable = property(lambda self: self.extent.differentiable)
     width = property(lambda self: 2 * self.dim)
 
     def _crossings(self, unit: jax.Array) -> jax.Array:
@@ -188,17 +188,17 @@ class Star(Implicit):
     def view(self, frame: Frame) -> Callable[..., Segments]:
         return lambda z, window=None: self._chord(frame.origin, frame.vector(z))
 
-    def locate(self, words: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
+    def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
         if self.geometry == "general" or keep:
-            return super().locate(words, hint, keep)
+            return super().locate(key, hint, keep)
 
         def view(frame: Frame) -> Callable[..., Segments]:
             return lambda z: self._central(frame.vector(z))
 
         # The extent function says all there is: no normals, which it may lack.
         start = Frame(self.anchor(), None if hint is None else hint.matrix)
-        return Located(*round_by_chords(words, view, None, False, start, self.few_lines))
+        return Located(*round_by_chords(key, view, None, False, start, self.few_lines))
 
-    def star_faults(self, sight: Sight) -> Any:
-        moved = sight.frame.origin.any()
-        return jax.lax.cond(moved, lambda: Implicit.star_faults(self, sight), bits)
+    def star_faults(self, chords: Chords) -> Any:
+        moved = chords.frame.origin.any()
+        return jax.lax.cond(moved, lambda: Implicit.star_faults(self, chords), bits)

@@ -4,7 +4,7 @@ import contextlib
 import math
 import operator
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeAlias, TypeVar
 
 import chex
 import jax
@@ -13,6 +13,9 @@ import numpy as np
 from jax.typing import ArrayLike
 
 T = TypeVar("T")
+# What code that is written over `namespace` works on: JAX's arrays, or NumPy's on the host.
+Array: TypeAlias = jax.Array | np.ndarray
+PyTree: TypeAlias = Any  # any nesting of arrays, which Python's types cannot spell
 
 
 class Node:

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 from nsmc_jax._core.arrays import Node, as_count, is_traced, real
+from nsmc_jax._core.callbacks import Ticket, call_back, run_errand
 from nsmc_jax._core.closures import Traced, refuse_derivative
-from nsmc_jax._core.errands import Ticket, call_back, run_errand
 
 Role = Literal["boolean", "level", "number"]
 
@@ -175,7 +175,7 @@ class Called(Node):
     """A black box with its arguments, in the place of a `Traced`."""
 
     static = ("callback", "dim")
-    smooth = False
+    differentiable = False
 
     def __init__(
         self, box: BlackBox, args: tuple[Any, ...], dim: int, role: Role, vectors: int

@@ -56,7 +56,7 @@ class Traced(Node):
         return self.program.jaxpr.outvars[0].aval
 
     @property
-    def smooth(self) -> bool:
+    def differentiable(self) -> bool:
         """Whether JAX can differentiate the function."""
         return self.program.abilities.forward or self.program.abilities.reverse
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from nsmc_jax._core.arrays import is_float, is_traced
-from nsmc_jax._core.errands import attended
+from nsmc_jax._core.callbacks import attended
 from nsmc_jax._core.xla import epoch
 
 

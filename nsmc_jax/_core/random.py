@@ -1,51 +1,56 @@
-"""Random numbers. All come from `jax.random`, by Threefry-4x32, which compiles to few kernels.
+"""Random numbers. All come from `jax.random`, by Threefry-4x32, which compiles to one kernel.
 
-A key travels as its four words, a plain array that NumPy can hold too. Two are the caller's, and
-the others number a block and a stream in it. The generator is made to give independent numbers for
-any two keys, however close: Salmon, Moraes, Dror and Shaw, "Parallel random numbers: as easy as
-1, 2, 3".
+That generator is made to give independent numbers for any two keys, however alike: Salmon, Moraes,
+Dror and Shaw, "Parallel random numbers: as easy as 1, 2, 3". So two of a key's four words are the
+caller's, and the other two number its subkeys.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from nsmc_jax._core.arrays import is_traced, namespace, real
 
+# A subkey's last two words are polynomial hashes of the numbers that lead to it. Two paths of
+# small numbers would have to agree in both, which leaves 63 bits to chance.
+_HASH_BASES = np.array([1, 1, 0x9E3779B1, 0x85EBCA6B], np.uint32)
+_HASHED_WORDS = np.array([0, 0, 1, 1], np.uint32)
 
-def words_of(key: Any) -> Any:
-    """The words of a caller's key, of any generator."""
-    if getattr(key, "dtype", None) == np.uint32 and key.ndim == 1:
+
+def as_key(key: object) -> jax.Array:
+    """The library's key for a caller's, which may be of any generator."""
+    if isinstance(key, jax.Array | np.ndarray) and key.dtype == np.uint32 and key.ndim == 1:
         key = jax.random.wrap_key_data(key)
-    if not jax.dtypes.issubdtype(getattr(key, "dtype", object), jax.dtypes.prng_key) or key.ndim:
+    if not isinstance(key, jax.Array) or not is_key(key) or key.ndim:
         raise TypeError(
             f"`key` must be one key, such as jax.random.key(0), not {type(key).__name__}"
         )
-    data: Any = jax.random.key_data(key)
-    data = data if is_traced(data) else np.asarray(data)
-    pairs = namespace(data).resize(data, (2, 2))
-    return namespace(data).pad(pairs[0] + np.uint32(2) * pairs[1], (0, 2))
+    data = jax.random.key_data(key)
+    xp = namespace(data) if is_traced(data) else np
+    pairs = xp.resize(xp.asarray(data), (2, 2))
+    return wrap_key(xp.pad(pairs[0] + np.uint32(2) * pairs[1], (0, 2)) + _HASHED_WORDS)
 
 
-def derive(words: Any, number: Any) -> Any:
-    """The words of another block."""
-    return words + jnp.asarray(number).astype(jnp.uint32) * np.array([0, 0, 1, 0], np.uint32)
+def is_key(leaf: object) -> bool:
+    return jax.dtypes.issubdtype(getattr(leaf, "dtype", object), jax.dtypes.prng_key)
 
 
-def stream(words: Any, number: Any = 0) -> jax.Array:
-    """The key of one of a block's streams."""
-    offsets = jnp.asarray(number).astype(jnp.uint32) * np.array([0, 0, 0, 1], np.uint32)
-    return jax.random.wrap_key_data(words + offsets, impl="threefry4x32")
+def wrap_key(data: ArrayLike) -> jax.Array:
+    return jax.random.wrap_key_data(data, impl="threefry4x32")
 
 
-def mixed(words: Any, number: Any) -> jax.Array:
-    """Words with blocks and streams of their own, for each `number`."""
-    return jax.random.key_data(jax.random.fold_in(stream(words), number))
+def subkey(key: jax.Array, number: ArrayLike) -> jax.Array:
+    """As `jax.random.fold_in`, which takes as long to compile as a dozen other kernels."""
+    offsets = jnp.asarray(number).astype(jnp.uint32) * _HASHED_WORDS
+    return wrap_key(jax.random.key_data(key) * _HASH_BASES + offsets)
 
 
-NO_KEY: Any = np.zeros(4, np.uint32)  # for a look that no estimate's randomness rests on
+def fixed_key() -> jax.Array:
+    """For a look at a body that no estimate's randomness rests on."""
+    return wrap_key(_HASHED_WORDS)
 
 
 def to_uniform(bits: jax.Array) -> jax.Array:
@@ -56,8 +61,8 @@ def to_uniform(bits: jax.Array) -> jax.Array:
 def hashed(direction: jax.Array, shape: tuple[int, ...] = (2,)) -> jax.Array:
     """Uniform numbers from the digits of a random direction, for where no key is at hand."""
     digits = jax.lax.bitcast_convert_type(direction.astype(np.float32), np.uint32)
-    words = jnp.resize(jnp.cumsum(digits)[::-1], (4,))
-    return to_uniform(jax.random.bits(stream(words), shape, jnp.uint32))
+    key = wrap_key(jnp.resize(jnp.cumsum(digits)[::-1], (4,)))
+    return to_uniform(jax.random.bits(key, shape, jnp.uint32))
 
 
 def to_normal(uniform: jax.Array) -> jax.Array:
@@ -74,11 +79,17 @@ def draw_directions(key: jax.Array, dim: int, count: int) -> jax.Array:
     return to_directions(jax.random.normal(key, (dim, count)))
 
 
-def probes(dim: int, count: int) -> jax.Array:
-    return draw_directions(stream(NO_KEY), dim, count)
+def resample(key: jax.Array, weights: jax.Array, count: int) -> jax.Array:
+    """Systematic resampling: `count` rising indices, drawn in proportion to `weights`."""
+    passed = jnp.cumsum(weights)
+    marks = (jnp.arange(count) + jax.random.uniform(key)) / count * passed[-1]
+    # A table of all comparisons is one kernel, but only a small one is worth its memory.
+    method = "compare_all" if count * len(weights) <= 2**20 else "scan"
+    last = jnp.argmax(passed)
+    return jnp.minimum(jnp.searchsorted(passed, marks, side="right", method=method), last)
 
 
-class Steps(NamedTuple):
+class StepNoise(NamedTuple):
     """Uniform numbers for many steps of many particles, from two random words a step.
 
     Particle j takes the top bits of a · labels[j] + b, for the step's words a and b. Its numbers
@@ -88,15 +99,14 @@ class Steps(NamedTuple):
     arithmetic without primes".
     """
 
-    words: jax.Array
+    key: jax.Array
     labels: jax.Array
 
     @classmethod
-    def of(cls, words: jax.Array, particles: int) -> "Steps":
-        """The streams of `words` from 2 up, and -1, are used; the rest are the caller's."""
-        return cls(words, jax.random.bits(stream(words, -1), (particles,), jnp.uint32))
+    def of(cls, key: jax.Array, particles: int) -> "StepNoise":
+        return cls(key, jax.random.bits(key, (particles,), jnp.uint32))
 
-    def uniform(self, page: Any, steps: int) -> jax.Array:
-        """Steps by particles; other numbers for each `page`."""
-        a, b = jax.random.bits(stream(self.words, page + 2), (2, steps, 1), jnp.uint32)
+    def uniform(self, stage: ArrayLike, steps: int) -> jax.Array:
+        """Steps by particles; other numbers for each `stage`."""
+        a, b = jax.random.bits(subkey(self.key, stage), (2, steps, 1), jnp.uint32)
         return to_uniform(a * self.labels + b)

@@ -11,9 +11,9 @@ import numpy as np
 from jax.sharding import PartitionSpec
 
 from nsmc_jax._core.arrays import namespace, select, stacked
+from nsmc_jax._core.callbacks import has_black_box
 from nsmc_jax._core.cpu import by_device, map_lines
-from nsmc_jax._core.errands import is_dear
-from nsmc_jax._core.random import derive, mixed, stream
+from nsmc_jax._core.random import subkey
 from nsmc_jax._engine.options import Options, laps_of
 from nsmc_jax._engine.problem import Config, Problem
 from nsmc_jax._engine.slopes import Slope, jacobian_of
@@ -37,12 +37,14 @@ class Plan(NamedTuple):
 
 
 def summarise(
-    config: Config, words: Any, problem: Problem, plan: Plan, start: Any, stop: Any
+    config: Config, key: jax.Array, problem: Problem, plan: Plan, start: Any, stop: Any
 ) -> Any:
     """The `Summary` of the blocks from `start` up to `stop`."""
 
-    def run(words: Any, problem: Problem, plan: Plan, start: Any, stop: Any, stride: int) -> Any:
-        block = _bind(config, words, problem, plan)
+    def run(
+        key: jax.Array, problem: Problem, plan: Plan, start: Any, stop: Any, stride: int
+    ) -> Any:
+        block = _bind(config, key, problem, plan)
         summary = jax.jit(lambda index: Summary.of(jax.tree.map(lambda x: x[None], block(index))))
         return jax.lax.while_loop(
             lambda state: state[0] < stop,
@@ -51,23 +53,25 @@ def summarise(
         )[1]
 
     if (mesh := config.mesh) is None:
-        return run(words, problem, plan, start, stop, 1)
+        return run(key, problem, plan, start, stop, 1)
 
-    def share(words: Any, problem: Problem, plan: Plan, start: Any, stop: Any) -> Summary:
+    def share(key: jax.Array, problem: Problem, plan: Plan, start: Any, stop: Any) -> Summary:
         first = start + jax.lax.axis_index(mesh.axis_names)
-        mine = run(words, problem, plan, first, stop, mesh.size)
+        mine = run(key, problem, plan, first, stop, mesh.size)
         everyone = jax.lax.all_gather(mine, mesh.axis_names)
         return jax.lax.scan(lambda a, b: (a.merge(b), None), Summary.empty(mine), everyone)[0]
 
     # Users' functions are traced outside, so they cannot say how their values vary by device.
     whole = PartitionSpec()
     spread = jax.shard_map(share, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
-    return spread(words, problem, plan, start, stop)
+    return spread(key, problem, plan, start, stop)
 
 
-def collect(config: Config, words: Any, problem: Problem, plan: Plan, start: Any, stop: Any) -> Any:
+def collect(
+    config: Config, key: jax.Array, problem: Problem, plan: Plan, start: Any, stop: Any
+) -> Any:
     """Up to `capacity` blocks, stacked. To summarise them in NumPy halves what is compiled."""
-    block = jax.jit(_bind(config, words, problem, plan))
+    block = jax.jit(_bind(config, key, problem, plan))
     rows = capacity(config, problem)
     empty = jax.tree.map(lambda x: jnp.zeros((rows, *x.shape), x.dtype), block.eval_shape(start))
 
@@ -97,7 +101,7 @@ def work(config: Config, problem: Problem, option: int, tunings: Any) -> Any:
     )
 
 
-def _bind(config: Config, words: Any, problem: Problem, plan: Plan) -> Callable[[Any], Block]:
+def _bind(config: Config, key: jax.Array, problem: Problem, plan: Plan) -> Callable[[Any], Block]:
     """The block as a function of its index, with all that blocks share worked out."""
     options = Options(config, problem, plan.option, plan.tunings)
 
@@ -108,10 +112,10 @@ def _bind(config: Config, words: Any, problem: Problem, plan: Plan) -> Callable[
     # A derivative is taken lap by lap; without one, binding is done once for all.
     bound = None if config.perturbed else measures(problem)
 
-    def run_lap(words: Any, units: Any, lap: Lap | None) -> tuple[Block, Any]:
-        lines, log_weights, used, reports, onward = options.lines(words, units, lap)
-        shifts = jax.random.uniform(stream(words, 1), used.shape)
-        if is_dear(problem):
+    def run_lap(key: jax.Array, units: Any, lap: Lap | None) -> tuple[Block, Any]:
+        lines, log_weights, used, reports, onward = options.lines(key, units, lap)
+        shifts = jax.random.uniform(subkey(key, 1), used.shape)
+        if has_black_box(problem):
             # Padding repeats the first line, and a black box is asked about a point only once.
             source = jnp.where(used, jnp.arange(len(used)), 0)
             lines, shifts = jax.tree.map(lambda x: x[source], (lines, shifts))
@@ -136,21 +140,21 @@ def _bind(config: Config, words: Any, problem: Problem, plan: Plan) -> Callable[
             slope, (scale, amounts, flags) = None, total(problem)[1]
         return Block(units, scale, options.by_unit(amounts), slope, flags, reports), onward
 
-    def run_laps(words: Any, units: Any) -> Block:
+    def run_laps(key: jax.Array, units: Any) -> Block:
         """The first lap's block, with the slope of them all."""
-        run, start = jax.jit(run_lap), Lap(jnp.int32(0), options.begin(words))
+        run, start = jax.jit(run_lap), Lap(jnp.int32(0), options.begin(key))
 
         def again(number: jax.Array, carry: tuple[Block, Any]) -> tuple[Block, Any]:
             (old, state), first = carry, number == 0
-            new, state = run(select(first, words, mixed(words, number)), units, Lap(number, state))
+            new, state = run(select(first, key, subkey(key, number)), units, Lap(number, state))
             both = old._replace(slope=old.slope.merge(new.slope), flags=old.flags | new.flags)
             return select(first, new, both), state
 
-        blank = jax.tree.map(jnp.zeros_like, run.eval_shape(words, units, start)[0])
+        blank = jax.tree.map(jnp.zeros_like, run.eval_shape(key, units, start)[0])
         return jax.lax.fori_loop(start.number, options.laps(), again, (blank, start.state))[0]
 
     def block(index: jax.Array) -> Block:
-        mine = derive(words, (index * _ATTEMPTS + plan.attempt) * len(problem.parts))
+        mine = subkey(key, (index * _ATTEMPTS + plan.attempt) * len(problem.parts))
         units = jnp.clip(plan.max_units - index * options.units(), 0, options.units())
         if not config.perturbed:
             return run_lap(mine, units, None)[0]

@@ -20,9 +20,9 @@ from nsmc_jax._frame import Frame
 @functools.partial(jax.jit, static_argnums=0)
 @fenced
 def run_compiled(
-    config: Config, words: Any, problem: Problem, frame: Frame | None, budget: Budget
+    config: Config, key: jax.Array, problem: Problem, frame: Frame | None, budget: Budget
 ) -> Result:
-    surveys = survey(config.request(problem), words, problem, frame)
+    surveys = survey(config.request(problem), key, problem, frame)
 
     rounds = Rounds(config, problem, Findings.of(surveys), budget)
 
@@ -30,12 +30,12 @@ def run_compiled(
     def started(option: int, wanted: Any) -> Any:
         # Under `vmap` every branch runs, so a survey that is not wanted is marked as failed.
         marked = [each._replace(flags=each.flags | ~wanted) for each in surveys]
-        return start_method(config.only(option), words, problem, marked)
+        return start_method(config.only(option), key, problem, marked)
 
     def start(option: int, wanted: Any, old: Any) -> Any:
         return jax.lax.cond(wanted, lambda: started(option, wanted), lambda: old)
 
-    run = jax.jit(functools.partial(summarise, config, words, problem))
+    run = jax.jit(functools.partial(summarise, config, key, problem))
     review = jax.jit(rounds.review)
 
     def advance(state: Any) -> Any:

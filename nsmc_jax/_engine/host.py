@@ -13,8 +13,8 @@ import numpy as np
 
 from nsmc_jax._core import xla
 from nsmc_jax._core.arrays import map_nodes
+from nsmc_jax._core.callbacks import attended, has_black_box
 from nsmc_jax._core.cpu import by_device, compiler_options, cores, on_cpu
-from nsmc_jax._core.errands import attended, is_dear
 from nsmc_jax._core.progress import progress_bar
 from nsmc_jax._engine.blocks import Plan, capacity, collect, summarise, work
 from nsmc_jax._engine.problem import Budget, Config, Problem
@@ -33,7 +33,7 @@ _SLICE, _WORTH_A_THREAD = 2e9, 3e7
 
 def run_on_host(
     config: Config,
-    words: Any,
+    key: jax.Array,
     problem: Problem,
     frame: Frame | None,
     budget: Budget,
@@ -41,17 +41,17 @@ def run_on_host(
 ) -> Result:
     """The same result as `run_compiled`. A KeyboardInterrupt carries the `estimate` so far."""
     asked = config.request(problem)
-    surveying = _compile_survey(asked, words, problem, frame)
+    surveying = _compile_survey(asked, key, problem, frame)
     if not surveying.done():
         likely = config.only(likely_option(config.options, problem.parts))
-        _anticipate(likely, words, problem, xla.shapes(survey, asked, words, problem, frame))
-    surveys = xla.on_host(attended(surveying.result(), words, problem, frame))
+        _anticipate(likely, key, problem, xla.shapes(survey, asked, key, problem, frame))
+    surveys = xla.on_host(attended(surveying.result(), key, problem, frame))
 
     def start(option: int, wanted: Any, old: Any) -> Any:
         method = config.options[option].method
         # Where it matters, what is known here is not left to a branch of the program.
         known = surveys if method.light or not wanted else map_nodes(Frame, simplest, surveys)
-        inputs = config.only(option), words, problem, known
+        inputs = config.only(option), key, problem, known
         if wanted and method.fitted:
             if not (starting := _compile_start(*inputs)).done():
                 _anticipate(*inputs)
@@ -68,7 +68,7 @@ def run_on_host(
                 summary = None if now.opens or not now.start else summary
                 now = rounds.open(now, start)
                 trial = any(tuning.trial for tuning in now.plan.tunings[now.plan.option])
-                for end, found in _slices(config, words, problem, now, progress):
+                for end, found in _slices(config, key, problem, now, progress):
                     summary = found if summary is None else summary.merge(found)
                     if bar is not None:
                         samples = int(np.prod(rounds.sizes(now.plan.option)))
@@ -91,20 +91,22 @@ def run_on_host(
             raise
 
 
-def _compile_survey(asked: Request, words: Any, problem: Problem, frame: Frame | None) -> Future:
+def _compile_survey(
+    asked: Request, key: jax.Array, problem: Problem, frame: Frame | None
+) -> Future:
     level = 0 if all(map(problem.measure.light, problem.parts)) else 1
-    return xla.start_compiling(survey, _options(level, problem), asked, words, problem, frame)
+    return xla.start_compiling(survey, _options(level, problem), asked, key, problem, frame)
 
 
-def _compile_start(config: Config, words: Any, problem: Problem, surveys: Any) -> Future:
+def _compile_start(config: Config, key: jax.Array, problem: Problem, surveys: Any) -> Future:
     options = _options(0 if config.options[0].method.light else 1, problem)
-    return xla.start_compiling(start_method, options, config, words, problem, surveys)
+    return xla.start_compiling(start_method, options, config, key, problem, surveys)
 
 
-def _compile_blocks(config: Config, words: Any, problem: Problem, plan: Plan) -> Future:
+def _compile_blocks(config: Config, key: jax.Array, problem: Problem, plan: Plan) -> Future:
     run, zero = collect if config.mesh is None else summarise, np.int32(0)
     options = _options(None, problem)
-    return xla.start_compiling(run, options, config, words, problem, plan, zero, zero)
+    return xla.start_compiling(run, options, config, key, problem, plan, zero, zero)
 
 
 def _options(level: int | None, problem: Problem) -> dict[str, Any]:
@@ -113,19 +115,19 @@ def _options(level: int | None, problem: Problem) -> dict[str, Any]:
     return compiler_options(level, max(32 * problem.parts[0].shape.dim, *sizes, 0))
 
 
-def _anticipate(config: Config, words: Any, problem: Problem, surveys: Any) -> None:
+def _anticipate(config: Config, key: jax.Array, problem: Problem, surveys: Any) -> None:
     """Start compiling an option's programs, from the shapes of the surveys alone."""
     fitted, zero = config.options[0].method.fitted, np.int32(0)
-    inputs = config, words, problem, surveys
+    inputs = config, key, problem, surveys
     tunings = xla.shapes(start_method, *inputs) if fitted else start_method(*inputs)
     plan = Plan(zero, (tunings,), np.zeros(len(problem.parts), bool), zero, zero)
-    _compile_blocks(config, words, problem, plan)
+    _compile_blocks(config, key, problem, plan)
     if fitted:
         _compile_start(*inputs)
 
 
 def _slices(
-    config: Config, words: Any, problem: Problem, now: Round, watched: bool
+    config: Config, key: jax.Array, problem: Problem, now: Round, watched: bool
 ) -> Iterator[tuple[int, Summary]]:
     """The end and summary of each slice of a round, in order, so that results are repeatable.
 
@@ -136,10 +138,10 @@ def _slices(
         config.only(now.plan.option),
         now.plan._replace(option=np.int32(0), tunings=(tunings,)),
     )
-    program = _compile_blocks(config, words, problem, plan).result()
+    program = _compile_blocks(config, key, problem, plan).result()
     cost = work(config, problem, 0, tunings)
     blocks, mesh = int(now.stop - now.start), config.mesh
-    threads = cores() if on_cpu() and mesh is None and not is_dear(problem) else 1
+    threads = cores() if on_cpu() and mesh is None and not has_black_box(problem) else 1
     threads = max(1, min(threads, blocks, int(blocks * cost / _WORTH_A_THREAD)))
     longest = max(1, int(_SLICE * by_device(1, 100) / cost / (8 if watched else 1)))
     longest = min(longest, capacity(config, problem)) if mesh is None else longest * mesh.size
@@ -150,7 +152,7 @@ def _slices(
     def run(span: tuple[Any, Any]) -> tuple[int, Summary]:
         # The program holds JAX's settings, but the types of its arguments are read against this.
         with jax.enable_x64(wide), np.errstate(all="ignore"):
-            found = xla.on_host(attended(program, words, problem, plan, *span))
+            found = xla.on_host(attended(program, key, problem, plan, *span))
             if mesh is None:
                 found = Summary.of(jax.tree.map(lambda x: x[: max(span[1] - span[0], 1)], found))
         return int(span[1]), found._replace(reports=found.reports * count)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from nsmc_jax._core.arrays import namespace, select
-from nsmc_jax._core.random import derive
+from nsmc_jax._core.random import subkey
 from nsmc_jax._engine.problem import Config, Problem
 from nsmc_jax._frame import Frame, is_dense, written_out
 from nsmc_jax._lines.segments import WHOLE_LINE
@@ -58,11 +58,11 @@ class Options(NamedTuple):
         laps = self._pick(lambda i: laps_of(self.config, self.problem, i, self.tunings[i]))
         return jnp.asarray(laps, np.int32)
 
-    def begin(self, words: Any) -> tuple[Any, ...]:
+    def begin(self, key: jax.Array) -> tuple[Any, ...]:
         """The state before the first lap, for each option and part."""
         return tuple(
             tuple(
-                option.method.begin(derive(words, number), *pair, layout)
+                option.method.begin(subkey(key, number), *pair, layout)
                 for number, pair in enumerate(zip(self.problem.parts, tunings, strict=True))
             )
             for option, tunings, layout in zip(
@@ -83,20 +83,20 @@ class Options(NamedTuple):
             frames = [[written_out(frame, dense) for frame in row] for row in frames]
         return self._pick(frames.__getitem__)
 
-    def lines(self, words: Any, units: Any, lap: Lap | None) -> tuple[Any, ...]:
+    def lines(self, key: jax.Array, units: Any, lap: Lap | None) -> tuple[Any, ...]:
         """Each part's lines and their log weights, and which belong to the first `units`.
 
         Then, for each option, the reports and the state for a next lap.
         """
         if len(self.tunings) == 1:
-            *found, report, onward = self._lines(0, words, units, lap)
+            *found, report, onward = self._lines(0, key, units, lap)
             return *found, (report,), (onward,)
         size = max(layout.units * layout.lines for layout in self._layouts)
         each = [jax.jit(functools.partial(self._lines, i)) for i in range(len(self.tunings))]
-        shapes = [lines.eval_shape(words, units, lap)[-2:] for lines in each]
+        shapes = [lines.eval_shape(key, units, lap)[-2:] for lines in each]
 
         def padded(i: int) -> Any:
-            lines, log_weights, used, *own = each[i](words, units, lap)
+            lines, log_weights, used, *own = each[i](key, units, lap)
             lines = [line._replace(window=line.window or WHOLE_LINE, shift=None) for line in lines]
             lines = jax.tree.map(lambda x: jnp.resize(x, (size, *jnp.shape(x)[1:])), lines)
             spare = (0, size - len(used))
@@ -107,7 +107,7 @@ class Options(NamedTuple):
 
         return jax.lax.switch(self.option, [functools.partial(padded, i) for i in range(len(each))])
 
-    def _lines(self, i: int, words: Any, units: Any, lap: Lap | None) -> Any:
+    def _lines(self, i: int, key: jax.Array, units: Any, lap: Lap | None) -> Any:
         layout, method = self._layouts[i], self.config.options[i].method
         grid = layout.lines, layout.units
         lines, log_weights, rest = [], [], []
@@ -119,7 +119,7 @@ class Options(NamedTuple):
                 stages=tuning.stages * (self.option == i),
                 lap=lap and lap._replace(state=lap.state[i][number]),
             )
-            rays = method.rays(derive(words, number), part, self.problem.measure, tuning, layout)
+            rays = method.rays(subkey(key, number), part, self.problem.measure, tuning, layout)
             flat = jax.tree.map(lambda x: jnp.broadcast_to(x, grid).ravel(), rays[1:3])
             lines.append(Line(rays.directions.reshape(math.prod(grid), -1), flat[1], None))
             log_weights.append(flat[0] - math.log(layout.lines))

@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from nsmc_jax._core.arrays import namespace, narrowed, select
 from nsmc_jax._core.cpu import by_device
-from nsmc_jax._core.random import derive
+from nsmc_jax._core.random import subkey
 from nsmc_jax._engine.blocks import Plan, work
 from nsmc_jax._engine.errors import Errors, judge
 from nsmc_jax._engine.options import of_option
@@ -48,10 +49,12 @@ class Round(NamedTuple):
         return self.opens | (self.start < self.stop)
 
 
-def start_method(config: Config, words: Any, problem: Problem, surveys: Any) -> tuple[Tuning, ...]:
+def start_method(
+    config: Config, key: jax.Array, problem: Problem, surveys: Any
+) -> tuple[Tuning, ...]:
     """The first tunings of a config's one option."""
     method, pairs = config.options[0].method, zip(problem.parts, surveys, strict=True)
-    mine = derive(words, -1) if method.fitted else words
+    mine = subkey(key, -1) if method.fitted else key
     return tuple(method.start(mine, part, problem.measure, survey) for part, survey in pairs)
 
 

@@ -39,7 +39,7 @@ def _run(config: Config, progress: bool, problem: Problem, rest: Any) -> Result:
                 at_home((problem, frame), config.mesh) as (problem, frame),
                 quiet_blas(problem.parts[0].shape.dim),
             ):
-                words, budget = on_host((words, budget))
+                budget = on_host(budget)
                 result = on_device(run_on_host(config, words, problem, frame, budget, progress))
     report(result.estimate)
     return result

@@ -2,10 +2,11 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from nsmc_jax._core.arrays import namespace
-from nsmc_jax._core.random import derive
+from nsmc_jax._core.random import subkey
 from nsmc_jax._engine.problem import Problem
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Request, Survey
@@ -15,10 +16,12 @@ from nsmc_jax._status import Status, flag, is_void, union
 MOST_ROUNDING, MOST_UNRESOLVED = 0.05, 0.005
 
 
-def survey(asked: Request, words: Any, problem: Problem, given: Frame | None) -> tuple[Survey, ...]:
+def survey(
+    asked: Request, key: jax.Array, problem: Problem, given: Frame | None
+) -> tuple[Survey, ...]:
     """`given` is the caller's frame, for the first part."""
     return tuple(
-        problem.measure.survey(derive(words, -2 - i), part, frame, asked)
+        problem.measure.survey(subkey(key, -2 - i), part, frame, asked)
         for i, part in enumerate(problem.parts)
         for frame in [None if i else given]
     )

@@ -10,9 +10,9 @@ from nsmc_jax._bodies.polytope import for_any_frame
 from nsmc_jax._bodies.shape import Shape
 from nsmc_jax._core.arrays import is_float, is_traced, real
 from nsmc_jax._core.black_box import Function, as_function
+from nsmc_jax._core.callbacks import has_black_box
 from nsmc_jax._core.closures import as_args
-from nsmc_jax._core.errands import is_dear
-from nsmc_jax._core.random import words_of
+from nsmc_jax._core.random import as_key
 from nsmc_jax._engine.problem import Budget, Config, Problem
 from nsmc_jax._engine.solve import solve
 from nsmc_jax._estimate import Estimate
@@ -24,7 +24,7 @@ _MOST_DIMENSIONS = 2**18
 
 def prepare(key: Any, body: Any, frame: Any) -> tuple[Any, Shape, Frame | None]:
     """The arguments that every entry point takes, checked and in the working precision."""
-    words, body = words_of(key), as_body("body", body)
+    key, body = as_key(key), as_body("body", body)
     if body.dim > _MOST_DIMENSIONS:
         raise ValueError(f"`body` has {body.dim} dimensions; the limit is {_MOST_DIMENSIONS}")
     if frame is not None:
@@ -39,7 +39,7 @@ def prepare(key: Any, body: Any, frame: Any) -> tuple[Any, Shape, Frame | None]:
         lambda x: x.astype(real()) if is_float(x) and x.dtype != real() else x, (body, frame)
     )
     shape = shape_of(body)
-    return words, shape if frame is None else for_any_frame(shape), frame
+    return key, shape if frame is None else for_any_frame(shape), frame
 
 
 def as_integrand(fn: Any, args: Any, dim: int, vectors: int = 1) -> Function:
@@ -53,7 +53,7 @@ def as_integrand(fn: Any, args: Any, dim: int, vectors: int = 1) -> Function:
 
 
 def estimate(
-    words: Any,
+    key: jax.Array,
     problem: Problem,
     options: tuple[Option, ...],
     frame: Frame | None,
@@ -61,7 +61,7 @@ def estimate(
     mesh: Any,
     progress: Any,
 ) -> Estimate:
-    if is_dear(problem) and (is_traced(budget) or budget.strict or not budget.samples):
+    if has_black_box(problem) and (is_traced(budget) or budget.strict or not budget.samples):
         options = sparing(options)
     config = Config.of(options, mesh, int(budget.samples))
-    return solve(config, bool(progress), problem, (words, frame, budget))
+    return solve(config, bool(progress), problem, (key, frame, budget))

@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 from nsmc_jax._bodies.base import Body
 from nsmc_jax._core.arrays import as_count
 from nsmc_jax._core.black_box import with_any_shape
-from nsmc_jax._core.errands import is_dear
+from nsmc_jax._core.callbacks import has_black_box
 from nsmc_jax._engine.problem import Budget, Problem
 from nsmc_jax._estimate import Estimate
 from nsmc_jax._estimators.common import as_integrand, estimate, prepare
@@ -52,7 +52,7 @@ def integrate(
 
     def integral(fn: Callable[..., Any]) -> Estimate:
         traced = as_integrand(fn, args, body.ambient_dim)
-        walks = not isinstance(method, Independent) and not is_dear(traced)
+        walks = not isinstance(method, Independent) and not has_black_box(traced)
         measure = Quadrature(traced, rule, nodes, bool(log), walks)
         problem = Problem.of(for_method(method, shape), measure)
         options = for_integral(method, problem.parts, walks)

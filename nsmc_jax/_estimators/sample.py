@@ -13,7 +13,7 @@ from nsmc_jax._core.arrays import as_count, own_settings, select
 from nsmc_jax._core.closures import refuse_derivative
 from nsmc_jax._core.cpu import fenced
 from nsmc_jax._core.devices import per_device
-from nsmc_jax._core.random import Steps, derive, draw_directions, mixed, stream
+from nsmc_jax._core.random import StepNoise, draw_directions, subkey
 from nsmc_jax._engine.problem import Problem
 from nsmc_jax._engine.survey import Findings, survey
 from nsmc_jax._estimators.common import prepare
@@ -48,9 +48,9 @@ def sample(
     are all NaN, and outside `jit` a warning says why.
     """
     count = as_count("num_samples", num_samples, 1, 2**26)
-    words, shape, frame = prepare(key, body, frame)
+    key, shape, frame = prepare(key, body, frame)
     problem = _no_derivative(Problem.of(shape, _VOLUME))
-    points, status = per_device(functools.partial(_sample, count), words, problem, frame)
+    points, status = per_device(functools.partial(_sample, count), key, problem, frame)
     warn_unless_ok(status, "no points ({})")
     return points
 
@@ -58,8 +58,8 @@ def sample(
 @functools.partial(jax.jit, static_argnums=0)
 @fenced
 @own_settings()
-def _sample(count: int, words: Any, problem: Problem, frame: Frame | None) -> tuple[Any, Any]:
-    parts, findings = problem.parts, Findings.of(survey(Request(pilot=True), words, problem, frame))
+def _sample(count: int, key: jax.Array, problem: Problem, frame: Frame | None) -> tuple[Any, Any]:
+    parts, findings = problem.parts, Findings.of(survey(Request(pilot=True), key, problem, frame))
     # Walks cannot cross gaps, so there the shares of the components rest on the weights alone.
     gaps = len(parts) > 1 or parts[0].shape.geometry == "general"
     size, enabled = max(count, 512) * (8 if gaps else 1), (findings.flags == 0) & ~findings.void
@@ -68,14 +68,14 @@ def _sample(count: int, words: Any, problem: Problem, frame: Frame | None) -> tu
     ways = [
         (_drawn_pool, _placed) if isinstance(x.shape, Crowd) else (_pool, _spread) for x in parts
     ]
-    own = [mixed(words, i) for i in range(2 * len(parts) + 1)]
+    own = [subkey(key, i) for i in range(2 * len(parts) + 1)]
     pools = [
         ways[i][0](own[1 + 2 * i], part, findings.surveys[i], size, enabled[i])
         for i, part in enumerate(parts)
     ]
     tunings, directions, logs, flags = zip(*pools, strict=True)
     weights = jax.nn.softmax(jnp.concatenate(logs))
-    chosen = _resample(stream(own[0]), weights, count)
+    chosen = _resample(subkey(own[0], 0), weights, count)
     points = jnp.zeros(())
     for i, part in enumerate(parts):
         owner, place = jnp.divmod(chosen, len(logs[i]))
@@ -90,14 +90,16 @@ def _sample(count: int, words: Any, problem: Problem, frame: Frame | None) -> tu
     return jnp.where(status == Status.OK, points, jnp.nan), status
 
 
-def _pool(words: Any, part: Part, found: Survey, size: int, enabled: jax.Array) -> tuple[Any, ...]:
+def _pool(
+    key: jax.Array, part: Part, found: Survey, size: int, enabled: jax.Array
+) -> tuple[Any, ...]:
     """A tuning, at least `size` directions with their log weights, and the statuses met."""
     layout = _METHOD.layout(part, None)
     blocks = -(-size // layout.units)
 
     def add_block(state: tuple[Any, ...]) -> tuple[Any, ...]:
         tuning, directions, logs, flags, filled, runs = state
-        rays = _METHOD.rays(derive(words, runs), part, _VOLUME, tuning, layout)
+        rays = _METHOD.rays(subkey(key, runs), part, _VOLUME, tuning, layout)
         retuned, restart, unmixed = _METHOD.review(part, tuning, rays.report)
         restart &= filled == 0
         along = _VOLUME.bind(part, tuning.frame)
@@ -117,22 +119,22 @@ def _pool(words: Any, part: Part, found: Survey, size: int, enabled: jax.Array) 
     tuning, directions, logs, flags, _, _ = jax.lax.while_loop(
         lambda state: enabled & (state[3] == 0) & (state[4] < blocks),
         add_block,
-        (_METHOD.start(words, part, _VOLUME, found), *empty, zero, zero, zero),
+        (_METHOD.start(key, part, _VOLUME, found), *empty, zero, zero, zero),
     )
     return tuning, directions.reshape(-1, part.shape.dim), logs.reshape(-1), flags
 
 
-def _drawn_pool(words: Any, part: Part, found: Survey, size: int, _: Any) -> tuple[Any, ...]:
+def _drawn_pool(key: jax.Array, part: Part, found: Survey, size: int, _: Any) -> tuple[Any, ...]:
     """As `_pool`, for a stack: uniform rays, each with the number that draws its member."""
     along, width = _VOLUME.bind(part, found.frame), part.shape.width
-    directions = draw_directions(stream(words), part.shape.dim, size)
-    lines = Line(directions, None, jax.random.uniform(stream(words, 1), (size,)))
+    directions = draw_directions(subkey(key, 0), part.shape.dim, size)
+    lines = Line(directions, None, jax.random.uniform(subkey(key, 1), (size,)))
     mass = map_any(lambda x: along(x._replace(window=_FORWARD)), width, lines)
     logs = mass.scale[:, 0] + jnp.log(2 * mass.value[:, 0])
     return found.frame, jnp.column_stack([directions, lines.shift]), logs, union(mass.flags)
 
 
-def _placed(words: Any, part: Part, roster: Roster, rays: jax.Array) -> jax.Array:
+def _placed(key: jax.Array, part: Part, roster: Roster, rays: jax.Array) -> jax.Array:
     """A point on each of the rays of `_drawn_pool`."""
 
     def place(inputs: tuple[jax.Array, jax.Array]) -> jax.Array:
@@ -142,7 +144,9 @@ def _placed(words: Any, part: Part, roster: Roster, rays: jax.Array) -> jax.Arra
         ray = jax.tree.map(lambda x: x[None], Particles(direction, rescale(*found.rays(1), 0)[:3]))
         return piece.outer(frame).point(draw_points(ray, n, inputs[1][None])[0])
 
-    return map_any(place, part.shape.width, (rays, jax.random.uniform(stream(words), (len(rays),))))
+    return map_any(
+        place, part.shape.width, (rays, jax.random.uniform(subkey(key, 0), (len(rays),)))
+    )
 
 
 def _resample(key: jax.Array, weights: jax.Array, count: int) -> jax.Array:
@@ -153,7 +157,7 @@ def _resample(key: jax.Array, weights: jax.Array, count: int) -> jax.Array:
     return jnp.searchsorted(passed, jnp.clip(marks, 1e-9, 1) * passed[-1])
 
 
-def _spread(words: Any, part: Part, tuning: Tuning, directions: jax.Array) -> jax.Array:
+def _spread(key: jax.Array, part: Part, tuning: Tuning, directions: jax.Array) -> jax.Array:
     """Walk copies of a direction apart, then place a point on each ray."""
     (count, n), walk, scene = (
         directions.shape,
@@ -164,15 +168,15 @@ def _spread(words: Any, part: Part, tuning: Tuning, directions: jax.Array) -> ja
     blocks = -(-count // lanes)
 
     def block(inputs: tuple[jax.Array, jax.Array]) -> jax.Array:
-        mine = derive(words, inputs[0])
-        steps = Steps.of(mine, lanes)
+        mine = subkey(key, inputs[0])
+        steps = StepNoise.of(subkey(mine, -3), lanes)
 
         def move(stage: jax.Array, points: jax.Array) -> jax.Array:
             return walk.move(scene, walk.measure(scene, points), 1.0, steps, stage)[0]
 
         points = jax.lax.fori_loop(jnp.int32(0), stages, move, walk.place(inputs[1]))
         rays = PointWalk(jnp.ones(())).measure(scene, walk.directions(points))
-        z = draw_points(rays, n, jax.random.uniform(stream(mine), (lanes,)))
+        z = draw_points(rays, n, jax.random.uniform(subkey(mine, 0), (lanes,)))
         return part.outer(tuning.frame).point(z)
 
     points = jax.lax.map(block, (jnp.arange(blocks), jnp.resize(directions, (blocks, lanes, n))))

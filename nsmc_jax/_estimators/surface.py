@@ -73,7 +73,7 @@ def integrate_surface(
 
 
 def _problem(shape: Shape, fn: Function | None) -> Problem:
-    if not shape.smooth:
+    if not shape.differentiable:
         raise TypeError(
             "`body` has no derivatives, and so no normals to measure its surface by. Describe it "
             "as a LevelSet, by a continuous function in jax.numpy that is <= 0 inside."

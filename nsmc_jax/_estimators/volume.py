@@ -1,7 +1,5 @@
 """Volumes, and the frames they are measured in."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -48,11 +46,11 @@ def volume(
         mesh: Devices to share the directions among.
         progress: Show a progress bar, except under `jit` or `vmap`.
     """
-    words, shape, frame = prepare(key, body, frame)
+    key, shape, frame = prepare(key, body, frame)
     problem = Problem.of(for_method(method, shape), Volume())
     options = for_volume(method, problem.parts)
     budget = Budget.of(num_samples, rtol, None)
-    return estimate(words, problem, options, frame, budget, mesh, progress)
+    return estimate(key, problem, options, frame, budget, mesh, progress)
 
 
 def fit_frame(key: jax.Array, body: Body, *, start: Frame | None = None) -> Frame:
@@ -61,9 +59,9 @@ def fit_frame(key: jax.Array, body: Body, *, start: Frame | None = None) -> Fram
     `start`, such as the frame of the last step of an optimisation, shortens the search. The frame
     has no derivative. It is NaN if the body has none: when it is empty, flat or unbounded, say.
     """
-    words, shape, start = prepare(key, body, start)
+    key, shape, start = prepare(key, body, start)
     problem = jax.lax.stop_gradient(Problem.of(shape, Volume()))
-    frame, status = per_device(_fit, words, problem._replace(parts=problem.parts[:1]), start)
+    frame, status = per_device(_fit, key, problem._replace(parts=problem.parts[:1]), start)
     warn_unless_ok(status, "no frame ({})")
     return frame
 
@@ -71,8 +69,8 @@ def fit_frame(key: jax.Array, body: Body, *, start: Frame | None = None) -> Fram
 @jax.jit
 @fenced
 @own_settings()
-def _fit(words: Any, problem: Problem, start: Frame | None) -> tuple[Frame, jax.Array]:
-    (found,) = survey(Request(refit=True), words, problem, start)
+def _fit(key: jax.Array, problem: Problem, start: Frame | None) -> tuple[Frame, jax.Array]:
+    (found,) = survey(Request(refit=True), key, problem, start)
     # One structure for every body, so that a frame can be carried through a loop.
     frame = written_out(problem.parts[0].outer(found.found.frame))
     frame = jax.tree.map(lambda x: jnp.where(found.flags == 0, x, np.nan), frame)

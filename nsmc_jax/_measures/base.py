@@ -99,7 +99,7 @@ class Measure(Node):
         """The parts whose masses add up to the result."""
         return tuple(shape.parts())
 
-    def survey(self, words: jax.Array, part: Part, given: Frame | None, asked: Request) -> Survey:
+    def survey(self, key: jax.Array, part: Part, given: Frame | None, asked: Request) -> Survey:
         """`given` is the caller's frame, in the caller's coordinates."""
         raise NotImplementedError
 

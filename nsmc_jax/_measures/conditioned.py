@@ -15,7 +15,7 @@ from nsmc_jax._core.arrays import is_traced, own_settings
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Line, Mass, Measure, Request, Survey
 from nsmc_jax._measures.normal import Normal, scale_derivative
-from nsmc_jax._status import ENDLESS, Status, bits, flag
+from nsmc_jax._status import UNBOUNDED, Status, bits, flag
 
 _SPARE_SLABS = 2  # beyond one for each dimension
 _STEEPEST = 1000  # part of a steeper derivative rests on too few of the points to be seen
@@ -46,10 +46,10 @@ class Conditioned(Measure):
     def width(self) -> int:
         return 4 * len(self.normal.mean)
 
-    def survey(self, words: jax.Array, part: Part, given: Frame | None, asked: Request) -> Survey:
+    def survey(self, key: jax.Array, part: Part, given: Frame | None, asked: Request) -> Survey:
         inputs = self._inputs(part, self.normal)
         plan: Any = _conditioning.plan(*inputs)
-        flags = part.faults() & ~ENDLESS | flag(~self.normal.sound(), Status.INVALID)
+        flags = part.faults() & ~UNBOUNDED | flag(~self.normal.sound(), Status.INVALID)
         flags |= flag(plan.empty, Status.EMPTY)
         rounding = _conditioning.rounding_error(*inputs, plan)
         return Survey(plan, Located(plan), flags, rounding, jnp.zeros(1))

@@ -9,11 +9,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._bodies.shape import Shape, Sight
+from nsmc_jax._bodies.shape import Chords, Shape
 from nsmc_jax._core.arrays import is_float, is_traced, own_settings, select
 from nsmc_jax._core.cpu import fenced, map_lines
 from nsmc_jax._core.devices import per_device
-from nsmc_jax._core.random import NO_KEY, draw_directions, stream
+from nsmc_jax._core.random import draw_directions, fixed_key, subkey
 
 _ARCS, _ARC = 2048, 0.25  # how many are searched for an edge, and their length in extents
 _HALVINGS, _NEWTON_STEPS = 12, 4
@@ -27,7 +27,7 @@ _HAS_EDGES = (
 
 
 def _level(shape: Shape, x: jax.Array) -> jax.Array:
-    return shape.walls(x).max()
+    return shape.constraints(x).max()
 
 
 def _normal(shape: Shape, x: jax.Array) -> jax.Array:
@@ -90,13 +90,13 @@ def _finds_edge(shape: Shape) -> jax.Array:
 
     On a smooth arc the turn halves with it. Across an edge it stays.
     """
-    frame = shape.locate(NO_KEY).frame
-    _, directions, found = Sight.of(stream(NO_KEY), shape, frame, _ARCS)
+    frame = shape.locate(fixed_key()).frame
+    _, directions, found = Chords.of(subkey(fixed_key(), 0), shape, frame, _ARCS)
     ends = jnp.hstack([found.lo, found.hi])
-    t = jax.vmap(jnp.take)(ends, jax.random.categorical(stream(NO_KEY, 1), jnp.log(ends != 0)))
+    t = jax.vmap(jnp.take)(ends, jax.random.categorical(subkey(fixed_key(), 1), jnp.log(ends != 0)))
     lengths = _ARC * jnp.abs(t)
     starts = t[:, None] * directions
-    stops = starts + lengths[:, None] * draw_directions(stream(NO_KEY, 2), shape.dim, _ARCS)
+    stops = starts + lengths[:, None] * draw_directions(subkey(fixed_key(), 2), shape.dim, _ARCS)
 
     def project(z: jax.Array) -> tuple[jax.Array, jax.Array]:
         def newton(_: Any, state: Any) -> tuple[jax.Array, jax.Array]:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._bodies.balls import Round
+from nsmc_jax._bodies.balls import BallShape
 from nsmc_jax._bodies.csg.crowd import Crowd, Place
 from nsmc_jax._bodies.csg.kinds import take
 from nsmc_jax._bodies.csg.places import Extent, arrange
@@ -20,12 +20,12 @@ from nsmc_jax._bodies.oracles import Oracle
 from nsmc_jax._bodies.shape import Located, Part
 from nsmc_jax._core.arrays import log_ball_volume, map_nodes, power_of_two, real, select
 from nsmc_jax._core.cpu import by_device, kept, map_lines
-from nsmc_jax._core.random import draw_directions, mixed, stream
+from nsmc_jax._core.random import draw_directions, subkey
 from nsmc_jax._frame import Frame
 from nsmc_jax._lines.intervals import span
 from nsmc_jax._lines.segments import WHOLE_LINE, Segments
 from nsmc_jax._measures.base import Line, Mass, Request, Survey
-from nsmc_jax._status import ENDLESS, VOID, Status, has, is_void, union
+from nsmc_jax._status import UNBOUNDED, VOID, Status, has, is_void, union
 
 _STEPS = 2**23  # the values that a uniform number takes in float32
 # The shares of the lines that go by the mass of a member's piece, by its size, and to all alike.
@@ -60,7 +60,7 @@ class Roster(NamedTuple):
         index, chance, shift = self.draw(line.shift)
         (piece, frame), line = self.piece(part, index), line._replace(shift=shift)
         # Larger balls can hardly cut a ball's line into many stretches, but rods can a rod's.
-        if not isinstance(self.others.members, Round):
+        if not isinstance(self.others.members, BallShape):
             line, share = _narrowed(jax.lax.stop_gradient(piece.shape).view(frame), line)
             chance *= share
         return piece, frame, line, chance
@@ -103,18 +103,18 @@ def bind_members(bind: Callable[..., Any]) -> Callable[..., Callable[[Line], Mas
 
 def survey_members(survey: Callable[..., Survey]) -> Callable[..., Survey]:
     @functools.wraps(survey)
-    def wrapped(measure: Any, words: Any, part: Part, given: Any, asked: Request) -> Survey:
+    def wrapped(measure: Any, key: jax.Array, part: Part, given: Any, asked: Request) -> Survey:
         crowd = part.shape
         if not isinstance(crowd, Crowd):
-            return survey(measure, words, part, given, asked)
+            return survey(measure, key, part, given, asked)
 
         def look(index: jax.Array) -> tuple[Survey, Extent]:
-            member, mine = crowd.member(index), mixed(words, index)
+            member, mine = crowd.member(index), subkey(key, index)
             found = survey(measure, mine, _carried(part, member), None, asked._replace(pilot=False))
-            return found, Extent.of(stream(mine, -2), member, found.frame, crowd.whole)
+            return found, Extent.of(subkey(mine, -2), member, found.frame, crowd.whole)
 
         found, extents = jax.lax.map(look, jnp.arange(crowd.count))
-        flags = found.flags | ENDLESS * found.endless
+        flags = found.flags | UNBOUNDED * found.endless
         solid = ~is_void(flags)
         others, present = crowd.stack.solid()
         others = others.replace(members=others.each(functools.partial(map_nodes, Oracle, _bounded)))
@@ -122,7 +122,7 @@ def survey_members(survey: Callable[..., Survey]) -> Callable[..., Survey]:
         places = arrange(found.frame, extents, solid if crowd.whole else present, crowd.whole)
         roster = Roster(places, others, jnp.zeros(0))
 
-        logs = jnp.where(solid[:, None], _pilot(measure, words, part, roster), -jnp.inf)
+        logs = jnp.where(solid[:, None], _pilot(measure, key, part, roster), -jnp.inf)
         masses, sizes = _shares(jax.nn.logsumexp(logs, 1), solid), _shares(extents.log_size, solid)
         chances = _BY_MASS * masses + _BY_SIZE * sizes + _ALIKE * _shares(0.0 * solid, solid)
         steps = jnp.cumsum(jnp.floor(chances * _STEPS).astype(jnp.int32), dtype=jnp.int32)
@@ -147,7 +147,7 @@ def survey_members(survey: Callable[..., Survey]) -> Callable[..., Survey]:
     return wrapped
 
 
-def _pilot(measure: Any, words: Any, part: Part, roster: Roster) -> jax.Array:
+def _pilot(measure: Any, key: jax.Array, part: Part, roster: Roster) -> jax.Array:
     """For each member, the log masses of a few lines of its piece."""
     count, n = len(roster.places.rank), part.shape.dim
     each = power_of_two(2**13 / count, 8, 64)
@@ -156,7 +156,7 @@ def _pilot(measure: Any, words: Any, part: Part, roster: Roster) -> jax.Array:
         mass = measure.bind(*roster.piece(part, line[0]))(Line(line[1]))
         return jax.nn.logsumexp(mass.scale + jnp.log(mass.gross)) - log_ball_volume(n)
 
-    lines = jnp.arange(count * each) // each, draw_directions(stream(words), n, count * each)
+    lines = jnp.arange(count * each) // each, draw_directions(subkey(key, 0), n, count * each)
     return map_any(log_mass, part.shape.width + measure.width, lines).reshape(count, each)
 
 

@@ -17,7 +17,7 @@ from nsmc_jax._bodies.oracles import unpromised
 from nsmc_jax._bodies.shape import Located, Part, Shape
 from nsmc_jax._core.arrays import epsilon, log_ball_volume
 from nsmc_jax._core.cpu import map_lines
-from nsmc_jax._core.random import draw_directions, probes, stream
+from nsmc_jax._core.random import draw_directions, fixed_key, subkey
 from nsmc_jax._frame import Frame
 from nsmc_jax._lines.intervals import clip
 from nsmc_jax._lines.segments import Segments
@@ -26,7 +26,7 @@ from nsmc_jax._measures.chi import chi_masses
 from nsmc_jax._measures.normal import Normal, scale_derivative
 from nsmc_jax._measures.volume import FINER, finer_scans
 from nsmc_jax._rounding.moments import shrunk
-from nsmc_jax._status import ENDLESS, Status, bits, flag, has
+from nsmc_jax._status import UNBOUNDED, Status, bits, flag, has
 
 # Scans end this many standard deviations beyond the typical radius: at a probability below 1e-31.
 _REACH = 12
@@ -45,11 +45,11 @@ class Gaussian(Measure):
     def split(self, shape: Shape) -> tuple[Part, ...]:
         return (Part(unpromised(shape), None),)
 
-    def survey(self, words: jax.Array, part: Part, given: Frame | None, asked: Request) -> Survey:
+    def survey(self, key: jax.Array, part: Part, given: Frame | None, asked: Request) -> Survey:
         shape, n = part.shape, part.shape.dim
         frame = Frame(jnp.zeros(n) if given is None else self.normal.whiten(given.origin))
         sound = self.normal.sound() & jnp.isfinite(frame.origin).all()
-        directions = draw_directions(stream(words), n, shape.few_lines or PILOT_LINES)
+        directions = draw_directions(subkey(key, 0), n, shape.few_lines or PILOT_LINES)
 
         def weigh(shape: Shape, width: int, directions: jax.Array) -> tuple[jax.Array, ...]:
             def along(direction: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -66,7 +66,7 @@ class Gaussian(Measure):
         if asked.derivative:
             pivot = self._pivot(shape, directions, logs, radii)
             frame = Frame(jnp.where(frame.origin.any(), frame.origin, pivot))
-        flags = part.faults() & ~ENDLESS | flag(~sound, Status.INVALID)
+        flags = part.faults() & ~UNBOUNDED | flag(~sound, Status.INVALID)
         rounding = epsilon() * (8 + n + 2 * self.normal.offset())
         logs = logs if asked.pilot or finer is not None else jnp.zeros(1)
         return Survey(frame, Located(frame), flags, rounding, logs, finer)
@@ -80,7 +80,7 @@ class Gaussian(Measure):
         return pivot + self._near_boundary(shape, pivot) * directions[0] / 2
 
     def _near_boundary(self, shape: Shape, point: jax.Array) -> jax.Array:
-        steps = probes(shape.dim, 32) * (0.03 * shape.dim**0.5)
+        steps = draw_directions(fixed_key(), shape.dim, 32) * (0.03 * shape.dim**0.5)
         points = point + jnp.vstack([steps, -steps, jnp.zeros(shape.dim)])
         inside = jax.vmap(shape.inside)(self.normal.law.point(points))
         return inside.any() & ~inside[:-1].all()
@@ -112,7 +112,7 @@ class Gaussian(Measure):
         if not derivative:
             return along
         moving = self.replace(normal=self.normal.guarded())
-        change = moving._flux(shape, frame.origin) if shape.smooth else moving._score(shape)
+        change = moving._flux(shape, frame.origin) if shape.differentiable else moving._score(shape)
 
         def with_derivative(line: Line) -> Mass:
             mass, (log_size, moved) = along(line), change(line)

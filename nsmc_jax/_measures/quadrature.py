@@ -18,14 +18,14 @@ from nsmc_jax._bodies.polytope import for_any_frame
 from nsmc_jax._bodies.shape import Part, Shape
 from nsmc_jax._core.arrays import epsilon, matmul, real
 from nsmc_jax._core.black_box import Function
-from nsmc_jax._core.errands import is_dear
-from nsmc_jax._core.random import stream
+from nsmc_jax._core.callbacks import has_black_box
+from nsmc_jax._core.random import subkey
 from nsmc_jax._frame import Frame
 from nsmc_jax._lines.intervals import clip
 from nsmc_jax._measures.base import Line, Mass, Request, Survey
 from nsmc_jax._measures.drawn import bind_members, survey_members
 from nsmc_jax._measures.volume import FEW, Volume, powers, rescale, unit_ball
-from nsmc_jax._status import ENDLESS
+from nsmc_jax._status import UNBOUNDED
 
 RULES = ("legendre", "jacobi")
 _MARGIN = 1e-4  # of a segment
@@ -91,17 +91,17 @@ class Quadrature(Volume):
         return False
 
     @survey_members
-    def survey(self, words: jax.Array, part: Part, given: Frame | None, asked: Request) -> Survey:
-        found, (frame, directions, segments) = self._survey(words, part, given, asked)
+    def survey(self, key: jax.Array, part: Part, given: Frame | None, asked: Request) -> Survey:
+        found, (frame, directions, segments) = self._survey(key, part, given, asked)
         if not self.open:
             return found
         n, (near, far) = part.shape.dim, jax.vmap(lambda line: line.rays(1))(segments)
         longest = jnp.argmax(far - near, axis=1)[:, None]
         near, far = (jnp.take_along_axis(x, longest, axis=1) for x in (near, far))
-        shares = 0.999 * jax.random.uniform(stream(words, 1), far.shape) ** (1 / n)
+        shares = 0.999 * jax.random.uniform(subkey(key, 1), far.shape) ** (1 / n)
         sizes = self.log_sizes(part, frame.point((near + shares * (far - near)) * directions))
         sizes = jnp.where((far > near)[:, 0], sizes, -jnp.inf)
-        endless = (found.flags == ENDLESS) | (jnp.isinf(far).any() & (found.flags == 0))
+        endless = (found.flags == UNBOUNDED) | (jnp.isinf(far).any() & (found.flags == 0))
         return found._replace(
             flags=jnp.where(endless, 0, found.flags),
             rounding=jnp.where(endless, 4 * n * epsilon(), found.rounding),
@@ -150,7 +150,7 @@ class Quadrature(Volume):
                 radii = near + x * (far - near)
                 log_density = jnp.log(n * (far - near)) + (n - 1) * jnp.log(radii)
             steps = (signs * radii * jnp.exp(top)).reshape(-1, 1)
-            if is_dear(self):
+            if has_black_box(self):
                 steps = jnp.where(used.any(), steps, jnp.nan)  # which is not asked about
             found = jax.vmap(self.fn)(outer.origin + steps * outer.vector(direction))
             found = found.astype(real()).reshape(*radii.shape, -1)

@@ -17,7 +17,7 @@ from nsmc_jax._bodies.oracles import Oracle
 from nsmc_jax._bodies.shape import Part, Shape
 from nsmc_jax._core.arrays import epsilon, log_ball_volume, matmul, real
 from nsmc_jax._core.black_box import Function
-from nsmc_jax._core.random import stream
+from nsmc_jax._core.random import subkey
 from nsmc_jax._frame import Frame, amplified, is_dense, scales
 from nsmc_jax._lines.intervals import clip
 from nsmc_jax._lines.segments import WHOLE_LINE
@@ -59,11 +59,11 @@ class Surface(Volume):
         return tuple(x._replace(shape=without_edges(x.shape)) for x in super().split(shape))
 
     @survey_members
-    def survey(self, words: jax.Array, part: Part, given: Frame | None, asked: Request) -> Survey:
-        found, shape = super().survey(words, part, given, asked), part.shape
+    def survey(self, key: jax.Array, part: Part, given: Frame | None, asked: Request) -> Survey:
+        found, shape = super().survey(key, part, given, asked), part.shape
         if given is None and shape.geometry == "general" and isinstance(shape, Oracle | Custom):
             # Such a shape is seen from its anchor, which may well lie in the plane of a face.
-            frame = off_the_planes(stream(words, -1), shape.view, shape.segments, found.frame)
+            frame = off_the_planes(subkey(key, -1), shape.view, shape.segments, found.frame)
             found = found._replace(frame=frame)
         margin = 0 if self.whole is None else shape.dim * _margin()
         return found._replace(rounding=found.rounding + margin)

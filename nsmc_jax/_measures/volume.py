@@ -6,16 +6,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._bodies.balls import Round
+from nsmc_jax._bodies.balls import BallShape
 from nsmc_jax._bodies.csg.crowd import Crowd
 from nsmc_jax._bodies.csg.members import core_of
 from nsmc_jax._bodies.csg.operations import unstacked
 from nsmc_jax._bodies.implicit import rescanned
 from nsmc_jax._bodies.polytope import Facets
-from nsmc_jax._bodies.shape import Part, Shape, Sight, chart_faults
+from nsmc_jax._bodies.shape import Chords, Part, Shape, chart_faults
 from nsmc_jax._core.arrays import epsilon, log_ball_volume, power_of_two
 from nsmc_jax._core.cpu import map_lines
-from nsmc_jax._core.random import stream
+from nsmc_jax._core.random import subkey
 from nsmc_jax._frame import Frame, determinant_error
 from nsmc_jax._lines.intervals import clip
 from nsmc_jax._lines.segments import Segments
@@ -55,47 +55,49 @@ class Volume(Measure):
         return part.shape.formula
 
     @survey_members
-    def survey(self, words: jax.Array, part: Part, given: Frame | None, asked: Request) -> Survey:
+    def survey(self, key: jax.Array, part: Part, given: Frame | None, asked: Request) -> Survey:
         # For a large polytope the choice of method is clear, and a full pilot rivals the run.
         few = power_of_two(2**14 / part.shape.dim, PILOT_LINES // 4, PILOT_LINES)
         lines = few if isinstance(part.shape, Facets) else PILOT_LINES
-        return self._survey(words, part, given, asked, lines)[0]
+        return self._survey(key, part, given, asked, lines)[0]
 
     def _survey(
         self,
-        words: jax.Array,
+        key: jax.Array,
         part: Part,
         given: Frame | None,
         asked: Request,
         lines: int = PILOT_LINES,
-    ) -> tuple[Survey, Sight]:
+    ) -> tuple[Survey, Chords]:
         shape, flags = part.shape, part.faults()
         hint = None if given is None else part.inner(given)
         keep = hint is not None and not asked.refit
-        frame = (found := shape.locate(words, hint, keep)).frame
+        frame = (found := shape.locate(key, hint, keep)).frame
         if hint is not None and keep:
             frame, flags = hint, flags | flag(chart_faults(hint) != 0, Status.INVALID)
 
         finer = finer_scans(shape) if shape.geometry == "general" else None
         count = lines if asked.pilot or finer else PILOT_LINES // 4
-        sight = Sight.of(stream(words), shape, frame, power_of_two(2**20 / shape.dim, 128, count))
-        revealed, rounding = shape.audit(found, sight)
+        chords = Chords.of(
+            subkey(key, 0), shape, frame, power_of_two(2**20 / shape.dim, 128, count)
+        )
+        revealed, rounding = shape.audit(found, chords)
         rounding += epsilon() + (0 if part.chart is None else determinant_error(part.chart))
 
         def log_masses(segments: Segments) -> jax.Array:
             scale, power, _, _ = jax.vmap(powers, (0, None))(segments, shape.dim)
             return scale + jnp.log(power) + part.log_det(frame)
 
-        logs = log_masses(sight.segments) if asked.pilot or finer else jnp.zeros(1)
+        logs = log_masses(chords.segments) if asked.pilot or finer else jnp.zeros(1)
         if finer:
-            half = sight.directions[: len(logs) // 2]
+            half = chords.directions[: len(logs) // 2]
             finer = log_masses(map_lines(finer.view(frame), FINER * shape.width, half))
         flags = jnp.where(flags, flags, found.flags | revealed)
-        far = sight.segments.hi[:_RIM].max(axis=1, keepdims=True)
-        rim = jnp.where((far > 0) & (far < jnp.inf), far, jnp.nan) * sight.directions[:_RIM]
+        far = chords.segments.hi[:_RIM].max(axis=1, keepdims=True)
+        rim = jnp.where((far > 0) & (far < jnp.inf), far, jnp.nan) * chords.directions[:_RIM]
         return Survey(
             frame, found, flags, rounding, logs, finer, rim if asked.pilot else None
-        ), sight
+        ), chords
 
 
 def _is_round(part: Part) -> bool:
@@ -103,7 +105,7 @@ def _is_round(part: Part) -> bool:
     crowd = part.shape
     return (
         isinstance(crowd, Crowd)
-        and isinstance(core_of(crowd.stack.members), Round)
+        and isinstance(core_of(crowd.stack.members), BallShape)
         and not any(crowd.outer)
     )
 

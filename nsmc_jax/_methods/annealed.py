@@ -18,7 +18,7 @@ from nsmc_jax._bodies.shape import Part
 from nsmc_jax._core.arrays import as_count, namespace, power_of_two, select
 from nsmc_jax._core.cpu import by_device
 from nsmc_jax._core.loops import if_needed, in_strides
-from nsmc_jax._core.random import Steps, stream
+from nsmc_jax._core.random import StepNoise, subkey
 from nsmc_jax._measures.base import Measure, Survey
 from nsmc_jax._methods.base import Effort, Lap, Layout, Method, Rays, Tuning
 from nsmc_jax._methods.weights import (
@@ -82,8 +82,8 @@ class Annealing(Method):
     def spread(self, log_weights: jax.Array) -> jax.Array:
         return bulk_variance(log_weights)
 
-    def start(self, words: jax.Array, part: Part, measure: Measure, survey: Survey) -> Tuning:
-        walk, frame, stages = self.fit(words, part, measure, survey)
+    def start(self, key: jax.Array, part: Part, measure: Measure, survey: Survey) -> Tuning:
+        walk, frame, stages = self.fit(key, part, measure, survey)
         schedule = _Schedule(walk, jnp.linspace(0, 1, _KNOTS + 1), jnp.int32(0))
         return Tuning(
             frame, jnp.bool_(True), jnp.int32(self.stages or stages), schedule, walk.faults != 0
@@ -92,20 +92,20 @@ class Annealing(Method):
     def laps(self, tuning: Tuning, layout: Layout) -> Any:
         return namespace(tuning).maximum(tuning.stages, _FEWEST_SNAPSHOTS) // layout.lines
 
-    def begin(self, words: jax.Array, part: Part, tuning: Tuning, layout: Layout) -> Any:
-        points = tuning.state.walk.begin(stream(words), part.shape.dim, layout.units)
+    def begin(self, key: jax.Array, part: Part, tuning: Tuning, layout: Layout) -> Any:
+        points = tuning.state.walk.begin(subkey(key, 0), part.shape.dim, layout.units)
         return points, jnp.zeros((2, layout.units))
 
     def rays(
-        self, words: jax.Array, part: Part, measure: Measure, tuning: Tuning, layout: Layout
+        self, key: jax.Array, part: Part, measure: Measure, tuning: Tuning, layout: Layout
     ) -> Rays:
         """A particle's lines are snapshots of it at the end, one stage apart.
 
         In a later lap it walks on from there, with the weight that it has.
         """
-        lap, state = tuning.lap or Lap(np.int32(0), self.begin(words, part, tuning, layout))
+        lap, state = tuning.lap or Lap(np.int32(0), self.begin(key, part, tuning, layout))
         stages, (walk, knots, _), (count, snapshots, _) = tuning.stages, tuning.state, layout
-        scene, steps = Scene(part, measure, tuning.frame), Steps.of(words, count)
+        scene, steps = Scene(part, measure, tuning.frame), StepNoise.of(subkey(key, -3), count)
 
         def advance(stage: jax.Array, carry: Any) -> Any:
             points, progress, log_weights, kept, gaps = carry
@@ -140,7 +140,7 @@ class Annealing(Method):
             snapshots,
         )
         log_weight, judged = log_weights
-        directions, logs, window, observed = walk.finish(scene, *kept, stream(words, -2))
+        directions, logs, window, observed = walk.finish(scene, *kept, subkey(key, -2))
         logs = jnp.where(log_weight > -jnp.inf, log_weight + logs, -jnp.inf)
         report = _Report(jnp.ones(()), self.spread(judged), gaps, observed)
         return Rays(directions, logs, window, report, (points, log_weights))

@@ -73,21 +73,21 @@ class Method:
         """`num_samples` is given if it is small enough to shrink the blocks."""
         raise NotImplementedError
 
-    def start(self, words: jax.Array, part: Part, measure: Measure, survey: Survey) -> Tuning:
+    def start(self, key: jax.Array, part: Part, measure: Measure, survey: Survey) -> Tuning:
         return Tuning(survey.frame)
 
     def laps(self, tuning: Tuning, layout: Layout) -> Any:
         """How many laps are cheap beside the making of new units."""
         return 1
 
-    def begin(self, words: jax.Array, part: Part, tuning: Tuning, layout: Layout) -> Any:
+    def begin(self, key: jax.Array, part: Part, tuning: Tuning, layout: Layout) -> Any:
         """The state of a block before its first lap."""
         return ()
 
     def rays(
-        self, words: jax.Array, part: Part, measure: Measure, tuning: Tuning, layout: Layout
+        self, key: jax.Array, part: Part, measure: Measure, tuning: Tuning, layout: Layout
     ) -> Rays:
-        """One block. The streams of `words` are the method's, but for stream 1."""
+        """One block. The streams of `key` are the method's, but for stream 1."""
         raise NotImplementedError
 
     def report_size(self, part: Part) -> int:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from nsmc_jax._bodies.shape import Part
 from nsmc_jax._core.arrays import power_of_two
 from nsmc_jax._core.cpu import by_device
-from nsmc_jax._core.random import stream, to_uniform
+from nsmc_jax._core.random import subkey, to_uniform
 from nsmc_jax._core.sobol import sobol
 from nsmc_jax._measures.base import Measure
 from nsmc_jax._methods.base import Effort, Layout, Method, Rays, Tuning
@@ -27,13 +27,13 @@ class Cube(Method):
         return Layout(_SETS, lines, lines)
 
     def rays(
-        self, words: jax.Array, part: Part, measure: Measure, tuning: Tuning, layout: Layout
+        self, key: jax.Array, part: Part, measure: Measure, tuning: Tuning, layout: Layout
     ) -> Rays:
         n, log_weights = part.shape.dim, 0.0
         # A digital shift keeps a set's structure, and a jitter within its cells averages out what
         # the shift's last bits would add to all points alike.
-        shifts = jax.random.bits(stream(words), (n, 1, layout.units), jnp.uint32)
-        jitter = jax.random.bits(stream(words, 2), (n, layout.lines), jnp.uint32) // layout.lines
+        shifts = jax.random.bits(subkey(key, 0), (n, 1, layout.units), jnp.uint32)
+        jitter = jax.random.bits(subkey(key, 2), (n, layout.lines), jnp.uint32) // layout.lines
         u = to_uniform((sobol(n, layout.lines) ^ jitter)[..., None] ^ shifts)
         if n <= _EASED_DIMS:
             # Easing into the faces hides the quantiles' poles. The last coordinate is not used.

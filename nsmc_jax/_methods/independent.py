@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from nsmc_jax._bodies.shape import Part
 from nsmc_jax._core.arrays import log_ball_volume, power_of_two
 from nsmc_jax._core.cpu import by_device
-from nsmc_jax._core.random import draw_directions, stream, to_directions, to_normal, to_uniform
+from nsmc_jax._core.random import draw_directions, subkey, to_directions, to_normal, to_uniform
 from nsmc_jax._core.sobol import sobol
 from nsmc_jax._lines.roots import first_exit
 from nsmc_jax._measures.base import Measure
@@ -65,12 +65,12 @@ class Uniform(Method):
     effort = Effort(2**15, 2**22, 2**26)
 
     def rays(
-        self, words: jax.Array, part: Part, measure: Measure, tuning: Tuning, layout: Layout
+        self, key: jax.Array, part: Part, measure: Measure, tuning: Tuning, layout: Layout
     ) -> Rays:
         n = part.shape.dim
         if layout.lines == 1:
-            return Rays(draw_directions(stream(words), n, layout.units)[None])
-        shifts = jax.random.bits(stream(words), (n, 1, layout.units), jnp.uint32)
+            return Rays(draw_directions(subkey(key, 0), n, layout.units)[None])
+        shifts = jax.random.bits(subkey(key, 0), (n, 1, layout.units), jnp.uint32)
         normals = to_normal(to_uniform(sobol(n, layout.lines)[..., None] + shifts)).reshape(n, -1)
         return Rays(to_directions(normals).reshape(layout.lines, layout.units, n))
 

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from nsmc_jax._core.arrays import epsilon, select
-from nsmc_jax._core.random import draw_directions, stream
+from nsmc_jax._core.random import draw_directions, subkey
 from nsmc_jax._frame import MOST_DENSE, Frame, is_dense, scales
 from nsmc_jax._rounding.moments import of_eigenvalues, outer_means, shrunk
-from nsmc_jax._status import ENDLESS, Status, bits, flag, has, union
+from nsmc_jax._status import UNBOUNDED, Status, bits, flag, has, union
 
 _MAX_STEPS = 60
 _ALWAYS_DENSE = 48  # dimensions up to which a full matrix costs too little to try a diagonal first
@@ -35,7 +35,7 @@ class _State(NamedTuple):
 
 
 def round_by_chords(
-    words: jax.Array,
+    key: jax.Array,
     view: Callable[[Frame], Any],
     inside: Any,
     smooth: bool,
@@ -52,21 +52,21 @@ def round_by_chords(
     flags: Any = bits()
     if few is not None:
         start = start.replace(matrix=start.dense())
-        return _climb(words, view, inside, False, start, few, oblique, dear=True)[:2]
+        return _climb(key, view, inside, False, start, few, oblique, dear=True)[:2]
     if not is_dense(start) and n > (_ALWAYS_DENSE if smooth else MOST_DENSE):
         start = start.replace(matrix=scales(start))
-        start, flags, oblique = _climb(words, view, inside, smooth, start, 128, oblique)
+        start, flags, oblique = _climb(key, view, inside, smooth, start, 128, oblique)
         if n > MOST_DENSE:
             return start, flags
     # Normals give an ellipsoid's shape from n samples; lengths alone need about n² of them.
     count = max(256, 16 * n) if smooth else max(1024, min(2 * n * n, 2**22 // n // 2 * 2))
     start = start.replace(matrix=start.dense())
-    frame, later, _ = _climb(words, view, inside, smooth, start, count, oblique)
+    frame, later, _ = _climb(key, view, inside, smooth, start, count, oblique)
     return frame, jnp.where(oblique, later, flags)
 
 
 def _climb(
-    words: jax.Array,
+    key: jax.Array,
     view: Any,
     inside: Any,
     smooth: bool,
@@ -81,7 +81,7 @@ def _climb(
     def step(state: _State) -> _State:
         frame = state.trial
         line = view(frame)
-        directions = draw_directions(stream(words, 2 + 2 * state.steps + dense), n, count)
+        directions = draw_directions(subkey(key, 2 + 2 * state.steps + dense), n, count)
 
         def ends(direction: jax.Array) -> tuple[jax.Array, tuple[jax.Array, ...]]:
             found = line(direction)
@@ -132,7 +132,7 @@ def _climb(
         return _State(
             *best_so_far,
             trial=jax.lax.cond(done, lambda: best, propose),
-            flags=jnp.where(first, flags, state.flags | (flags & ENDLESS)),
+            flags=jnp.where(first, flags, state.flags | (flags & UNBOUNDED)),
             steps=state.steps + 1,
             misses=misses,
             done=done,

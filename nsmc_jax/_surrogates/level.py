@@ -64,7 +64,7 @@ class _Ramp(NamedTuple):
 
 
 def _level(shape: Shape, x: jax.Array) -> jax.Array:
-    return jax.vmap(shape.walls, 1, 1)(x).max(axis=0)
+    return jax.vmap(shape.constraints, 1, 1)(x).max(axis=0)
 
 
 def _signed_power(x: jax.Array, power: jax.Array) -> jax.Array:

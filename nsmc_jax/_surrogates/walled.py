@@ -49,7 +49,7 @@ class Tail(_Walled):
         return -jnp.sum(x * x + math.log(2 * math.pi), axis=0) / 2
 
     def penalty(self, x: jax.Array) -> jax.Array:
-        return self._squared_excess(jax.vmap(self.shape.walls, 1, 1)(self.law.point(x.T).T))
+        return self._squared_excess(jax.vmap(self.shape.constraints, 1, 1)(self.law.point(x.T).T))
 
     def terms(self, y: jax.Array) -> Terms:
         return Terms(jnp.zeros(y.shape[1]), self.penalty(y))
@@ -120,7 +120,7 @@ class Peak(_Walled):
     def penalty(self, x: jax.Array) -> jax.Array:
         if not self.part.shape.walled:
             return jnp.zeros(x.shape[1])
-        return self._squared_excess(jax.vmap(self.part.shape.walls, 1, 1)(x))
+        return self._squared_excess(jax.vmap(self.part.shape.constraints, 1, 1)(x))
 
     def log_density(self, x: jax.Array, stiffness: jax.Array) -> jax.Array:
         """There is none beyond the range of the map, though no wall says so."""

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import jax
+
 from nsmc_jax._bodies.polytope import Facets
 from nsmc_jax._bodies.shape import Part
 from nsmc_jax._measures.base import Survey
@@ -12,22 +14,22 @@ from nsmc_jax._walks.gradient import GradientWalk
 from nsmc_jax._walks.points import PointWalk
 
 
-def through_volume(words: Any, part: Part, measure: Any, survey: Survey) -> Any:
+def through_volume(key: jax.Array, part: Part, measure: Any, survey: Survey) -> Any:
     """The walk that follows a part's volume without gradients."""
     walk = FacetWalk if isinstance(part.shape, Facets) else PointWalk
-    return walk.fit(words, part, measure, survey)
+    return walk.fit(key, part, measure, survey)
 
 
-def down_level(words: Any, part: Part, measure: Any, survey: Survey) -> Any:
+def down_level(key: jax.Array, part: Part, measure: Any, survey: Survey) -> Any:
     if isinstance(part.shape, Facets):
-        return FacetWalk.fit(words, part, measure, survey)
+        return FacetWalk.fit(key, part, measure, survey)
     # A leap costs about three tests of a point, and a `PointWalk` makes n in a sweep.
-    return GradientWalk.fit(words, Level(part, survey), survey, part.shape.dim / 3)
+    return GradientWalk.fit(key, Level(part, survey), survey, part.shape.dim / 3)
 
 
-def up_peak(words: Any, part: Part, measure: Any, survey: Survey) -> Any:
-    return GradientWalk.fit(words, Peak(part, measure, survey), survey)
+def up_peak(key: jax.Array, part: Part, measure: Any, survey: Survey) -> Any:
+    return GradientWalk.fit(key, Peak(part, measure, survey), survey)
 
 
-def into_tail(words: Any, part: Part, measure: Any, survey: Survey) -> Any:
-    return GradientWalk.fit(words, Tail(part, measure), survey)
+def into_tail(key: jax.Array, part: Part, measure: Any, survey: Survey) -> Any:
+    return GradientWalk.fit(key, Tail(part, measure), survey)

@@ -8,7 +8,7 @@ import numpy as np
 
 from nsmc_jax._bodies.shape import Part
 from nsmc_jax._core.arrays import Node
-from nsmc_jax._core.random import Steps
+from nsmc_jax._core.random import StepNoise
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Measure, Survey
 from nsmc_jax._status import bits
@@ -49,7 +49,9 @@ class Walk(Node):
         """
         raise NotImplementedError
 
-    def move(self, scene: Scene, particles: Any, progress: Any, steps: Steps, stage: Any) -> Any:
+    def move(
+        self, scene: Scene, particles: Any, progress: Any, steps: StepNoise, stage: Any
+    ) -> Any:
         """The points after one stage of moves, and the share that was accepted."""
         raise NotImplementedError
 
@@ -69,5 +71,5 @@ class Walk(Node):
         return self, frame, np.False_
 
 
-# From a key's words: a first walk, the frame of its rays, and a first number of stages.
+# From a key's key: a first walk, the frame of its rays, and a first number of stages.
 Fit = Callable[[Any, Part, Measure, Survey], tuple[Walk, Frame, Any]]

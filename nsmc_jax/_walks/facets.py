@@ -16,7 +16,7 @@ from nsmc_jax._bodies.polytope import Facets
 from nsmc_jax._bodies.shape import Part
 from nsmc_jax._core.arrays import matmul
 from nsmc_jax._core.cpu import by_device, on_cpu, one_kernel
-from nsmc_jax._core.random import Steps
+from nsmc_jax._core.random import StepNoise
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Survey
 from nsmc_jax._rounding.axes import Axes, choose_axes
@@ -56,7 +56,7 @@ class FacetWalk(DirectionWalk):
         self.constants = jnp.stack(constants, axis=1)
 
     @classmethod
-    def fit(cls, words: Any, part: Part, measure: Any, survey: Survey) -> tuple[Any, ...]:
+    def fit(cls, key: jax.Array, part: Part, measure: Any, survey: Survey) -> tuple[Any, ...]:
         """The frame is the polytope's own, changed to have exactly the walk's norm."""
         body, n, (frame, _, weights) = part.shape, part.shape.dim, survey.found
         assert isinstance(body, Facets) and weights is not None
@@ -100,7 +100,7 @@ class FacetWalk(DirectionWalk):
         return power_at(scene, progress) / 2 * jnp.log(square / gauge**2)
 
     def move(
-        self, scene: Scene, particles: Particles, progress: Any, steps: Steps, stage: Any
+        self, scene: Scene, particles: Particles, progress: Any, steps: StepNoise, stage: Any
     ) -> Any:
         """Points have density |x|^(power - n) in the body: redraw their radius, then sweep."""
         (z, (heights, square, gauge)), power = particles, power_at(scene, progress)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from nsmc_jax._core.arrays import log_ball_volume, power_of_two, select
-from nsmc_jax._core.random import Steps, mixed, stream
+from nsmc_jax._core.random import StepNoise, subkey
 from nsmc_jax._frame import Frame, scales
 from nsmc_jax._measures.base import Survey
 from nsmc_jax._status import Status, flag
@@ -34,7 +34,9 @@ class GradientWalk(Walk):
         self.surrogate, self.path, self.spacing, self.faults = surrogate, path, spacing, faults
 
     @classmethod
-    def fit(cls, words: Any, surrogate: Surrogate, survey: Survey, most_leaps: float = 1e3) -> Any:
+    def fit(
+        cls, key: jax.Array, surrogate: Surrogate, survey: Survey, most_leaps: float = 1e3
+    ) -> Any:
         """As a `Fit`. To need too many leaps is a fault."""
         n, wanted = len(survey.frame.origin), survey.flags == 0
         dense = surrogate.flows and n <= _MOST_DENSE
@@ -46,16 +48,16 @@ class GradientWalk(Walk):
             jnp.ones(()),
         )
         scouts = surrogate.flows * power_of_two(2**14 / n, count // 2, 1024)
-        first = jax.random.normal(stream(words), (n, count + scouts))
+        first = jax.random.normal(subkey(key, 0), (n, count + scouts))
 
         def again(state: tuple[Any, ...]) -> tuple[Any, ...]:
             surrogate, _, _, passes = state
-            pilot = fly(mixed(words, passes), surrogate, first, count, stride, knots)
+            pilot = fly(subkey(key, passes), surrogate, first, count, stride, knots)
             better, saving = surrogate.refitted(pilot.swarm.y)
             redo = (saving > 0.5 + pilot.path.length**2 / 16) & (passes < _PASSES - 1)
             return select(redo, better, surrogate), pilot, redo, passes + 1
 
-        like = jax.eval_shape(lambda: fly(words, surrogate, first, count, stride, knots))
+        like = jax.eval_shape(lambda: fly(key, surrogate, first, count, stride, knots))
         start = surrogate, jax.tree.map(jnp.zeros_like, like), wanted, jnp.int32(0)
         pilot: Pilot
         surrogate, pilot, _, _ = jax.lax.while_loop(lambda state: state[2], again, start)
@@ -95,7 +97,9 @@ class GradientWalk(Walk):
             points = Swarm.at(self.surrogate, y)
         return points, before, new.log_weight(points.terms) - before + gain
 
-    def move(self, scene: Scene, particles: Swarm, progress: Any, steps: Steps, stage: Any) -> Any:
+    def move(
+        self, scene: Scene, particles: Swarm, progress: Any, steps: StepNoise, stage: Any
+    ) -> Any:
         knot, uniform = self.path.at(progress), steps.uniform(stage, len(particles.y) + 2)
         swarm, moved = leap(self.surrogate, knot.stage, knot.stride, particles, uniform)
         return swarm, jnp.nan_to_num(jnp.nanmean(moved))

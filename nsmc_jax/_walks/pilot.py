@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from nsmc_jax._core.arrays import quantiles, select, stacked
-from nsmc_jax._core.random import Steps, stream
+from nsmc_jax._core.random import StepNoise, subkey
 from nsmc_jax._surrogates.base import Stage, Surrogate
 from nsmc_jax._walks.flow import Flow, deviation
 from nsmc_jax._walks.hamiltonian import Stride, Swarm, force_at, leap, log_density
@@ -55,7 +55,7 @@ class Pilot(NamedTuple):
 
 
 def fly(
-    words: Any, surrogate: Surrogate, y: jax.Array, count: int, stride: Stride, knots: int
+    key: jax.Array, surrogate: Surrogate, y: jax.Array, count: int, stride: Stride, knots: int
 ) -> Pilot:
     """From standard normal particles `y`, for at most so many knots.
 
@@ -63,7 +63,7 @@ def fly(
     that is fitted to the rest would then ruin its weights. So the others are scouts, which are
     never replaced, but may be copied and have their say in the flow.
     """
-    dim, numbers = len(y), Steps.of(words, y.shape[1])
+    dim, numbers = len(y), StepNoise.of(subkey(key, -3), y.shape[1])
     is_scout = np.arange(y.shape[1]) >= count
     prior = np.where(is_scout, _COPIED * count / max(is_scout.sum(), 1), 1)
 
@@ -88,7 +88,7 @@ def fly(
 
         ends, before = stacked([old, stage][not surrogate.flows :]), swarm.y
         forces = jax.vmap(lambda end: force_at(surrogate, end, before))(ends)
-        chosen = _resample(stream(words, -2 - steps), jax.nn.softmax(gains) * prior, count)
+        chosen = _resample(subkey(key, -2 - steps), jax.nn.softmax(gains) * prior, count)
         swarm, force = jax.tree.map(lambda x: x[..., chosen], (swarm, forces[-1]))
         stride = stride.matched(*leading((swarm.y, force)))
 

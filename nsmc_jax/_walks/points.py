@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from nsmc_jax._bodies.shape import Part
 from nsmc_jax._core.arrays import namespace, select
-from nsmc_jax._core.random import Steps
+from nsmc_jax._core.random import StepNoise
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Survey
 from nsmc_jax._measures.volume import rescale
@@ -31,7 +31,7 @@ class PointWalk(DirectionWalk):
         self.step = step
 
     @classmethod
-    def fit(cls, words: Any, part: Part, measure: Any, survey: Survey) -> tuple[Any, ...]:
+    def fit(cls, key: jax.Array, part: Part, measure: Any, survey: Survey) -> tuple[Any, ...]:
         frame, logs, n = survey.frame, survey.logs, part.shape.dim
         log_extent = (logs.mean(where=jnp.isfinite(logs)) - part.log_det(frame)) / n
         walk = cls(jnp.exp(log_extent) / n**0.5)
@@ -48,7 +48,7 @@ class PointWalk(DirectionWalk):
         return power * top + jnp.log(jnp.sum(far**power - near**power, axis=1))
 
     def move(
-        self, scene: Scene, particles: Particles, progress: Any, steps: Steps, stage: Any
+        self, scene: Scene, particles: Particles, progress: Any, steps: StepNoise, stage: Any
     ) -> Any:
         """Points have density |x|^(power - n) in the body: redraw their radius, then sweep."""
         shape, frame, power = scene.part.shape, scene.frame, power_at(scene, progress)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from nsmc_jax._bodies.shape import Part
 from nsmc_jax._core.arrays import namespace
-from nsmc_jax._core.random import Steps, to_directions, to_normal
+from nsmc_jax._core.random import StepNoise, to_directions, to_normal
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Line, Survey
 from nsmc_jax._walks.base import Scene
@@ -28,7 +28,7 @@ class SphereWalk(DirectionWalk):
         self.step = step
 
     @classmethod
-    def fit(cls, words: Any, part: Part, measure: Any, survey: Survey) -> tuple[Any, ...]:
+    def fit(cls, key: jax.Array, part: Part, measure: Any, survey: Survey) -> tuple[Any, ...]:
         return cls(jnp.full((), 0.3)), Frame(jnp.zeros(part.shape.dim)), first_stages(part, survey)
 
     def grazes(self, part: Part) -> bool:
@@ -43,7 +43,7 @@ class SphereWalk(DirectionWalk):
         return particles.measured * progress
 
     def move(
-        self, scene: Scene, particles: Particles, progress: Any, steps: Steps, stage: Any
+        self, scene: Scene, particles: Particles, progress: Any, steps: StepNoise, stage: Any
     ) -> Any:
         def step(old: Particles, number: jax.Array) -> tuple[Particles, jax.Array]:
             uniform = steps.uniform(stage * _MOVES + number, scene.part.shape.dim + 2)

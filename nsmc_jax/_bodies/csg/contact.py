@@ -16,7 +16,7 @@ from nsmc_jax._bodies.polyhedron import Polyhedron
 from nsmc_jax._bodies.shape import Located, Shape
 from nsmc_jax._bodies.spans import whiten
 from nsmc_jax._core.arrays import epsilon, matmul, select
-from nsmc_jax._core.random import derive, draw_directions, mixed, stream
+from nsmc_jax._core.random import draw_directions, subkey
 from nsmc_jax._frame import Frame, amplified
 from nsmc_jax._lines.intervals import clip, point_in
 from nsmc_jax._rounding.planes import clearest, crossing
@@ -33,14 +33,14 @@ def is_mesh(member: Shape) -> bool:
     return isinstance(unwrap(member).shape, Polyhedron)
 
 
-def locate_contact(words: Any, overlap: Any, frames: Sequence[Frame], walls: Any) -> Located:
+def locate_contact(key: jax.Array, overlap: Any, frames: Sequence[Frame], walls: Any) -> Located:
     """For an `Overlap` with a mesh in it. `frames` are those of its other members.
 
     If it is one mesh and one convex shape, `walls` may give that one's constraints at a point.
     """
     paired = len(overlap.members) == 2 and not frames
-    points, met, failed = _seeds(mixed(words, 0), overlap, frames, paired)
-    frame, moved = _spread(mixed(words, 1), overlap, points)
+    points, met, failed = _seeds(subkey(key, 0), overlap, frames, paired)
+    frame, moved = _spread(subkey(key, 1), overlap, points)
     mesh: Any = unwrap(next(filter(is_mesh, overlap.members)))
     own = mesh.outer(mesh.shape.moments)
     errors = epsilon() * (jnp.abs(frame.origin) + jnp.abs(own.dense()).sum(axis=1))
@@ -82,7 +82,7 @@ def _apart(walls: Callable[[jax.Array], Any], triangles: jax.Array, wanted: Any)
     )[3].all()
 
 
-def _seeds(words: Any, overlap: Any, frames: Sequence[Frame], paired: bool) -> tuple[Any, ...]:
+def _seeds(key: jax.Array, overlap: Any, frames: Sequence[Frame], paired: bool) -> tuple[Any, ...]:
     """Points of the overlap or its boundary, whether there are any, and whether a line failed."""
     members = overlap.members
     meshes = {i: _triangles(unwrap(member)) for i, member in enumerate(members) if is_mesh(member)}
@@ -107,11 +107,11 @@ def _seeds(words: Any, overlap: Any, frames: Sequence[Frame], paired: bool) -> t
 
     def at_random(batch: jax.Array) -> Any:
         """Lines between points of a mesh's faces, and from the middle of the other shapes."""
-        corners, own = next(iter(meshes.values())), derive(words, batch)
-        faces = jax.random.randint(stream(own), (2, _LINES), 0, len(corners))
-        shares = jax.random.exponential(stream(own, 1), (2, _LINES, 3, 1))
+        corners, own = next(iter(meshes.values())), subkey(key, batch)
+        faces = jax.random.randint(subkey(own, 0), (2, _LINES), 0, len(corners))
+        shares = jax.random.exponential(subkey(own, 1), (2, _LINES, 3, 1))
         a, b = jnp.sum(shares * corners[faces], axis=2) / shares.sum(axis=2)
-        directions = draw_directions(stream(own, 2), 3, _LINES)
+        directions = draw_directions(subkey(own, 2), 3, _LINES)
         starts = jnp.vstack([a, *(jnp.broadcast_to(frame.origin, a.shape) for frame in frames)])
         ways = jnp.vstack([b - a, *(frame.vector(directions) for frame in frames)])
         return look(overlap, starts, ways, None)
@@ -135,14 +135,14 @@ def _seeds(words: Any, overlap: Any, frames: Sequence[Frame], paired: bool) -> t
     return seeds[jnp.arange(_LINES) * count // _LINES], count > 0, failed
 
 
-def _spread(words: Any, overlap: Shape, points: jax.Array) -> tuple[Frame, jax.Array]:
+def _spread(key: jax.Array, overlap: Shape, points: jax.Array) -> tuple[Frame, jax.Array]:
     """A frame, and whether lines through the points found room enough to fit it."""
-    cross = jax.vmap(functools.partial(crossing, overlap.segments, overlap.smooth))
+    cross = jax.vmap(functools.partial(crossing, overlap.segments, overlap.differentiable))
 
     def step(state: tuple[jax.Array, jax.Array, Frame], index: jax.Array) -> Any:
-        (points, moved, frame), own = state, derive(words, index)
-        ways = frame.vector(draw_directions(stream(own), 3, _LINES))
-        shares = jax.random.uniform(stream(own, 1), (2, _LINES))
+        (points, moved, frame), own = state, subkey(key, index)
+        ways = frame.vector(draw_directions(subkey(own, 0), 3, _LINES))
+        shares = jax.random.uniform(subkey(own, 1), (2, _LINES))
         found, ends, normals = cross(points, ways, shares[0])
         t, lengths = jax.vmap(point_in)(found, shares[1])
         # Where surfaces only touch, points stay put, and are left out.
@@ -162,5 +162,5 @@ def _spread(words: Any, overlap: Shape, points: jax.Array) -> tuple[Frame, jax.A
     normals /= jnp.linalg.norm(normals, axis=1, keepdims=True)
     # A chord of length l stands for a volume of 2π r² l from the middle, where r² averages 3, and
     # the cubes give the volume around a point.
-    origin = clearest(stream(words, -1), ends, normals, jnp.median(9 * lengths / cubes))
+    origin = clearest(subkey(key, -1), ends, normals, jnp.median(9 * lengths / cubes))
     return frame.replace(origin=frame.point(origin)), sound[-1]

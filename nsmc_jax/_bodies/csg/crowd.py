@@ -53,7 +53,9 @@ class Crowd(Shape):
     dim = property(lambda self: self.stack.dim)
     count = property(lambda self: self.stack.count)
     _around = property(lambda self: sum(self.outer, ()))
-    smooth = property(lambda self: all(x.smooth for x in (self.stack, *self._around)))
+    differentiable = property(
+        lambda self: all(x.differentiable for x in (self.stack, *self._around))
+    )
 
     @property
     def width(self) -> int:
@@ -97,7 +99,7 @@ class Share(Shape):
         self.others, self.ranks, self.within = others, ranks, within
 
     dim = property(lambda self: self.own.dim)
-    smooth = property(lambda self: self.own.smooth)
+    differentiable = property(lambda self: self.own.differentiable)
 
     def inside(self, x: jax.Array) -> jax.Array:
         outer = jax.lax.stop_gradient(x if self.chart is None else self.chart.point(x))

@@ -14,7 +14,7 @@ from nsmc_jax._core.arrays import matmul
 from nsmc_jax._frame import Frame
 from nsmc_jax._lines.intervals import span, subtract
 from nsmc_jax._lines.segments import Segments, Window
-from nsmc_jax._status import ENDLESS, VOID, Status, flag, is_void, union
+from nsmc_jax._status import UNBOUNDED, VOID, Status, flag, is_void, union
 
 
 class Group(Shape):
@@ -27,19 +27,19 @@ class Group(Shape):
 
     dim = property(lambda self: self.members[0].dim)
     width = property(lambda self: sum(map(line_width, self.members)))
-    smooth = property(lambda self: all(member.smooth for member in self.members))
+    differentiable = property(lambda self: all(member.differentiable for member in self.members))
     walled = property(lambda self: all(member.walled for member in self.members))
     leveled = property(lambda self: any(x.leveled for x in self.members))
 
 
 def lasting_faults(members: Iterable[Shape]) -> Any:
     """The statuses of the members' parameters that no set operation cures."""
-    return union([member.faults() for member in members]) & ~(VOID | ENDLESS)
+    return union([member.faults() for member in members]) & ~(VOID | UNBOUNDED)
 
 
 def union_faults(flags: jax.Array) -> Any:
     """The statuses of a union, from those of its members."""
-    return union(flags) & ~ENDLESS & jnp.where(is_void(flags).all(), -1, ~VOID)
+    return union(flags) & ~UNBOUNDED & jnp.where(is_void(flags).all(), -1, ~VOID)
 
 
 def on_line(member: Shape, origin: jax.Array, direction: jax.Array, window: Window) -> Segments:
@@ -63,7 +63,7 @@ def less(
 
 def outside_of(cuts: Sequence[Shape], x: jax.Array) -> jax.Array:
     """The walls of what `cuts` leave."""
-    return -jnp.stack([cut.walls(x).max() for cut in cuts])
+    return -jnp.stack([cut.constraints(x).max() for cut in cuts])
 
 
 def core_of(shape: Shape) -> Shape:

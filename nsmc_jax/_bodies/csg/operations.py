@@ -55,7 +55,7 @@ class Together(_Operation):
         found = [on_line(member, origin, direction, window) for member in self.members]
         return found[0] if len(found) == 1 else unite(*found)
 
-    def walls(self, x: jax.Array) -> jax.Array:
+    def constraints(self, x: jax.Array) -> jax.Array:
         return -outside_of(self.members, x).max(keepdims=True)
 
     def faults(self) -> Any:
@@ -70,8 +70,8 @@ class Without(_Operation):
         a, b = self.members
         return less(on_line(a, origin, direction, window), [b], origin, direction, window)
 
-    def walls(self, x: jax.Array) -> jax.Array:
-        return jnp.concatenate([self.members[0].walls(x), outside_of(self.members[1:], x)])
+    def constraints(self, x: jax.Array) -> jax.Array:
+        return jnp.concatenate([self.members[0].constraints(x), outside_of(self.members[1:], x)])
 
     def faults(self) -> Any:
         return lasting_faults(self.members) | self.members[0].faults() & VOID

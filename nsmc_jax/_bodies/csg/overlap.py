@@ -8,21 +8,21 @@ import jax
 import jax.numpy as jnp
 
 from nsmc_jax._bodies.affine import unwrap
-from nsmc_jax._bodies.balls import Round, unit_ball_of
+from nsmc_jax._bodies.balls import BallShape, unit_ball_of
 from nsmc_jax._bodies.csg.contact import is_mesh, locate_contact
 from nsmc_jax._bodies.csg.members import Group, as_facets, is_polytope, joined, line_width, on_line
 from nsmc_jax._bodies.implicit import Implicit
 from nsmc_jax._bodies.polytope import Facets
-from nsmc_jax._bodies.shape import Located, Shape, Sight
+from nsmc_jax._bodies.shape import Chords, Located, Shape
 from nsmc_jax._core.arrays import epsilon, matmul, select, stacked
-from nsmc_jax._core.random import NO_KEY, stream
+from nsmc_jax._core.random import fixed_key, subkey
 from nsmc_jax._frame import Frame
 from nsmc_jax._lines.intervals import intersect, span
 from nsmc_jax._lines.segments import Segments, Window
 from nsmc_jax._rounding.chords import round_by_chords
 from nsmc_jax._rounding.interior import centred, find_interior
 from nsmc_jax._rounding.planes import off_the_planes
-from nsmc_jax._status import ENDLESS, VOID, Status, bits, flag, has, union
+from nsmc_jax._status import UNBOUNDED, VOID, Status, bits, flag, has, union
 
 _PROBES = 256
 
@@ -60,23 +60,23 @@ class Overlap(Group):
             found = intersect(found, on_line(member, origin, direction, span(found, window)))
         return found
 
-    def walls(self, x: jax.Array) -> jax.Array:
-        return jnp.concatenate([member.walls(x) for member in self.members])
+    def constraints(self, x: jax.Array) -> jax.Array:
+        return jnp.concatenate([member.constraints(x) for member in self.members])
 
     def bounds(self) -> tuple[jax.Array, jax.Array]:
         return self.members[-1].bounds()
 
     def anchor(self) -> jax.Array:
-        return jax.lax.stop_gradient(self).locate(NO_KEY).frame.origin
+        return jax.lax.stop_gradient(self).locate(fixed_key()).frame.origin
 
     def faults(self) -> Any:
-        return union([member.faults() for member in self.members]) & ~ENDLESS
+        return union([member.faults() for member in self.members]) & ~UNBOUNDED
 
-    def locate(self, words: Any, hint: Frame | None = None, keep: bool = False) -> Located:
+    def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
         """Find a point of the intersection, and round that as if it were convex."""
         if any(map(is_mesh, self.members)):
-            return Located(hint) if hint is not None and keep else self._with_mesh(words)
-        own, balls, flags = zip(*(_enclose(words, member) for member in self._curved), strict=True)
+            return Located(hint) if hint is not None and keep else self._with_mesh(key)
+        own, balls, flags = zip(*(_enclose(key, member) for member in self._curved), strict=True)
         # A general member has no inside to steer towards, but the ball around it has.
         hull = list(self.members)
         for index, ball in enumerate(balls):
@@ -91,35 +91,35 @@ class Overlap(Group):
         search = find_interior(relaxed._constraints, select(bounded.any(), smallest, guess))
         start = centred(relaxed.segments, search.frame)
         frame, rounding = round_by_chords(
-            words, relaxed.view, relaxed.inside, relaxed.smooth, start, relaxed.few_lines
+            key, relaxed.view, relaxed.inside, relaxed.differentiable, start, relaxed.few_lines
         )
         frame = select(search.found, frame, own[0])
 
-        found = union(flags) & ~ENDLESS
+        found = union(flags) & ~UNBOUNDED
         if self.geometry != "convex":
-            frame = self._best(stream(words), (*own, frame))
-            if self.smooth and not keep:
+            frame = self._best(subkey(key, 0), (*own, frame))
+            if self.differentiable and not keep:
                 # Leaving a star's centre costs a scan, so it takes more than a small gain.
-                frame = off_the_planes(stream(words, -2), self.view, self.segments, frame, 8)
+                frame = off_the_planes(subkey(key, -2), self.view, self.segments, frame, 8)
             return Located(frame, found)
         # Cuts from differenced normals, or in a guessed ellipsoid, prove nothing by failing.
-        proof = bounded.any() & self.smooth & (found == 0)
+        proof = bounded.any() & self.differentiable & (found == 0)
         missing = jnp.where(search.empty, flag(proof, Status.EMPTY), flag(proof, Status.FLAT))
         return Located(frame, found | jnp.where(search.found, rounding, missing))
 
-    def audit(self, found: Located, sight: Sight) -> tuple[Any, Any]:
+    def audit(self, found: Located, chords: Chords) -> tuple[Any, Any]:
         """A small overlap of large members has the absolute errors of those."""
-        origin = sight.frame.origin
+        origin = chords.frame.origin
         distances = jnp.stack([jnp.abs(member.anchor() - origin) for member in self._curved])
-        return bits(), sight.rounding_error(jnp.abs(origin) + distances.max(axis=0))
+        return bits(), chords.rounding_error(jnp.abs(origin) + distances.max(axis=0))
 
-    def _with_mesh(self, words: Any) -> Located:
+    def _with_mesh(self, key: jax.Array) -> Located:
         others = [member for member in self.members if not is_mesh(member)]
-        views = [_enclose(words, member) for member in others]
+        views = [_enclose(key, member) for member in others]
         simple = len(self.members) == 2 and others and unwrap(others[0]).shape.formula
         walls = functools.partial(_constraint, others[0]) if simple else None
-        frame, flags, _ = locate_contact(words, self, [own for own, _, _ in views], walls)
-        return Located(frame, union([flags, *(found for _, _, found in views)]) & ~ENDLESS)
+        frame, flags, _ = locate_contact(key, self, [own for own, _, _ in views], walls)
+        return Located(frame, union([flags, *(found for _, _, found in views)]) & ~UNBOUNDED)
 
     def _constraints(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         values, gradients = zip(*(_constraint(member, x) for member in self.members), strict=True)
@@ -129,7 +129,7 @@ class Overlap(Group):
         """The frame in which most rays count."""
 
         def useful(frame: Frame) -> jax.Array:
-            near, far = jax.vmap(lambda x: x.rays(2))(Sight.of(key, self, frame, _PROBES).segments)
+            near, far = jax.vmap(lambda x: x.rays(2))(Chords.of(key, self, frame, _PROBES).segments)
             masses = jnp.sum((far / far.max()) ** self.dim - (near / far.max()) ** self.dim, axis=1)
             return jnp.nan_to_num(masses.sum() ** 2 / jnp.sum(masses**2))
 
@@ -143,22 +143,22 @@ def _pick(index: jax.Array, frames: Sequence[Frame]) -> Frame:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], stacked(frames))
 
 
-def _enclose(words: Any, member: Shape) -> tuple[Frame, Frame, jax.Array]:
+def _enclose(key: jax.Array, member: Shape) -> tuple[Frame, Frame, jax.Array]:
     """A member's own frame, a frame whose unit ball holds it, and its statuses."""
     part = unwrap(member)
     core, n = part.shape, member.dim
-    found = core.locate(words)
-    sight = Sight.of(stream(words), core, found.frame, _PROBES)
-    flags = found.flags | core.audit(found, sight)[0]
+    found = core.locate(key)
+    chords = Chords.of(subkey(key, 0), core, found.frame, _PROBES)
+    flags = found.flags | core.audit(found, chords)[0]
     endless = has(flags, Status.UNBOUNDED) & (flags & VOID == 0)
     centre = Frame(core.anchor(), jnp.eye(n))
     frame = select(endless, centre, Frame(found.frame.origin, found.frame.dense()))
-    if isinstance(core, Round):
+    if isinstance(core, BallShape):
         ball, radius = centre, 1.01 * core.radius
     elif isinstance(core, Implicit) and core.bound is not None:
         ball, radius = centre, core.bound
     else:
-        reach = jnp.maximum(sight.segments.hi, -sight.segments.lo).max()
+        reach = jnp.maximum(chords.segments.hi, -chords.segments.lo).max()
         # In a round frame, a convex body reaches about n times as far as a typical ray does.
         ball, radius = frame, jnp.where(endless, jnp.inf, 2 * n * reach)
     return part.outer(frame), part.outer(Frame(ball.origin, radius * ball.dense())), flags
@@ -175,9 +175,9 @@ def _constraint(member: Shape, x: jax.Array) -> tuple[jax.Array, jax.Array]:
 
     def excess(x: jax.Array) -> jax.Array:
         # The gauge, which every shape has, and which is convex where a level need not be.
-        return Shape.walls(core, x)[0]
+        return Shape.constraints(core, x)[0]
 
-    if core.smooth:
+    if core.differentiable:
         value, gradient = jax.value_and_grad(excess)(inner)
     else:
         step = epsilon() ** 0.5 * jnp.linalg.norm(inner - core.anchor())

@@ -19,13 +19,13 @@ from nsmc_jax._bodies.csg.members import (
 from nsmc_jax._bodies.csg.stack import holds_stack
 from nsmc_jax._bodies.oracles import Oracle
 from nsmc_jax._bodies.polytope import Facets, box_facets
-from nsmc_jax._bodies.shape import Located, Shape, Sight
+from nsmc_jax._bodies.shape import Chords, Located, Shape
 from nsmc_jax._core.arrays import matmul, select
-from nsmc_jax._core.random import NO_KEY, draw_directions, stream
+from nsmc_jax._core.random import draw_directions, fixed_key, subkey
 from nsmc_jax._frame import Frame, written_out
 from nsmc_jax._lines.segments import Segments, Window
 from nsmc_jax._rounding.planes import off_the_planes
-from nsmc_jax._status import ENDLESS, VOID, union
+from nsmc_jax._status import UNBOUNDED, VOID, union
 
 
 class Piece(Shape):
@@ -43,7 +43,9 @@ class Piece(Shape):
 
     dim = property(lambda self: self.base.dim)
     width = property(lambda self: self.base.width + sum(map(line_width, self._cuts)))
-    smooth = property(lambda self: all(shape.smooth for shape in (self.base, *self._cuts)))
+    differentiable = property(
+        lambda self: all(shape.differentiable for shape in (self.base, *self._cuts))
+    )
     walled = property(lambda self: all(shape.walled for shape in (self.base, *self._cuts)))
     leveled = property(lambda self: self.base.leveled)
     _cuts = property(lambda self: self.holes + self.counted)
@@ -67,9 +69,9 @@ class Piece(Shape):
         left = less(found, self._cuts, origin, direction, window)
         return left._replace(hi=jnp.where(found.broken(), jnp.nan, left.hi))
 
-    def walls(self, x: jax.Array) -> jax.Array:
+    def constraints(self, x: jax.Array) -> jax.Array:
         outer = x if self.chart is None else self.chart.point(x)
-        return jnp.concatenate([self.base.walls(x), outside_of(self._cuts, outer)])
+        return jnp.concatenate([self.base.constraints(x), outside_of(self._cuts, outer)])
 
     def bounds(self) -> tuple[jax.Array, jax.Array]:
         return self.base.bounds()
@@ -78,11 +80,11 @@ class Piece(Shape):
         return self.base.anchor()
 
     def faults(self) -> Any:
-        excused = ENDLESS if self._endless_holes() else 0
+        excused = UNBOUNDED if self._endless_holes() else 0
         return self.base.faults() & ~excused | lasting_faults(self._cuts)
 
-    def locate(self, words: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
-        frame, flags, _ = self.base.locate(words, hint, keep)
+    def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
+        frame, flags, _ = self.base.locate(key, hint, keep)
         frame = written_out(frame)
         if holes := self._endless_holes():
             # Where an unbounded hole may take away all that is unbounded, only rays can tell.
@@ -90,16 +92,16 @@ class Piece(Shape):
             planes = joined([self.base, *holes])
             distances = jnp.abs(planes.b) / jnp.linalg.norm(planes.A, axis=1)
             size = jnp.full(self.dim, 2 * jnp.where(jnp.isfinite(distances), distances, 0).max())
-            near = joined([self.base, box_facets(-size, size)]).locate(words)
-            open_holes = union([_only_endless(hole.locate(words).flags) for hole in holes])
+            near = joined([self.base, box_facets(-size, size)]).locate(key)
+            open_holes = union([_only_endless(hole.locate(key).flags) for hole in holes])
             undecided = (_only_endless(flags) & open_holes != 0) & (near.flags == 0)
             frame, flags = select(undecided, (near.frame, near.flags), (frame, flags))
-            flags |= self.base.faults() & ENDLESS * ~undecided
+            flags |= self.base.faults() & UNBOUNDED * ~undecided
         # A void piece is left out of the sum, but a NaN in its rays would reach the gradient.
         plain = written_out(Frame(jnp.zeros(self.dim)))
         frame = select(flags & VOID != 0, plain, frame)
-        if self.base.geometry != "star" and self.smooth and not keep:
-            key = stream(words, -1)
+        if self.base.geometry != "star" and self.differentiable and not keep:
+            key = subkey(key, -1)
             if holds_stack(self._cuts):
                 frame = self._astray(key, frame)
             else:
@@ -113,12 +115,12 @@ class Piece(Shape):
         step = jnp.where((reach > 0) & (reach < jnp.inf), reach, 1) / (2 * self.dim**0.5)
         return frame.replace(origin=frame.point(step * way))
 
-    def audit(self, found: Located, sight: Sight) -> tuple[Any, Any]:
-        key = stream(NO_KEY)
-        flags, rounding = self.base.audit(found, Sight.of(key, self.base, sight.frame, 256))
+    def audit(self, found: Located, chords: Chords) -> tuple[Any, Any]:
+        key = subkey(fixed_key(), 0)
+        flags, rounding = self.base.audit(found, Chords.of(key, self.base, chords.frame, 256))
         for hole in (unwrap(hole).shape for hole in self.holes):
             if isinstance(hole, Oracle) and hole.geometry != "general":
-                flags |= hole.star_faults(Sight.of(key, hole, Frame(hole.anchor()), 256))
+                flags |= hole.star_faults(Chords.of(key, hole, Frame(hole.anchor()), 256))
         return flags, rounding
 
     def _endless_holes(self) -> list[Facets]:
@@ -133,4 +135,4 @@ class Piece(Shape):
 
 
 def _only_endless(flags: jax.Array) -> jax.Array:
-    return jnp.where(flags & VOID, 0, flags & ENDLESS)
+    return jnp.where(flags & VOID, 0, flags & UNBOUNDED)

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._bodies.balls import Round
+from nsmc_jax._bodies.balls import BallShape
 from nsmc_jax._bodies.csg.crowd import Place
 from nsmc_jax._bodies.csg.piece import Piece
 from nsmc_jax._bodies.csg.stack import packed
 from nsmc_jax._bodies.implicit import Implicit
 from nsmc_jax._bodies.polyhedron import Polyhedron
-from nsmc_jax._bodies.shape import Part, Shape, Sight
+from nsmc_jax._bodies.shape import Chords, Part, Shape
 from nsmc_jax._core.arrays import epsilon, matmul
 from nsmc_jax._frame import Frame, amplified
 
@@ -33,13 +33,13 @@ class Extent(NamedTuple):
         shape, n = part.shape.base if isinstance(part.shape, Piece) else part.shape, part.shape.dim
         outer, chart = part.outer(frame), part.chart or Frame(jnp.zeros(n))
         radius: Any = jnp.inf
-        if isinstance(shape, Round):
+        if isinstance(shape, BallShape):
             log_mean, reach = n * jnp.log(shape.radius), jnp.full(n, jnp.inf)
         else:
             log_mean, reach = _probe(key, shape, frame, outer)
 
         bound = shape.bound if isinstance(shape, Implicit) else None
-        bound = shape.radius if isinstance(shape, Round) else bound
+        bound = shape.radius if isinstance(shape, BallShape) else bound
         if not whole:
             reach = jnp.full(n, jnp.inf)
         elif bound is not None:
@@ -62,7 +62,7 @@ class Extent(NamedTuple):
 
 def _probe(key: jax.Array, shape: Shape, frame: Frame, outer: Frame) -> tuple[jax.Array, jax.Array]:
     """The log of the mean n-th power of some extents, and a reach that they make likely."""
-    n, (_, directions, found) = shape.dim, Sight.of(key, shape, frame, _PROBES)
+    n, (_, directions, found) = shape.dim, Chords.of(key, shape, frame, _PROBES)
     ends = jnp.maximum(found.hi, -found.lo).max(axis=1)
     # In a round frame, a convex body reaches at most n times as far as its nearest boundary.
     reach = max(2, n - 1) * jnp.abs(outer.vector(ends[:, None] * directions)).max(axis=0)

@@ -37,7 +37,7 @@ class Stack(Shape):
     one = property(lambda self: like_one(self.members))
     dim = property(lambda self: self.one.dim)
     width = property(lambda self: self.count * line_width(self.one))
-    smooth = property(lambda self: self.one.smooth)
+    differentiable = property(lambda self: self.one.differentiable)
     walled = property(lambda self: self.one.walled)
     leveled = property(lambda self: self.one.leveled)
 
@@ -65,8 +65,8 @@ class Stack(Shape):
 
         return jax.lax.fori_loop(0, -(-self.count // size), test, False)
 
-    def walls(self, x: jax.Array) -> jax.Array:
-        return self.each(lambda member: member.walls(x).max()).min(keepdims=True)
+    def constraints(self, x: jax.Array) -> jax.Array:
+        return self.each(lambda member: member.constraints(x).max()).min(keepdims=True)
 
     def faults(self) -> Any:
         return union_faults(self.each(lambda member: member.faults()))
@@ -123,7 +123,7 @@ class Outside(Shape):
 
     dim = property(lambda self: self.stack.dim)
     width = property(lambda self: self.stack.width)
-    smooth = property(lambda self: self.stack.smooth)
+    differentiable = property(lambda self: self.stack.differentiable)
 
     def inside(self, x: jax.Array) -> jax.Array:
         return ~self.stack.inside(x)

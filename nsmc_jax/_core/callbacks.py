@@ -29,7 +29,7 @@ class Ticket(Node):
         self.number = number
 
 
-def is_dear(tree: Any) -> bool:
+def has_black_box(tree: Any) -> bool:
     """Whether `tree` holds a black box, whose calls then outweigh all other work."""
     nodes = jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, Ticket))
     return any(isinstance(node, Ticket) for node in nodes)
@@ -76,7 +76,7 @@ def run_errand(number: int, errand: Callable[[], None]) -> None:
 
 def attended(program: Callable[..., Any], *inputs: Any) -> Any:
     """`program(*inputs)`, with its errands run on this thread. Nothing may be traced."""
-    if not is_dear(inputs):
+    if not has_black_box(inputs):
         return program(*inputs)
     number, desk = next(_numbers), queue.SimpleQueue[Any]()
     inputs = map_nodes(Ticket, lambda x: Ticket(np.full(x.number.shape, number, np.int32)), inputs)

@@ -1,4 +1,4 @@
-"""Every later version keeps what the first release offered. `release_1` holds its record."""
+"""Every later version keeps what each release offered. `release_1` and `release_2` hold records."""
 
 import functools
 import json
@@ -18,21 +18,48 @@ import pytest
 from checks import KEY, assert_log, assert_mean, assert_value, failing
 from release_1 import cases
 from release_1.cases import Cross, Diamond
+from release_2 import cases as latest_cases
 
 import nsmc_jax as nsmc
 
-FOLDER = Path(cases.__file__).parent
-RECORD = json.loads((FOLDER / "record.json").read_text())
-ESTIMATES = ["scalar", "second_scalar", "vector", "failed"]
-BUILT = [name for name in RECORD["key_paths"] if name not in ESTIMATES]
-BODIES = BUILT[: BUILT.index("empty")]
 
-bodies = functools.cache(cases.bodies)
-others = functools.cache(cases.others)
+class Release:
+    """The record and the pickles of one release."""
+
+    def __init__(self, name):
+        self.name, self.folder = name, Path(__file__).parent / name
+        self.record = json.loads((self.folder / "record.json").read_text())
+        pickled = list(self.record["key_paths"])
+        self.estimates = [name for name in pickled if name in self.record["printed"]]
+        self.built = [name for name in pickled if name not in self.estimates]
+        self.bodies = self.built[: self.built.index("empty")]
+
+    def load(self, name):
+        return pickle.loads((self.folder / "pickles" / f"{name}.pickle").read_bytes())
+
+    def __repr__(self):
+        return self.name
 
 
-def load(name):
-    return pickle.loads((FOLDER / "pickles" / f"{name}.pickle").read_bytes())
+RELEASES = FIRST, SECOND = Release("release_1"), Release("release_2")
+FAILURES = {"failed": "UNBOUNDED", "no_slope": "NO_SLOPE", "missed_peak": "MISSED_PEAK"}
+
+# The cases of a release include those of the releases before it.
+bodies = functools.cache(latest_cases.bodies)
+others = functools.cache(latest_cases.others)
+# One function for all tests, so that the same body from two releases is compiled once.
+contains = jax.jit(lambda body, points: body.contains(points))
+
+each_release = pytest.mark.parametrize("release", RELEASES, ids=repr)
+
+
+def each_pickle(group, slow_ones=()):
+    pairs = [
+        slow(release, name) if name in slow_ones else (release, name)
+        for release in RELEASES
+        for name in getattr(release, group)
+    ]
+    return pytest.mark.parametrize(("release", "name"), pairs, ids=str)
 
 
 def find(path):
@@ -49,16 +76,18 @@ def quick_for(chosen, names):
 
 
 @pytest.mark.core
-def test_public_names_remain():
-    for path in RECORD["names"]:
+@each_release
+def test_public_names_remain(release):
+    for path in release.record["names"]:
         find(path)
         module, name, *_ = path.split(".")
         assert name in cases.MODULES[module].__all__
 
 
 @pytest.mark.core
-def test_parameters_remain_and_new_ones_are_optional_keywords():
-    for path, old in RECORD["signatures"].items():
+@each_release
+def test_parameters_remain_and_new_ones_are_optional_keywords(release):
+    for path, old in release.record["signatures"].items():
         new = cases.parameters(find(path))
         names = {name for name, _, _ in old}
         assert [p for p in new if p[0] in names] == old, path
@@ -66,9 +95,11 @@ def test_parameters_remain_and_new_ones_are_optional_keywords():
             assert name in names or (kind == "KEYWORD_ONLY" and default is not None), (path, name)
 
 
-def test_status_codes_remain():
-    assert {name: int(nsmc.Status[name]) for name in RECORD["statuses"]} == RECORD["statuses"]
-    assert all(nsmc.Status(code).message for code in RECORD["statuses"].values())
+@each_release
+def test_status_codes_remain(release):
+    statuses = release.record["statuses"]
+    assert {name: int(nsmc.Status[name]) for name in statuses} == statuses
+    assert all(nsmc.Status(code).message for code in statuses.values())
 
 
 def test_errors_and_warnings_are_caught_as_before(tmp_path):
@@ -85,21 +116,24 @@ def test_errors_and_warnings_are_caught_as_before(tmp_path):
 
 def test_a_solution_keeps_its_attributes():
     solution = nsmc.minimize(KEY, lambda key, x: x**2, 1.0, optax.sgd(0.25), steps=2)
-    assert set(RECORD["solution"]) <= set(dir(solution))
+    for release in RELEASES:
+        assert set(release.record["solution"]) <= set(dir(solution))
     assert (solution.ok, solution.reason, solution.params) == (True, "finished", 0.25)
     np.testing.assert_array_equal(solution.history, [1, 1 / 4, 1 / 16])
 
 
 @pytest.mark.core
-@pytest.mark.parametrize("name", BUILT)
-def test_a_pickle_is_like_a_new_object(name):
-    old, new = load(name), bodies()[name][0] if name in BODIES else others()[name]
+@each_pickle("built")
+def test_a_pickle_is_like_a_new_object(release, name):
+    old, new = release.load(name), bodies()[name][0] if name in release.bodies else others()[name]
     assert type(old) is type(new)
-    assert cases.key_paths(old) == cases.key_paths(new) == RECORD["key_paths"][name]
+    assert cases.key_paths(old) == cases.key_paths(new) == release.record["key_paths"][name]
     assert jax.tree.structure(old) == jax.tree.structure(new)
     for thing in (old, new):
-        assert set(RECORD["attributes"][name]) <= set(dir(thing))
-        assert cases.key_paths(pickle.loads(pickle.dumps(thing))) == RECORD["key_paths"][name]
+        assert set(release.record["attributes"][name]) <= set(dir(thing))
+        assert (
+            cases.key_paths(pickle.loads(pickle.dumps(thing))) == release.record["key_paths"][name]
+        )
     assert type(new).__name__ in repr(old)
     for a, b in zip(jax.tree.leaves(old), jax.tree.leaves(new), strict=True):
         if not isinstance(b, jax.Array):
@@ -112,68 +146,131 @@ def test_a_pickle_is_like_a_new_object(name):
 
 
 @pytest.mark.core
-@pytest.mark.parametrize("name", BODIES)
-def test_a_pickled_body_holds_its_points(name):
+@each_pickle("bodies", slow_ones=["stl_mesh", "far_mesh"])
+def test_a_pickled_body_holds_its_points(release, name):
     _, inside, outside, _ = bodies()[name]
-    body = load(name)
-    assert (body.dim, body.ambient_dim) == (2, len(inside))
-    contains = jax.jit(lambda body, points: body.contains(points))
+    body = release.load(name)
+    assert (body.dim, body.ambient_dim) == (3 if "mesh" in name else 2, len(inside))
     assert contains(body, np.array([inside, outside], float)).tolist() == [True, False]
 
 
-@pytest.mark.parametrize("name", quick_for(["chart"], BODIES))
+@pytest.mark.parametrize("name", quick_for(["chart"], SECOND.bodies))
 def test_a_pickled_body_has_its_volume(name):
-    estimate = nsmc.volume(KEY, load(name), num_samples=4096)
+    oldest = next(release for release in RELEASES if name in release.bodies)
+    estimate = nsmc.volume(KEY, oldest.load(name), num_samples=4096)
     assert_log(estimate, math.log(bodies()[name][3]), 0.03)
 
 
 @pytest.mark.slow
 def test_a_pickled_empty_polytope_says_so():
-    failing(nsmc.Status.EMPTY, nsmc.volume, KEY, load("empty"))
+    failing(nsmc.Status.EMPTY, nsmc.volume, KEY, FIRST.load("empty"))
 
 
 @pytest.mark.parametrize(
-    ("method", "frame"),
+    ("release", "method", "frame"),
     [
-        ("sobol", "frame"),
-        slow("independent", "plain_frame"),
-        slow("annealed", "frame"),
-        slow("staged", "frame"),
+        (FIRST, "sobol", "frame"),
+        slow(FIRST, "independent", "plain_frame"),
+        slow(FIRST, "annealed", "frame"),
+        slow(FIRST, "staged", "frame"),
+        slow(SECOND, "independent", "diagonal_frame"),
     ],
+    ids=str,
 )
-def test_pickled_methods_and_frames_work(method, frame):
-    options = {"method": load(method), "frame": load(frame), "num_samples": 4096}
-    assert_log(nsmc.volume(KEY, load("ball"), **options), math.log(4 * math.pi), 0.03)
+def test_pickled_methods_and_frames_work(release, method, frame):
+    options = {"method": release.load(method), "frame": release.load(frame), "num_samples": 4096}
+    assert_log(nsmc.volume(KEY, release.load("ball"), **options), math.log(4 * math.pi), 0.03)
 
 
 @pytest.mark.core
-def test_pickled_frames_and_segments_keep_their_meaning():
-    frame = load("frame")
+@each_release
+def test_pickled_frames_and_segments_keep_their_meaning(release):
+    frame = release.load("frame")
     np.testing.assert_allclose(frame.point(jnp.ones(2)), [4, 3])
     np.testing.assert_allclose(frame.log_det(), math.log(6), rtol=1e-6)
-    np.testing.assert_allclose(load("plain_frame").point(jnp.ones(2)), [2, 1])
-    assert [part.tolist() for part in load("segments")] == [[-1, 0], [2, 0], 0]
+    np.testing.assert_allclose(release.load("plain_frame").point(jnp.ones(2)), [2, 1])
+    assert [part.tolist() for part in release.load("segments")] == [[-1, 0], [2, 0], 0]
 
 
 @pytest.mark.core
-@pytest.mark.parametrize("name", ESTIMATES)
-def test_a_pickled_estimate_reads_as_it_did(name):
-    estimate = load(name)
+@each_pickle("estimates")
+def test_a_pickled_estimate_reads_as_it_did(release, name):
+    estimate = release.load(name)
     assert type(estimate) is nsmc.Estimate
-    assert cases.key_paths(estimate) == RECORD["key_paths"][name]
-    assert set(RECORD["attributes"][name]) <= set(dir(estimate))
-    assert str(estimate) == str(jax.jit(lambda x: x)(estimate)) == RECORD["printed"][name]
-    assert estimate.status == (nsmc.Status.UNBOUNDED if name == "failed" else nsmc.Status.OK)
+    assert cases.key_paths(estimate) == release.record["key_paths"][name]
+    assert set(release.record["attributes"][name]) <= set(dir(estimate))
+    assert str(estimate) == str(jax.jit(lambda x: x)(estimate)) == release.record["printed"][name]
+    assert estimate.status == nsmc.Status[FAILURES.get(name, "OK")]
     if estimate.ok:
-        np.testing.assert_allclose(estimate.interval(), RECORD["intervals"][name], rtol=1e-5)
+        np.testing.assert_allclose(
+            estimate.interval(), release.record["intervals"][name], rtol=1e-5
+        )
 
 
 @pytest.mark.core
-def test_pickled_estimates_combine_as_they_did():
-    both = nsmc.combine(load("scalar"), load("second_scalar"))
-    assert str(both) == RECORD["printed"]["combined"]
-    np.testing.assert_allclose(both.interval(), RECORD["intervals"]["combined"], rtol=1e-5)
-    assert nsmc.combine(load("scalar"), load("failed")).status == nsmc.Status.UNBOUNDED
+@each_release
+def test_pickled_estimates_combine_as_they_did(release):
+    both = nsmc.combine(release.load("scalar"), release.load("second_scalar"))
+    assert str(both) == release.record["printed"]["combined"]
+    np.testing.assert_allclose(both.interval(), release.record["intervals"]["combined"], rtol=1e-5)
+    assert (
+        nsmc.combine(release.load("scalar"), release.load("failed")).status == nsmc.Status.UNBOUNDED
+    )
+
+
+@pytest.mark.core
+def test_estimates_of_different_releases_combine():
+    both = nsmc.combine(FIRST.load("scalar"), SECOND.load("second_scalar"))
+    assert_value(both, 6, 0.1)
+    for name in ("no_slope", "missed_peak"):
+        mixed = nsmc.combine(FIRST.load("scalar"), SECOND.load(name))
+        assert mixed.status == nsmc.Status[FAILURES[name]]
+
+
+@pytest.mark.core
+def test_a_pickled_diagonal_frame_and_black_box_keep_their_meaning():
+    frame = SECOND.load("diagonal_frame")
+    np.testing.assert_allclose(frame.point(jnp.ones(2)), [3, 3])
+    np.testing.assert_allclose(frame.log_det(), math.log(6), rtol=1e-6)
+    assert SECOND.load("black_box")([2, 3]) == [2, 9]
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("name", ["mesh", "far_mesh"])
+def test_a_pickled_mesh_keeps_its_faces(name):
+    np.testing.assert_array_equal(SECOND.load(name).faces[:4], latest_cases.FACES)
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("name", SECOND.record["results"])
+def test_a_pickled_result_reads_as_it_did(name):
+    result, recorded = SECOND.load(name), SECOND.record["results"][name]
+    assert repr(result) == recorded["printed"]
+    for attribute in recorded["attributes"]:
+        getattr(result, attribute)
+    assert result.ok == (name != "capped_gradient")
+
+
+def test_a_pickled_gradient_is_like_a_new_one():
+    old = SECOND.load("gradient")
+    new = nsmc.gradient(KEY, lambda key, ball: ball.radius**2, SECOND.load("ball"), max_repeats=8)
+    assert type(old) is type(new)
+    assert set(SECOND.record["results"]["gradient"]["attributes"]) <= set(dir(new))
+    assert jax.tree.structure((old.value, old.stderr)) == jax.tree.structure((new.value,) * 2)
+    assert old.value.radius == new.value.radius == 4
+    assert np.all(np.abs(old.value.center - 1) <= 4 * old.stderr.center)
+
+
+def test_a_pickled_solution_resumes():
+    old = SECOND.load("solution")
+    np.testing.assert_array_equal(old.history, [4, 1, 0.75**2])
+    loss, optimizer = latest_cases.counted_loss, latest_cases.slowing_descent()
+    new = nsmc.minimize(
+        KEY, loss, old.params, optimizer, steps=1, state=old.state, opt_state=old.opt_state
+    )
+    assert type(old) is type(new)
+    assert new.params.radius == 0.75 * (1 - 2 / 16)
+    assert new.state > old.state
 
 
 def assert_combines_with(old, new, truth, max_stderr):
@@ -187,13 +284,16 @@ def assert_combines_with(old, new, truth, max_stderr):
 
 def test_a_pickled_estimate_combines_with_a_new_one():
     new = nsmc.volume(KEY, cross().replace(reach=1.75), num_samples=4096)
-    assert_combines_with(load("scalar"), new, 6, 0.1)
+    for release in RELEASES:
+        assert_combines_with(release.load("scalar"), new, 6, 0.1)
 
 
 @pytest.mark.slow
 def test_a_pickled_vector_combines_with_a_new_one():
-    new = nsmc.integrate(KEY, lambda x: x * jnp.array([-1, 1]), load("box"), num_samples=4096)
-    assert_combines_with(load("vector"), new, [-6, 15], 0.2)
+    box = FIRST.load("box")
+    new = nsmc.integrate(KEY, lambda x: x * jnp.array([-1, 1]), box, num_samples=4096)
+    for release in RELEASES:
+        assert_combines_with(release.load("vector"), new, [-6, 15], 0.2)
 
 
 def cross():

@@ -20,8 +20,6 @@ import optax
 import nsmc_jax as nsmc
 from release_1 import cases
 
-HERE = Path(__file__).parent
-
 
 def is_ours(thing):
     return (getattr(thing, "__module__", None) or "").startswith("nsmc_jax")
@@ -48,7 +46,7 @@ def interface():
                 signatures[path] = cases.parameters(thing)
             for member in members(thing):
                 names.append(f"{path}.{member}")
-                if inspect.isroutine(getattr(thing, member)):
+                if callable(getattr(thing, member)):
                     signatures[f"{path}.{member}"] = cases.parameters(getattr(thing, member))
     return names, signatures
 
@@ -67,13 +65,17 @@ def estimates():
         }
 
 
-def main():
-    names, signatures = interface()
-    runs = estimates()
-    objects = {name: case[0] for name, case in cases.bodies().items()} | cases.others() | runs
-    (HERE / "pickles").mkdir(exist_ok=True)
+def write_pickles(folder, objects):
+    (folder / "pickles").mkdir(exist_ok=True)
     for name, thing in objects.items():
-        (HERE / "pickles" / f"{name}.pickle").write_bytes(pickle.dumps(thing, protocol=4))
+        (folder / "pickles" / f"{name}.pickle").write_bytes(pickle.dumps(thing, protocol=4))
+
+
+def write_release(folder, built, runs, **more):
+    """Pickle the cases in the module `built` and the estimates `runs`, and write their record."""
+    names, signatures = interface()
+    objects = {name: case[0] for name, case in built.bodies().items()} | built.others() | runs
+    write_pickles(folder, objects)
     solution = nsmc.minimize(jax.random.key(0), lambda key, x: x**2, 1.0, optax.sgd(0.1), steps=1)
     described = runs | {"combined": nsmc.combine(runs["scalar"], runs["second_scalar"])}
     record = {
@@ -97,10 +99,10 @@ def main():
     text = re.sub(
         r"\[\s+([^][]*?)\s+\]",
         lambda m: f"[{' '.join(m[1].split())}]",
-        json.dumps(record, indent=1),
+        json.dumps(record | more, indent=1),
     )
-    (HERE / "record.json").write_text(text + "\n")
+    (folder / "record.json").write_text(text + "\n")
 
 
 if __name__ == "__main__":
-    main()
+    write_release(Path(__file__).parent, cases, estimates())

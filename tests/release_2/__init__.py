@@ -1,0 +1,1 @@
+"""What the second release promised, as recorded by `make.py`."""

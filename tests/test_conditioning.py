@@ -11,7 +11,7 @@ import pytest
 from scipy import integrate, special, stats
 from scipy.stats import qmc
 
-from nsmc_jax._conditioning import bind, normal, plan, rounding_error
+from nsmc_jax._conditioning import bind, normal, plan
 
 INF = np.inf
 SETS, POINTS = 16, 1024
@@ -52,7 +52,20 @@ def equicorrelated(n, rho):
     return np.linalg.cholesky(rho + (1 - rho) * np.eye(n))
 
 
-make_plan, bound_rounding = jax.jit(plan), jax.jit(rounding_error)
+make_plan = jax.jit(plan, static_argnames="boxed")
+either_way = pytest.mark.parametrize("boxed", [False, True])
+
+
+def padded_box(A, b, mean, factor):
+    dims = (0, DIM - len(mean))
+    upper, minus_lower = (np.pad(x, dims, constant_values=INF) for x in np.split(1.0 * b, 2))
+    return arrays(*box(-minus_lower, upper, np.pad(factor, dims), np.pad(mean, dims)))
+
+
+def planned(problem, boxed):
+    """A small problem in the common shape, and its plan."""
+    problem = padded_box(*problem) if boxed else padded(*problem)
+    return problem, make_plan(*problem, boxed=boxed)
 
 
 @jax.jit
@@ -60,16 +73,14 @@ def log_weights(problem, chosen, sets):
     return jax.lax.map(bind(*problem, chosen), sets)
 
 
-def weigh(problem, chosen=None):
-    chosen = make_plan(*problem) if chosen is None else chosen
+def weigh(problem, chosen):
     return np.asarray(log_weights(problem, chosen, *arrays(sobol(len(problem[2])))), float)
 
 
-def check(problem, log_truth, rtol):
-    chosen = make_plan(*problem)
+def check(problem, chosen, log_truth, rtol):
     ratios = np.exp(weigh(problem, chosen) - log_truth).mean(axis=1)
-    stderr, rounding = stats.sem(ratios), float(bound_rounding(*problem, chosen))
-    assert chosen.suits and not chosen.empty
+    stderr, rounding = stats.sem(ratios), float(chosen.rounding)
+    assert not chosen.empty
     assert abs(ratios.mean() - 1) <= 4.5 * stderr + rounding
     assert stderr + rounding < rtol
 
@@ -111,7 +122,8 @@ def test_truncated_quantiles_and_weights(precision):
 def test_orthants(corner, rho):
     lower, upper = np.full(40, corner), np.full(40, INF)
     truth = log_one_factor(lower, upper, np.full(40, rho**0.5))
-    check(arrays(*box(lower, upper, equicorrelated(40, rho))), truth, 5e-3)
+    problem = arrays(*box(lower, upper, equicorrelated(40, rho)))
+    check(problem, make_plan(*problem, boxed=True), truth, 5e-3)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -122,40 +134,52 @@ def test_the_tilt_is_found_for_ill_conditioned_boxes(seed):
     inside = factor @ rng.normal(0, 3, 40)
     upper = inside + rng.choice([0.03, 3, INF], 40)
     problem = arrays(*box(inside - rng.exponential(3, 40), upper, factor))
-    tilted = make_plan(*problem)
-    untilted = tilted._replace(saddle=tilted.saddle._replace(tilt=0 * tilted.saddle.tilt))
+    tilted = make_plan(*problem, boxed=True)
+    untilted = tilted._replace(tilt=0 * tilted.tilt)
     effective = [1 / np.sum(special.softmax(weigh(problem, p)) ** 2) for p in (tilted, untilted)]
-    assert tilted.saddle.solved
     assert effective[0] > 10 * effective[1]
 
 
 @pytest.mark.slow
 def test_hundreds_of_dimensions():
-    problem = box(np.zeros(300), np.full(300, INF), equicorrelated(300, 0.5))
-    check(arrays(*problem), -np.log(301), 1e-2)
+    problem = arrays(*box(np.zeros(300), np.full(300, INF), equicorrelated(300, 0.5)))
+    check(problem, make_plan(*problem, boxed=True), -np.log(301), 1e-2)
 
 
-@hypothesis.given(st.integers(0, 2**32))
-def test_random_boxes(seed):
+@hypothesis.given(st.integers(0, 2**32), st.booleans())
+def test_random_boxes(seed, boxed):
     rng = np.random.default_rng(seed)
     loadings, lower = rng.uniform(-0.99, 0.99, DIM), np.float32(rng.normal(0, 3, DIM))
     upper = np.float32(lower + rng.choice([0.01, 1, 4, INF], DIM))
     factor = one_factor(loadings) @ stats.ortho_group.rvs(DIM, random_state=rng)
-    check(padded(*box(lower, upper, factor)), log_one_factor(lower, upper, loadings), 3e-3)
+    check(*planned(box(lower, upper, factor), boxed), log_one_factor(lower, upper, loadings), 3e-3)
 
 
 @pytest.mark.parametrize("low, width", [(3, 2**-21), (-20, 2**-18), (0, 1e-20)])
-def test_narrow_intervals_keep_their_width(low, width, precision):
+@either_way
+def test_narrow_intervals_keep_their_width(low, width, boxed, precision):
     mean, scale = 0.3, 1.7
     problem = box([low, -INF], [low + width, 0], np.diag([scale, 1]), [mean, 0])
     nodes = low + width * (1 + np.array([-1, 1]) / 3**0.5) / 2  # Gauss's two-point rule
     truth = np.log(width / 2 * stats.norm.pdf(nodes, mean, scale).mean())
-    check(padded(*problem), truth, 2e-4 if precision == "float32" else 1e-12)
+    check(*planned(problem, boxed), truth, 2e-4 if precision == "float32" else 1e-12)
+
+
+@either_way
+@pytest.mark.parametrize("lower, upper", [(0.3, 1e30), (-1e30, -0.3)])
+def test_a_distant_face_costs_no_digits(lower, upper, boxed):
+    check(*planned(box([lower], [upper], [[1]]), boxed), special.log_ndtr(-0.3), 1e-5)
+
+
+def test_an_intersection_of_boxes_is_a_box():
+    (A, b, *law), other = box([0, -INF], [2, 1], np.eye(2)), box([-1, 0], [1, INF], None)[1]
+    problem = arrays(np.r_[A, A], np.r_[b, other], *law)
+    check(problem, make_plan(*problem, boxed=True), 2 * log_interval(0, 1), 1e-5)
 
 
 def test_rounding_error_owns_up_to_a_width_that_rounding_blurs():
     problem = padded([[1], [-3]], [3 + 2**-20, -9], [0], [[1]])
-    assert bound_rounding(*problem, make_plan(*problem)) > 0.1
+    assert make_plan(*problem).rounding > 0.1
 
 
 def triangle(corner, side):
@@ -180,10 +204,16 @@ DEPENDENT = {
 }
 
 
+def ways(problem):
+    """The values of `boxed` that suit a problem. Only `box` makes its rows an array."""
+    return [False, True] if isinstance(problem[0], np.ndarray) else [False]
+
+
 @pytest.mark.parametrize("name", DEPENDENT)
 def test_dependent_rows(name, precision):
     problem, truth = DEPENDENT[name]
-    check(padded(*problem), np.log(truth), 2e-2 if "wedge" in name else 2e-3)
+    for boxed in ways(problem):
+        check(*planned(problem, boxed), np.log(truth), 2e-2 if "wedge" in name else 2e-3)
 
 
 @pytest.mark.parametrize(
@@ -197,17 +227,22 @@ def test_dependent_rows(name, precision):
     ],
 )
 def test_empty(problem):
-    problem = padded(*problem)
-    assert make_plan(*problem).empty
-    assert np.all(weigh(problem) == -INF)
+    for boxed in ways(problem):
+        inputs, chosen = planned(problem, boxed)
+        assert chosen.empty
+        assert np.all(weigh(inputs, chosen) == -INF)
 
 
-@pytest.mark.parametrize("which", range(4))
-def test_nan_in_gives_nan_out(which):
-    problem = list(padded(*box([0, 0], [1, 1], np.eye(2))))
+@pytest.mark.parametrize(
+    "which, boxed",
+    [(0, False), *((which, boxed) for which in (1, 2, 3) for boxed in (False, True))],
+)
+def test_nan_in_gives_nan_out(which, boxed):
+    problem = list(padded_box(*box([0, 0], [1, 1], np.eye(2))))
     problem[which] = problem[which].at[(0,) * problem[which].ndim].set(np.nan)
-    assert np.isnan(weigh(tuple(problem))).all()
-    assert not make_plan(*problem).empty
+    chosen = make_plan(*problem, boxed=boxed)
+    assert np.isnan(weigh(tuple(problem), chosen)).all()
+    assert not chosen.empty
 
 
 def test_a_plan_for_other_rows_gives_nan():
@@ -216,17 +251,16 @@ def test_a_plan_for_other_rows_gives_nan():
     assert np.isnan(weigh(turned, make_plan(*paired))).all()
 
 
-def test_many_facets_do_not_suit_but_are_unbiased_under_vmap():
+def test_many_facets_are_unbiased_under_vmap():
     angles = np.arange(15) * 2 * np.pi / 15
     A, mean, sets = arrays(np.c_[np.cos(angles), np.sin(angles)], [0, 0], sobol(2)[0])
 
     def estimate(b):
         chosen = plan(A, b, mean, None)
-        return chosen.suits, jnp.exp(bind(A, b, mean, None, chosen)(sets)).mean()
+        return jnp.exp(bind(A, b, mean, None, chosen)(sets)).mean()
 
-    suits, values = jax.jit(jax.vmap(estimate))(*arrays([np.ones(15), np.r_[1, [INF] * 14]]))
+    values = jax.jit(jax.vmap(estimate))(*arrays([np.ones(15), np.r_[1, [INF] * 14]]))
     sector = integrate.quad(lambda t: -np.expm1(-0.5 / np.cos(t) ** 2), 0, np.pi / 15)[0]
-    assert suits.tolist() == [False, True]
     np.testing.assert_allclose(values, [15 * sector / np.pi, special.ndtr(1)], rtol=1e-3)
 
 
@@ -239,10 +273,9 @@ def gradients(problem, chosen, sets):
     return jax.lax.map(lambda u: jax.value_and_grad(log_estimate)(problem, chosen, u), sets)
 
 
-def check_slope(path, log_truth, rtol, step=1e-4):
+def check_slope(path, log_truth, rtol, boxed=False, step=1e-4):
     """The derivative of the log probability at 0, along a path of problems."""
-    problem = padded(*path(0))
-    logs, slopes = gradients(problem, make_plan(*problem), *arrays(sobol(DIM)))
+    logs, slopes = gradients(*planned(path(0), boxed), *arrays(sobol(DIM)))
     found = 0
     for slope, ahead, behind in zip(slopes, path(step), path(-step), strict=True):
         change = (np.nan_to_num(ahead) - np.nan_to_num(behind)) / (2 * step)
@@ -257,7 +290,8 @@ def check_slope(path, log_truth, rtol, step=1e-4):
 
 @pytest.mark.parametrize("moved", ["lower", "upper", "mean", "factor"])
 @pytest.mark.parametrize("far", [0, 12])
-def test_gradients_of_boxes(moved, far):
+@either_way
+def test_gradients_of_boxes(moved, far, boxed):
     def parts(t):
         move = {moved: t * np.array([1, 0.5, 0.3, 0.7])}.get
         lower = np.array([0, -1, -INF, 0.5]) + far + move("lower", 0)
@@ -273,14 +307,16 @@ def test_gradients_of_boxes(moved, far):
         lower, upper, loadings, mean = parts(t)
         return log_one_factor(lower - mean, upper - mean, loadings)
 
-    check_slope(path, truth, 5e-3)
+    check_slope(path, truth, 5e-3, boxed)
 
 
-def test_gradient_of_a_narrow_interval_does_not_cancel():
+@either_way
+def test_gradient_of_a_narrow_interval_does_not_cancel(boxed):
     check_slope(
         lambda t: box([3], [3 + 2**-21], [[2 + t]], [t]),
         lambda t: np.log(2**-21) + stats.norm.logpdf(3, t, 2 + t),
         1e-5,
+        boxed,
     )
 
 
@@ -288,7 +324,7 @@ def test_gradient_with_folded_rows_and_zero_weights():
     def path(t):
         return SLANT, [1, 1, t], [0, 0], np.eye(2)
 
-    assert np.isinf(weigh(padded(*path(0)))).any()
+    assert np.isinf(weigh(*planned(path(0), False))).any()
     check_slope(path, lambda t: np.log(triangle(-1, 2 + t)), 2e-3)
 
 

@@ -6,7 +6,6 @@ distributions"), and tilted as by Botev ("The normal law under linear restrictio
 estimation via minimax tilting").
 """
 
-from nsmc_jax._conditioning.planning import Plan, plan
-from nsmc_jax._conditioning.weights import bind, rounding_error
+from nsmc_jax._conditioning.planning import Plan, bind, plan
 
-__all__ = ["Plan", "bind", "plan", "rounding_error"]
+__all__ = ["Plan", "bind", "plan"]

@@ -13,11 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
-from nsmc_jax._core.arrays import real, select
+from nsmc_jax._core.arrays import matmul, real, select
 
 _ROOT_TAU = math.sqrt(2 * math.pi)
 _BEND = 4.0  # the Mills ratio is a short polynomial in 1 / (x + this)
 _REACH = 5.5  # `moments` ignores densities below exp(-this² / 2) of the anchor's
+_NODES = 24  # Gauss-Legendre nodes, which give six digits over that reach
 
 
 class Interval(NamedTuple):
@@ -78,18 +79,19 @@ def moments(span: Interval, centre: jax.Array) -> tuple[jax.Array, jax.Array, ja
 
     By quadrature, since the closed forms cancel both in the tail and on narrow intervals.
     """
-    nodes, weights = (jnp.asarray(x[:, None], real()) for x in legendre.leggauss(24))
+    nodes, weights = legendre.leggauss(_NODES)
+    powers = jnp.asarray(weights * nodes ** np.arange(3)[:, None], real())
     anchor = jnp.clip(centre, span.low, span.high)
     start = anchor - centre
     reach = _REACH**2 / (jnp.sqrt(start**2 + _REACH**2) + jnp.abs(start))
     down = jnp.minimum(jnp.where(start < 0, span.width, anchor - span.low), reach)
     up = jnp.minimum(jnp.where(start > 0, span.width, span.high - anchor), reach)
-    offsets = ((up - down)[None] + (up + down)[None] * nodes) / 2
-    shares = weights * _density(start[None], offsets)
-    total = shares.sum(0)
-    mean = jnp.sum(shares * offsets, 0) / total
-    variance = jnp.sum(shares * (offsets - mean[None]) ** 2, 0) / total
-    log_mass = jnp.log(total * jnp.minimum(up + down, span.width) / 2 / _ROOT_TAU) - start**2 / 2
+    middle, half = (up - down) / 2, (up + down) / 2
+    offsets = middle[None] + half[None] * jnp.asarray(nodes[:, None], real())
+    total, first, second = matmul(powers, _density(start[None], offsets))
+    mean = middle + half * first / total
+    variance = half**2 * (second * total - first**2) / total**2
+    log_mass = jnp.log(total * jnp.minimum(half, span.width / 2) / _ROOT_TAU) - start**2 / 2
     # Steep rows would magnify the quadrature's error, so an interval that cuts nothing is exact.
     uncut = jnp.minimum(up, down) >= reach
     return log_mass, anchor + jnp.where(uncut, 0, mean), jnp.where(uncut, 1, variance)

@@ -1,107 +1,92 @@
-"""The choices that are never differentiated: which rows pair up, their order, and the tilt."""
+"""The choices that are never differentiated, and the function of uniform points that they give."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._conditioning import slabs, tilt
-from nsmc_jax._conditioning.normal import Interval, moments
-from nsmc_jax._core.arrays import matmul
+from nsmc_jax._conditioning.ordering import Order, choose_order, dropped, triangulate
+from nsmc_jax._conditioning.slabs import Errors, Slabs, of_box, of_polytope, pair, tolerance
+from nsmc_jax._conditioning.tilt import Saddle, find_saddle
+from nsmc_jax._conditioning.weights import log_weights
+from nsmc_jax._core.arrays import epsilon, real
 
-_FOLDS = 8  # conditioning suits this many more slabs than dimensions
 _NOWHERE = 1e3  # standard deviations: an unsolved body that is provably further off is empty
 
 
 class Plan(NamedTuple):
-    order: slabs.Order
-    saddle: tilt.Saddle
+    partner: jax.Array | None  # which rows of a polytope face each other; None for a box
+    order: Order
+    tilt: jax.Array  # for each coordinate, the centre of its proposal
     empty: jax.Array  # no point satisfies the rows, or only a set of probability 0
-    suits: jax.Array  # conditioning is the method to use; it is unbiased either way
     steepness: jax.Array  # the weights may change within 1 / this of a standard deviation
+    rounding: jax.Array  # a first-order bound on the relative error that floating point causes
 
 
-def plan(A: jax.Array, b: jax.Array, mean: jax.Array, factor: jax.Array | None) -> Plan:
-    """How to estimate P(A x <= b), where x = mean + factor @ z and z is standard normal."""
-    A, b, mean, factor = jax.lax.stop_gradient((A, b, mean, factor))
-    (m, n), size = A.shape, slabs.sizes(A, factor)[0]
-    slack, live = b - matmul(A, mean), (size > 0) & jnp.isfinite(b)
-    rows = jnp.where(live[:, None], slabs.whiten(A, factor) / size[:, None], 0)
-    length = jnp.where(live, jnp.linalg.norm(rows, axis=1), 1)
-    rows, high = rows / length[:, None], slack / size / length
+def plan(
+    A: jax.Array, b: jax.Array, mean: jax.Array, factor: jax.Array | None, *, boxed: bool = False
+) -> Plan:
+    """How to estimate P(A x <= b), where x = mean + factor @ z and z is standard normal.
 
-    leads, partner = _pair(rows, high, live)
-    index = jnp.arange(m)
-    gap = slabs.gaps(A, b, mean, slabs.ratios(size, index, partner), index, partner)[1]
-    width = jnp.where(partner != index, gap / size / length, jnp.inf)
-    stage, is_pivot = _pivot(rows, high, width, leads)
-
-    row = jnp.argsort(2 * stage + jnp.where(is_pivot, 0, 1))
-    stage, coordinates = stage[row], jnp.arange(n)[:, None]
-    pivots = jnp.where(stage[None] == coordinates, index[None], m).min(axis=1)
-    order = slabs.Order(row, jnp.where(stage < n, partner[row], row), stage, pivots)
-    arranged = slabs.arrange(A, b, mean, factor, order)[0]
-    saddle = tilt.solve(arranged, stage)
-
-    folds = leads.sum() - is_pivot.sum()
-    empty = jnp.any(jnp.where(live, width <= 0, slack < 0))
-    empty |= (folds > 0) & ~saddle.solved & (saddle.distance > _NOWHERE)
-    # Draws can miss a folded slab altogether, unless the tilt leads them to it.
-    suits = empty | (folds == 0) | (saddle.solved & (leads.sum() <= n + _FOLDS))
-    return Plan(order, saddle, empty, suits, jnp.linalg.norm(arranged.rows, axis=1).max())
-
-
-def _pair(rows: jax.Array, high: jax.Array, live: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Which unit rows lead a slab, and their partners. Of equal rows only the tightest counts."""
-
-    def tightest(row: jax.Array) -> jax.Array:
-        # Cosines would resolve angles only to the square root of the precision.
-        apart = jnp.sum((rows[None] - jnp.stack([row, -row])[:, None]) ** 2, axis=2)
-        near = live[None] & (apart <= slabs.tolerance() ** 2)
-        first = jnp.argmin(jnp.where(near, jnp.nan_to_num(high)[None], jnp.inf), axis=1)
-        return jnp.where(near.any(axis=1), first, -1)
-
-    index = jnp.arange(len(rows))
-    same, facing = jax.lax.map(tightest, rows).T
-    kept = live & (same == index)
-    partner = jnp.where(kept & (facing >= 0) & (facing[facing] == index), facing, index)
-    partner = jnp.where(kept[partner], partner, index)
-    return kept & (index <= partner), partner
-
-
-def _pivot(
-    rows: jax.Array, high: jax.Array, width: jax.Array, leads: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """The coordinate that each row bounds (n for none), and whether it is that one's pivot.
-
-    Gram-Schmidt takes next the slab that is least likely, with those before it at their means.
+    `boxed` promises that A is [I; -I], or a stack of those. It is then not read.
     """
-    m, n = rows.shape
+    A, b, mean, factor = jax.lax.stop_gradient((A, b, mean, factor))
+    partner = None if boxed else pair(A, b, mean, factor)
+    slabs, errors = _slabs(A, b, mean, factor, partner)
+    order, rank = choose_order(slabs)
+    triangular = triangulate(slabs, order)
+    lengths = jnp.linalg.norm(triangular.rows, axis=1)
+    saddle = find_saddle(triangular, order.stage)
 
-    def step(state: tuple) -> tuple:
-        k, rest, high, basis, stage, is_pivot = state
-        waiting, spread = leads & (stage == n), jnp.linalg.norm(rest, axis=1)
-        span = Interval((high - width) / spread, high / spread, width / spread)
-        log_mass, mean, _ = moments(span, jnp.zeros(m))
-        best = jnp.argmin(jnp.where(waiting, jnp.nan_to_num(log_mass), jnp.inf))
-        axis = rest[best] - matmul(matmul(basis, rest[best]), basis)
-        axis /= jnp.linalg.norm(axis)
-        along = matmul(rest, axis)
-        rest -= along[:, None] * axis[None]
-        # A row is divided by its last coefficient, which must stand out from what is dropped.
-        spent = jnp.linalg.norm(rest, axis=1) <= jnp.minimum(slabs.tolerance(), jnp.abs(along))
-        chosen = jnp.arange(m) == best
-        stage = jnp.where(waiting & (spent | chosen | (k == n - 1)), k, stage)
-        return (
-            k + 1,
-            rest,
-            high - along * mean[best],
-            basis.at[k].set(axis),
-            stage,
-            is_pivot | chosen,
-        )
+    # Independent slabs always meet.
+    apart = (slabs.active().sum() > rank) & ~saddle.solved & (saddle.distance > _NOWHERE)
+    empty = slabs.violated().any() | apart
+    rounding = jnp.where(empty, 0, _rounding_error(slabs, errors, order, lengths, saddle))
+    # A row that is constant may hold or fail by rounding alone.
+    in_doubt = ~slabs.active() & (jnp.abs(slabs.edge) < epsilon() * errors.edge)
+    rounding = jnp.where(in_doubt.any(), 1, rounding)
+    return Plan(partner, order, saddle.tilt, empty, lengths.max(), rounding)
 
-    basis, stage = jnp.zeros_like(rows, shape=(n, n)), jnp.full_like(high, n, int)
-    start = (0, rows, high, basis, stage, jnp.zeros_like(leads))
-    *_, stage, is_pivot = jax.lax.while_loop(lambda s: jnp.any(leads & (s[4] == n)), step, start)
-    return stage, is_pivot
+
+def bind(
+    A: jax.Array, b: jax.Array, mean: jax.Array, factor: jax.Array | None, plan: Plan
+) -> Callable[[jax.Array], jax.Array]:
+    """From u in (0, 1), of shape (n, points), to log weights whose exp has mean P(A x <= b).
+
+    The plan must come from these same values. The weights are NaN if an input is.
+
+    Part of a derivative can come from a share of only 1 / plan.steepness of the points. With fewer
+    than about 30 · steepness of them, neither its mean nor its spread need show that part.
+    """
+    slabs = _slabs(A, b, mean, factor, plan.partner)[0]
+    triangular = triangulate(slabs, plan.order)
+    stale = dropped(slabs, plan.order) + jnp.linalg.norm(slabs.skew, axis=1) > 8 * tolerance()
+    finite = jnp.isfinite(slabs.rows).all(axis=1) & ~jnp.isnan(slabs.edge)
+    base = jnp.where(finite & ~stale, jnp.where(slabs.violated(), -jnp.inf, 0), jnp.nan).sum()
+    base += jnp.where(jnp.isfinite(mean).all(), 0, jnp.nan)
+    return lambda u: log_weights(triangular, plan.order.stage, plan.tilt, base, u)
+
+
+def _slabs(
+    A: jax.Array, b: jax.Array, mean: jax.Array, factor: jax.Array | None, partner: jax.Array | None
+) -> tuple[Slabs, Errors]:
+    return of_box(b, mean, factor) if partner is None else of_polytope(A, b, mean, factor, partner)
+
+
+def _rounding_error(
+    slabs: Slabs, errors: Errors, order: Order, lengths: jax.Array, saddle: Saddle
+) -> jax.Array:
+    """Each slab's error times the probability's sensitivity to it, for inputs that are exact."""
+    eps, active = epsilon(), slabs.active()
+    radius = 1 + jnp.maximum(jnp.linalg.norm(saddle.point), saddle.distance)
+    moved = dropped(slabs, order) + eps * (jnp.abs(slabs.edge) + errors.edge + errors.rows * radius)
+    widened = jnp.linalg.norm(slabs.skew, axis=1) * radius + eps * errors.width
+    mass = eps * (4 if real() == jnp.float32 else 16)  # the error of an interval's mass
+    each = (1 + jnp.abs(saddle.pull) * lengths) * moved + widened / slabs.width + mass
+
+    # The log weight is a sum, and exp turns its absolute error into a relative one.
+    narrowness = -jnp.log(jnp.minimum(slabs.width * lengths, 1))
+    terms = jnp.stack([each, narrowness, jnp.ones_like(each)])
+    error, log_size, count = jnp.where(active[None], terms, 0).sum(axis=1)
+    return error + eps * (radius**2 / 2 + log_size) * (1 + jnp.sqrt(count) / 2)

@@ -1,4 +1,4 @@
-"""The rows as slabs, in orthonormal coordinates y in which each bounds the last one it involves."""
+"""The rows of A x <= b as slabs about a standard normal z, each between two parallel faces."""
 
 from typing import NamedTuple
 
@@ -6,35 +6,36 @@ import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 
-from nsmc_jax._conditioning.normal import Interval
 from nsmc_jax._core.arrays import epsilon, matmul
 
 
-class Order(NamedTuple):
-    """The slabs in the order of conditioning, padded to one for each row of A."""
-
-    row: jax.Array  # a row with a finite bound
-    partner: jax.Array  # the row that faces it, or itself if there is none
-    stage: jax.Array  # the coordinate that the slab bounds; n in the padding
-    pivots: jax.Array  # for each coordinate, its first slab; m beyond the rank
-
-
 class Slabs(NamedTuple):
-    """0 <= side · (edge - rows @ y) <= width - skew @ y, where each row has a 1 at its stage.
+    """0 <= edge - rows @ z <= width - skew @ z, where each row has a length of 1 or 0.
 
-    `skew`, and `rows` after the stage, are zero up to rounding. Their derivatives need not be.
+    The edge is the tighter face, so that a distant one costs no digits. The skew is zero up to
+    rounding, but its derivative need not be. A slab with an edge of +inf is padding.
     """
 
     rows: jax.Array
     edge: jax.Array
     width: jax.Array
     skew: jax.Array
-    side: jax.Array
 
-    def interval(self) -> Interval:
-        """The bounds on rows @ y."""
-        other = self.edge - self.side * self.width
-        return Interval(jnp.minimum(self.edge, other), jnp.maximum(self.edge, other), self.width)
+    def active(self) -> jax.Array:
+        """Which slabs depend on z."""
+        return self.rows.any(axis=1) & jnp.isfinite(self.edge)
+
+    def violated(self) -> jax.Array:
+        """Which slabs have a probability of 0, whatever the others are."""
+        return jnp.where(self.active(), self.width <= 0, self.edge < 0)
+
+
+class Errors(NamedTuple):
+    """Bounds on the rounding errors with which the slabs were formed, in units of epsilon."""
+
+    rows: jax.Array
+    edge: jax.Array
+    width: jax.Array
 
 
 def tolerance() -> float:
@@ -42,67 +43,95 @@ def tolerance() -> float:
     return 32 * epsilon()
 
 
-def whiten(A: jax.Array, factor: jax.Array | None) -> jax.Array:
+def of_box(b: jax.Array, mean: jax.Array, factor: jax.Array | None) -> tuple[Slabs, Errors]:
+    """One slab for each coordinate, where A is [I; -I], or several of those for an intersection."""
+    n = len(mean)
+    upper, minus_lower = b.reshape(-1, 2, n).min(axis=0)
+    above, below = upper - mean, minus_lower + mean
+    rows = jnp.eye(n) if factor is None else factor
+    length = jnp.linalg.norm(stop_gradient(rows), axis=1)
+    length = jnp.where(length == 0, 1, length)
+    flip = below < above
+    slabs = Slabs(
+        rows / jnp.where(flip, -length, length)[:, None],
+        jnp.where(flip | jnp.isnan(below), below, above) / length,
+        (upper + minus_lower) / length,
+        jnp.zeros((n, n)),
+    )
+    return slabs, Errors(jnp.abs(slabs.rows).max(axis=1), jnp.zeros(n), jnp.zeros(n))
+
+
+def of_polytope(
+    A: jax.Array, b: jax.Array, mean: jax.Array, factor: jax.Array | None, partner: jax.Array
+) -> tuple[Slabs, Errors]:
+    """One slab for each row, given the result of `pair`."""
+    rows, size, length = _unit_rows(A, factor)
+    paired = (partner >= 0) & (partner != jnp.arange(len(A)))
+    # What scales each partner to minus its row: exactly 1 where rounding may hide that it is.
+    ratio = jnp.where(paired, size / size[partner], 1)
+    ratio = jnp.where(jnp.abs(ratio - 1) <= 2 * epsilon(), 1, ratio)
+    # The faces are added before they meet the mean, which keeps the digits of a narrow slab.
+    both = jnp.where(paired[:, None], A + ratio[:, None] * A[partner], 0)
+    slabs = Slabs(
+        rows,
+        jnp.where(partner >= 0, b - matmul(A, mean), jnp.inf) / length,
+        jnp.where(paired, b + ratio * b[partner] - matmul(both, mean), jnp.inf) / length,
+        _whiten(both, factor) / length[:, None],
+    )
+
+    # Picking out a coordinate is exact, and so is scaling by a power of two.
+    product = matmul(jnp.abs(A), jnp.abs(mean))
+    picks = ((A != 0).sum(axis=1) == 1) & (jnp.abs(A).max(axis=1) == 1)
+    scaled = jnp.where(jnp.frexp(ratio)[0] == 0.5, 0, ratio * (jnp.abs(b) + product)[partner])
+    return slabs, Errors(
+        _uncancelled(A, factor) / length,
+        jnp.where(picks, 0, product) / length,
+        (scaled + matmul(jnp.abs(both), jnp.abs(mean))) / length,
+    )
+
+
+def pair(A: jax.Array, b: jax.Array, mean: jax.Array, factor: jax.Array | None) -> jax.Array:
+    """For each row, the one that faces it, or itself if none does.
+
+    Of parallel rows only the tightest makes a slab, and the others get -1.
+    """
+    rows, size, length = _unit_rows(A, factor)
+    edge, active = (b - matmul(A, mean)) / length, (size > 0) & jnp.isfinite(b)
+
+    def tightest(row: jax.Array) -> jax.Array:
+        # Cosines would resolve angles only to the square root of the precision.
+        apart = jnp.sum((rows[None] - jnp.stack([row, -row])[:, None]) ** 2, axis=2)
+        near = active[None] & (apart <= tolerance() ** 2)
+        first = jnp.argmin(jnp.where(near, jnp.nan_to_num(edge)[None], jnp.inf), axis=1)
+        return jnp.where(near.any(axis=1), first, -1)
+
+    index = jnp.arange(len(A))
+    same, facing = jax.lax.map(tightest, rows).T
+    kept = active & (same == index)
+    mutual = kept & (facing >= 0) & kept[facing] & (facing[facing] == index)
+    partner = jnp.where(mutual, facing, index)
+    looser = jnp.where(edge == edge[partner], index > partner, edge > edge[partner])
+    return jnp.where(active & (looser | ~kept), -1, partner)
+
+
+def _unit_rows(A: jax.Array, factor: jax.Array | None) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The whitened rows over their lengths; their largest entries; and those lengths.
+
+    A row that is mere rounding error becomes zero, and counts as having a length of 1.
+    """
+    rows = _whiten(A, factor)
+    size = jnp.abs(stop_gradient(rows)).max(axis=1)
+    vanishes = size <= 2 * epsilon() * _uncancelled(A, factor)
+    # Dividing by the largest entry first keeps the squares within range.
+    length = size * jnp.linalg.norm(stop_gradient(rows) / size[:, None], axis=1)
+    size, length = jnp.where(vanishes, 0, size), jnp.where(vanishes, 1, length)
+    return jnp.where(vanishes[:, None], 0, rows) / length[:, None], size, length
+
+
+def _uncancelled(A: jax.Array, factor: jax.Array | None) -> jax.Array:
+    """Each whitened row's largest entry, had none of its terms cancelled."""
+    return _whiten(*jax.tree.map(jnp.abs, stop_gradient((A, factor)))).max(axis=1)
+
+
+def _whiten(A: jax.Array, factor: jax.Array | None) -> jax.Array:
     return A if factor is None else matmul(A, factor)
-
-
-def sizes(A: jax.Array, factor: jax.Array | None) -> tuple[jax.Array, jax.Array]:
-    """Each whitened row's largest entry, 0 if that is mere rounding, and the same uncancelled."""
-    A, factor = stop_gradient((A, factor))
-    size = jnp.abs(whiten(A, factor)).max(axis=1)
-    gross = whiten(jnp.abs(A), None if factor is None else jnp.abs(factor)).max(axis=1)
-    return jnp.where(size <= 2 * epsilon() * gross, 0, size), gross
-
-
-def ratios(size: jax.Array, row: jax.Array, partner: jax.Array) -> jax.Array:
-    """What scales each partner to minus its row: exactly 1 where rounding may hide that it is."""
-    ratio = jnp.where(partner != row, size[row] / size[partner], 1)
-    return jnp.where(jnp.abs(ratio - 1) <= 2 * epsilon(), 1, ratio)
-
-
-def gaps(
-    A: jax.Array, b: jax.Array, mean: jax.Array, ratio: jax.Array, row: jax.Array, other: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """Each row plus its partner, and the room between them, which never meets the mean in a box."""
-    paired = other != row
-    both = jnp.where(paired[:, None], A[row] + ratio[:, None] * A[other], 0)
-    return both, jnp.where(paired, b[row] + ratio * b[other], 0) - matmul(both, mean)
-
-
-def arrange(
-    A: jax.Array, b: jax.Array, mean: jax.Array, factor: jax.Array | None, order: Order
-) -> tuple[Slabs, jax.Array]:
-    """The slabs, and what each row was divided by. Those in the padding have rows of zeros."""
-    n, row = len(mean), order.row
-    used, size = order.stage < n, sizes(A, factor)[0]
-    scale = jnp.where(used, size[row], 1)
-    rows = jnp.where(used[:, None], whiten(A[row], factor) / scale[:, None], 0)
-    leading = stop_gradient(rows).at[order.pivots].get(mode="fill", fill_value=0)
-    basis, triangle = jnp.linalg.qr(leading.T)
-    basis *= jnp.where(jnp.diag(triangle) < 0, -1, 1)[None]
-    rows = _stay_triangular(matmul(rows, basis), order.pivots)
-
-    own = jnp.arange(n)[None] == order.stage[:, None]
-    pivot = jnp.where(used, jnp.where(own, rows, 0).sum(axis=1), 1)
-    side, divisor = jnp.sign(pivot), jnp.abs(pivot) * scale
-    both, gap = gaps(A, b, mean, ratios(size, row, order.partner), row, order.partner)
-    edge = side * jnp.where(used, b[row] - matmul(A[row], mean), 0) / divisor
-    width = jnp.where(order.partner != row, gap / divisor, jnp.inf)
-    skew = matmul(whiten(both, factor), basis) / divisor[:, None]
-    return Slabs(rows / pivot[:, None], edge, width, skew, side), divisor
-
-
-@jax.custom_jvp
-def _stay_triangular(rows: jax.Array, pivots: jax.Array) -> jax.Array:
-    """The identity, but the basis turns with the pivots: QR's derivative, for any rank."""
-    return rows
-
-
-@_stay_triangular.defjvp
-def _turn(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
-    (rows, pivots), change = primals, tangents[0]
-    live = (pivots < len(rows))[:, None]
-    triangle = jnp.where(live, rows[pivots], jnp.eye(len(pivots)))
-    moved = jnp.where(live, change[pivots], 0)
-    turn = jnp.triu(jax.lax.linalg.triangular_solve(triangle, moved, left_side=True, lower=True), 1)
-    return rows, change + matmul(rows, turn.T - turn)

@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 
 from nsmc_jax._conditioning.normal import Interval, moments
-from nsmc_jax._conditioning.slabs import Slabs
+from nsmc_jax._conditioning.ordering import Triangular
 from nsmc_jax._core.arrays import epsilon, matmul, select
 
-_STEPS = 80
-_SOLVED, _USABLE = 1e-4, 0.25  # squared Newton decrements, which are in units of log weight
+_MAX_STEPS = 80  # a search that has no solution, as for an empty body, ends here
+# Squared Newton decrements, which are in units of log weight: where the search ends, and where a
+# tilt is still better than none.
+_CONVERGED, _USABLE = 1e-4, 0.25
 
 
 class Saddle(NamedTuple):
@@ -23,59 +25,62 @@ class Saddle(NamedTuple):
 
 class _Search(NamedTuple):
     steps: jax.Array
-    pull: jax.Array
-    point: jax.Array
-    gap: jax.Array
+    iterate: jax.Array  # the pulls, and then the point
+    best: jax.Array  # the iterate with the least decrement, or zero while none is usable
+    decrement: jax.Array
     distance: jax.Array
 
 
-def solve(slabs: Slabs, stage: jax.Array) -> Saddle:
+def find_saddle(slabs: Triangular, stage: jax.Array) -> Saddle:
     """Newton's method on Botev's equations, for a point and a pull on each slab.
 
     At the saddle, point = pull @ rows, and a unit normal about rows @ point - pull, truncated to
     the slabs, has the mean rows @ point. Eliminating the point would square the condition number.
-    Folded slabs pull like the others. That is no longer minimax, but the weights stay bounded.
+    Dependent slabs pull like the others. That is no longer minimax, but the weights stay bounded.
     """
     m, n = slabs.rows.shape
-    bounds = select(stage < n, slabs.interval(), Interval(*jnp.array([-jnp.inf, jnp.inf, jnp.inf])))
-    length = jnp.linalg.norm(slabs.rows, axis=1)
+    bounds, length = slabs.interval(), jnp.linalg.norm(slabs.rows, axis=1)
+    steepness = length.max()
 
-    def step(state: tuple[_Search, _Search]) -> tuple[_Search, _Search]:
-        now, best = state
+    def step(now: _Search) -> _Search:
         # Newton's method bounces between the faces of steep slabs, so they start soft and harden.
-        soften = jnp.minimum(1, jnp.exp2(now.steps) / length)
-        rows, pull = slabs.rows * soften[:, None], now.pull / soften
-        span, height = Interval(*(x * soften for x in bounds)), matmul(rows, now.point)
-        _, miss, variance = moments(
-            Interval(span.low - height, span.high - height, span.width), -pull
-        )
+        limit = jnp.exp2(now.steps)
+        soften = jnp.minimum(1, limit / length)
+        rows, pull, point = slabs.rows * soften[:, None], now.iterate[:m] / soften, now.iterate[m:]
+        height = jnp.sum(slabs.rows * point[None], axis=1)
+        span = Interval(bounds.low - height, bounds.high - height, bounds.width)
+        _, miss, variance = moments(Interval(*(x * soften for x in span)), -pull)
         jacobian = jnp.block(
             [[jnp.diag(variance), (1 - variance)[:, None] * rows], [-rows.T, jnp.eye(n)]]
         )
-        residual = jnp.append(miss, matmul(pull, rows) - now.point)
-        move, shift = jnp.split(jnp.linalg.solve(jacobian, residual), [m])
-        gap = jnp.sum(jnp.abs(move * miss)) + jnp.sum(shift**2)
-        now = now._replace(gap=jnp.where(jnp.all(soften == 1), gap, jnp.inf))
+        newton = _solve(jacobian, jnp.append(miss, matmul(now.iterate[:m], slabs.rows) - point))
+        move, shift = newton[:m], newton[m:]
+        decrement = jnp.abs(newton * jnp.append(miss, shift)).sum()
+        improved = (limit >= steepness) & (decrement < now.decrement)
         # For the same reason, a step ends where a strong pull would change its sign.
-        share = 1 / jnp.where(jnp.abs(pull) > 1, -move / pull, 0).max(initial=1)
-        pull, point = (pull + share * move) * soften, now.point + share * shift
-        distance = jnp.fmax(now.distance, _distance(rows, span, move))
-        best = select(now.gap < best.gap, now, best)
-        return _Search(now.steps + 1, pull, point, now.gap, distance), best
+        overshoot = jnp.where(jnp.abs(pull) > 1, -move / pull, 0).max(initial=1)
+        return _Search(
+            jnp.where(jnp.isnan(decrement), _MAX_STEPS, now.steps + 1),
+            now.iterate + jnp.append(move * soften, shift) / overshoot,
+            jnp.where(improved, now.iterate, now.best),
+            jnp.where(improved, decrement, now.decrement),
+            jnp.fmax(now.distance, _distance(slabs.rows, bounds, move * soften)),
+        )
 
-    def unfinished(state: tuple[_Search, _Search]) -> jax.Array:
-        now, best = state
-        return (now.steps < _STEPS) & (best.gap > _SOLVED) & jnp.isfinite(now.pull).all()
+    def unfinished(now: _Search) -> jax.Array:
+        return (now.steps < _MAX_STEPS) & (now.decrement > _CONVERGED)
 
-    zero = jnp.zeros_like(length[0])
-    start = _Search(
-        zero, jnp.zeros_like(length), jnp.zeros_like(slabs.rows[0]), zero + jnp.inf, zero
-    )
-    end, best = jax.lax.while_loop(unfinished, step, (start, start))
-    solved = best.gap < _USABLE
-    best = select(solved, best, start)
-    tilt = matmul(best.pull, jnp.where(jnp.arange(n)[None] < stage[:, None], slabs.rows, 0))
-    return Saddle(tilt, best.point, best.pull, solved, end.distance)
+    zero, origin = jnp.zeros_like(steepness), jnp.zeros_like(length, shape=m + n)
+    end = jax.lax.while_loop(unfinished, step, _Search(zero, origin, origin, zero + _USABLE, zero))
+    pull, point = end.best[:m], end.best[m:]
+    tilt = matmul(pull, jnp.where(jnp.arange(n)[None] < stage[:, None], slabs.rows, 0))
+    return Saddle(tilt, point, pull, end.decrement < _USABLE, end.distance)
+
+
+def _solve(matrix: jax.Array, vector: jax.Array) -> jax.Array:
+    """Elimination on the augmented matrix: `linalg.solve` compiles a loop to permute the vector."""
+    upper = jax.lax.linalg.lu(jnp.column_stack([matrix, vector]))[0]
+    return jax.lax.linalg.triangular_solve(upper[:, :-1], upper[:, -1:], left_side=True)[:, 0]
 
 
 def _distance(rows: jax.Array, span: Interval, weights: jax.Array) -> jax.Array:
@@ -85,6 +90,8 @@ def _distance(rows: jax.Array, span: Interval, weights: jax.Array) -> jax.Array:
     """
     ends = jnp.where(weights > 0, span.low, span.high)
     weights, ends = select(jnp.isfinite(ends), (weights, ends), (jnp.zeros_like(ends),) * 2)
-    weights /= jnp.abs(weights).max()  # or the norm could underflow
-    normal = jnp.abs(matmul(weights, rows)) + epsilon() * matmul(jnp.abs(weights), jnp.abs(rows))
-    return jnp.sum(weights * ends) / jnp.linalg.norm(normal)
+    terms = weights[:, None] * rows
+    net, gross = jnp.stack([terms, jnp.abs(terms)]).sum(axis=1)
+    # The floor is where the squares in a norm underflow.
+    floor = jnp.finfo(rows.dtype).tiny ** 0.5 / epsilon()
+    return jnp.sum(weights * ends) / (jnp.linalg.norm(jnp.abs(net) + epsilon() * gross) + floor)

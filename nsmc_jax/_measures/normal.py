@@ -1,12 +1,16 @@
 """A normal law, by its mean and a factor of its covariance, which may be singular."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from nsmc_jax._core.arrays import epsilon, own_settings
 from nsmc_jax._frame import Frame
+
+_NOISE = 4  # times sqrt(n) epsilons: a smaller pivot of the correlations is rounding error
+_ASYMMETRY = 0.05  # in correlation: more is a mistake, such as a triangular factor for `cov`
 
 
 class Normal(NamedTuple):
@@ -24,7 +28,7 @@ class Normal(NamedTuple):
         return Frame(self.mean, self.factor)
 
     def sound(self) -> jax.Array:
-        return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(self)]).all()
+        return jnp.isfinite(jnp.vstack(jax.tree.leaves(self))).all()
 
     def whiten(self, x: jax.Array) -> jax.Array:
         """The Z that comes nearest to `x`."""
@@ -54,28 +58,26 @@ class Normal(NamedTuple):
 def _factor(cov: jax.Array) -> jax.Array:
     """Cholesky's factor or, for a singular `cov`, one with columns of zeros."""
     fixed, n = jax.lax.stop_gradient(cov), len(cov)
-    spread = jnp.sqrt(jnp.diag(fixed))
-    unit = jnp.where(spread == 0, 1, spread)
-    correlation, noise = fixed / unit / unit[:, None], 4 * n**0.5 * epsilon()
-    regular = jnp.diag(jnp.linalg.cholesky(correlation)).min() ** 2 > noise
-    # A triangular factor passed by mistake is no covariance.
-    valid = jnp.all(jnp.abs(fixed - fixed.T) <= 0.05 * jnp.outer(spread, spread))
+    spread, noise = jnp.sqrt(jnp.diag(fixed)), _NOISE * n**0.5 * epsilon()
+    symmetric = jnp.abs(fixed - fixed.T) <= _ASYMMETRY * jnp.outer(spread, spread)
 
     def singular() -> jax.Array:
-        values, vectors = jnp.linalg.eigh(correlation)
+        unit = jnp.where(spread == 0, 1, spread)
+        values, vectors = jnp.linalg.eigh(fixed / unit / unit[:, None])
         least = noise * jnp.maximum(values[-1], 1)
         factor = spread[:, None] * vectors * jnp.sqrt(jnp.where(values > least / 4, values, 0))
-        sound = (values[0] > -4 * least) & ~jnp.any((spread == 0) & fixed.any(axis=0))
-        return jnp.where(sound, factor, jnp.nan)
+        sound = symmetric & (values[0] > -4 * least) & ((spread > 0) | (fixed == 0))
+        return jnp.where(sound.all(), factor, jnp.nan)
 
-    factor = jnp.linalg.cholesky(jnp.where(regular, cov, jnp.eye(n)))
+    factor = jnp.linalg.cholesky(cov)
+    regular = jnp.all(symmetric & ((factor**2 > noise * fixed) | ~jnp.eye(n, dtype=bool)))
     # Adding the change in `cov` lets the NaN derivative of a singular factor through.
-    other = jax.lax.cond(regular, lambda: jnp.zeros_like(fixed), singular) + (cov - fixed)
-    return jnp.where(regular, factor, other) * jnp.where(valid, 1, jnp.nan)
+    other = jax.lax.cond(regular, lambda: fixed, singular) + (cov - fixed)
+    return jnp.where(regular, factor, other)
 
 
 @jax.custom_jvp
-def scale_derivative(x: jax.Array, factor: Any) -> jax.Array:
+def scale_derivative(x: jax.Array, factor: ArrayLike) -> jax.Array:
     return x
 
 

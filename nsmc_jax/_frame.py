@@ -1,13 +1,12 @@
 """Frames: where rays start, and the ellipsoid that their directions are uniform on."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
 from nsmc_jax._core.arrays import Node, as_real, epsilon, matmul, namespace, own_settings
+from nsmc_jax._core.linalg import invert, log_abs_det
 
 # The most dimensions in which a full matrix is fitted, and in which one is written out at all.
 MOST_DENSE, MOST_WRITTEN = 1024, 4096
@@ -83,7 +82,7 @@ class Frame(Node):
         if not is_dense(self):
             return jnp.diag(1 / scales(self))
         if self.dense().shape[1] == len(self.origin):
-            return jnp.linalg.inv(self.dense())
+            return invert(self.dense())
         q, r = jnp.linalg.qr(self.dense())
         return jax.scipy.linalg.solve_triangular(r, q.T)
 
@@ -95,7 +94,7 @@ class Frame(Node):
         if self.matrix.ndim == 1:
             return jnp.log(jnp.abs(self.matrix)).sum()
         if self.matrix.shape[0] == self.matrix.shape[1]:
-            return jnp.linalg.slogdet(self.matrix)[1]
+            return log_abs_det(self.matrix)
         return jnp.log(jnp.abs(jnp.diag(jnp.linalg.qr(self.matrix)[1]))).sum()
 
 
@@ -128,8 +127,9 @@ def amplified(frame: Frame, errors: jax.Array) -> jax.Array:
     return jnp.abs(errors / scales(frame))
 
 
-def determinant_error(frame: Frame) -> Any:
+def determinant_error(frame: Frame) -> jax.Array:
     """The relative error of the determinant when every entry is off by its rounding."""
     if is_dense(frame):
         return 2 * epsilon() * jnp.linalg.norm(frame.dense() * frame.inverse().T)
+    # The product is 1, or NaN for a scale of 0 or inf.
     return 2 * epsilon() * jnp.linalg.norm(scales(frame) * (1 / scales(frame)))

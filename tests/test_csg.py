@@ -15,6 +15,7 @@ import nsmc_jax as nsmc
 from nsmc_jax import Affine, Ball, Box, Difference, Intersection, Polytope, Status, Union
 from nsmc_jax._bodies.affine import Mapped
 from nsmc_jax._bodies.base import shape_of
+from nsmc_jax._bodies.csg import parts_of
 from nsmc_jax._core.arrays import own_settings
 from nsmc_jax._lines import intervals
 
@@ -95,7 +96,7 @@ def nested_on_a_line(centres, origin, direction, t):
     body = Union(Difference(moved, hole), Intersection(Union(a, b), moved))
     points = origin[None] + jnp.outer(t, direction)
     with own_settings():
-        parts = [x if chart is None else Mapped(x, chart) for x, chart in shape_of(body).parts()]
+        parts = [x if chart is None else Mapped(x, chart) for x, chart in parts_of(shape_of(body))]
         pieces = sum(jax.vmap(part.inside)(points).astype(int) for part in parts)
     return body.segments(origin, direction), body.contains(points), pieces
 

@@ -261,7 +261,7 @@ def test_pooling_keeps_the_volume_and_its_gradient(case):
 @own_settings()
 def pooled_volumes(rows, frame, batches, uniform):
     def mean_power(rows, directions):
-        view = Span(rows, True, jnp.zeros(()), jnp.int32(0)).rough_view(frame)
+        view = Span(rows, True, jnp.zeros(()), jnp.int32(0)).pooled_view(frame)
         found = jax.vmap(lambda z: view(z, None, uniform))(directions)
         return jnp.mean(found.hi * jnp.abs(found.hi) ** 3 - found.lo * jnp.abs(found.lo) ** 3) / 2
 

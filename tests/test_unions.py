@@ -17,6 +17,7 @@ from scipy import special, stats
 import nsmc_jax as nsmc
 from nsmc_jax import Affine, Ball, Box, Difference, Intersection, Status, Union
 from nsmc_jax._bodies.base import shape_of
+from nsmc_jax._bodies.csg import parts_of
 
 slow = pytest.mark.slow
 BALL = 4 * math.pi / 3
@@ -166,7 +167,7 @@ def test_one_part_for_each_kind():
         some = [Ball(np.full(2, i), 1) for i in range(count)]
         moved = [Affine(Union(*some), np.eye(2), [i, 0]) for i in range(4)]
         body = Union(Union(*some[:2]), boxes(*random_boxes(count)), *some[2:], *moved)
-        return len(shape_of(pickle.loads(pickle.dumps(body))).parts())
+        return len(parts_of(shape_of(pickle.loads(pickle.dumps(body)))))
 
     assert parts(4) == parts(9) == 3
 

@@ -1,17 +1,17 @@
 """The image of a body under an affine map."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
 from nsmc_jax._bodies.base import Body, BuiltIn, as_body, shape_of
-from nsmc_jax._bodies.shape import Part, Shape, chart_faults
+from nsmc_jax._bodies.shape import Flags, Part, Shape, chart_faults
 from nsmc_jax._core.arrays import as_real, epsilon, matmul
 from nsmc_jax._frame import Frame
 from nsmc_jax._lines.segments import Segments, Window
+
+_SUBSPACE_ROUNDINGS = 64  # by which a point may miss the image's subspace, and still be in it
 
 
 class Affine(BuiltIn):
@@ -37,16 +37,15 @@ class Affine(BuiltIn):
 
 
 class Mapped(Shape):
+    """The image of `base` under the map that `chart` stands for."""
+
     def __init__(self, base: Shape, chart: Frame) -> None:
         self.base, self.chart = base, chart
 
     dim = property(lambda self: self.base.dim)
     geometry = property(lambda self: self.base.geometry)
     differentiable = property(lambda self: self.base.differentiable)
-    edged = property(lambda self: self.base.edged)
     width = property(lambda self: self.base.width)
-    walled = property(lambda self: self.base.walled)
-    leveled = property(lambda self: self.base.leveled)
 
     def inside(self, x: jax.Array) -> jax.Array:
         chart = self.chart
@@ -55,7 +54,9 @@ class Mapped(Shape):
         if len(z) == len(x):
             return inside
         size = jnp.max(jnp.abs(chart.origin) + matmul(jnp.abs(chart.dense()), jnp.abs(z)))
-        return inside & (jnp.abs(chart.point(z) - x).max() <= 64 * epsilon() * size)
+        return inside & (
+            jnp.abs(chart.point(z) - x).max() <= _SUBSPACE_ROUNDINGS * epsilon() * size
+        )
 
     def segments(self, origin: jax.Array, direction: jax.Array, window: Window = None) -> Segments:
         inverse = self.chart.inverse()
@@ -68,16 +69,35 @@ class Mapped(Shape):
     def anchor(self) -> jax.Array:
         return self.chart.point(self.base.anchor())
 
-    def parts(self) -> list[Part]:
-        return [self.carry(part) for part in self.base.parts()]
-
-    def carry(self, part: Part) -> Part:
-        return Part(part.shape, self.chart if part.chart is None else self.chart.push(part.chart))
-
-    def faults(self) -> Any:
+    def faults(self) -> Flags:
         return self.base.faults() | chart_faults(self.chart)
 
 
 def unwrap(shape: Shape) -> Part:
     """A shape without its affine maps, and those as one."""
-    return shape.carry(unwrap(shape.base)) if isinstance(shape, Mapped) else Part(shape, None)
+    if isinstance(shape, Mapped):
+        return unwrap(shape.base).mapped(shape.chart)
+    return Part(shape, None)
+
+
+def core_of(shape: Shape) -> Shape:
+    """The shape of `unwrap`, also of one whose arrays are stacked."""
+    return core_of(shape.base) if isinstance(shape, Mapped) else shape
+
+
+class InvertedFrame(Frame):
+    """A chart that holds its inverse, which would otherwise be found anew on every line."""
+
+    def __init__(self, origin: jax.Array, matrix: jax.Array, inverse: jax.Array) -> None:
+        self.origin, self.matrix, self._inverse = origin, matrix, inverse
+
+    def inverse(self) -> jax.Array:
+        return self._inverse
+
+
+def with_inverse(shape: Shape) -> Shape:
+    """The same set, with its maps made one and inverted in advance."""
+    core, chart = unwrap(shape)
+    if chart is None:
+        return core
+    return Mapped(core, InvertedFrame(chart.origin, chart.dense(), chart.inverse()))

@@ -1,6 +1,5 @@
 """Balls and ellipsoids."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,8 +9,8 @@ from jax.typing import ArrayLike
 
 from nsmc_jax._bodies.affine import Mapped
 from nsmc_jax._bodies.base import BuiltIn
-from nsmc_jax._bodies.shape import Chords, Located, Shape
-from nsmc_jax._core.arrays import as_real, epsilon, matmul, real
+from nsmc_jax._bodies.shape import Chords, Flags, Located, Shape, View
+from nsmc_jax._core.arrays import Array, as_real, epsilon, matmul, real
 from nsmc_jax._frame import Frame, is_dense
 from nsmc_jax._lines.segments import Segments, Window
 from nsmc_jax._status import Status, bits, flag
@@ -48,8 +47,6 @@ def unit_ball_of(frame: Frame) -> Shape:
 
 
 class BallShape(Shape):
-    formula = True
-
     def __init__(self, center: Any, radius: Any) -> None:
         self.center, self.radius = center, radius
 
@@ -61,7 +58,7 @@ class BallShape(Shape):
     def segments(self, origin: jax.Array, direction: jax.Array, window: Window = None) -> Segments:
         return self._cut(origin, direction, jnp.sum(direction**2), None)
 
-    def view(self, frame: Frame) -> Callable[..., Segments]:
+    def view(self, frame: Frame) -> View:
         def line(z: jax.Array, window: Window = None) -> Segments:
             return self._cut(frame.origin, z, _square(frame.dense(), z), frame.matrix)
 
@@ -87,13 +84,13 @@ class BallShape(Shape):
     def anchor(self) -> jax.Array:
         return jnp.asarray(self.center)
 
-    def faults(self) -> Any:
+    def faults(self) -> Flags:
         return ball_faults(self.center, self.radius)
 
     def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
         return Located(hint if hint and keep else Frame(self.center))
 
-    def audit(self, found: Located, chords: Chords) -> tuple[Any, Any]:
+    def audit(self, found: Located, chords: Chords) -> tuple[Flags, Array]:
         offset = jnp.sum(((found.frame.origin - self.center) / self.radius) ** 2)
         return bits(), self.dim * epsilon() * (2 + offset)
 

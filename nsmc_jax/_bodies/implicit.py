@@ -1,15 +1,15 @@
 """Shapes whose boundary has to be searched for: the common part."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._bodies.shape import Chords, Located, Shape
-from nsmc_jax._core.arrays import map_nodes
+from nsmc_jax._bodies.shape import Chords, Flags, Located, Shape, View
+from nsmc_jax._core.arrays import Array, map_nodes
+from nsmc_jax._core.callbacks import has_black_box
 from nsmc_jax._core.random import draw_directions, fixed_key
 from nsmc_jax._frame import Frame
 from nsmc_jax._lines.roots import Level, first_exit, on_boundary, refine
@@ -43,16 +43,10 @@ class Implicit(Shape):
         shape, x = jax.lax.stop_gradient((self, x))
         return shape.level(x) <= 0
 
-    @property
-    def walled(self) -> bool:
-        return self.differentiable
-
-    leveled = walled
-
     def constraints(self, x: jax.Array) -> jax.Array:
         return self.level(x)[None]
 
-    def view(self, frame: Frame) -> Callable[..., Segments]:
+    def view(self, frame: Frame) -> View:
         if self.geometry == "general":
             return super().view(frame)
         return lambda z, window=None: self._chord(frame.origin, frame.vector(z))
@@ -72,13 +66,17 @@ class Implicit(Shape):
     def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
         if self.geometry == "general" and not keep:
             return Located(Frame(self.anchor()))
-        return super().locate(key, hint, keep)
+        return Shape.locate(self.rough(), key, hint, keep)
 
-    def audit(self, found: Located, chords: Chords) -> tuple[Any, Any]:
+    def rough(self) -> "Implicit":
+        """The same set, with chords that need only hold the right volume on average."""
+        return self
+
+    def audit(self, found: Located, chords: Chords) -> tuple[Flags, Array]:
         flags, rounding = super().audit(found, chords)
         return flags if self.geometry == "general" else self.star_faults(chords), rounding
 
-    def star_faults(self, chords: Chords) -> jax.Array:
+    def star_faults(self, chords: Chords) -> Flags:
         """Probe some lines on both sides of their crossings, for a body that is no star."""
         frame, directions, found = chords
         directions, lo, hi = (x[:_STAR_LINES] for x in (directions, found.lo, found.hi))
@@ -86,7 +84,7 @@ class Implicit(Shape):
         lengths = jnp.abs(ends)
         # The golden ratio staggers the points from line to line.
         stagger = (0.618034 * np.arange(len(lo)) + 0.3) % 1
-        points = _DEAR_STAR_POINTS if self.dear else _STAR_POINTS
+        points = _DEAR_STAR_POINTS if has_black_box(self) else _STAR_POINTS
 
         def wrong(step: jax.Array) -> jax.Array:
             share, beyond = (step // 2 + stagger) / points, step % 2 == 1
@@ -126,7 +124,7 @@ class Implicit(Shape):
 
     def _exit(self, level: Level, heading: jax.Array) -> jax.Array:
         """Where the ray along `heading`, which has this level, leaves."""
-        return first_exit(level, self.continuous, self.dear)
+        return first_exit(level, self.continuous, has_black_box(self))
 
     def _sees_all(self, origin: jax.Array) -> jax.Array | None:
         """Whether `_in_sight` is right from this origin; None if it is from no origin."""
@@ -148,7 +146,7 @@ class Implicit(Shape):
         directions = jnp.vstack(
             [jnp.eye(min(self.dim, 256), self.dim), draw_directions(fixed_key(), self.dim, 64)]
         )
-        found = jax.vmap(self.rough_view(Frame(self.anchor())))(directions)
+        found = jax.vmap(self.rough().view(Frame(self.anchor())))(directions)
         reach = jnp.maximum(found.hi, -found.lo).max(axis=1)
         return jnp.maximum(2 * reach.max(), 1.1 * jnp.sqrt(self.dim * jnp.mean(reach[:-64] ** 2)))
 
@@ -160,11 +158,11 @@ class Implicit(Shape):
         grid = Grid.of(start - shape.anchor(), heading, radius, stated, lo, hi, self.resolution)
         found = scan(
             jax.tree_util.Partial(_level_at, shape, start, heading),
-            functools.partial(refine, interpolate=self.continuous, dear=self.dear),
+            functools.partial(refine, interpolate=self.continuous, dear=has_black_box(self)),
             lambda t, inward: self._attach(t, inward, origin, direction),
             grid,
             self._slots,
-            moving=(self, origin, direction) if self.continuous and not self.dear else (),
+            moving=(self, origin, direction) if self.continuous and not has_black_box(self) else (),
         )
         # A radius is guessed from the centre, so a guess of nothing is the centre's fault.
         fault = flag(~jnp.greater(radius, 0), Status.INVALID if stated else Status.BAD_CENTER)

@@ -13,11 +13,10 @@ from nsmc_jax._bodies.implicit import MAX_SEGMENTS, RESOLUTION, Implicit
 from nsmc_jax._bodies.shape import Shape
 from nsmc_jax._core.arrays import as_count, as_real, map_nodes, real
 from nsmc_jax._core.black_box import Function, Role, as_function, no_derivative
+from nsmc_jax._core.callbacks import has_black_box
 from nsmc_jax._core.closures import as_args, refuse_derivative
 from nsmc_jax._core.random import hashed
-from nsmc_jax._frame import Frame
 from nsmc_jax._lines.roots import Level, rough_exit
-from nsmc_jax._lines.segments import Segments
 
 _GEOMETRIES = ("convex", "star", "general")
 
@@ -91,7 +90,10 @@ class Membership(_Described):
 
 
 class Oracle(Implicit):
+    """The shape of a `LevelSet` or a `Membership`."""
+
     static = ("geometry", "resolution", "max_segments")
+    geometry = "star"  # each instance has its own
 
     def __init__(self, fn: Function, body: Any) -> None:
         """`body` is a `_Described`, or another oracle."""
@@ -110,17 +112,18 @@ class Oracle(Implicit):
         return jnp.zeros(self.dim) if self.center is None else self.center
 
     def _attach(self, t: jax.Array, inward: Any, origin: jax.Array, direction: jax.Array) -> Any:
-        if self.continuous and not self.dear:
+        if self.continuous and not has_black_box(self):
             return super()._attach(t, inward, origin, direction)
-        return (no_derivative if self.dear else _no_derivative)((t, self.fn, origin, direction))[0]
+        refuse = no_derivative if has_black_box(self) else _no_derivative
+        return refuse((t, self.fn, origin, direction))[0]
 
-    def rough_view(self, frame: Frame) -> Callable[..., Segments]:
+    def rough(self) -> Implicit:
         # A level converges too fast to gain, and two directions give no random numbers.
-        pays = self.dear and not self.continuous and self.dim > 1
-        return Shape.rough_view(_Rough(self.fn, self) if pays else self, frame)
+        pays = has_black_box(self) and not self.continuous and self.dim > 1
+        return _RoughOracle(self.fn, self) if pays else self
 
 
-class _Rough(Oracle):
+class _RoughOracle(Oracle):
     def _exit(self, level: Level, heading: jax.Array) -> jax.Array:
         return rough_exit(level, self.dim, hashed(heading))
 

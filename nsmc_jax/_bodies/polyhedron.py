@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from nsmc_jax._bodies.affine import Mapped
-from nsmc_jax._bodies.shape import Chords, Located, Shape
+from nsmc_jax._bodies.shape import Chords, Flags, Located, Shape
 from nsmc_jax._bodies.spans import whiten
-from nsmc_jax._core.arrays import epsilon, matmul, own_settings
+from nsmc_jax._core.arrays import Array, epsilon, matmul, own_settings
 from nsmc_jax._core.random import subkey
 from nsmc_jax._frame import Frame, amplified
 from nsmc_jax._lines.clusters import SIZE, Clusters
@@ -27,8 +27,7 @@ class Polyhedron(Shape):
     """
 
     static = ("slots",)
-    geometry, dim, edged = "general", 3, True
-    walled = False
+    geometry, dim = "general", 3
 
     def __init__(
         self, vertices: Any, clusters: Clusters, moments: Frame, sizes: Any, flags: Any, slots: int
@@ -55,7 +54,7 @@ class Polyhedron(Shape):
     def anchor(self) -> jax.Array:
         return self.moments.origin
 
-    def faults(self) -> Any:
+    def faults(self) -> Flags:
         return self.flags
 
     def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
@@ -69,7 +68,7 @@ class Polyhedron(Shape):
         origin = clearest(subkey(key, -2), corners.mean(axis=1), normals, sparsity)
         return Located(frame.replace(origin=frame.point(origin)))
 
-    def audit(self, found: Located, chords: Chords) -> tuple[Any, Any]:
+    def audit(self, found: Located, chords: Chords) -> tuple[Flags, Array]:
         return bits(), chords.rounding_error(self.sizes + jnp.abs(chords.frame.origin))
 
 

@@ -1,6 +1,5 @@
 """Polytopes given by inequalities, and boxes."""
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -9,8 +8,8 @@ from jax.typing import ArrayLike
 
 from nsmc_jax._bodies.affine import Mapped
 from nsmc_jax._bodies.base import BuiltIn
-from nsmc_jax._bodies.shape import Chords, Located, Shape
-from nsmc_jax._core.arrays import as_real, epsilon, map_nodes, matmul, real
+from nsmc_jax._bodies.shape import Chords, Flags, Located, Shape, View
+from nsmc_jax._core.arrays import Array, as_real, epsilon, matmul, real
 from nsmc_jax._core.cpu import extremes
 from nsmc_jax._frame import Frame, is_dense, scales
 from nsmc_jax._lines.segments import Segments, Window
@@ -102,8 +101,6 @@ def box_facets(lower: jax.Array, upper: jax.Array) -> "Facets":
 
 class Facets(Shape):
     static = ("defect", "any_frame", "boxed")
-    formula = edged = True
-    anneal_below = 1 / 7
 
     def __init__(self, A: jax.Array, b: jax.Array, defect: Status = Status.OK) -> None:
         self.A, self.b, self.defect = A, b, defect
@@ -119,7 +116,7 @@ class Facets(Shape):
     def segments(self, origin: jax.Array, direction: jax.Array, window: Window = None) -> Segments:
         return _cut(matmul(self.A, direction), self.b - matmul(self.A, origin))
 
-    def view(self, frame: Frame) -> Callable[..., Segments]:
+    def view(self, frame: Frame) -> View:
         slack = self.b - matmul(self.A, frame.origin)
         rows = matmul(self.A, frame.dense()) if is_dense(frame) else self.A * scales(frame)
         interior = jnp.all((slack > 0) | ((slack == 0) & ~self.A.any(axis=1)))
@@ -142,16 +139,10 @@ class Facets(Shape):
         excess = (matmul(self.A, x) - self.b) / jnp.where(lengths > 0, lengths, 1)
         return jnp.where(jnp.isfinite(self.b), excess, -jnp.sign(self.b))
 
-    def bounds(self) -> tuple[jax.Array, jax.Array]:
-        single = (self.A != 0).sum(axis=1, keepdims=True) == 1
-        limits = self.b[:, None] / self.A
-        lower = jnp.where(single & (self.A < 0), limits, -jnp.inf).max(axis=0)
-        return lower, jnp.where(single & (self.A > 0), limits, jnp.inf).min(axis=0)
-
     def anchor(self) -> jax.Array:
         return round_by_facets(*jax.lax.stop_gradient((self.A, self.b)))[0].origin
 
-    def faults(self) -> Any:
+    def faults(self) -> Flags:
         invalid = ~jnp.isfinite(self.A).all() | jnp.isnan(self.b).any()
         return flag(invalid, Status.INVALID) | flag(self.defect != Status.OK, self.defect)
 
@@ -160,14 +151,9 @@ class Facets(Shape):
         # What the host found in float64 outranks what the working precision makes of it.
         return Located(frame, flags * (self.defect == Status.OK), weights)
 
-    def audit(self, found: Located, chords: Chords) -> tuple[Any, Any]:
+    def audit(self, found: Located, chords: Chords) -> tuple[Flags, Array]:
         offset, stretch = relative_errors(self.A, self.b, found.frame)
         return bits(), self.dim * (2 * epsilon() + offset + stretch)
-
-
-def for_any_frame(tree: Any) -> Any:
-    """`tree` with its polytopes ready to be viewed from outside, which compiles more."""
-    return map_nodes(Facets, lambda facets: facets.replace(any_frame=True), tree)
 
 
 def _reciprocal(x: jax.Array) -> jax.Array:

@@ -5,12 +5,13 @@ with: functions are traced, data are whitened. Only `dim`, `inside` and `segment
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from nsmc_jax._core.arrays import Node, epsilon, is_float, power_of_two
+from nsmc_jax._core.arrays import Array, Node, epsilon, is_float, power_of_two
 from nsmc_jax._core.callbacks import has_black_box
 from nsmc_jax._core.cpu import map_lines
 from nsmc_jax._core.random import draw_directions
@@ -19,12 +20,19 @@ from nsmc_jax._lines.segments import Segments, Window
 from nsmc_jax._rounding.chords import round_by_chords
 from nsmc_jax._status import Status, bits, flag
 
+Flags: TypeAlias = Array | np.int32  # a set of statuses, one bit for each
+# From a direction in a frame, and optionally a `Window`, to the segments of that line.
+View: TypeAlias = Callable[..., Segments]
+
+ROUNDINGS_PER_EXTENT = 3  # the error of a computed extent, in units of the last place
+_MAX_DIM_FOR_FEW_LINES = 16  # from here on, 4n² lines are no fewer than any other survey takes
+
 
 class Located(NamedTuple):
     """A frame, the statuses met in fitting it, and the weights of a polytope's facets in it."""
 
     frame: Frame
-    flags: Any = bits()
+    flags: Flags = bits()
     weights: jax.Array | None = None
 
 
@@ -37,114 +45,103 @@ class Chords(NamedTuple):
 
     @classmethod
     def of(cls, key: jax.Array, shape: "Shape", frame: Frame, count: int) -> "Chords":
-        directions = draw_directions(key, shape.dim, min(count, shape.few_lines or count))
+        directions = draw_directions(key, shape.dim, min(count, few_lines(shape) or count))
         return cls(frame, directions, map_lines(shape.view(frame), shape.width, directions))
 
     def rounding_error(self, magnitudes: jax.Array) -> jax.Array:
-        """For a boundary that is computed from coordinates of these sizes."""
+        """The volume's relative error, if the boundary comes from coordinates of these sizes."""
         extents = jnp.maximum(self.segments.hi, -self.segments.lo).max(axis=1)
-        extent = jnp.sum(extents) / jnp.sum(extents > 0)
+        total, hits = jnp.stack([extents, extents > 0]).sum(axis=1)
         offset = jnp.sqrt(jnp.mean(amplified(self.frame, magnitudes) ** 2))
-        return (
-            self.directions.shape[1] * epsilon() * (3 + jnp.where(extent > 0, offset / extent, 0))
-        )
+        roundings = ROUNDINGS_PER_EXTENT + jnp.where(total > 0, offset * hits / total, 0)
+        return self.directions.shape[1] * epsilon() * roundings
 
 
 class Shape(Node):
-    """A set in `dim` dimensions. Only `segments` and `view` need derivatives."""
+    """A set in `dim` dimensions. Only `segments`, `view` and `constraints` need derivatives.
 
-    geometry: Any = "convex"  # or "star", about the anchor, or "general"
-    differentiable: Any = True  # whether the segments can be differentiated
-    edged: Any = False  # whether its boundary is known to have edges
-    formula = False  # whether a line takes a formula, and no search
-    leveled: Any = False  # whether it is given by a smooth function, whose gradient is cheap
-    anneal_below = 1 / 30  # the share of useful uniform directions at which annealing is cheaper
+    What only a heuristic asks about a shape is in `traits`.
+    """
 
     @property
     def dim(self) -> int:
         raise NotImplementedError
 
     @property
-    def toil(self) -> int:
-        """Roughly how many times a line's work goes over its `width`: a search does so often."""
-        return 1 if self.formula else 16
+    def geometry(self) -> str:
+        """One of "convex", "star" (about the anchor) and "general"."""
+        return "convex"
+
+    @property
+    def differentiable(self) -> bool:
+        """Whether the segments can be differentiated."""
+        return True
 
     @property
     def width(self) -> int:
         """Roughly how many numbers the work on one line holds at once; it sets block sizes."""
         return self.dim
 
-    dear = property(has_black_box)  # whether testing points is all the cost
-
-    @property
-    def few_lines(self) -> int | None:
-        """The most lines for one step of a survey, if they are dear and few will do."""
-        wanted = 4 * self.dim**2 * (4 if self.geometry == "general" else 1)
-        return power_of_two(wanted, 32, 1024) if self.dear and self.dim <= 16 else None
-
     def inside(self, x: jax.Array) -> jax.Array:
+        """Whether one point lies in the shape."""
         raise NotImplementedError
 
     def segments(self, origin: jax.Array, direction: jax.Array, window: Window = None) -> Segments:
         """Where any line is inside. They need be right only in `window`, which spares a search."""
         raise NotImplementedError
 
-    def view(self, frame: Frame) -> Callable[..., Segments]:
-        """`segments` as a function of a direction in `frame`, whose origin keeps the geometry."""
+    def view(self, frame: Frame) -> View:
+        """`segments` as a function of a direction in `frame`.
+
+        It may rely on the origin that `locate` gives, unless `traits.for_any_frame` says not to.
+        """
         return lambda z, window=None: self.segments(frame.origin, frame.vector(z), window)
 
-    def rough_view(self, frame: Frame) -> Callable[..., Segments]:
-        """A `view` whose segments need only hold the right volume on average.
-
-        If its third argument says that lines are uniform, that average may be over lines too.
-        """
-        view = self.view(frame)
-        return lambda z, window=None, uniform=None: view(z, window)
+    def constraints(self, x: jax.Array) -> jax.Array:
+        """Functions with gradients, which are all at most 0 just where `x` is inside."""
+        return gauge(self, x)[None] - 1
 
     def anchor(self) -> jax.Array:
         """A point well inside: where rounding starts, and what a star body is a star about."""
         return jnp.zeros(self.dim)
 
-    @property
-    def walled(self) -> bool:
-        """Whether it has `walls`."""
-        return self.differentiable and self.geometry != "general"
-
-    def constraints(self, x: jax.Array) -> jax.Array:
-        """Functions with gradients, which are all at most 0 just where `x` is inside."""
-        anchor = self.anchor()
-        central = jnp.all(x == anchor)
-        gauge = 1 / self.view(Frame(anchor))(jnp.where(central, 1, x - anchor)).hi.max()
-        return jnp.where(central, -1, gauge - 1)[None]
-
-    def bounds(self) -> tuple[jax.Array, jax.Array]:
-        """Limits on each coordinate that are among the walls, or infinite ones."""
-        return jnp.full(self.dim, -jnp.inf), jnp.full(self.dim, jnp.inf)
-
-    def parts(self) -> list["Part"]:
-        """Disjoint shapes that make up this one, each to be located and viewed by itself."""
-        return [Part(self, None)]
-
-    def faults(self) -> Any:
+    def faults(self) -> Flags:
         """The statuses that the parameters alone show."""
-        spoilt = [jnp.isnan(leaf).any() for leaf in jax.tree.leaves(self) if is_float(leaf)]
-        return flag(jnp.array(spoilt, bool).any(), Status.INVALID)
+        has_nan = [jnp.isnan(leaf).any() for leaf in jax.tree.leaves(self) if is_float(leaf)]
+        return flag(jnp.array(has_nan, bool).any(), Status.INVALID)
 
     def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
         """A frame in which the shape is round. With `keep`, the caller will use `hint` anyway."""
         if hint is not None and keep:
             return Located(hint)
         start = Frame(self.anchor(), None if hint is None else hint.matrix)
-        view, inside = self.rough_view, self.inside if self.geometry == "convex" else None
+        inside = self.inside if self.geometry == "convex" else None
         if hint is not None and inside is not None:
             start.origin = jnp.where(self.inside(hint.origin), hint.origin, start.origin)
         return Located(
-            *round_by_chords(key, view, inside, self.differentiable, start, self.few_lines)
+            *round_by_chords(key, self.view, inside, self.differentiable, start, few_lines(self))
         )
 
-    def audit(self, found: Located, chords: Chords) -> tuple[Any, Any]:
-        """The faults that a chords reveals, and the relative error of the volume from rounding."""
+    def audit(self, found: Located, chords: Chords) -> tuple[Flags, Array]:
+        """The faults that `chords` reveal, and the relative error of the volume from rounding."""
         return bits(), chords.rounding_error(chords.frame.origin)
+
+
+def gauge(shape: Shape, x: jax.Array) -> jax.Array:
+    """Minkowski's: the factor by which a star, scaled about its anchor, just reaches `x`."""
+    anchor = shape.anchor()
+    central = jnp.all(x == anchor)
+    extent = shape.view(Frame(anchor))(jnp.where(central, 1, x - anchor)).hi.max()
+    return jnp.where(central, 0, 1 / extent)
+
+
+def few_lines(shape: Shape) -> int | None:
+    """The most lines for one step of a survey, if they call a black box and few will do."""
+    if not has_black_box(shape) or shape.dim > _MAX_DIM_FOR_FEW_LINES:
+        return None
+    # An ellipsoid has about n² / 2 parameters to fit, and many lines miss a general shape.
+    wanted = 4 * shape.dim**2 * (4 if shape.geometry == "general" else 1)
+    return power_of_two(wanted, 32, 1024)
 
 
 class Part(NamedTuple):
@@ -158,12 +155,23 @@ class Part(NamedTuple):
         return frame if self.chart is None else self.chart.push(frame)
 
     def inner(self, frame: Frame) -> Frame:
+        """The inverse of `outer`."""
         return frame if self.chart is None else self.chart.pull(frame)
 
     def log_det(self, frame: Frame) -> jax.Array:
         return frame.log_det() + (0 if self.chart is None else self.chart.log_det())
 
-    def faults(self) -> Any:
+    def mapped(self, chart: Frame | None) -> "Part":
+        """Its image under a further map."""
+        if chart is None:
+            return self
+        return Part(self.shape, chart if self.chart is None else chart.push(self.chart))
+
+    def anchor(self) -> jax.Array:
+        """The shape's, in the user's coordinates."""
+        return self.outer(Frame(self.shape.anchor())).origin
+
+    def faults(self) -> Flags:
         flags = self.shape.faults()
         return flags if self.chart is None else jnp.where(flags, flags, chart_faults(self.chart))
 

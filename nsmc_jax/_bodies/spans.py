@@ -5,16 +5,14 @@ are well conditioned however skewed or far off the data are. The map is held fix
 differentiation; the round body's rows carry the derivatives.
 """
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from nsmc_jax._bodies.affine import Mapped
-from nsmc_jax._bodies.shape import Chords, Located, Shape
-from nsmc_jax._core.arrays import epsilon, matmul
+from nsmc_jax._bodies.shape import Chords, Flags, Located, Shape, View
+from nsmc_jax._core.arrays import Array, epsilon, matmul
 from nsmc_jax._core.cpu import kept
 from nsmc_jax._frame import Frame
 from nsmc_jax._lines.cones import pool
@@ -33,9 +31,6 @@ class Span(Shape):
     """
 
     static = ("convex",)
-    edged = True
-    # A particle of the walk costs about a thousand programmes, and a ray one.
-    anneal_below = property(lambda self: 1 / 600 if self.convex else 1 / 300)
 
     def __init__(self, rows: jax.Array, convex: bool, noise: jax.Array, flags: jax.Array) -> None:
         self.rows, self.convex, self.noise, self.flags = rows, convex, noise, flags
@@ -53,14 +48,12 @@ class Span(Shape):
     def segments(self, origin: jax.Array, direction: jax.Array, window: Window = None) -> Segments:
         return self._chord(origin, direction)[0]
 
-    def rough_view(self, frame: Frame) -> Callable[..., Segments]:
-        """Uniform rays from inside a hull are pooled over the facets that they meet."""
-        if not self.convex or self.dim < 3:  # On a circle, Sobol's points gain more.
-            return super().rough_view(frame)
+    def pooled_view(self, frame: Frame) -> View:
+        """A hull's `view`, whose uniform rays are pooled over the facets that they meet."""
         offsets = self.rows - frame.origin
         seen = matmul(jax.lax.stop_gradient(offsets), frame.inverse().T)
 
-        def line(z: jax.Array, window: Window = None, uniform: Any = None) -> Segments:
+        def line(z: jax.Array, window: Window = None, uniform: Array | None = None) -> Segments:
             found, exits = self._chord(frame.origin, frame.vector(z))
             if uniform is None:
                 return found
@@ -105,13 +98,13 @@ class Span(Shape):
         height = jnp.sum(normal * (matmul(weights, self.rows) - origin))
         return height / jnp.sum(normal * direction), found._replace(normal=normal)
 
-    def faults(self) -> Any:
+    def faults(self) -> Flags:
         return self.flags
 
     def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
         return Located(hint if hint and keep else Frame(jnp.zeros(self.dim)))
 
-    def audit(self, found: Located, chords: Chords) -> tuple[Any, Any]:
+    def audit(self, found: Located, chords: Chords) -> tuple[Flags, Array]:
         offset = epsilon() * jnp.linalg.norm(found.frame.origin)
         return bits(), self.dim * (resolution() / 4 + self.noise + offset)
 

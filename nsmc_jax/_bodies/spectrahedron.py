@@ -1,6 +1,5 @@
 """Spectrahedra: the solutions of a linear matrix inequality."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,8 +8,8 @@ from jax.typing import ArrayLike
 
 from nsmc_jax._bodies.affine import Mapped
 from nsmc_jax._bodies.base import BuiltIn
-from nsmc_jax._bodies.shape import Chords, Located, Shape
-from nsmc_jax._core.arrays import as_real, epsilon, matmul, own_settings, select
+from nsmc_jax._bodies.shape import Chords, Flags, Located, Shape, View
+from nsmc_jax._core.arrays import Array, as_real, epsilon, matmul, own_settings, select
 from nsmc_jax._core.devices import per_device
 from nsmc_jax._frame import Frame, written_out
 from nsmc_jax._lines.matrix_line import from_anywhere, from_identity
@@ -51,9 +50,6 @@ class Pencil(Shape):
     `noise` is the rounding error of the data against the body's width, and `flags` their faults.
     """
 
-    edged = True
-    anneal_below = 1 / 50
-
     def __init__(self, A0: jax.Array, A: jax.Array, noise: jax.Array, flags: jax.Array) -> None:
         self.A0, self.A, self.noise, self.flags = A0, A, noise, flags
 
@@ -72,7 +68,7 @@ class Pencil(Shape):
         found = from_anywhere(self.A0 + mix(origin, self.A), mix(direction, self.A))
         return found._replace(flags=found.flags | (self.flags & bits(Status.INVALID)))
 
-    def faults(self) -> Any:
+    def faults(self) -> Flags:
         # An unbounded body is no fault in an intersection, or under a Gaussian.
         return self.flags & ~UNBOUNDED
 
@@ -83,7 +79,7 @@ class Pencil(Shape):
         frame = select(has(self.flags, Status.UNBOUNDED), plain, written_out(frame))
         return Located(frame, flags & ~UNBOUNDED | self.flags)
 
-    def view(self, frame: Frame) -> Callable[..., Segments]:
+    def view(self, frame: Frame) -> View:
         matrix, rates = self.A0 + mix(frame.origin, self.A), mix(frame.dense().T, self.A)
         root = inverse_root(jax.lax.stop_gradient(matrix))
         # From near the boundary, the far end of a chord would be lost to rounding.
@@ -94,7 +90,7 @@ class Pencil(Shape):
             deep, from_identity, from_anywhere, matrix, mix(z, rates)
         )
 
-    def audit(self, found: Located, chords: Chords) -> tuple[Any, Any]:
+    def audit(self, found: Located, chords: Chords) -> tuple[Flags, Array]:
         offset = jnp.linalg.norm(found.frame.origin)
         return bits(), self.dim * (self.noise + epsilon() * (4 + offset))
 

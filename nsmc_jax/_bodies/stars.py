@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from nsmc_jax._bodies.balls import ball_faults
 from nsmc_jax._bodies.base import Scanned
 from nsmc_jax._bodies.implicit import MAX_SEGMENTS, RESOLUTION, Implicit
-from nsmc_jax._bodies.shape import Chords, Located, Shape
+from nsmc_jax._bodies.shape import Chords, Flags, Located, Shape, View, few_lines
 from nsmc_jax._core.arrays import as_count, as_real, real
 from nsmc_jax._core.black_box import Function, as_function
 from nsmc_jax._core.closures import as_args
@@ -77,13 +77,13 @@ class Normed(Implicit):
     def _sees_all(self, origin: jax.Array) -> jax.Array:
         return (self.level(origin) < 0) & ((self.p >= 1) | jnp.all(origin == self.center))
 
-    def faults(self) -> Any:
+    def faults(self) -> Flags:
         return ball_faults(self.center, self.radius) | flag(~(self.p > 0), Status.INVALID)
 
     def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
         return Located(hint if hint and keep else Frame(self.center))
 
-    def star_faults(self, chords: Chords) -> Any:
+    def star_faults(self, chords: Chords) -> Flags:
         sure = jnp.all(chords.frame.origin == self.center) | (self.p >= 1)
         return jax.lax.cond(sure, bits, lambda: Implicit.star_faults(self, chords))
 
@@ -128,9 +128,6 @@ class StarBody(Scanned):
 
 class Star(Implicit):
     static = ("resolution", "max_segments")
-    # Every step of the walk costs as much as a ray, and a particle takes many hundreds.
-    anneal_below = 1 / 300
-    leveled = False
 
     def __init__(self, extent: Function, resolution: int, max_segments: int) -> None:
         self.extent, self.resolution, self.max_segments = extent, resolution, max_segments
@@ -185,20 +182,20 @@ class Star(Implicit):
     def _slots(self) -> int:
         return max(self.max_segments, self.extent.output.size + 1)
 
-    def view(self, frame: Frame) -> Callable[..., Segments]:
+    def view(self, frame: Frame) -> View:
         return lambda z, window=None: self._chord(frame.origin, frame.vector(z))
 
     def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
         if self.geometry == "general" or keep:
             return super().locate(key, hint, keep)
 
-        def view(frame: Frame) -> Callable[..., Segments]:
+        def view(frame: Frame) -> View:
             return lambda z: self._central(frame.vector(z))
 
         # The extent function says all there is: no normals, which it may lack.
         start = Frame(self.anchor(), None if hint is None else hint.matrix)
-        return Located(*round_by_chords(key, view, None, False, start, self.few_lines))
+        return Located(*round_by_chords(key, view, None, False, start, few_lines(self)))
 
-    def star_faults(self, chords: Chords) -> Any:
+    def star_faults(self, chords: Chords) -> Flags:
         moved = chords.frame.origin.any()
         return jax.lax.cond(moved, lambda: Implicit.star_faults(self, chords), bits)

@@ -12,18 +12,18 @@ import jax
 import jax.numpy as jnp
 
 from nsmc_jax._bodies.balls import BallShape
-from nsmc_jax._bodies.csg.crowd import Crowd, Place
 from nsmc_jax._bodies.csg.kinds import take
-from nsmc_jax._bodies.csg.places import Extent, arrange
+from nsmc_jax._bodies.csg.sampled import Placement, SampledUnion
 from nsmc_jax._bodies.csg.stack import Stack
+from nsmc_jax._bodies.neighbours import Extent, arrange
 from nsmc_jax._bodies.oracles import Oracle
-from nsmc_jax._bodies.shape import Located, Part
+from nsmc_jax._bodies.shape import Located, Part, View
 from nsmc_jax._core.arrays import log_ball_volume, map_nodes, power_of_two, real, select
 from nsmc_jax._core.cpu import by_device, kept, map_lines
 from nsmc_jax._core.random import draw_directions, subkey
 from nsmc_jax._frame import Frame
 from nsmc_jax._lines.intervals import span
-from nsmc_jax._lines.segments import WHOLE_LINE, Segments
+from nsmc_jax._lines.segments import WHOLE_LINE
 from nsmc_jax._measures.base import Line, Mass, Request, Survey
 from nsmc_jax._status import UNBOUNDED, VOID, Status, has, is_void, union
 
@@ -35,10 +35,10 @@ _LEAST_SHARE = 2**-8  # of a line; one that is still too crowded keeps its statu
 _SHOWN = 64  # members whose pilot lines stand for all
 
 
-class Roster(NamedTuple):
+class MemberSampler(NamedTuple):
     """What a stack has in place of a frame."""
 
-    places: Place
+    places: Placement
     others: Stack
     edges: jax.Array  # member i is drawn by the numbers from edges[i] up to edges[i + 1]
 
@@ -50,10 +50,10 @@ class Roster(NamedTuple):
 
     def piece(self, part: Part, index: Any) -> tuple[Part, Frame]:
         """An ordinary part and its frame."""
-        assert isinstance(part.shape, Crowd)
+        assert isinstance(part.shape, SampledUnion)
         place = take(self.places, index)
         piece = part.shape.piece(index, place, self.others, jnp.asarray(self.places.rank))
-        return _carried(part, piece), place.frame
+        return piece.mapped(part.chart), place.frame
 
     def assign(self, part: Part, line: Line) -> tuple[Part, Frame, Line, jax.Array]:
         """A line's piece and frame, the line to measure there, and the chance of all that."""
@@ -66,7 +66,7 @@ class Roster(NamedTuple):
         return piece, frame, line, chance
 
 
-def _narrowed(view: Callable[..., Segments], line: Line) -> tuple[Line, jax.Array]:
+def _narrowed(view: View, line: Line) -> tuple[Line, jax.Array]:
     """Halve a line at random until its segments fit their slots. Also gives that half's chance."""
 
     def halve(state: Any) -> Any:
@@ -87,12 +87,12 @@ def _narrowed(view: Callable[..., Segments], line: Line) -> tuple[Line, jax.Arra
 def bind_members(bind: Callable[..., Any]) -> Callable[..., Callable[[Line], Mass]]:
     @functools.wraps(bind)
     def wrapped(measure: Any, part: Part, frame: Any, derivative: bool = False) -> Any:
-        if not isinstance(part.shape, Crowd):
+        if not isinstance(part.shape, SampledUnion):
             return bind(measure, part, frame, derivative)
-        roster = jax.tree.map(jnp.asarray, frame)
+        sampler = jax.tree.map(jnp.asarray, frame)
 
         def along(line: Line) -> Mass:
-            piece, own, line, chance = roster.assign(part, line)
+            piece, own, line, chance = sampler.assign(part, line)
             mass = bind(measure, piece, own, derivative)(line)
             return mass._replace(scale=mass.scale - jnp.log(chance))
 
@@ -104,40 +104,42 @@ def bind_members(bind: Callable[..., Any]) -> Callable[..., Callable[[Line], Mas
 def survey_members(survey: Callable[..., Survey]) -> Callable[..., Survey]:
     @functools.wraps(survey)
     def wrapped(measure: Any, key: jax.Array, part: Part, given: Any, asked: Request) -> Survey:
-        crowd = part.shape
-        if not isinstance(crowd, Crowd):
+        sampled = part.shape
+        if not isinstance(sampled, SampledUnion):
             return survey(measure, key, part, given, asked)
 
         def look(index: jax.Array) -> tuple[Survey, Extent]:
-            member, mine = crowd.member(index), subkey(key, index)
-            found = survey(measure, mine, _carried(part, member), None, asked._replace(pilot=False))
-            return found, Extent.of(subkey(mine, -2), member, found.frame, crowd.whole)
+            member, mine = sampled.member(index), subkey(key, index)
+            found = survey(
+                measure, mine, member.mapped(part.chart), None, asked._replace(pilot=False)
+            )
+            return found, Extent.of(subkey(mine, -2), member, found.frame, sampled.whole)
 
-        found, extents = jax.lax.map(look, jnp.arange(crowd.count))
+        found, extents = jax.lax.map(look, jnp.arange(sampled.count))
         flags = found.flags | UNBOUNDED * found.endless
         solid = ~is_void(flags)
-        others, present = crowd.stack.solid()
+        others, present = sampled.stack.solid()
         others = others.replace(members=others.each(functools.partial(map_nodes, Oracle, _bounded)))
         # One term of a member may be void while the others are not.
-        places = arrange(found.frame, extents, solid if crowd.whole else present, crowd.whole)
-        roster = Roster(places, others, jnp.zeros(0))
+        places = arrange(found.frame, extents, solid if sampled.whole else present, sampled.whole)
+        sampler = MemberSampler(places, others, jnp.zeros(0))
 
-        logs = jnp.where(solid[:, None], _pilot(measure, key, part, roster), -jnp.inf)
+        logs = jnp.where(solid[:, None], _pilot(measure, key, part, sampler), -jnp.inf)
         masses, sizes = _shares(jax.nn.logsumexp(logs, 1), solid), _shares(extents.log_size, solid)
         chances = _BY_MASS * masses + _BY_SIZE * sizes + _ALIKE * _shares(0.0 * solid, solid)
         steps = jnp.cumsum(jnp.floor(chances * _STEPS).astype(jnp.int32), dtype=jnp.int32)
         edges = jnp.pad(jnp.where(steps == steps[-1], _STEPS, steps), (1, 0)).astype(real())
-        roster = roster._replace(edges=edges / _STEPS)
+        sampler = sampler._replace(edges=edges / _STEPS)
 
-        shown, chance, _ = roster.draw((jnp.arange(_SHOWN) + 0.5) / _SHOWN)
+        shown, chance, _ = sampler.draw((jnp.arange(_SHOWN) + 0.5) / _SHOWN)
         finer = found.finer
         if finer is not None:
             logs = found.logs[:, : finer.shape[1]]
             finer = (finer[shown] - jnp.log(chance)[:, None]).ravel()
         largest = jnp.argmax(sizes)
         return Survey(
-            frame=roster,  # type: ignore[arg-type]
-            found=Located(crowd.member(largest).outer(take(found.frame, largest))),
+            frame=sampler,  # type: ignore[arg-type]
+            found=Located(sampled.member(largest).outer(take(found.frame, largest))),
             flags=jnp.where(solid.any(), union(flags * solid), union(flags) & VOID),
             rounding=jnp.where(solid, sizes * found.rounding, 0).sum(),
             logs=(logs[shown] - jnp.log(chance)[:, None]).ravel(),
@@ -147,13 +149,13 @@ def survey_members(survey: Callable[..., Survey]) -> Callable[..., Survey]:
     return wrapped
 
 
-def _pilot(measure: Any, key: jax.Array, part: Part, roster: Roster) -> jax.Array:
+def _pilot(measure: Any, key: jax.Array, part: Part, sampler: MemberSampler) -> jax.Array:
     """For each member, the log masses of a few lines of its piece."""
-    count, n = len(roster.places.rank), part.shape.dim
+    count, n = len(sampler.places.rank), part.shape.dim
     each = power_of_two(2**13 / count, 8, 64)
 
     def log_mass(line: tuple[jax.Array, jax.Array]) -> jax.Array:
-        mass = measure.bind(*roster.piece(part, line[0]))(Line(line[1]))
+        mass = measure.bind(*sampler.piece(part, line[0]))(Line(line[1]))
         return jax.nn.logsumexp(mass.scale + jnp.log(mass.gross)) - log_ball_volume(n)
 
     lines = jnp.arange(count * each) // each, draw_directions(subkey(key, 0), n, count * each)
@@ -177,8 +179,3 @@ def _shares(logs: jax.Array, solid: jax.Array) -> jax.Array:
 def _bounded(shape: Oracle) -> Oracle:
     """With the radius that each scan would otherwise have to guess again."""
     return shape if shape.bound is not None else shape.replace(bound=shape._guess_radius())
-
-
-def _carried(part: Part, inner: Part) -> Part:
-    """A part of `part`'s shape, with a chart to the user's coordinates."""
-    return Part(inner.shape, part.chart if inner.chart is None else part.outer(inner.chart))

@@ -5,9 +5,11 @@ from typing import ClassVar
 from nsmc_jax._bodies.base import Body, BuiltIn, as_body, shape_of
 from nsmc_jax._bodies.csg.grouping import union_of
 from nsmc_jax._bodies.csg.kinds import batch_size
-from nsmc_jax._bodies.csg.operations import Common, Without
+from nsmc_jax._bodies.csg.operations import AllOf, Without, parts_of
 from nsmc_jax._bodies.shape import Shape
 from nsmc_jax._core.arrays import Node, as_count
+
+__all__ = ["Difference", "Intersection", "Union", "parts_of"]
 
 _MOST_MEMBERS = 2**15  # the table of neighbours has a bit for each pair
 
@@ -73,7 +75,7 @@ class Union(_SetOperation):
 class Intersection(_SetOperation):
     """The points in all of `bodies`, which may themselves be unbounded."""
 
-    _kind = Common
+    _kind = AllOf
 
     def __init__(self, *bodies: Body) -> None:
         super().__init__({f"bodies[{index}]": body for index, body in enumerate(bodies)})

@@ -5,10 +5,10 @@ from collections.abc import Hashable, Sequence
 import jax
 import jax.numpy as jnp
 
+from nsmc_jax._bodies.affine import core_of
 from nsmc_jax._bodies.base import Body, shape_of
 from nsmc_jax._bodies.csg.kinds import batch_size, by_kind, kind_of, map_kind
-from nsmc_jax._bodies.csg.members import core_of
-from nsmc_jax._bodies.csg.operations import Together, exposed
+from nsmc_jax._bodies.csg.operations import AnyOf, exposed
 from nsmc_jax._bodies.csg.stack import Stack, holds_stack
 from nsmc_jax._bodies.shape import Shape
 from nsmc_jax._core.arrays import own_settings
@@ -37,12 +37,12 @@ def union_of(bodies: Sequence[Body], batched: bool, max_segments: int | None) ->
         stacks.append(Stack(joined, sum(x.count for x in piles), slots))
     # A member's lines are cut by all that come before it, so the cheap ones come first.
     stacks.sort(key=lambda stack: stack.count)
-    return Together([*(members[i] for i in sorted(singles)), *stacks])
+    return AnyOf([*(members[i] for i in sorted(singles)), *stacks])
 
 
 def _of_batch(body: Body) -> Shape:
     stack = Stack(jax.vmap(shape_of)(body), batch_size("bodies", body))
-    return stack if stack.count >= _FEWEST_STACKED else Together(stack.apart())
+    return stack if stack.count >= _FEWEST_STACKED else AnyOf(stack.apart())
 
 
 def _of_bodies(bodies: Sequence[Body]) -> list[Shape]:
@@ -60,13 +60,13 @@ def _kind(shape: Shape) -> Hashable:
 
 
 def _is_union(shape: Shape) -> bool:
-    return isinstance(core_of(shape), Together | Stack)
+    return isinstance(core_of(shape), AnyOf | Stack)
 
 
 def _opened(shape: Shape) -> list[Shape]:
     """Shapes and stacks whose union this is. None is of unions, and no stack holds a stack."""
     shape = exposed(shape) if _is_union(shape) else shape
-    if isinstance(shape, Together):
+    if isinstance(shape, AnyOf):
         return [x for member in shape.members for x in _opened(member)]
     if not isinstance(shape, Stack):
         return [shape]

@@ -1,15 +1,14 @@
 """Shapes as members of a set operation, where being empty, flat or unbounded is no fault."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._bodies.affine import Mapped
+from nsmc_jax._bodies.affine import core_of
 from nsmc_jax._bodies.implicit import Implicit
 from nsmc_jax._bodies.polytope import Facets
-from nsmc_jax._bodies.shape import Part, Shape, chart_faults
+from nsmc_jax._bodies.shape import Flags, Part, Shape, chart_faults
 from nsmc_jax._core.arrays import matmul
 from nsmc_jax._frame import Frame
 from nsmc_jax._lines.intervals import span, subtract
@@ -20,24 +19,21 @@ from nsmc_jax._status import UNBOUNDED, VOID, Status, flag, is_void, union
 class Group(Shape):
     """A shape made of others."""
 
-    geometry: Any = "general"
-
     def __init__(self, members: Iterable[Shape]) -> None:
         self.members = tuple(members)
 
     dim = property(lambda self: self.members[0].dim)
+    geometry = property(lambda self: "general")
     width = property(lambda self: sum(map(line_width, self.members)))
     differentiable = property(lambda self: all(member.differentiable for member in self.members))
-    walled = property(lambda self: all(member.walled for member in self.members))
-    leveled = property(lambda self: any(x.leveled for x in self.members))
 
 
-def lasting_faults(members: Iterable[Shape]) -> Any:
+def lasting_faults(members: Iterable[Shape]) -> Flags:
     """The statuses of the members' parameters that no set operation cures."""
     return union([member.faults() for member in members]) & ~(VOID | UNBOUNDED)
 
 
-def union_faults(flags: jax.Array) -> Any:
+def union_faults(flags: jax.Array) -> Flags:
     """The statuses of a union, from those of its members."""
     return union(flags) & ~UNBOUNDED & jnp.where(is_void(flags).all(), -1, ~VOID)
 
@@ -62,13 +58,8 @@ def less(
 
 
 def outside_of(cuts: Sequence[Shape], x: jax.Array) -> jax.Array:
-    """The walls of what `cuts` leave."""
+    """The constraints of what `cuts` leave."""
     return -jnp.stack([cut.constraints(x).max() for cut in cuts])
-
-
-def core_of(shape: Shape) -> Shape:
-    """The shape of `unwrap`, also of one whose arrays are stacked."""
-    return core_of(shape.base) if isinstance(shape, Mapped) else shape
 
 
 def line_width(member: Shape) -> int:

@@ -5,13 +5,13 @@ operation is measured as a sum of disjoint pieces, each from a frame inside its 
 """
 
 import functools
-from typing import Any
+import math
 
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._bodies.affine import Mapped, unwrap
-from nsmc_jax._bodies.csg.crowd import Crowd
+from nsmc_jax._bodies.affine import Mapped, core_of, unwrap
+from nsmc_jax._bodies.balls import BallShape
 from nsmc_jax._bodies.csg.members import (
     Group,
     as_facets,
@@ -22,32 +22,47 @@ from nsmc_jax._bodies.csg.members import (
     union_faults,
 )
 from nsmc_jax._bodies.csg.overlap import Overlap
-from nsmc_jax._bodies.csg.stack import Outside, Stack
+from nsmc_jax._bodies.csg.sampled import SampledUnion
+from nsmc_jax._bodies.csg.stack import Outside, Stack, holds_stack
 from nsmc_jax._bodies.csg.terms import Term
 from nsmc_jax._bodies.polytope import Facets
-from nsmc_jax._bodies.shape import Part, Shape
+from nsmc_jax._bodies.shape import Flags, Part, Shape
 from nsmc_jax._core.arrays import map_nodes
 from nsmc_jax._lines.intervals import unite
 from nsmc_jax._lines.segments import Segments, Window
 from nsmc_jax._status import VOID, Status
 
-_FEW_HOLES = 8  # are taken one by one, which lets them bound an unbounded polytope
+_FEW_MEMBERS = 8  # can be compiled one by one in reasonable time
+_MAX_EASY_DIM = 6  # up to which uniform lines suit every body
+
+
+def parts_of(shape: Shape, apart: bool = False, *, peaked: bool = False) -> tuple[Part, ...]:
+    """Disjoint parts that make up a shape, each to be located and viewed by itself.
+
+    A stack is one part, which only uniform lines can measure, since annealing tunes a walk to each
+    member. So small stacks that may need annealing are taken apart: in many dimensions, or for an
+    integrand that may be `peaked`. With `apart`, all stacks are.
+    """
+    if apart or peaked:
+        shape = unstacked(shape, math.inf if apart else _FEW_MEMBERS)
+    parts = _split(shape)
+    if shape.dim <= _MAX_EASY_DIM or not holds_stack(shape) or all(map(_is_round, parts)):
+        return parts
+    return _split(unstacked(shape, max(_FEW_MEMBERS, shape.dim)))
 
 
 class _Operation(Group):
-    def parts(self) -> list[Part]:
-        return [part for term in _terms(self) for part in _parts(term)]
+    """A set operation as the user wrote it. It answers for points and lines, but has no frame."""
 
     def anchor(self) -> jax.Array:
-        shape, chart = self.parts()[0]
-        return shape.anchor() if chart is None else chart.point(shape.anchor())
+        return _split(self)[0].anchor()
 
 
-class Common(_Operation, Overlap):
+class AllOf(_Operation, Overlap):
     pass
 
 
-class Together(_Operation):
+class AnyOf(_Operation):
     def inside(self, x: jax.Array) -> jax.Array:
         return jnp.stack([member.inside(x) for member in self.members]).any()
 
@@ -58,7 +73,7 @@ class Together(_Operation):
     def constraints(self, x: jax.Array) -> jax.Array:
         return -outside_of(self.members, x).max(keepdims=True)
 
-    def faults(self) -> Any:
+    def faults(self) -> Flags:
         return union_faults(jnp.stack([member.faults() for member in self.members]))
 
 
@@ -73,7 +88,7 @@ class Without(_Operation):
     def constraints(self, x: jax.Array) -> jax.Array:
         return jnp.concatenate([self.members[0].constraints(x), outside_of(self.members[1:], x)])
 
-    def faults(self) -> Any:
+    def faults(self) -> Flags:
         return lasting_faults(self.members) | self.members[0].faults() & VOID
 
 
@@ -81,9 +96,26 @@ def unstacked(shape: Shape, most: float) -> Shape:
     """The same set, with the members of stacks of up to `most` taken one by one."""
 
     def spread(stack: Stack) -> Shape:
-        return stack if stack.count > most else Together(stack.apart())
+        return stack if stack.count > most else AnyOf(stack.apart())
 
     return map_nodes(Stack, spread, shape)
+
+
+def _split(shape: Shape) -> tuple[Part, ...]:
+    core, chart = unwrap(shape)
+    if not isinstance(core, _Operation):
+        return (Part(core, chart),)
+    return tuple(part.mapped(chart) for term in _terms(core) for part in _parts(term))
+
+
+def _is_round(part: Part) -> bool:
+    """Whether it is a stack of balls or ellipsoids, which look alike in every direction."""
+    union = part.shape
+    return (
+        isinstance(union, SampledUnion)
+        and isinstance(core_of(union.stack.members), BallShape)
+        and not any(union.outer)
+    )
 
 
 def _parts(term: Term) -> list[Part]:
@@ -93,7 +125,7 @@ def _parts(term: Term) -> list[Part]:
     stack, *rest = sorted(term.stacks, key=lambda stack: -stack.count)
     outer = term._replace(holes=(*term.holes, *map(Outside, rest)), stacks=())
     terms = stack.each(_terms)
-    return [Part(Crowd(stack, own, outer, len(terms) == 1), None) for own in terms]
+    return [Part(SampledUnion(stack, own, outer, len(terms) == 1), None) for own in terms]
 
 
 def exposed(shape: Shape) -> Shape:
@@ -109,13 +141,13 @@ def exposed(shape: Shape) -> Shape:
 def _terms(shape: Shape) -> list[Term]:
     """Disjoint terms that make up a shape."""
     match exposed(shape):
-        case Together(members=members):
+        case AnyOf(members=members):
             return [
                 term._replace(counted=term.counted + members[:index])
                 for index, member in enumerate(members)
                 for term in _terms(member)
             ]
-        case Common(members=members):
+        case AllOf(members=members):
             return functools.reduce(_common, map(_terms, members))
         case Without(members=members):
             return _without(_terms(members[0]), members[1])
@@ -131,8 +163,9 @@ def _common(first: list[Term], second: list[Term]) -> list[Term]:
 def _without(terms: list[Term], hole: Shape) -> list[Term]:
     hole = exposed(hole)
     if isinstance(hole, Stack):
-        hole = unstacked(hole, _FEW_HOLES)
-    if isinstance(hole, Together):
+        # Taken one by one, holes can bound an unbounded polytope.
+        hole = unstacked(hole, _FEW_MEMBERS)
+    if isinstance(hole, AnyOf):
         return functools.reduce(_without, hole.members, terms)
     if isinstance(hole, Without):
         # What was taken out of the hole is an island in it, and needs a frame of its own.

@@ -2,19 +2,18 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._bodies.affine import unwrap
+from nsmc_jax._bodies.affine import core_of, unwrap
 from nsmc_jax._bodies.balls import BallShape, unit_ball_of
 from nsmc_jax._bodies.csg.contact import is_mesh, locate_contact
 from nsmc_jax._bodies.csg.members import Group, as_facets, is_polytope, joined, line_width, on_line
 from nsmc_jax._bodies.implicit import Implicit
 from nsmc_jax._bodies.polytope import Facets
-from nsmc_jax._bodies.shape import Chords, Located, Shape
-from nsmc_jax._core.arrays import epsilon, matmul, select, stacked
+from nsmc_jax._bodies.shape import Chords, Flags, Located, Shape, few_lines, gauge
+from nsmc_jax._core.arrays import Array, epsilon, matmul, select, stacked
 from nsmc_jax._core.random import fixed_key, subkey
 from nsmc_jax._frame import Frame
 from nsmc_jax._lines.intervals import intersect, span
@@ -63,13 +62,10 @@ class Overlap(Group):
     def constraints(self, x: jax.Array) -> jax.Array:
         return jnp.concatenate([member.constraints(x) for member in self.members])
 
-    def bounds(self) -> tuple[jax.Array, jax.Array]:
-        return self.members[-1].bounds()
-
     def anchor(self) -> jax.Array:
         return jax.lax.stop_gradient(self).locate(fixed_key()).frame.origin
 
-    def faults(self) -> Any:
+    def faults(self) -> Flags:
         return union([member.faults() for member in self.members]) & ~UNBOUNDED
 
     def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
@@ -91,7 +87,7 @@ class Overlap(Group):
         search = find_interior(relaxed._constraints, select(bounded.any(), smallest, guess))
         start = centred(relaxed.segments, search.frame)
         frame, rounding = round_by_chords(
-            key, relaxed.view, relaxed.inside, relaxed.differentiable, start, relaxed.few_lines
+            key, relaxed.view, relaxed.inside, relaxed.differentiable, start, few_lines(relaxed)
         )
         frame = select(search.found, frame, own[0])
 
@@ -107,7 +103,7 @@ class Overlap(Group):
         missing = jnp.where(search.empty, flag(proof, Status.EMPTY), flag(proof, Status.FLAT))
         return Located(frame, found | jnp.where(search.found, rounding, missing))
 
-    def audit(self, found: Located, chords: Chords) -> tuple[Any, Any]:
+    def audit(self, found: Located, chords: Chords) -> tuple[Flags, Array]:
         """A small overlap of large members has the absolute errors of those."""
         origin = chords.frame.origin
         distances = jnp.stack([jnp.abs(member.anchor() - origin) for member in self._curved])
@@ -116,7 +112,9 @@ class Overlap(Group):
     def _with_mesh(self, key: jax.Array) -> Located:
         others = [member for member in self.members if not is_mesh(member)]
         views = [_enclose(key, member) for member in others]
-        simple = len(self.members) == 2 and others and unwrap(others[0]).shape.formula
+        simple = (
+            len(self.members) == 2 and others and isinstance(core_of(others[0]), BallShape | Facets)
+        )
         walls = functools.partial(_constraint, others[0]) if simple else None
         frame, flags, _ = locate_contact(key, self, [own for own, _, _ in views], walls)
         return Located(frame, union([flags, *(found for _, _, found in views)]) & ~UNBOUNDED)
@@ -143,7 +141,7 @@ def _pick(index: jax.Array, frames: Sequence[Frame]) -> Frame:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], stacked(frames))
 
 
-def _enclose(key: jax.Array, member: Shape) -> tuple[Frame, Frame, jax.Array]:
+def _enclose(key: jax.Array, member: Shape) -> tuple[Frame, Frame, Flags]:
     """A member's own frame, a frame whose unit ball holds it, and its statuses."""
     part = unwrap(member)
     core, n = part.shape, member.dim
@@ -175,7 +173,7 @@ def _constraint(member: Shape, x: jax.Array) -> tuple[jax.Array, jax.Array]:
 
     def excess(x: jax.Array) -> jax.Array:
         # The gauge, which every shape has, and which is convex where a level need not be.
-        return Shape.constraints(core, x)[0]
+        return gauge(core, x) - 1
 
     if core.differentiable:
         value, gradient = jax.value_and_grad(excess)(inner)

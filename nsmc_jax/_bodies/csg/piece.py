@@ -1,6 +1,6 @@
 """One shape seen from its own frame, less what others cut from it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -19,8 +19,8 @@ from nsmc_jax._bodies.csg.members import (
 from nsmc_jax._bodies.csg.stack import holds_stack
 from nsmc_jax._bodies.oracles import Oracle
 from nsmc_jax._bodies.polytope import Facets, box_facets
-from nsmc_jax._bodies.shape import Chords, Located, Shape
-from nsmc_jax._core.arrays import matmul, select
+from nsmc_jax._bodies.shape import Chords, Flags, Located, Shape, View
+from nsmc_jax._core.arrays import Array, matmul, select
 from nsmc_jax._core.random import draw_directions, fixed_key, subkey
 from nsmc_jax._frame import Frame, written_out
 from nsmc_jax._lines.segments import Segments, Window
@@ -46,8 +46,6 @@ class Piece(Shape):
     differentiable = property(
         lambda self: all(shape.differentiable for shape in (self.base, *self._cuts))
     )
-    walled = property(lambda self: all(shape.walled for shape in (self.base, *self._cuts)))
-    leveled = property(lambda self: self.base.leveled)
     _cuts = property(lambda self: self.holes + self.counted)
 
     def inside(self, x: jax.Array) -> jax.Array:
@@ -57,7 +55,7 @@ class Piece(Shape):
     def segments(self, origin: jax.Array, direction: jax.Array, window: Window = None) -> Segments:
         return self._cut(self.base.segments(origin, direction, window), origin, direction, window)
 
-    def view(self, frame: Frame) -> Callable[..., Segments]:
+    def view(self, frame: Frame) -> View:
         line = self.base.view(frame)
         return lambda z, window=None: self._cut(
             line(z, window), frame.origin, frame.vector(z), window
@@ -73,13 +71,10 @@ class Piece(Shape):
         outer = x if self.chart is None else self.chart.point(x)
         return jnp.concatenate([self.base.constraints(x), outside_of(self._cuts, outer)])
 
-    def bounds(self) -> tuple[jax.Array, jax.Array]:
-        return self.base.bounds()
-
     def anchor(self) -> jax.Array:
         return self.base.anchor()
 
-    def faults(self) -> Any:
+    def faults(self) -> Flags:
         excused = UNBOUNDED if self._endless_holes() else 0
         return self.base.faults() & ~excused | lasting_faults(self._cuts)
 
@@ -115,7 +110,7 @@ class Piece(Shape):
         step = jnp.where((reach > 0) & (reach < jnp.inf), reach, 1) / (2 * self.dim**0.5)
         return frame.replace(origin=frame.point(step * way))
 
-    def audit(self, found: Located, chords: Chords) -> tuple[Any, Any]:
+    def audit(self, found: Located, chords: Chords) -> tuple[Flags, Array]:
         key = subkey(fixed_key(), 0)
         flags, rounding = self.base.audit(found, Chords.of(key, self.base, chords.frame, 256))
         for hole in (unwrap(hole).shape for hole in self.holes):
@@ -134,5 +129,5 @@ class Piece(Shape):
         ]
 
 
-def _only_endless(flags: jax.Array) -> jax.Array:
+def _only_endless(flags: Flags) -> jax.Array:
     return jnp.where(flags & VOID, 0, flags & UNBOUNDED)

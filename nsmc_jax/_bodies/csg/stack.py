@@ -11,12 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._bodies.affine import Mapped, unwrap
+from nsmc_jax._bodies.affine import with_inverse
 from nsmc_jax._bodies.csg.kinds import like_one, take
 from nsmc_jax._bodies.csg.members import line_width, union_faults
-from nsmc_jax._bodies.shape import Shape
+from nsmc_jax._bodies.shape import Flags, Shape
 from nsmc_jax._core.cpu import kept
-from nsmc_jax._frame import Frame
 from nsmc_jax._lines.intervals import complement
 from nsmc_jax._lines.segments import WHOLE_LINE, Segments, Window
 from nsmc_jax._status import Status, bits, flag, is_void, union
@@ -38,8 +37,6 @@ class Stack(Shape):
     dim = property(lambda self: self.one.dim)
     width = property(lambda self: self.count * line_width(self.one))
     differentiable = property(lambda self: self.one.differentiable)
-    walled = property(lambda self: self.one.walled)
-    leveled = property(lambda self: self.one.leveled)
 
     def each(self, fn: Callable[[Shape], Any]) -> Any:
         """`fn` of every member. An array that was added to the kind as a whole has no axis."""
@@ -68,7 +65,7 @@ class Stack(Shape):
     def constraints(self, x: jax.Array) -> jax.Array:
         return self.each(lambda member: member.constraints(x).max()).min(keepdims=True)
 
-    def faults(self) -> Any:
+    def faults(self) -> Flags:
         return union_faults(self.each(lambda member: member.faults()))
 
     def solid(self) -> tuple["Stack", jax.Array]:
@@ -79,7 +76,7 @@ class Stack(Shape):
         solid = ~is_void(jax.lax.stop_gradient(self).each(lambda member: member.faults()))
         places = jnp.where(solid, jnp.arange(self.count), jnp.argmax(solid))
         sound = self.replace(members=take(self.members, places))
-        return self.replace(members=sound.each(inverted)), solid
+        return self.replace(members=sound.each(with_inverse)), solid
 
     def segments(self, origin: jax.Array, direction: jax.Array, window: Window = None) -> Segments:
         moving, solid = self.solid()
@@ -131,7 +128,7 @@ class Outside(Shape):
     def segments(self, origin: jax.Array, direction: jax.Array, window: Window = None) -> Segments:
         return complement(self.stack.segments(origin, direction, window))
 
-    def faults(self) -> Any:
+    def faults(self) -> Flags:
         return self.stack.faults() & bits(Status.INVALID)
 
 
@@ -199,20 +196,3 @@ def visit(words: jax.Array, step: Callable[[jax.Array, Any], Any], state: Any) -
 def change(x: jax.Array) -> jax.Array:
     """Zero, with the derivative of `x`."""
     return x - jax.lax.stop_gradient(x)
-
-
-class Inverted(Frame):
-    """A chart that holds its inverse, which would otherwise be found anew on every line."""
-
-    def __init__(self, origin: jax.Array, matrix: jax.Array, known: jax.Array) -> None:
-        self.origin, self.matrix, self.known = origin, matrix, known
-
-    def inverse(self) -> jax.Array:
-        return self.known
-
-
-def inverted(shape: Shape) -> Shape:
-    core, chart = unwrap(shape)
-    if chart is None:
-        return core
-    return Mapped(core, Inverted(chart.origin, chart.dense(), chart.inverse()))

@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 
 from nsmc_jax._bodies.balls import BallShape
-from nsmc_jax._bodies.csg.crowd import Place
 from nsmc_jax._bodies.csg.piece import Piece
+from nsmc_jax._bodies.csg.sampled import Placement
 from nsmc_jax._bodies.csg.stack import packed
 from nsmc_jax._bodies.implicit import Implicit
 from nsmc_jax._bodies.polyhedron import Polyhedron
 from nsmc_jax._bodies.shape import Chords, Part, Shape
+from nsmc_jax._bodies.traits import coordinate_bounds
 from nsmc_jax._core.arrays import epsilon, matmul
 from nsmc_jax._frame import Frame, amplified
 
@@ -49,7 +50,7 @@ class Extent(NamedTuple):
         elif isinstance(shape, Polyhedron):
             reach = jnp.abs(chart.vector(shape.vertices - frame.origin)).max(axis=0)
         else:
-            sides = jnp.abs(jnp.stack(shape.bounds()) - frame.origin).max(axis=0)
+            sides = jnp.abs(jnp.stack(coordinate_bounds(shape)) - frame.origin).max(axis=0)
             reach = jnp.fmin(reach, matmul(jnp.abs(chart.dense()), sides))
 
         noise = jnp.linalg.norm(amplified(outer, epsilon() * outer.origin))
@@ -70,7 +71,7 @@ def _probe(key: jax.Array, shape: Shape, frame: Frame, outer: Frame) -> tuple[ja
     return log_mean, jnp.where(shape.geometry == "general", jnp.inf, reach)
 
 
-def arrange(frames: Frame, extents: Extent, solid: jax.Array, whole: bool) -> Place:
+def arrange(frames: Frame, extents: Extent, solid: jax.Array, whole: bool) -> Placement:
     """The places of all members, from their frames and extents, and which are not void."""
     (centres, reaches, radii, log_sizes, blurs), order = extents, jnp.arange(len(solid))
     # Small members would cut a large one's lines into many stretches, so they rank last. But the
@@ -85,4 +86,4 @@ def arrange(frames: Frame, extents: Extent, solid: jax.Array, whole: bool) -> Pl
         return before.sum(), packed(solid & ~apart & (order != i))
 
     ranks, neighbours = jax.lax.map(relate, order)
-    return Place(frames, ranks, neighbours, reaches, blurs)
+    return Placement(frames, ranks, neighbours, reaches, blurs)

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._bodies.affine import Mapped
+from nsmc_jax._bodies.affine import InvertedFrame, Mapped
 from nsmc_jax._bodies.csg.kinds import like_one, take
 from nsmc_jax._bodies.csg.members import line_width
-from nsmc_jax._bodies.csg.stack import Cover, Inverted, Stack, change, visit
+from nsmc_jax._bodies.csg.stack import Cover, Stack, change, visit
 from nsmc_jax._bodies.csg.terms import Term
 from nsmc_jax._bodies.shape import Part, Shape
 from nsmc_jax._core.arrays import matmul
@@ -26,7 +26,7 @@ _SLOTS = 8  # for the stretches of a member's line that larger members cover
 _USUAL_NEIGHBOURS, _MERGING = 16, 256  # the second is the `width` that a visit to one is worth
 
 
-class Place(NamedTuple):
+class Placement(NamedTuple):
     """Where a member is among the others."""
 
     frame: Frame  # in its own coordinates
@@ -36,15 +36,14 @@ class Place(NamedTuple):
     blur: jax.Array  # the share of an extent within which two boundaries count as one
 
 
-class Crowd(Shape):
+class SampledUnion(Shape):
     """The union of a stack, within the `outer` term. It has no lines, but gives pieces that do.
 
     `terms` holds one of the terms that each member falls into, which is all of it if `whole`.
     """
 
     static = ("whole",)
-    geometry, edged = "general", True
-    toil = property(lambda self: self.stack.one.toil)
+    geometry = "general"
 
     def __init__(self, stack: Stack, terms: Term, outer: Term, whole: bool) -> None:
         self.stack, self.terms, self.outer = jax.lax.stop_gradient(stack), terms, outer
@@ -64,14 +63,13 @@ class Crowd(Shape):
         return visits + arrays + self.count // 32 + sum(map(line_width, self._around))
 
     def anchor(self) -> jax.Array:
-        shape, chart = self.member(0)
-        return shape.anchor() if chart is None else chart.point(shape.anchor())
+        return self.member(0).anchor()
 
     def member(self, index: Any) -> Part:
         """One member within the outer term, with no regard to the others."""
         return take(self.terms, index).meet(self.outer).part()
 
-    def piece(self, index: Any, place: Place, others: Stack, ranks: jax.Array) -> Part:
+    def piece(self, index: Any, place: Placement, others: Stack, ranks: jax.Array) -> Part:
         """The member's share of the union."""
         own, chart = take(self.terms, index).meet(Term(self.outer.kept)).part()
         if chart is not None:
@@ -79,12 +77,12 @@ class Crowd(Shape):
             moved, chart = chart, jax.lax.stop_gradient(chart)
             inverse, eye = chart.inverse(), jnp.eye(self.dim)
             shift, turn = (matmul(inverse, change(x)) for x in (moved.origin, moved.dense()))
-            own = Mapped(own, Inverted(shift, eye + turn, eye - turn))
+            own = Mapped(own, InvertedFrame(shift, eye + turn, eye - turn))
         within = jax.lax.stop_gradient(self.outer.kept)
-        return self.outer.cut(Part(Share(own, chart, place, others, ranks, within), chart))
+        return self.outer.cut(Part(MemberPiece(own, chart, place, others, ranks, within), chart))
 
 
-class Share(Shape):
+class MemberPiece(Shape):
     """`own` less the members of `others` that rank before it.
 
     `chart` leads to the coordinates of those, which count only `within` some shapes.
@@ -93,7 +91,7 @@ class Share(Shape):
     geometry = "general"
 
     def __init__(
-        self, own: Shape, chart: Any, place: Place, others: Stack, ranks: jax.Array, within: Any
+        self, own: Shape, chart: Any, place: Placement, others: Stack, ranks: jax.Array, within: Any
     ) -> None:
         self.own, self.chart, self.place = own, chart, place
         self.others, self.ranks, self.within = others, ranks, within

@@ -1,14 +1,13 @@
 """Shapes whose boundary has to be searched for: the common part."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from nsmc_jax._bodies.shape import Chords, Flags, Located, Shape, View
-from nsmc_jax._core.arrays import Array, map_nodes
+from nsmc_jax._core.arrays import Array, T, map_nodes, real
 from nsmc_jax._core.callbacks import has_black_box
 from nsmc_jax._core.random import draw_directions, fixed_key
 from nsmc_jax._frame import Frame
@@ -17,20 +16,27 @@ from nsmc_jax._lines.scan import Grid, scan
 from nsmc_jax._lines.segments import WHOLE_LINE, Segments, Window
 from nsmc_jax._status import Status, flag
 
-RESOLUTION = 256
-MAX_SEGMENTS = 4
-_STAR_LINES, _STAR_POINTS = 256, 24  # probed for a broken promise, on each side of each crossing
-_DEAR_STAR_POINTS = 8
+RESOLUTION = 256  # the default number of points in the scan of a line
+MAX_SEGMENTS = 4  # and of the pieces that it may find
+# A star is probed on so many lines, at so many points on each side of each crossing.
+STAR_LINES, _STAR_POINTS, _BLACK_BOX_STAR_POINTS = 256, 24, 8
+_STAR_REACH = 8  # the farthest probe, in units of the longest extent
+_STAR_MARGIN = 1e-3  # the share of an extent that probes keep from its crossing
+_PROBES_AT_ONCE = 2**20  # numbers, which is what a block of lines holds on the CPU
+# A scan's radius is guessed from the chords along some axes, and along some random directions.
+_GUESS_AXES, _GUESS_DIRECTIONS = 256, 64
+SIDES = np.array([-1, 1], np.int8)  # the two rays of a line
 
 
 class Implicit(Shape):
     """The set where `level` is at most 0."""
 
     # A subclass may set these on its instances.
-    bound: Any = None  # a distance from the anchor that the shape is known to stay within
+    bound: Array | None = None  # a distance from the anchor that the shape is known to stay within
     resolution: int = RESOLUTION
     max_segments: int = MAX_SEGMENTS
     continuous: bool = True
+    any_frame: bool = False  # whether a `view` may start at an origin that `locate` did not give
 
     def level(self, x: jax.Array) -> jax.Array:
         raise NotImplementedError
@@ -52,16 +58,16 @@ class Implicit(Shape):
         return lambda z, window=None: self._chord(frame.origin, frame.vector(z))
 
     def segments(self, origin: jax.Array, direction: jax.Array, window: Window = None) -> Segments:
-        def anywhere() -> Segments:
+        def scanned() -> Segments:
             return self._scan(origin, direction, window)
 
         def shortcut() -> Segments:
-            found = self._in_sight(origin, direction)
+            found = self._without_scan(origin, direction)
             spare = (0, self._slots - len(found.lo))
             return found._replace(lo=jnp.pad(found.lo, spare), hi=jnp.pad(found.hi, spare))
 
-        usable = self._sees_all(origin)
-        return anywhere() if usable is None else jax.lax.cond(usable, shortcut, anywhere)
+        usable = self._needs_no_scan(origin)
+        return scanned() if usable is None else jax.lax.cond(usable, shortcut, scanned)
 
     def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
         if self.geometry == "general" and not keep:
@@ -79,29 +85,32 @@ class Implicit(Shape):
     def star_faults(self, chords: Chords) -> Flags:
         """Probe some lines on both sides of their crossings, for a body that is no star."""
         frame, directions, found = chords
-        directions, lo, hi = (x[:_STAR_LINES] for x in (directions, found.lo, found.hi))
-        ends, directions = jnp.stack([lo[:, 0], hi[:, 0]]), frame.vector(directions)
+        directions = frame.vector(directions[:STAR_LINES])
+        ends = jnp.concatenate([found.lo[:STAR_LINES, :1], found.hi[:STAR_LINES, :1]], axis=1)
         lengths = jnp.abs(ends)
-        # The golden ratio staggers the points from line to line.
-        stagger = (0.618034 * np.arange(len(lo)) + 0.3) % 1
-        points = _DEAR_STAR_POINTS if has_black_box(self) else _STAR_POINTS
+        log_reach = jnp.log(_STAR_REACH * lengths.max() / lengths)
 
-        def wrong(step: jax.Array) -> jax.Array:
-            share, beyond = (step // 2 + stagger) / points, step % 2 == 1
-            far = 1.001 * (8 * lengths.max() / lengths) ** share**1.5
-            x = (
-                frame.origin
-                + (ends * jnp.where(beyond, far, 0.999 * share))[..., None] * directions
-            )
+        def contradicts(share: jax.Array, beyond: jax.Array) -> jax.Array:
+            # Beyond the boundary, the power puts more of the points close to it.
+            far = (1 + _STAR_MARGIN) * jnp.exp(share * jnp.sqrt(share) * log_reach)
+            t = ends * jnp.where(beyond, far, (1 - _STAR_MARGIN) * share)
+            x = frame.origin + t[..., None] * directions[:, None]
             inside = jax.vmap(jax.vmap(self.inside))(x)
             if self.bound is not None:
                 inside &= ~beyond | (jnp.linalg.norm(x - self.anchor(), axis=-1) <= self.bound)
-            return jnp.any((inside == beyond) & (lengths > 0))
+            return (inside == beyond) & (lengths > 0)
 
-        broken = jax.lax.map(wrong, jnp.arange(2 * points)).any()
-        return flag(broken & jnp.isfinite(ends).all(), Status.NOT_STAR)
+        points = _BLACK_BOX_STAR_POINTS if has_black_box(self) else _STAR_POINTS
+        probes = _star_probes(points, len(ends))
+        if 2 * points * ends.size * self.dim <= _PROBES_AT_ONCE:
+            broken = jax.vmap(contradicts)(*probes)
+        else:
+            broken = jax.lax.map(lambda probe: contradicts(*probe), probes)
+        return flag(broken.any() & (lengths.max() < jnp.inf), Status.NOT_STAR)
 
-    def _attach(self, t: jax.Array, inward: Any, origin: jax.Array, direction: jax.Array) -> Any:
+    def _attach(
+        self, t: jax.Array, inward: Array, origin: jax.Array, direction: jax.Array
+    ) -> jax.Array:
         """Give crossings found without derivatives their derivative."""
         level = jax.tree_util.Partial(type(self).level, self)
         return on_boundary(t, jnp.asarray(inward, t.dtype), level, origin, direction)
@@ -117,7 +126,7 @@ class Implicit(Shape):
 
             return side * self._exit(level, side * heading)
 
-        t = self._attach(jax.vmap(search)(jnp.array([-1.0, 1.0])), [1, -1], origin, direction)
+        t = self._attach(jax.vmap(search)(SIDES.astype(real())), -SIDES, origin, direction)
         flags = flag(jnp.isnan(centre) | ((centre < 0) & jnp.isnan(t[1] - t[0])), Status.INVALID)
         flags |= flag((centre >= 0) | (t[0] == 0) | (t[1] == 0), Status.BAD_CENTER)
         return Segments.of(t[0], t[1], flags)
@@ -126,14 +135,14 @@ class Implicit(Shape):
         """Where the ray along `heading`, which has this level, leaves."""
         return first_exit(level, self.continuous, has_black_box(self))
 
-    def _sees_all(self, origin: jax.Array) -> jax.Array | None:
-        """Whether `_in_sight` is right from this origin; None if it is from no origin."""
+    def _needs_no_scan(self, origin: jax.Array) -> jax.Array | None:
+        """Whether `_without_scan` is right from this origin; None if it is from no origin."""
         if self.geometry == "general":
             return None
         inside = self.level(origin) < 0
         return inside if self.geometry == "convex" else inside & jnp.all(origin == self.anchor())
 
-    def _in_sight(self, origin: jax.Array, direction: jax.Array) -> Segments:
+    def _without_scan(self, origin: jax.Array, direction: jax.Array) -> Segments:
         """The segments of a line, found without a scan."""
         return self._chord(origin, direction)
 
@@ -141,19 +150,22 @@ class Implicit(Shape):
     def _slots(self) -> int:
         return 1 if self.geometry == "convex" else self.max_segments
 
-    def _guess_radius(self) -> jax.Array:
+    def guess_radius(self) -> jax.Array:
         """A distance from the anchor that the shape is expected to stay within."""
-        directions = jnp.vstack(
-            [jnp.eye(min(self.dim, 256), self.dim), draw_directions(fixed_key(), self.dim, 64)]
-        )
+        # Within a `cond`, `vmap` broadcasts even a constant key. XLA would move that broadcast
+        # through the generator by one operation a pass, and report a circular simplification.
+        key = jax.lax.optimization_barrier(fixed_key())
+        axes = jnp.eye(min(self.dim, _GUESS_AXES), self.dim)
+        directions = jnp.vstack([axes, draw_directions(key, self.dim, _GUESS_DIRECTIONS)])
         found = jax.vmap(self.rough().view(Frame(self.anchor())))(directions)
         reach = jnp.maximum(found.hi, -found.lo).max(axis=1)
-        return jnp.maximum(2 * reach.max(), 1.1 * jnp.sqrt(self.dim * jnp.mean(reach[:-64] ** 2)))
+        box_corner = jnp.sqrt(self.dim * jnp.mean(reach[: len(axes)] ** 2))
+        return jnp.maximum(2 * reach.max(), 1.1 * box_corner)
 
     def _scan(self, origin: jax.Array, direction: jax.Array, window: Window) -> Segments:
         shape, start, heading = jax.lax.stop_gradient((self, origin, direction))
         stated = self.bound is not None
-        radius = shape.bound if stated else shape._guess_radius()
+        radius = shape.bound if stated else shape.guess_radius()
         lo, hi = jax.lax.stop_gradient(window or WHOLE_LINE)
         grid = Grid.of(start - shape.anchor(), heading, radius, stated, lo, hi, self.resolution)
         found = scan(
@@ -169,11 +181,19 @@ class Implicit(Shape):
         return found._replace(flags=found.flags | fault)
 
 
+def _star_probes(points: int, lines: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each probe, its share of the way on each line, and whether it is beyond the boundary."""
+    # The golden ratio staggers the points from line to line.
+    stagger = (0.618034 * np.arange(lines) + 0.3) % 1
+    step, beyond = np.divmod(np.arange(2 * points), 2)
+    return ((step[:, None] + stagger) / points).astype(real())[..., None], beyond == 1
+
+
 def _level_at(shape: Implicit, start: jax.Array, heading: jax.Array, t: jax.Array) -> jax.Array:
     return shape.level(start + t * heading)
 
 
-def rescanned(tree: Any, factor: float) -> Any:
+def rescanned(tree: T, factor: float) -> T:
     """`tree` with its scans this many times as fine."""
     return map_nodes(
         Implicit, lambda x: x.replace(resolution=max(int(factor * x.resolution), 2)), tree

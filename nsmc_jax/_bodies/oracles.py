@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from nsmc_jax._bodies.base import Scanned
 from nsmc_jax._bodies.implicit import MAX_SEGMENTS, RESOLUTION, Implicit
 from nsmc_jax._bodies.shape import Shape
-from nsmc_jax._core.arrays import as_count, as_real, map_nodes, real
+from nsmc_jax._core.arrays import Array, T, as_count, as_real, map_nodes, real
 from nsmc_jax._core.black_box import Function, Role, as_function, no_derivative
 from nsmc_jax._core.callbacks import has_black_box
 from nsmc_jax._core.closures import as_args, refuse_derivative
@@ -92,13 +92,13 @@ class Membership(_Described):
 class Oracle(Implicit):
     """The shape of a `LevelSet` or a `Membership`."""
 
-    static = ("geometry", "resolution", "max_segments")
+    static = ("geometry", "resolution", "max_segments", "any_frame")
     geometry = "star"  # each instance has its own
 
-    def __init__(self, fn: Function, body: Any) -> None:
-        """`body` is a `_Described`, or another oracle."""
+    def __init__(self, fn: Function, body: "_Described | Oracle") -> None:
         self.fn, self.center, self.bound, self.geometry = fn, body.center, body.bound, body.geometry
         self.resolution, self.max_segments = body.resolution, body.max_segments
+        self.any_frame = False
 
     dim = property(lambda self: self.fn.dim)
     continuous = property(lambda self: self.fn.output.dtype != bool)
@@ -111,7 +111,9 @@ class Oracle(Implicit):
     def anchor(self) -> jax.Array:
         return jnp.zeros(self.dim) if self.center is None else self.center
 
-    def _attach(self, t: jax.Array, inward: Any, origin: jax.Array, direction: jax.Array) -> Any:
+    def _attach(
+        self, t: jax.Array, inward: Array, origin: jax.Array, direction: jax.Array
+    ) -> jax.Array:
         if self.continuous and not has_black_box(self):
             return super()._attach(t, inward, origin, direction)
         refuse = no_derivative if has_black_box(self) else _no_derivative
@@ -128,7 +130,7 @@ class _RoughOracle(Oracle):
         return rough_exit(level, self.dim, hashed(heading))
 
 
-def unpromised(tree: Any) -> Any:
+def unpromised(tree: T) -> T:
     """`tree` without the default promise that its oracles are stars, and so without any bound."""
 
     def change(shape: Oracle) -> Oracle:

@@ -5,17 +5,26 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
 from nsmc_jax._bodies.balls import ball_faults
 from nsmc_jax._bodies.base import Scanned
-from nsmc_jax._bodies.implicit import MAX_SEGMENTS, RESOLUTION, Implicit
-from nsmc_jax._bodies.shape import Chords, Flags, Located, Shape, View, few_lines
-from nsmc_jax._core.arrays import as_count, as_real, real
+from nsmc_jax._bodies.implicit import MAX_SEGMENTS, RESOLUTION, SIDES, Implicit
+from nsmc_jax._bodies.shape import (
+    ROUNDINGS_PER_EXTENT,
+    Chords,
+    Flags,
+    Located,
+    Shape,
+    View,
+    few_lines,
+)
+from nsmc_jax._core.arrays import Array, as_count, as_real, epsilon, real
 from nsmc_jax._core.black_box import Function, as_function
 from nsmc_jax._core.closures import as_args
 from nsmc_jax._frame import Frame
-from nsmc_jax._lines.segments import Segments
+from nsmc_jax._lines.segments import Segments, Window
 from nsmc_jax._rounding.chords import round_by_chords
 from nsmc_jax._status import Status, bits, flag
 
@@ -37,18 +46,52 @@ class LpBall(Scanned):
         return Normed(self)
 
 
-class Normed(Implicit):
-    static = ("resolution",)
+class CentredStar(Implicit):
+    """An implicit shape whose lines through its anchor take a formula.
+
+    A `view` from elsewhere needs a search, which is compiled only for `any_frame`.
+    """
+
+    def _central(self, origin: jax.Array, direction: jax.Array) -> Segments:
+        """The segments of a line whose origin is the anchor."""
+        raise NotImplementedError
+
+    def _is_central(self, origin: jax.Array) -> jax.Array:
+        return jnp.all(origin == self.anchor())
+
+    def view(self, frame: Frame) -> View:
+        central = self._is_central(frame.origin)
+
+        def line(z: jax.Array, window: Window = None) -> Segments:
+            ray = frame.origin, frame.vector(z)
+            if self.any_frame and self.geometry == "star":
+                return jax.lax.cond(central, self._central, self._chord, *ray)
+            found = self._central(*ray)
+            return found._replace(flags=found.flags | flag(~central, Status.BAD_CENTER))
+
+        return line
+
+    def star_faults(self, chords: Chords) -> Flags:
+        if not self.any_frame:
+            return bits()
+        central = self._is_central(chords.frame.origin)
+        return jax.lax.cond(central, bits, lambda: Implicit.star_faults(self, chords))
+
+
+class Normed(CentredStar):
+    """The shape of an `LpBall`."""
+
+    static = ("resolution", "any_frame")
     geometry = "star"
 
     def __init__(self, ball: LpBall) -> None:
         self.center, self.radius, self.p = ball.center, ball.radius, ball.p
-        self.resolution = ball.resolution
+        self.resolution, self.any_frame = ball.resolution, False
 
     dim = property(lambda self: len(self.center))
 
     @property
-    def bound(self) -> jax.Array:
+    def bound(self) -> jax.Array:  # type: ignore[override]
         return 1.01 * self.radius * jnp.maximum(1, self.dim ** (0.5 - 1 / self.p))
 
     def anchor(self) -> jax.Array:
@@ -65,17 +108,15 @@ class Normed(Implicit):
     def level(self, x: jax.Array) -> jax.Array:
         return self._norm(x - self.center) - self.radius
 
-    def _chord(self, origin: jax.Array, direction: jax.Array) -> Segments:
-        def central() -> Segments:
-            extent = jax.lax.stop_gradient(self.radius / self._norm(direction))
-            t = self._attach(jnp.stack([-extent, extent]), [1, -1], origin, direction)
-            return Segments.of(t[0], t[1])
+    def _central(self, origin: jax.Array, direction: jax.Array) -> Segments:
+        extent = jax.lax.stop_gradient(self.radius / self._norm(direction))
+        return Segments.of(*self._attach(extent * SIDES, -SIDES, origin, direction))
 
-        at_centre = jnp.all(origin == self.center)
-        return jax.lax.cond(at_centre, central, lambda: Implicit._chord(self, origin, direction))
+    def _needs_no_scan(self, origin: jax.Array) -> jax.Array:
+        return (self.level(origin) < 0) & ((self.p >= 1) | self._is_central(origin))
 
-    def _sees_all(self, origin: jax.Array) -> jax.Array:
-        return (self.level(origin) < 0) & ((self.p >= 1) | jnp.all(origin == self.center))
+    def _without_scan(self, origin: jax.Array, direction: jax.Array) -> Segments:
+        return jax.lax.cond(self._is_central(origin), self._central, self._chord, origin, direction)
 
     def faults(self) -> Flags:
         return ball_faults(self.center, self.radius) | flag(~(self.p > 0), Status.INVALID)
@@ -84,8 +125,8 @@ class Normed(Implicit):
         return Located(hint if hint and keep else Frame(self.center))
 
     def star_faults(self, chords: Chords) -> Flags:
-        sure = jnp.all(chords.frame.origin == self.center) | (self.p >= 1)
-        return jax.lax.cond(sure, bits, lambda: Implicit.star_faults(self, chords))
+        # A convex one is a star about every point inside.
+        return jnp.where(self.p >= 1, 0, super().star_faults(chords))
 
 
 class StarBody(Scanned):
@@ -126,11 +167,14 @@ class StarBody(Scanned):
         return Star(traced, self.resolution, self.max_segments)
 
 
-class Star(Implicit):
-    static = ("resolution", "max_segments")
+class Star(CentredStar):
+    """The shape of a `StarBody`."""
+
+    static = ("resolution", "max_segments", "any_frame")
 
     def __init__(self, extent: Function, resolution: int, max_segments: int) -> None:
         self.extent, self.resolution, self.max_segments = extent, resolution, max_segments
+        self.any_frame = False
 
     dim = property(lambda self: self.extent.dim)
     geometry = property(lambda self: "star" if self.extent.output.size == 1 else "general")
@@ -149,32 +193,26 @@ class Star(Implicit):
         far, near = found[0::2], found[1::2]
         return jnp.maximum(distance - far, jnp.where(near > 0, near - distance, -jnp.inf)).min()
 
-    def _central(self, direction: jax.Array) -> Segments:
+    def _central(self, origin: jax.Array, direction: jax.Array) -> Segments:
         length = jnp.linalg.norm(direction)
-        ahead, back = jax.vmap(self._crossings)(jnp.stack([direction, -direction]) / length)
-        flags = flag(~jnp.all((ahead >= 0) & (back >= 0)), Status.INVALID)
+        units = SIDES[:, None] * (direction / length)
         if self.geometry == "star":
-            return Segments.of(-back[0] / length, ahead[0] / length, flags)
+            back, ahead = jax.vmap(self.extent)(units).reshape(2).astype(real())
+            flags = flag(~((back >= 0) & (ahead >= 0)), Status.INVALID)
+            return Segments.of(-back / length, ahead / length, flags)
+        back, ahead = jax.vmap(self._crossings)(units)
+        flags = flag(~jnp.all((back >= 0) & (ahead >= 0)), Status.INVALID)
         lo, hi = jnp.r_[ahead[1::2], -back[0::2]], jnp.r_[ahead[0::2], -back[1::2]]
         return Segments.of(lo / length, hi / length, flags)
 
-    def _chord(self, origin: jax.Array, direction: jax.Array) -> Segments:
-        def elsewhere() -> Segments:
-            if self.geometry == "star":
-                return Implicit._chord(self, origin, direction)
-            found = self._central(direction)
-            return found._replace(flags=flag(True, Status.BAD_CENTER))
+    def _needs_no_scan(self, origin: jax.Array) -> jax.Array:
+        return self._is_central(origin)
 
-        return jax.lax.cond(origin.any(), elsewhere, lambda: self._central(direction))
-
-    def _sees_all(self, origin: jax.Array) -> jax.Array:
-        return ~origin.any()
-
-    def _in_sight(self, origin: jax.Array, direction: jax.Array) -> Segments:
+    def _without_scan(self, origin: jax.Array, direction: jax.Array) -> Segments:
         # The origin may be about to move, and the extent function alone would not notice.
-        body, heading = jax.lax.stop_gradient((self, direction))
-        found = body._central(heading)
-        inward = [1] * len(found.lo) + [-1] * len(found.hi)
+        body, *line = jax.lax.stop_gradient((self, origin, direction))
+        found = body._central(*line)
+        inward = np.repeat(-SIDES, len(found.lo))
         ends = self._attach(jnp.concatenate([found.lo, found.hi]), inward, origin, direction)
         return Segments(ends[: len(found.lo)], ends[len(found.lo) :], found.flags)
 
@@ -182,20 +220,18 @@ class Star(Implicit):
     def _slots(self) -> int:
         return max(self.max_segments, self.extent.output.size + 1)
 
-    def view(self, frame: Frame) -> View:
-        return lambda z, window=None: self._chord(frame.origin, frame.vector(z))
-
     def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
         if self.geometry == "general" or keep:
             return super().locate(key, hint, keep)
 
         def view(frame: Frame) -> View:
-            return lambda z: self._central(frame.vector(z))
+            return lambda z: self._central(frame.origin, frame.vector(z))
 
         # The extent function says all there is: no normals, which it may lack.
         start = Frame(self.anchor(), None if hint is None else hint.matrix)
         return Located(*round_by_chords(key, view, None, False, start, few_lines(self)))
 
-    def star_faults(self, chords: Chords) -> Flags:
-        moved = chords.frame.origin.any()
-        return jax.lax.cond(moved, lambda: Implicit.star_faults(self, chords), bits)
+    def audit(self, found: Located, chords: Chords) -> tuple[Flags, Array]:
+        if self.any_frame:
+            return super().audit(found, chords)
+        return bits(), jnp.asarray(self.dim * ROUNDINGS_PER_EXTENT * epsilon(), real())

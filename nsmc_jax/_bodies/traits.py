@@ -112,4 +112,6 @@ def rough_view(shape: Shape, frame: Frame) -> View:
 
 def for_any_frame(tree: T) -> T:
     """`tree` with its shapes ready for an origin that `locate` did not give. That compiles more."""
-    return map_nodes(Facets, lambda shape: shape.replace(any_frame=True), tree)
+    for kind in (Facets, Implicit):
+        tree = map_nodes(kind, lambda shape: shape.replace(any_frame=True), tree)
+    return tree

@@ -178,4 +178,4 @@ def _shares(logs: jax.Array, solid: jax.Array) -> jax.Array:
 
 def _bounded(shape: Oracle) -> Oracle:
     """With the radius that each scan would otherwise have to guess again."""
-    return shape if shape.bound is not None else shape.replace(bound=shape._guess_radius())
+    return shape if shape.bound is not None else shape.replace(bound=shape.guess_radius())

@@ -1,19 +1,20 @@
 """The common part of several shapes, and the search for a frame inside it."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._bodies.affine import core_of, unwrap
+from nsmc_jax._bodies.affine import core_of, unwrap, with_inverse
 from nsmc_jax._bodies.balls import BallShape, unit_ball_of
 from nsmc_jax._bodies.csg.contact import is_mesh, locate_contact
+from nsmc_jax._bodies.csg.kinds import by_kind, kind_of, map_kind, take
 from nsmc_jax._bodies.csg.members import Group, as_facets, is_polytope, joined, line_width, on_line
 from nsmc_jax._bodies.implicit import Implicit
 from nsmc_jax._bodies.polytope import Facets
-from nsmc_jax._bodies.shape import Chords, Flags, Located, Shape, few_lines, gauge
-from nsmc_jax._core.arrays import Array, epsilon, matmul, select, stacked
+from nsmc_jax._bodies.shape import Chords, Flags, Located, Shape, View, few_lines, gauge
+from nsmc_jax._core.arrays import Array, T, epsilon, matmul, select, stacked
 from nsmc_jax._core.random import fixed_key, subkey
 from nsmc_jax._frame import Frame
 from nsmc_jax._lines.intervals import intersect, span
@@ -23,7 +24,12 @@ from nsmc_jax._rounding.interior import centred, find_interior
 from nsmc_jax._rounding.planes import off_the_planes
 from nsmc_jax._status import UNBOUNDED, VOID, Status, bits, flag, has, union
 
-_PROBES = 256
+_PROBES = 256  # lines by which a member's reach, or a frame's worth, is judged
+# Among unbounded members the search starts this many times as far out as their anchors lie.
+_SEARCH_RADIUS = 1e3
+# Leaving a star's centre costs a scan on every line, so another origin must be this much better:
+_GAIN_FOR_VALUE = 4  # in the share of rays that count,
+_GAIN_FOR_GRADIENT = 8  # or in its distance from the planes of facets
 
 
 def overlap(members: Sequence[Shape]) -> Shape:
@@ -49,15 +55,44 @@ class Overlap(Group):
         return [member for member in self.members if not isinstance(member, Facets)]
 
     def inside(self, x: jax.Array) -> jax.Array:
-        return jnp.stack([member.inside(x) for member in self.members]).all()
+        return jnp.stack(_each(lambda member: member.inside(x), self.members)).all()
 
     def segments(self, origin: jax.Array, direction: jax.Array, window: Window = None) -> Segments:
         # Formulas go first, to leave less of the line to be scanned.
         first, *rest = sorted(self.members, key=line_width)
-        found = on_line(first, origin, direction, window)
-        for member in rest:
-            found = intersect(found, on_line(member, origin, direction, span(found, window)))
-        return found
+        return _within(on_line(first, origin, direction, window), rest, origin, direction, window)
+
+    def view(self, frame: Frame) -> View:
+        cores = map(core_of, self.members)
+        any_frame = any(isinstance(core, Implicit) and core.any_frame for core in cores)
+        # Without derivatives the search for an inside point may fail, and only scans can go on.
+        if any_frame or self.geometry != "convex" or not self.differentiable:
+            return super().view(frame)
+        return Overlap(map(with_inverse, self.members))._view_from_inside(frame)
+
+    def _view_from_inside(self, frame: Frame) -> View:
+        return lambda z, window=None: self._chord(frame.origin, frame.vector(z), window)
+
+    def _chord(self, origin: jax.Array, direction: jax.Array, window: Window = None) -> Segments:
+        """`segments` from an origin inside, from where a convex member needs no scan.
+
+        An origin that is outside, as it must be if the intersection is empty, sees nothing.
+        """
+
+        def chord_of(member: Shape) -> Segments:
+            core, chart = part = unwrap(member)
+            inner = part.inner(Frame(origin)).origin
+            heading = direction if chart is None else matmul(chart.inverse(), direction)
+            found = core.view(Frame(inner))(heading)
+            inside = core.inside(inner)
+            return jax.tree.map(lambda leaf: jnp.where(inside, leaf, 0), found)
+
+        searched = [member for member in self.members if _is_convex_implicit(member)]
+        if not searched:
+            return self.segments(origin, direction, window)
+        rest = sorted((x for x in self.members if not _is_convex_implicit(x)), key=line_width)
+        found = functools.reduce(intersect, _each(chord_of, searched))
+        return _within(found, rest, origin, direction, window)
 
     def constraints(self, x: jax.Array) -> jax.Array:
         return jnp.concatenate([member.constraints(x) for member in self.members])
@@ -72,7 +107,11 @@ class Overlap(Group):
         """Find a point of the intersection, and round that as if it were convex."""
         if any(map(is_mesh, self.members)):
             return Located(hint) if hint is not None and keep else self._with_mesh(key)
-        own, balls, flags = zip(*(_enclose(key, member) for member in self._curved), strict=True)
+        return Overlap(map(with_inverse, self.members))._without_mesh(key, keep)
+
+    def _without_mesh(self, key: jax.Array, keep: bool) -> Located:
+        enclosures = _each(functools.partial(_enclose, key), self._curved, in_turn=True)
+        own, balls, flags = zip(*enclosures, strict=True)
         # A general member has no inside to steer towards, but the ball around it has.
         hull = list(self.members)
         for index, ball in enumerate(balls):
@@ -82,12 +121,13 @@ class Overlap(Group):
         sizes = jnp.stack([ball.log_det() for ball in balls])
         bounded = jnp.isfinite(sizes)
         anchors = jnp.stack([frame.origin for frame in own])
-        guess = Frame(anchors[0], 1e3 * (1 + jnp.abs(anchors).max()) * jnp.eye(self.dim))
-        smallest = _pick(jnp.argmin(jnp.where(bounded, sizes, jnp.inf)), balls)
+        guess = Frame(anchors[0], _SEARCH_RADIUS * (1 + jnp.abs(anchors).max()) * jnp.eye(self.dim))
+        smallest = take(stacked(balls), jnp.argmin(jnp.where(bounded, sizes, jnp.inf)))
         search = find_interior(relaxed._constraints, select(bounded.any(), smallest, guess))
-        start = centred(relaxed.segments, search.frame)
+        start = centred(relaxed._chord, search.frame)
+        view, smooth = relaxed._view_from_inside, relaxed.differentiable
         frame, rounding = round_by_chords(
-            key, relaxed.view, relaxed.inside, relaxed.differentiable, start, few_lines(relaxed)
+            key, view, relaxed.inside, smooth, start, few_lines(relaxed)
         )
         frame = select(search.found, frame, own[0])
 
@@ -95,8 +135,8 @@ class Overlap(Group):
         if self.geometry != "convex":
             frame = self._best(subkey(key, 0), (*own, frame))
             if self.differentiable and not keep:
-                # Leaving a star's centre costs a scan, so it takes more than a small gain.
-                frame = off_the_planes(subkey(key, -2), self.view, self.segments, frame, 8)
+                key = subkey(key, -2)
+                frame = off_the_planes(key, self.view, self.segments, frame, _GAIN_FOR_GRADIENT)
             return Located(frame, found)
         # Cuts from differenced normals, or in a guessed ellipsoid, prove nothing by failing.
         proof = bounded.any() & self.differentiable & (found == 0)
@@ -120,7 +160,8 @@ class Overlap(Group):
         return Located(frame, union([flags, *(found for _, _, found in views)]) & ~UNBOUNDED)
 
     def _constraints(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        values, gradients = zip(*(_constraint(member, x) for member in self.members), strict=True)
+        rows = _each(lambda member: _constraint(member, x), self.members)
+        values, gradients = zip(*rows, strict=True)
         return jnp.concatenate(values), jnp.vstack(gradients)
 
     def _best(self, key: jax.Array, frames: Sequence[Frame]) -> Frame:
@@ -132,13 +173,39 @@ class Overlap(Group):
             return jnp.nan_to_num(masses.sum() ** 2 / jnp.sum(masses**2))
 
         scores = jax.lax.map(useful, stacked(frames))
-        # The last is off every centre, where a star has to be scanned. It wins if all are blank.
-        scores = scores.at[-1].set(scores[-1] / 4 + 0.5)
-        return _pick(jnp.argmax(scores), frames)
+        # The last is off every centre. It wins if all are blank.
+        scores = scores.at[-1].set(scores[-1] / _GAIN_FOR_VALUE + 0.5)
+        return take(stacked(frames), jnp.argmax(scores))
 
 
-def _pick(index: jax.Array, frames: Sequence[Frame]) -> Frame:
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], stacked(frames))
+def _each(fn: Callable[[Shape], T], members: Sequence[Shape], in_turn: bool = False) -> list[T]:
+    """`fn` of each member. Those that share a user's function share one copy of its searches."""
+
+    def kind(member: Shape) -> Hashable:
+        searched = isinstance(core_of(member), Implicit) and member.differentiable
+        return kind_of(member) if searched else object()
+
+    results = {}
+    for places in by_kind(members, kind):
+        if len(places) == 1:
+            results[places[0]] = fn(members[places[0]])
+        else:
+            together = map_kind(fn, [members[place] for place in places], in_turn)
+            results |= {place: take(together, row) for row, place in enumerate(places)}
+    return [results[place] for place in range(len(members))]
+
+
+def _is_convex_implicit(member: Shape) -> bool:
+    return isinstance(core_of(member), Implicit) and member.geometry == "convex"
+
+
+def _within(
+    found: Segments, members: Sequence[Shape], origin: jax.Array, way: jax.Array, window: Window
+) -> Segments:
+    """What `found` has in common with all `members`, on the line from `origin` along `way`."""
+    for member in members:
+        found = intersect(found, on_line(member, origin, way, span(found, window)))
+    return found
 
 
 def _enclose(key: jax.Array, member: Shape) -> tuple[Frame, Frame, Flags]:

@@ -17,6 +17,7 @@ from nsmc_jax._bodies.csg.members import (
     outside_of,
 )
 from nsmc_jax._bodies.csg.stack import holds_stack
+from nsmc_jax._bodies.implicit import STAR_LINES
 from nsmc_jax._bodies.oracles import Oracle
 from nsmc_jax._bodies.polytope import Facets, box_facets
 from nsmc_jax._bodies.shape import Chords, Flags, Located, Shape, View
@@ -112,10 +113,12 @@ class Piece(Shape):
 
     def audit(self, found: Located, chords: Chords) -> tuple[Flags, Array]:
         key = subkey(fixed_key(), 0)
-        flags, rounding = self.base.audit(found, Chords.of(key, self.base, chords.frame, 256))
+        flags, rounding = self.base.audit(
+            found, Chords.of(key, self.base, chords.frame, STAR_LINES)
+        )
         for hole in (unwrap(hole).shape for hole in self.holes):
             if isinstance(hole, Oracle) and hole.geometry != "general":
-                flags |= hole.star_faults(Chords.of(key, hole, Frame(hole.anchor()), 256))
+                flags |= hole.star_faults(Chords.of(key, hole, Frame(hole.anchor()), STAR_LINES))
         return flags, rounding
 
     def _endless_holes(self) -> list[Facets]:

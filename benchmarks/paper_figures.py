@@ -23,6 +23,7 @@ from scipy.special import gammainc, gammaln
 import nsmc_jax as nsmc
 from nsmc_jax import paper
 from nsmc_jax._bodies.base import shape_of
+from nsmc_jax._bodies.csg import parts_of
 from nsmc_jax._core.arrays import log_ball_volume
 from nsmc_jax._core.closures import Traced
 from nsmc_jax._core.cpu import map_lines
@@ -80,7 +81,7 @@ Curves = dict[float, dict[int, Point]]
 
 def rays(body: nsmc.Body, measure: Measure) -> Callable[..., tuple[jax.Array, jax.Array]]:
     """From a key and an origin to the masses of uniform rays, one to a direction."""
-    part = shape_of(body).parts()[0]
+    part = parts_of(shape_of(body))[0]
 
     @jax.jit
     def chunk(key: jax.Array, index: int, origin: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -3,25 +3,28 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from nsmc_jax._core.arrays import as_count, epsilon, own_settings
+from nsmc_jax._core.arrays import Array, PyTree, as_count, epsilon, own_settings
 from nsmc_jax._core.losses import as_scalar, check_loss, strong
 from nsmc_jax._core.progress import progress_bar
-from nsmc_jax._engine.problem import Budget
-from nsmc_jax._engine.stopping import MARGIN, MOST_GROWTH
+from nsmc_jax._engine.budget import Tolerance
+from nsmc_jax._engine.errors import MOST_ROUNDING, shortfall
+from nsmc_jax._engine.stopping import next_size
 from nsmc_jax._engine.watch import watching
 from nsmc_jax._estimate import Estimate
 from nsmc_jax._status import Status, bits, flag, union, verdict, warn_unless_ok
 
-_FIRST_REPEATS, _REPEATS_IN_DOUBT = 32, 512
+_FIRST_REPEATS, _FEWEST_REPEATS = 32, 8  # enough to judge a tail, and a variance
+# Doubt takes a run this far, in steps this large: each look is a chance for a heavy tail to pass.
+_REPEATS_IN_DOUBT, _DOUBT_GROWTH = 512, 4
 # A variance is trusted if the repeats look normal, or if it comes from this many of them.
 _MOST_KURTOSIS, _FEWEST_CARRIERS = 4.2, 28
+_LOG_MANY_ERRORS = 5  # the log of how many standard errors stand in for a value that may be 0
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -36,8 +39,8 @@ class Gradient:
         status: A `Status`: that of an estimate that failed, or else the repeats' own.
     """
 
-    value: Any
-    stderr: Any
+    value: PyTree
+    stderr: PyTree
     rel_stderr: float
     repeats: int
     status: Status
@@ -54,8 +57,8 @@ class Gradient:
 
 def gradient(
     key: jax.Array,
-    fn: Callable[[jax.Array, Any], Any],
-    params: Any,
+    fn: Callable[[jax.Array, PyTree], jax.Array],
+    params: PyTree,
     *,
     rtol: float = 0.05,
     atol: float | None = None,
@@ -74,8 +77,8 @@ def gradient(
         progress: Show a progress bar.
     """
     check_loss("gradient", "fn", key, fn, params)
-    _, rtol, atol = Budget.of(None, rtol, atol)
-    most, params = as_count("max_repeats", max_repeats, 8), strong(params)
+    tolerance = Tolerance.of(rtol, atol)
+    most, params = as_count("max_repeats", max_repeats, _FEWEST_REPEATS), strong(params)
     differentiate = jax.grad(lambda params, key: as_scalar("fn", fn(key, params)))
     repeats, wanted = _Repeats(), min(_FIRST_REPEATS, most)
     with progress_bar(progress, unit=" repeats") as bar, np.errstate(all="ignore"):
@@ -89,7 +92,7 @@ def gradient(
                 bar.total = wanted
                 bar.update()
             if repeats.count == wanted:
-                wanted, flags = repeats.review(rtol, atol, most)
+                wanted, flags = repeats.review(tolerance, most)
         mean, (noise, bias) = repeats.mean(), repeats.errors()
         stderr = np.hypot(noise, bias)
         share = float(np.linalg.norm(stderr) / np.linalg.norm(mean)) if stderr.any() else 0.0
@@ -108,13 +111,12 @@ class _Repeats:
 
     def __init__(self) -> None:
         self.count, self.flags = 0, bits()
-        self.first: Any = None
-        self.sums: Any = 0.0
+        self.first, self.sums = np.zeros(0), np.zeros((4, 1))
         self.variance, self.systematic = 0.0, 0.0  # relative, summed over the repeats
 
     def add(self, found: np.ndarray, seen: list[Estimate]) -> None:
-        self.first = found.astype(float) if self.first is None else self.first
-        self.sums += (found - self.first) ** np.arange(1, 5)[:, None]
+        self.first = self.first if self.count else found.astype(float)
+        self.sums = self.sums + (found - self.first) ** np.arange(1, 5)[:, None]
         self.count += 1
         seen = jax.device_get(seen)
         self.flags = union([x._flags for x in seen])
@@ -142,27 +144,24 @@ class _Repeats:
         ratio = self.variance / count * np.minimum(size, np.sqrt(squares / self.variance))
         return noise, np.nan_to_num(ratio) + self.systematic / count * size + epsilon() * size.max()
 
-    def review(self, rtol: float, atol: float, most: int) -> tuple[int, Any]:
+    def review(self, tolerance: Tolerance, most: int) -> tuple[int, Array]:
         """How many repeats to have, and the statuses if that is all."""
-        noise, bias = map(np.linalg.norm, self.errors())
-        allowed = atol + rtol * np.linalg.norm(self.mean())
-        aim = np.sqrt(allowed**2 - bias**2) if allowed > bias else bias
-        shortfall = (noise / aim) ** 2 if noise > aim else 0
+        noise, bias = (np.asarray(np.linalg.norm(error)) for error in self.errors())
+        allowed = tolerance.atol + tolerance.rtol * np.linalg.norm(self.mean())
+        short = shortfall(noise, bias, allowed)
 
         # Among many components a few look heavy by chance, so each counts by its variance.
         squares, fourths = self._central()
         few = squares**2 < min(_FEWEST_CARRIERS, self.count / _MOST_KURTOSIS) * fourths
         heavy = noise > bias and squares[few].sum() > squares.sum() / 2
-        growth = max(min(MARGIN * shortfall, MOST_GROWTH), 1)
-        if (heavy or not allowed) and self.count < _REPEATS_IN_DOUBT:
-            # Each look is a chance for a heavy tail to pass, so there are few.
-            growth = max(growth, 4)
+        doubtful = (heavy or not allowed) and self.count < _REPEATS_IN_DOUBT
+        wanted = next_size(self.count, short, most, _DOUBT_GROWTH if doubtful else 1)
         flags = flag(heavy, Status.HEAVY_TAIL)
-        flags |= flag(shortfall > 0 or not bias < allowed, Status.MAX_SAMPLES)
-        return min(math.ceil(self.count * growth), most), flags
+        flags |= flag(short > 0 or not bias < allowed, Status.MAX_SAMPLES)
+        return min(math.ceil(wanted), most), flags
 
 
 def _systematic(estimate: Estimate) -> float:
     """Relative to the value, or to its noise where it may be 0."""
-    size = np.logaddexp(estimate.log_value, estimate._log_noise + 5)
-    return float(np.nan_to_num(np.exp(estimate._log_bias - size)).clip(max=0.05).max())
+    size = np.logaddexp(estimate.log_value, estimate._log_noise + _LOG_MANY_ERRORS)
+    return float(np.nan_to_num(np.exp(estimate._log_bias - size)).clip(max=MOST_ROUNDING).max())

@@ -10,7 +10,7 @@ from nsmc_jax._bodies.affine import Mapped
 from nsmc_jax._bodies.base import BuiltIn
 from nsmc_jax._bodies.shape import Chords, Flags, Located, Shape, View
 from nsmc_jax._core.arrays import Array, as_real, epsilon, matmul, own_settings, select
-from nsmc_jax._core.devices import per_device
+from nsmc_jax._core.devices import member_by_member
 from nsmc_jax._frame import Frame, written_out
 from nsmc_jax._lines.matrix_line import from_anywhere, from_identity
 from nsmc_jax._lines.segments import Segments, Window
@@ -103,10 +103,10 @@ def _round(A0: jax.Array, A: jax.Array) -> Shape:
     pencil = pencil / 2 + jnp.swapaxes(pencil, 1, 2) / 2
     invalid = ~jnp.isfinite(pencil).all()
     fixed = jnp.where(invalid, 0, jax.lax.stop_gradient(pencil))
-    scale = per_device(equilibrate, fixed)
+    scale = member_by_member(equilibrate, fixed)
     fixed, pencil = (x * scale * scale[:, None] for x in (fixed, pencil))
     kernel = common_kernel(fixed)
-    frame, congruence, flags = per_device(round_pencil, fixed.at[0].add(kernel))
+    frame, congruence, flags = member_by_member(round_pencil, fixed.at[0].add(kernel))
 
     def transform(pencil: jax.Array, chart: Frame, congruence: jax.Array) -> tuple[Any, Any]:
         centre = pencil[0] + kernel + mix(chart.origin, pencil[1:])

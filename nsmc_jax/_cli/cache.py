@@ -14,9 +14,8 @@ import platform
 import re
 import stat
 import threading
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -26,6 +25,8 @@ from jax.experimental.serialize_executable import deserialize_and_load, serializ
 
 from nsmc_jax._cli.output import say
 from nsmc_jax._core import xla
+from nsmc_jax._core.arrays import PyTree
+from nsmc_jax._core.cpu import CompilerOptions
 
 MAX_BYTES = 256 * 2**20
 _LOCKS: dict[Path, threading.Lock] = {}
@@ -73,26 +74,33 @@ def saving_programs(folder: Path | None) -> Iterator[None]:
         reset_cache()
 
 
-def _program(folder: Path, loaded: dict, fn: Any, static: tuple, options: dict, args: Any) -> Any:
-    """`fn` compiled with `options`, as a function of the `args` that are not `static`."""
-    leaves, tree = jax.tree.flatten((tuple(x for i, x in enumerate(args) if i not in static), {}))
-    types = [jax.typeof(leaf) for leaf in leaves], jax.config.read("jax_enable_x64")
-    key = fn.__module__, fn.__qualname__, {i: args[i] for i in static}, tree, types, options
+def _program(
+    folder: Path,
+    loaded: dict[Path, xla.Program],
+    fn: xla.Program,
+    options: CompilerOptions,
+    static: Hashable,
+    args: PyTree,
+) -> xla.Program:
+    """`fn(static, ·)` compiled with `options`, for arguments of the shapes `args`."""
+    leaves, tree = jax.tree.flatten((args, {}))
+    types = [(leaf.shape, leaf.dtype) for leaf in leaves], jax.config.read("jax_enable_x64")
+    key = fn.__module__, fn.__qualname__, static, tree, types, options
     # The library's functions are known by their names, for their addresses change.
     text = re.sub(r" at 0x[0-9a-f]+", "", repr((key, _setting())))
     path = folder / hashlib.sha256(text.encode()).hexdigest()
     with _LOCKS.setdefault(path, threading.Lock()):
-        loaded[path] = loaded.get(path) or _load(path, tree)
-        if loaded[path] is None:
+        program = loaded.get(path) or _load(path, tree)
+        if program is None:
             # A new function is compiled anew. What JAX once loaded from disk cannot be saved.
-            fresh = jax.jit(lambda *args: fn(*args), static_argnums=static)
-            loaded[path] = fresh.lower(*args).compile(options)
-            _save(path, loaded[path])
-        return loaded[path]
+            program = jax.jit(lambda *args: fn(static, *args)).lower(*args).compile(options)
+            _save(path, program)
+        loaded[path] = program
+        return program
 
 
 @functools.cache
-def _setting() -> tuple[Any, ...]:
+def _setting() -> tuple[object, ...]:
     """Everything but its arguments that a compiled program depends on."""
     source = b"".join(map(Path.read_bytes, sorted(Path(__file__).parents[1].rglob("*.py"))))
     flags = sorted(item for item in os.environ.items() if item[0].startswith(("JAX_", "XLA_")))
@@ -102,7 +110,7 @@ def _setting() -> tuple[Any, ...]:
     return hashlib.sha256(source).hexdigest(), flags, versions, machine, device
 
 
-def _load(path: Path, tree: Any) -> Any:
+def _load(path: Path, tree: jax.tree_util.PyTreeDef) -> xla.Program | None:
     """The program, or None if it is missing, damaged, not ours or refused by XLA."""
     with contextlib.suppress(Exception):
         data = path.read_bytes() if path.is_file() and _trusted(path) else b""
@@ -116,7 +124,7 @@ def _load(path: Path, tree: Any) -> Any:
     return None
 
 
-def _save(path: Path, program: Any) -> None:
+def _save(path: Path, program: jax.stages.Compiled) -> None:
     """Write an entry if that can be done, then drop the stalest of those over the cap."""
     with contextlib.suppress(Exception):
         code, _, outputs = serialize(program)

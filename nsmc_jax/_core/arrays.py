@@ -59,12 +59,16 @@ class Node:
 def own_settings() -> Iterator[None]:
     """What the library's arithmetic assumes, whatever the caller has set. Also a decorator.
 
-    Accelerators round matrix products coarsely unless told not to.
+    Accelerators round matrix products coarsely unless told not to. NaN and inf stand for lines that
+    miss or never end, also in a sound problem; one that matters becomes a status.
     """
     with (
         jax.default_matmul_precision("highest"),
         jax.numpy_dtype_promotion("standard"),
         jax.numpy_rank_promotion("allow"),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.disable_jit(False),
         np.errstate(all="ignore"),
     ):
         yield

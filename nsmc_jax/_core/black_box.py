@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from nsmc_jax._core.arrays import Node, as_count, is_traced, real
-from nsmc_jax._core.callbacks import Ticket, call_back, run_errand
+from nsmc_jax._core.callbacks import Ticket, call_back, run_on_caller
 from nsmc_jax._core.closures import Traced, refuse_derivative
 
 Role = Literal["boolean", "level", "number"]
@@ -122,7 +122,7 @@ class _Callback:
                     args = jax.tree.unflatten(self.structure, leaves)
                     found[wanted] = self._evaluate(points.astype(float), args)[places]
 
-        run_errand(int(number.flat[0]), fill)
+        run_on_caller(int(number.flat[0]), fill)
         return found
 
     def _evaluate(self, points: np.ndarray, args: Any) -> np.ndarray:

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,16 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
-from nsmc_jax._core.arrays import is_float, power_of_two
+from nsmc_jax._core.arrays import PyTree, T, is_float, power_of_two
+
+if TYPE_CHECKING:
+    from threadpoolctl import ThreadpoolController
+
+CompilerOptions: TypeAlias = dict[str, str | int]
+
+_SHORT_SUM = 2**14  # terms that can be added in turn in float32 without drift that matters
+_MOST_FOR_ONE_THREAD = 256  # dimensions up to which a factorisation gains nothing from more
+_NUMBERS_AT_ONCE = 2**20, 2**26  # that lines hold: within a CPU's cache, an accelerator's memory
 
 
 def on_cpu() -> bool:
@@ -31,7 +40,7 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def compiler_options(level: int | None, largest: int) -> dict[str, Any]:
+def compiler_options(level: int | None, largest: int) -> CompilerOptions:
     """`level` lowers LLVM's effort, for code that costs more to compile than to run.
 
     `largest` bounds the length of the sums that must not drift.
@@ -39,8 +48,8 @@ def compiler_options(level: int | None, largest: int) -> dict[str, Any]:
     # Splitting one small operation among threads costs more than it gives.
     passes = "cpu-parallel-task-assigner"
     # Sums by trees are a sixth of the kernels, and are needed only against drift in long ones.
-    passes += ",tree_reduction_rewriter" * (largest <= 2**14)
-    options: dict[str, Any] = {"xla_disable_hlo_passes": passes}
+    passes += ",tree_reduction_rewriter" * (largest <= _SHORT_SUM)
+    options: CompilerOptions = {"xla_disable_hlo_passes": passes}
     if level is not None:
         options["xla_backend_optimization_level"] = level
         if jax.__version_info__ < (0, 11):
@@ -48,7 +57,7 @@ def compiler_options(level: int | None, largest: int) -> dict[str, Any]:
     return options if on_cpu() else {}
 
 
-def fenced(fn: Callable[..., Any]) -> Callable[..., Any]:
+def fenced(fn: Callable[..., T]) -> Callable[..., T]:
     """`fn`, with no sum fused into what uses it. It goes beneath the `jit` of every large program.
 
     jaxlib 0.10.2 gets `t + jnp.sum(shared * own)` wrong from the 32,768th number on, under `vmap`.
@@ -56,7 +65,7 @@ def fenced(fn: Callable[..., Any]) -> Callable[..., Any]:
     """
 
     @functools.wraps(fn)
-    def run(*args: Any) -> Any:
+    def run(*args: PyTree) -> T:
         if not on_cpu():
             return fn(*args)
         closed, shapes = jax.make_jaxpr(lambda: fn(*args), return_shape=True)()
@@ -66,16 +75,16 @@ def fenced(fn: Callable[..., Any]) -> Callable[..., Any]:
     return run if jax.lib.__version__ == "0.10.2" else fn
 
 
-def _with_fences(whole: Any) -> Any:
+def _with_fences(whole: core.Jaxpr) -> core.Jaxpr:
     """Rounding to the precision that a number has changes nothing, and stops that fusion."""
 
     @functools.cache
-    def rewrite(jaxpr: Any) -> Any:
+    def rewrite(jaxpr: PyTree) -> PyTree:
         if isinstance(jaxpr, core.ClosedJaxpr):
             return jaxpr.replace(jaxpr=rewrite(jaxpr.jaxpr))
         return jaxpr.replace(eqns=[new for eqn in jaxpr.eqns for new in expand(eqn)])
 
-    def expand(eqn: Any) -> list[Any]:
+    def expand(eqn: core.JaxprEqn) -> list[core.JaxprEqn]:
         if eqn.primitive is jax.lax.reduce_sum_p and is_float(kind := eqn.outvars[0].aval):
             total, info = [core.Var(kind)], jnp.finfo(kind.dtype)
             bits = {"exponent_bits": info.nexp, "mantissa_bits": info.nmant}
@@ -93,28 +102,29 @@ def _with_fences(whole: Any) -> Any:
 
 def quiet_blas(dim: int) -> contextlib.AbstractContextManager:
     """OpenBLAS's threads gain nothing on small matrices, and then spin on the cores for a while."""
-    return _blas().limit(limits=1) if on_cpu() and dim <= 256 else contextlib.nullcontext()
+    small = on_cpu() and dim <= _MOST_FOR_ONE_THREAD
+    return _blas().limit(limits=1) if small else contextlib.nullcontext()
 
 
 @functools.cache
-def _blas() -> Any:
+def _blas() -> "ThreadpoolController":
     import scipy.linalg  # noqa: F401 (JAX's factorisations use this copy of the library)
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController().select(internal_api="openblas")
 
 
-def kept(tree: Any) -> Any:
+def kept(tree: T) -> T:
     """Marks a small and costly result, which the derivative of `map_lines` is not to find again."""
     return jax.tree.map(lambda x: checkpoint_name(x, "kept"), tree)
 
 
-def map_lines(along: Callable[..., Any], width: int, lines: Any) -> Any:
+def map_lines(along: Callable[..., T], width: int, lines: PyTree) -> T:
     """`vmap(along)`, in as many steps as it takes to keep lines of this width in memory."""
     count = len(jax.tree.leaves(lines)[0])
-    chunk = power_of_two(by_device(2**20, 2**26) / width, 1, count)
+    chunk = power_of_two(by_device(*_NUMBERS_AT_ONCE) / width, 1, count)
 
-    def together(lines: Any) -> Any:
+    def together(lines: PyTree) -> T:
         # Directions are made with the lines along the last axis, which is also the fastest layout.
         return jax.vmap(along, -1)(jax.tree.map(jnp.transpose, lines))
 
@@ -138,7 +148,7 @@ def extremes(values: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 @extremes.defjvp
-def _extremes_jvp(primals: Any, tangents: Any) -> Any:
+def _extremes_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> PyTree:
     (values,), (changes,) = primals, tangents
 
     def change(extreme: jax.Array) -> jax.Array:
@@ -151,7 +161,7 @@ def _extremes_jvp(primals: Any, tangents: Any) -> Any:
     return found, tuple(map(change, found))
 
 
-def one_kernel(fn: Callable[..., Any]) -> Callable[..., Any]:
+def one_kernel(fn: Callable[..., T]) -> Callable[..., T]:
     """`fn` with all of its loops compiled together, so that a turn makes no call to the runtime.
 
     JAX 0.10 needs a hint for that. Such a kernel can hold no scatter, which `vmap` would make of an
@@ -159,11 +169,11 @@ def one_kernel(fn: Callable[..., Any]) -> Callable[..., Any]:
     """
 
     @jax.jit
-    def kernel(*args: Any) -> Any:
+    def kernel(*args: PyTree) -> tuple[T, jax.Array | int]:
         # XLA aborts on an argument that is unused, as one can be once it has simplified `fn`.
         return fn(*args), sum(x[(0,) * x.ndim].astype(np.float32) for x in jax.tree.leaves(args))
 
-    def hinted(*args: Any) -> Any:
+    def hinted(*args: PyTree) -> T:
         found = set_xla_metadata(kernel(*args), xla_cpu_small_call="true", inlineable="false")
         return jax.lax.optimization_barrier(found)[0]
 

@@ -6,23 +6,29 @@ compiled it depends on none of JAX's settings, which are local to a thread, so a
 
 import functools
 import itertools
-from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from collections.abc import Callable, Hashable
+from concurrent.futures import Future
+from typing import TypeAlias
 
 import jax
 import numpy as np
 
-from nsmc_jax._core.cpu import fenced
+from nsmc_jax._core.arrays import PyTree, T
+from nsmc_jax._core.cpu import CompilerOptions, fenced
+from nsmc_jax._core.threads import in_background
 
-# Set by the command line, to get `(fn, static, options, args)` compiled from a cache on disk.
-store: Callable[..., Callable[..., Any]] | None = None
+Program: TypeAlias = Callable[..., PyTree]
+_Types: TypeAlias = tuple[jax.tree_util.PyTreeDef, tuple[tuple[tuple[int, ...], np.dtype], ...]]
 
+# Set by the command line, to get `(fn, options, static, args)` compiled from a cache on disk.
+store: Callable[[Program, CompilerOptions, Hashable, PyTree], Program] | None = None
+
+_KEPT_PROGRAMS = 96  # every program holds memory maps, and Linux caps their number
 _epochs = itertools.count()
 
 
 @jax.jit
-def epoch() -> Any:
+def epoch() -> np.int32:
     """A number that changes with JAX's settings and when its caches are cleared.
 
     Under the caller's `jit` it is a tracer, even where all of their arguments are constants.
@@ -31,51 +37,53 @@ def epoch() -> Any:
 
 
 @functools.cache
-def _jitted(fn: Callable[..., Any]) -> Any:
+def _jitted(fn: Program) -> jax.stages.Wrapped:
     return jax.jit(fenced(fn), static_argnums=0)
 
 
-def shapes(fn: Callable[..., Any], static: Any, *args: Any) -> Any:
+def shapes(fn: Callable[..., T], static: Hashable, *args: PyTree) -> T:
     """The shapes of `fn(static, *args)`. The trace is kept for `start_compiling`."""
-    return _jitted(fn).eval_shape(static, *_abstract(*_types(args)))
+    return _jitted(fn).trace(static, *_abstract(_types(args))).out_info
 
 
-def start_compiling(fn: Callable[..., Any], options: Any, static: Any, *args: Any) -> Future:
-    """The future of `fn(static, ·)`, for arguments like `args`, with the compiler's `options`."""
-    return _compile(fn, tuple(options.items()), static, *_types(args), int(epoch()), store)
+def start_compiling(
+    fn: Program, options: CompilerOptions, static: Hashable, *args: PyTree
+) -> Future[Program]:
+    """The future of `fn(static, ·)`, for arguments like `args`."""
+    return _compile(fn, tuple(options.items()), static, _types(args), (int(epoch()), store))
 
 
 @jax.jit
-def on_device(tree: Any) -> Any:
+def on_device(tree: T) -> T:
     """Far quicker than `jax.device_put`, for many small arrays."""
     return jax.tree.map(jax.numpy.copy, tree)
 
 
-def on_host(tree: Any) -> Any:
+def on_host(tree: T) -> T:
     return jax.tree.map(np.asarray, tree)
 
 
-# Every program holds memory maps, and Linux caps their number.
-@functools.lru_cache(maxsize=96)
+@functools.lru_cache(maxsize=_KEPT_PROGRAMS)
 def _compile(
-    fn: Any, settings: Any, static: Any, structure: Any, types: Any, _: int, store: Any
-) -> Future:
-    args, options = _abstract(structure, types), dict(settings)
-    future: Future = Future()
-    if store is not None:
-        zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), args)
-        future.set_result(store(fenced(fn), (0,), options, (static, *zeros)))
-        return future
-    worker = ThreadPoolExecutor(1)
-    future = worker.submit(_jitted(fn).lower(static, *args).compile, options)
-    worker.shutdown(wait=False)
+    fn: Program,
+    options: tuple[tuple[str, str | int], ...],
+    static: Hashable,
+    types: _Types,
+    setting: Hashable,
+) -> Future[Program]:
+    """`setting` is only part of what the result is remembered by."""
+    if store is None:
+        lowered = _jitted(fn).lower(static, *_abstract(types))
+        return in_background(lambda: lowered.compile(dict(options)))
+    future: Future[Program] = Future()
+    future.set_result(store(fenced(fn), dict(options), static, _abstract(types)))
     return future
 
 
-def _types(tree: Any) -> tuple[Any, tuple[Any, ...]]:
+def _types(tree: PyTree) -> _Types:
     leaves, structure = jax.tree.flatten(tree)
     return structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
 
 
-def _abstract(structure: Any, types: Any) -> Any:
-    return jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*kind) for kind in types])
+def _abstract(types: _Types) -> PyTree:
+    return jax.tree.unflatten(types[0], [jax.ShapeDtypeStruct(*kind) for kind in types[1]])

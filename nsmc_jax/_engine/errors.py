@@ -1,111 +1,151 @@
 """How far a summary can be trusted: its noise, its tail, and its systematic errors."""
 
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from nsmc_jax._core.arrays import epsilon, namespace
-from nsmc_jax._engine.problem import Budget, Problem
-from nsmc_jax._engine.summary import Summary
-from nsmc_jax._engine.survey import MOST_ROUNDING, Findings
-from nsmc_jax._status import Status, bits
+from nsmc_jax._core.arrays import Array, epsilon, namespace
+from nsmc_jax._core.kernels import traced_once
+from nsmc_jax._engine.budget import Tolerance
+from nsmc_jax._engine.interface import Findings, Missing
+from nsmc_jax._engine.summary import Moments, Summary
+from nsmc_jax._status import Status, bits, flag
 
 DEFAULT_RTOL = 0.01
-_TAIL = 25  # how many of the largest values the tail is fitted to
-_FEWEST_UNITS, _FEWEST_EFFECTIVE = 16, 100
-_SMALLEST_BLOCK = 64
+# Systematic errors beyond these shares are statuses, and below them part of the error bar.
+MOST_ROUNDING, _MOST_UNRESOLVED = 0.05, 0.005
+_SCALE_ULPS = 4  # a scale is a sum of a few rounded logarithms
+_SMALLEST_BLOCK = 64  # units, which bounds the number of merges
+_FEWEST_UNITS = 16  # that give a usable variance
+
+# The tail is a Pareto law fitted to this many of the largest values. From a shape of 1/2 up its
+# variance is infinite.
+_TAIL = 25
+# What it adds to the error, in multiples of its largest value, for each unit of shape between
+# these two. The three were chosen for coverage on cubes, simplices and l1 balls.
+_UNSEEN_WEIGHT, _LIGHT_SHAPE, _HEAVIEST_SHAPE = 12, 0.4, 0.7
+# The effective units that a light tail needs, the step in shape beyond 1/2 that doubles them, and
+# the most doublings.
+_FEWEST_EFFECTIVE, _DOUBLING_SHAPE, _MOST_DOUBLINGS = 100, 0.1, 6
+_FEWEST_DOF = 3  # below which Student's law has no variance; it is that of one outlier
+_OUTLIERS_DOF = 2.5 * _FEWEST_DOF  # a variance with fewer comes from one or two outliers
+_HEAVY_BY_CHANCE = 0.02  # of many components; these miss no more often than the rest
 
 
 class Spread(NamedTuple):
     """For each component, what the sample says about its own mean."""
 
-    noise: Any  # the standard error
-    dof: Any  # its degrees of freedom, which few large deviations make small
-    skew: Any  # about the skewness of the mean
-    effective: Any  # Kish's effective number of units
-    heavy: Any  # whether too few units carry the mean for `noise` to be trusted
+    noise: Array  # the standard error
+    dof: Array  # its degrees of freedom, which few large deviations make small
+    skew: Array  # about the skewness of the mean
+    effective: Array  # Kish's effective number of units
+    heavy: Array  # whether too few units carry the mean for `noise` to be trusted
 
     @classmethod
-    def of(cls, summary: Summary) -> "Spread":
-        xp, (squares, fourths) = namespace(summary), summary.powers
-        mean, size = summary.means[0], summary.means[4]
-        count = xp.maximum(summary.units, 2).astype(squares.dtype)
-
-        # Hill's estimate of the tail's Pareto shape; the variance is infinite from 1/2 up.
-        top = xp.sort(summary.peaks, axis=1)[:, -_TAIL:]
-        shape = top[:, 1:].mean(axis=1) - top[:, 0]
-        shape = xp.where(shape < np.inf, shape, 1)
-        # What a heavy tail should add to the sum beyond its largest value so far. It comes from
-        # the fit, because a sample that comes out low is one whose own largest are too small.
-        # The constants were chosen for coverage on cubes, simplices and l1 balls.
-        capped = xp.minimum(shape, 0.7)
-        largest = xp.exp(top[:, 0] - summary.scale + capped * float(np.log(_TAIL - 1)))
-        unseen = (12 * xp.maximum(capped - 0.4, 0) * largest) ** 2
+    def of(cls, moments: Moments) -> Self:
+        xp, (mean, _, _, _, size, variance, fourth) = namespace(moments), moments.means
+        count = xp.maximum(moments.units, 2).astype(mean.dtype)
+        squares, fourths, (shape, unseen) = count * variance, count * fourth, _tail(moments)
         # A skewed sample that comes out low also understates its variance, so the deviations that
         # dominate it count once more. For normal values that adds a few percent at most.
         noise = xp.sqrt((squares + xp.sqrt(fourths) + unseen) / (count * (count - 1)))
 
-        dof = xp.where(fourths > 0, 3 * squares**2 / fourths, np.inf)
+        dof = xp.where(fourths > 0, _FEWEST_DOF * squares**2 / fourths, np.inf)
         kurtosis = xp.where(squares > 0, (fourths + unseen**2) / (squares + unseen) ** 2, 0)
-        second = squares / count + mean**2
-        effective = summary.units * xp.where(second > 0, size**2 / second, 1)
-        # Each 0.1 of shape beyond 1/2 doubles the effective units needed. Values that are nearly
-        # all alike need few, unless their spread comes from one or two exceptions, of which a
-        # larger sample would show more.
-        needed = _FEWEST_EFFECTIVE * 2 ** (10 * xp.clip(shape - 0.5, 0, 0.6))
-        exceptions = (dof < 7.5) & (count >= _SMALLEST_BLOCK)
+        second = variance + mean**2
+        effective = moments.units * xp.where(second > 0, size**2 / second, 1)
+        doublings = xp.minimum(xp.maximum(shape - 0.5, 0) / _DOUBLING_SHAPE, _MOST_DOUBLINGS)
+        # Values that are nearly all alike need few units, unless their spread comes from outliers,
+        # of which a larger sample would show more.
+        outliers = (dof < _OUTLIERS_DOF) & (count >= _SMALLEST_BLOCK)
+        few = effective < _FEWEST_EFFECTIVE * xp.exp2(doublings)
         return cls(
             noise=noise,
-            dof=xp.maximum(xp.minimum(dof, count - 1), 3),
+            dof=xp.maximum(xp.minimum(dof, count - 1), _FEWEST_DOF),
             skew=xp.sqrt(xp.maximum(kurtosis - 3 / count, 0)),
             effective=effective,
-            heavy=xp.where(effective >= count / 2, exceptions, effective < needed),
+            heavy=xp.where(effective >= count / 2, outliers, few),
         )
+
+
+def _tail(moments: Moments) -> tuple[Array, Array]:
+    """Hill's estimate of the Pareto shape, and the square of what lies beyond the largest value.
+
+    That comes from the fit, because a sample that comes out low is one whose largest are too small.
+    """
+    xp = namespace(moments)
+    top = xp.sort(moments.peaks, axis=1)[:, -_TAIL:]
+    shape = top[:, 1:].mean(axis=1) - top[:, 0]
+    shape = xp.where(shape < np.inf, shape, 1)
+    capped = xp.minimum(shape, _HEAVIEST_SHAPE)
+    largest = xp.exp(top[:, 0] - moments.scale + capped * math.log(_TAIL - 1))
+    return shape, (_UNSEEN_WEIGHT * xp.maximum(capped - _LIGHT_SHAPE, 0) * largest) ** 2
 
 
 class Errors(NamedTuple):
     spread: Spread
-    bias: Any  # the error that more samples do not shrink
-    shortfall: Any  # how many times more samples the tolerance needs; 0 if it is met
-    flags: Any
+    bias: Array  # the error that more samples do not shrink
+    shortfall: Array  # see `shortfall`; that of the worst component
+    flags: Array
 
 
+def shortfall(noise: Array, bias: Array | float, allowed: Array) -> Array:
+    """How many times the samples so far a tolerance needs, or 0 if it is met.
+
+    Where the systematic error alone misses the tolerance, sampling need only get down to it.
+    """
+    xp = namespace(noise, bias, allowed)
+    aim = xp.where(allowed > bias, xp.sqrt(allowed**2 - bias**2), bias)
+    return xp.where(noise > aim, (noise / aim) ** 2, 0)
+
+
+def survey_flags(findings: Findings) -> Array:
+    """With the statuses for systematic errors that are too large for an error bar."""
+    rough = flag(~(findings.rounding <= MOST_ROUNDING), Status.PRECISION)
+    return findings.flags | rough | flag(findings.unresolved > _MOST_UNRESOLVED, Status.UNRESOLVED)
+
+
+@traced_once
 def judge(
-    problem: Problem, findings: Findings, budget: Budget, summary: Summary, paired: Any
-) -> Any:
-    """The `Errors` of a summary; `paired` says that its lines are uniform."""
-    xp, spread, missing = namespace(summary), Spread.of(summary), problem.measure.missing
-    mean, gross, fragile, unseen, _ = summary.means
-    noise, live = spread.noise, gross > 0
-    # The scale is a rounded logarithm, and a running mean drifts with the root of its updates.
-    drift = 4 * abs(summary.scale) * live + xp.sqrt(summary.units / _SMALLEST_BLOCK) / 2
+    missing: Missing | None, summary: Summary, findings: Findings, tolerance: Tolerance | None
+) -> Errors:
+    """Without a tolerance the aim is `DEFAULT_RTOL`, and to miss it is no fault."""
+    moments, xp = summary.moments, namespace(summary)
+    mean, gross, fragile, missed = moments.means[:4]
+    spread, live = Spread.of(moments), gross > 0
+    # A running mean drifts with the root of its updates, by half a unit in the last place each.
+    drift = _SCALE_ULPS * abs(moments.scale) * live + xp.sqrt(moments.units / _SMALLEST_BLOCK) / 2
     rounding = findings.rounding * fragile + epsilon() * drift * gross
     unresolved = findings.unresolved * gross
-    bias = xp.sqrt(rounding**2 + unresolved**2) + missing.is_bias * unseen
+    bias = xp.sqrt(rounding**2 + unresolved**2) + (missed if missing and missing.is_bias else 0)
 
-    allowed = xp.exp(xp.log(budget.atol) - summary.scale) + budget.rtol * abs(mean)
-    allowed = xp.where(budget.strict, allowed, DEFAULT_RTOL * gross)
-    # Where the systematic error alone misses the tolerance, sampling need only get down to it.
-    aim = xp.where(allowed > bias, xp.sqrt(allowed**2 - bias**2), bias)
-    shortfall = xp.where(noise > aim, (noise / aim) ** 2, 0).max()
-    blocked = budget.strict & (bias > allowed)
+    heavy = (spread.heavy & (spread.noise > bias)).sum() > _HEAVY_BY_CHANCE * live.sum()
+    faults = [
+        (Status.PRECISION, rounding > MOST_ROUNDING * gross),
+        (Status.HEAVY_TAIL, heavy | ((moments.units < _FEWEST_UNITS) & live)),
+        (Status.NO_HITS, ~live.any()),
+    ]
+    if missing is not None:
+        faults.append((missing.status, missed > missing.share * gross))
+    if summary.jacobian is not None:
+        faults.append((Status.NO_SLOPE, ~xp.isfinite(summary.jacobian.means[2:])))
 
-    # Among many components a few look heavy by chance, and miss no more often than the rest.
-    heavy = xp.sum(spread.heavy & (noise > bias)) > 0.02 * live.sum()
-    heavy |= (summary.units < _FEWEST_UNITS) & live.any()
-    # In a sum, an easy part hides the tail of one whose mass uniform directions never find.
-    heavy |= (len(problem.parts) > 1) & paired & (findings.shares[0] < 0.005)
-    missed = (unseen > missing.share * gross) | (blocked & (bias > 2 * (rounding + unresolved)))
-    faults = {
-        Status.PRECISION: (blocked & (2 * rounding >= bias)) | (rounding > MOST_ROUNDING * gross),
-        Status.UNRESOLVED: blocked & (2 * rounding < bias),
-        missing.status: missed,
-        Status.HEAVY_TAIL: heavy,
-        Status.NO_HITS: ~live.any(),
-        Status.MAX_SAMPLES: budget.strict & (shortfall > 0),
-        Status.NO_SLOPE: ~xp.isfinite(summary.slope.jacobian if summary.slope else 0.0),
-    }
-    flags = findings.flags | findings.systematic_flags() | summary.flags
-    for status, found in faults.items():
+    if tolerance is None:
+        short = shortfall(spread.noise, bias, DEFAULT_RTOL * gross)
+    else:
+        allowed = xp.exp(xp.log(tolerance.atol) - moments.scale) + tolerance.rtol * abs(mean)
+        short, blocked = shortfall(spread.noise, bias, allowed), bias > allowed
+        # A bias beyond the tolerance is blamed on whatever makes up half of it.
+        faults += [
+            (Status.MAX_SAMPLES, short > 0),
+            (Status.PRECISION, blocked & (2 * rounding >= bias)),
+            (Status.UNRESOLVED, blocked & (2 * rounding < bias)),
+        ]
+        if missing is not None:
+            faults.append((missing.status, blocked & (2 * (rounding + unresolved) < bias)))
+
+    flags = survey_flags(findings) | summary.flags
+    for status, found in faults:
         flags |= found.any() * bits(status)
-    return Errors(spread, bias, shortfall, flags)
+    return Errors(spread, bias, short.max(), flags)

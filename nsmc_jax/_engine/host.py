@@ -1,34 +1,43 @@
 """A run driven from Python, which allows progress bars, Ctrl-C and the use of every CPU core.
 
-Only the survey, a fitted method's start and the blocks are compiled; the rest runs in NumPy.
+Only the survey, a method's start and the blocks are compiled; the rest runs in NumPy.
 """
 
 import itertools
-from collections.abc import Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator
+from concurrent.futures import Future
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
 from nsmc_jax._core import xla
-from nsmc_jax._core.arrays import map_nodes
+from nsmc_jax._core.arrays import Array, PyTree, T, is_float, map_nodes, narrowed
 from nsmc_jax._core.callbacks import attended, has_black_box
 from nsmc_jax._core.cpu import by_device, compiler_options, cores, on_cpu
 from nsmc_jax._core.progress import progress_bar
-from nsmc_jax._engine.blocks import Plan, capacity, collect, summarise, work
-from nsmc_jax._engine.problem import Budget, Config, Problem
+from nsmc_jax._core.threads import map_in_threads
+from nsmc_jax._engine import driver
+from nsmc_jax._engine.blocks import Round, Sampler, add_blocks
+from nsmc_jax._engine.budget import Budget
+from nsmc_jax._engine.errors import Spread
+from nsmc_jax._engine.interface import Config, Findings, Method, Problem, Tuning
 from nsmc_jax._engine.result import Result, result_of
-from nsmc_jax._engine.rounds import Round, Rounds, start_method
+from nsmc_jax._engine.rounds import Outcome
+from nsmc_jax._engine.run import run
 from nsmc_jax._engine.summary import Summary
-from nsmc_jax._engine.survey import Findings, survey
 from nsmc_jax._frame import Frame, simplest
-from nsmc_jax._measures.base import Request
-from nsmc_jax._methods.choice import likely_option
 from nsmc_jax._status import Status, bits
 
-# In rough arithmetic operations: the most for one call, and the least worth a second thread.
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
+# In rough arithmetic operations: the most for one call to a CPU, which Ctrl-C has to wait for, and
+# the least that is worth a second thread.
 _SLICE, _WORTH_A_THREAD = 2e9, 3e7
+_ACCELERATOR_SPEED = 100  # a guess at how many times faster one is
+_BAR_UPDATES = 8  # in the time of one slice without a bar
+_DRIFT_PER_DIMENSION = 32  # an extent has a power, so drift in a sum over coordinates counts more
 
 
 def run_on_host(
@@ -39,126 +48,143 @@ def run_on_host(
     budget: Budget,
     progress: bool,
 ) -> Result:
-    """The same result as `run_compiled`. A KeyboardInterrupt carries the `estimate` so far."""
-    asked = config.request(problem)
-    surveying = _compile_survey(asked, key, problem, frame)
-    if not surveying.done():
-        likely = config.only(likely_option(config.options, problem.parts))
-        _anticipate(likely, key, problem, xla.shapes(survey, asked, key, problem, frame))
-    surveys = xla.on_host(attended(surveying.result(), key, problem, frame))
-
-    def start(option: int, wanted: Any, old: Any) -> Any:
-        method = config.options[option].method
-        # Where it matters, what is known here is not left to a branch of the program.
-        known = surveys if method.light or not wanted else map_nodes(Frame, simplest, surveys)
-        inputs = config.only(option), key, problem, known
-        if wanted and method.fitted:
-            if not (starting := _compile_start(*inputs)).done():
-                _anticipate(*inputs)
-            return xla.on_host(attended(starting.result(), *inputs[1:]))
-        return start_method(*inputs) if wanted else old
-
-    rounds = Rounds(config, problem, Findings.of(surveys), budget)
-    now, summary, trial = rounds.first(((),) * len(config.options)), None, False
+    """A KeyboardInterrupt carries the `estimate` so far."""
     with progress_bar(
         progress, unit=" directions", unit_scale=True, leave=False, miniters=0
     ) as bar:
+        host = Host(config, budget, bar)
         try:
-            while True:
-                summary = None if now.opens or not now.start else summary
-                now = rounds.open(now, start)
-                trial = any(tuning.trial for tuning in now.plan.tunings[now.plan.option])
-                for end, found in _slices(config, key, problem, now, progress):
-                    summary = found if summary is None else summary.merge(found)
-                    if bar is not None:
-                        samples = int(np.prod(rounds.sizes(now.plan.option)))
-                        bar.set_description("tuning" if trial else "sampling", refresh=False)
-                        bar.total = int(now.stop) * samples
-                        bar.update(end * samples - bar.n)
-                assert summary is not None
-                now, errors = rounds.review(now, summary)
-                if not now.due:
-                    return result_of(rounds, now.plan.option, summary, errors)
-                if bar is not None and now.start and not problem.measure.shape:
-                    error = errors.spread.noise[0] / abs(summary.means[0, 0])
-                    bar.set_postfix_str(f"± {error:.2%}", refresh=False)
+            return run(host, key, problem, frame, budget)
         except KeyboardInterrupt as interrupt:
-            if summary is not None and not trial and now.stop:
-                errors = rounds.review(now, summary)[1]
-                errors = errors._replace(flags=errors.flags | bits(Status.INTERRUPTED))
-                result = result_of(rounds, now.plan.option, summary, errors)
+            if host.so_far is not None:
+                result = result_of(problem, host.findings, budget, host.so_far)
                 interrupt.estimate = xla.on_device(result.estimate)  # type: ignore[attr-defined]
             raise
 
 
-def _compile_survey(
-    asked: Request, key: jax.Array, problem: Problem, frame: Frame | None
-) -> Future:
-    level = 0 if all(map(problem.measure.light, problem.parts)) else 1
-    return xla.start_compiling(survey, _options(level, problem), asked, key, problem, frame)
+class Host(driver.Driver):
+    """Programs that will probably be needed are compiled on other threads, ahead of their use."""
+
+    findings: Findings
+    so_far: Outcome | None = None
+
+    def __init__(self, config: Config, budget: Budget, bar: "tqdm | None") -> None:
+        self.config, self.budget, self.bar = config, budget, bar
+
+    def while_loop(self, goes_on: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
+        while goes_on(state):
+            state = step(state)
+        return state
+
+    def survey(self, key: jax.Array, problem: Problem, frame: Frame | None) -> Findings:
+        inputs, options = (self.config.needs_pilot, key, problem, frame), self.config.options
+        program = _compile(driver.survey, 0 if problem.quick_survey else 1, *inputs)
+        if not program.done():
+            method = next((option for option in options if option.likely), options[0]).method
+            sampler = Sampler(method, method.layout(problem, self.budget), self.mesh)
+            _anticipate(sampler, key, problem, xla.shapes(driver.survey, *inputs))
+        self.findings = xla.on_host(attended(program.result(), key, problem, frame))
+        return self.findings
+
+    def start(
+        self, sampler: Sampler, key: jax.Array, problem: Problem, findings: Findings
+    ) -> Tuning:
+        if not sampler.method.tunes:
+            return sampler.method.start(key, problem, findings)
+        if not sampler.method.quick_start:
+            # What is known here is not left to a branch of the program.
+            findings = map_nodes(Frame, simplest, findings)
+        if not (program := _compile_start(sampler.method, key, problem, findings)).done():
+            _anticipate(sampler, key, problem, findings)
+        return xla.on_host(attended(program.result(), key, problem, findings))
+
+    def empty(self, sampler: Sampler, key: jax.Array, problem: Problem, round: Round) -> Summary:
+        return Summary.empty(problem)
+
+    def add(
+        self, sampler: Sampler, key: jax.Array, problem: Problem, round: Round, summary: Summary
+    ) -> Summary:
+        size, _, samples = sampler.layout
+        for stop, found in self._slices(sampler, key, problem, round):
+            summary = summary.merge(found) if summary.moments.units else found
+            so_far = Outcome(summary, np.int32(samples), bits(Status.INTERRUPTED))
+            self.so_far = None if round.tuning.trial else so_far
+            if self.bar is not None:
+                self.bar.set_description("tuning" if round.tuning.trial else "sampling", False)
+                self.bar.total = int(round.stop) * size * samples
+                self.bar.update(stop * size * samples - self.bar.n)
+        if self.bar is not None and not problem.shape:
+            error = Spread.of(summary.moments).noise[0] / abs(summary.moments.means[0, 0])
+            self.bar.set_postfix_str(f"± {error:.2%}", refresh=False)
+        return summary
+
+    def only_round(
+        self,
+        sampler: Sampler,
+        key: jax.Array,
+        problem: Problem,
+        round: Round,
+        empty: Summary,
+        wanted: Array,
+    ) -> Summary:
+        return self.add(sampler, key, problem, round, empty) if wanted else empty
+
+    def _slices(
+        self, sampler: Sampler, key: jax.Array, problem: Problem, round: Round
+    ) -> Iterator[tuple[int, Summary]]:
+        """The end and the summary of each slice of a round, in order, so that results repeat.
+
+        XLA's own threads do little for arrays that fit in a cache, so cores get whole slices.
+        """
+        program, (size, _, samples) = (
+            _compile(add_blocks, None, sampler, key, problem, round),
+            sampler.layout,
+        )
+        work = size * samples * sampler.method.effort(problem, self.budget, round.tuning).work
+        blocks, mesh = int(round.stop - round.start), self.mesh
+        threads = cores() if on_cpu() and mesh is None and not has_black_box(problem) else 1
+        threads = max(1, min(threads, blocks, int(blocks * work / _WORTH_A_THREAD)))
+        longest = (
+            _SLICE * by_device(1, _ACCELERATOR_SPEED) / (1 if self.bar is None else _BAR_UPDATES)
+        )
+        longest = max(1, int(longest / work)) * (1 if mesh is None else mesh.size)
+        slices = min(blocks, threads * -(-blocks // (threads * longest)))
+        edges = [int(round.start) + blocks * i // slices for i in range(slices + 1)]
+        wide = jax.enable_x64.value
+
+        def summarise(ends: tuple[int, int]) -> tuple[int, Summary]:
+            part = round._replace(start=np.int32(ends[0]), stop=np.int32(ends[1]))
+            # The program holds JAX's settings, but the types of its arguments are read against this.
+            with jax.enable_x64(wide):
+                found = xla.on_host(attended(program.result(), key, problem, part))
+            return ends[1], jax.tree.map(lambda x: x.astype(float) if is_float(x) else x, found)
+
+        return map_in_threads(summarise, itertools.pairwise(edges), threads)
 
 
-def _compile_start(config: Config, key: jax.Array, problem: Problem, surveys: Any) -> Future:
-    options = _options(0 if config.options[0].method.light else 1, problem)
-    return xla.start_compiling(start_method, options, config, key, problem, surveys)
-
-
-def _compile_blocks(config: Config, key: jax.Array, problem: Problem, plan: Plan) -> Future:
-    run, zero = collect if config.mesh is None else summarise, np.int32(0)
-    options = _options(None, problem)
-    return xla.start_compiling(run, options, config, key, problem, plan, zero, zero)
-
-
-def _options(level: int | None, problem: Problem) -> dict[str, Any]:
-    """A drift in a sum over the coordinates counts many times over, for an extent has a power."""
+def _compile(
+    fn: Callable[..., PyTree],
+    level: int | None,
+    static: Hashable,
+    key: jax.Array,
+    problem: Problem,
+    rest: PyTree,
+) -> Future[Callable[..., PyTree]]:
     sizes = [leaf.size for leaf in jax.tree.leaves(problem)]
-    return compiler_options(level, max(32 * problem.parts[0].shape.dim, *sizes, 0))
+    options = compiler_options(level, max([_DRIFT_PER_DIMENSION * problem.dim, *sizes]))
+    return xla.start_compiling(fn, options, static, key, problem, rest)
 
 
-def _anticipate(config: Config, key: jax.Array, problem: Problem, surveys: Any) -> None:
-    """Start compiling an option's programs, from the shapes of the surveys alone."""
-    fitted, zero = config.options[0].method.fitted, np.int32(0)
-    inputs = config, key, problem, surveys
-    tunings = xla.shapes(start_method, *inputs) if fitted else start_method(*inputs)
-    plan = Plan(zero, (tunings,), np.zeros(len(problem.parts), bool), zero, zero)
-    _compile_blocks(config, key, problem, plan)
-    if fitted:
-        _compile_start(*inputs)
+def _compile_start(
+    method: Method, key: jax.Array, problem: Problem, findings: Findings
+) -> Future[Callable[..., PyTree]]:
+    return _compile(driver.start, 0 if method.quick_start else 1, method, key, problem, findings)
 
 
-def _slices(
-    config: Config, key: jax.Array, problem: Problem, now: Round, watched: bool
-) -> Iterator[tuple[int, Summary]]:
-    """The end and summary of each slice of a round, in order, so that results are repeatable.
-
-    XLA's own threads do little for arrays that fit in a cache, so cores get whole slices.
-    """
-    count, tunings = len(config.options), now.plan.tunings[now.plan.option]
-    config, plan = (
-        config.only(now.plan.option),
-        now.plan._replace(option=np.int32(0), tunings=(tunings,)),
-    )
-    program = _compile_blocks(config, key, problem, plan).result()
-    cost = work(config, problem, 0, tunings)
-    blocks, mesh = int(now.stop - now.start), config.mesh
-    threads = cores() if on_cpu() and mesh is None and not has_black_box(problem) else 1
-    threads = max(1, min(threads, blocks, int(blocks * cost / _WORTH_A_THREAD)))
-    longest = max(1, int(_SLICE * by_device(1, 100) / cost / (8 if watched else 1)))
-    longest = min(longest, capacity(config, problem)) if mesh is None else longest * mesh.size
-    slices = max(1, min(blocks, threads * -(-blocks // (threads * longest))))
-    edges = [np.int32(int(now.start) + blocks * i // slices) for i in range(slices + 1)]
-    wide = jax.enable_x64.value
-
-    def run(span: tuple[Any, Any]) -> tuple[int, Summary]:
-        # The program holds JAX's settings, but the types of its arguments are read against this.
-        with jax.enable_x64(wide), np.errstate(all="ignore"):
-            found = xla.on_host(attended(program, key, problem, plan, *span))
-            if mesh is None:
-                found = Summary.of(jax.tree.map(lambda x: x[: max(span[1] - span[0], 1)], found))
-        return int(span[1]), found._replace(reports=found.reports * count)
-
-    if threads == 1:
-        yield from map(run, itertools.pairwise(edges))
-        return
-    with ThreadPoolExecutor(threads) as pool:
-        yield from pool.map(run, itertools.pairwise(edges))
+def _anticipate(sampler: Sampler, key: jax.Array, problem: Problem, findings: Findings) -> None:
+    """Start compiling a method's programs, from the shapes of the findings alone."""
+    method, inputs = sampler.method, (key, problem, findings)
+    tuning = xla.shapes(driver.start, method, *inputs) if method.tunes else method.start(*inputs)
+    _compile(add_blocks, None, sampler, key, problem, Round(tuning, *narrowed((0, 0, 0, 0))))
+    if method.tunes:
+        _compile_start(method, *inputs)

@@ -1,57 +1,73 @@
 """What a run reports."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from nsmc_jax._core.arrays import namespace, narrowed, real
-from nsmc_jax._engine.errors import Errors
-from nsmc_jax._engine.rounds import NO_NUMBER, Rounds
-from nsmc_jax._engine.summary import Summary
+from nsmc_jax._core.arrays import Array, namespace, narrowed, real
+from nsmc_jax._engine.budget import Budget
+from nsmc_jax._engine.errors import judge, survey_flags
+from nsmc_jax._engine.interface import Findings, Problem
+from nsmc_jax._engine.rounds import NO_NUMBER, Outcome
 from nsmc_jax._estimate import Estimate, estimate_of
-from nsmc_jax._status import Status, has, verdict
+from nsmc_jax._status import Status, has, is_void
+
+_ALL_ROUNDING = 0.5  # a relative error that leaves no digit of the value
 
 
 class Result(NamedTuple):
     """An estimate, and what turns a change in the parameters into a change in it."""
 
     estimate: Estimate
-    jacobian: Any
-    to_value: Any
-    to_log: Any
+    jacobian: Array | None  # of the mean, by parameters and components
+    to_value: Array  # for each component, the derivative of `value` in the mean
+    to_log: Array  # and that of `log_value`
 
 
-def result_of(rounds: Rounds, option: Any, summary: Summary, errors: Errors) -> Result:
-    xp, measure, status = namespace(summary), rounds.problem.measure, verdict(errors.flags)
-    mean, size = summary.means[0], summary.means[4]
-    nothing = (status == Status.EMPTY) | (status == Status.FLAT)
-    no_number = has(1 << status, *NO_NUMBER, Status.UNBOUNDED) | (summary.units == 0)
-    no_number |= (status == Status.PRECISION) & ~(rounds.findings.rounding < 0.5)
+def result_of(problem: Problem, findings: Findings, budget: Budget, outcome: Outcome) -> Result:
+    """The value does not depend on the analysis of its error, which XLA drops if it is not used."""
+    summary, (units, scale, (mean, gross, _, _, size, _, _), _) = (
+        outcome.summary,
+        outcome.summary.moments,
+    )
+    xp, errors = (
+        namespace(summary, findings),
+        judge(problem.missing, summary, findings, budget.tolerance),
+    )
+    # After a failed survey, whatever was sampled means nothing.
+    failed = findings.flags != 0
+    faults = xp.where(failed, findings.flags, summary.flags | outcome.flags)
+    flags = xp.where(failed, survey_flags(findings), errors.flags | outcome.flags)
 
-    def log(amount: Any, if_unbounded: float = np.nan) -> Any:
-        failed = xp.where(status == Status.UNBOUNDED, if_unbounded, np.nan)
-        found = xp.where(no_number, failed, xp.log(amount) + summary.scale)
-        return xp.where(nothing, -np.inf, found).reshape(measure.shape)
+    nothing = is_void(faults)
+    unbounded = has(faults, Status.UNBOUNDED) & ~has(faults, Status.INVALID, Status.BAD_CENTER)
+    no_number = failed | has(faults, *NO_NUMBER, Status.UNBOUNDED) | (units == 0)
+    no_number |= ~(findings.rounding < _ALL_ROUNDING)
 
-    spread, samples = errors.spread, summary.units * rounds.sizes(option)[1]
-    excess = xp.where(size > 0, xp.maximum(summary.units / spread.effective - 1, 0), np.inf)
+    def log(amount: Array, if_unbounded: float = np.nan) -> Array:
+        found = xp.where(
+            no_number, xp.where(unbounded, if_unbounded, np.nan), xp.log(amount) + scale
+        )
+        return xp.where(nothing, -np.inf, found).reshape(problem.shape)
+
+    spread, samples = errors.spread, units * outcome.samples * ~failed
+    excess = xp.where(size > 0, xp.maximum(units / spread.effective - 1, 0), np.inf)
     estimate = estimate_of(
-        log(abs(mean), measure.if_unbounded),
-        xp.where((mean < 0) & ~no_number, -1, 1).astype(real()).reshape(measure.shape),
-        (1 / (1 / samples + excess / xp.maximum(summary.units, 1))).reshape(measure.shape),
+        log(abs(mean), problem.if_unbounded),
+        xp.where((mean < 0) & ~no_number, -1, 1).astype(real()).reshape(problem.shape),
+        (1 / (1 / samples + excess / xp.maximum(units, 1))).reshape(problem.shape),
         samples,
         log_noise=log(spread.noise),
         log_bias=log(errors.bias),
-        dof=spread.dof.reshape(measure.shape),
-        flags=errors.flags,
+        dof=spread.dof.reshape(problem.shape),
+        flags=flags,
     )
     # A derivative that cannot be right is NaN rather than 0: that of a failed estimate, and that
     # of a `value` beyond the range of its type.
     value, limits = estimate.value.reshape(-1), np.finfo(real())
     lost = (abs(value) < limits.tiny) & (mean != 0) | (abs(value) > limits.max)
-    unknown = no_number | nothing | (status == Status.NO_HITS)
-    to_value = xp.where(mean != 0, value / mean, xp.exp(summary.scale))
-    to_value = xp.where(status == Status.EMPTY, 0, xp.where(unknown | lost, np.nan, to_value))
-    to_log = xp.where(unknown, np.nan, 1 / mean)
-    jacobian = summary.slope and summary.slope.of_mean(summary.scale, summary.means[1])
-    return narrowed(Result(estimate, jacobian, to_value, to_log))
+    unknown = no_number | nothing | ~(gross > 0).any()
+    to_value = xp.where(unknown | lost, np.nan, xp.where(mean != 0, value / mean, xp.exp(scale)))
+    to_value = xp.where(nothing & has(faults, Status.EMPTY), 0, to_value)
+    jacobian = summary.jacobian and xp.where(failed, 0, summary.jacobian.of_mean(summary.moments))
+    return narrowed(Result(estimate, jacobian, to_value, xp.where(unknown, np.nan, 1 / mean)))

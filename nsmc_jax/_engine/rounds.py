@@ -1,216 +1,178 @@
-"""Between rounds of blocks: the method retunes, the stopping rule decides, the options switch."""
+"""One method's run: rounds of blocks, until the stopping rule asks for no more."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from nsmc_jax._core.arrays import namespace, narrowed, select
+from nsmc_jax._core.arrays import Array, namespace, narrowed, select
 from nsmc_jax._core.cpu import by_device
-from nsmc_jax._core.random import subkey
-from nsmc_jax._engine.blocks import Plan, work
+from nsmc_jax._engine import stopping
+from nsmc_jax._engine.blocks import Round, Sampler
+from nsmc_jax._engine.budget import Budget
+from nsmc_jax._engine.driver import Driver
 from nsmc_jax._engine.errors import Errors, judge
-from nsmc_jax._engine.options import of_option
-from nsmc_jax._engine.problem import Budget, Config, Problem
-from nsmc_jax._engine.stopping import Limits, Sample, blocks_for_slope, decide
+from nsmc_jax._engine.interface import NO, NO_FLAGS, Findings, Method, Problem, Tuning
 from nsmc_jax._engine.summary import Summary
-from nsmc_jax._engine.survey import Findings
-from nsmc_jax._methods.base import Tuning
-from nsmc_jax._methods.choice import Evidence
-from nsmc_jax._status import Status, has, union
+from nsmc_jax._status import Status, has
 
 NO_NUMBER = (Status.INVALID, Status.BAD_CENTER, Status.NOT_STAR)
-_HOPELESS = (
+# Neither more samples nor another method would help.
+HOPELESS = (
     *NO_NUMBER,
     Status.UNBOUNDED,
     Status.REACHES_BOUND,
     Status.TOO_MANY_CROSSINGS,
     Status.MISSED_PEAK,
 )
-_BEATEN = (Status.NOT_MIXED, Status.QUADRATURE)  # more samples would not help; another method may
-# Arithmetic operations, roughly: that repay a method's trials, and that a default run may take.
-_WORTH_A_ROUND, _MODEST_WORK = 2**25, 2**30
-# What a derivative may take: in operations, and in multiples of a first round.
-_SLOPE_WORK, _SLOPE_ROUNDS = 2.0**34, 128
+_DEFAULT_CAP = 16  # with no tolerance, doubt may take a run to one in this many of `Effort.most`
+_STARVED = 4  # a sample has this many times fewer useful units than would call for annealing
+# What a derivative may take: in arithmetic operations, a few seconds' worth, and in first rounds.
+_GRADIENT_WORK, _GRADIENT_ROUNDS = 2.0**34, 128
 
 
-class Round(NamedTuple):
-    """The blocks to run next. Starting at 0 discards the summary."""
-
-    plan: Plan
-    start: Any
-    stop: Any
-    opens: Any  # whether the tunings are new, and `open` has yet to size the round
-    tried: Any  # for each option, whether it has been started
-
-    @property
-    def due(self) -> Any:
-        return self.opens | (self.start < self.stop)
+class Outcome(NamedTuple):
+    summary: Summary
+    samples: Array  # in each unit
+    flags: Array = NO_FLAGS  # the statuses when the run was last reviewed
+    abandoned: Array = NO  # whether it was cut short for the sake of another method
+    futile: Array = NO  # see `Tuning`
 
 
-def start_method(
-    config: Config, key: jax.Array, problem: Problem, surveys: Any
-) -> tuple[Tuning, ...]:
-    """The first tunings of a config's one option."""
-    method, pairs = config.options[0].method, zip(problem.parts, surveys, strict=True)
-    mine = subkey(key, -1) if method.fitted else key
-    return tuple(method.start(mine, part, problem.measure, survey) for part, survey in pairs)
+class _State(NamedTuple):
+    round: Round  # the next one
+    summary: Summary
+    settled: Array = NO  # whether the value is final, and only its derivative is still sampled
+    flags: Array = NO_FLAGS
+    abandoned: Array = NO
 
 
 class Rounds:
-    """The course of one run, over NumPy's arrays or traced ones."""
+    """`replaceable` says whether another method could take over; it is None if there is no other."""
 
     def __init__(
-        self, config: Config, problem: Problem, findings: Findings, budget: Budget
+        self,
+        driver: Driver,
+        method: Method,
+        problem: Problem,
+        findings: Findings,
+        budget: Budget,
+        replaceable: Array | None = None,
     ) -> None:
-        self.config, self.problem, self.findings, self.budget = config, problem, findings, budget
-        self._xp, count = namespace(findings), len(config.options)
-        self._layouts = narrowed([config.layout(problem, i) for i in range(count)])
-        self._plain = np.array([not option.method.fitted for option in config.options])
+        self.driver, self.problem, self.findings, self.budget = driver, problem, findings, budget
+        self.method, self.layout = method, method.layout(problem, budget)
+        self.sampler, self.replaceable = Sampler(method, self.layout, driver.mesh), replaceable
         # The blocks of a trial, one for each of two cores. Later rounds have multiples of it.
-        self._abreast = by_device(2, 1)
-        self._enough = min(part.shape.anneal_below for part in problem.parts)
+        self.abreast = by_device(2, 1)
 
-    def first(self, tunings: tuple[Any, ...]) -> Round:
-        """`tunings` holds each option's place, until `open` is given those that it starts with."""
-        option, zero = self._xp.argmax(self._called_for(np.False_, np.False_)), np.int32(0)
-        plan = Plan(option, tunings, self.findings.void, zero, zero)
-        return narrowed(Round(plan, zero, zero, np.True_, np.zeros(len(tunings), bool)))
+    def run(self, key: jax.Array, wanted: Array) -> Outcome:
+        """Nothing is sampled unless it is `wanted`."""
+        tuning = self.driver.start(self.sampler, key, self.problem, self.findings)
+        first, samples = self._first(tuning, 0), np.int32(self.layout.samples)
+        empty = self.driver.empty(self.sampler, key, self.problem, first)
+        if self.budget.fixed and not self.method.tunes:
+            summary = self.driver.only_round(self.sampler, key, self.problem, first, empty, wanted)
+            flags = NO_FLAGS if self.replaceable is None else self._judge(summary).flags
+            return Outcome(summary, samples, flags)
 
-    def open(self, now: Round, start: Callable[[int, Any, Any], Any]) -> Round:
-        """Size a first round. `start(i, wanted, old)` gives option i's first tunings if wanted."""
-        xp, budget, option = self._xp, self.budget, now.plan.option
-        chosen = np.arange(len(now.tried)) == option
-        wanted = chosen & ~now.tried
-        tunings = tuple(start(i, wanted[i], old) for i, old in enumerate(now.plan.tunings))
+        def advance(state: _State) -> _State:
+            old = state.summary
+            new = self.driver.add(self.sampler, key, self.problem, state.round, old)
+            if new.jacobian is not None:
+                new = select(state.settled, old.with_derivative_of(new), new)
+            state = self._review(state.round, new)
+            return state._replace(summary=select(state.round.start == 0, empty, new))
 
-        def wishes(i: int) -> tuple[Any, Any]:
-            first = self.config.options[i].method.effort.first
-            times = xp.where(budget.strict, self._repaying(tunings[i], first, _WORTH_A_ROUND, 4), 1)
-            return xp.array([tuning.trial for tuning in tunings[i]]).any(), first * times
-
-        (trial, first), (size, samples) = self._of(option, wishes), self.sizes(option)
-        cap, fixed = self._limits(option, tunings).cap, (budget.samples > 0) & ~budget.strict
-        units = xp.where(fixed, cap, xp.clip(first // samples, 1, cap))
-        stop = xp.where(trial, self._abreast, -(-units // size)) * (self.findings.flags == 0)
-        plan = now.plan._replace(
-            tunings=tunings, max_units=xp.where(trial, self._abreast * size, cap)
+        last = self.driver.while_loop(
+            lambda state: wanted & (state.round.start < state.round.stop),
+            advance,
+            _State(first, empty),
         )
-        opened = Round(plan, np.int32(0), stop, np.False_, now.tried | chosen)
-        return narrowed(select(now.opens, opened, now._replace(plan=plan)))
+        summary = last.summary._replace(report=None)
+        return Outcome(summary, samples, last.flags, last.abandoned, tuning.futile)
 
-    def review(self, done: Round, summary: Summary) -> tuple[Round, Errors]:
-        """The next round, and the errors so far."""
-        xp, plan, (size, _) = self._xp, done.plan, self.sizes(done.plan.option)
-        tunings, restart, unmixed = self._of(plan.option, lambda i: self._retune(i, plan, summary))
-        paired = self._of(plan.option, self._plain.__getitem__)
-        errors = judge(self.problem, self.findings, self.budget, summary, paired)
-        errors = errors._replace(flags=errors.flags | unmixed)
-        limits = self._limits(plan.option, plan.tunings)
-        decision = decide(self._sample(plan, summary, errors), limits)
+    def _first(self, tuning: Tuning, attempt: Array | int) -> Round:
+        """A round that begins a sample."""
+        (size, _, samples), cap = self.layout, self._limits(tuning).cap
+        effort, xp = self.method.effort(self.problem, self.budget, tuning), namespace(tuning.trial)
+        units = cap if self.budget.fixed else xp.clip(effort.first // samples, 1, cap)
+        units, cap = select(tuning.trial, (self.abreast * size,) * 2, (units, cap))
+        return narrowed(Round(tuning, attempt, 0, -(-units // size), cap))
 
-        hopeless = (self.findings.flags != 0) | has(errors.flags, *_HOPELESS)
-        restart &= ~hopeless
-        others = self._alternatives(done, unmixed != 0)
-        stalled = decision.stalled | has(errors.flags, *_BEATEN)
-        switch = stalled & others.any() & ~hopeless & ~restart
-        more = (decision.afresh | (decision.units > summary.units)) & ~hopeless & (unmixed == 0)
-        afresh = more & decision.afresh
+    def _review(self, done: Round, summary: Summary) -> _State:
+        """What follows a round: a new start, more blocks for the value or its derivative, or none."""
+        errors, review = (
+            self._judge(summary),
+            self.method.review(self.problem, done.tuning, summary.report),
+        )
+        xp, flags, limits = (
+            namespace(summary),
+            errors.flags | review.flags,
+            self._limits(done.tuning),
+        )
+        units, hopeless = summary.moments.units, has(flags, *HOPELESS)
+        decision = stopping.for_value(units, errors, limits, planned=done.attempt > 0)
+        restart = review.restart & ~hopeless
+        abandoned = self._better_replaced(summary, errors, decision) & ~restart
+        goes_on = ~hopeless & (review.flags == 0) & ~abandoned
+        unsettled = goes_on & (decision.afresh | (decision.units > units))
 
-        option = xp.where(switch, xp.argmax(others), plan.option)
-        attempt = plan.attempt + (restart | switch | afresh)
-        plan = plan._replace(option=option, tunings=tunings, attempt=attempt)
-        blocks = decision.units / size
-        if summary.slope is not None:
-            settled = ~(more | restart | switch) & (errors.flags == 0) & limits.ours
-            blocks = xp.where(settled, self._for_slope(done, summary, errors), blocks)
-            more |= settled & (blocks > done.stop)
-            plan = plan._replace(slope_only=settled)
-        blocks = xp.ceil(blocks).astype(np.int32)
-        blocks = xp.minimum(blocks + -blocks % self._abreast, -(-limits.cap // size))
-        start, stop = xp.where(afresh, 0, done.stop), xp.where(more, blocks, done.stop)
-        return narrowed(Round(plan, start, stop, restart | switch, done.tried)), errors
-
-    def _for_slope(self, done: Round, summary: Summary, errors: Errors) -> Any:
-        """The blocks that the derivative asks for, within a modest budget."""
-        (option, tunings), (size, samples) = done.plan[:2], self.sizes(done.plan.option)
-
-        def most(i: int) -> Any:
-            affordable = _SLOPE_WORK / work(self.config, self.problem, i, tunings[i])
-            first = self.config.options[i].method.effort.first / (size * samples)
-            return self._xp.floor(self._xp.minimum(affordable, _SLOPE_ROUNDS * first))
-
-        noise = summary.slope.noise(errors.spread.effective * samples)
-        return blocks_for_slope(done.stop, noise, self.budget.rtol, self._of(option, most))
-
-    def _alternatives(self, done: Round, unmixed: Any) -> Any:
-        """For each option, whether the run may go on to it if the present one has stalled.
-
-        A walk that is merely slow to mix is the best walk there is, but uniform lines may do.
-        """
-        option, tunings = done.plan[:2]
-        futile = self._of(option, lambda i: self._xp.array([t.futile for t in tunings[i]]).any())
-        open_to = (~done.tried & (futile | ~unmixed)) | (self._plain & unmixed)
-        return self._called_for(np.True_, futile) & open_to
-
-    def sizes(self, option: Any) -> tuple[Any, Any]:
-        """The units in a block, and the samples in a unit."""
-        layout = self._of(option, self._layouts.__getitem__)
-        return layout.units, layout.samples
-
-    def _of(self, option: Any, value: Callable[[int], Any]) -> Any:
-        return of_option(option, len(self.config.options), value)
-
-    def _called_for(self, stalled: Any, futile: Any) -> Any:
-        (useful, hits, even), endless = self.findings.shares, self.findings.endless
-        samples = self.budget.samples
-        evidence = Evidence(useful, hits, even, endless, self._enough, samples, stalled, futile)
-        calls = [call is None or call(evidence) for _, call in self.config.options]
-        return self._xp.array(calls)
-
-    def _sample(self, plan: Plan, summary: Summary, errors: Errors) -> Sample:
-        xp, spread = self._xp, errors.spread
-        return Sample(
-            units=summary.units,
-            shortfall=errors.shortfall,
-            doubtful=has(errors.flags, Status.HEAVY_TAIL, Status.NO_HITS),
-            skew=xp.where(spread.noise > errors.bias, spread.skew, 0).mean(),
-            planned=plan.attempt > 0,
-            starved=spread.effective.min() < self._enough / 4 * summary.units,
+        blocks = xp.where(unsettled, decision.units / self.layout.units, 0)
+        settled = ~unsettled & ~restart & ~abandoned & (flags == 0)
+        if summary.jacobian is not None and limits.ours:
+            blocks = xp.where(settled, self._blocks_for_gradient(done, summary, errors), blocks)
+        afresh = unsettled & decision.afresh
+        following = done._replace(
+            attempt=done.attempt + afresh,
+            start=xp.where(afresh, 0, done.stop),
+            stop=self._whole(blocks, limits),
+        )
+        if self.method.tunes:
+            following = select(restart, self._first(review.tuning, done.attempt + 1), following)
+        return narrowed(_State(following, None, settled, flags, abandoned))._replace(
+            summary=summary
         )
 
-    def _repaying(self, tunings: Any, samples: int, work: int, most: int) -> Any:
-        """Very cheap particles come in greater numbers: how many times `samples` make `work`."""
-        each = max(part.shape.dim * part.shape.width for part in self.problem.parts) * samples
-        stages = self._xp.array([tuning.stages for tuning in tunings]).max()
-        times = self._xp.clip(work // each // self._xp.maximum(stages, 1), 1, most)
-        return self._xp.where(stages > 0, times, 1)
+    def _judge(self, summary: Summary) -> Errors:
+        bare = summary._replace(report=None)
+        return judge(self.problem.missing, bare, self.findings, self.budget.tolerance)
 
-    def _limits(self, option: Any, tunings: Any) -> Limits:
+    def _better_replaced(
+        self, summary: Summary, errors: Errors, decision: stopping.Decision
+    ) -> Array:
+        """Whether another method can take over, and is likely to be cheaper or sounder."""
+        if self.replaceable is None or self.findings.evidence is None:
+            return NO
+        least = self.findings.evidence.enough / _STARVED * summary.moments.units
+        starved = decision.may_switch & (errors.spread.effective.min() < least)
+        return self.replaceable & (starved | has(errors.flags, Status.QUADRATURE))
+
+    def _blocks_for_gradient(self, done: Round, summary: Summary, errors: Errors) -> Array:
+        """Within a modest budget; 0 if it needs no more."""
+        assert summary.jacobian is not None
+        xp, effort = namespace(summary), self.method.effort(self.problem, self.budget, done.tuning)
+        affordable = xp.minimum(_GRADIENT_WORK / effort.work, _GRADIENT_ROUNDS * effort.first)
+        blocks = stopping.for_gradient(
+            done.stop,
+            summary.jacobian,
+            errors.spread.effective * self.layout.samples,
+            0.0 if self.budget.tolerance is None else self.budget.tolerance.rtol,
+            affordable // (self.layout.units * self.layout.samples),
+        )
+        return xp.where(blocks > done.stop, blocks, 0)
+
+    def _whole(self, blocks: Array, limits: stopping.Limits) -> Array:
+        xp = namespace(blocks)
+        whole = xp.ceil(blocks / self.abreast).astype(np.int32) * self.abreast
+        return xp.minimum(whole, -(-limits.cap // self.layout.units))
+
+    def _limits(self, tuning: Tuning) -> stopping.Limits:
         """A fixed budget is rounded up to whole units, and a cap on a tolerance down."""
-        xp, budget, (_, samples) = self._xp, self.budget, self.sizes(option)
-
-        def efforts(i: int) -> tuple[Any, Any]:
-            _, modest, most, bargain = self.config.options[i].method.effort
-            return modest * self._repaying(tunings[i], modest, _MODEST_WORK, bargain), most
-
-        modest, most = self._of(option, efforts)
-        given = xp.where(budget.strict, budget.samples // samples, -(-budget.samples // samples))
-        ours = xp.where(budget.strict, most, most // 16) // samples
-        cap = xp.where(budget.samples > 0, xp.maximum(given, 1), ours)
-        return Limits(cap, xp.where(budget.strict, cap, modest // samples), budget.samples == 0)
-
-    def _retune(self, i: int, plan: Plan, summary: Summary) -> tuple[Any, ...]:
-        """All tunings, with those of option i reviewed; whether to restart; and statuses."""
-        review, solid = self.config.options[i].method.review, ~plan.void
-        inputs = zip(self.problem.parts, plan.tunings[i], summary.reports[i], strict=True)
-        tunings, restarts, faults = zip(*(review(*each) for each in inputs), strict=True)
-        xp = self._xp
-        tunings = tuple(t._replace(trial=t.trial & solid[j]) for j, t in enumerate(tunings))
-        restart, faults = (xp.array(restarts) & solid).any(), union(xp.array(faults) * solid)
-        return _with(plan.tunings, i, tunings), restart, faults
-
-
-def _with(items: tuple[Any, ...], index: int, item: Any) -> tuple[Any, ...]:
-    return (*items[:index], item, *items[index + 1 :])
+        given, samples = self.budget.num_samples, self.layout.samples
+        if given is not None:
+            cap = -(-given // samples) if self.budget.fixed else max(given // samples, 1)
+            return stopping.Limits(cap, cap, ours=False)
+        _, modest, most, _ = self.method.effort(self.problem, self.budget, tuning)
+        if self.budget.tolerance is not None:
+            return stopping.Limits(most // samples, most // samples, ours=True)
+        return stopping.Limits(most // _DEFAULT_CAP // samples, modest // samples, ours=True)

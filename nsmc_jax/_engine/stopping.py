@@ -5,9 +5,12 @@ values. So each round is sized ahead, with a margin, and no run ends while its t
 A markedly skewed sample still biases any run whose length it decides, so it only plans a new one.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from nsmc_jax._core.arrays import namespace
+from nsmc_jax._core.arrays import Array, namespace
+from nsmc_jax._engine.errors import Errors, shortfall
+from nsmc_jax._engine.summary import Jacobian
+from nsmc_jax._status import Status, has
 
 MARGIN = 1.1  # on the size that the error so far asks for, so that one more round is enough
 MOST_GROWTH = 16  # in one round: an error bar that asks for more is too rough to plan by
@@ -15,62 +18,67 @@ DOUBT_GROWTH = 2  # at least, while the tail is in doubt
 SKEWED = 0.17  # the skewness of the mean from which a sample may only plan
 SKEW_MARGIN, MOST_SKEW = 3, 0.4  # a planned run is longer by this many times the skewness
 EARLY = 4  # a sample is early while its run is to be this many times longer
-SLOPE_RTOL = 0.025  # what a derivative aims at, in norm, unless the value's tolerance is looser
-SLOPE_LOST = 0.5  # a squared relative error from which a derivative may well be 0
+GRADIENT_RTOL = 0.025  # what a derivative aims at, in norm, unless the value's tolerance is looser
+GRADIENT_LOST = 0.5  # a relative variance from which a derivative may well be 0, and is given up
+GRADIENT_GUESS = 0.1  # the largest relative variance that is assumed before any is measured
+GRADIENT_GROWTH = 4  # at most, for each block so far: a variance from few blocks is rough
 
 
-class Sample(NamedTuple):
-    """What a run has so far."""
+def next_size(
+    size: Array | int, shortfall: Array, limit: Array | int, least_growth: Array | int = 1
+) -> Array:
+    """The stopping rule: the size that a sample is to grow to. Sampling ends when it has that.
 
-    units: Any
-    shortfall: Any  # how many times more units the tolerance needs; 0 if it is met
-    doubtful: Any  # whether its tail is heavy, or it has found nothing
-    skew: Any
-    planned: Any  # whether an earlier sample or trial has fixed this one's size
-    starved: Any  # whether so few of its units count that another method would be cheaper
+    The tolerance is pursued up to `limit`. Doubt about the error bar itself sets `least_growth`.
+    """
+    xp = namespace(size, shortfall, limit, least_growth)
+    wanted = xp.minimum(size * xp.minimum(MARGIN * shortfall, MOST_GROWTH), limit)
+    return xp.maximum(wanted, 1.0 * size * least_growth)
 
 
 class Limits(NamedTuple):
     """In units."""
 
-    cap: Any
-    pursuit: Any  # how far the tolerance is pursued; only doubt takes a run beyond
-    ours: Any  # whether the cap is the library's, and not the caller's
+    cap: Array | int
+    pursuit: Array | int  # how far the tolerance is pursued; only doubt takes a run beyond
+    ours: bool  # whether the cap is the library's, and not the caller's
 
 
 class Decision(NamedTuple):
-    units: Any  # to have at the end of the next round; the run is over if it has them
-    afresh: Any  # whether to throw the sample away first
-    stalled: Any  # whether to prefer another method, if there is one
+    units: Array  # to have at the end of the next round; the run is over if it has them
+    afresh: Array  # whether to throw the sample away first
+    may_switch: Array  # whether the sample may be thrown away for another method's
 
 
-def decide(sample: Sample, limits: Limits) -> Decision:
-    xp, units, cap = namespace(sample), 1.0 * sample.units, 1.0 * limits.cap
-    for_error = xp.minimum(
-        units * xp.minimum(MARGIN * sample.shortfall, MOST_GROWTH), limits.pursuit
-    )
-    wanted = xp.maximum(for_error, xp.where(sample.doubtful, DOUBT_GROWTH * units, units))
+def for_value(units: Array, errors: Errors, limits: Limits, planned: Array) -> Decision:
+    """`planned` says that an earlier sample, or a trial, has fixed the size of this one."""
+    xp, spread, cap = namespace(errors), errors.spread, 1.0 * limits.cap
+    doubtful = has(errors.flags, Status.HEAVY_TAIL, Status.NO_HITS)
+    wanted = next_size(units, errors.shortfall, limits.pursuit, xp.where(doubtful, DOUBT_GROWTH, 1))
 
-    skewed = (sample.skew > SKEWED) & (sample.shortfall < MOST_GROWTH)
-    only_plans = skewed & ~sample.planned & ~sample.doubtful
-    plan = wanted * (1 + SKEW_MARGIN * xp.minimum(sample.skew, MOST_SKEW))
-    total = xp.minimum(xp.where(only_plans, plan, wanted), cap)
-
-    # A tolerance far beyond a cap that the caller did not set is not chased all the way up to it.
-    out_of_reach = units * sample.shortfall > MOST_GROWTH * cap
-    futile = limits.ours & out_of_reach & (MOST_GROWTH * units >= cap)
-    # A sample that is kept for having met no large value is low, so only an early one may decide.
-    may_decide = sample.doubtful | (total >= EARLY * units) | (only_plans & (plan < cap))
-    stalled = (sample.starved & may_decide) | (sample.doubtful & (units >= cap))
+    skew = xp.where(spread.noise > errors.bias, spread.skew, 0).mean()
+    only_plans = (skew > SKEWED) & (errors.shortfall < MOST_GROWTH) & ~planned & ~doubtful
+    wanted *= 1 + only_plans * SKEW_MARGIN * xp.minimum(skew, MOST_SKEW)
     # A sample that has used up its budget decided nothing, and is kept.
-    return Decision(xp.where(futile, units, total), only_plans & (plan < cap) & ~futile, stalled)
+    afresh, wanted = only_plans & (wanted < cap), xp.minimum(wanted, cap)
+    # A sample that is kept for having met no large value is low, so only an early one may decide.
+    may_switch = doubtful | afresh | (wanted >= 1.0 * EARLY * units)
+    if not limits.ours:
+        return Decision(wanted, afresh, may_switch)
+    # A tolerance far beyond a cap that the caller did not set is not chased all the way up to it.
+    futile = (units * errors.shortfall > MOST_GROWTH * cap) & (units >= cap / MOST_GROWTH)
+    return Decision(xp.where(futile, units, wanted), afresh & ~futile, may_switch)
 
 
-def blocks_for_slope(blocks: Any, noise: Any, rtol: Any, most: Any) -> Any:
-    """Once the value is settled: the blocks that its derivative, with this `noise`, is to have."""
-    xp = namespace(blocks, noise)
-    shortfall = noise / xp.maximum(rtol, SLOPE_RTOL) ** 2
-    # An error from few blocks is too rough to plan far by.
-    growth = xp.minimum(MARGIN * shortfall, xp.minimum(4.0 * blocks, MOST_GROWTH))
-    wanted = xp.where((shortfall > MARGIN) & (noise < SLOPE_LOST), blocks * growth, 0)
-    return xp.maximum(xp.minimum(wanted, most), blocks)
+def for_gradient(
+    blocks: Array, jacobian: Jacobian, effective: Array, rtol: Array | float, limit: Array
+) -> Array:
+    """The blocks that a derivative is to have, once its value, of `effective` samples, is settled."""
+    xp, parameters = namespace(jacobian), len(jacobian.means) - 2
+    # One block shows no spread. At worst, each sample informs one parameter.
+    guess = xp.minimum(parameters / effective, GRADIENT_GUESS)
+    variance = xp.where(blocks > 1, jacobian.relative_variance(blocks), guess)
+    variance = xp.where(xp.isfinite(variance), variance, 0).max()
+    noise = xp.sqrt(xp.where((variance > 0) & (variance < GRADIENT_LOST), variance, 0))
+    short = shortfall(noise, 0.0, xp.maximum(rtol, GRADIENT_RTOL))
+    return next_size(blocks, short, xp.minimum(limit, GRADIENT_GROWTH * (1.0 * blocks) ** 2))

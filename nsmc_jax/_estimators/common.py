@@ -1,28 +1,30 @@
 """The steps from an estimator's arguments to the engine."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jax.sharding import Mesh
 
-from nsmc_jax._bodies.base import as_body, shape_of
-from nsmc_jax._bodies.polytope import for_any_frame
+from nsmc_jax._bodies.base import Body, as_body, shape_of
 from nsmc_jax._bodies.shape import Shape
-from nsmc_jax._core.arrays import is_float, is_traced, real
+from nsmc_jax._bodies.traits import for_any_frame
+from nsmc_jax._core.arrays import PyTree, is_float, is_traced, real
 from nsmc_jax._core.black_box import Function, as_function
-from nsmc_jax._core.callbacks import has_black_box
 from nsmc_jax._core.closures import as_args
 from nsmc_jax._core.random import as_key
-from nsmc_jax._engine.problem import Budget, Config, Problem
-from nsmc_jax._engine.solve import solve
+from nsmc_jax._engine.budget import Budget
+from nsmc_jax._engine.interface import Config, Option, Problem
+from nsmc_jax._engine.solve import Inputs, solve
 from nsmc_jax._estimate import Estimate
 from nsmc_jax._frame import Frame
-from nsmc_jax._methods.choice import Option, sparing
 
-_MOST_DIMENSIONS = 2**18
+_MOST_DIMENSIONS = 2**18  # at which the smallest block of directions takes 64 MB
 
 
-def prepare(key: Any, body: Any, frame: Any) -> tuple[Any, Shape, Frame | None]:
+def prepare(
+    key: jax.Array, body: Body, frame: Frame | None
+) -> tuple[jax.Array, Shape, Frame | None]:
     """The arguments that every entry point takes, checked and in the working precision."""
     key, body = as_key(key), as_body("body", body)
     if body.dim > _MOST_DIMENSIONS:
@@ -42,7 +44,7 @@ def prepare(key: Any, body: Any, frame: Any) -> tuple[Any, Shape, Frame | None]:
     return key, shape if frame is None else for_any_frame(shape), frame
 
 
-def as_integrand(fn: Any, args: Any, dim: int, vectors: int = 1) -> Function:
+def as_integrand(fn: Callable[..., PyTree], args: PyTree, dim: int, vectors: int = 1) -> Function:
     """`fn` takes this many vectors before its `args`, and the result takes them end to end."""
     if not callable(fn):
         raise TypeError(f"`fn` must be a function, not {type(fn).__name__}")
@@ -58,10 +60,9 @@ def estimate(
     options: tuple[Option, ...],
     frame: Frame | None,
     budget: Budget,
-    mesh: Any,
-    progress: Any,
+    mesh: Mesh | None,
+    progress: bool,
 ) -> Estimate:
-    if has_black_box(problem) and (is_traced(budget) or budget.strict or not budget.samples):
-        options = sparing(options)
-    config = Config.of(options, mesh, int(budget.samples))
-    return solve(config, bool(progress), problem, (key, frame, budget))
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(f"`mesh` must be a jax.sharding.Mesh, not {type(mesh).__name__}")
+    return solve(Config(options, mesh), bool(progress), problem, Inputs(key, frame, budget))

@@ -7,17 +7,18 @@ from jax.typing import ArrayLike
 
 from nsmc_jax._bodies.base import Body
 from nsmc_jax._core.arrays import as_real
-from nsmc_jax._engine.problem import Budget, Problem
+from nsmc_jax._engine.budget import Budget
+from nsmc_jax._engine.interface import Option
 from nsmc_jax._estimate import Estimate
 from nsmc_jax._estimators.common import estimate, prepare
 from nsmc_jax._frame import Frame
-from nsmc_jax._measures.conditioned import Conditioned
 from nsmc_jax._measures.gaussian import Gaussian
 from nsmc_jax._measures.normal import Normal
 from nsmc_jax._methods.annealed import Annealed
-from nsmc_jax._methods.choice import Option, for_gaussian
-from nsmc_jax._methods.cube import Cube
+from nsmc_jax._methods.choice import for_gaussian
+from nsmc_jax._methods.conditioning import Conditioning, GaussianPolytope
 from nsmc_jax._methods.independent import Independent
+from nsmc_jax._problem import RayProblem
 
 
 def gaussian_probability(
@@ -40,17 +41,14 @@ def gaussian_probability(
     in `integrate`. Rays for the value always start at the mean; the origin of `frame` is only the
     point from which derivatives are taken.
     """
-    words, shape, frame = prepare(key, body, frame)
+    key, shape, frame = prepare(key, body, frame)
     n = body.ambient_dim
     if body.dim < n:
         raise ValueError(f"`body` has {body.dim} dimensions in {n}, so its probability is 0")
     mean = as_real("mean", np.zeros(n) if mean is None else mean, n)
     normal = Normal.of(mean, None if cov is None else as_real("cov", cov, n, n))
-    options: tuple[Option, ...]
-    if method is None and (facets := Conditioned.suited(shape)) is not None:
-        problem, options = Problem.of(facets, Conditioned(normal)), (Option(Cube()),)
-    else:
-        problem = Problem.of(shape, Gaussian(normal))
-        options = for_gaussian(method, problem.parts)
-    budget = Budget.of(num_samples, rtol, atol)
-    return estimate(words, problem, options, frame, budget, mesh, progress)
+    budget = Budget(num_samples, rtol, atol)
+    if method is None and (polytope := GaussianPolytope.if_suited(shape, normal)) is not None:
+        return estimate(key, polytope, (Option(Conditioning()),), None, budget, mesh, progress)
+    problem = RayProblem(shape, Gaussian(normal))
+    return estimate(key, problem, for_gaussian(method, problem), frame, budget, mesh, progress)

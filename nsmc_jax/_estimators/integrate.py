@@ -1,16 +1,16 @@
 """Integrals over a body."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 from jax.sharding import Mesh
+from jax.typing import ArrayLike
 
 from nsmc_jax._bodies.base import Body
-from nsmc_jax._core.arrays import as_count
+from nsmc_jax._core.arrays import PyTree, as_count
 from nsmc_jax._core.black_box import with_any_shape
 from nsmc_jax._core.callbacks import has_black_box
-from nsmc_jax._engine.problem import Budget, Problem
+from nsmc_jax._engine.budget import Budget
 from nsmc_jax._estimate import Estimate
 from nsmc_jax._estimators.common import as_integrand, estimate, prepare
 from nsmc_jax._frame import Frame
@@ -18,13 +18,14 @@ from nsmc_jax._measures.quadrature import RULES, Quadrature, default_nodes
 from nsmc_jax._methods.annealed import Annealed
 from nsmc_jax._methods.choice import for_integral, for_method
 from nsmc_jax._methods.independent import Independent
+from nsmc_jax._problem import RayProblem
 
 
 def integrate(
     key: jax.Array,
-    fn: Callable[..., Any],
+    fn: Callable[..., ArrayLike],
     body: Body,
-    args: tuple[Any, ...] = (),
+    args: tuple[PyTree, ...] = (),
     *,
     num_samples: int | None = None,
     rtol: float | None = None,
@@ -47,16 +48,16 @@ def integrate(
     """
     if rule not in RULES:
         raise ValueError(f"`rule` must be one of {RULES}, not {rule!r}")
-    words, shape, frame = prepare(key, body, frame)
+    key, shape, frame = prepare(key, body, frame)
     nodes = default_nodes(rule, body.dim) if nodes is None else as_count("nodes", nodes, 1, 4096)
 
-    def integral(fn: Callable[..., Any]) -> Estimate:
+    def integral(fn: Callable[..., ArrayLike]) -> Estimate:
         traced = as_integrand(fn, args, body.ambient_dim)
         walks = not isinstance(method, Independent) and not has_black_box(traced)
         measure = Quadrature(traced, rule, nodes, bool(log), walks)
-        problem = Problem.of(for_method(method, shape), measure)
-        options = for_integral(method, problem.parts, walks)
-        budget = Budget.of(num_samples, rtol, atol)
-        return estimate(words, problem, options, frame, budget, mesh, progress)
+        problem = RayProblem(for_method(method, shape), measure)
+        options = for_integral(method, problem, walks)
+        budget = Budget(num_samples, rtol, atol)
+        return estimate(key, problem, options, frame, budget, mesh, progress)
 
     return with_any_shape(integral, fn)

@@ -8,17 +8,16 @@ from jax.sharding import Mesh
 from nsmc_jax._bodies.base import Body
 from nsmc_jax._core.arrays import own_settings
 from nsmc_jax._core.cpu import fenced
-from nsmc_jax._core.devices import per_device
-from nsmc_jax._engine.problem import Budget, Problem
-from nsmc_jax._engine.survey import survey
+from nsmc_jax._core.devices import member_by_member
+from nsmc_jax._engine.budget import Budget
 from nsmc_jax._estimate import Estimate
 from nsmc_jax._estimators.common import estimate, prepare
 from nsmc_jax._frame import Frame, written_out
-from nsmc_jax._measures.base import Request
 from nsmc_jax._measures.volume import Volume
 from nsmc_jax._methods.annealed import Annealed
 from nsmc_jax._methods.choice import for_method, for_volume
 from nsmc_jax._methods.independent import Independent
+from nsmc_jax._problem import RayProblem
 from nsmc_jax._status import verdict, warn_unless_ok
 
 
@@ -47,10 +46,9 @@ def volume(
         progress: Show a progress bar, except under `jit` or `vmap`.
     """
     key, shape, frame = prepare(key, body, frame)
-    problem = Problem.of(for_method(method, shape), Volume())
-    options = for_volume(method, problem.parts)
-    budget = Budget.of(num_samples, rtol, None)
-    return estimate(key, problem, options, frame, budget, mesh, progress)
+    problem = RayProblem(for_method(method, shape), Volume())
+    options = for_volume(method, problem)  # each gives directions to `_n_sphere.n_sphere`
+    return estimate(key, problem, options, frame, Budget(num_samples, rtol), mesh, progress)
 
 
 def fit_frame(key: jax.Array, body: Body, *, start: Frame | None = None) -> Frame:
@@ -60,8 +58,8 @@ def fit_frame(key: jax.Array, body: Body, *, start: Frame | None = None) -> Fram
     has no derivative. It is NaN if the body has none: when it is empty, flat or unbounded, say.
     """
     key, shape, start = prepare(key, body, start)
-    problem = jax.lax.stop_gradient(Problem.of(shape, Volume()))
-    frame, status = per_device(_fit, key, problem._replace(parts=problem.parts[:1]), start)
+    problem = jax.lax.stop_gradient(RayProblem(shape, Volume()))
+    frame, status = member_by_member(_fit, key, problem.replace(parts=problem.parts[:1]), start)
     warn_unless_ok(status, "no frame ({})")
     return frame
 
@@ -69,8 +67,8 @@ def fit_frame(key: jax.Array, body: Body, *, start: Frame | None = None) -> Fram
 @jax.jit
 @fenced
 @own_settings()
-def _fit(key: jax.Array, problem: Problem, start: Frame | None) -> tuple[Frame, jax.Array]:
-    (found,) = survey(Request(refit=True), key, problem, start)
+def _fit(key: jax.Array, problem: RayProblem, start: Frame | None) -> tuple[Frame, jax.Array]:
+    (found,) = problem.survey(key, start, pilot=False, refit=True).details.parts
     # One structure for every body, so that a frame can be carried through a loop.
     frame = written_out(problem.parts[0].outer(found.found.frame))
     frame = jax.tree.map(lambda x: jnp.where(found.flags == 0, x, np.nan), frame)

@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from nsmc_jax._bodies.csg import parts_of
 from nsmc_jax._bodies.shape import Located, Part, Shape
 from nsmc_jax._core.arrays import Node
+from nsmc_jax._engine.interface import Missing
 from nsmc_jax._frame import Frame
 from nsmc_jax._lines.segments import Window
 from nsmc_jax._status import Status
@@ -43,14 +45,6 @@ class Mass(NamedTuple):
         """From the scalars of a measure with one component."""
         scale, value, fragile, missed = map(jnp.atleast_1d, (scale, value, fragile, missed))
         return cls(scale, value, value, fragile, missed, flags)
-
-
-class Missing(NamedTuple):
-    """What `Mass.missed` means: a status beyond a share of the whole, and whether it is a bias."""
-
-    status: Status
-    share: float
-    is_bias: bool
 
 
 class Request(NamedTuple):
@@ -97,7 +91,7 @@ class Measure(Node):
 
     def split(self, shape: Shape) -> tuple[Part, ...]:
         """The parts whose masses add up to the result."""
-        return tuple(shape.parts())
+        return parts_of(shape)
 
     def survey(self, key: jax.Array, part: Part, given: Frame | None, asked: Request) -> Survey:
         """`given` is the caller's frame, in the caller's coordinates."""

@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 
 from nsmc_jax._bodies.shape import Chords, Shape
+from nsmc_jax._bodies.traits import has_constraints, has_edges
 from nsmc_jax._core.arrays import is_float, is_traced, own_settings, select
 from nsmc_jax._core.cpu import fenced, map_lines
-from nsmc_jax._core.devices import per_device
+from nsmc_jax._core.devices import member_by_member
 from nsmc_jax._core.random import draw_directions, fixed_key, subkey
 
 _ARCS, _ARC = 2048, 0.25  # how many are searched for an edge, and their length in extents
@@ -70,9 +71,9 @@ def without_edges(shape: Shape) -> Shape:
 @without_edges.defjvp
 def _without_edges_jvp(primals: Any, tangents: Any) -> Any:
     (shape,), (change,) = primals, tangents
-    if shape.edged or not shape.walled:
+    if has_edges(shape) or not has_constraints(shape):
         raise TypeError(_HAS_EDGES)
-    edged = per_device(_finds_edge, jax.lax.stop_gradient(shape))
+    edged = member_by_member(_finds_edge, jax.lax.stop_gradient(shape))
     if not is_traced(edged) and edged:
         raise TypeError(_HAS_EDGES)
 

@@ -14,14 +14,15 @@ import jax
 import jax.numpy as jnp
 
 from nsmc_jax._bodies.oracles import unpromised
-from nsmc_jax._bodies.shape import Located, Part, Shape
+from nsmc_jax._bodies.shape import Located, Part, Shape, few_lines
 from nsmc_jax._core.arrays import epsilon, log_ball_volume
 from nsmc_jax._core.cpu import map_lines
 from nsmc_jax._core.random import draw_directions, fixed_key, subkey
+from nsmc_jax._engine.interface import Missing
 from nsmc_jax._frame import Frame
 from nsmc_jax._lines.intervals import clip
 from nsmc_jax._lines.segments import Segments
-from nsmc_jax._measures.base import PILOT_LINES, Line, Mass, Measure, Missing, Request, Survey
+from nsmc_jax._measures.base import PILOT_LINES, Line, Mass, Measure, Request, Survey
 from nsmc_jax._measures.chi import chi_masses
 from nsmc_jax._measures.normal import Normal, scale_derivative
 from nsmc_jax._measures.volume import FINER, finer_scans
@@ -49,7 +50,7 @@ class Gaussian(Measure):
         shape, n = part.shape, part.shape.dim
         frame = Frame(jnp.zeros(n) if given is None else self.normal.whiten(given.origin))
         sound = self.normal.sound() & jnp.isfinite(frame.origin).all()
-        directions = draw_directions(subkey(key, 0), n, shape.few_lines or PILOT_LINES)
+        directions = draw_directions(subkey(key, 0), n, few_lines(shape) or PILOT_LINES)
 
         def weigh(shape: Shape, width: int, directions: jax.Array) -> tuple[jax.Array, ...]:
             def along(direction: jax.Array) -> tuple[jax.Array, jax.Array]:

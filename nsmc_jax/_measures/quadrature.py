@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._bodies.csg.operations import unstacked
-from nsmc_jax._bodies.polytope import for_any_frame
+from nsmc_jax._bodies.csg import parts_of
 from nsmc_jax._bodies.shape import Part, Shape
+from nsmc_jax._bodies.traits import for_any_frame
 from nsmc_jax._core.arrays import epsilon, matmul, real
 from nsmc_jax._core.black_box import Function
 from nsmc_jax._core.callbacks import has_black_box
@@ -24,7 +24,7 @@ from nsmc_jax._frame import Frame
 from nsmc_jax._lines.intervals import clip
 from nsmc_jax._measures.base import Line, Mass, Request, Survey
 from nsmc_jax._measures.drawn import bind_members, survey_members
-from nsmc_jax._measures.volume import FEW, Volume, powers, rescale, unit_ball
+from nsmc_jax._measures.volume import Volume, powers, rescale, unit_ball
 from nsmc_jax._status import UNBOUNDED
 
 RULES = ("legendre", "jacobi")
@@ -83,9 +83,9 @@ class Quadrature(Volume):
 
     def split(self, shape: Shape) -> tuple[Part, ...]:
         """In any dimension, a peaked integrand may need annealing, which a stack cannot have."""
-        parts = super().split(unstacked(shape, FEW))
+        parts = parts_of(shape, peaked=True)
         # An unbounded part that is not convex has no inside point for its rays to start from.
-        return tuple(x if x.shape.geometry == "convex" else for_any_frame(x) for x in parts)
+        return tuple(for_any_frame(x) if x.shape.geometry == "general" else x for x in parts)
 
     def light(self, part: Part) -> bool:
         return False

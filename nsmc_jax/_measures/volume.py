@@ -6,13 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._bodies.balls import BallShape
-from nsmc_jax._bodies.csg.crowd import Crowd
-from nsmc_jax._bodies.csg.members import core_of
-from nsmc_jax._bodies.csg.operations import unstacked
 from nsmc_jax._bodies.implicit import rescanned
 from nsmc_jax._bodies.polytope import Facets
-from nsmc_jax._bodies.shape import Chords, Part, Shape, chart_faults
+from nsmc_jax._bodies.shape import Chords, Part, chart_faults
+from nsmc_jax._bodies.traits import is_closed_form, rough_view
 from nsmc_jax._core.arrays import epsilon, log_ball_volume, power_of_two
 from nsmc_jax._core.cpu import map_lines
 from nsmc_jax._core.random import subkey
@@ -26,22 +23,14 @@ from nsmc_jax._status import Status, flag
 FINER = 8  # a pilot repeats its scans this many times finer, on half of its lines
 _RIM = 128
 ALWAYS_EASY = 6  # dimensions up to which no body is worth annealing
-FEW = 8  # members that can be compiled one by one
 
 
 class Volume(Measure):
     if_unbounded = jnp.inf
 
-    def split(self, shape: Shape) -> tuple[Part, ...]:
-        """A stack has only uniform lines, so a small one that may need annealing is taken apart."""
-        parts = shape.parts()
-        if shape.dim > ALWAYS_EASY and not all(map(_is_round, parts)):
-            parts = unstacked(shape, max(FEW, shape.dim)).parts()
-        return tuple(parts)
-
     @bind_members
     def bind(self, part: Part, frame: Frame, derivative: bool = False) -> Callable[[Line], Mass]:
-        view = part.shape.rough_view(frame)
+        view = rough_view(part.shape, frame)
         log_unit, unit = unit_ball(part, frame, derivative)
 
         def along(line: Line) -> Mass:
@@ -52,7 +41,7 @@ class Volume(Measure):
         return along
 
     def light(self, part: Part) -> bool:
-        return part.shape.formula
+        return is_closed_form(part.shape)
 
     @survey_members
     def survey(self, key: jax.Array, part: Part, given: Frame | None, asked: Request) -> Survey:
@@ -98,16 +87,6 @@ class Volume(Measure):
         return Survey(
             frame, found, flags, rounding, logs, finer, rim if asked.pilot else None
         ), chords
-
-
-def _is_round(part: Part) -> bool:
-    """Whether it is a stack of balls or ellipsoids, which look alike in every direction."""
-    crowd = part.shape
-    return (
-        isinstance(crowd, Crowd)
-        and isinstance(core_of(crowd.stack.members), BallShape)
-        and not any(crowd.outer)
-    )
 
 
 def finer_scans(tree: Any) -> Any:

@@ -1,40 +1,40 @@
-"""Annealed importance sampling, after Neal, with any walk.
+"""Annealed importance sampling, after Neal, as a supplier of directions for the paper's estimator.
 
 Each particle starts from a law that can be drawn exactly, and is moved while that law is changed
 in stages into the one wanted. Its weight collects the changes on the way, which makes it an
 unbiased estimate by itself. Particles never interact, so each is an independent replica, and slow
 mixing shows as spread in their log weights.
+
+`particles.py` runs the stages for one part, and `schedule.py` tunes them.
 """
 
 import dataclasses
-import functools
-from typing import Any, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._bodies.shape import Part
-from nsmc_jax._core.arrays import as_count, namespace, power_of_two, select
+from nsmc_jax._core.arrays import Array, as_count, namespace, power_of_two, select
 from nsmc_jax._core.cpu import by_device
-from nsmc_jax._core.loops import if_needed, in_strides
-from nsmc_jax._core.random import StepNoise, subkey
-from nsmc_jax._measures.base import Measure, Survey
-from nsmc_jax._methods.base import Effort, Lap, Layout, Method, Rays, Tuning
-from nsmc_jax._methods.weights import (
-    AIM,
-    TOO_SPREAD,
-    bulk_variance,
-    effective_variance,
-    top_variance,
-    variance_near,
-)
-from nsmc_jax._status import Status, flag
-from nsmc_jax._walks.base import Fit, Scene, Walk
+from nsmc_jax._core.random import subkey
+from nsmc_jax._engine.budget import Budget
+from nsmc_jax._engine.interface import Effort, Findings, Layout, Method, Review, Tuning
+from nsmc_jax._engine.jacobian import count_parameters
+from nsmc_jax._engine.summary import Summary, summarise
+from nsmc_jax._methods.particles import Particles, anneal, begin
+from nsmc_jax._methods.schedule import Report, Schedule
+from nsmc_jax._n_sphere import n_sphere
+from nsmc_jax._problem import RayProblem
+from nsmc_jax._status import union
+from nsmc_jax._walks.base import Fit, Scene
 
-_KNOTS = 16
+_MODEST, _MOST = 2**10, 2**20  # particles; see `Effort`
+# Very cheap particles come in greater numbers, until they make this many arithmetic operations: in
+# a first round for the caller's tolerance, which repays its trials, and in a default run.
+_FIRST_WORK, _MODEST_WORK, _MOST_FIRST_GROWTH = 2**25, 2**30, 4
+_STAGE_WORK = 4  # in lines
 _FEWEST_SNAPSHOTS = 96  # for a derivative; a longer schedule repays as many as it has stages
-_MAX_STAGES, _MAX_TRIALS = 20_000, 10
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -51,168 +51,131 @@ class Annealed:
             object.__setattr__(self, "stages", as_count("stages", self.stages, 1, 2**24))
 
 
-class _Schedule(NamedTuple):
-    walk: Walk
-    knots: Any  # the progress at equal shares of the stages
-    trials: Any
-
-
-class _Report(NamedTuple):
-    blocks: Any
-    variance: Any  # of the log weights
-    # For each gap between knots, sums over its stages: of 1, of the deviation and the variance
-    # that the stage adds to the log weights, and of the share of moves accepted.
-    gaps: Any
-    observed: Any
+class _Setting(NamedTuple):
+    schedules: tuple[Schedule, ...]  # one for each part
+    solid: Array
 
 
 @dataclasses.dataclass(frozen=True)
-class Annealing(Method):
+class Annealing(Method[RayProblem]):
+    """A unit is a particle, and its lines are snapshots of it at the end, one stage apart."""
+
     fit: Fit
     stages: int | None = None
 
-    effort = Effort(2**9, 2**10, 2**20)
-    fitted = True
+    tunes = True
+    even: ClassVar[bool] = False  # whether the walk's own pilot spaces the stages evenly
+    first: ClassVar[int] = 2**9  # particles in a first round
+    most_growth: ClassVar[int] = 1  # how many times a default run may grow for being cheap
 
-    def layout(self, part: Part, num_samples: int | None) -> Layout:
-        width = part.shape.width
+    def layout(self, problem: RayProblem, budget: Budget) -> Layout:
+        """A CPU's block fits its cache, and an accelerator's fills the device."""
+        width = problem.parts[0].shape.width
         most = by_device(256 if width <= 512 else 128, power_of_two(2**23 / width, 2**12, 2**14))
-        return Layout(power_of_two(2 * (num_samples or most) - 1, 128, most), by_device(4, 8), 1)
+        return Layout(_rounded_up(budget, 128, most), by_device(4, 8), 1)
 
-    def spread(self, log_weights: jax.Array) -> jax.Array:
-        return bulk_variance(log_weights)
+    def laps(self, stages: Array, layout: Layout) -> Array:
+        """For a derivative: how many sets of snapshots are cheap beside making new particles."""
+        return namespace(stages).maximum(stages, _FEWEST_SNAPSHOTS) // layout.points
 
-    def start(self, key: jax.Array, part: Part, measure: Measure, survey: Survey) -> Tuning:
-        walk, frame, stages = self.fit(key, part, measure, survey)
-        schedule = _Schedule(walk, jnp.linspace(0, 1, _KNOTS + 1), jnp.int32(0))
-        return Tuning(
-            frame, jnp.bool_(True), jnp.int32(self.stages or stages), schedule, walk.faults != 0
+    def effort(self, problem: RayProblem, budget: Budget, tuning: Tuning) -> Effort:
+        xp, layout = namespace(tuning.trial), self.layout(problem, budget)
+        stages = [schedule.stages for schedule in tuning.state.schedules]
+        more = (self._laps(problem, tuning, layout) - 1) * layout.points
+        pairs = zip(problem.parts, stages, strict=True)
+        work = sum(_STAGE_WORK * (own + more) * problem.line_work(part) for part, own in pairs)
+
+        def grown(particles: int, work: int, most: int) -> Array:
+            stage = particles * problem.dim * max(part.shape.width for part in problem.parts)
+            return particles * xp.clip(work // stage // xp.array(stages).max(), 1, most)
+
+        first = grown(
+            self.first, _FIRST_WORK, 1 if budget.tolerance is None else _MOST_FIRST_GROWTH
         )
+        return Effort(first, grown(_MODEST, _MODEST_WORK, self.most_growth), _MOST, work)
 
-    def laps(self, tuning: Tuning, layout: Layout) -> Any:
-        return namespace(tuning).maximum(tuning.stages, _FEWEST_SNAPSHOTS) // layout.lines
+    def start(self, key: jax.Array, problem: RayProblem, findings: Findings) -> Tuning:
+        surveys, solid = findings.details
+        schedules = tuple(
+            Schedule.first(*self.fit(key, part, problem.measure, survey), self.stages)
+            for part, survey in zip(problem.parts, surveys, strict=True)
+        )
+        futile = jnp.array([schedule.walk.faults != 0 for schedule in schedules]).any()
+        return Tuning(_Setting(schedules, solid), jnp.bool_(True), futile)
 
-    def begin(self, key: jax.Array, part: Part, tuning: Tuning, layout: Layout) -> Any:
-        points = tuning.state.walk.begin(subkey(key, 0), part.shape.dim, layout.units)
-        return points, jnp.zeros((2, layout.units))
+    def block(
+        self, key: jax.Array, problem: RayProblem, tuning: Tuning, layout: Layout, units: Array
+    ) -> Summary:
+        """A derivative is noisier than its value, so for it the particles walk on for more laps."""
+        schedules, solid = tuning.state
+        frames = [schedule.frame for schedule in schedules]
+        scenes = [Scene(x, problem.measure, y) for x, y in zip(problem.parts, frames, strict=True)]
+        walks = list(enumerate(zip(scenes, schedules, strict=True)))
 
-    def rays(
-        self, key: jax.Array, part: Part, measure: Measure, tuning: Tuning, layout: Layout
-    ) -> Rays:
-        """A particle's lines are snapshots of it at the end, one stage apart.
-
-        In a later lap it walks on from there, with the weight that it has.
-        """
-        lap, state = tuning.lap or Lap(np.int32(0), self.begin(key, part, tuning, layout))
-        stages, (walk, knots, _), (count, snapshots, _) = tuning.stages, tuning.state, layout
-        scene, steps = Scene(part, measure, tuning.frame), StepNoise.of(subkey(key, -3), count)
-
-        def advance(stage: jax.Array, carry: Any) -> Any:
-            points, progress, log_weights, kept, gaps = carry
-            place = (stage + 1) / stages * _KNOTS - np.arange(_KNOTS)
-            following = jnp.sum(jnp.diff(knots) * place.clip(0, 1))
-            following = jnp.where(stage + 1 >= stages, 1, following)
-            particles, mass, gain = walk.advance(scene, points, progress, following, stage == 0)
-            gain = jnp.where(mass > -jnp.inf, gain, mass)
-            slot = jnp.clip(stage - stages, 0, snapshots - 1)
-            put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=slot, axis=0)
-            points, accepted = if_needed(
-                (slot < snapshots - 1) | (tuning.lap is not None),
-                lambda: walk.move(scene, particles, following, steps, stage),
-                (points, jnp.zeros(())),
+        def lap(number: Array | None, starts: list[Particles]) -> tuple[Summary, list[Particles]]:
+            mine = subkey(key, 1 if number is None else 1 + number)
+            ends = [
+                anneal(subkey(mine, i), *walk, layout, starts[i], number, self.even)
+                for i, walk in walks
+            ]
+            rays, reports, particles = map(list, zip(*ends, strict=True))
+            found = summarise(
+                lambda x: n_sphere(subkey(mine, -1), x, frames, solid, layout, units, rays), problem
             )
-            variance = variance_near(gain, gain[0])
-            gap = jnp.floor((stage + 0.5) / stages * _KNOTS) == np.arange(_KNOTS)
-            # Where rays can miss or graze the body, the first gains spread whatever the schedule.
-            judged = (stage > 0) | (not walk.grazes(part))
-            gaps += jnp.outer(jnp.stack([1, variance**0.5, variance, accepted]), gap & judged)
-            log_weights += jnp.stack([gain, jnp.where(judged, gain, 0)])
-            return points, following, log_weights, tuple(map(put, kept, (particles[0], mass))), gaps
+            return found._replace(report=reports), particles
 
-        shapes = jax.tree.leaves(state[0])[0].shape, (count,)
-        kept = tuple(jnp.zeros((snapshots, *shape)) for shape in shapes)
-        start = state[0], jnp.asarray(lap > 0, float), state[1], kept, jnp.zeros((4, _KNOTS))
-        points, _, log_weights, kept, gaps = in_strides(
-            stages * (lap > 0),
-            jnp.where(stages > 0, stages + snapshots, 0),
-            advance,
-            start,
-            snapshots,
-        )
-        log_weight, judged = log_weights
-        directions, logs, window, observed = walk.finish(scene, *kept, subkey(key, -2))
-        logs = jnp.where(log_weight > -jnp.inf, log_weight + logs, -jnp.inf)
-        report = _Report(jnp.ones(()), self.spread(judged), gaps, observed)
-        return Rays(directions, logs, window, report, (points, log_weights))
+        particles = [begin(subkey(subkey(key, 0), i), *walk, layout) for i, walk in walks]
+        if not problem.perturbed:
+            return lap(None, particles)[0]
+        lap = jax.jit(lap)
 
-    def report_size(self, part: Part) -> int:
-        return part.shape.dim**2
+        def again(
+            number: Array, state: tuple[Summary, list[Particles]]
+        ) -> tuple[Summary, list[Particles]]:
+            old, (new, particles) = state[0], lap(number, state[1])
+            # The value is that of the first lap, as it is without a derivative.
+            return select(number == 0, new, old).with_derivative_of(old.merge(new)), particles
 
-    def review(self, part: Part, tuning: Tuning, report: _Report) -> tuple[Tuning, Any, Any]:
-        xp, stages, (walk, knots, trials) = namespace(report), tuning.stages, tuning.state
-        _, variance, gaps, observed = jax.tree.map(lambda total: total / report.blocks, report)
-        visits, accepted = gaps[0].sum(), gaps[3].sum()
-        accepted = xp.where(visits > 0, accepted / visits, 0.45)
-        walk, frame, changed = walk.adapt(part, tuning.frame, accepted, observed)
-        spread = variance > TOO_SPREAD
+        zero = np.int32(0)
+        empty = Summary.empty(problem, lap.eval_shape(zero, particles)[0].report)
+        laps = self._laps(problem, tuning, layout)
+        return jax.lax.fori_loop(zero, laps, again, (empty, particles))[0]
 
-        knots, wanted, rough = self.reschedule(knots, stages, variance, gaps)
-        # A short run is mostly fixed costs, so more stages repay themselves.
-        wanted += xp.minimum(wanted / 2, walk.spare_stages)
-        most = xp.where(rough, 4 * stages, xp.where(changed, stages, _MAX_STAGES))
-        wanted = xp.clip(xp.minimum(xp.nan_to_num(wanted), most), 4, _MAX_STAGES).astype(np.int32)
-        free = (self.stages is None) & (stages < _MAX_STAGES) & (trials < _MAX_TRIALS)
-        again = (changed & (trials < _MAX_TRIALS // 2)) | (rough & free)
-        schedule = _Schedule(walk, knots, trials + 1)
-        retuned = Tuning(frame, again, stages if self.stages else wanted, schedule, tuning.futile)
-        restart = (tuning.trial | (spread & free)) & (walk.faults == 0)
-        faults = walk.faults | flag(spread, Status.NOT_MIXED)
-        return select(restart, retuned, tuning), restart, faults
+    def review(self, problem: RayProblem, tuning: Tuning, report: list[Report]) -> Review:
+        (schedules, solid), xp = tuning.state, namespace(report)
+        reviews = [
+            schedule.review(part, own, tuning.trial, self.stages is not None, self.even)
+            for part, schedule, own in zip(problem.parts, schedules, report, strict=True)
+        ]
+        schedules, *verdicts = zip(*reviews, strict=True)
+        trial, restart, flags = (xp.array(verdict) * solid for verdict in verdicts)
+        retuned = Tuning(_Setting(schedules, solid), trial.any(), tuning.futile)
+        return Review(retuned, restart.any(), union(flags))
 
-    def reschedule(self, knots: Any, stages: Any, variance: Any, gaps: Any) -> tuple[Any, ...]:
-        """Better knots, the stages for the variance aimed at, and whether that is only a guess."""
-        floor = gaps[2].sum()  # the variance that perfect mixing would leave
-        # The variance falls as 1 / stages once the run is long against the walk's memory.
-        # A shorter one sees only part of that memory; the correction is fitted to polytopes.
-        correction = (1 + 5 * (variance / floor - 2) / stages).clip(1, 2)
-        short = (stages * floor < 4 * variance) & (variance > TOO_SPREAD)
-        return _even_knots(knots, *gaps[:2]), stages * variance / AIM * correction, short
+    def _laps(self, problem: RayProblem, tuning: Tuning, layout: Layout) -> Array | int:
+        """A trial's derivative is not used, and one in few parameters needs few lines."""
+        if not problem.perturbed:
+            return 1
+        xp = namespace(tuning.trial)
+        cheap = xp.array([self.laps(x.stages, layout) for x in tuning.state.schedules]).max()
+        return xp.where(tuning.trial, 1, xp.clip(cheap, 1, count_parameters(problem)))
 
 
 @dataclasses.dataclass(frozen=True)
 class SurrogateAnnealing(Annealing):
     """Sized for a walk with gradients, whose pilot is real work and whose particles may be huge."""
 
-    effort = Effort(2**7, 2**10, 2**20, bargain=16)
-    light = False
+    quick_start, even, first, most_growth = False, True, 2**7, 16
 
-    def layout(self, part: Part, num_samples: int | None) -> Layout:
-        most = power_of_two(by_device(2**14, 2**24) / part.shape.dim, 64, by_device(256, 4096))
-        return Layout(power_of_two(2 * (num_samples or most) - 1, 64, most), 2, 1)
+    def layout(self, problem: RayProblem, budget: Budget) -> Layout:
+        most = power_of_two(by_device(2**14, 2**24) / problem.dim, 64, by_device(256, 4096))
+        return Layout(_rounded_up(budget, 64, most), 2, 1)
 
-    def laps(self, tuning: Tuning, layout: Layout) -> Any:
-        """Here a line costs as much as a few stages."""
-        return namespace(tuning).maximum(tuning.stages // 4, 4)
-
-    def report_size(self, part: Part) -> int:
-        return 0
-
-    def spread(self, log_weights: jax.Array) -> jax.Array:
-        """Particles that end on a peak with little mass keep low weights, however they mix."""
-        normal = jnp.minimum(bulk_variance(log_weights), top_variance(log_weights))
-        return jnp.maximum(normal, effective_variance(log_weights))
-
-    def reschedule(self, knots: Any, stages: Any, variance: Any, gaps: Any) -> tuple[Any, ...]:
-        """The pilot has spaced the path evenly."""
-        return knots, stages * variance / AIM, variance > 2 * TOO_SPREAD
+    def laps(self, stages: Array, layout: Layout) -> Array:
+        """Here a lap costs as much as a few stages."""
+        return namespace(stages).maximum(stages // 4, 4)
 
 
-def _even_knots(knots: Any, visits: Any, spreads: Any) -> Any:
-    """Knots at which every stage would add the same spread to the log weights."""
-    xp = namespace(visits)
-    typical = spreads.sum() / xp.maximum(visits.sum(), 1) + 1e-9
-    length = xp.where(visits > 0, spreads / xp.maximum(visits, 1), typical) + 0.1 * typical
-    length = length / length.sum()
-    before = np.tri(_KNOTS, k=-1) @ length
-    shares = np.linspace(0, 1, _KNOTS + 1)[:, None]
-    return xp.sum(xp.diff(knots) * xp.clip((shares - before) / length, 0, 1), axis=1)
+def _rounded_up(budget: Budget, least: int, most: int) -> int:
+    """The particles in a block, which a small `num_samples` shrinks."""
+    return power_of_two(2 * (budget.num_samples or most) - 1, least, most)

@@ -1,50 +1,34 @@
-"""Uniform directions: the estimator of Arun I. and Murugesan Venkatapathi, "An algorithm for
-estimating volumes and other integrals in n dimensions"."""
+"""Uniform directions: the paper's estimator as it stands, and the sizes of its blocks."""
 
 import dataclasses
-import math
-from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 
-from nsmc_jax._bodies.shape import Part
-from nsmc_jax._core.arrays import log_ball_volume, power_of_two
+from nsmc_jax._core.arrays import Array, power_of_two
+from nsmc_jax._core.callbacks import has_black_box
 from nsmc_jax._core.cpu import by_device
-from nsmc_jax._core.random import draw_directions, subkey, to_directions, to_normal, to_uniform
-from nsmc_jax._core.sobol import sobol
-from nsmc_jax._lines.roots import first_exit
-from nsmc_jax._measures.base import Measure
-from nsmc_jax._measures.quadrature import default_nodes, gauss_rule
-from nsmc_jax._methods.base import Effort, Layout, Method, Rays, Tuning
+from nsmc_jax._engine.budget import Budget
+from nsmc_jax._engine.interface import Effort, Findings, Layout, Method, Tuning
+from nsmc_jax._engine.summary import Summary, summarise
+from nsmc_jax._frame import Frame
+from nsmc_jax._measures.quadrature import Quadrature
+from nsmc_jax._n_sphere import n_sphere
+from nsmc_jax._problem import RayProblem
+from nsmc_jax._status import Status, flag
 
-_SOBOL_DIMS = 6
-_FEWEST_LINES, _MOST_LINES = 128, 256  # in a Sobol set; smaller ones gain nothing
+# In samples: a first round, and the most for the default tolerance and for the caller's. A black
+# box's calls are all the cost, so its first round is the least that can judge a tail.
+_EFFORT, _BLACK_BOX_EFFORT = (2**15, 2**22, 2**26), (2**9, 2**16, 2**24)
+_INTEGRAL_FIRST = 2**12  # with no options, in few dimensions: each ray has a dozen nodes or more
+
+_SOBOL_DIMS = 6  # up to which a Sobol set's error is smaller than that of independent lines
+_FEWEST_LINES, _MOST_LINES = 128, 256  # in a Sobol set of a fixed budget; smaller ones gain little
 _FEWEST_UNITS = 64  # for the error bar
-
-
-def n_sphere(key: jax.Array, level: Callable, n: int, count: int, f: Callable | None = None) -> Any:
-    """The volume of `level(x) <= 0`, or the integral of `f` over it, as the paper has it.
-
-    The body is a star about 0, and each of `count` lines gives two rays.
-
-    This is the specification. The engine runs the same steps in blocks, in log space and in a
-    frame, and a test holds it to this function's result for the same directions.
-    """
-    directions = draw_directions(key, n, count)
-    directions = jnp.vstack([directions, -directions])
-    extents = jax.vmap(lambda s: first_exit(lambda t: level(t * s), interpolate=True))(directions)
-    unit_ball = math.exp(log_ball_volume(n))
-    if f is None:
-        return unit_ball * jnp.mean(extents**n)
-
-    def along_ray(s: jax.Array, extent: jax.Array) -> jax.Array:
-        nodes, weights, _ = gauss_rule(default_nodes("legendre", n), exponent=0)
-        radii = extent * nodes
-        return extent * weights @ (radii ** (n - 1) * jax.vmap(f)(jnp.outer(radii, s)))
-
-    return n * unit_ball * jnp.mean(jax.vmap(along_ray)(directions, extents))
+# A CPU's block has lines that fit its cache, within limits; an accelerator's fill the device.
+_CACHED_NUMBERS, _CPU_LINES, _ACCELERATOR_LINES = 2**17, (512, 2048), 2**17
+_MOST_NUMBERS = 2**22, 2**27  # in a block's directions, on a CPU and on an accelerator
+_HIDDEN_TAIL = 0.005  # a useful share at which uniform directions may never find a part's mass
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -58,37 +42,54 @@ class Independent:
     sobol: bool | None = None
 
 
+class _Setting(NamedTuple):
+    frames: tuple[Frame, ...]
+    solid: Array
+    least_useful: Array | None  # in a sum of parts, the pilot's `useful` share
+
+
 @dataclasses.dataclass(frozen=True)
-class Uniform(Method):
+class Uniform(Method[RayProblem]):
     sobol: bool | None = None
 
-    effort = Effort(2**15, 2**22, 2**26)
-
-    def rays(
-        self, key: jax.Array, part: Part, measure: Measure, tuning: Tuning, layout: Layout
-    ) -> Rays:
-        n = part.shape.dim
-        if layout.lines == 1:
-            return Rays(draw_directions(subkey(key, 0), n, layout.units)[None])
-        shifts = jax.random.bits(subkey(key, 0), (n, 1, layout.units), jnp.uint32)
-        normals = to_normal(to_uniform(sobol(n, layout.lines)[..., None] + shifts)).reshape(n, -1)
-        return Rays(to_directions(normals).reshape(layout.lines, layout.units, n))
-
-    def layout(self, part: Part, num_samples: int | None) -> Layout:
-        n, wanted = part.shape.dim, (num_samples or self.effort.most) / 2
+    def layout(self, problem: RayProblem, budget: Budget) -> Layout:
+        if self._sparing(problem, budget):
+            return Layout(_FEWEST_UNITS, 1, 2)
+        n, first = problem.dim, self._first(problem, budget)
+        samples = budget.num_samples or (first if first == _INTEGRAL_FIRST else _EFFORT[-1])
+        wanted = power_of_two(samples - 1 / 2, 1, 2**30)  # lines, rounded up
         lines = power_of_two(wanted / _FEWEST_UNITS, 1, _MOST_LINES)
-        pays = n <= _SOBOL_DIMS and lines >= _FEWEST_LINES
+        pays = n <= _SOBOL_DIMS and (lines >= _FEWEST_LINES or budget.default)
         lines = lines if (pays if self.sobol is None else self.sobol) else 1
-        fits = by_device(power_of_two(2**17 / n, 512, 2048), 2**17)
-        most = min(fits, 2 * wanted - 1, by_device(2**22, 2**27) / n)
-        return Layout(power_of_two(most / lines, _FEWEST_UNITS, 2**17), lines, 2 * lines)
+        fit = by_device(power_of_two(_CACHED_NUMBERS / n, *_CPU_LINES), _ACCELERATOR_LINES)
+        most = min(fit, wanted, by_device(*_MOST_NUMBERS) / n)
+        return Layout(power_of_two(most / lines, _FEWEST_UNITS, fit), lines, 2 * lines)
 
+    def effort(self, problem: RayProblem, budget: Budget, tuning: Tuning) -> Effort:
+        work = sum(map(problem.line_work, problem.parts)) / 2
+        if self._sparing(problem, budget):
+            return Effort(*_BLACK_BOX_EFFORT, work)
+        return Effort(self._first(problem, budget), *_EFFORT[1:], work)
 
-@dataclasses.dataclass(frozen=True)
-class Sparing(Uniform):
-    """For dear lines: the least first round that can judge a tail, and the smallest blocks."""
+    def start(self, key: jax.Array, problem: RayProblem, findings: Findings) -> Tuning:
+        (surveys, solid), evidence = findings.details, findings.evidence
+        useful = evidence.useful if evidence and len(surveys) > 1 else None
+        return Tuning(_Setting(tuple(survey.frame for survey in surveys), solid, useful))
 
-    effort = Effort(2**9, 2**16, 2**24)
+    def block(
+        self, key: jax.Array, problem: RayProblem, tuning: Tuning, layout: Layout, units: Array
+    ) -> Summary:
+        frames, solid, useful = tuning.state
+        found = summarise(lambda x: n_sphere(key, x, frames, solid, layout, units), problem)
+        if useful is None:
+            return found
+        # In a sum, an easy part hides the tail of a hard one.
+        return found._replace(flags=found.flags | flag(useful < _HIDDEN_TAIL, Status.HEAVY_TAIL))
 
-    def layout(self, part: Part, num_samples: int | None) -> Layout:
-        return Layout(_FEWEST_UNITS, 1, 2)
+    def _sparing(self, problem: RayProblem, budget: Budget) -> bool:
+        """Whether the run should stop as soon as it can."""
+        return has_black_box(problem) and not budget.fixed and not self.sobol
+
+    def _first(self, problem: RayProblem, budget: Budget) -> int:
+        small = isinstance(problem.measure, Quadrature) and problem.dim <= _SOBOL_DIMS
+        return _INTEGRAL_FIRST if small and budget.default else _EFFORT[0]

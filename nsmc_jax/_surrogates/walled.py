@@ -11,6 +11,10 @@ import jax
 import jax.numpy as jnp
 
 from nsmc_jax._bodies.shape import Part
+from nsmc_jax._bodies.traits import (
+    coordinate_bounds,
+    has_constraints,
+)
 from nsmc_jax._core.arrays import quantiles
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Survey
@@ -70,7 +74,7 @@ class Peak(_Walled):
 
     def __init__(self, part: Part, measure: Quadrature, survey: Survey) -> None:
         self.part, self.measure, shape = part, measure, part.shape
-        self.lower, self.upper = shape.bounds()
+        self.lower, self.upper = coordinate_bounds(shape)
         endless = survey.endless
         rim = survey.frame.point(survey.rim)
         # Fitting a frame to an unbounded body runs off to infinity, unless the origin is a star's.
@@ -115,10 +119,12 @@ class Peak(_Walled):
 
     def log_size(self, x: jax.Array) -> Any:
         size = self.measure.log_sizes(self.part, x.T)
-        return size if self.part.shape.walled else jnp.where(self._inside(x), size, -jnp.inf)
+        return (
+            size if has_constraints(self.part.shape) else jnp.where(self._inside(x), size, -jnp.inf)
+        )
 
     def penalty(self, x: jax.Array) -> jax.Array:
-        if not self.part.shape.walled:
+        if not has_constraints(self.part.shape):
             return jnp.zeros(x.shape[1])
         return self._squared_excess(jax.vmap(self.part.shape.constraints, 1, 1)(x))
 

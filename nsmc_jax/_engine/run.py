@@ -1,0 +1,82 @@
+"""A whole run: the survey, the method that suits it, and another if that one stalls."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from nsmc_jax._core.arrays import Array, namespace, narrowed
+from nsmc_jax._core.random import subkey
+from nsmc_jax._engine.budget import Budget
+from nsmc_jax._engine.driver import Driver
+from nsmc_jax._engine.interface import NO, Findings, Problem
+from nsmc_jax._engine.result import Result, result_of
+from nsmc_jax._engine.rounds import HOPELESS, Outcome, Rounds
+from nsmc_jax._engine.summary import Summary
+from nsmc_jax._frame import Frame
+from nsmc_jax._status import Status, has
+
+# A run that ends with one of these has stalled: another method may not.
+_STALLS = (Status.HEAVY_TAIL, Status.NO_HITS, Status.QUADRATURE, Status.NOT_MIXED)
+_NONE, YES = -1, ~NO
+
+
+def run(
+    driver: Driver, key: jax.Array, problem: Problem, frame: Frame | None, budget: Budget
+) -> Result:
+    findings, options = driver.survey(subkey(key, 0), problem, frame), driver.config.options
+    if len(options) == 1:
+        rounds = Rounds(driver, options[0].method, problem, findings, budget)
+        outcome = rounds.run(subkey(key, 1), wanted=findings.flags == 0)
+    else:
+        outcome = _until_one_succeeds(driver, key, problem, findings, budget)
+    return result_of(problem, findings, budget, outcome)
+
+
+class _Trials(NamedTuple):
+    following: Array  # the index of the option to run next, or _NONE
+    tried: Array  # for each option, whether it has been run
+    outcome: Outcome  # of the last one
+
+
+def _until_one_succeeds(
+    driver: Driver, key: jax.Array, problem: Problem, findings: Findings, budget: Budget
+) -> Outcome:
+    """Each method is traced once, in a loop of its own that is skipped unless it is its turn."""
+    xp, options = namespace(findings), driver.config.options
+    untuned = np.array([not option.method.tunes for option in options])
+
+    def suited(stalled: Array, futile: Array) -> Array:
+        assert findings.evidence is not None
+        facts = findings.evidence._replace(
+            num_samples=budget.num_samples, stalled=stalled, futile=futile
+        )
+        return xp.array([option.suits is None or option.suits(facts) for option in options])
+
+    def attempt(index: int, trials: _Trials) -> _Trials:
+        tried = trials.tried | (np.arange(len(options)) == index)
+        replaceable = (suited(YES, NO) & ~tried).any()
+        rounds = Rounds(driver, options[index].method, problem, findings, budget, replaceable)
+        # Under `vmap` on an accelerator, all members enter the loop that any one needs.
+        outcome = rounds.run(subkey(key, 1 + trials.tried.sum()), trials.following == index)
+
+        stalled = (outcome.abandoned | has(outcome.flags, *_STALLS)) & ~has(
+            outcome.flags, *HOPELESS
+        )
+        # A walk that is merely slow to mix is the best walk there is, but uniform lines may do.
+        unmixed = has(outcome.flags, Status.NOT_MIXED)
+        allowed = (~tried & (outcome.futile | ~unmixed)) | (untuned & unmixed)
+        others = suited(YES, outcome.futile) & allowed & stalled
+        return _Trials(narrowed(xp.where(others.any(), xp.argmax(others), _NONE)), tried, outcome)
+
+    def each_in_turn(trials: _Trials) -> _Trials:
+        for index in range(len(options)):
+            is_next = functools.partial(lambda index, trials: trials.following == index, index)
+            trials = driver.while_loop(is_next, functools.partial(attempt, index), trials)
+        return trials
+
+    first = xp.where(findings.flags == 0, xp.argmax(suited(NO, NO)), _NONE)
+    nothing = Outcome(Summary.empty(problem), np.ones((), np.int32))
+    trials = _Trials(narrowed(first), np.zeros(len(options), bool), nothing)
+    return driver.while_loop(lambda trials: trials.following != _NONE, each_in_turn, trials).outcome

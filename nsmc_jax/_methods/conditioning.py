@@ -1,0 +1,124 @@
+"""The Gaussian probability of a box, or of a polytope with about as few directions of facets.
+
+There are no rays here. Conditioning on one inequality after another (`_conditioning/`) turns the
+probability into an integral over the unit cube, which is taken at the points of Sobol sets.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from nsmc_jax import _conditioning
+from nsmc_jax._bodies.csg import parts_of
+from nsmc_jax._bodies.csg.members import as_facets
+from nsmc_jax._bodies.polytope import Facets
+from nsmc_jax._bodies.shape import Shape
+from nsmc_jax._core.arrays import Array, is_traced, own_settings, power_of_two
+from nsmc_jax._core.cpu import by_device
+from nsmc_jax._core.random import to_uniform
+from nsmc_jax._core.sobol import sobol
+from nsmc_jax._engine.budget import Budget
+from nsmc_jax._engine.interface import Effort, Findings, Layout, Method, Problem, Tuning
+from nsmc_jax._engine.summary import NO_SCALE, Sample, Summary, summarise
+from nsmc_jax._frame import Frame
+from nsmc_jax._measures.normal import Normal, scale_derivative
+from nsmc_jax._status import UNBOUNDED, Status, flag
+
+_SPARE_SLABS = 2  # beyond one for each dimension
+_STEEPEST = 1000  # part of a steeper derivative rests on too few of the points to be seen
+_SETS = 32  # in a block: enough for an error bar, and no more, for large sets gain the most
+# On a CPU and on an accelerator: the most points in a set, and the most numbers.
+_MOST_POINTS, _MOST_NUMBERS = (4096, 2**14), (2**17, 2**22)
+_DEFAULT_POINTS = 4  # in a set, times the squared dimension: ample for the default tolerance
+_MODEST, _MOST = 2**22, 2**26  # see `Effort`
+_EASED_DIMS = 3  # beyond these, the weights of the change of variable cost more than it gains
+_POINT_WORK = 1000  # arithmetic operations in a point's special functions, roughly
+
+
+class GaussianPolytope(Problem):
+    def __init__(self, facets: Facets, normal: Normal) -> None:
+        self.facets, self.normal, self.perturbed = facets, normal, ()
+
+    @classmethod
+    @own_settings()
+    def if_suited(cls, shape: Shape, normal: Normal) -> "GaussianPolytope | None":
+        parts = parts_of(shape)
+        core = parts[0].shape
+        if len(parts) > 1 or not isinstance(core, Facets):
+            return None
+        slabs = core.dim if core.boxed else len(core.A)
+        if slabs > core.dim + _SPARE_SLABS and not is_traced(core.A):
+            rows = np.asarray(core.A, float)
+            pivots = np.take_along_axis(rows, np.abs(rows).argmax(axis=1)[:, None], axis=1)
+            slabs = len(np.unique(rows / np.where(pivots == 0, 1, pivots) + 0.0, axis=0))
+        return cls(as_facets(parts[0]), normal) if slabs <= core.dim + _SPARE_SLABS else None
+
+    @property
+    def dim(self) -> int:
+        return self.facets.dim
+
+    def survey(self, key: jax.Array, frame: Frame | None, pilot: bool) -> Findings:
+        facets, normal = self.facets, self.normal
+        plan = _conditioning.plan(facets.A, facets.b, *normal, boxed=facets.boxed)
+        flags = facets.faults() & ~UNBOUNDED | flag(~normal.sound(), Status.INVALID)
+        return Findings(flags | flag(plan.empty, Status.EMPTY), plan.rounding, jnp.zeros(()), plan)
+
+
+@dataclasses.dataclass(frozen=True)
+class Conditioning(Method[GaussianPolytope]):
+    def layout(self, problem: GaussianPolytope, budget: Budget) -> Layout:
+        most = min(by_device(*_MOST_POINTS), by_device(*_MOST_NUMBERS) / problem.dim)
+        if budget.default:
+            most = min(most, _DEFAULT_POINTS * max(problem.dim, 2) ** 2)
+        elif budget.num_samples is not None:
+            most = min(most, (2 * budget.num_samples - 1) / _SETS)
+        points = power_of_two(most, 1, max(_MOST_POINTS))
+        return Layout(_SETS, points, points)
+
+    def effort(self, problem: GaussianPolytope, budget: Budget, tuning: Tuning) -> Effort:
+        work = problem.dim * len(problem.facets.b) + _POINT_WORK
+        return Effort(_SETS * self.layout(problem, budget).samples, _MODEST, _MOST, work)
+
+    def start(self, key: jax.Array, problem: GaussianPolytope, findings: Findings) -> Tuning:
+        return Tuning(findings.details)
+
+    def block(
+        self,
+        key: jax.Array,
+        problem: GaussianPolytope,
+        tuning: Tuning,
+        layout: Layout,
+        units: Array,
+    ) -> Summary:
+        plan, used = tuning.state, np.arange(layout.units) < units
+        points, log_jacobians = _points(key, problem.dim, layout)
+        trust = jnp.where(plan.steepness < _STEEPEST, 1, jnp.nan)
+
+        def mean_weight(problem: GaussianPolytope) -> tuple[jax.Array, Sample]:
+            normal = problem.normal.guarded() if problem.perturbed else problem.normal
+            weigh = _conditioning.bind(problem.facets.A, problem.facets.b, *normal, plan)
+            logs = (weigh(points) + log_jacobians).reshape(layout.points, layout.units)
+            logs = jnp.where(used, logs, -np.inf)
+            scale = jnp.maximum(jax.lax.stop_gradient(logs).max(), NO_SCALE)
+            values = scale_derivative(jnp.exp(logs - scale).mean(axis=0), trust)[None]
+            flags = flag(~(scale < np.inf), Status.INVALID)
+            sample = Sample(units, scale[None], values, values, values, 0 * values, flags)
+            return values.sum(axis=1) / jnp.maximum(units, 1), sample
+
+        return summarise(mean_weight, problem)
+
+
+def _points(key: jax.Array, dim: int, layout: Layout) -> tuple[jax.Array, jax.Array | float]:
+    """Columns in the unit cube, set beside set, and their log weights against uniform ones."""
+    # A digital shift keeps a set's structure, and a jitter within its cells averages out what the
+    # shift's last bits would add to all points alike.
+    bits = jax.random.bits(key, (dim, layout.units + layout.points), jnp.uint32)
+    shifts, jitter = bits[:, None, : layout.units], bits[:, layout.units :] // layout.points
+    u = to_uniform((sobol(dim, layout.points) ^ jitter)[..., None] ^ shifts).reshape(dim, -1)
+    if dim > _EASED_DIMS:
+        return u, 0.0
+    # Easing into the faces hides the quantiles' poles. The last coordinate is not used.
+    eased = jnp.clip(u * u * (3 - 2 * u), np.finfo(u.dtype).tiny, 1 - np.finfo(np.float32).epsneg)
+    return eased, jnp.log(6 * u[:-1] * (1 - u[:-1])).sum(axis=0)

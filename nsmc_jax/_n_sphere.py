@@ -1,0 +1,126 @@
+"""The estimator of Arun I. and Murugesan Venkatapathi, "An algorithm for estimating volumes and
+other integrals in n dimensions". Every estimate along rays is made here.
+
+    volume = vₙ · E[R(s)ⁿ]          integral = n vₙ · E[∫₀^R(s) ρⁿ⁻¹ f(ρ s) dρ]
+
+s is a uniform direction, R(s) the body's extent along it, and vₙ the volume of the unit ball.
+A shape finds R (`_lines/roots.py`), and a measure gives what is inside the brackets
+(`_measures/volume.py`, `_measures/quadrature.py`).
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from nsmc_jax._bodies.shape import Part
+from nsmc_jax._core.arrays import Array, stacked
+from nsmc_jax._core.callbacks import has_black_box
+from nsmc_jax._core.cpu import map_lines
+from nsmc_jax._core.kernels import reduce_together
+from nsmc_jax._core.random import draw_directions, subkey, to_directions, to_normal, to_uniform
+from nsmc_jax._core.sobol import sobol
+from nsmc_jax._engine.interface import Layout
+from nsmc_jax._engine.summary import NO_SCALE, Sample
+from nsmc_jax._frame import Frame
+from nsmc_jax._lines.segments import Window
+from nsmc_jax._measures.base import Line, Mass
+from nsmc_jax._problem import RayProblem
+from nsmc_jax._status import Status, flag
+
+_MOST_LOG_WEIGHT = 70  # of a line with no mass, which does not set the scale; float32 holds e^88
+
+
+class Rays(NamedTuple):
+    """Unit directions in a frame, by lines and units, with log weights against uniform ones."""
+
+    directions: jax.Array
+    log_weights: jax.Array | float = 0.0
+    window: Window = None  # the part of each line that counts, if not all of it
+
+
+def n_sphere(
+    key: jax.Array,
+    problem: RayProblem,
+    frames: Sequence[Frame],
+    solid: Array,
+    layout: Layout,
+    units: Array,
+    rays: Sequence[Rays] | None = None,
+) -> tuple[jax.Array, Sample]:
+    """The mean mass on lines through each part's origin, and the sample that it is the mean of.
+
+    The mean is in units of exp(sample.scale), and JAX can differentiate it in `problem`.
+
+    Args:
+        frames: For each part, where its rays start and how they are spread.
+        solid: For each part, whether it counts.
+        layout: How many units there are, and how many lines in each.
+        units: How many of them count.
+        rays: For each part, better directions than uniform ones, such as annealing finds.
+    """
+    used = jnp.broadcast_to(np.arange(layout.units) < units, (layout.points, layout.units))
+    masses = []
+    for i, (part, frame) in enumerate(zip(problem.parts, frames, strict=True)):
+        own = rays[i] if rays else Rays(uniform_directions(subkey(key, i), problem.dim, layout))
+        masses.append(_masses(subkey(key, -1), problem, part, frame, own, used, rays is None))
+    sample = _by_unit(stacked(masses), solid[:, None, None] & used, units, bool(problem.perturbed))
+    return sample.values.sum(axis=1) / jnp.maximum(units, 1), sample
+
+
+def uniform_directions(key: jax.Array, dim: int, layout: Layout) -> jax.Array:
+    """By lines and units. The lines of one unit are a Sobol set, shifted at random."""
+    if layout.points == 1:
+        return draw_directions(key, dim, layout.units)[None]
+    shifts = jax.random.bits(key, (dim, 1, layout.units), jnp.uint32)
+    normals = to_normal(to_uniform(sobol(dim, layout.points)[..., None] + shifts))
+    return to_directions(normals.reshape(dim, -1)).reshape(layout.points, layout.units, dim)
+
+
+def _masses(
+    key: jax.Array,
+    problem: RayProblem,
+    part: Part,
+    frame: Frame,
+    rays: Rays,
+    used: jax.Array,
+    uniform: bool,
+) -> Mass:
+    """The weighted mass on each line, by lines and units."""
+    window = jax.tree.map(lambda end: jnp.broadcast_to(end, used.shape).ravel(), rays.window)
+    shifts = jax.random.uniform(key, (used.size,))
+    lines = Line(rays.directions.reshape(used.size, -1), window, shifts)
+    if has_black_box(problem):
+        # Lines that are not used repeat the first, and a black box is asked about a point only once.
+        source = jnp.where(used.ravel(), np.arange(used.size), 0)
+        lines = jax.tree.map(lambda x: x[source], lines)
+
+    along = problem.measure.bind(part, frame, bool(problem.perturbed))
+    width = part.shape.width + problem.measure.width
+    mass = map_lines(lambda line: along(line._replace(uniform=uniform or None)), width, lines)
+    mass = jax.tree.map(lambda x: x.reshape(*used.shape, *x.shape[1:]), mass)
+    return mass._replace(scale=mass.scale + jnp.asarray(rays.log_weights)[..., None])
+
+
+def _by_unit(mass: Mass, counts: jax.Array, units: Array, derivative: bool) -> Sample:
+    """Masses by parts, lines and units, put on one scale, and averaged over each unit's lines."""
+    logs, counts = jax.lax.stop_gradient(mass.scale), counts[..., None]
+    sound, flags = jnp.isfinite(mass.value) & (logs < math.inf), mass.flags[..., None]
+    flags = jnp.where(counts, jnp.where(flags, flags, flag(~sound, Status.INVALID)), 0)
+    counts &= sound
+    logs = jnp.where(counts, logs, -math.inf)
+
+    with_mass = jnp.where(mass.gross + mass.missed > 0, logs, -math.inf)
+    scale, of_any, flags = reduce_together((0, 1, 2), maxima=(with_mass, logs), unions=(flags,))
+    if derivative:
+        # A line with no mass sets the scale only if all are so: it may still have a derivative.
+        scale = jnp.where(scale > -math.inf, scale, of_any)
+    scale = jnp.maximum(scale, NO_SCALE)
+
+    weights = jnp.exp(jnp.minimum(logs - scale, _MOST_LOG_WEIGHT)) / logs.shape[1]
+    amounts = mass.value, mass.gross, mass.fragile, mass.missed
+    means = (jnp.sum(weights * jnp.where(counts, x, 0), axis=(0, 1)).T for x in amounts)
+    return Sample(units, scale, *means, jnp.bitwise_or.reduce(flags))

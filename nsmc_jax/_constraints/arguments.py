@@ -1,16 +1,12 @@
 """The keywords of `scipy.optimize.linprog`, checked and made dense."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
 System = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
-def gather(
-    A_ub: Any = None, b_ub: Any = None, A_eq: Any = None, b_eq: Any = None, bounds: Any = None
-) -> System:
+def gather(A_ub: object, b_ub: object, A_eq: object, b_eq: object, bounds: object) -> System:
     """`A x <= b` and `E x = f`. The rows of A are A_ub, the lower bounds, then the upper."""
     A, b = _system("A_ub", A_ub, "b_ub", b_ub)
     E, f = _system("A_eq", A_eq, "b_eq", b_eq)
@@ -30,7 +26,7 @@ def gather(
     )
 
 
-def _array(name: str, value: Any) -> np.ndarray:
+def _array(name: str, value: object) -> np.ndarray:
     """In float64, with NaN for None."""
     try:
         array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
@@ -46,10 +42,11 @@ def _array(name: str, value: Any) -> np.ndarray:
         raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
 
 
-def _system(A_name: str, A: Any, b_name: str, b: Any) -> tuple[np.ndarray, np.ndarray]:
+def _system(A_name: str, A: object, b_name: str, b: object) -> tuple[np.ndarray, np.ndarray]:
     if (A is None) != (b is None):
         raise ValueError(f"{A_name} and {b_name} must be given together")
-    A, b = ([], []) if A is None else (A, b)
+    if A is None:
+        return np.zeros((0, 0)), np.zeros(0)
     A, b = _array(A_name, A), np.atleast_1d(_array(b_name, b).squeeze())
     if A.shape == (0,):
         A = A.reshape(0, 0)
@@ -64,7 +61,7 @@ def _system(A_name: str, A: Any, b_name: str, b: Any) -> tuple[np.ndarray, np.nd
     return A, b
 
 
-def _bounds(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
+def _bounds(bounds: object, n: int) -> tuple[np.ndarray, np.ndarray]:
     """Lower and upper bounds for n variables, where n is 0 if no matrix has fixed it."""
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         bounds = np.stack(np.broadcast_arrays(bounds.lb, bounds.ub), axis=-1)

@@ -8,6 +8,16 @@ import scipy  # Its subpackages load on first use.
 EPS = float(np.finfo(np.float64).eps)
 MARGIN = 4.0  # A quantity counts as zero within this many times its rounding error.
 
+# Entries of a row within this ratio cost at most three digits, so the columns are left unscaled.
+_WELL_SCALED = 1024
+# Means undo any scaling of rows and columns; medians then discount stray tiny entries.
+_MEAN_SWEEPS, _MEDIAN_SWEEPS = 16, 4
+_MAX_SCALE_EXPONENT = 500  # The square of a scale must stay within float64.
+# A computed null vector is less exact than the data: its small entries may be mere noise, and a
+# row may miss zero by many times its own rounding error.
+_NULL_NOISE, _NULL_MARGIN = 1e-12, 1e5
+_MAX_SVD_CONDITION = 1e6  # Up to this, a plain SVD keeps ten digits of every singular value.
+
 
 class Rows(NamedTuple):
     """`A x <= b`, with a bound on the rounding error of every entry."""
@@ -20,9 +30,12 @@ class Rows(NamedTuple):
     def slack(self, x: np.ndarray) -> np.ndarray:
         return self.b - self.A @ x
 
-    def noise(self, x: np.ndarray) -> np.ndarray:
-        """The rounding error of `slack(x)`."""
+    def slack_error(self, x: np.ndarray) -> np.ndarray:
         return self.b_error + self.A_error @ np.abs(x)
+
+    def contradictions(self) -> np.ndarray:
+        """Which rows say that zero is less than a negative number."""
+        return ~self.A.any(axis=1) & (self.b < -MARGIN * self.b_error)
 
     def take(self, rows: np.ndarray | np.bool_) -> "Rows":
         return Rows(*(part[rows] for part in self))
@@ -42,19 +55,28 @@ def row_exponents(A: np.ndarray) -> np.ndarray:
     return exponent(np.abs(A).max(axis=1, initial=0))
 
 
+def scale_rows(A: np.ndarray, b: np.ndarray, powers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Both sides of each row, times 2 to its power."""
+    return np.ldexp(A, powers[:, None]), np.ldexp(b, powers)
+
+
 def column_scales(A: np.ndarray) -> np.ndarray:
     """Powers of two for the columns that even out the entries within each row."""
     A = A[np.count_nonzero(A, axis=1) > 1]
     (row, column), shift = A.nonzero(), np.zeros(A.shape[1])
     sizes = np.abs(A)
-    if np.all(sizes.max(axis=1) < 1024 * sizes.min(axis=1, where=A != 0, initial=np.inf)):
+    if np.all(sizes.max(axis=1) < _WELL_SCALED * sizes.min(axis=1, where=A != 0, initial=np.inf)):
         return 2**shift
     logs, used = np.log2(sizes[row, column]), np.unique(column)
-    # Means undo any scaling of rows and columns; medians then discount stray tiny entries.
-    for middle in [scipy.ndimage.mean] * 16 + [scipy.ndimage.median] * 4:
+    for middle in [scipy.ndimage.mean] * _MEAN_SWEEPS + [scipy.ndimage.median] * _MEDIAN_SWEEPS:
         scaled = logs + shift[column]
         shift[used] -= middle(scaled - middle(scaled, row, np.arange(len(A)))[row], column, used)
-    return 2 ** np.clip(np.round(shift), -500, 500)
+    return 2 ** np.clip(np.round(shift), -_MAX_SCALE_EXPONENT, _MAX_SCALE_EXPONENT)
+
+
+def _rank(A: np.ndarray, values: np.ndarray, error: float) -> int:
+    """From A's singular values or pivots, largest first, and its entries' absolute error."""
+    return int(np.sum(values > MARGIN * np.sqrt(max(A.shape)) * max(error, EPS * values[0])))
 
 
 def pivots(A: np.ndarray, error: float = EPS) -> tuple[np.ndarray, np.ndarray]:
@@ -62,9 +84,7 @@ def pivots(A: np.ndarray, error: float = EPS) -> tuple[np.ndarray, np.ndarray]:
     if not A.any():
         return np.arange(0), np.arange(A.shape[1])
     R, order = scipy.linalg.qr(A, mode="r", pivoting=True)
-    diagonal = np.abs(np.diag(R))
-    tolerance = MARGIN * np.sqrt(max(A.shape)) * max(error, EPS * diagonal[0])
-    rank = np.count_nonzero(diagonal > tolerance)
+    rank = _rank(A, np.abs(np.diag(R)), error)
     return np.sort(order[:rank]), np.sort(order[rank:])
 
 
@@ -73,14 +93,13 @@ def null_part(A: np.ndarray, error: np.ndarray, x: np.ndarray) -> np.ndarray | N
     if not A.any():
         return x
     _, values, basis = np.linalg.svd(A, full_matrices=len(A) < len(x))
-    tolerance = MARGIN * np.sqrt(max(A.shape)) * max(error.max(), EPS * values[0])
-    basis = basis[np.count_nonzero(values > tolerance) :]
+    basis = basis[_rank(A, values, error.max()) :]
     part = basis.T @ (basis @ x)
     if np.linalg.norm(part) < np.linalg.norm(x) / 2:
         return None
     # Bad scaling can make a row look like zero, so each must also cancel against its own terms.
-    for candidate in (part, np.where(np.abs(part) > 1e-12 * np.abs(part).max(), part, 0)):
-        if np.all(np.abs(A @ candidate) <= 1e5 * error @ np.abs(candidate)):
+    for candidate in (part, np.where(np.abs(part) > _NULL_NOISE * np.abs(part).max(), part, 0)):
+        if np.all(np.abs(A @ candidate) <= _NULL_MARGIN * error @ np.abs(candidate)):
             return candidate
     return None
 
@@ -96,7 +115,7 @@ def orthogonalise(M: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if np.all(np.count_nonzero(M, axis=1) <= 1):
         return M, np.eye(M.shape[1])
     U, values, Vt = np.linalg.svd(M, full_matrices=False)
-    if values[-1] > 1e-6 * values[0]:
+    if values[0] < _MAX_SVD_CONDITION * values[-1]:
         return U * values, Vt.T
     # The volume is the product of the singular values, and only Jacobi's method keeps the small
     # ones of a matrix with graded rows and columns.

@@ -1,17 +1,24 @@
 """From the user's constraints to arrays that survive the cast to the working precision."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from nsmc_jax._constraints import linalg
 from nsmc_jax._constraints.arguments import System, gather
-from nsmc_jax._constraints.classify import Shape
-from nsmc_jax._constraints.equalities import Hull, restrict
+from nsmc_jax._constraints.classify import Classification
+from nsmc_jax._constraints.equalities import Subspace, restrict
 from nsmc_jax._status import Status
 
-MAX_CONDITION = 200.0  # Of a body left for the compiled code to round, once its axes are scaled.
+# A body stays in the user's coordinates only within these limits. Otherwise it is centred and
+# rounded here, before the cast loses the digits that this takes.
+MAX_CONDITION = 200.0  # With scaled axes. Its square, in a Gram matrix, still suits float32.
+MAX_OFFSET = 1e4  # Distance from the origin over size, which costs four digits of each slack.
+MAX_CAST_ERROR = 5e-5  # What the cast may change the log volume by: far below usual tolerances.
+_NEAR_OFFSET = 4  # A body this near the origin would gain next to nothing from centring.
+
+_SPARE_EXPONENT = 28  # Bits of range that are left for sums and products of the data.
 
 
 class Reduced(NamedTuple):
@@ -29,7 +36,7 @@ class Reduced(NamedTuple):
 
 def safe_range(dtype: DTypeLike) -> float:
     """Magnitudes from the reciprocal of this up to it leave `dtype` room to compute."""
-    return 2.0 ** (np.finfo(dtype).maxexp - 28)
+    return 2.0 ** (np.finfo(dtype).maxexp - _SPARE_EXPONENT)
 
 
 def castable(matrix: np.ndarray, shift: np.ndarray, dtype: DTypeLike) -> bool:
@@ -37,13 +44,22 @@ def castable(matrix: np.ndarray, shift: np.ndarray, dtype: DTypeLike) -> bool:
     return bool(np.all(np.concatenate([sizes, 1 / sizes, np.abs(shift)]) <= safe_range(dtype)))
 
 
-def reduce_constraints(*args: Any, dtype: DTypeLike, implied: bool = False, **keys: Any) -> Reduced:
+def reduce_constraints(
+    A_ub: object = None,
+    b_ub: object = None,
+    A_eq: object = None,
+    b_eq: object = None,
+    bounds: object = None,
+    *,
+    dtype: DTypeLike,
+    implied: bool = False,
+) -> Reduced:
     """Eliminate equalities, `implied` ones too, classify the set, and round it if `dtype` must.
 
     The arguments and the order of the rows are those of `gather`. Rows keep the user's scale
     wherever `dtype` holds it, and one that constrains nothing becomes 0 <= 1.
     """
-    A, b, E, f = gather(*args, **keys)
+    A, b, E, f = gather(A_ub, b_ub, A_eq, b_eq, bounds)
     infinite = np.isinf(b)
     A[infinite], b[infinite] = 0, np.sign(b[infinite])
     # Overflow ends in a status: nothing that is not finite passes the checks.
@@ -66,58 +82,63 @@ def _reduce(system: System, scales: np.ndarray, dtype: DTypeLike, implied: bool)
     A, b, E, f = system
     powers = linalg.row_exponents(A)
     powers += linalg.row_exponents(np.ldexp(A, -powers[:, None]) * scales)
-    scaled = np.ldexp(A, -powers[:, None]) * scales, np.ldexp(b, -powers), E * scales, f
+    A, b = linalg.scale_rows(A, b, -powers)
+    scaled = A * scales, b, E * scales, f
     _require_finite(*scaled)
-    hull, shape = restrict(*scaled, implied)
-    rows = hull.rows
-    basis, origin = scales[:, None] * hull.basis, scales * hull.origin
+    subspace, found = restrict(*scaled, implied)
+    rows = subspace.rows
+    basis, origin = scales[:, None] * subspace.basis, scales * subspace.origin
     n, dim = basis.shape
     if dim == 0:
-        return _point(len(b), origin, shape.status)
+        return _point(len(b), origin, found.status)
 
-    limit = safe_range(dtype)
-    center = np.zeros(dim) if shape.center is None else shape.center
+    center = np.zeros(dim) if found.center is None else found.center
     slack = rows.slack(center)
     matrix = shift = None
-    if dim == n and _holds(hull, shape, scales, dtype):
-        A, b = np.ldexp(A, -powers[:, None]), np.ldexp(b, -powers)
-        reach = np.max(1 if shape.axes is None else scales * linalg.lengths(shape.axes, 1))
+    if dim == n and _needs_no_chart(subspace, found, scales, dtype):
+        extent = np.max(1 if found.axes is None else scales * linalg.lengths(found.axes, 1))
     else:
-        axes = linalg.whitening(basis) if shape.axes is None else shape.axes
+        axes = linalg.whitening(basis) if found.axes is None else found.axes
         matrix, rotation = linalg.orthogonalise(basis @ axes)
-        A, b, shift, reach = rows.A @ axes @ rotation, slack, origin + basis @ center, 1.0
+        A, b, shift, extent = rows.A @ axes @ rotation, slack, origin + basis @ center, 1.0
         if not castable(matrix, shift, dtype):
             # The rows are sound, but no map back to the user's coordinates can be cast.
             matrix, shift = np.eye(n, dim), np.zeros(n)
-            if shape.status in (Status.OK, Status.UNBOUNDED):
-                shape = Shape(Status.PRECISION)
+            if found.status in (Status.OK, Status.UNBOUNDED):
+                found = Classification(Status.PRECISION)
 
+    # Rows get the user's scale back if `dtype` holds it, and otherwise a slack or size near 1.
+    limit = safe_range(dtype)
     size = np.maximum(np.abs(A).max(axis=1, initial=0), np.abs(b))
-    small = slack / max(reach, 1) if shape.status == Status.OK else size
-    held = (np.ldexp(size, powers) <= limit) & (np.ldexp(small, powers) >= 1 / limit)
-    powers = np.where(held, powers, -linalg.exponent(slack if shape.status == Status.OK else size))
-    A, b = np.ldexp(A, powers[:, None]), np.ldexp(b, powers)
+    small = slack / max(extent, 1) if found.status == Status.OK else size
+    in_range = (np.ldexp(size, powers) <= limit) & (np.ldexp(small, powers) >= 1 / limit)
+    powers = np.where(
+        in_range, powers, -linalg.exponent(slack if found.status == Status.OK else size)
+    )
+    A, b = linalg.scale_rows(A, b, powers)
     zero = ~rows.A.any(axis=1)
-    A[zero], b[zero] = 0, np.where(rows.b < -linalg.MARGIN * rows.b_error, -1, 1)[zero]
-    if hull.status == Status.EMPTY:
+    A[zero], b[zero] = 0, np.where(rows.contradictions(), -1, 1)[zero]
+    if subspace.status == Status.EMPTY:
         A, b = np.vstack([A, np.zeros(dim)]), np.append(b, -1)
     _require_finite(A, b)
-    return Reduced(A, b, matrix, shift, shape.status)
+    return Reduced(A, b, matrix, shift, found.status)
 
 
-def _holds(hull: Hull, shape: Shape, scales: np.ndarray, dtype: DTypeLike) -> bool:
+def _needs_no_chart(
+    subspace: Subspace, found: Classification, scales: np.ndarray, dtype: DTypeLike
+) -> bool:
     """Whether `dtype` resolves the body in the user's own coordinates."""
-    rows = hull.rows.take(hull.rows.A.any(axis=1))
-    if shape.center is None or (shape.axes is None and np.all(rows.b >= 0)):
+    rows = subspace.rows.take(subspace.rows.A.any(axis=1))
+    if found.center is None or (found.axes is None and np.all(rows.b >= 0)):
         return True
-    slack = rows.slack(shape.center)
-    offset = np.abs(rows.A) @ np.abs(shape.center) / slack
+    slack = rows.slack(found.center)
+    offset = np.abs(rows.A) @ np.abs(found.center) / slack
     error = offset.sum() * np.finfo(dtype).eps
-    if offset.max() > 1e4 or (offset.max() > 4 and error > 5e-5):
+    if offset.max() > MAX_OFFSET or (offset.max() > _NEAR_OFFSET and error > MAX_CAST_ERROR):
         return False
-    if shape.axes is None:
+    if found.axes is None:
         return True
-    extent = scales * linalg.lengths(shape.axes, 1)
+    extent = scales * linalg.lengths(found.axes, 1)
     if max(extent.max(), 1 / extent.min()) > np.sqrt(safe_range(np.float32)):
         return False
     G = rows.A / slack[:, None]

@@ -3,11 +3,13 @@
 import enum
 import inspect
 import warnings
-from typing import Any
+from collections.abc import Sequence
 
+import jax
 import numpy as np
+from jax.typing import ArrayLike
 
-from nsmc_jax._core.arrays import is_traced, namespace, own_settings
+from nsmc_jax._core.arrays import Array, is_traced, namespace, own_settings
 
 _NOT_THE_CALLER = ("nsmc_jax", "jax", "contextlib")
 
@@ -101,40 +103,45 @@ def bits(*statuses: Status) -> np.int32:
 VOID, UNBOUNDED = bits(Status.EMPTY, Status.FLAT), bits(Status.UNBOUNDED)
 
 
-def flag(condition: Any, status: Status) -> Any:
+def flag(condition: ArrayLike, status: Status) -> jax.Array:
     """A bit set that holds `status` where `condition` does."""
     return namespace(condition).where(condition, bits(status), bits())
 
 
-def has(flags: Any, *statuses: Status) -> Any:
+def has(flags: ArrayLike, *statuses: Status) -> jax.Array:
     """Whether the bit set holds any of `statuses`."""
-    return (flags & bits(*statuses)) != 0
+    return namespace(flags).bitwise_and(flags, bits(*statuses)) != 0
 
 
-def is_void(flags: Any) -> Any:
+def is_void(flags: ArrayLike) -> jax.Array:
+    """Whether the bit set says that the body has no volume."""
     return has(flags, Status.EMPTY, Status.FLAT) & ~has(flags, Status.INVALID)
 
 
-def union(flags: Any, axis: int | None = None) -> Any:
+def union(flags: ArrayLike | Sequence[ArrayLike], axis: int | None = None) -> jax.Array:
     """One bit set from an array or a list of them."""
     xp = namespace(flags)
     return xp.bitwise_or.reduce(xp.asarray(flags, np.int32), axis=axis)
 
 
 @own_settings()
-def verdict(flags: Any) -> Any:
+def verdict(flags: ArrayLike) -> jax.Array:
     """The status that a bit set is reported as."""
     xp = namespace(flags)
     order = xp.array(list(_MESSAGES), np.int32)
     return order[xp.argmax(((xp.asarray(flags)[..., None] | 1) >> order) & 1, axis=-1)]
 
 
-def warn_unless_ok(status: Any, subject: Any) -> None:
-    """Warn at the caller's line. `subject` may hold `{}` for the name of the status."""
-    if is_traced(status) or (status := Status(int(status))) == Status.OK:
-        return
+def warn_unless_ok(status: Array | int, subject: object) -> None:
+    """`subject` may hold `{}` for the name of the status."""
+    if not is_traced(status) and (found := Status(int(status))) != Status.OK:
+        subject = str(subject).format(found.name.lower())
+        warn_at_caller(f"{subject}: {found.message}", EstimateWarning)
+
+
+def warn_at_caller(message: str, category: type[Warning]) -> None:
+    """Warn at the line of the user's code that called the library."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_CALLER:
         frame, level = frame.f_back, level + 1
-    subject = str(subject).format(status.name.lower())
-    warnings.warn(f"{subject}: {status.message}", EstimateWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

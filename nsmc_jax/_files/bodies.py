@@ -2,31 +2,48 @@
 
 import os
 from fractions import Fraction
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from nsmc_jax._bodies.affine import Affine
+from nsmc_jax._bodies.base import Body
 from nsmc_jax._bodies.hull import ConvexHull
 from nsmc_jax._bodies.polytope import Polytope
 from nsmc_jax._constraints import Reduced, reduce_constraints
 from nsmc_jax._constraints.classify import MAX_LOG_ERROR
 from nsmc_jax._constraints.linalg import EPS, orthogonalise
-from nsmc_jax._constraints.reduce import MAX_CONDITION, castable, safe_range
+from nsmc_jax._constraints.reduce import (
+    MAX_CAST_ERROR,
+    MAX_CONDITION,
+    MAX_OFFSET,
+    castable,
+    safe_range,
+)
 from nsmc_jax._core.arrays import real
 from nsmc_jax._files.cdd import Table, parse
 from nsmc_jax._files.exact import whiten_exactly
 from nsmc_jax._files.text import PolytopeFileError, split_number
 from nsmc_jax._status import Status
 
-# The hull of `shift + matrix @ point`, or of the points themselves if those two are None.
-Points = tuple[np.ndarray, Any, Any]
+# An error in the log volume that float32 could not show, and so not worth exact arithmetic.
+_NEGLIGIBLE = 1e-7
+# In powers of two, of which float64 has 1023. A row with an entry beyond the first is rescaled,
+# and one that then has an entry beyond the second cannot be held.
+_RESCALE_EXPONENT, _MAX_EXPONENT = 900, 1000
+_PRIME = 2**31 - 19  # Large, so that it seldom divides a minor, but products still fit int64.
 
-_NEGLIGIBLE = 1e-7  # an error in the log volume
+
+class Points(NamedTuple):
+    """The hull of `shift + matrix @ point`, or of the points themselves if those two are None."""
+
+    points: np.ndarray
+    matrix: np.ndarray | None = None
+    shift: np.ndarray | None = None
 
 
-def read_polytope(path: str | os.PathLike[str], *, implied_equalities: bool = False) -> Any:
+def read_polytope(path: str | os.PathLike[str], *, implied_equalities: bool = False) -> Body:
     """The body in a cdd or lrs file: inequalities (.ine) or vertices (.ext).
 
     Inequalities give a `Polytope`, prepared as by `Polytope.from_constraints`. Vertices give a
@@ -40,7 +57,7 @@ def read_polytope(path: str | os.PathLike[str], *, implied_equalities: bool = Fa
     return build(parse(os.fsdecode(path)), implied_equalities)
 
 
-def build(table: Table, implied: bool) -> Any:
+def build(table: Table, implied: bool) -> Body:
     """The body in the working precision."""
     prepared = prepare(table, real(), implied)
     if isinstance(prepared, Reduced):
@@ -72,45 +89,58 @@ def _defective(table: Table, status: Status) -> Reduced:
 
 def _inequalities(table: Table, dtype: DTypeLike, implied: bool) -> Reduced:
     nonzero = table.mantissas != 0
-    top = np.where(nonzero, table.exponents, -(2**20)).max(axis=1, keepdims=True)
-    bottom = np.where(nonzero, table.exponents, 2**20).min(axis=1, keepdims=True)
-    powers = table.exponents - np.where((top > 900) | (bottom < -900), (top + bottom) // 2, 0)
-    if np.any(np.abs(powers[nonzero]) > 1000):
+    # A zero has the exponent 0, which must not count as its row's largest or smallest.
+    exponents = np.ma.masked_array(table.exponents, ~nonzero)
+    top, bottom = (x.filled(0)[:, None] for x in (exponents.max(axis=1), exponents.min(axis=1)))
+    extreme = np.maximum(top, -bottom) > _RESCALE_EXPONENT
+    powers = table.exponents - np.where(extreme, (top + bottom) // 2, 0)
+    if np.any(np.abs(powers[nonzero]) > _MAX_EXPONENT):
         return _defective(table, Status.PRECISION)
     rows = np.ldexp(table.mantissas, powers)
     A, b, equal = 0.0 - rows[:, 1:], rows[:, 0], table.linearity
     bounds = (0, None) if table.nonnegative else None
     system = A[~equal], b[~equal], A[equal], b[equal], bounds
-    reduced = reduce_constraints(*system, dtype=dtype, implied=implied and not _merges(table))
-    if reduced.status == Status.FLAT and _merges(table):
+    reduced = reduce_constraints(
+        *system, dtype=dtype, implied=implied and not _loses_differences(table)
+    )
+    if reduced.status == Status.FLAT and _loses_differences(table):
         return reduced._replace(status=Status.PRECISION)
     return reduced
 
 
-def _merges(table: Table) -> bool:
+def _loses_differences(table: Table) -> bool:
     """Whether float64 rounds two different numbers of the file to one, as 1e20 and 1e20 + 1."""
     sizes = {word.lstrip("+-") for word in set(table.words) if "inf" not in word}
     return len(set(map(split_number, sizes))) < len(set(map(Fraction, sizes)))
 
 
 def _vertices(table: Table, dtype: DTypeLike, implied: bool) -> Reduced | Points:
-    weights, powers, point = table.mantissas[:, :1], table.exponents, table.mantissas[:, 0] > 0
+    weights, powers, is_point = table.mantissas[:, :1], table.exponents, table.mantissas[:, 0] > 0
     _refuse(table, weights < 0, "a row starts with 1 for a point (or its weight), or 0 for a ray")
-    points = np.ldexp(table.mantissas / weights, powers - powers[:, :1])[point, 1:]
+    points = np.ldexp(table.mantissas / weights, powers - powers[:, :1])[is_point, 1:]
     # A point that `linearity` names may take a negative weight, which makes a cone of the rest.
-    if table.mantissas[~point].any() or (table.linearity[point].any() and np.ptp(points, 0).any()):
+    cone = table.linearity[is_point].any() and np.ptp(points, 0).any()
+    if cone or table.mantissas[~is_point].any():
         return _defective(table, Status.UNBOUNDED)
-    if not point.any():
-        return _defective(table, Status.FLAT if len(point) else Status.EMPTY)
+    if not is_point.any():
+        return _defective(table, Status.FLAT if len(is_point) else Status.EMPTY)
+    words = np.array(table.words, object).reshape(powers.shape)[is_point]
+    found = _round_points(points, words, dtype, implied)
+    return _defective(table, found) if isinstance(found, Status) else found
 
+
+def _round_points(
+    points: np.ndarray, words: np.ndarray, dtype: DTypeLike, implied: bool
+) -> Points | Status:
+    """Centre and whiten the points if `dtype` needs that. `words` are their rows as written."""
     count, dim = points.shape
     center = points.mean(axis=0)
-    rank = _rank(table, point) if implied else dim
+    rank = _rank(words) if implied else dim
     varies = np.ptp(points, axis=0) > 0
     spread = np.where(varies | (rank == dim), np.abs(points - center).max(axis=0), np.inf)
     scaled = (points - center) / spread
     if not 0 < rank < count:
-        return _defective(table, Status.FLAT)
+        return Status.FLAT
     error = offset = condition = np.inf
     if np.isfinite(scaled).all():
         whitened, values, axes = np.linalg.svd(scaled, full_matrices=False)
@@ -119,36 +149,35 @@ def _vertices(table: Table, dtype: DTypeLike, implied: bool) -> Reduced | Points
         error = rank * offset * condition
     exact = None
     if not error * EPS <= _NEGLIGIBLE:
-        if _rank(table, point) != rank:
-            return _defective(table, Status.FLAT)
-        exact = whiten_exactly(np.array(table.words, object).reshape(powers.shape)[point], rank)
+        if _rank(words) != rank:
+            return Status.FLAT
+        exact = whiten_exactly(words, rank)
         if exact is None and not error * EPS <= MAX_LOG_ERROR:
-            return _defective(table, Status.PRECISION)
+            return Status.PRECISION
 
-    sized = max(spread.max(), 1 / spread.min()) <= safe_range(dtype) ** 0.25
-    precise = error * np.finfo(dtype).eps <= 5e-5
-    if rank == dim and sized and precise and condition <= MAX_CONDITION and offset <= 1e4:
-        return points, None, None
+    in_range = max(spread.max(), 1 / spread.min()) <= safe_range(dtype) ** 0.25
+    precise = error * np.finfo(dtype).eps <= MAX_CAST_ERROR
+    if rank == dim and in_range and precise and condition <= MAX_CONDITION and offset <= MAX_OFFSET:
+        return Points(points)
     if exact is None:
         stretch = np.where(varies, spread, 0)[:, None] * axes[:rank].T * values[:rank]
     else:
         center, whitened, stretch = exact
     if not castable(stretch, center, np.float64):
-        return _defective(table, Status.PRECISION)
+        return Status.PRECISION
     matrix, rotation = orthogonalise(stretch / np.sqrt(count))
     if not castable(matrix, center, dtype):
-        return _defective(table, Status.PRECISION)
-    return np.sqrt(count) * whitened[:, :rank] @ rotation, matrix, center
+        return Status.PRECISION
+    return Points(np.sqrt(count) * whitened[:, :rank] @ rotation, matrix, center)
 
 
-def _rank(table: Table, point: np.ndarray) -> int:
+def _rank(words: np.ndarray) -> int:
     """The dimension that the points span as written, by exact elimination modulo a prime."""
-    prime, rank = 2**31 - 19, -1
-    ratios = (Fraction(word).as_integer_ratio() for word in table.words)
-    residues = [top * pow(bottom, prime - 2, prime) % prime for top, bottom in ratios]
-    rows = np.array(residues, np.int64).reshape(table.mantissas.shape)[point]
+    ratios = (Fraction(word).as_integer_ratio() for word in words.flat)
+    residues = [top * pow(bottom, _PRIME - 2, _PRIME) % _PRIME for top, bottom in ratios]
+    rows, rank = np.array(residues, np.int64).reshape(words.shape), -1
     while rows.any():
         row, column = np.unravel_index(rows.argmax(), rows.shape)
-        rows = (rows * rows[row, column] - rows[:, column, None] * rows[row]) % prime
+        rows = (rows * rows[row, column] - rows[:, column, None] * rows[row]) % _PRIME
         rank += 1
     return rank

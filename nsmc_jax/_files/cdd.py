@@ -7,11 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nsmc_jax._files.options import read_options
+from nsmc_jax._files.options import find_keywords, read_options
 from nsmc_jax._files.text import PolytopeFileError, read_text, split_number, warn
 
+# The table is dense, and is factorised on the host.
 MAX_DIM = 2000
 MAX_ENTRIES = 10_000_000
+
+_CACHED_WORDS = 4096  # Most files repeat a few numbers, such as 0 and 1, which are parsed once.
 
 # A mark inside a word, as in 2*3, starts no comment, nor do the stars that lrs writes for a count.
 _COMMENT = re.compile(r"[*#%](?<!\S.)(?!\*\*+\s*\d+\s+(integer|rational|real)\s*$).*", re.M)
@@ -55,8 +58,11 @@ def parse(path: str) -> Table:
     words, entries, lines = _numbers(path, first, text[header.end() : end.start()])
     _check_layout(path, first, lines, count, width)
     entries, starts = entries.reshape(-1, width), lines[::width]
-    sections = [(1, text[: begin.start()]), (line_at(end.end()), text[end.end() :])]
-    options = read_options(path, raw, sections, len(starts))
+    keywords = [
+        *find_keywords(text[: begin.start()], first_line=1, after_end=False),
+        *find_keywords(text[end.end() :], first_line=line_at(end.end()), after_end=True),
+    ]
+    options = read_options(path, raw, keywords, len(starts))
     return Table(path, entries["mantissa"], entries["exponent"], words, starts, *options)
 
 
@@ -77,7 +83,7 @@ def _sizes(path: str, line: int, header: str) -> tuple[int | None, int]:
 
 def _numbers(path: str, first: int, text: str) -> tuple[list[str], np.ndarray, np.ndarray]:
     """The entries as words and as numbers, and the line of each."""
-    convert = functools.lru_cache(4096)(split_number)
+    convert = functools.lru_cache(_CACHED_WORDS)(split_number)
     words: list[str] = []
     values: list[tuple[float, int]] = []
     lines: list[int] = []

@@ -5,7 +5,9 @@ from fractions import Fraction
 
 import numpy as np
 
-_FIRST_DIGITS, _SPARE_DIGITS = 64, 24
+_FIRST_DIGITS = 64  # They double until they suffice.
+_SPARE_DIGITS = 24  # What cancellation must leave: the 16 of float64, and a margin.
+_SHORT_DIGITS = 256  # The work of a product is counted as linear up to here, and then quadratic.
 _MOST_WORK = 2**30  # in digits of all products: a few seconds
 
 
@@ -15,7 +17,7 @@ def whiten_exactly(words: np.ndarray, rank: int) -> tuple[np.ndarray, ...] | Non
     A row of `words` is a weight and the weighted point. The columns of `whitened` are orthonormal.
     """
     digits = _FIRST_DIGITS
-    while words.size * rank * digits * max(1, digits // 256) <= _MOST_WORK:
+    while words.size * rank * digits * max(1, digits // _SHORT_DIGITS) <= _MOST_WORK:
         with decimal.localcontext(decimal.Context(digits)):
             rows = np.frompyfunc(_as_decimal, 1, 1)(words)
             found = _gram_schmidt(rows[:, 1:] / rows[:, :1], rank, digits)

@@ -3,13 +3,18 @@
 import codecs
 import math
 import re
-import warnings
 from fractions import Fraction
 from reprlib import repr as quote
 
+from nsmc_jax._status import warn_at_caller
+
+# These limits turn a wrong file into a message, where it would exhaust memory or patience.
 MAX_BYTES = 128 * 2**20
 MAX_LINES = 1_000_000
 MAX_DIGITS = 4000  # Of a decimal, a numerator or a denominator; also the largest exponent.
+
+_MAX_EXPONENT_DIGITS = 20  # Longer ones are refused unread, since `int` has a limit of its own.
+_FLOAT_RANGE = 1e300  # Within this and its reciprocal, `float` neither overflows nor loses digits.
 
 # What editors add or substitute: invisible marks, the DOS end of file, the typographic minus.
 _TYPOGRAPHY = {"\ufeff": "", "\u200b": "", "\x1a": "", "\u2212": "-"}
@@ -32,7 +37,7 @@ class PolytopeFileWarning(UserWarning):
 
 
 def warn(path: str, line: int, reason: str) -> None:
-    warnings.warn(f"{path}, line {line}: {reason}", PolytopeFileWarning, stacklevel=5)
+    warn_at_caller(f"{path}, line {line}: {reason}", PolytopeFileWarning)
 
 
 def read_text(path: str) -> str:
@@ -79,11 +84,11 @@ def split_number(word: str) -> tuple[float, int]:
     numerator, denominator, digits, power = match.groups("")
     if max(len(numerator), len(denominator), len(digits)) > MAX_DIGITS:
         raise ValueError(f"{quote(word)} is over the limit of {MAX_DIGITS} digits")
-    if power and (len(power) > 20 or abs(int(power)) > MAX_DIGITS):
+    if power and (len(power) > _MAX_EXPONENT_DIGITS or abs(int(power)) > MAX_DIGITS):
         raise ValueError(f"the exponent of {quote(word)} is over the limit of {MAX_DIGITS}")
     if denominator and not int(denominator):
         raise ValueError(f"{quote(word)} divides by zero")
-    if digits and 1e-300 < abs(value := float(word)) < 1e300:
+    if digits and 1 / _FLOAT_RANGE < abs(value := float(word)) < _FLOAT_RANGE:
         return math.frexp(value)
     top, bottom = Fraction(word).as_integer_ratio()
     shift = top.bit_length() - bottom.bit_length() if top else 0

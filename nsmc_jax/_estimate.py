@@ -3,15 +3,19 @@
 import dataclasses
 import math
 import sys
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp, ndtri
 
-from nsmc_jax._core.arrays import is_traced, namespace, own_settings, stacked
+from nsmc_jax._core.arrays import Array, is_traced, namespace, own_settings, stacked
 from nsmc_jax._status import Status, bits, union, verdict
+
+_LOG_FLOAT_MAX = math.log(sys.float_info.max)
+_MAX_COUNT = 2**31 - 256  # A count that float32 holds exactly, and that fits int32.
+_MAX_PRINTED_LOG = 600  # Nearer the ends of float64's range, digits come from the logarithm.
+_LEAST_DIGITS, _MOST_DIGITS = 3, sys.float_info.dig
 
 
 @jax.tree_util.register_dataclass
@@ -70,8 +74,8 @@ class Estimate:
     def __float__(self) -> float:
         """The value in float64, whose range is wider than that of `value` may be."""
         log_value = float(self.log_value)
-        result = math.exp(log_value) if not log_value > 709.78 else math.inf
-        if math.isfinite(log_value) and not 2.3e-308 < result < math.inf:
+        result = math.exp(log_value) if not log_value > _LOG_FLOAT_MAX else math.inf
+        if math.isfinite(log_value) and not sys.float_info.min < result < math.inf:
             raise OverflowError(f"{self} is beyond the range of a float; use `log_value`")
         return float(self._sign) * result
 
@@ -80,10 +84,11 @@ class Estimate:
             return f"Estimate(value={self.value}, stderr={self.stderr}, status={self.status})"
         if self.status.dtype == jax.dtypes.float0:
             return f"Estimate(value={self.value}, log_value={self.log_value})"
-        log_error = np.logaddexp(*(2 * np.nan_to_num(x, nan=np.inf) for x in self._errors())) / 2
         shared = self.status.ndim == 0
         status = np.expand_dims(self.status, tuple(range(self.status.ndim, self.value.ndim)))
         with np.errstate(invalid="ignore"):
+            errors = (np.asarray(x, float) for x in (self._log_noise, self._log_bias))
+            log_error = _log_hypot(*errors)
             texts = np.vectorize(_describe, [object])(self._sign, self.log_value, log_error)
         notes = np.vectorize(_note, [object])(status)
         texts = np.asarray(texts if shared else texts + notes)
@@ -97,18 +102,24 @@ class Estimate:
             return "an Estimate: differentiate its `.value` or its `.log_value`"
         return object.__format__(self, spec)
 
-    def _errors(self) -> tuple[np.ndarray, ...]:
-        return tuple(np.asarray(x, float).clip(-1e300) for x in (self._log_noise, self._log_bias))
-
     def __repr__(self) -> str:
         text = str(self)
         return text if text.startswith("Estimate") else f"Estimate({text})"
 
 
-def estimate_of(log_value: Any, sign: Any, ess: Any, num_samples: Any, **rest: Any) -> Estimate:
-    """From the fields that the others follow from; `rest` is the last four."""
-    xp = namespace(log_value)
-    log_error = xp.logaddexp(2 * rest["log_noise"], 2 * rest["log_bias"]) / 2
+def estimate_of(
+    log_value: jax.Array,
+    sign: jax.Array,
+    ess: jax.Array,
+    num_samples: jax.Array,
+    *,
+    log_noise: jax.Array,
+    log_bias: jax.Array,
+    dof: jax.Array,
+    flags: jax.Array,
+) -> Estimate:
+    """From the fields that the others follow from."""
+    xp, log_error = namespace(log_value), _log_hypot(log_noise, log_bias)
     return Estimate(
         value=sign * xp.exp(log_value),
         log_value=log_value,
@@ -116,14 +127,21 @@ def estimate_of(log_value: Any, sign: Any, ess: Any, num_samples: Any, **rest: A
         rel_stderr=xp.where(log_error == -np.inf, 0, xp.exp(log_error - log_value)),
         ess=ess,
         num_samples=num_samples,
-        status=verdict(rest["flags"]),
+        status=verdict(flags),
         _sign=sign,
-        **{f"_{name}": array for name, array in rest.items()},
+        _log_noise=log_noise,
+        _log_bias=log_bias,
+        _dof=dof,
+        _flags=flags,
     )
 
 
+def _log_hypot(log_a: Array, log_b: Array) -> jax.Array:
+    return namespace(log_a, log_b).logaddexp(2 * log_a, 2 * log_b) / 2
+
+
 def _number(sign: float, log_value: float, digits: int) -> str:
-    if not math.isfinite(log_value) or abs(log_value) < 600:
+    if not math.isfinite(log_value) or abs(log_value) < _MAX_PRINTED_LOG:
         return f"{sign * math.exp(log_value):#.{digits}g}".replace(".e", "e").rstrip(".")
     power, rest = divmod(log_value / math.log(10), 1)
     mantissa, carry = f"{sign * 10**rest:.{digits - 1}e}".split("e")
@@ -137,12 +155,13 @@ def _note(status: int) -> str:
 def _describe(sign: float, log_value: float, log_error: float) -> str:
     """Like `8.78e-55 ± 1.0%`, with as many digits as the error supports."""
     sign, log_value = float(sign), float(log_value)
-    if log_error < -1e200 or not log_error < 1e200 or not log_value < math.inf:
-        return "0" if log_value == -math.inf else _number(sign, log_value, 3)
+    if not math.isfinite(log_error) or not log_value < math.inf:
+        return "0" if log_value == -math.inf else _number(sign, log_value, _LEAST_DIGITS)
     if log_error > log_value:
         return f"{_number(sign, log_value, 2)} ± {_number(1, log_error, 2)}"
     share = math.exp(log_error - log_value)
-    digits = min(max(3, 1 - math.floor(math.log10(share) + 0.05)), 15)
+    # The last digit shown is about the error's first. A share just short of 1% counts as 1%.
+    digits = min(max(_LEAST_DIGITS, 1 - math.floor(math.log10(share) + 0.05)), _MOST_DIGITS)
     return f"{_number(sign, log_value, digits)} ± {_number(1, math.log(100 * share), 2)}%"
 
 
@@ -175,7 +194,7 @@ def combine(*estimates: Estimate) -> Estimate:
         log_noise=log_noise,
         log_bias=logsumexp(runs._log_bias, 0, jnp.broadcast_to(shares, runs.value.shape)),
         ess=1 / jnp.sum(shares**2 / runs.ess, 0),
-        num_samples=jnp.minimum(counts.sum(0), 2**31 - 256).astype(jnp.int32),
+        num_samples=jnp.minimum(counts.sum(0), _MAX_COUNT).astype(jnp.int32),
         dof=shares.sum(0) ** 2 / jnp.sum(shares**2 / runs._dof, 0),
         flags=union(runs._flags, axis=0) & ~early,
     )

@@ -1,13 +1,14 @@
 """The `nsmc` command."""
 
+import dataclasses
 import json
 import math
 import os
 import subprocess
 import sys
-from types import SimpleNamespace
 
 import jax
+import numpy as np
 import pytest
 
 import nsmc_jax as nsmc
@@ -47,7 +48,9 @@ def cube(tmp_path):
 
 
 def stub(log_value=0.0, status=Status.OK):
-    return SimpleNamespace(log_value=log_value, rel_stderr=0.005, status=status)
+    blank = nsmc.Estimate(*np.ones(len(dataclasses.fields(nsmc.Estimate))))
+    given = {"log_value": log_value, "rel_stderr": 0.005, "status": np.array(status)}
+    return dataclasses.replace(blank, **given)
 
 
 def assert_covers(result, truth, truth_error=0.0):

@@ -2,14 +2,14 @@
 
 import argparse
 import contextlib
+from collections.abc import Callable
 from importlib.metadata import version
-from typing import Any
 
 from nsmc_jax._cli.output import write
 
 
 class _Version(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
         parser.exit(0 if write(f"nsmc {version('nsmc_jax')}") else 1)
 
 
@@ -34,8 +34,8 @@ def parser() -> argparse.ArgumentParser:
     return command
 
 
-def _between(kind: Any, low: int, high: int, expected: str) -> Any:
-    def convert(text: str) -> Any:
+def _between(kind: type[float], low: int, high: int, expected: str) -> Callable[[str], float]:
+    def convert(text: str) -> float:
         with contextlib.suppress(ValueError):
             if low < kind(text) < high:
                 return kind(text)

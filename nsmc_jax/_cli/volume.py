@@ -1,10 +1,10 @@
 """From a file to a printed volume."""
 
 import argparse
+import contextlib
 import json
 import math
 import sys
-from typing import Any
 
 import jax
 
@@ -21,9 +21,9 @@ def measure(options: argparse.Namespace) -> int:
         table = parse(options.file)
     except OSError as error:
         raise nsmc.PolytopeFileError(options.file, None, error.strerror or str(error)) from None
-    wide = options.float64 or jax.config.read("jax_enable_x64")
+    float64 = options.float64 or jax.config.read("jax_enable_x64")
     with saving_programs(private_folder()):
-        for x64 in [True] if wide else [False, True]:
+        for x64 in [True] if float64 else [False, True]:
             with jax.enable_x64(x64):
                 body = build(table, options.implied_equalities)
                 if x64 or getattr(body, "defect", None) != Status.PRECISION:
@@ -33,17 +33,23 @@ def measure(options: argparse.Namespace) -> int:
                     if interrupted or status != Status.PRECISION:
                         break
     written = write(text)
-    # The library's own advice names Python's options, and a precision that has now been tried.
-    advice = {Status.PRECISION: "Even float64 does not suffice for this body or tolerance."}
-    advice[Status.FLAT] = "The body is flat. --implied-equalities measures it in its affine hull."
-    if options.implied_equalities:
-        advice[Status.FLAT] = "The body is a single point, or thinner than this precision resolves."
     if status != Status.OK:
-        say(f"{status.name.lower()}: {advice.get(status, status.message)}")
+        say(f"{status.name.lower()}: {_advice(status, options.implied_equalities)}")
     return 0 if written and status == Status.OK else 1
 
 
-def _estimate(body: Any, options: argparse.Namespace) -> tuple[Any, bool]:
+def _advice(status: Status, implied_equalities: bool) -> str:
+    """The library's own messages name Python's options, and a precision that has been tried."""
+    if status == Status.PRECISION:
+        return "Even float64 does not suffice for this body or tolerance."
+    if status == Status.FLAT and implied_equalities:
+        return "The body is a single point, or thinner than this precision resolves."
+    if status == Status.FLAT:
+        return "The body is flat. --implied-equalities measures it in its affine hull."
+    return status.message
+
+
+def _estimate(body: nsmc.Body, options: argparse.Namespace) -> tuple[nsmc.Estimate, bool]:
     """The estimate, and whether Ctrl-C cut it short."""
     key, progress = jax.random.key(options.seed), sys.stderr is not None and sys.stderr.isatty()
     try:
@@ -54,13 +60,13 @@ def _estimate(body: Any, options: argparse.Namespace) -> tuple[Any, bool]:
         return interrupt.estimate, True
 
 
-def _json(estimate: Any, status: Status, dim: int) -> str:
-    log_value = float(estimate.log_value)
-    held = math.log(sys.float_info.min) < log_value < math.log(sys.float_info.max)
+def _json(estimate: nsmc.Estimate, status: Status, dim: int) -> str:
     numbers = {
-        "value": math.exp(log_value) if held or log_value == -math.inf else math.nan,
-        "log_value": log_value,
+        "value": math.nan,
+        "log_value": float(estimate.log_value),
         "rel_stderr": float(estimate.rel_stderr),
     }
+    with contextlib.suppress(OverflowError):
+        numbers["value"] = float(estimate)
     finite = {name: x if math.isfinite(x) else None for name, x in numbers.items()}
     return json.dumps({**finite, "dim": int(dim), "status": status.name.lower()}, allow_nan=False)

@@ -3,19 +3,25 @@
 import contextlib
 import math
 import operator
-from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, Self, TypeAlias, TypeVar
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from types import ModuleType
+from typing import Any, ClassVar, Self, SupportsIndex, TypeAlias, TypeVar, cast
 
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 T = TypeVar("T")
+N = TypeVar("N")
 # What code that is written over `namespace` works on: JAX's arrays, or NumPy's on the host.
 Array: TypeAlias = jax.Array | np.ndarray
 PyTree: TypeAlias = Any  # any nesting of arrays, which Python's types cannot spell
+# Of a `Node`: the names of its children, and the values of its static attributes.
+_Layout: TypeAlias = tuple[tuple[str, ...], tuple[Hashable, ...]]
+
+_MAX_COUNT = 2**30  # the largest power of two in int32
 
 
 class Node:
@@ -26,23 +32,23 @@ class Node:
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys(cls, cls._keyed, cls._unflatten, cls._flatten)
 
-    def _flatten(self) -> tuple[list[Any], Any]:
+    def _flatten(self) -> tuple[list[PyTree], _Layout]:
         fields = vars(self)
         names = tuple(name for name in fields if name not in self.static)
         return [fields[name] for name in names], (names, tuple(fields[k] for k in self.static))
 
-    def _keyed(self) -> tuple[list[Any], Any]:
+    def _keyed(self) -> tuple[list[tuple[jax.tree_util.GetAttrKey, PyTree]], _Layout]:
         children, layout = self._flatten()
         return list(zip(map(jax.tree_util.GetAttrKey, layout[0]), children, strict=True)), layout
 
     @classmethod
-    def _unflatten(cls, layout: Any, children: Any) -> Self:
+    def _unflatten(cls, layout: _Layout, children: Iterable[PyTree]) -> Self:
         # JAX rebuilds pytrees around batches and placeholders, which __init__ would refuse.
         node = object.__new__(cls)
         vars(node).update(zip(layout[0] + cls.static, (*children, *layout[1]), strict=True))
         return node
 
-    def replace(self, **fields: Any) -> Self:
+    def replace(self, **fields: object) -> Self:
         """A copy with some attributes changed."""
         if unknown := fields.keys() - vars(self).keys():
             raise TypeError(f"{type(self).__name__} has no attribute {min(unknown)!r}")
@@ -79,10 +85,10 @@ def epsilon() -> float:
     return float(np.finfo(real()).eps)
 
 
-def as_real(name: str, value: Any, *shape: int | None) -> jax.Array:
+def as_real(name: str, value: object, *shape: int | None) -> jax.Array:
     """`value` in the working precision, with `shape`; None stands for any positive length."""
     try:
-        if value is None or np.iscomplexobj(value if hasattr(value, "dtype") else 0):
+        if value is None or (hasattr(value, "dtype") and np.iscomplexobj(cast(Array, value))):
             raise TypeError(f"got {'None' if value is None else 'complex numbers'}")
         xp = namespace(value)
         with np.errstate(over="ignore"):
@@ -98,11 +104,11 @@ def as_real(name: str, value: Any, *shape: int | None) -> jax.Array:
     return array if xp is jnp else jax.device_put(array.copy())
 
 
-def as_count(name: str, value: Any, least: int = 1, most: int = 2**30) -> int:
+def as_count(name: str, value: object, least: int = 1, most: int = _MAX_COUNT) -> int:
     """`value` as a Python integer within its limits. Whole floats such as 1e6 count."""
     try:
-        whole = isinstance(value, float) and value.is_integer()
-        count = int(value) if whole else operator.index(value)
+        whole = int(value) if isinstance(value, float) and value.is_integer() else value
+        count = operator.index(cast(SupportsIndex, whole))
     except TypeError:
         raise TypeError(f"`{name}` must be a concrete integer, not {value!r}") from None
     if isinstance(value, bool) or not least <= count <= most:
@@ -110,33 +116,33 @@ def as_count(name: str, value: Any, least: int = 1, most: int = 2**30) -> int:
     return count
 
 
-def is_float(leaf: Any) -> bool:
+def is_float(leaf: object) -> bool:
     return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def _is_jax(leaf: Any) -> bool:
+def _is_jax(leaf: object) -> bool:
     # The test for a JAX array is the slow one.
     return not isinstance(leaf, np.ndarray | np.generic) and isinstance(leaf, jax.Array)
 
 
-def namespace(*trees: Any) -> Any:
+def namespace(*trees: PyTree) -> ModuleType:
     """`jax.numpy` if there is a JAX array among the leaves, and otherwise NumPy.
 
-    Arithmetic written over it is traced under `jit`, and on the host needs no compiling.
+    Arithmetic written over it is traced under `jit`, and on the host needs no compiling. Its
+    results are typed as JAX's arrays, whose interface NumPy's share.
     """
     return jnp if any(map(_is_jax, jax.tree.leaves(trees))) else np
 
 
 def narrowed(tree: T) -> T:
     """With NumPy's numbers, which widen as they like, in the working precision and in int32."""
+    kinds: dict[str, DTypeLike] = {"f": real(), "i": np.int32}
 
-    kinds: dict[str, Any] = {"f": real(), "i": np.int32}
-
-    def narrow(leaf: Any) -> Any:
+    def narrow(leaf: ArrayLike) -> ArrayLike:
         if _is_jax(leaf):
             return leaf
         array = np.asarray(leaf)
@@ -145,10 +151,10 @@ def narrowed(tree: T) -> T:
     return jax.tree.map(narrow, tree)
 
 
-def matmul(a: ArrayLike, b: ArrayLike) -> Any:
+def matmul(a: ArrayLike, b: ArrayLike) -> jax.Array:
     """`a @ b` in full precision, also in derivatives that are taken outside `own_settings`."""
-    if namespace(a, b) is np:
-        return np.matmul(a, b)
+    if (xp := namespace(a, b)) is np:
+        return xp.matmul(a, b)
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
 
@@ -159,12 +165,12 @@ def select(condition: ArrayLike, yes: T, no: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
 
 
-def stacked(trees: Any) -> Any:
+def stacked(trees: Sequence[T]) -> T:
     """One pytree from several of the same structure, along a new first axis."""
     return jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *trees)
 
 
-def map_nodes(kind: type, change: Callable[[Any], Any], tree: T) -> T:
+def map_nodes(kind: type[N], change: Callable[[N], PyTree], tree: T) -> T:
     """`tree` with every node of one kind changed."""
     return jax.tree.map(
         lambda x: change(x) if isinstance(x, kind) else x,
@@ -178,6 +184,7 @@ def log_ball_volume(dim: int) -> float:
 
 
 def power_of_two(at_most: float, least: int, most: int) -> int:
+    """The largest one up to `at_most`, clipped to the range from `least` to `most`."""
     return min(most, max(least, 1 << max(int(at_most).bit_length() - 1, 0)))
 
 

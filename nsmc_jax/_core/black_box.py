@@ -4,15 +4,17 @@ import dataclasses
 import inspect
 import math
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Generic, Literal, TypeVar
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
-from nsmc_jax._core.arrays import Node, as_count, is_traced, real
+from nsmc_jax._core.arrays import Node, PyTree, as_count, is_traced, real
 from nsmc_jax._core.callbacks import Ticket, call_back, run_errand
 from nsmc_jax._core.closures import Traced, refuse_derivative
 
+T = TypeVar("T")
 Role = Literal["boolean", "level", "number"]
 
 # The kinds of NumPy type that each role takes, and how to say so.
@@ -29,13 +31,16 @@ no_derivative = refuse_derivative(
 )
 
 
-class _Same:
-    """Any object as a constant of a program: equal to itself, whatever it holds by then."""
+class _Same(Generic[T]):
+    """An object as a constant of a program: equal to itself, whatever it holds by then.
 
-    def __init__(self, value: Any) -> None:
+    Pickles name this class.
+    """
+
+    def __init__(self, value: T) -> None:
         self.value = value
 
-    def _key(self) -> tuple[Any, Any]:
+    def _key(self) -> tuple[type, object]:
         # A method is a new object each time that it is looked up.
         by_value = isinstance(self.value, int | str | np.number) or inspect.ismethod(self.value)
         return type(self.value), self.value if by_value else id(self.value)
@@ -51,11 +56,11 @@ class _Same:
 class BlackBox:
     """What `black_box` returns. Called on numbers, it is the function itself."""
 
-    fn: _Same
+    fn: _Same[Callable[..., ArrayLike]]
     vectorized: bool
     shape: tuple[int, ...] | None
 
-    def __call__(self, *args: Any, **options: Any) -> Any:
+    def __call__(self, *args: object, **options: object) -> ArrayLike:
         if is_traced((args, options)):
             raise TypeError(
                 "a black_box cannot be part of a traced function: wrap the whole function, pass "
@@ -65,7 +70,7 @@ class BlackBox:
 
 
 def black_box(
-    fn: Callable[..., Any], *, vectorized: bool = False, shape: tuple[int, ...] | None = None
+    fn: Callable[..., ArrayLike], *, vectorized: bool = False, shape: tuple[int, ...] | None = None
 ) -> BlackBox:
     """Plain Python, for a `Membership`, a `LevelSet`, a `StarBody` or an integrand.
 
@@ -98,8 +103,8 @@ class _Callback:
     role: Role
     vectors: int  # how many a point is made of
     output: jax.ShapeDtypeStruct
-    structure: Any  # of the arguments,
-    others: tuple[_Same | None, ...]  # and those of their leaves that are no arrays
+    structure: jax.tree_util.PyTreeDef  # of the arguments,
+    others: tuple[_Same[object] | None, ...]  # and those of their leaves that are no arrays
 
     def __call__(self, number: np.ndarray, x: np.ndarray, *arrays: np.ndarray) -> np.ndarray:
         rank = x.ndim - 1
@@ -118,14 +123,14 @@ class _Callback:
                 wanted[tuple(i if cases[k] > 1 else slice(None) for k, i in enumerate(case))] = True
                 wanted &= np.isfinite(x).all(axis=-1)
                 if wanted.any():
-                    points, places = _distinct(x[wanted])
+                    points, inverse = _distinct(x[wanted])
                     args = jax.tree.unflatten(self.structure, leaves)
-                    found[wanted] = self._evaluate(points.astype(float), args)[places]
+                    found[wanted] = self._evaluate(points.astype(float), args)[inverse]
 
         run_errand(int(number.flat[0]), fill)
         return found
 
-    def _evaluate(self, points: np.ndarray, args: Any) -> np.ndarray:
+    def _evaluate(self, points: np.ndarray, args: tuple[PyTree, ...]) -> np.ndarray:
         fn, vectors = self.box.fn.value, np.hsplit(points, self.vectors)
         if self.box.vectorized:
             values = self._checked(fn(*vectors, *args), (len(points),))
@@ -139,7 +144,7 @@ class _Callback:
         limits = np.finfo(self.output.dtype)
         return np.sign(values) * np.clip(np.abs(values.astype(float)), limits.tiny, limits.max)
 
-    def _checked(self, result: Any, batch: tuple[int, ...]) -> np.ndarray:
+    def _checked(self, result: object, batch: tuple[int, ...]) -> np.ndarray:
         value, (kinds, advice) = np.array(result), _TAKES[self.role]
         if value.dtype.kind not in kinds:
             kind = type(result).__name__ if value.dtype == object else value.dtype
@@ -158,17 +163,17 @@ class _Callback:
         raise error
 
 
-def _plain(array: Any) -> Any:
+def _plain(array: np.ndarray) -> np.ndarray | float:
     """A Python number, or a copy that has its floats in float64."""
     array = np.array(array, float if array.dtype.kind == "f" else None)
     return array if array.ndim else array.item()
 
 
 def _distinct(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The different rows, and the place of each row among them."""
+    """The different rows, and the index of each row among them."""
     rows = np.ascontiguousarray(points).view(f"V{points[0].nbytes}").ravel()
-    _, first, places = np.unique(rows, return_index=True, return_inverse=True)
-    return points[first], places
+    _, first, inverse = np.unique(rows, return_index=True, return_inverse=True)
+    return points[first], inverse
 
 
 class Called(Node):
@@ -178,7 +183,7 @@ class Called(Node):
     differentiable = False
 
     def __init__(
-        self, box: BlackBox, args: tuple[Any, ...], dim: int, role: Role, vectors: int
+        self, box: BlackBox, args: tuple[PyTree, ...], dim: int, role: Role, vectors: int
     ) -> None:
         leaves, structure = jax.tree.flatten(args)
         others = tuple(None if isinstance(x, jax.Array) else _Same(x) for x in leaves)
@@ -198,19 +203,24 @@ Function = Traced | Called
 
 
 def as_function(
-    name: str, fn: Any, args: tuple[Any, ...], dim: int, role: Role, vectors: int = 1
+    name: str,
+    fn: Callable[..., ArrayLike],
+    args: tuple[PyTree, ...],
+    dim: int,
+    role: Role,
+    vectors: int = 1,
 ) -> Function:
     """A user's `x -> fn(x, *args)` as a pytree. If `fn` takes several vectors, x is all of them."""
     if isinstance(fn, BlackBox):
         return Called(fn, args, vectors * dim, role, vectors)
 
-    def of_all(x: jax.Array, *args: Any) -> Any:
+    def of_all(x: jax.Array, *args: PyTree) -> ArrayLike:
         return fn(*x.reshape(vectors, dim), *args)
 
     return Traced(name, fn if vectors == 1 else of_all, args, vectors * dim)
 
 
-def with_any_shape(run: Callable[[Any], Any], fn: Any) -> Any:
+def with_any_shape(run: Callable[[Callable[..., ArrayLike]], T], fn: Callable[..., ArrayLike]) -> T:
     """`run(fn)`, begun again if a black box's first result shows that it is no scalar.
 
     So the shape is learnt at a point of the body, and a scalar costs no call.

@@ -2,14 +2,14 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
+from jax.typing import ArrayLike
 
-from nsmc_jax._core.arrays import Node, is_float, real
+from nsmc_jax._core.arrays import Node, PyTree, is_float, real
 from nsmc_jax._core.devices import make_jaxpr
 from nsmc_jax._core.indices import overrun_axes
 from nsmc_jax._core.jaxprs import Program
@@ -29,7 +29,9 @@ class Traced(Node):
 
     static = ("program",)
 
-    def __init__(self, name: str, fn: Callable[..., Any], args: tuple[Any, ...], dim: int) -> None:
+    def __init__(
+        self, name: str, fn: Callable[..., ArrayLike], args: tuple[PyTree, ...], dim: int
+    ) -> None:
         def call(x: jax.Array) -> jax.Array:
             return jnp.asarray(fn(x, *args))
 
@@ -49,31 +51,29 @@ class Traced(Node):
         self.program = Program(closed.jaxpr)
 
     dim = property(lambda self: self.program.jaxpr.invars[0].aval.size)
-
-    @property
-    def output(self) -> Any:
-        """The shape and dtype of the result."""
-        return self.program.jaxpr.outvars[0].aval
+    output = property(lambda self: self.program.jaxpr.outvars[0].aval)  # its shape and dtype
 
     @property
     def differentiable(self) -> bool:
         """Whether JAX can differentiate the function."""
-        return self.program.abilities.forward or self.program.abilities.reverse
+        return self.program.supports.forward or self.program.supports.reverse
 
     def __call__(self, x: jax.Array) -> jax.Array:
-        can = self.program.abilities
-        evaluate: Any = self.program.evaluate
-        if not can.batch:
+        supports = self.program.supports
+        evaluate: Callable[..., jax.Array] = self.program.evaluate
+        if not supports.batch:
             evaluate = jax.custom_batching.sequential_vmap(evaluate)
-        if can.forward != can.reverse:
-            evaluate = _in_both_modes(evaluate, jax.jacfwd if can.forward else jax.jacrev)
+        if supports.forward != supports.reverse:
+            evaluate = _in_both_modes(evaluate, jax.jacfwd if supports.forward else jax.jacrev)
         return evaluate(*self.constants, x)
 
 
-def _in_both_modes(fn: Callable[..., Any], jacobian: Any) -> Any:
+def _in_both_modes(
+    fn: Callable[..., jax.Array], jacobian: Callable[..., Callable[..., PyTree]]
+) -> Callable[..., jax.Array]:
     """A Jacobian, however it was found, can be applied and transposed."""
 
-    def rule(primals: Any, tangents: Any) -> Any:
+    def rule(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
         moved = [
             i
             for i, x in enumerate(tangents)
@@ -91,11 +91,11 @@ def _in_both_modes(fn: Callable[..., Any], jacobian: Any) -> Any:
     return wrapped
 
 
-def _as_array(value: Any) -> Any:
+def _as_array(value: ArrayLike) -> jax.Array:
     return value if isinstance(value, jax.Array) else jax.device_put(np.array(value))
 
 
-def as_args(args: Any) -> tuple[Any, ...]:
+def as_args(args: object) -> tuple[PyTree, ...]:
     """`args` with its floats as arrays, so that new values do not recompile anything."""
     if not isinstance(args, tuple | list):
         raise TypeError(f"`args` must be a tuple, such as (value,), not {type(args).__name__}")
@@ -103,15 +103,15 @@ def as_args(args: Any) -> tuple[Any, ...]:
     return jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, numbers) else x, tuple(args))
 
 
-def refuse_derivative(message: str) -> Callable[[Any], Any]:
+def refuse_derivative(message: str) -> Callable[[PyTree], PyTree]:
     """An identity function on pytrees that raises when it is differentiated."""
 
     @jax.custom_jvp
-    def guard(tree: Any) -> Any:
+    def guard(tree: PyTree) -> PyTree:
         return tree
 
     @guard.defjvp
-    def refuse(primals: Any, tangents: Any) -> Any:
+    def refuse(primals: PyTree, tangents: PyTree) -> PyTree:
         raise TypeError(message)
 
     return guard

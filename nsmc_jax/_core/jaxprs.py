@@ -1,42 +1,46 @@
 """Telling when two jaxprs may share compiled code, and what JAX can do with one."""
 
 import functools
-from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.extend import core
+from jax.typing import ArrayLike
 
-from nsmc_jax._core.arrays import is_float
+from nsmc_jax._core.arrays import PyTree, is_float
 
 # These hold their derivative rules as Python functions, which are new in every trace.
-_RULED = ("custom_jvp_call", "custom_vjp_call")
+_CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
+_CACHED_JAXPRS = 256  # A loop meets the same few again, and examining one traces it twice more.
 
 
-class Abilities(NamedTuple):
+class Transforms(NamedTuple):
+    """Which of `jvp`, `vjp` and `vmap` work on a jaxpr."""
+
     forward: bool
     reverse: bool
     batch: bool
 
 
-class _Spelling:
+class _Structure:
     """A jaxpr as nested tuples, equal only if it is. Functions in it compare as objects."""
 
-    def __init__(self, jaxpr: Any) -> None:
+    def __init__(self, jaxpr: core.Jaxpr) -> None:
         self.jaxpr = jaxpr
         self.primitives: set[str] = set()
-        self.rules: list[Any] = []
+        self.rules: list[object] = []
         self.operations = self._of_jaxpr(jaxpr)
 
-    def _of_jaxpr(self, jaxpr: Any) -> Hashable:
-        places: dict[Any, int] = {}
+    def _of_jaxpr(self, jaxpr: core.Jaxpr) -> Hashable:
+        numbers: dict[core.Var, int] = {}
 
-        def atoms(variables: Any) -> Hashable:
+        def atoms(variables: Sequence[core.Var | core.Literal]) -> Hashable:
             return tuple(
                 (v.aval, _of_array(v.val))
                 if isinstance(v, core.Literal)
-                else (v.aval, places.setdefault(v, len(places)))
+                else (v.aval, numbers.setdefault(v, len(numbers)))
                 for v in variables
             )
 
@@ -44,16 +48,15 @@ class _Spelling:
         for eqn in jaxpr.eqns:
             self.primitives.add(name := eqn.primitive.name)
             params = dict(eqn.params)
-            if name in _RULED:
+            if name in _CUSTOM_DERIVATIVES:
                 self.rules += [params.pop(key) for key in eqn.params if key != "call_jaxpr"]
-            spelt = tuple((key, self._of_param(value)) for key, value in params.items())
-            steps.append((eqn.primitive, spelt, atoms(eqn.invars), atoms(eqn.outvars)))
+            settings = tuple((key, self._of_param(value)) for key, value in params.items())
+            steps.append((eqn.primitive, settings, atoms(eqn.invars), atoms(eqn.outvars)))
         return (*steps, atoms(jaxpr.outvars))
 
-    def _of_param(self, value: Any) -> Hashable:
-        if hasattr(value, "eqns"):
-            constants = tuple(map(_of_array, getattr(value, "consts", ())))
-            return self._of_jaxpr(getattr(value, "jaxpr", value)), constants
+    def _of_param(self, value: object) -> Hashable:
+        if isinstance(jaxpr := getattr(value, "jaxpr", value), core.Jaxpr):
+            return self._of_jaxpr(jaxpr), tuple(map(_of_array, getattr(value, "consts", ())))
         if isinstance(value, tuple | list):
             return tuple(map(self._of_param, value))
         return value if isinstance(value, Hashable) else object()
@@ -61,11 +64,13 @@ class _Spelling:
     def __hash__(self) -> int:
         return hash(self.operations)
 
-    def __eq__(self, other: Any) -> bool:
-        return (self.operations, self.rules) == (other.operations, other.rules)
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, _Structure):
+            return False
+        return self.operations == other.operations and self.rules == other.rules
 
 
-def _of_array(value: Any) -> Hashable:
+def _of_array(value: ArrayLike) -> Hashable:
     if isinstance(value, jax.core.Tracer):
         return object()
     is_key = jax.dtypes.issubdtype(jax.typeof(value).dtype, jax.dtypes.prng_key)
@@ -75,14 +80,14 @@ def _of_array(value: Any) -> Hashable:
 class Program:
     """A jaxpr that equals another only where their values and first derivatives are the same."""
 
-    def __init__(self, jaxpr: Any) -> None:
+    def __init__(self, jaxpr: core.Jaxpr) -> None:
         self.jaxpr = jaxpr
-        spelling = _Spelling(jaxpr)
-        self.abilities, derivative = _examine(spelling)
-        self._identity = spelling.operations, derivative
+        structure = _Structure(jaxpr)
+        self.supports, derivative = _examine(structure)
+        self._identity = structure.operations, derivative
         self._hash = hash(self._identity)
 
-    def evaluate(self, *inputs: Any) -> jax.Array:
+    def evaluate(self, *inputs: jax.Array) -> jax.Array:
         """At the jaxpr's constants, followed by its one argument."""
         return _evaluate(self.jaxpr, *inputs)
 
@@ -93,20 +98,20 @@ class Program:
         return isinstance(other, Program) and self._identity == other._identity
 
 
-def _evaluate(jaxpr: Any, *inputs: Any) -> jax.Array:
+def _evaluate(jaxpr: core.Jaxpr, *inputs: jax.Array) -> jax.Array:
     return jax.core.eval_jaxpr(jaxpr, inputs[:-1], inputs[-1])[0]
 
 
-@functools.lru_cache(maxsize=256)
-def _examine(spelling: _Spelling) -> tuple[Abilities, Hashable]:
-    """What a jaxpr can do and, if it has rules of its own, the derivative that they spell."""
-    jaxpr = spelling.jaxpr
+@functools.lru_cache(maxsize=_CACHED_JAXPRS)
+def _examine(structure: _Structure) -> tuple[Transforms, Hashable]:
+    """What a jaxpr can do and, if it has rules of its own, the structure of its derivatives."""
+    jaxpr = structure.jaxpr
     avals = [v.aval for v in (*jaxpr.constvars, *jaxpr.invars)]
     floats = [i for i, aval in enumerate(avals) if is_float(aval)]
 
-    def attempt(transform: Callable[..., Any]) -> Hashable:
-        def run(*inputs: Any) -> Any:
-            def of_floats(*moved: Any) -> jax.Array:
+    def attempt(transform: Callable[..., PyTree]) -> Hashable:
+        def run(*inputs: jax.Array) -> PyTree:
+            def of_floats(*moved: jax.Array) -> jax.Array:
                 given = dict(enumerate(inputs)) | dict(zip(floats, moved, strict=True))
                 return _evaluate(jaxpr, *given.values())
 
@@ -116,17 +121,17 @@ def _examine(spelling: _Spelling) -> tuple[Abilities, Hashable]:
             closed = jax.make_jaxpr(run)(*avals)
         except Exception:  # JAX and its libraries each refuse in their own way.
             return None
-        found = _Spelling(closed.jaxpr)
+        found = _Structure(closed.jaxpr)
         # JAX traces a forward derivative of a custom_vjp, and refuses only to run it.
         if "custom_lin" in found.primitives:
             return None
         return found.operations, tuple(map(_of_array, closed.consts))
 
-    smooth = is_float(jaxpr.outvars[0].aval)
-    forward = smooth and attempt(lambda f, x: jax.jvp(f, x, x))
-    reverse = smooth and attempt(lambda f, x: jax.vjp(f, *x)[1](f(*x)))
-    batch = "pure_callback" not in spelling.primitives or attempt(
+    returns_float = is_float(jaxpr.outvars[0].aval)
+    forward = returns_float and attempt(lambda f, x: jax.jvp(f, x, x))
+    reverse = returns_float and attempt(lambda f, x: jax.vjp(f, *x)[1](f(*x)))
+    batch = "pure_callback" not in structure.primitives or attempt(
         lambda f, x: jax.vmap(functools.partial(f, *x[:-1]))(x[-1][None])
     )
-    derivative = (forward, reverse) if spelling.rules else None
-    return Abilities(bool(forward), bool(reverse), bool(batch)), derivative
+    derivative = (forward, reverse) if structure.rules else None
+    return Transforms(bool(forward), bool(reverse), bool(batch)), derivative

@@ -1,15 +1,16 @@
 """Checks on a user's scalar function of a key and parameters."""
 
 import inspect
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._core.arrays import is_float, is_traced
+from nsmc_jax._core.arrays import PyTree, is_float, is_traced
 
 
-def check_loss(caller: str, name: str, key: Any, loss: Any, params: Any, *more: str) -> None:
+def check_loss(
+    caller: str, name: str, key: object, loss: object, params: PyTree, *more: str
+) -> None:
     """`more` names the arguments of `loss` that follow the parameters."""
     if not hasattr(key, "dtype"):
         raise TypeError(f"`key` must be a key, such as jax.random.key(0), not {type(key).__name__}")
@@ -35,7 +36,7 @@ def check_loss(caller: str, name: str, key: Any, loss: Any, params: Any, *more: 
         raise TypeError(f"`{name}` is called as {name}({', '.join(names)}): {error}") from None
 
 
-def as_scalar(name: str, value: Any) -> jax.Array:
+def as_scalar(name: str, value: jax.Array) -> jax.Array:
     if not is_float(value) or value.shape:
         found = describe(value) if hasattr(value, "dtype") else type(value).__name__
         raise TypeError(
@@ -44,7 +45,7 @@ def as_scalar(name: str, value: Any) -> jax.Array:
     return value
 
 
-def strong(tree: Any) -> Any:
+def strong(tree: PyTree) -> PyTree:
     """Arrays with no weak types, which would change after a step and compile the loop again."""
     arrays = jax.tree.map(jnp.asarray, tree)
     return jax.tree.map(lambda x: x.astype(x.dtype) if jax.typeof(x).weak_type else x, arrays)

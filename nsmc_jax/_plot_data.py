@@ -1,10 +1,12 @@
 """The rays and slices that the plots show, as NumPy arrays."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from nsmc_jax._bodies.affine import unwrap
 from nsmc_jax._bodies.base import Body, as_body, shape_of
@@ -17,7 +19,10 @@ from nsmc_jax._estimators.volume import fit_frame
 from nsmc_jax._frame import Frame
 from nsmc_jax._status import Status, union, verdict, warn_unless_ok
 
-_BATCH = 256  # rays traced at once
+Plane = ArrayLike | Sequence[ArrayLike]  # two coordinate numbers, or two vectors
+
+_BATCH = 256  # Rays traced at once, which bounds the memory for a large body.
+_OFF_SUBSPACE = 1e-3  # A relative distance that is well above rounding, and too small to see.
 
 
 class Slice(NamedTuple):
@@ -29,7 +34,7 @@ class Slice(NamedTuple):
     labels: list[str]
 
     @classmethod
-    def of(cls, body: Body, origin: Any, plane: Any) -> "Slice":
+    def of(cls, body: Body, origin: ArrayLike | None, plane: Plane | None) -> "Slice":
         shape = shape_of(as_body("body", body))
         part = unwrap(shape)
         basis, labels = _plane(body, part.chart, plane)
@@ -39,7 +44,7 @@ class Slice(NamedTuple):
             # Pulling projects, which would draw some other slice without a word.
             back, size = part.outer(frame), np.abs(start).max() + np.abs(part.chart.dense()).max()
             gaps = np.abs(back.dense() - basis).max(), np.abs(back.origin - start).max() / size
-            if max(gaps) > 1e-3:
+            if max(gaps) > _OFF_SUBSPACE:
                 raise ValueError("`origin` and `plane` must lie in the subspace that holds `body`")
         return cls(part, frame, np.asarray(start, float) @ basis, labels)
 
@@ -51,7 +56,7 @@ class Slice(NamedTuple):
         return gaussian_filter(np.asarray(_contains(self.part.shape, self.frame, grid), float), 1.0)
 
 
-def _plane(body: Body, chart: Frame | None, plane: Any) -> tuple[np.ndarray, list[str]]:
+def _plane(body: Body, chart: Frame | None, plane: Plane | None) -> tuple[np.ndarray, list[str]]:
     """Two orthonormal columns that span the slice, and names for them."""
     n = body.ambient_dim
     if body.dim < 2:

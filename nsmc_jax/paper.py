@@ -17,8 +17,10 @@ from nsmc_jax._core.arrays import as_count, log_ball_volume, real
 
 __all__ = ["Arcsine", "Beta", "Density", "Polynomial", "UQuadratic", "Uniform"]
 
-# The beta quantile is tabulated at this many steps, for log odds between ± this limit.
+# The beta quantile is tabulated at this many steps, for log odds between ± this limit. The
+# limit leaves out shares of 1e-14, which no run samples.
 _STEPS, _LOG_ODDS = 2**14, 32.0
+_TINY = 1e-300  # Stands in for a quantile that underflows, to keep its log finite.
 
 
 class Density:
@@ -151,4 +153,4 @@ def _beta_table(alpha: float, beta: float) -> np.ndarray:
     share, top = expit(-np.abs(log_odds)), log_odds < 0
     r = np.where(top, betainccinv(alpha, beta, share), betaincinv(alpha, beta, share))
     rest = np.where(top, betaincinv(beta, alpha, share), betainccinv(beta, alpha, share))
-    return np.log(np.maximum(r, 1e-300)) - np.log(np.maximum(rest, 1e-300))
+    return np.log(np.maximum(r, _TINY)) - np.log(np.maximum(rest, _TINY))

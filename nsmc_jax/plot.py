@@ -6,7 +6,7 @@ They need matplotlib, which the `plot` extra installs.
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -17,16 +17,20 @@ from nsmc_jax._core.arrays import as_count
 from nsmc_jax._estimate import Estimate
 from nsmc_jax._frame import Frame
 from nsmc_jax._optimize import Solution
-from nsmc_jax._plot_data import Slice, trace, trace_uniform
+from nsmc_jax._plot_data import Plane, Slice, trace, trace_uniform
 from nsmc_jax._status import Status
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
+    from matplotlib.typing import ColorType
 
 __all__ = ["convergence", "extents", "history", "section", "weight_tail"]
 
+# Both leave steps of about a pixel in a figure of the default size.
 _OUTLINE_RAYS, _GRID = 1800, 400
-_REFERENCE: dict[str, Any] = {"color": "0.25", "linestyle": "--", "linewidth": 1}
+_BINS = 60
+_LEAST_WEIGHT = 0.1  # Over the mean. Lighter directions say nothing about the tail.
 
 
 def convergence(
@@ -67,7 +71,7 @@ def convergence(
     low = np.maximum(low, np.min(marks, where=np.isfinite(marks), initial=np.inf))
     ax.fill_between(counts, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
     if truth is not None:
-        ax.axhline(truth, label="exact", **_REFERENCE)
+        _as_reference(ax.axhline(truth), "exact")
     for status in np.unique(statuses[statuses != Status.OK]):
         at = statuses == status
         ax.plot(counts[at], values[at], "x", color="C3", label=Status(status).name.lower())
@@ -90,13 +94,14 @@ def extents(
     a fitted one. Where a ray leaves the body several times, its extent is the last exit.
     """
     ax = _axes(ax)
-    reach, weights = trace_uniform(key, body, frame, num_samples)
+    radii, weights = trace_uniform(key, body, frame, num_samples)
     # A ball's extents differ only by rounding, which is no range to put bins on.
-    margin = 1e-3 * reach.max()
-    bins = np.linspace(reach.min() - margin, reach.max() + margin, 61).tolist()
-    style: dict[str, Any] = {"density": True, "histtype": "stepfilled", "alpha": 0.55}
-    ax.hist(reach, bins, label="directions", **style)
-    ax.hist(reach, bins, weights=weights, label="volume", **style)
+    margin = 1e-3 * radii.max()
+    bins = np.linspace(radii.min() - margin, radii.max() + margin, _BINS + 1).tolist()
+    for label, by in (("directions", None), ("volume", weights)):
+        ax.hist(
+            radii, bins, weights=by, label=label, density=True, histtype="stepfilled", alpha=0.55
+        )
     ax.margins(y=0.3)  # room for the legend
     ax.set(xlabel="extent", ylabel="density")
     ax.legend(frameon=False)
@@ -119,10 +124,10 @@ def weight_tail(
     ax = _axes(ax)
     weights = np.sort(trace_uniform(key, body, frame, num_samples)[1])[::-1]
     shares = np.arange(1, len(weights) + 1) / len(weights)
-    shown = weights >= 0.1
+    shown = weights >= _LEAST_WEIGHT
     ax.loglog(weights[shown], shares[shown], drawstyle="steps-post", label=label)
     if "slope −2" not in ax.get_legend_handles_labels()[1]:
-        ax.loglog([1, len(weights) ** 0.5], [1, shares[0]], label="slope −2", **_REFERENCE)
+        _as_reference(ax.loglog([1, len(weights) ** 0.5], [1, shares[0]], "k")[0], "slope −2")
     ax.set(xlabel="weight / mean weight", ylabel="share of directions above")
     ax.legend(frameon=False)
     return ax
@@ -132,9 +137,9 @@ def section(
     body: Body,
     *,
     origin: ArrayLike | None = None,
-    plane: Any = None,
+    plane: Plane | None = None,
     rays: int = 48,
-    color: Any = "C0",
+    color: ColorType = "C0",
     ax: Axes | None = None,
 ) -> Axes:
     """A 2-D body, or a plane slice of an n-D one, with the parts of `rays` rays that lie inside.
@@ -159,16 +164,7 @@ def section(
         ax.fill(x, y, facecolor=(color, 0.15), edgecolor=color, linewidth=1.5)
     else:
         # Not a star about the origin: the rays give only the window, and membership the shape.
-        points = np.r_[starts[hit], ends[hit]]
-        margin = 0.03 * np.ptp(points, axis=0)
-        x, y = np.linspace(points.min(axis=0) - margin, points.max(axis=0) + margin, _GRID).T
-        inside = cut.coverage(x, y)
-        filled = ax.contourf(x, y, inside, [0.5, 2], colors=[color], alpha=0.15)
-        edge = ax.contour(x, y, inside, [0.5], colors=[color], linewidths=1.5)
-        for artist in (filled, edge):
-            artist.sticky_edges.x.clear()
-            artist.sticky_edges.y.clear()
-        ax.autoscale()
+        _draw_membership(ax, cut, np.r_[starts[hit], ends[hit]], color)
     if rays:
         hit[outline] = False
         x, y = (
@@ -178,6 +174,19 @@ def section(
         ax.plot(*cut.centre, "o", color="0.15", markersize=3)
     ax.set(aspect="equal", xlabel=cut.labels[0], ylabel=cut.labels[1])
     return ax
+
+
+def _draw_membership(ax: Axes, cut: Slice, points: np.ndarray, color: ColorType) -> None:
+    """Fill the body from a grid that spans `points`, and a little more so that contours close."""
+    margin = 0.03 * np.ptp(points, axis=0)
+    x, y = np.linspace(points.min(axis=0) - margin, points.max(axis=0) + margin, _GRID).T
+    inside = cut.coverage(x, y)
+    filled = ax.contourf(x, y, inside, [0.5, 2], colors=[color], alpha=0.15)
+    edge = ax.contour(x, y, inside, [0.5], colors=[color], linewidths=1.5)
+    for artist in (filled, edge):
+        artist.sticky_edges.x.clear()
+        artist.sticky_edges.y.clear()
+    ax.autoscale()
 
 
 def history(
@@ -194,13 +203,17 @@ def history(
     ax = _axes(ax)
     ax.plot(values, linewidth=1.2, label=label)
     if optimum is not None:
-        ax.axhline(optimum, label="optimum", **_REFERENCE)
+        _as_reference(ax.axhline(optimum), "optimum")
     if isinstance(losses, Solution) and not losses.ok and len(values):
         ax.plot(len(values) - 1, values[-1], "x", color="C3", label=losses.reason)
     ax.set(xlabel="step", ylabel="loss")
     if len(ax.lines) > 1:
         ax.legend(frameon=False)
     return ax
+
+
+def _as_reference(line: Line2D, label: str) -> None:
+    line.set(color="0.25", linestyle="--", linewidth=1, label=label)
 
 
 def _axes(ax: Axes | None) -> Axes:

@@ -8,7 +8,8 @@ import numpy as np
 
 from nsmc_jax._core.arrays import epsilon
 
-SIZE = 32  # of a cluster, so that any set of its faces is the bits of one word
+SIZE = 32  # of a cluster, so that any set of its faces is the bits of one uint32
+_PADDING = 16  # Boxes grow by this many rounding errors, so that no face is missed.
 
 
 class Clusters(NamedTuple):
@@ -29,9 +30,9 @@ class Clusters(NamedTuple):
         return cls(faces, corners, (lo + hi) / 2, (hi - lo) / 2)
 
     def near(self, origin: jax.Array, direction: jax.Array) -> jax.Array:
-        """The words of the set of clusters whose boxes a line meets, or misses by rounding."""
+        """The bit set of the clusters whose boxes a line meets, or misses by rounding."""
         offsets = self.middles - origin[:, None]
-        halves = self.halves + 16 * epsilon() * (jnp.abs(offsets) + self.halves).max(axis=0)
+        halves = self.halves + _PADDING * epsilon() * (jnp.abs(offsets) + self.halves).max(axis=0)
         meets = jnp.bool_(True)
         for i, j in ((0, 1), (1, 2), (2, 0)):
             distances = jnp.abs(offsets[i] * direction[j] - offsets[j] * direction[i])
@@ -40,38 +41,38 @@ class Clusters(NamedTuple):
 
     def above(self, x: jax.Array) -> jax.Array:
         """The same for the ray that goes up the z axis from `x`."""
-        halves = self.halves + 16 * epsilon() * (jnp.abs(self.middles) + self.halves)
+        halves = self.halves + _PADDING * epsilon() * (jnp.abs(self.middles) + self.halves)
         lo, hi = self.middles - halves, self.middles + halves
         meets = (lo[0] <= x[0]) & (x[0] <= hi[0]) & (lo[1] <= x[1]) & (x[1] <= hi[1])
         return packed(meets & (x[2] <= hi[2]))
 
 
 def packed(members: jax.Array) -> jax.Array:
-    """Booleans as the bits of words."""
+    """Booleans as a bit set, which is an array of uint32."""
     members = jnp.pad(members, (0, -len(members) % SIZE)).reshape(-1, SIZE)
     powers = np.uint32(1) << np.arange(SIZE, dtype=np.uint32)[None]
     return jnp.sum(jnp.where(members, powers, np.uint32(0)), axis=-1, dtype=jnp.uint32)
 
 
-def popped(words: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The least member of a set of bits, or 0 if it is empty, and the set without it."""
-    places = jnp.arange(len(words), dtype=jnp.int32)
-    rest = words & (words - 1)
-    lowest = jax.lax.population_count((words ^ rest) - 1).astype(jnp.int32)
-    none = SIZE * len(words)
-    least = jnp.where(words != 0, SIZE * places + lowest, none).min()
-    return least % none, jnp.where(places == least // SIZE, rest, words)
+def popped(bits: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The least member of a bit set, or 0 if it is empty, and the set without it."""
+    index = jnp.arange(len(bits), dtype=jnp.int32)
+    rest = bits & (bits - 1)
+    lowest = jax.lax.population_count((bits ^ rest) - 1).astype(jnp.int32)
+    none = SIZE * len(bits)
+    least = jnp.where(bits != 0, SIZE * index + lowest, none).min()
+    return least % none, jnp.where(index == least // SIZE, rest, bits)
 
 
 def _tree_order(points: jax.Array) -> jax.Array:
     """The order of a k-d tree's leaves: runs of points are halved along their longest side."""
-    places = jnp.arange(len(points), dtype=jnp.int32)
+    index = jnp.arange(len(points), dtype=jnp.int32)
     levels = ((len(points) - 1) // SIZE).bit_length()
 
     def halve(level: jax.Array, order: jax.Array) -> jax.Array:
-        runs, placed = places // (SIZE << (levels - level)), points[order]
+        runs, placed = index // (SIZE << (levels - level)), points[order]
         sides = sum(jax.ops.segment_max(x, runs, 2**levels) for x in (placed, -placed))
-        keys = placed[places, jnp.argmax(sides, axis=1)[runs]]
+        keys = placed[index, jnp.argmax(sides, axis=1)[runs]]
         return jax.lax.sort((runs, keys, order), num_keys=2)[2]
 
-    return jax.lax.fori_loop(0, levels, halve, places) if levels else places
+    return jax.lax.fori_loop(0, levels, halve, index) if levels else index

@@ -5,18 +5,21 @@ keeps that end's derivative.
 """
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from nsmc_jax._lines.segments import Segments, Window
+
+_Ends = tuple[jax.Array, jax.Array]
+_LEAST_SHARE = 1e-6  # At a share of exactly 0, an unused slot could be chosen.
 
 
 def subtract(a: Segments, b: Segments) -> Segments:
     """Where `a` is and `b` is not, in as many slots as both have together."""
 
-    def remove(ends: Any, gap: Any) -> tuple[Any, None]:
+    def remove(ends: _Ends, gap: tuple[jax.Array, jax.Array, ArrayLike]) -> tuple[_Ends, None]:
         (lo, hi), (start, stop, spare) = ends, gap
         start, stop = (jnp.where(start < stop, end, jnp.inf) for end in (start, stop))
         before, after = jnp.where(start < hi, start, hi), jnp.where(stop > lo, stop, lo)
@@ -56,9 +59,10 @@ def intersect(a: Segments, b: Segments) -> Segments:
     """Where both are."""
     if len(a.lo) > 1 and len(b.lo) > 1:
         # A common segment starts where one of either operand does, inside one of the other.
-        lo = jnp.where(b.lo[None] > a.lo[:, None], b.lo[None], a.lo[:, None])
+        later = b.lo[None] > a.lo[:, None]
+        lo = jnp.where(later, b.lo[None], a.lo[:, None])
         hi = jnp.where(b.hi[None] < a.hi[:, None], b.hi[None], a.hi[:, None])
-        common, later = lo < hi, b.lo[None] > a.lo[:, None]
+        common = lo < hi
         lo, hi = (
             jnp.r_[jnp.where(common & ~later, x, 0).sum(1), jnp.where(common & later, x, 0).sum(0)]
             for x in (lo, hi)
@@ -83,8 +87,8 @@ def span(found: Segments, window: Window) -> tuple[jax.Array, jax.Array]:
     return jnp.where(used.any(), lo, 0), jnp.where(used.any(), hi, 0)
 
 
-def point_in(found: Segments, share: Any) -> tuple[jax.Array, jax.Array]:
+def point_in(found: Segments, share: jax.Array | float) -> tuple[jax.Array, jax.Array]:
     """The t with this share of the segments' length before it in their order, and that length."""
     passed = jnp.cumsum(found.hi - found.lo)
-    slot = jnp.argmax(passed >= jnp.maximum(share, 1e-6) * passed[-1])
+    slot = jnp.argmax(passed >= jnp.maximum(share, _LEAST_SHARE) * passed[-1])
     return found.hi[slot] - (passed[slot] - share * passed[-1]), passed[-1]

@@ -12,8 +12,11 @@ import jax.numpy as jnp
 
 from nsmc_jax._core.arrays import epsilon, matmul
 from nsmc_jax._lines.segments import Segments
-from nsmc_jax._rounding.pencils import congruent
+from nsmc_jax._rounding.pencils import congruent, largest_entry
 from nsmc_jax._status import Status, flag
+
+_ROUNDING = 4  # A sum within this many epsilons of its terms' size counts as zero.
+_LEAST_SHRINKAGE = 0.75  # Midway between a step that halves the arc and one that does nothing.
 
 
 class _Arc(NamedTuple):
@@ -42,7 +45,7 @@ def from_anywhere(matrix: jax.Array, rate: jax.Array) -> Segments:
     a, b = (_normalised(jnp.where(invalid, 0, x)) for x in (a, b))
     # Starting from the line's least matrix keeps a distant origin from squeezing the arc.
     # On a line through the apex of a cone, nothing but rounding would be left of that matrix.
-    least = 4 * epsilon()
+    least = _ROUNDING * epsilon()
     nearest = a - b * jnp.sum(a * b) / jnp.maximum(jnp.sum(b * b), 1)
     a = jnp.where(jnp.abs(nearest).max() > least, _normalised(nearest), b)
 
@@ -59,7 +62,7 @@ def from_anywhere(matrix: jax.Array, rate: jax.Array) -> Segments:
         lo = jnp.maximum(arc.lo, best.max() - jnp.pi / 2)
         hi = jnp.minimum(arc.hi, best.min() + jnp.pi / 2)
         # From outside, half of the arc goes. If none does, the line lies in the boundary.
-        stuck = ~inside & (hi - lo > 0.75 * (arc.hi - arc.lo))
+        stuck = ~inside & (hi - lo > _LEAST_SHRINKAGE * (arc.hi - arc.lo))
         return _Arc(
             lo=lo,
             hi=jnp.where(stuck, lo, hi),
@@ -83,7 +86,8 @@ def _between(
     """From the eigenvectors, as columns, of the lower and the upper end."""
     slack, speed = _forms(matrix, vectors), _forms(rate, vectors)
     signs = jnp.array([-1, 1], speed.dtype)
-    noise = 4 * epsilon() * _forms(jnp.abs(rate), jnp.abs(vectors))
+    noise = _ROUNDING * epsilon() * _forms(jnp.abs(rate), jnp.abs(vectors))
+    # The eigenvector has errors of its own, which matter where the terms themselves vanish.
     noise += epsilon() ** 1.5 * jnp.abs(rate).max() * jnp.sum(vectors**2, axis=0)
     ends = hit & ~(-signs * speed <= noise)
     lo, hi = jnp.where(ends, -slack / jnp.where(ends, speed, 1), jnp.where(hit, signs * jnp.inf, 0))
@@ -100,5 +104,4 @@ def _forms(matrix: jax.Array, vectors: jax.Array) -> jax.Array:
 
 
 def _normalised(matrix: jax.Array) -> jax.Array:
-    size = jnp.abs(matrix).max()
-    return matrix / jnp.where(size > 0, size, 1)
+    return matrix / largest_entry(matrix)

@@ -15,7 +15,12 @@ import jax.numpy as jnp
 from nsmc_jax._core.arrays import epsilon, matmul
 from nsmc_jax._core.cpu import apply_own
 
-_ATTEMPTS = 4
+_ATTEMPTS = 4  # A failure is rare, and each further attempt takes another path.
+_ROUNDING = (
+    8  # A violation within this many epsilons, or a miss within as many resolutions, is none.
+)
+_USUAL_PIVOTS = 4  # For each dimension. A solve that takes more may be cycling.
+_REFINEMENTS = 3  # Steps of iterative refinement, which undo the drift of the updated inverse.
 
 
 class Exit(NamedTuple):
@@ -31,11 +36,11 @@ class Exit(NamedTuple):
 class _Basis(NamedTuple):
     """The rows that the plane rests on. Slots that hold none yet have index m and no range."""
 
-    held: jax.Array
+    basic: jax.Array
     inverse: jax.Array  # from a point, seen along the direction, to the weights of these rows
     normal: jax.Array
     side: jax.Array  # for every row: 1 at its lower bound, -1 at its upper, and 0 in the basis
-    depth: jax.Array  # for every row: how far the plane is from touching it
+    depth: jax.Array  # every row's reduced cost: how far the plane is from touching it
     target: jax.Array  # what is left of the origin for the basis to make up
     steps: jax.Array
     done: jax.Array
@@ -47,20 +52,20 @@ def resolution() -> float:
 
 
 def find_exit(
-    rows: jax.Array, reach: jax.Array | None, origin: jax.Array, direction: jax.Array
+    rows: jax.Array, bounds: jax.Array | None, origin: jax.Array, direction: jax.Array
 ) -> Exit:
-    """With `reach`, rows are unit vectors and |weights| <= reach; without, weights are convex.
+    """With `bounds`, rows are unit vectors and |weights| <= bounds; without, weights are convex.
 
     `direction` is a unit vector. Nothing here can be differentiated.
     """
     # One more coordinate makes convex weights sum to 1. It also gives a 1-D programme a basis.
-    last = float(reach is None)
+    last = float(bounds is None)
     lifted = jnp.pad(rows, ((0, 0), (0, 1)), constant_values=last)
     line = jnp.append(origin, last), jnp.append(direction, 0)
 
     def attempt(state: tuple[jax.Array, Exit]) -> tuple[jax.Array, Exit]:
-        basis = _roll(lifted, reach, *line, state[0])
-        return state[0] + 1, _certify(lifted, reach, *line, basis)
+        basis = _dual_simplex(lifted, bounds, *line, state[0])
+        return state[0] + 1, _certify(lifted, bounds, *line, basis)
 
     no, corners = jnp.bool_(False), jnp.zeros(len(origin), jnp.int32)
     return jax.lax.while_loop(
@@ -71,51 +76,54 @@ def find_exit(
 
 
 def _max_pivots(count: int, dim: int) -> int:
+    """A cap far above the usual number, which only ends a cycle."""
     return 50 + 20 * dim + count
 
 
-def _roll(
+def _dual_simplex(
     rows: jax.Array,
-    reach: jax.Array | None,
+    bounds: jax.Array | None,
     origin: jax.Array,
     direction: jax.Array,
     attempt: jax.Array,
 ) -> _Basis:
     m, n = len(rows), len(origin) - 1
-    slots, everyone = jnp.arange(n, dtype=jnp.int32), jnp.arange(m, dtype=jnp.int32)
+    slots, indices = jnp.arange(n, dtype=jnp.int32), jnp.arange(m, dtype=jnp.int32)
     # What spoilt one attempt is most often noise taken for a pivot.
     least_pivot = resolution() * (1 + attempt)
 
     def pivot(basis: _Basis) -> _Basis:
-        held, inverse, normal, side, depth, target, steps, _ = basis
-        values, excess, distance = _violations(basis, reach)
+        basic, inverse, normal, side, depth, target, steps, _ = basis
+        values, excess, distance = _violations(basis, bounds)
         # A line may pass near every side of a sliver and still miss it, as its weights show.
-        distance = jnp.maximum(distance, excess * (attempt > 0) * (4 * epsilon() / resolution()))
+        distance = jnp.maximum(
+            distance, excess * (attempt > 0) * (_ROUNDING / 2 * epsilon() / resolution())
+        )
         # Chance breaks cycles, and sends a second attempt down another path.
-        noisy = (attempt > 0) | (steps > 4 * n)
-        slot = jnp.argmax(distance * jnp.where(noisy, _scatter(slots, steps, attempt), 1))
+        perturbed = (attempt > 0) | (steps > _USUAL_PIVOTS * n)
+        slot = jnp.argmax(distance * jnp.where(perturbed, _jitter(slots, steps, attempt), 1))
         sign = jnp.where(values[slot] < 0, 1.0, -1.0).astype(rows.dtype)
         turn = -sign * inverse[slot] * jax.lax.rsqrt(jnp.sum(inverse[slot] ** 2))
 
         # Harris's ratio test: of the rows that the plane meets at about once, take the steepest.
         rate = side * matmul(turn, rows.T)
         meets = rate > least_pivot
-        limit = jnp.where(meets, (depth + 8 * epsilon()) / rate, jnp.inf).min()
+        limit = jnp.where(meets, (depth + _ROUNDING * epsilon()) / rate, jnp.inf).min()
         entering = jnp.argmax(jnp.where(meets & (depth <= limit * rate), rate, 0))
-        done = ~(distance.max() > 8 * epsilon()) | ~(limit < jnp.inf)
+        done = ~(distance.max() > _ROUNDING * epsilon()) | ~(limit < jnp.inf)
         angle = jnp.where(done, 0, depth[entering] / rate[entering])
 
         column = apply_own(inverse, rows[entering])
         change = jnp.where(done, 0, (column - (slots == slot)) / column[slot])
-        leaving = held[slot]
-        enters, leaves = (everyone == entering) & ~done, (everyone == leaving) & ~done
-        if reach is not None:
-            ends = sign * _of(reach, leaving) * rows[jnp.minimum(leaving, m - 1)]
-            ends -= side[entering] * reach[entering] * rows[entering]
+        leaving = basic[slot]
+        enters, leaves = (indices == entering) & ~done, (indices == leaving) & ~done
+        if bounds is not None:
+            ends = sign * _bound_at(bounds, leaving) * rows[jnp.minimum(leaving, m - 1)]
+            ends -= side[entering] * bounds[entering] * rows[entering]
             target += jnp.where(done, 0, ends)
         lift = angle * jax.lax.rsqrt(jnp.sum(inverse[slot] ** 2))
         return _Basis(
-            held=jnp.where((slots == slot) & ~done, entering.astype(jnp.int32), held),
+            basic=jnp.where((slots == slot) & ~done, entering.astype(jnp.int32), basic),
             inverse=inverse - jnp.outer(change, inverse[slot]),
             normal=normal + angle * turn,
             side=jnp.where(enters, 0, jnp.where(leaves, sign, side)),
@@ -126,16 +134,16 @@ def _roll(
         )
 
     heights = matmul(direction, rows.T)
-    if reach is None:
+    if bounds is None:
         normal, depth = direction.at[n].set(-heights.max()), heights.max() - heights
         side, target = jnp.ones(m), origin
     else:
         normal, depth = direction, jnp.abs(heights)
         side = jnp.where(heights > 0, -1, jnp.ones(m))
-        target = origin + matmul(side * reach, rows)
-    # All rows but the first of this reflection are orthogonal to the direction.
-    mirror = direction.at[0].add(jnp.where(direction[0] < 0, -1, 1))
-    across = jnp.eye(n, n + 1, 1) - jnp.outer(mirror[1:], mirror) / jnp.abs(mirror[0])
+        target = origin + matmul(side * bounds, rows)
+    # All rows but the first of this Householder reflection are orthogonal to the direction.
+    reflector = direction.at[0].add(jnp.where(direction[0] < 0, -1, 1))
+    across = jnp.eye(n, n + 1, 1) - jnp.outer(reflector[1:], reflector) / jnp.abs(reflector[0])
     empty = jnp.full(n, m, jnp.int32)
     return jax.lax.while_loop(
         lambda basis: ~basis.done & (basis.steps < _max_pivots(m, n)),
@@ -144,54 +152,59 @@ def _roll(
     )
 
 
-def _violations(basis: _Basis, reach: jax.Array | None) -> tuple[jax.Array, ...]:
+def _violations(basis: _Basis, bounds: jax.Array | None) -> tuple[jax.Array, ...]:
     """The basis's weights, their excess, and how far the line passes outside each of its sides."""
     values = apply_own(basis.inverse, basis.target)
-    if reach is None:
-        excess = jnp.where(basis.held == len(basis.side), jnp.abs(values), -values)
+    if bounds is None:
+        excess = jnp.where(basis.basic == len(basis.side), jnp.abs(values), -values)
     else:
-        excess = jnp.abs(values) - _of(reach, basis.held)
+        excess = jnp.abs(values) - _bound_at(bounds, basis.basic)
     return values, excess, excess * jax.lax.rsqrt(jnp.sum(basis.inverse**2, axis=1))
 
 
 def _certify(
-    rows: jax.Array, reach: jax.Array | None, origin: jax.Array, direction: jax.Array, basis: _Basis
+    rows: jax.Array,
+    bounds: jax.Array | None,
+    origin: jax.Array,
+    direction: jax.Array,
+    basis: _Basis,
 ) -> Exit:
     """A hit needs a point of the body on the line and on the plane; a miss, a plane between."""
 
     def support(normal: jax.Array) -> jax.Array:
         heights = matmul(normal, rows.T)
-        return heights.max() if reach is None else jnp.sum(reach * jnp.abs(heights))
+        return heights.max() if bounds is None else jnp.sum(bounds * jnp.abs(heights))
 
     def across(vector: jax.Array) -> jax.Array:
         return vector - jnp.sum(vector * direction) * direction
 
     def refine(_: jax.Array, weights: jax.Array) -> jax.Array:
         error = across(origin - matmul(weights, rows))
-        return weights.at[basis.held].add(apply_own(basis.inverse, error), mode="drop")
+        return weights.at[basis.basic].add(apply_own(basis.inverse, error), mode="drop")
 
-    weights = jnp.zeros(len(rows)) if reach is None else -basis.side * reach
-    weights = jax.lax.fori_loop(0, 3, refine, weights)
-    weights = jnp.maximum(weights, 0) if reach is None else jnp.clip(weights, -reach, reach)
-    if reach is None:
+    weights = jnp.zeros(len(rows)) if bounds is None else -basis.side * bounds
+    weights = jax.lax.fori_loop(0, _REFINEMENTS, refine, weights)
+    weights = jnp.maximum(weights, 0) if bounds is None else jnp.clip(weights, -bounds, bounds)
+    if bounds is None:
         weights /= jnp.maximum(weights.sum(), epsilon())
     point, normal = matmul(weights, rows), basis.normal
-    tolerance = 8 * resolution() * jnp.maximum(1, jnp.linalg.norm(point))
+    tolerance = _ROUNDING * resolution() * jnp.maximum(1, jnp.linalg.norm(point))
     hit = jnp.linalg.norm(across(point - origin)) <= tolerance
     hit &= support(normal) - jnp.sum(normal * point) <= tolerance * jnp.linalg.norm(normal)
 
-    values, _, distance = _violations(basis, reach)
+    values, _, distance = _violations(basis, bounds)
     slot = jnp.argmax(distance)
-    wall = across(jnp.sign(values[slot]) * basis.inverse[slot])
-    missed = jnp.sum(wall * origin) - support(wall) > 8 * epsilon() * jnp.linalg.norm(wall)
-    return Exit(weights, normal[:-1], basis.held, hit & ~missed, hit | missed)
+    separator = across(jnp.sign(values[slot]) * basis.inverse[slot])
+    gap = jnp.sum(separator * origin) - support(separator)
+    missed = gap > _ROUNDING * epsilon() * jnp.linalg.norm(separator)
+    return Exit(weights, normal[:-1], basis.basic, hit & ~missed, hit | missed)
 
 
-def _of(reach: jax.Array, index: jax.Array) -> jax.Array:
-    return jnp.append(reach, 0)[index]
+def _bound_at(bounds: jax.Array, index: jax.Array) -> jax.Array:
+    return jnp.append(bounds, 0)[index]
 
 
-def _scatter(slots: jax.Array, steps: jax.Array, attempt: jax.Array) -> jax.Array:
+def _jitter(slots: jax.Array, steps: jax.Array, attempt: jax.Array) -> jax.Array:
     """Factors from 1/16 to 1 that look random. Integers make them the same on every device."""
     mixed = (slots + 1) * (steps + 97 * attempt + 1) * 40503 + slots * slots * 7919
     return (mixed % 241 + 16) / 256

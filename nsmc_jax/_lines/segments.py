@@ -1,12 +1,12 @@
 """The parts of a line that lie inside a body."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-Window = tuple[Any, Any] | None  # an interval of t; None is the whole line
+Window = tuple[ArrayLike, ArrayLike] | None  # an interval of t; None is the whole line
 WHOLE_LINE = (-jnp.inf, jnp.inf)
 
 

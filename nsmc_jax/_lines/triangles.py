@@ -6,7 +6,7 @@ both of its faces, so no rounding lets a line slip between them or count twice.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,10 @@ import jax.numpy as jnp
 from nsmc_jax._lines.clusters import SIZE, Clusters, packed, popped
 from nsmc_jax._lines.segments import Segments
 from nsmc_jax._status import Status, flag
+
+State = TypeVar("State")
+_Crossings = tuple[jax.Array, jax.Array, jax.Array]  # their sorted t, their faces, and their count
+_TINY = 1e-20  # Keeps the weights of two edges positive where both pass through the line.
 
 
 def encloses(clusters: Clusters, x: jax.Array) -> jax.Array:
@@ -30,7 +34,7 @@ def enclosed(
 ) -> Segments:
     """From the first crossing to the second, from the third to the fourth, and so on."""
 
-    def insert(state: Any, t: jax.Array, face: jax.Array) -> Any:
+    def insert(state: _Crossings, t: jax.Array, face: jax.Array) -> _Crossings:
         times, faces, count = state
         stays = times <= t
         here = jnp.concatenate([jnp.ones(1, bool), stays[:-1]])
@@ -52,8 +56,13 @@ def enclosed(
 
 
 def _fold(
-    clusters: Clusters, near: jax.Array, origin: Any, direction: Any, visit: Callable, first: Any
-) -> Any:
+    clusters: Clusters,
+    near: jax.Array,
+    origin: jax.Array,
+    direction: jax.Array,
+    visit: Callable[[State, jax.Array, jax.Array], State],
+    first: State,
+) -> State:
     """Apply `visit(state, t, face)` to the crossings in the `near` clusters; t = inf is none."""
     clusters, origin, direction = jax.lax.stop_gradient((clusters, origin, direction))
     axes = (jnp.argmax(jnp.abs(direction)).astype(jnp.int32) + jnp.arange(1, 4, dtype="int32")) % 3
@@ -64,7 +73,10 @@ def _fold(
         z = z - start[2]
         return x - start[0] - slopes[0] * z, y - start[1] - slopes[1] * z, z
 
-    def step(state: Any) -> Any:
+    # The loop holds the clusters still to visit, the current one, and its faces still to visit.
+    def step(
+        state: tuple[jax.Array, jax.Array, jax.Array, State],
+    ) -> tuple[jax.Array, jax.Array, jax.Array, State]:
         waiting, cluster, crossed, found = state
         following, rest = popped(waiting)
         fresh = crossed == 0
@@ -101,22 +113,28 @@ def _depth(x: jax.Array, y: jax.Array, z: jax.Array) -> jax.Array:
     cut = above != jnp.roll(above, 1)
     shares = jnp.clip(y / jnp.where(cut, y - jnp.roll(y, 1), 1), 0, 1)
     x, z = (v + shares * (jnp.roll(v, 1) - v) for v in (x, z))
-    gaps = jnp.where(cut, jnp.abs(x) + 1e-20, 0)
+    gaps = jnp.where(cut, jnp.abs(x) + _TINY, 0)
     weights = jnp.where(cut, jnp.roll(gaps, 1) + jnp.roll(gaps, 2), 0)
     return jnp.sum(weights * z) / weights.sum()
 
 
 @jax.custom_jvp
-def _on_faces(t: jax.Array, corners: jax.Array, origin: jax.Array, direction: jax.Array) -> Any:
+def _on_faces(
+    t: jax.Array, corners: jax.Array, origin: jax.Array, direction: jax.Array
+) -> jax.Array:
     """`t`, with the derivative of crossings that stay in the planes of their faces."""
     return t
 
 
 @_on_faces.defjvp
-def _on_faces_jvp(primals: Any, tangents: Any) -> Any:
+def _on_faces_jvp(
+    primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]
+) -> tuple[jax.Array, jax.Array]:
     t, *geometry = primals
 
-    def heights(corners: jax.Array, origin: jax.Array, direction: jax.Array) -> Any:
+    def heights(
+        corners: jax.Array, origin: jax.Array, direction: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
         a, b, c = corners.swapaxes(0, 1)
         normals = jnp.cross(b - a, c - a)
         gaps = a - origin[None] - t[:, None] * direction[None]

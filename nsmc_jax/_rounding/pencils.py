@@ -9,12 +9,30 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from nsmc_jax._core.arrays import epsilon, matmul
 from nsmc_jax._frame import Frame
 from nsmc_jax._status import Status, flag
 
-_MAX_STEPS = 200
+_MAX_STEPS = 200  # Only a safeguard: the search also ends once the precision is used up.
+_SWEEPS = 6  # Each sweep of Ruiz's equilibration about halves the logs of the sizes.
+# In epsilons of the largest singular value: one this small is zero, and one below the second is
+# too small to divide by.
+_KERNEL_ROUNDING, _RANK_ROUNDING = 4, 16
+# Newton decrements. The search stops at the first, and the second is accepted as proof that the
+# set is bounded, as any below 1 would be without rounding.
+_CONVERGED, _BOUNDED = 0.02, 0.1
+# A step whose extreme eigenvalues have this ratio is positive definite beyond any rounding.
+_DEFINITE = 0.01
+# A step keeps this share of each eigenvalue, and so stays clear of the boundary.
+_LEAST_KEPT = 0.1
+# The line search tries all of these at once: short for a damped step, and long for running off.
+_STEP_LENGTHS = 2.0 ** np.arange(-6, 3.5, 0.5)
+# An interior point counts if the rounding of its matrix is under this share of the matrix.
+_MAX_NOISE = 0.25
+# Along a semidefinite direction, Newton's step has an eigenvalue near 1; at a maximum, near 0.
+_GROWING = 0.5
 
 
 class Centred(NamedTuple):
@@ -35,7 +53,7 @@ class _State(NamedTuple):
     values: jax.Array  # the eigenvalues of that step
     axes: jax.Array  # Dikin's ellipsoid
     steps: jax.Array
-    broke: jax.Array
+    broke_down: jax.Array
 
 
 def congruent(congruence: jax.Array, matrices: jax.Array) -> jax.Array:
@@ -54,42 +72,44 @@ def equilibrate(pencil: jax.Array) -> jax.Array:
 
     def sweep(_: jax.Array, scale: jax.Array) -> jax.Array:
         sizes = jnp.abs(pencil) * scale * scale[:, None]
-        sizes /= _or_one(sizes.max(axis=(1, 2), keepdims=True))
+        sizes /= largest_entry(sizes)[:, None, None]
         return scale / jnp.sqrt(_or_one(sizes.max(axis=(0, 1))))
 
-    scale = jax.lax.fori_loop(0, 6, sweep, jnp.ones(pencil.shape[1]))
+    scale = jax.lax.fori_loop(0, _SWEEPS, sweep, jnp.ones(pencil.shape[1]))
     return scale / jnp.sqrt(_or_one(jnp.max(jnp.abs(pencil[0]) * scale * scale[:, None])))
 
 
 def common_kernel(pencil: jax.Array) -> jax.Array:
     """The projector on the vectors that every matrix sends to zero, which constrain nothing."""
-    stacked = (pencil / _sizes(pencil)[:, None, None]).reshape(-1, pencil.shape[1])
+    stacked = (pencil / largest_entry(pencil)[:, None, None]).reshape(-1, pencil.shape[1])
     _, values, vectors = jnp.linalg.svd(stacked, full_matrices=False)
-    return matmul(vectors.T * (values <= 4 * epsilon() * values[0]), vectors)
+    return matmul(vectors.T * (values <= _KERNEL_ROUNDING * epsilon() * values[0]), vectors)
 
 
 def round_pencil(pencil: jax.Array) -> Centred:
     """For A0 stacked on A, symmetric, equilibrated and with no common kernel."""
     n, k = len(pencil) - 1, pencil.shape[1]
-    sizes = _sizes(pencil)
+    sizes = largest_entry(pencil)
     pencil = pencil / sizes[:, None, None]
 
     # One more diagonal entry keeps the coefficient of A0 positive.
     cone = jnp.pad(pencil, ((0, 0), (0, 1), (0, 1))).at[0, k, k].set(1)
-    search, _ = _climb(cone, jnp.eye(k + 1))
+    search, _ = _maximise_log_det(cone, jnp.eye(k + 1))
     start = search.newton[1:] / search.newton[0]
     matrix = pencil[0] + mix(start, pencil[1:])
     root = inverse_root(matrix)
-    bulk = jnp.abs(pencil[0]) + mix(jnp.abs(start), jnp.abs(pencil[1:]))
-    found = (search.values[0] > 0) & (epsilon() * congruent(jnp.abs(root), bulk).max() < 0.25)
+    magnitude = jnp.abs(pencil[0]) + mix(jnp.abs(start), jnp.abs(pencil[1:]))
+    noise = epsilon() * congruent(jnp.abs(root), magnitude).max()
+    found = (search.values[0] > 0) & (noise < _MAX_NOISE)
     # With no interior, the search runs off towards the semidefinite matrices, if there are any.
     # Only if A0 has a share in them do they stand for points.
     growth = 1 / jnp.linalg.svd(search.congruence, compute_uv=False)[-1]
-    touches = (search.values[-1] > 0.5) & (jnp.linalg.norm(search.congruence[:, k]) ** -2 > growth)
+    has_share = jnp.linalg.norm(search.congruence[:, k]) ** -2 > growth
+    touches = (search.values[-1] > _GROWING) & has_share
     flat = touches | (search.values[0] > 0)
 
-    end, independent = _climb(pencil[1:], jnp.where(found, root, jnp.eye(k)))
-    bounded = found & independent & ~end.broke & (jnp.linalg.norm(end.values) < 0.1)
+    end, independent = _maximise_log_det(pencil[1:], jnp.where(found, root, jnp.eye(k)))
+    bounded = found & independent & ~end.broke_down & (jnp.linalg.norm(end.values) < _BOUNDED)
     units = sizes[0] / sizes[1:]
     origin = jnp.where(found, start + jnp.where(bounded, end.total, 0), 0) * units
     axes = jnp.where(bounded, end.axes * units[:, None], jnp.eye(n))
@@ -102,34 +122,36 @@ def round_pencil(pencil: jax.Array) -> Centred:
     return Centred(Frame(origin, axes), congruence, flags)
 
 
-def _climb(matrices: jax.Array, congruence: jax.Array) -> tuple[_State, jax.Array]:
+def _maximise_log_det(matrices: jax.Array, congruence: jax.Array) -> tuple[_State, jax.Array]:
     """Raise log det over the matrices' span, and say whether they are linearly independent.
 
-    It ends at the top, or at a step that is positive definite, which shows that there is none.
+    It ends at the maximum, or at a step that is positive definite, which shows that there is none.
     """
     count, k, _ = matrices.shape
-    least = 16 * epsilon()
+    least = _RANK_ROUNDING * epsilon()
     spectrum = jnp.linalg.svd(matrices.reshape(count, -1), compute_uv=False)
-    live = spectrum > least * spectrum[0]
-    lengths = 2.0 ** jnp.arange(-6, 3.5, 0.5)
+    in_span = spectrum > least * spectrum[0]
+    lengths = jnp.asarray(_STEP_LENGTHS, matrices.dtype)
 
     def step(state: _State) -> _State:
         # Starting from the data each time keeps rounding errors from becoming part of the set.
-        white = congruent(state.congruence, matrices)
-        sizes = _sizes(white)
-        flat = white.reshape(count, -1) / sizes[:, None]
+        whitened = congruent(state.congruence, matrices)
+        sizes = largest_entry(whitened)
+        flat = whitened.reshape(count, -1) / sizes[:, None]
         left, singular, right = jnp.linalg.svd(flat, full_matrices=False)
-        axes = left * jnp.where(live, 1 / singular, 0) / sizes[:, None]
+        axes = left * jnp.where(in_span, 1 / singular, 0) / sizes[:, None]
         # Newton's step is the projection of the identity on the span.
         newton = matmul(axes, matmul(right, jnp.eye(k).reshape(-1)))
-        values, vectors = jnp.linalg.eigh(mix(newton, white))
+        values, vectors = jnp.linalg.eigh(mix(newton, whitened))
 
         grown = 1 + lengths[:, None] * values
-        gains = jnp.where(grown[:, 0] > 0.1, jnp.log(grown).sum(axis=1), -jnp.inf)
+        gains = jnp.where(grown[:, 0] > _LEAST_KEPT, jnp.log(grown).sum(axis=1), -jnp.inf)
         best = jnp.argmax(gains)
         moved = matmul((vectors * jax.lax.rsqrt(grown[best])).T, state.congruence)
         norms = jnp.linalg.svd(moved, compute_uv=False)
-        sound = (norms[-1] ** 2 > least**1.5 * norms[0] ** 2) & jnp.all(~live | (singular > least))
+        sound = (norms[-1] ** 2 > least**1.5 * norms[0] ** 2) & jnp.all(
+            ~in_span | (singular > least)
+        )
         return _State(
             congruence=jnp.where(sound, moved, state.congruence),
             total=state.total + lengths[best] * newton,
@@ -137,17 +159,17 @@ def _climb(matrices: jax.Array, congruence: jax.Array) -> tuple[_State, jax.Arra
             values=values,
             axes=jnp.pad(axes, ((0, 0), (0, count - len(singular)))),
             steps=state.steps + 1,
-            broke=~sound,
+            broke_down=~sound,
         )
 
-    def going(state: _State) -> jax.Array:
-        top = jnp.linalg.norm(state.values) < 0.02
-        endless = state.values[0] > 0.01 * state.values[-1]
-        return ~top & ~endless & ~state.broke & (state.steps < _MAX_STEPS)
+    def unfinished(state: _State) -> jax.Array:
+        converged = jnp.linalg.norm(state.values) < _CONVERGED
+        unbounded = state.values[0] > _DEFINITE * state.values[-1]
+        return ~converged & ~unbounded & ~state.broke_down & (state.steps < _MAX_STEPS)
 
     zeros, axes = jnp.zeros(count), jnp.zeros((count, count))
     start = _State(congruence, zeros, zeros, -jnp.ones(k), axes, jnp.int32(0), jnp.bool_(False))
-    return jax.lax.while_loop(going, step, start), live.sum() == count
+    return jax.lax.while_loop(unfinished, step, start), in_span.sum() == count
 
 
 def inverse_root(matrix: jax.Array) -> jax.Array:
@@ -156,8 +178,9 @@ def inverse_root(matrix: jax.Array) -> jax.Array:
     return jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(matrix)), lower=True)
 
 
-def _sizes(matrices: jax.Array) -> jax.Array:
-    return _or_one(jnp.abs(matrices).max(axis=(1, 2)))
+def largest_entry(matrices: jax.Array) -> jax.Array:
+    """In absolute value, or 1 if all are zero: for one matrix or each of a stack."""
+    return _or_one(jnp.abs(matrices).max(axis=(-2, -1)))
 
 
 def _or_one(x: jax.Array) -> jax.Array:

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import sys
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -108,19 +109,20 @@ class Estimate:
 
 
 def estimate_of(
-    log_value: jax.Array,
-    sign: jax.Array,
-    ess: jax.Array,
-    num_samples: jax.Array,
+    log_value: Array,
+    sign: Array,
+    ess: Array,
+    num_samples: Array,
     *,
-    log_noise: jax.Array,
-    log_bias: jax.Array,
-    dof: jax.Array,
-    flags: jax.Array,
+    log_noise: Array,
+    log_bias: Array,
+    dof: Array,
+    flags: Array,
 ) -> Estimate:
     """From the fields that the others follow from."""
     xp, log_error = namespace(log_value), _log_hypot(log_noise, log_bias)
-    return Estimate(
+    build: Callable[..., Estimate] = Estimate  # On the host its fields are NumPy's, for a while.
+    return build(
         value=sign * xp.exp(log_value),
         log_value=log_value,
         stderr=xp.exp(log_error),

@@ -50,7 +50,7 @@ def cube(tmp_path):
 def stub(log_value=0.0, status=Status.OK):
     blank = nsmc.Estimate(*np.ones(len(dataclasses.fields(nsmc.Estimate))))
     given = {"log_value": log_value, "rel_stderr": 0.005, "status": np.array(status)}
-    return dataclasses.replace(blank, **given)
+    return dataclasses.replace(blank, **given, _log_noise=log_value + log(0.005))
 
 
 def assert_covers(result, truth, truth_error=0.0):

@@ -20,7 +20,7 @@ from nsmc_jax._bodies.shape import Part
 from nsmc_jax._core.arrays import Array, stacked
 from nsmc_jax._core.callbacks import has_black_box
 from nsmc_jax._core.cpu import map_lines
-from nsmc_jax._core.kernels import reduce_together
+from nsmc_jax._core.kernels import materialised, reduce_together
 from nsmc_jax._core.random import draw_directions, subkey, to_directions, to_normal, to_uniform
 from nsmc_jax._core.sobol import sobol
 from nsmc_jax._engine.interface import Layout
@@ -68,14 +68,14 @@ def n_sphere(
         own = rays[i] if rays else Rays(uniform_directions(subkey(key, i), problem.dim, layout))
         masses.append(_masses(subkey(key, -1), problem, part, frame, own, used, rays is None))
     sample = _by_unit(stacked(masses), solid[:, None, None] & used, units, bool(problem.perturbed))
-    return sample.values.sum(axis=1) / jnp.maximum(units, 1), sample
+    return sample.mean(), sample
 
 
 def uniform_directions(key: jax.Array, dim: int, layout: Layout) -> jax.Array:
     """By lines and units. The lines of one unit are a Sobol set, shifted at random."""
     if layout.points == 1:
         return draw_directions(key, dim, layout.units)[None]
-    shifts = jax.random.bits(key, (dim, 1, layout.units), jnp.uint32)
+    shifts = materialised(jax.random.bits(key, (dim, 1, layout.units), jnp.uint32))
     normals = to_normal(to_uniform(sobol(dim, layout.points)[..., None] + shifts))
     return to_directions(normals.reshape(dim, -1)).reshape(layout.points, layout.units, dim)
 
@@ -122,5 +122,5 @@ def _by_unit(mass: Mass, counts: jax.Array, units: Array, derivative: bool) -> S
 
     weights = jnp.exp(jnp.minimum(logs - scale, _MOST_LOG_WEIGHT)) / logs.shape[1]
     amounts = mass.value, mass.gross, mass.fragile, mass.missed
-    means = (jnp.sum(weights * jnp.where(counts, x, 0), axis=(0, 1)).T for x in amounts)
-    return Sample(units, scale, *means, jnp.bitwise_or.reduce(flags))
+    sums = reduce_together((0, 1), sums=[weights * jnp.where(counts, x, 0) for x in amounts])
+    return Sample(units, scale, *(total.T for total in sums), jnp.bitwise_or.reduce(flags))

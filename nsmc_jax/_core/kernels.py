@@ -1,6 +1,8 @@
-"""Ways to write a computation that XLA makes few kernels of.
+"""Ways to write a computation so that XLA makes few kernels of it. None changes a result.
 
-Compiling takes about 20 ms for each kernel, whatever its size, and so sets the time of a first call.
+On a CPU each kernel takes about 20 ms to compile, however small it is, and that sets the time of a
+first call. XLA gives a kernel of its own to every result, to every leaf of a loop's state, and to
+every division, root or logarithm that two kernels use. Cheaper operations it repeats in each.
 """
 
 import functools
@@ -11,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._core.arrays import Array, T, namespace
+from nsmc_jax._core.arrays import Array, PyTree, T, namespace, real
 
 Arguments = ParamSpec("Arguments")
 
@@ -23,27 +25,52 @@ def reduce_together(
     maxima: Sequence[jax.Array] = (),
     unions: Sequence[jax.Array] = (),
 ) -> list[jax.Array]:
-    """Reductions of arrays of one shape in one pass, in this order. They have no derivative.
+    """Reductions of arrays of one shape, in this order. Apart, each would be up to four kernels.
 
-    `unions` are of bit sets. Apart, each reduction would be up to four kernels.
+    Sums are taken term by term, so their rounding grows with their length; only they have a
+    derivative. Unions are of bit sets.
     """
     kinds = (sums, jax.lax.add, 0), (maxima, jax.lax.max, -np.inf), (unions, jax.lax.bitwise_or, 0)
-    each = [(x, combine, np.array(nil, x.dtype)) for xs, combine, nil in kinds for x in xs]
-    operands, combines, identities = zip(*each, strict=True)
+    joins = [join for arrays, join, _ in kinds for _ in arrays]
+    starts = [np.array(start, x.dtype) for arrays, _, start in kinds for x in arrays]
+    axes = (axes,) if isinstance(axes, int) else tuple(axes)
 
-    def combined(a: Sequence[jax.Array], b: Sequence[jax.Array]) -> tuple[jax.Array, ...]:
-        return tuple(combine(x, y) for combine, x, y in zip(combines, a, b, strict=True))
+    def join_each(left: PyTree, right: PyTree) -> list[jax.Array]:
+        return [join(a, b) for join, a, b in zip(joins, left, right, strict=True)]
 
-    axes = [axes] if isinstance(axes, int) else axes
-    return list(jax.lax.reduce(jax.lax.stop_gradient(operands), identities, combined, axes))
+    @jax.custom_jvp
+    def reduce(sums: list[jax.Array], others: list[jax.Array]) -> PyTree:
+        found = jax.lax.reduce(sums + others, starts, join_each, axes)
+        return found[: len(sums)], found[len(sums) :]
+
+    @reduce.defjvp
+    def reduce_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
+        return reduce(*primals), tuple([x.sum(axes) for x in group] for group in tangents)
+
+    totals, others = reduce(list(sums), jax.lax.stop_gradient([*maxima, *unions]))
+    return totals + others
 
 
-def while_loop(goes_on: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
-    return jax.lax.while_loop(goes_on, step, jax.tree.map(jnp.asarray, state))
+def materialised(x: jax.Array) -> jax.Array:
+    """`x`, computed once, and not anew within each kernel that uses it.
+
+    It is divided by ones that XLA cannot see through, and a division is never repeated.
+    """
+    if jnp.issubdtype(x.dtype, jnp.integer):
+        return jax.lax.div(x, (x | 1) & 1)
+    return x / jnp.where(x == x, 1, x)
+
+
+def together(*arrays: Array) -> list[Array]:
+    """Up to eight small arrays of one shape, floats or booleans, computed by one kernel."""
+    if namespace(arrays) is np:
+        return list(arrays)
+    rows = materialised(jnp.stack([x.astype(real()) for x in arrays]))
+    return [row.astype(x.dtype) for row, x in zip(rows, arrays, strict=True)]
 
 
 def traced_once(fn: Callable[Arguments, T]) -> Callable[Arguments, T]:
-    """For a function over `namespace` whose first argument is static: `jit`, except on NumPy's arrays."""
+    """`jit` with a static first argument, for code over `namespace`: NumPy's arrays bypass it."""
     jitted = jax.jit(fn, static_argnums=0)
 
     @functools.wraps(fn)

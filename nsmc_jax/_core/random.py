@@ -13,6 +13,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from nsmc_jax._core.arrays import is_traced, namespace, real
+from nsmc_jax._core.kernels import materialised
 
 # A subkey's last two words are polynomial hashes of the numbers that lead to it. Two paths of
 # small numbers would have to agree in both, which leaves 63 bits to chance.
@@ -71,6 +72,7 @@ def to_normal(uniform: jax.Array) -> jax.Array:
 
 def to_directions(normals: jax.Array) -> jax.Array:
     """Unit vectors as rows, from columns of independent normal numbers."""
+    normals = materialised(normals)
     return (normals * jax.lax.rsqrt(jnp.sum(normals * normals, axis=0))).T
 
 

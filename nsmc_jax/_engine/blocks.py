@@ -7,9 +7,8 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 
 from nsmc_jax._core.arrays import Array, namespace
-from nsmc_jax._core.kernels import while_loop
 from nsmc_jax._core.random import subkey
-from nsmc_jax._engine.interface import Layout, Method, Problem, Tuning
+from nsmc_jax._engine.interface import NO, Layout, Method, Problem, Tuning
 from nsmc_jax._engine.summary import Summary
 
 
@@ -21,6 +20,7 @@ class Round(NamedTuple):
     start: Array
     stop: Array
     max_units: Array  # at which the last block is cut short
+    settled: Array = NO  # whether the value is final, and the blocks add only to its derivative
 
 
 class Sampler(NamedTuple):
@@ -38,7 +38,9 @@ def one_block(
     xp, key = namespace(round.max_units, index), subkey(subkey(key, round.attempt), index)
     units = xp.minimum(round.max_units - index * layout.units, layout.units)
     found = method.block(key, problem, round.tuning, layout, units)
-    return found._replace(jacobian=found.jacobian and found.jacobian.as_block(units))
+    if found.jacobian is None:
+        return found
+    return found._replace(jacobian=found.jacobian.as_block(units)).without_value(round.settled)
 
 
 _traced_once = jax.jit(one_block, static_argnums=0)
@@ -80,4 +82,4 @@ def _add_every(
         index, summary = state
         return index + stride, summary.merge(_traced_once(sampler, key, problem, round, index))
 
-    return while_loop(lambda state: state[0] < round.stop, add, (round.start, summary))[1]
+    return jax.lax.while_loop(lambda state: state[0] < round.stop, add, (round.start, summary))[1]

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from nsmc_jax._core import kernels
 from nsmc_jax._core.arrays import Array, T, is_traced
 from nsmc_jax._core.random import subkey
 from nsmc_jax._engine.blocks import Round, Sampler, add_blocks, empty_summary, one_block
@@ -37,7 +36,7 @@ class Driver:
         return self.config.mesh
 
     def while_loop(self, goes_on: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
-        return kernels.while_loop(goes_on, step, state)
+        return jax.lax.while_loop(goes_on, step, state)
 
     def survey(self, key: jax.Array, problem: Problem, frame: Frame | None) -> Findings:
         found = survey(self.config.needs_pilot, key, problem, frame)

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from nsmc_jax._core.arrays import Array, epsilon, namespace
-from nsmc_jax._core.kernels import traced_once
+from nsmc_jax._core.kernels import together, traced_once
 from nsmc_jax._engine.budget import Tolerance
 from nsmc_jax._engine.interface import Findings, Missing
 from nsmc_jax._engine.summary import Moments, Summary
@@ -44,17 +44,17 @@ class Spread(NamedTuple):
 
     @classmethod
     def of(cls, moments: Moments) -> Self:
-        xp, (mean, _, _, _, size, variance, fourth) = namespace(moments), moments.means
-        count = xp.maximum(moments.units, 2).astype(mean.dtype)
-        squares, fourths, (shape, unseen) = count * variance, count * fourth, _tail(moments)
+        xp, means, (shape, unseen) = namespace(moments), moments.means, _tail(moments)
+        count = xp.maximum(moments.units, 2).astype(means.value.dtype)
+        squares, fourths = count * means.variance, count * means.fourth
         # A skewed sample that comes out low also understates its variance, so the deviations that
         # dominate it count once more. For normal values that adds a few percent at most.
         noise = xp.sqrt((squares + xp.sqrt(fourths) + unseen) / (count * (count - 1)))
 
         dof = xp.where(fourths > 0, _FEWEST_DOF * squares**2 / fourths, np.inf)
         kurtosis = xp.where(squares > 0, (fourths + unseen**2) / (squares + unseen) ** 2, 0)
-        second = variance + mean**2
-        effective = moments.units * xp.where(second > 0, size**2 / second, 1)
+        second = means.variance + means.value**2
+        effective = moments.units * xp.where(second > 0, means.size**2 / second, 1)
         doublings = xp.minimum(xp.maximum(shape - 0.5, 0) / _DOUBLING_SHAPE, _MOST_DOUBLINGS)
         # Values that are nearly all alike need few units, unless their spread comes from outliers,
         # of which a larger sample would show more.
@@ -79,7 +79,7 @@ def _tail(moments: Moments) -> tuple[Array, Array]:
     shape = top[:, 1:].mean(axis=1) - top[:, 0]
     shape = xp.where(shape < np.inf, shape, 1)
     capped = xp.minimum(shape, _HEAVIEST_SHAPE)
-    largest = xp.exp(top[:, 0] - moments.scale + capped * math.log(_TAIL - 1))
+    largest = xp.exp(top[:, 0] - moments.means.scale + capped * math.log(_TAIL - 1))
     return shape, (_UNSEEN_WEIGHT * xp.maximum(capped - _LIGHT_SHAPE, 0) * largest) ** 2
 
 
@@ -112,13 +112,21 @@ def judge(
 ) -> Errors:
     """Without a tolerance the aim is `DEFAULT_RTOL`, and to miss it is no fault."""
     moments, xp = summary.moments, namespace(summary)
-    mean, gross, fragile, missed = moments.means[:4]
+    scale, mean, gross, fragile, missed = moments.means[:5]
     spread, live = Spread.of(moments), gross > 0
     # A running mean drifts with the root of its updates, by half a unit in the last place each.
-    drift = _SCALE_ULPS * abs(moments.scale) * live + xp.sqrt(moments.units / _SMALLEST_BLOCK) / 2
+    drift = _SCALE_ULPS * abs(scale) * live + xp.sqrt(moments.units / _SMALLEST_BLOCK) / 2
     rounding = findings.rounding * fragile + epsilon() * drift * gross
     unresolved = findings.unresolved * gross
     bias = xp.sqrt(rounding**2 + unresolved**2) + (missed if missing and missing.is_bias else 0)
+
+    if tolerance is None:
+        allowed = DEFAULT_RTOL * gross
+    else:
+        allowed = xp.exp(xp.log(tolerance.atol) - scale) + tolerance.rtol * abs(mean)
+    short = shortfall(spread.noise, bias, allowed)
+    *measures, bias, rounding, short = together(*spread, bias, rounding, short)
+    spread = Spread(*measures)
 
     heavy = (spread.heavy & (spread.noise > bias)).sum() > _HEAVY_BY_CHANCE * live.sum()
     faults = [
@@ -129,13 +137,10 @@ def judge(
     if missing is not None:
         faults.append((missing.status, missed > missing.share * gross))
     if summary.jacobian is not None:
-        faults.append((Status.NO_SLOPE, ~xp.isfinite(summary.jacobian.means[2:])))
+        faults.append((Status.NO_SLOPE, ~xp.isfinite(summary.jacobian.derivatives)))
 
-    if tolerance is None:
-        short = shortfall(spread.noise, bias, DEFAULT_RTOL * gross)
-    else:
-        allowed = xp.exp(xp.log(tolerance.atol) - moments.scale) + tolerance.rtol * abs(mean)
-        short, blocked = shortfall(spread.noise, bias, allowed), bias > allowed
+    if tolerance is not None:
+        blocked = bias > allowed
         # A bias beyond the tolerance is blamed on whatever makes up half of it.
         faults += [
             (Status.MAX_SAMPLES, short > 0),

@@ -114,7 +114,7 @@ class Host(driver.Driver):
                 self.bar.total = int(round.stop) * size * samples
                 self.bar.update(stop * size * samples - self.bar.n)
         if self.bar is not None and not problem.shape:
-            error = Spread.of(summary.moments).noise[0] / abs(summary.moments.means[0, 0])
+            error = Spread.of(summary.moments).noise[0] / abs(summary.moments.means.value[0])
             self.bar.set_postfix_str(f"± {error:.2%}", refresh=False)
         return summary
 

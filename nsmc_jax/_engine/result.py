@@ -26,14 +26,10 @@ class Result(NamedTuple):
 
 def result_of(problem: Problem, findings: Findings, budget: Budget, outcome: Outcome) -> Result:
     """The value does not depend on the analysis of its error, which XLA drops if it is not used."""
-    summary, (units, scale, (mean, gross, _, _, size, _, _), _) = (
-        outcome.summary,
-        outcome.summary.moments,
-    )
-    xp, errors = (
-        namespace(summary, findings),
-        judge(problem.missing, summary, findings, budget.tolerance),
-    )
+    summary, moments, xp = outcome.summary, outcome.summary.moments, namespace(outcome, findings)
+    units, means = moments.units, moments.means
+    scale, mean = means.scale, means.value
+    errors = judge(problem.missing, summary, findings, budget.tolerance)
     # After a failed survey, whatever was sampled means nothing.
     failed = findings.flags != 0
     faults = xp.where(failed, findings.flags, summary.flags | outcome.flags)
@@ -51,7 +47,7 @@ def result_of(problem: Problem, findings: Findings, budget: Budget, outcome: Out
         return xp.where(nothing, -np.inf, found).reshape(problem.shape)
 
     spread, samples = errors.spread, units * outcome.samples * ~failed
-    excess = xp.where(size > 0, xp.maximum(units / spread.effective - 1, 0), np.inf)
+    excess = xp.where(means.size > 0, xp.maximum(units / spread.effective - 1, 0), np.inf)
     estimate = estimate_of(
         log(abs(mean), problem.if_unbounded),
         xp.where((mean < 0) & ~no_number, -1, 1).astype(real()).reshape(problem.shape),
@@ -66,8 +62,8 @@ def result_of(problem: Problem, findings: Findings, budget: Budget, outcome: Out
     # of a `value` beyond the range of its type.
     value, limits = estimate.value.reshape(-1), np.finfo(real())
     lost = (abs(value) < limits.tiny) & (mean != 0) | (abs(value) > limits.max)
-    unknown = no_number | nothing | ~(gross > 0).any()
+    unknown = no_number | nothing | ~(means.gross > 0).any()
     to_value = xp.where(unknown | lost, np.nan, xp.where(mean != 0, value / mean, xp.exp(scale)))
     to_value = xp.where(nothing & has(faults, Status.EMPTY), 0, to_value)
-    jacobian = summary.jacobian and xp.where(failed, 0, summary.jacobian.of_mean(summary.moments))
+    jacobian = summary.jacobian and xp.where(failed, 0, summary.jacobian.of_mean(means))
     return narrowed(Result(estimate, jacobian, to_value, xp.where(unknown, np.nan, 1 / mean)))

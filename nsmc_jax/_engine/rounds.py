@@ -42,7 +42,6 @@ class Outcome(NamedTuple):
 class _State(NamedTuple):
     round: Round  # the next one
     summary: Summary
-    settled: Array = NO  # whether the value is final, and only its derivative is still sampled
     flags: Array = NO_FLAGS
     abandoned: Array = NO
 
@@ -76,12 +75,9 @@ class Rounds:
             return Outcome(summary, samples, flags)
 
         def advance(state: _State) -> _State:
-            old = state.summary
-            new = self.driver.add(self.sampler, key, self.problem, state.round, old)
-            if new.jacobian is not None:
-                new = select(state.settled, old.with_derivative_of(new), new)
-            state = self._review(state.round, new)
-            return state._replace(summary=select(state.round.start == 0, empty, new))
+            summary = self.driver.add(self.sampler, key, self.problem, state.round, state.summary)
+            following, flags, abandoned = self._review(state.round, summary)
+            return _State(following, select(following.start == 0, empty, summary), flags, abandoned)
 
         last = self.driver.while_loop(
             lambda state: wanted & (state.round.start < state.round.stop),
@@ -99,7 +95,7 @@ class Rounds:
         units, cap = select(tuning.trial, (self.abreast * size,) * 2, (units, cap))
         return narrowed(Round(tuning, attempt, 0, -(-units // size), cap))
 
-    def _review(self, done: Round, summary: Summary) -> _State:
+    def _review(self, done: Round, summary: Summary) -> tuple[Round, Array, Array]:
         """What follows a round: a new start, more blocks for the value or its derivative, or none."""
         errors, review = (
             self._judge(summary),
@@ -118,20 +114,16 @@ class Rounds:
         unsettled = goes_on & (decision.afresh | (decision.units > units))
 
         blocks = xp.where(unsettled, decision.units / self.layout.units, 0)
-        settled = ~unsettled & ~restart & ~abandoned & (flags == 0)
+        settled = NO
         if summary.jacobian is not None and limits.ours:
+            settled = ~unsettled & ~restart & ~abandoned & (flags == 0)
             blocks = xp.where(settled, self._blocks_for_gradient(done, summary, errors), blocks)
         afresh = unsettled & decision.afresh
-        following = done._replace(
-            attempt=done.attempt + afresh,
-            start=xp.where(afresh, 0, done.stop),
-            stop=self._whole(blocks, limits),
-        )
+        start, stop = xp.where(afresh, 0, done.stop), self._whole(blocks, limits)
+        following = Round(done.tuning, done.attempt + afresh, start, stop, done.max_units, settled)
         if self.method.tunes:
             following = select(restart, self._first(review.tuning, done.attempt + 1), following)
-        return narrowed(_State(following, None, settled, flags, abandoned))._replace(
-            summary=summary
-        )
+        return narrowed((following, flags, abandoned))
 
     def _judge(self, summary: Summary) -> Errors:
         bare = summary._replace(report=None)

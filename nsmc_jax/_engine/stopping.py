@@ -74,7 +74,7 @@ def for_gradient(
     blocks: Array, jacobian: Jacobian, effective: Array, rtol: Array | float, limit: Array
 ) -> Array:
     """The blocks that a derivative is to have, once its value, of `effective` samples, is settled."""
-    xp, parameters = namespace(jacobian), len(jacobian.means) - 2
+    xp, parameters = namespace(jacobian), len(jacobian.derivatives)
     # One block shows no spread. At worst, each sample informs one parameter.
     guess = xp.minimum(parameters / effective, GRADIENT_GUESS)
     variance = xp.where(blocks > 1, jacobian.relative_variance(blocks), guess)

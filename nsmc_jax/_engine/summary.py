@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._core.arrays import Array, PyTree, namespace, real
+from nsmc_jax._core.arrays import Array, PyTree, namespace, real, select
 from nsmc_jax._core.kernels import reduce_together
 from nsmc_jax._engine.interface import NO_FLAGS, P, Problem
 from nsmc_jax._engine.jacobian import count_parameters, value_and_jacobian
@@ -21,9 +21,6 @@ NO_SCALE = -1e30  # that of nothing: finite, so that a difference of two is no N
 # Units fall into this many groups, each of which keeps its largest value. The largest of those are
 # nearly the largest of all, and merge without a sort.
 _GROUPS = 64
-# The power of the scale that each row of `Moments.means` is in units of.
-_POWERS = np.array([[1], [1], [1], [1], [1], [2], [4]], np.float32)
-_VARIANCE = np.arange(len(_POWERS))[:, None] == 5
 
 
 class Sample(NamedTuple):
@@ -37,14 +34,33 @@ class Sample(NamedTuple):
     missed: jax.Array  # what could not be accounted for; see `Problem.missing`
     flags: jax.Array
 
+    def mean(self) -> jax.Array:
+        used = np.arange(self.values.shape[1]) < self.units
+        total, count = reduce_together(1, sums=jnp.broadcast_arrays(self.values, 1.0 * used))
+        return total / jnp.maximum(count, 1)
+
+
+class Means(NamedTuple):
+    """Over a sample's units, for each component."""
+
+    scale: Array
+    value: Array
+    gross: Array
+    fragile: Array
+    missed: Array
+    size: Array  # of the absolute value
+    variance: Array
+    fourth: Array  # of the fourth power of the deviation from its own block's mean
+
 
 class Moments(NamedTuple):
     units: Array
-    scale: Array
-    # The rows are the means of a sample's four amounts, of the absolute value, and of the second
-    # and fourth powers of its deviation. The last is about each block's own mean.
-    means: Array
+    table: Array  # the `Means` as rows of one array, which one kernel updates
     peaks: Array  # by components and groups: the log of the largest absolute value
+
+    @property
+    def means(self) -> Means:
+        return Means(*self.table)
 
     @classmethod
     def of(cls, mean: jax.Array, sample: Sample) -> Self:
@@ -54,18 +70,31 @@ class Moments(NamedTuple):
         deviations = jnp.where(used, values - mean[:, None], 0)
         amounts = deviations, sample.gross, sample.fragile, sample.missed, sizes
         sums = reduce_together(1, sums=(*amounts, deviations**2, deviations**4))
-        first, *others = (total / jnp.maximum(sample.units, 1) for total in sums)
+        count = jnp.maximum(sample.units, 1).astype(mean.dtype)
+        correction, *others = (total / count for total in sums)
         groups = min(_GROUPS, sizes.shape[1])
         peaks = jnp.log(sizes.reshape(len(sizes), -1, groups).max(axis=1)) + sample.scale[:, None]
         peaks = jnp.pad(peaks, ((0, 0), (0, _GROUPS - groups)), constant_values=-np.inf)
-        return cls(sample.units, sample.scale, jnp.stack([mean + first, *others]), peaks)
+        return cls(sample.units, jnp.stack([sample.scale, mean + correction, *others]), peaks)
 
     def merge(self, other: "Moments") -> "Moments":
         """By the pairwise update of Chan, Golub and LeVeque."""
-        scale, mine, gaps, share = _side_by_side(self, other, _POWERS)
-        between = _VARIANCE * (share * (1 - share) * gaps[0] ** 2)
-        peaks = namespace(self, other).maximum(self.peaks, other.peaks)
-        return Moments(self.units + other.units, scale, mine + share * gaps + between, peaks)
+        xp, a, b = namespace(self, other), self.means, other.means
+        pool = _Pool.of(self.units, a.scale, other.units, b.scale)
+        gap = pool.second * b.value - pool.first * a.value
+        means = Means(
+            scale=pool.scale,
+            value=pool.mean(a.value, b.value),
+            gross=pool.mean(a.gross, b.gross),
+            fragile=pool.mean(a.fragile, b.fragile),
+            missed=pool.mean(a.missed, b.missed),
+            size=pool.mean(a.size, b.size),
+            variance=pool.mean(a.variance, b.variance, 2) + pool.share * (1 - pool.share) * gap**2,
+            fourth=pool.mean(a.fourth, b.fourth, 4),
+        )
+        return Moments(
+            self.units + other.units, xp.stack(means), xp.maximum(self.peaks, other.peaks)
+        )
 
 
 class Jacobian(NamedTuple):
@@ -73,33 +102,60 @@ class Jacobian(NamedTuple):
 
     units: Array
     scale: Array
-    # The rows are means of the same units' gross amount, of |derivative|² / gross in each block,
+    # The rows are means over those units: of the gross amount, of each block's |derivative|² / gross,
     # and of the derivative in each parameter.
-    means: Array
+    table: Array
+
+    @property
+    def derivatives(self) -> Array:
+        return self.table[2:]
 
     def merge(self, other: "Jacobian") -> "Jacobian":
-        scale, mine, gaps, share = _side_by_side(self, other, 1.0)
-        return Jacobian(self.units + other.units, scale, mine + share * gaps)
+        pool = _Pool.of(self.units, self.scale, other.units, other.scale)
+        return Jacobian(self.units + other.units, pool.scale, pool.mean(self.table, other.table))
 
     def as_block(self, units: Array) -> "Jacobian":
         """Counted as one independent block, between which and others the noise is measured."""
-        gross, derivatives = self.means[0], self.means[2:]
+        gross, derivatives = self.table[0], self.derivatives
         squares = jnp.sum(derivatives**2, axis=0) / jnp.where(gross > 0, gross, np.inf)
         return Jacobian(units, self.scale, jnp.vstack([gross, squares, derivatives]))
 
-    def of_mean(self, moments: Moments) -> Array:
-        """By parameters and components, on the scale of `moments`.
+    def of_mean(self, means: Means) -> Array:
+        """By parameters and components, on the scale of `means`.
 
         As a ratio to the gross, what is exact on every line, such as a dilation, stays exact.
         """
-        xp, gross, own = namespace(self, moments), moments.means[1], self.means[0]
-        ratio = xp.where((own > 0) & (gross > 0), gross / own, xp.exp(self.scale - moments.scale))
-        return self.means[2:] * ratio
+        xp, gross = namespace(self, means), self.table[0]
+        tied = (gross > 0) & (means.gross > 0)
+        return self.derivatives * xp.where(
+            tied, means.gross / gross, xp.exp(self.scale - means.scale)
+        )
 
     def relative_variance(self, blocks: Array) -> Array:
         """For each component, the squared error over the squared norm. One block shows none."""
-        gross, squares, norm = self.means[0], self.means[1], (self.means[2:] ** 2).sum(axis=0)
+        gross, squares, norm = self.table[0], self.table[1], (self.derivatives**2).sum(axis=0)
         return (squares * gross / norm - 1) / (blocks - 1)
+
+
+class _Pool(NamedTuple):
+    """Two samples taken as one."""
+
+    scale: Array
+    first: Array  # the factors that bring each to that scale
+    second: Array
+    share: Array  # the second's, of the units
+
+    @classmethod
+    def of(cls, units: Array, scale: Array, other_units: Array, other_scale: Array) -> Self:
+        xp = namespace(scale, other_scale)
+        common = xp.maximum(scale, other_scale)
+        share = (other_units / xp.maximum(units + other_units, 1)).astype(common.dtype)
+        return cls(common, xp.exp(scale - common), xp.exp(other_scale - common), share)
+
+    def mean(self, a: Array, b: Array, power: int = 1) -> Array:
+        """Of two means that are in units of this power of their scales."""
+        a, b = a * self.first**power, b * self.second**power
+        return a + self.share * (b - a)
 
 
 class Summary(NamedTuple):
@@ -111,15 +167,12 @@ class Summary(NamedTuple):
     @classmethod
     def empty(cls, problem: Problem, report: PyTree = None) -> Self:
         """The summary of no units. `report` gives the shapes of its own."""
-        components, none = math.prod(problem.shape), np.zeros((), np.int32)
-
-        def rows(count: int) -> np.ndarray:
-            return np.zeros((count, components), real())
-
-        scale, peaks = rows(1)[0] + NO_SCALE, rows(_GROUPS).T - np.inf
-        jacobian = Jacobian(none, scale, rows(2 + count_parameters(problem)))
+        none, zero = np.zeros((), np.int32), np.zeros(math.prod(problem.shape), real())
+        scale, peaks = zero + NO_SCALE, np.full((len(zero), _GROUPS), -np.inf, real())
+        means = np.stack([scale] + [zero] * (len(Means._fields) - 1))
+        jacobian = Jacobian(none, scale, np.tile(zero, (2 + count_parameters(problem), 1)))
         return cls(
-            Moments(none, scale, rows(len(_POWERS)), peaks),
+            Moments(none, means, peaks),
             jacobian if problem.perturbed else None,
             NO_FLAGS,
             jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), report),
@@ -133,28 +186,21 @@ class Summary(NamedTuple):
             jax.tree.map(lambda a, b: a + b, self.report, other.report),
         )
 
-    def with_derivative_of(self, larger: "Summary") -> "Summary":
-        """The same value, with the derivative and the statuses of a sample that went on from it."""
-        return self._replace(jacobian=larger.jacobian, flags=larger.flags)
+    def without_value(self, condition: Array) -> "Summary":
+        """Where `condition` holds, this adds only its derivative and its statuses to a merge."""
+        (units, _, peaks), means = self.moments, self.moments.means
+        units, scale, peaks = select(condition, (0, NO_SCALE, -np.inf), (units, means.scale, peaks))
+        moments = Moments(units, jnp.stack(means._replace(scale=scale)), peaks)
+        report = jax.tree.map(lambda x: jnp.where(condition, 0, x), self.report)
+        return self._replace(moments=moments, report=report)
 
 
 def summarise(estimator: Callable[[P], tuple[jax.Array, Sample]], problem: P) -> Summary:
-    """Run an estimator, which gives a mean and its sample, and differentiate it if that is wanted."""
+    """Run an estimator, which gives a mean and its sample, with any derivative that is wanted."""
     if not problem.perturbed:
         mean, sample = estimator(problem)
         return Summary(Moments.of(mean, sample), None, sample.flags)
     mean, sample, derivatives = value_and_jacobian(estimator, problem)
     moments = Moments.of(mean, sample)
-    rows = jnp.vstack([moments.means[1], jnp.zeros_like(mean), derivatives])
-    return Summary(moments, Jacobian(sample.units, sample.scale, rows), sample.flags)
-
-
-def _side_by_side(
-    a: Moments | Jacobian, b: Moments | Jacobian, powers: np.ndarray | float
-) -> tuple[Array, Array, Array, Array]:
-    """A common scale; on it, a's means and how far b's lie from them; and b's share of the units."""
-    xp = namespace(a, b)
-    scale = xp.maximum(a.scale, b.scale)
-    first, second = (x.means * xp.exp(powers * (x.scale - scale)) for x in (a, b))
-    share = (b.units / xp.maximum(a.units + b.units, 1)).astype(scale.dtype)
-    return scale, first, second - first, share
+    table = jnp.vstack([moments.means.gross, jnp.zeros_like(mean), derivatives])
+    return Summary(moments, Jacobian(sample.units, sample.scale, table), sample.flags)

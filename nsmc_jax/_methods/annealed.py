@@ -9,13 +9,13 @@ mixing shows as spread in their log weights.
 """
 
 import dataclasses
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._core.arrays import Array, as_count, namespace, power_of_two, select
+from nsmc_jax._core.arrays import Array, as_count, namespace, power_of_two
 from nsmc_jax._core.cpu import by_device
 from nsmc_jax._core.random import subkey
 from nsmc_jax._engine.budget import Budget
@@ -49,6 +49,9 @@ class Annealed:
     def __post_init__(self) -> None:
         if self.stages is not None:
             object.__setattr__(self, "stages", as_count("stages", self.stages, 1, 2**24))
+
+
+_Laps: TypeAlias = tuple[Array, Summary, list[Particles]]  # those done, and what they leave
 
 
 class _Setting(NamedTuple):
@@ -129,17 +132,16 @@ class Annealing(Method[RayProblem]):
             return lap(None, particles)[0]
         lap = jax.jit(lap)
 
-        def again(
-            number: Array, state: tuple[Summary, list[Particles]]
-        ) -> tuple[Summary, list[Particles]]:
-            old, (new, particles) = state[0], lap(number, state[1])
+        def again(state: _Laps) -> _Laps:
+            number, summary, particles = state
+            found, particles = lap(number, particles)
             # The value is that of the first lap, as it is without a derivative.
-            return select(number == 0, new, old).with_derivative_of(old.merge(new)), particles
+            return number + 1, summary.merge(found.without_value(number > 0)), particles
 
         zero = np.int32(0)
         empty = Summary.empty(problem, lap.eval_shape(zero, particles)[0].report)
         laps = self._laps(problem, tuning, layout)
-        return jax.lax.fori_loop(zero, laps, again, (empty, particles))[0]
+        return jax.lax.while_loop(lambda state: state[0] < laps, again, (zero, empty, particles))[1]
 
     def review(self, problem: RayProblem, tuning: Tuning, report: list[Report]) -> Review:
         (schedules, solid), xp = tuning.state, namespace(report)

@@ -105,7 +105,7 @@ class Conditioning(Method[GaussianPolytope]):
             values = scale_derivative(jnp.exp(logs - scale).mean(axis=0), trust)[None]
             flags = flag(~(scale < np.inf), Status.INVALID)
             sample = Sample(units, scale[None], values, values, values, 0 * values, flags)
-            return values.sum(axis=1) / jnp.maximum(units, 1), sample
+            return sample.mean(), sample
 
         return summarise(mean_weight, problem)
 

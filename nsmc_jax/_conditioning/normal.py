@@ -6,7 +6,8 @@ anchor, the interval's nearest point to the centre, so nothing underflows and no
 
 import functools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,10 +22,28 @@ _REACH = 5.5  # `moments` ignores densities below exp(-this² / 2) of the anchor
 _NODES = 24  # Gauss-Legendre nodes, which give six digits over that reach
 
 
+class _Precision(NamedTuple):
+    """What it takes for a draw to be accurate to a few epsilons."""
+
+    degree: int  # of the Mills ratio's polynomial
+    narrow: float  # where a Taylor series of third order gives an interval's mass
+    newton_steps: int  # from a quantile of three digits
+    mass_error: int  # what then remains, in epsilons
+
+
+def precision() -> _Precision:
+    return _Precision(10, 0.1, 1, 4) if real() == np.float32 else _Precision(24, 1e-3, 2, 16)
+
+
 class Interval(NamedTuple):
     low: jax.Array
     high: jax.Array
     width: jax.Array
+
+    def intersect(self, other: "Interval") -> "Interval":
+        across = jnp.minimum(self.high - other.low, other.high - self.low)
+        width = jnp.minimum(jnp.minimum(self.width, other.width), across)
+        return Interval(jnp.maximum(self.low, other.low), jnp.minimum(self.high, other.high), width)
 
 
 def draw(span: Interval, centre: jax.Array, u: jax.Array) -> tuple[jax.Array, ...]:
@@ -32,7 +51,6 @@ def draw(span: Interval, centre: jax.Array, u: jax.Array) -> tuple[jax.Array, ..
 
     The mass is in units of the density at the anchor. An empty interval has a log weight of -inf.
     """
-    single = real() == np.float32
     # Reflect, so that the interval is (a, b) about the centre, with b >= |a|.
     flip = span.high - centre < centre - span.low
     a = jnp.where(flip, centre - span.high, span.low - centre)
@@ -48,12 +66,12 @@ def draw(span: Interval, centre: jax.Array, u: jax.Array) -> tuple[jax.Array, ..
     series = 1 + (c2 - h2) / 6 + (c2 * (c2 - 6 * h2) + 3 * h2**2) / 120
     series += (c2 * (c2 * (c2 - 15 * h2) + 45 * h2**2) - 15 * h2**3) / 5040
     middle = _density(start, jnp.minimum(a, 0) + width / 2)
-    narrow = h2 + c2 < (0.1 if single else 1e-3)
+    narrow = h2 + c2 < precision().narrow
     mass = jnp.where(narrow, width * middle * series, above_a - above_b)
 
     above, below = q * above_a + p * above_b, outside_a + p * mass
     left = (a < 0) & (below < above)
-    offset = _tail_offset(start, jnp.where(left, below, above), 1 if single else 2)
+    offset = _tail_offset(start, jnp.where(left, below, above))
     offset = jnp.where(left != flip, -offset, offset)
     anchor = jnp.clip(centre, span.low, span.high)
     log_weight = jnp.log(mass / _ROOT_TAU) - anchor**2 / 2 - centre * offset
@@ -102,7 +120,7 @@ def _density(start: jax.Array, offset: jax.Array) -> jax.Array:
     return jnp.exp(-offset * (start + offset / 2))
 
 
-def _tail_offset(start: jax.Array, tail: jax.Array, steps: int) -> jax.Array:
+def _tail_offset(start: jax.Array, tail: jax.Array) -> jax.Array:
     """The d at which the mass beyond start + d is tail · φ(start), at most half of the whole."""
     # Hastings's three digits ("Approximations for digital computers"), then Newton's method.
     log_tail = jnp.log(tail)
@@ -111,7 +129,7 @@ def _tail_offset(start: jax.Array, tail: jax.Array, steps: int) -> jax.Array:
     d = excess / (t + start) - (2.515517 + t * (0.802853 + t * 0.010328)) / (
         1 + t * (1.432788 + t * (0.189269 + t * 0.001308))
     )
-    for _ in range(steps):
+    for _ in range(precision().newton_steps):
         ratio = _mills(start + d)
         d += ratio * (jnp.log(ratio / tail) - d * (start + d / 2))
     return d
@@ -121,10 +139,10 @@ def _mills(x: jax.Array) -> jax.Array:
     """The mass beyond x over the density at x, for x from just below 0 to inf."""
     t = 1 / (x + _BEND)
     power = 1 - 2 * _BEND * t
-    terms: list[Any] = _mills_coefficients(10 if real() == np.float32 else 24)
+    terms: Sequence[float | jax.Array] = _mills_coefficients(precision().degree)
     while len(terms) > 1:  # Estrin's scheme, whose products do not wait for one another
         pairs = [low + high * power for low, high in zip(terms[::2], terms[1::2], strict=False)]
-        power, terms = power * power, pairs + terms[2 * len(pairs) :]
+        power, terms = power * power, [*pairs, *terms[2 * len(pairs) :]]
     return t * terms[0]
 
 

@@ -6,13 +6,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from nsmc_jax._conditioning.normal import precision
 from nsmc_jax._conditioning.ordering import Order, choose_order, dropped, triangulate
 from nsmc_jax._conditioning.slabs import Errors, Slabs, of_box, of_polytope, pair, tolerance
 from nsmc_jax._conditioning.tilt import Saddle, find_saddle
 from nsmc_jax._conditioning.weights import log_weights
-from nsmc_jax._core.arrays import epsilon, real
+from nsmc_jax._core.arrays import epsilon
 
 _NOWHERE = 1e3  # standard deviations: an unsolved body that is provably further off is empty
+_STALE = 8  # tolerances: a row that strays further from its plan does so by more than rounding
 
 
 class Plan(NamedTuple):
@@ -61,10 +63,11 @@ def bind(
     """
     slabs = _slabs(A, b, mean, factor, plan.partner)[0]
     triangular = triangulate(slabs, plan.order)
-    stale = dropped(slabs, plan.order) + jnp.linalg.norm(slabs.skew, axis=1) > 8 * tolerance()
-    finite = jnp.isfinite(slabs.rows).all(axis=1) & ~jnp.isnan(slabs.edge)
-    base = jnp.where(finite & ~stale, jnp.where(slabs.violated(), -jnp.inf, 0), jnp.nan).sum()
-    base += jnp.where(jnp.isfinite(mean).all(), 0, jnp.nan)
+    stale = dropped(slabs, plan.order) + jnp.linalg.norm(slabs.skew, axis=1) > _STALE * tolerance()
+    faults = jnp.where(slabs.violated(), -jnp.inf, 0)
+    faults = jnp.where(stale | jnp.isnan(slabs.edge), jnp.nan, faults)
+    inputs = jax.tree.leaves((None if plan.partner is None else A, mean, factor))
+    base = jnp.where(jnp.isfinite(jnp.vstack(inputs)).all(), faults.sum(), jnp.nan)
     return lambda u: log_weights(triangular, plan.order.stage, plan.tilt, base, u)
 
 
@@ -82,7 +85,7 @@ def _rounding_error(
     radius = 1 + jnp.maximum(jnp.linalg.norm(saddle.point), saddle.distance)
     moved = dropped(slabs, order) + eps * (jnp.abs(slabs.edge) + errors.edge + errors.rows * radius)
     widened = jnp.linalg.norm(slabs.skew, axis=1) * radius + eps * errors.width
-    mass = eps * (4 if real() == jnp.float32 else 16)  # the error of an interval's mass
+    mass = eps * precision().mass_error
     each = (1 + jnp.abs(saddle.pull) * lengths) * moved + widened / slabs.width + mass
 
     # The log weight is a sum, and exp turns its absolute error into a relative one.

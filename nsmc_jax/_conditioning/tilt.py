@@ -24,11 +24,9 @@ class Saddle(NamedTuple):
 
 
 class _Search(NamedTuple):
-    steps: jax.Array
     iterate: jax.Array  # the pulls, and then the point
     best: jax.Array  # the iterate with the least decrement, or zero while none is usable
-    decrement: jax.Array
-    distance: jax.Array
+    progress: jax.Array  # the steps, that decrement and the distance, which one kernel updates
 
 
 def find_saddle(slabs: Triangular, stage: jax.Array) -> Saddle:
@@ -43,11 +41,12 @@ def find_saddle(slabs: Triangular, stage: jax.Array) -> Saddle:
     steepness = length.max()
 
     def step(now: _Search) -> _Search:
+        steps, least, distance = now.progress
         # Newton's method bounces between the faces of steep slabs, so they start soft and harden.
-        limit = jnp.exp2(now.steps)
+        limit = jnp.exp2(steps)
         soften = jnp.minimum(1, limit / length)
         rows, pull, point = slabs.rows * soften[:, None], now.iterate[:m] / soften, now.iterate[m:]
-        height = jnp.sum(slabs.rows * point[None], axis=1)
+        height = matmul(slabs.rows, point)
         span = Interval(bounds.low - height, bounds.high - height, bounds.width)
         _, miss, variance = moments(Interval(*(x * soften for x in span)), -pull)
         jacobian = jnp.block(
@@ -56,25 +55,28 @@ def find_saddle(slabs: Triangular, stage: jax.Array) -> Saddle:
         newton = _solve(jacobian, jnp.append(miss, matmul(now.iterate[:m], slabs.rows) - point))
         move, shift = newton[:m], newton[m:]
         decrement = jnp.abs(newton * jnp.append(miss, shift)).sum()
-        improved = (limit >= steepness) & (decrement < now.decrement)
+        improved = (limit >= steepness) & (decrement < least)
         # For the same reason, a step ends where a strong pull would change its sign.
         overshoot = jnp.where(jnp.abs(pull) > 1, -move / pull, 0).max(initial=1)
-        return _Search(
-            jnp.where(jnp.isnan(decrement), _MAX_STEPS, now.steps + 1),
-            now.iterate + jnp.append(move * soften, shift) / overshoot,
-            jnp.where(improved, now.iterate, now.best),
-            jnp.where(improved, decrement, now.decrement),
-            jnp.fmax(now.distance, _distance(slabs.rows, bounds, move * soften)),
-        )
+        progress = [
+            jnp.where(jnp.isnan(decrement), _MAX_STEPS, steps + 1),
+            jnp.where(improved, decrement, least),
+            jnp.fmax(distance, _distance(slabs.rows, bounds, move * soften)),
+        ]
+        iterate = now.iterate + jnp.append(move * soften, shift) / overshoot
+        return _Search(iterate, jnp.where(improved, now.iterate, now.best), jnp.stack(progress))
 
     def unfinished(now: _Search) -> jax.Array:
-        return (now.steps < _MAX_STEPS) & (now.decrement > _CONVERGED)
+        steps, least, _ = now.progress
+        return (steps < _MAX_STEPS) & (least > _CONVERGED)
 
-    zero, origin = jnp.zeros_like(steepness), jnp.zeros_like(length, shape=m + n)
-    end = jax.lax.while_loop(unfinished, step, _Search(zero, origin, origin, zero + _USABLE, zero))
+    origin = jnp.zeros_like(length, shape=m + n)
+    progress = jnp.zeros_like(steepness) + jnp.array([0, _USABLE, 0])
+    end = jax.lax.while_loop(unfinished, step, _Search(origin, origin, progress))
+    _, least, distance = end.progress
     pull, point = end.best[:m], end.best[m:]
     tilt = matmul(pull, jnp.where(jnp.arange(n)[None] < stage[:, None], slabs.rows, 0))
-    return Saddle(tilt, point, pull, end.decrement < _USABLE, end.distance)
+    return Saddle(tilt, point, pull, least < _USABLE, distance)
 
 
 def _solve(matrix: jax.Array, vector: jax.Array) -> jax.Array:

@@ -1,5 +1,7 @@
 """The log weights of uniform points, and their derivatives."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple, NoReturn
 
 import jax
@@ -12,17 +14,13 @@ from nsmc_jax._core.arrays import matmul, real
 _Arguments = tuple[Triangular, jax.Array, jax.Array, jax.Array, jax.Array]
 
 
-class _Bounds(NamedTuple):
-    """What the slabs leave of a coordinate at each point, and which slab sets either end."""
+class _Draws(NamedTuple):
+    """The log weight of each point, and what its derivative needs of each coordinate."""
 
-    low: jax.Array
-    high: jax.Array
-    width: jax.Array
-    low_slab: jax.Array
-    high_slab: jax.Array
-
-    def span(self) -> Interval:
-        return Interval(self.low, self.high, self.width)
+    log_weight: jax.Array
+    y: jax.Array
+    mass: jax.Array
+    bounds: jax.Array  # (n, 5, points): an `Interval`, and the slabs that set its two ends
 
 
 @jax.custom_jvp
@@ -30,42 +28,46 @@ def log_weights(
     slabs: Triangular, stage: jax.Array, tilt: jax.Array, base: jax.Array, u: jax.Array
 ) -> jax.Array:
     """Of each column of `u`. A `base` other than 0, which is -inf or NaN, replaces them all."""
-    return jnp.where(base == 0, _condition(slabs, stage, tilt, u)[0], base)
+    return jnp.where(base == 0, _condition(slabs, stage, tilt, u).log_weight, base)
 
 
-def _condition(
-    slabs: Triangular, stage: jax.Array, tilt: jax.Array, u: jax.Array
-) -> tuple[jax.Array, jax.Array, jax.Array, _Bounds]:
-    """The log weights; and for each coordinate, its draw, its mass and its bounds.
-
-    A further slab on the same coordinate narrows the interval, and the draw is made again.
-    """
-    n, bounds, sequence = len(u), slabs.interval(), jnp.argsort(stage)
+def _condition(slabs: Triangular, stage: jax.Array, tilt: jax.Array, u: jax.Array) -> _Draws:
+    """Draws each coordinate within the bounds that its slabs set, given those before it."""
+    (m, n), zeros = slabs.rows.shape, jnp.zeros_like(u)
     earlier = jnp.where(jnp.arange(n)[None] < stage[:, None], slabs.rows, 0)
-    put = jax.lax.dynamic_update_index_in_dim
-
-    def step(position: jax.Array, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        logs, y, masses, record = state
-        i = sequence[position]
-        k, shift = stage[i], matmul(earlier[i], y)
-        low, high, old = bounds.low[i] - shift, bounds.high[i] - shift, _Bounds(*record[k])
-        width = jnp.minimum(old.width, bounds.width[i])
-        new = _Bounds(
-            jnp.maximum(low, old.low),
-            jnp.minimum(high, old.high),
-            jnp.minimum(width, jnp.minimum(high - old.low, old.high - low)),
-            jnp.where(low >= old.low, i.astype(real()), old.low_slab),
-            jnp.where(high <= old.high, i.astype(real()), old.high_slab),
-        )
-        record = put(record, jnp.stack(new), k, 0)
-        value, log, mass = draw(_Bounds(*record[k]).span(), tilt[k], u[k])
-        return put(logs, log, k, 0), put(y, value, k, 0), put(masses, mass, k, 0), record
-
+    stages, index, lows, highs, widths = jax.lax.sort((stage, jnp.arange(m), *slabs.interval()))
     # The bounds share one array, since each array of a loop's carry costs kernels of its own.
-    zeros, line = jnp.zeros_like(u), jnp.array(_Bounds(-jnp.inf, jnp.inf, jnp.inf, -1, -1))
-    start = (zeros, zeros, zeros, zeros[:, None] + line[None, :, None])
-    logs, y, masses, record = jax.lax.fori_loop(0, jnp.sum(stage < n), step, start)
-    return logs.sum(axis=0), y, masses, _Bounds(*record.swapaxes(0, 1))
+    unbounded = jnp.array([-jnp.inf, jnp.inf, jnp.inf, -1, -1])[:, None] + zeros[:1]
+
+    def until(end: int | jax.Array) -> Callable[[tuple[jax.Array, object]], jax.Array]:
+        """Whether the slab that a loop has come to bounds a coordinate before `end`."""
+        return lambda state: (state[0] < m) & (stages[state[0]] < end)
+
+    def draw_coordinate(state: tuple[jax.Array, _Draws]) -> tuple[jax.Array, _Draws]:
+        first, draws = state
+        k = stages[first]
+
+        def intersect(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            i, bounds = state
+            old, slab = Interval(*bounds[:3]), index[i].astype(real())
+            shift = matmul(earlier[index[i]], draws.y)
+            new = Interval(lows[i] - shift, highs[i] - shift, widths[i])
+            low_slab = jnp.where(new.low >= old.low, slab, bounds[3])
+            high_slab = jnp.where(new.high <= old.high, slab, bounds[4])
+            return i + 1, jnp.stack([*old.intersect(new), low_slab, high_slab])
+
+        after, bounds = jax.lax.while_loop(until(k + 1), intersect, (first, unbounded))
+        y, log_weight, mass = draw(Interval(*bounds[:3]), tilt[k], u[k])
+        put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=k, axis=0)
+        return after, _Draws(
+            draws.log_weight + log_weight,
+            put(draws.y, y),
+            put(draws.mass, mass),
+            put(draws.bounds, bounds),
+        )
+
+    start = _Draws(zeros[0], zeros, zeros, zeros[:, None] + unbounded[None])
+    return jax.lax.while_loop(until(n), draw_coordinate, (0, start))[1]
 
 
 @log_weights.defjvp
@@ -83,11 +85,11 @@ def _differentiate(primals: _Arguments, tangents: _Arguments) -> tuple[jax.Array
     logs, y, mass, bounds = _condition(slabs, stage, tilt, u)
     logs = jnp.where(base == 0, logs, base)
     (m, n), centre = slabs.rows.shape, tilt[:, None]
-    moves, gains = slopes(bounds.span(), centre, u, y, mass)
+    moves, gains = slopes(Interval(*bounds.swapaxes(0, 1)[:3]), centre, u, y, mass)
 
     # How each draw and the log weight answer to a slab's moving whole, and to its widening.
-    index, counts = jnp.arange(m, dtype=real())[:, None], (logs > -jnp.inf)[None]
-    low, high = ((end[stage] == index) & counts for end in (bounds.low_slab, bounds.high_slab))
+    index = jnp.arange(m, dtype=real())[:, None, None]
+    low, high = ((bounds[stage, 3:] == index) & (logs > -jnp.inf)[None, None]).swapaxes(0, 1)
 
     def by_slab(slope: jax.Array) -> tuple[jax.Array, jax.Array]:
         at_low, at_high, at_both = slope[:, stage]
@@ -106,7 +108,7 @@ def _differentiate(primals: _Arguments, tangents: _Arguments) -> tuple[jax.Array
         def step(dy: jax.Array, i: jax.Array) -> tuple[jax.Array, None]:
             return dy.at[stage[i]].add(-follow[i] * matmul(earlier[i], dy), mode="drop"), None
 
-        # The checkpoint spares the transpose a loop that would only copy those rows.
+        # The checkpoint spares the derivative a loop that would only copy the step's operands.
         return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), pushes, jnp.argsort(stage))[0]
 
     shift = change.edge[:, None] - matmul(change.rows, y)

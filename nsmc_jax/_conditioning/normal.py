@@ -21,18 +21,11 @@ _BEND = 4.0  # the Mills ratio is a short polynomial in 1 / (x + this)
 _REACH = 5.5  # `moments` ignores densities below exp(-this² / 2) of the anchor's
 _NODES = 24  # Gauss-Legendre nodes, which give six digits over that reach
 
-
-class _Precision(NamedTuple):
-    """What it takes for a draw to be accurate to a few epsilons."""
-
-    degree: int  # of the Mills ratio's polynomial
-    narrow: float  # where a Taylor series of third order gives an interval's mass
-    newton_steps: int  # from a quantile of three digits
-    mass_error: int  # what then remains, in epsilons
-
-
-def precision() -> _Precision:
-    return _Precision(10, 0.1, 1, 4) if real() == np.float32 else _Precision(24, 1e-3, 2, 16)
+# What keeps a draw accurate to a few epsilons, in each precision.
+_DEGREE = {"float32": 10, "float64": 24}  # of the Mills ratio's polynomial
+_NARROW = {"float32": 0.1, "float64": 1e-3}  # below this, a Taylor series gives the mass
+_NEWTON_STEPS = {"float32": 1, "float64": 2}  # from a quantile of three digits
+MASS_ERROR = {"float32": 4, "float64": 16}  # what remains, in epsilons
 
 
 class Interval(NamedTuple):
@@ -66,7 +59,7 @@ def draw(span: Interval, centre: jax.Array, u: jax.Array) -> tuple[jax.Array, ..
     series = 1 + (c2 - h2) / 6 + (c2 * (c2 - 6 * h2) + 3 * h2**2) / 120
     series += (c2 * (c2 * (c2 - 15 * h2) + 45 * h2**2) - 15 * h2**3) / 5040
     middle = _density(start, jnp.minimum(a, 0) + width / 2)
-    narrow = h2 + c2 < precision().narrow
+    narrow = h2 + c2 < _NARROW[real().name]
     mass = jnp.where(narrow, width * middle * series, above_a - above_b)
 
     above, below = q * above_a + p * above_b, outside_a + p * mass
@@ -129,7 +122,7 @@ def _tail_offset(start: jax.Array, tail: jax.Array) -> jax.Array:
     d = excess / (t + start) - (2.515517 + t * (0.802853 + t * 0.010328)) / (
         1 + t * (1.432788 + t * (0.189269 + t * 0.001308))
     )
-    for _ in range(precision().newton_steps):
+    for _ in range(_NEWTON_STEPS[real().name]):
         ratio = _mills(start + d)
         d += ratio * (jnp.log(ratio / tail) - d * (start + d / 2))
     return d
@@ -139,7 +132,7 @@ def _mills(x: jax.Array) -> jax.Array:
     """The mass beyond x over the density at x, for x from just below 0 to inf."""
     t = 1 / (x + _BEND)
     power = 1 - 2 * _BEND * t
-    terms: Sequence[float | jax.Array] = _mills_coefficients(precision().degree)
+    terms: Sequence[float | jax.Array] = _mills_coefficients(_DEGREE[real().name])
     while len(terms) > 1:  # Estrin's scheme, whose products do not wait for one another
         pairs = [low + high * power for low, high in zip(terms[::2], terms[1::2], strict=False)]
         power, terms = power * power, [*pairs, *terms[2 * len(pairs) :]]

@@ -15,26 +15,6 @@ class Order(NamedTuple):
     stage: jax.Array  # for each slab, the coordinate that it bounds; n if it is not active
 
 
-class Triangular(NamedTuple):
-    """0 <= side · (edge - rows @ y) <= width - skew @ y, where each row has a 1 at its stage.
-
-    `skew`, and `rows` after the stage, are zero up to rounding. Their derivatives need not be.
-    """
-
-    rows: jax.Array
-    edge: jax.Array
-    width: jax.Array
-    skew: jax.Array
-    side: jax.Array  # 1 or -1, and 0 for a slab that is not active
-
-    def interval(self) -> Interval:
-        """The bounds on rows @ y."""
-        low = jnp.where(self.side < 0, self.edge, self.edge - self.width)
-        return Interval(
-            low, jnp.where(self.side > 0, self.edge, self.edge + self.width), self.width
-        )
-
-
 class _Pivoting(NamedTuple):
     rank: jax.Array
     order: Order
@@ -53,7 +33,7 @@ def choose_order(slabs: Slabs) -> tuple[Order, jax.Array]:
     def step(state: _Pivoting) -> _Pivoting:
         k, (basis, stage), rest, edge = state
         scale = jax.lax.rsqrt(jnp.sum(rest**2, axis=1))
-        span = Interval((edge - slabs.width) * scale, edge * scale, slabs.width * scale)
+        span = Interval(*(x * scale for x in slabs._replace(edge=edge).interval()))
         log_mass, mean, _ = moments(span, jnp.zeros(m))
         pivot = jnp.argmin(jnp.where(waiting(state), jnp.nan_to_num(log_mass), jnp.inf))
         # A second projection keeps the basis orthogonal where the rows are nearly dependent.
@@ -74,18 +54,21 @@ def choose_order(slabs: Slabs) -> tuple[Order, jax.Array]:
     return end.order, end.rank
 
 
-def triangulate(slabs: Slabs, order: Order) -> Triangular:
-    """The slabs in the coordinates of `order`. Those that are not active get rows of zeros."""
+def triangulate(slabs: Slabs, order: Order) -> Slabs:
+    """The slabs in the coordinates y, each scaled to have 1 or -1 at its stage.
+
+    After the stage a row is zero up to rounding, but its derivative need not be.
+    """
     n, turn = len(order.basis), order.basis.T
     active, own = order.stage < n, jnp.arange(n)[None] == order.stage[:, None]
     rows = _stay_triangular(jnp.where(active[:, None], matmul(slabs.rows, turn), 0), own)
-    last = jnp.where(active, jnp.where(own, rows, 0).sum(axis=1), 1)
-    # An infinite numerator would make the derivative of a quotient NaN.
-    bounded = active & jnp.isfinite(slabs.width)
-    width = jnp.where(bounded, jnp.where(bounded, slabs.width, 0) / jnp.abs(last), jnp.inf)
-    edge = jnp.where(active, slabs.edge, 0) / last
-    skew = matmul(slabs.skew, turn) / jnp.abs(last)[:, None]
-    return Triangular(rows / last[:, None], edge, width, skew, jnp.where(active, jnp.sign(last), 0))
+    last = jnp.where(active, jnp.abs(jnp.where(own, rows, 0).sum(axis=1)), 1)
+    # An infinite numerator would make the derivative of the quotient NaN.
+    edge, width = (
+        jnp.where(finite, jnp.where(finite, x, 0) / last, jnp.inf)
+        for x, finite in ((slabs.edge, active), (slabs.width, active & jnp.isfinite(slabs.width)))
+    )
+    return Slabs(rows / last[:, None], edge, width, matmul(slabs.skew, turn) / last[:, None])
 
 
 def dropped(slabs: Slabs, order: Order) -> jax.Array:

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._conditioning.normal import precision
+from nsmc_jax._conditioning.normal import MASS_ERROR
 from nsmc_jax._conditioning.ordering import Order, choose_order, dropped, triangulate
 from nsmc_jax._conditioning.slabs import Errors, Slabs, of_box, of_polytope, pair, tolerance
 from nsmc_jax._conditioning.tilt import Saddle, find_saddle
 from nsmc_jax._conditioning.weights import log_weights
-from nsmc_jax._core.arrays import epsilon
+from nsmc_jax._core.arrays import epsilon, real
 
 _NOWHERE = 1e3  # standard deviations: an unsolved body that is provably further off is empty
 _STALE = 8  # tolerances: a row that strays further from its plan does so by more than rounding
@@ -34,7 +34,7 @@ def plan(
     `boxed` promises that A is [I; -I], or a stack of those. It is then not read.
     """
     A, b, mean, factor = jax.lax.stop_gradient((A, b, mean, factor))
-    partner = None if boxed else pair(A, b, mean, factor)
+    partner = None if boxed else pair(of_polytope(A, b, mean, factor, jnp.arange(len(b)))[0])
     slabs, errors = _slabs(A, b, mean, factor, partner)
     order, rank = choose_order(slabs)
     triangular = triangulate(slabs, order)
@@ -85,7 +85,7 @@ def _rounding_error(
     radius = 1 + jnp.maximum(jnp.linalg.norm(saddle.point), saddle.distance)
     moved = dropped(slabs, order) + eps * (jnp.abs(slabs.edge) + errors.edge + errors.rows * radius)
     widened = jnp.linalg.norm(slabs.skew, axis=1) * radius + eps * errors.width
-    mass = eps * precision().mass_error
+    mass = eps * MASS_ERROR[real().name]
     each = (1 + jnp.abs(saddle.pull) * lengths) * moved + widened / slabs.width + mass
 
     # The log weight is a sum, and exp turns its absolute error into a relative one.

@@ -1,4 +1,4 @@
-"""The rows of A x <= b as slabs about a standard normal z, each between two parallel faces."""
+"""The rows of A x <= b as slabs about a standard normal z, with rows of length 1 or 0."""
 
 from typing import NamedTuple
 
@@ -6,20 +6,26 @@ import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 
+from nsmc_jax._conditioning.normal import Interval
 from nsmc_jax._core.arrays import epsilon, matmul
 
 
 class Slabs(NamedTuple):
-    """0 <= edge - rows @ z <= width - skew @ z, where each row has a length of 1 or 0.
+    """0 <= edge - rows @ z <= width - skew @ z. A slab with an edge of +inf is padding.
 
     The edge is the tighter face, so that a distant one costs no digits. The skew is zero up to
-    rounding, but its derivative need not be. A slab with an edge of +inf is padding.
+    rounding, but its derivative need not be.
     """
 
     rows: jax.Array
     edge: jax.Array
     width: jax.Array
     skew: jax.Array
+
+    def interval(self) -> Interval:
+        """The bounds on rows @ z."""
+        low = jnp.where(self.width == jnp.inf, -jnp.inf, self.edge - self.width)
+        return Interval(low, self.edge, self.width)
 
     def active(self) -> jax.Array:
         """Which slabs depend on z."""
@@ -64,8 +70,16 @@ def of_box(b: jax.Array, mean: jax.Array, factor: jax.Array | None) -> tuple[Sla
 def of_polytope(
     A: jax.Array, b: jax.Array, mean: jax.Array, factor: jax.Array | None, partner: jax.Array
 ) -> tuple[Slabs, Errors]:
-    """One slab for each row, given the result of `pair`."""
-    rows, size, length = _unit_rows(A, factor)
+    """One slab for each row, closed by the face of its `partner`, as `pair` gives them."""
+    rows = _whiten(A, factor)
+    size = jnp.abs(stop_gradient(rows)).max(axis=1)
+    # A row counts as zero if it is no more than the rounding error of its terms.
+    uncancelled = _whiten(*jax.tree.map(jnp.abs, (A, factor))).max(axis=1)
+    vanishes = size <= 2 * epsilon() * uncancelled
+    # Dividing by the largest entry first keeps the squares within range.
+    length = size * jnp.linalg.norm(stop_gradient(rows) / size[:, None], axis=1)
+    length = jnp.where(vanishes, 1, length)
+
     paired = (partner >= 0) & (partner != jnp.arange(len(A)))
     # What scales each partner to minus its row: exactly 1 where rounding may hide that it is.
     ratio = jnp.where(paired, size / size[partner], 1)
@@ -73,7 +87,7 @@ def of_polytope(
     # The faces are added before they meet the mean, which keeps the digits of a narrow slab.
     both = jnp.where(paired[:, None], A + ratio[:, None] * A[partner], 0)
     slabs = Slabs(
-        rows,
+        jnp.where(vanishes[:, None], 0, rows) / length[:, None],
         jnp.where(partner >= 0, b - matmul(A, mean), jnp.inf) / length,
         jnp.where(paired, b + ratio * b[partner] - matmul(both, mean), jnp.inf) / length,
         _whiten(both, factor) / length[:, None],
@@ -84,19 +98,18 @@ def of_polytope(
     picks = ((A != 0).sum(axis=1) == 1) & (jnp.abs(A).max(axis=1) == 1)
     scaled = jnp.where(jnp.frexp(ratio)[0] == 0.5, 0, ratio * (jnp.abs(b) + product)[partner])
     return slabs, Errors(
-        _uncancelled(A, factor) / length,
+        uncancelled / length,
         jnp.where(picks, 0, product) / length,
         (scaled + matmul(jnp.abs(both), jnp.abs(mean))) / length,
     )
 
 
-def pair(A: jax.Array, b: jax.Array, mean: jax.Array, factor: jax.Array | None) -> jax.Array:
+def pair(half_spaces: Slabs) -> jax.Array:
     """For each row, the one that faces it, or itself if none does.
 
     Of parallel rows only the tightest makes a slab, and the others get -1.
     """
-    rows, size, length = _unit_rows(A, factor)
-    edge, active = (b - matmul(A, mean)) / length, (size > 0) & jnp.isfinite(b)
+    rows, edge, active = half_spaces.rows, half_spaces.edge, half_spaces.active()
 
     def tightest(row: jax.Array) -> jax.Array:
         # Cosines would resolve angles only to the square root of the precision.
@@ -105,32 +118,13 @@ def pair(A: jax.Array, b: jax.Array, mean: jax.Array, factor: jax.Array | None) 
         first = jnp.argmin(jnp.where(near, jnp.nan_to_num(edge)[None], jnp.inf), axis=1)
         return jnp.where(near.any(axis=1), first, -1)
 
-    index = jnp.arange(len(A))
+    index = jnp.arange(len(rows))
     same, facing = jax.lax.map(tightest, rows).T
     kept = active & (same == index)
     mutual = kept & (facing >= 0) & kept[facing] & (facing[facing] == index)
     partner = jnp.where(mutual, facing, index)
     looser = jnp.where(edge == edge[partner], index > partner, edge > edge[partner])
     return jnp.where(active & (looser | ~kept), -1, partner)
-
-
-def _unit_rows(A: jax.Array, factor: jax.Array | None) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The whitened rows over their lengths; their largest entries; and those lengths.
-
-    A row that is mere rounding error becomes zero, and counts as having a length of 1.
-    """
-    rows = _whiten(A, factor)
-    size = jnp.abs(stop_gradient(rows)).max(axis=1)
-    vanishes = size <= 2 * epsilon() * _uncancelled(A, factor)
-    # Dividing by the largest entry first keeps the squares within range.
-    length = size * jnp.linalg.norm(stop_gradient(rows) / size[:, None], axis=1)
-    size, length = jnp.where(vanishes, 0, size), jnp.where(vanishes, 1, length)
-    return jnp.where(vanishes[:, None], 0, rows) / length[:, None], size, length
-
-
-def _uncancelled(A: jax.Array, factor: jax.Array | None) -> jax.Array:
-    """Each whitened row's largest entry, had none of its terms cancelled."""
-    return _whiten(*jax.tree.map(jnp.abs, stop_gradient((A, factor)))).max(axis=1)
 
 
 def _whiten(A: jax.Array, factor: jax.Array | None) -> jax.Array:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from nsmc_jax._conditioning.normal import Interval, moments
-from nsmc_jax._conditioning.ordering import Triangular
+from nsmc_jax._conditioning.slabs import Slabs
 from nsmc_jax._core.arrays import epsilon, matmul, select
 
 _MAX_STEPS = 80  # a search that has no solution, as for an empty body, ends here
@@ -29,7 +29,7 @@ class _Search(NamedTuple):
     progress: jax.Array  # the steps, that decrement and the distance, which one kernel updates
 
 
-def find_saddle(slabs: Triangular, stage: jax.Array) -> Saddle:
+def find_saddle(slabs: Slabs, stage: jax.Array) -> Saddle:
     """Newton's method on Botev's equations, for a point and a pull on each slab.
 
     At the saddle, point = pull @ rows, and a unit normal about rows @ point - pull, truncated to

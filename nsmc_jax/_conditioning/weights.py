@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 
 from nsmc_jax._conditioning.normal import Interval, draw, slopes
-from nsmc_jax._conditioning.ordering import Triangular
-from nsmc_jax._core.arrays import matmul, real
+from nsmc_jax._conditioning.slabs import Slabs
+from nsmc_jax._core.arrays import matmul, real, select
 
-_Arguments = tuple[Triangular, jax.Array, jax.Array, jax.Array, jax.Array]
+_Arguments = tuple[Slabs, jax.Array, jax.Array, jax.Array, jax.Array]
 
 
 class _Draws(NamedTuple):
@@ -25,17 +25,24 @@ class _Draws(NamedTuple):
 
 @jax.custom_jvp
 def log_weights(
-    slabs: Triangular, stage: jax.Array, tilt: jax.Array, base: jax.Array, u: jax.Array
+    slabs: Slabs, stage: jax.Array, tilt: jax.Array, base: jax.Array, u: jax.Array
 ) -> jax.Array:
     """Of each column of `u`. A `base` other than 0, which is -inf or NaN, replaces them all."""
     return jnp.where(base == 0, _condition(slabs, stage, tilt, u).log_weight, base)
 
 
-def _condition(slabs: Triangular, stage: jax.Array, tilt: jax.Array, u: jax.Array) -> _Draws:
+def _side(slabs: Slabs, stage: jax.Array) -> jax.Array:
+    """A column of 1 where a slab's edge bounds its coordinate from above, and -1 from below."""
+    return jnp.sign(jnp.take_along_axis(slabs.rows, stage[:, None], axis=1, mode="clip"))
+
+
+def _condition(slabs: Slabs, stage: jax.Array, tilt: jax.Array, u: jax.Array) -> _Draws:
     """Draws each coordinate within the bounds that its slabs set, given those before it."""
     (m, n), zeros = slabs.rows.shape, jnp.zeros_like(u)
-    earlier = jnp.where(jnp.arange(n)[None] < stage[:, None], slabs.rows, 0)
-    stages, index, lows, highs, widths = jax.lax.sort((stage, jnp.arange(m), *slabs.interval()))
+    side, (low, high, width) = _side(slabs, stage), slabs.interval()
+    earlier = jnp.where(jnp.arange(n)[None] < stage[:, None], side * slabs.rows, 0)
+    low, high = select(side[:, 0] > 0, (low, high), (-high, -low))
+    stages, index, lows, highs, widths = jax.lax.sort((stage, jnp.arange(m), low, high, width))
     # The bounds share one array, since each array of a loop's carry costs kernels of its own.
     unbounded = jnp.array([-jnp.inf, jnp.inf, jnp.inf, -1, -1])[:, None] + zeros[:1]
 
@@ -84,10 +91,10 @@ def _differentiate(primals: _Arguments, tangents: _Arguments) -> tuple[jax.Array
     slabs = _first_order_only(slabs)
     logs, y, mass, bounds = _condition(slabs, stage, tilt, u)
     logs = jnp.where(base == 0, logs, base)
-    (m, n), centre = slabs.rows.shape, tilt[:, None]
+    (m, n), centre, side = slabs.rows.shape, tilt[:, None], _side(slabs, stage)
     moves, gains = slopes(Interval(*bounds.swapaxes(0, 1)[:3]), centre, u, y, mass)
 
-    # How each draw and the log weight answer to a slab's moving whole, and to its widening.
+    # How each draw and the log weight answer to a slab's moving along its row, and to its widening.
     index = jnp.arange(m, dtype=real())[:, None, None]
     low, high = ((bounds[stage, 3:] == index) & (logs > -jnp.inf)[None, None]).swapaxes(0, 1)
 
@@ -95,7 +102,7 @@ def _differentiate(primals: _Arguments, tangents: _Arguments) -> tuple[jax.Array
         at_low, at_high, at_both = slope[:, stage]
         at_low, at_high = jnp.where(low, at_low, 0), jnp.where(high, at_high, 0)
         whole = jnp.where(low & high, at_both, at_low + at_high)
-        return whole, jnp.where(slabs.side[:, None] > 0, -at_low, at_high)
+        return side * whole, jnp.where(side > 0, -at_low, at_high)
 
     (follow, spread), (gain, widen) = by_slab(moves), by_slab(gains - centre[None] * moves)
     own = jnp.arange(n)[None] == stage[:, None]
@@ -127,10 +134,10 @@ def _differentiate(primals: _Arguments, tangents: _Arguments) -> tuple[jax.Array
 
 
 @jax.custom_jvp
-def _first_order_only(slabs: Triangular) -> Triangular:
+def _first_order_only(slabs: Slabs) -> Slabs:
     return slabs
 
 
 @_first_order_only.defjvp
-def _refuse(primals: tuple[Triangular], tangents: tuple[Triangular]) -> NoReturn:
+def _refuse(primals: tuple[Slabs], tangents: tuple[Slabs]) -> NoReturn:
     raise NotImplementedError("Gaussian probabilities by conditioning have only first derivatives")

@@ -17,6 +17,8 @@ _SUBSPACE_ROUNDINGS = 64  # by which a point may miss the image's subspace, and 
 class Affine(BuiltIn):
     """shift + matrix · body. With more rows than columns, volume is measured in the image."""
 
+    _ranks = (("shift", 1),)
+
     def __init__(self, body: Body, matrix: ArrayLike, shift: ArrayLike | None = None) -> None:
         self.body = as_body("body", body)
         self.matrix = as_real("matrix", matrix, None, body.ambient_dim)

@@ -19,6 +19,8 @@ from nsmc_jax._status import Status, bits, flag
 class Ball(BuiltIn):
     """The points within `radius` of `center`."""
 
+    _ranks = (("center", 1),)
+
     def __init__(self, center: ArrayLike, radius: ArrayLike) -> None:
         self.center = as_real("center", center, None)
         self.radius = as_real("radius", radius)
@@ -31,6 +33,8 @@ class Ball(BuiltIn):
 
 class Ellipsoid(BuiltIn):
     """center + matrix · unit ball."""
+
+    _ranks = (("center", 1),)
 
     def __init__(self, center: ArrayLike, matrix: ArrayLike) -> None:
         self.center = as_real("center", center, None)

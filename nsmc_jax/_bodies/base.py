@@ -2,19 +2,23 @@
 
 import functools
 import numbers
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
 from nsmc_jax._bodies.implicit import MAX_SEGMENTS, RESOLUTION
 from nsmc_jax._bodies.shape import Shape
-from nsmc_jax._core.arrays import Node, own_settings, real
+from nsmc_jax._core.arrays import Node, T, own_settings, real
 from nsmc_jax._core.callbacks import attended
 from nsmc_jax._core.cpu import fenced
 from nsmc_jax._core.devices import is_staged
 from nsmc_jax._lines.segments import Segments, Window
+
+_NUMBERS_AT_ONCE = 2**24  # that `contains` works on, which bounds its memory
 
 
 class Body(Node):
@@ -47,7 +51,7 @@ class Body(Node):
         @fenced
         @own_settings()
         def test(shape: Shape) -> jax.Array:
-            if len(points) <= (fitting := max(2**24 // shape.width, 1)):
+            if len(points) <= (fitting := max(_NUMBERS_AT_ONCE // shape.width, 1)):
                 return jax.vmap(shape.inside)(points).reshape(x.shape[:-1])
             return jax.lax.map(shape.inside, points, batch_size=fitting).reshape(x.shape[:-1])
 
@@ -72,27 +76,36 @@ class Body(Node):
 class BuiltIn(Body):
     """A body of the library's: it checks its arguments, and its `_shape` does the rest."""
 
+    _ranks: ClassVar[tuple[tuple[str, int], ...]] = ()  # some attributes, and their numbers of axes
+
     @property
     def geometry(self) -> str:
         return self._shape().geometry
 
-    @own_settings()
     def inside(self, x: jax.Array) -> jax.Array:
-        return self._shape().inside(x)
+        return self._ask(lambda shape, x: shape.inside(x), x)
 
-    @own_settings()
     def segments(self, origin: jax.Array, direction: jax.Array) -> Segments:
-        return self._shape().segments(origin, direction)
+        return self._ask(lambda shape, *line: shape.segments(*line), origin, direction)
+
+    def anchor(self) -> jax.Array:
+        return self._ask(lambda shape: shape.anchor())
 
     @own_settings()
-    def anchor(self) -> jax.Array:
-        return self._shape().anchor()
+    def _ask(self, question: Callable[..., T], *args: jax.Array) -> T:
+        """Of the shape. Where XLA may fuse the answer into a caller's program, it is `fenced`."""
+        shape = self._shape()
+        return (fenced(question) if is_staged((shape, args)) else question)(shape, *args)
+
+    def _is_batch(self) -> bool:
+        """Whether its arrays have a further first axis, as `vmap` gives them."""
+        return any(np.ndim(getattr(self, name)) > rank for name, rank in self._ranks)
 
 
 class Scanned(BuiltIn):
     """One whose lines may have to be scanned. Its instances may set these."""
 
-    bound: Any = None
+    bound: jax.Array | None = None
     resolution = RESOLUTION
     max_segments = MAX_SEGMENTS
 
@@ -130,10 +143,15 @@ class Custom(Shape):
         return self.body.anchor()
 
 
-def as_body(name: str, body: Any) -> Body:
+def as_body(name: str, body: object) -> Body:
     if not isinstance(body, Body):
         raise TypeError(f"`{name}` must be a body, such as a Polytope, not {type(body).__name__}")
     return body
+
+
+def is_batch(body: Body) -> bool:
+    """Whether it is known to be many bodies in one. A user's own class does not say."""
+    return isinstance(body, BuiltIn) and body._is_batch()
 
 
 def shape_of(body: Body) -> Shape:

@@ -20,6 +20,8 @@ class ConvexHull(BuiltIn):
     one way to cut the facets into simplices.
     """
 
+    _ranks = (("points", 2),)
+
     def __init__(self, points: ArrayLike) -> None:
         self.points = as_real("points", points, None, None)
 

@@ -27,6 +27,7 @@ class TriangleMesh(BuiltIn):
     static = ("max_segments",)
     dim = property(lambda self: 3)
     geometry = property(lambda self: "general")
+    _ranks = (("vertices", 2),)
 
     def __init__(self, vertices: ArrayLike, faces: ArrayLike, *, max_segments: int = 16) -> None:
         self.vertices = as_real("vertices", vertices, None, 3)

@@ -29,6 +29,7 @@ _no_derivative = refuse_derivative(
 class _Described(Scanned):
     static = ("fn", "_dim", "_geometry", "resolution", "max_segments")
     _continuous = True
+    _ranks = (("center", 1), ("bound", 0))
 
     def __init__(
         self,

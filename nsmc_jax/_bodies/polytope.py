@@ -11,15 +11,19 @@ from nsmc_jax._bodies.base import BuiltIn
 from nsmc_jax._bodies.shape import Chords, Flags, Located, Shape, View
 from nsmc_jax._core.arrays import Array, as_real, epsilon, matmul, real
 from nsmc_jax._core.cpu import extremes
+from nsmc_jax._core.random import fixed_key
 from nsmc_jax._frame import Frame, is_dense, scales
 from nsmc_jax._lines.segments import Segments, Window
 from nsmc_jax._rounding.facets import relative_errors, round_by_facets
-from nsmc_jax._status import Status, bits, flag
+from nsmc_jax._status import Status, bits, flag, union
 
 if TYPE_CHECKING:
     from nsmc_jax._constraints import Reduced
 
-_LARGEST_BOX = 8192
+_LARGEST_BOX = 8192  # dimensions, at which its matrix takes half a gigabyte
+# Up to so many facets, a faster way for origins inside is not worth compiling beside the general.
+_FEW_FACETS = 12
+_FLAT_ROUNDINGS = 8  # a box that is no wider than so many roundings of its bounds is flat
 
 
 class Polytope(BuiltIn):
@@ -30,6 +34,7 @@ class Polytope(BuiltIn):
     """
 
     static = ("defect",)
+    _ranks = (("b", 1),)
 
     def __init__(self, A: ArrayLike, b: ArrayLike) -> None:
         self.A = as_real("A", A, None, None)
@@ -79,6 +84,8 @@ class Polytope(BuiltIn):
 class Box(BuiltIn):
     """The points with lower <= x <= upper. Bounds may be infinite."""
 
+    _ranks = (("lower", 1),)
+
     def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
         self.lower = as_real("lower", lower, None)
         self.upper = as_real("upper", upper, self.dim)
@@ -100,12 +107,14 @@ def box_facets(lower: jax.Array, upper: jax.Array) -> "Facets":
 
 
 class Facets(Shape):
+    """The shape of a `Polytope` or a `Box`."""
+
     static = ("defect", "any_frame", "boxed")
 
     def __init__(self, A: jax.Array, b: jax.Array, defect: Status = Status.OK) -> None:
         self.A, self.b, self.defect = A, b, defect
-        self.any_frame = False  # a frame that `locate` did not fit may start outside
-        self.boxed = False  # whether its rows are known to be a box's
+        self.any_frame = False  # whether a `view` may start outside
+        self.boxed = False  # whether its rows are those of `box_facets`, for one box or several
 
     dim = property(lambda self: self.A.shape[1])
     width = property(lambda self: max(self.A.shape))
@@ -117,6 +126,8 @@ class Facets(Shape):
         return _cut(matmul(self.A, direction), self.b - matmul(self.A, origin))
 
     def view(self, frame: Frame) -> View:
+        if self.any_frame and len(self.A) <= _FEW_FACETS:
+            return super().view(frame)
         slack = self.b - matmul(self.A, frame.origin)
         rows = matmul(self.A, frame.dense()) if is_dense(frame) else self.A * scales(frame)
         interior = jnp.all((slack > 0) | ((slack == 0) & ~self.A.any(axis=1)))
@@ -140,13 +151,15 @@ class Facets(Shape):
         return jnp.where(jnp.isfinite(self.b), excess, -jnp.sign(self.b))
 
     def anchor(self) -> jax.Array:
-        return round_by_facets(*jax.lax.stop_gradient((self.A, self.b)))[0].origin
+        return jax.lax.stop_gradient(self).locate(fixed_key()).frame.origin
 
     def faults(self) -> Flags:
         invalid = ~jnp.isfinite(self.A).all() | jnp.isnan(self.b).any()
         return flag(invalid, Status.INVALID) | flag(self.defect != Status.OK, self.defect)
 
     def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
+        if self.boxed and len(self.A) == 2 * self.dim:
+            return _locate_box(-self.b[self.dim :], self.b[: self.dim])
         frame, flags, weights = round_by_facets(self.A, self.b)
         # What the host found in float64 outranks what the working precision makes of it.
         return Located(frame, flags * (self.defect == Status.OK), weights)
@@ -158,6 +171,23 @@ class Facets(Shape):
 
 def _reciprocal(x: jax.Array) -> jax.Array:
     return jnp.where(x <= 0, jnp.inf, 1 / jnp.where(x <= 0, 1, x))
+
+
+def _locate_box(lower: jax.Array, upper: jax.Array) -> Located:
+    """What `round_by_facets` converges to. An unbounded box still gets an origin inside."""
+    has_lower, has_upper = lower > -jnp.inf, upper < jnp.inf
+    bounded, half = has_lower & has_upper, upper / 2 - lower / 2
+    noise = _FLAT_ROUNDINGS * epsilon() * jnp.abs(lower / 4 + upper / 4)
+    flags = (
+        flag((lower == jnp.inf) | (upper == -jnp.inf) | (half < -noise), Status.EMPTY)
+        | flag(bounded & ~(half > noise), Status.FLAT)
+        | flag(~bounded, Status.UNBOUNDED)
+    )
+    bound = jnp.where(has_lower, lower, jnp.where(has_upper, upper, 0))
+    half = jnp.where(flags == 0, half, jnp.maximum(jnp.abs(bound), 1))
+    origin = bound + jnp.where(has_lower, half, jnp.where(has_upper, -half, 0))
+    frame = Frame(origin, jnp.diag(half / 2**0.5))
+    return Located(frame, union(flags), jnp.concatenate([has_upper, has_lower]).astype(real()))
 
 
 def _cut(rates: jax.Array, slack: jax.Array) -> Segments:

@@ -32,6 +32,8 @@ class Spectrahedron(BuiltIn):
     So a matrix given by one triangle has its entries off the diagonal halved.
     """
 
+    _ranks = (("A0", 2),)
+
     def __init__(self, A0: ArrayLike, A: ArrayLike) -> None:
         self.A0 = as_real("A0", A0, None, None)
         if self.A0.shape[0] != self.A0.shape[1]:

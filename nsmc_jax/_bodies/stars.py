@@ -33,6 +33,7 @@ class LpBall(Scanned):
     """The points within `radius` of `center` in the p-norm; not convex for p < 1."""
 
     static = ("resolution",)
+    _ranks = (("center", 1),)
 
     def __init__(self, center: ArrayLike, radius: ArrayLike, p: ArrayLike) -> None:
         self.center = as_real("center", center, None)

@@ -18,6 +18,8 @@ class Zonotope(BuiltIn):
     Generators may be zero or parallel. Facets are never listed: each ray solves a linear programme.
     """
 
+    _ranks = (("center", 1),)
+
     def __init__(self, center: ArrayLike, generators: ArrayLike) -> None:
         self.center = as_real("center", center, None)
         self.generators = as_real("generators", generators, None, self.dim)

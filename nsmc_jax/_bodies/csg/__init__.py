@@ -1,8 +1,9 @@
 """Unions, intersections and differences of bodies."""
 
-from typing import ClassVar
+import jax
+import numpy as np
 
-from nsmc_jax._bodies.base import Body, BuiltIn, as_body, shape_of
+from nsmc_jax._bodies.base import Body, BuiltIn, as_body, is_batch, shape_of
 from nsmc_jax._bodies.csg.grouping import union_of
 from nsmc_jax._bodies.csg.kinds import batch_size
 from nsmc_jax._bodies.csg.operations import AllOf, Without, parts_of
@@ -12,16 +13,17 @@ from nsmc_jax._core.arrays import Node, as_count
 __all__ = ["Difference", "Intersection", "Union", "parts_of"]
 
 _MOST_MEMBERS = 2**15  # the table of neighbours has a bit for each pair
+_BATCH_ADVICE = "Only Union(batch, batched=True) takes one, and is then a body like any other"
 
 
 class _SetOperation(BuiltIn):
-    _kind: ClassVar[type]
-
-    def __init__(self, members: dict[str, Body]) -> None:
+    def __init__(self, members: dict[str, Body], batched: bool = False) -> None:
         if not members:
             raise ValueError(f"{type(self).__name__} needs at least one body")
         self.members = tuple(as_body(name, body) for name, body in members.items())
         for name, body in members.items():
+            if is_batch(body) and not batched:
+                raise ValueError(f"`{name}` is a batch of bodies. {_BATCH_ADVICE}")
             if body.dim != body.ambient_dim:
                 raise ValueError(
                     f"`{name}` lies in a subspace, with {body.dim} of {body.ambient_dim} "
@@ -32,8 +34,25 @@ class _SetOperation(BuiltIn):
 
     dim = property(lambda self: self.members[0].dim)
 
+    def _is_batch(self) -> bool:
+        return any(map(is_batch, self.members))
+
     def _shape(self) -> Shape:
-        return self._kind(map(shape_of, self.members))
+        try:
+            return self._combined()
+        except (TypeError, ValueError) as error:
+            # Where only its `args` are batched, a body shows it by a function that fails.
+            if any(_may_be_batch(body) for body in self.members):
+                error.add_note(f"Is a member a batch of bodies? {_BATCH_ADVICE}")
+            raise
+
+    def _combined(self) -> Shape:
+        raise NotImplementedError
+
+
+def _may_be_batch(body: Body) -> bool:
+    lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(body)}
+    return len(lengths) == 1 and lengths != {()}
 
 
 class _Options(Node):
@@ -62,29 +81,34 @@ class Union(_SetOperation):
         counts = [batch_size(name, as_body(name, x)) if batched else 1 for name, x in named.items()]
         if sum(counts) > _MOST_MEMBERS:
             raise ValueError(f"a Union takes at most {_MOST_MEMBERS} bodies, not {sum(counts)}")
-        super().__init__(named)
+        super().__init__(named, batched)
         if max_segments is not None:
             max_segments = as_count("max_segments", max_segments, 1, 2**12)
         if batched or max_segments:
             self._options = _Options(bool(batched), max_segments)
 
-    def _shape(self) -> Shape:
+    def _is_batch(self) -> bool:
+        return not self._options.batched and super()._is_batch()
+
+    def _combined(self) -> Shape:
         return union_of(self.members, self._options.batched, self._options.max_segments)
 
 
 class Intersection(_SetOperation):
     """The points in all of `bodies`, which may themselves be unbounded."""
 
-    _kind = AllOf
-
     def __init__(self, *bodies: Body) -> None:
         super().__init__({f"bodies[{index}]": body for index, body in enumerate(bodies)})
+
+    def _combined(self) -> Shape:
+        return AllOf(map(shape_of, self.members))
 
 
 class Difference(_SetOperation):
     """The points in `a` that are not in `b`."""
 
-    _kind = Without
-
     def __init__(self, a: Body, b: Body) -> None:
         super().__init__({"a": a, "b": b})
+
+    def _combined(self) -> Shape:
+        return Without(map(shape_of, self.members))

@@ -123,11 +123,15 @@ class Piece(Shape):
 
     def _endless_holes(self) -> list[Facets]:
         """The holes that could make an unbounded base bounded, in the base's coordinates."""
+        if not isinstance(self.base, Facets):
+            return []
         holes = [as_facets(unwrap(hole)) for hole in self.holes if is_polytope(hole)]
-        if not isinstance(self.base, Facets) or (chart := self.chart) is None:
-            return holes if isinstance(self.base, Facets) else []
+        if (chart := self.chart) is None:
+            return holes
         return [
-            hole.replace(A=matmul(hole.A, chart.dense()), b=hole.b - matmul(hole.A, chart.origin))
+            Facets(
+                matmul(hole.A, chart.dense()), hole.b - matmul(hole.A, chart.origin), hole.defect
+            )
             for hole in holes
         ]
 

@@ -1,7 +1,5 @@
 """Balls and ellipsoids."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -51,7 +49,9 @@ def unit_ball_of(frame: Frame) -> Shape:
 
 
 class BallShape(Shape):
-    def __init__(self, center: Any, radius: Any) -> None:
+    """The shape of a `Ball`, and under a map that of an `Ellipsoid`."""
+
+    def __init__(self, center: Array, radius: Array) -> None:
         self.center, self.radius = center, radius
 
     dim = property(lambda self: len(self.center))
@@ -94,7 +94,7 @@ class BallShape(Shape):
     def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
         return Located(hint if hint and keep else Frame(self.center))
 
-    def audit(self, found: Located, chords: Chords) -> tuple[Flags, Array]:
+    def audit(self, found: Located, chords: Chords) -> tuple[Flags, jax.Array]:
         offset = jnp.sum(((found.frame.origin - self.center) / self.radius) ** 2)
         return bits(), self.dim * epsilon() * (2 + offset)
 
@@ -117,7 +117,7 @@ def _full_square(matrix: jax.Array, z: jax.Array) -> jax.Array:
 _square.defjvp(lambda primals, tangents: jax.jvp(_full_square, primals, tangents))
 
 
-def ball_faults(center: jax.Array, radius: jax.Array) -> jax.Array:
+def ball_faults(center: Array, radius: Array) -> jax.Array:
     return (
         flag(~jnp.isfinite(center).all() | jnp.isnan(radius), Status.INVALID)
         | flag(radius < 0, Status.EMPTY)

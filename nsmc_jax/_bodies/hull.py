@@ -9,7 +9,7 @@ from nsmc_jax._bodies.shape import Shape
 from nsmc_jax._bodies.spans import rounded, whiten
 from nsmc_jax._core.arrays import as_real, matmul, own_settings
 
-_REWEIGHTS = 24
+_REWEIGHTS = 24  # a rough frame adds only variance, so the iteration need not converge
 
 
 class ConvexHull(BuiltIn):

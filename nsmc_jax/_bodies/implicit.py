@@ -1,7 +1,5 @@
 """Shapes whose boundary has to be searched for: the common part."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -78,7 +76,7 @@ class Implicit(Shape):
         """The same set, with chords that need only hold the right volume on average."""
         return self
 
-    def audit(self, found: Located, chords: Chords) -> tuple[Flags, Array]:
+    def audit(self, found: Located, chords: Chords) -> tuple[Flags, jax.Array]:
         flags, rounding = super().audit(found, chords)
         return flags if self.geometry == "general" else self.star_faults(chords), rounding
 
@@ -90,7 +88,7 @@ class Implicit(Shape):
         lengths = jnp.abs(ends)
         log_reach = jnp.log(_STAR_REACH * lengths.max() / lengths)
 
-        def contradicts(share: jax.Array, beyond: jax.Array) -> jax.Array:
+        def contradicts(share: Array, beyond: Array) -> jax.Array:
             # Beyond the boundary, the power puts more of the points close to it.
             far = (1 + _STAR_MARGIN) * jnp.exp(share * jnp.sqrt(share) * log_reach)
             t = ends * jnp.where(beyond, far, (1 - _STAR_MARGIN) * share)
@@ -120,11 +118,11 @@ class Implicit(Shape):
         shape, start, heading = jax.lax.stop_gradient((self, origin, direction))
         centre = shape.level(start)
 
-        def search(side: jax.Array) -> jax.Array:
+        def search(side: Array) -> jax.Array:
             def level(t: jax.Array) -> jax.Array:
                 return shape.level(start + (side * t) * heading)
 
-            return side * self._exit(level, side * heading)
+            return self._exit(level, heading * side) * side
 
         t = self._attach(jax.vmap(search)(SIDES.astype(real())), -SIDES, origin, direction)
         flags = flag(jnp.isnan(centre) | ((centre < 0) & jnp.isnan(t[1] - t[0])), Status.INVALID)
@@ -164,17 +162,17 @@ class Implicit(Shape):
 
     def _scan(self, origin: jax.Array, direction: jax.Array, window: Window) -> Segments:
         shape, start, heading = jax.lax.stop_gradient((self, origin, direction))
-        stated = self.bound is not None
-        radius = shape.bound if stated else shape.guess_radius()
+        stated, expensive = self.bound is not None, has_black_box(self)
+        radius = shape.guess_radius() if shape.bound is None else shape.bound
         lo, hi = jax.lax.stop_gradient(window or WHOLE_LINE)
         grid = Grid.of(start - shape.anchor(), heading, radius, stated, lo, hi, self.resolution)
         found = scan(
             jax.tree_util.Partial(_level_at, shape, start, heading),
-            functools.partial(refine, interpolate=self.continuous, dear=has_black_box(self)),
+            lambda level, ends, floor: refine(level, ends, self.continuous, expensive, floor),
             lambda t, inward: self._attach(t, inward, origin, direction),
             grid,
             self._slots,
-            moving=(self, origin, direction) if self.continuous and not has_black_box(self) else (),
+            moving=(self, origin, direction) if self.continuous and not expensive else (),
         )
         # A radius is guessed from the centre, so a guess of nothing is the centre's fault.
         fault = flag(~jnp.greater(radius, 0), Status.INVALID if stated else Status.BAD_CENTER)

@@ -1,7 +1,6 @@
 """Solids given by a closed surface of triangles."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +12,7 @@ from nsmc_jax._bodies.csg import Union
 from nsmc_jax._bodies.polyhedron import polyhedron
 from nsmc_jax._bodies.seams import TOLERANCES, far_pieces, open_edges, originals, welded
 from nsmc_jax._bodies.shape import Shape
-from nsmc_jax._core.arrays import as_count, as_real, is_traced, own_settings, real
+from nsmc_jax._core.arrays import Array, as_count, as_real, is_traced, own_settings, real
 
 
 class TriangleMesh(BuiltIn):
@@ -38,11 +37,11 @@ class TriangleMesh(BuiltIn):
         # Under `grad` alone the values are still known.
         known = jax.lax.stop_gradient(self.vertices) if is_traced(vertices) else vertices
         if not is_traced((known, indices)):
-            pieces = _survey(known, indices)
+            pieces = _checked_pieces(known, np.asarray(indices))
             self._pieces = _Fixed(pieces.astype(np.int32).tobytes()) if pieces.any() else None
 
     @property
-    def faces(self) -> Any:
+    def faces(self) -> Array:
         """As they were given. They are no leaf of the pytree, unless they were traced."""
         return self._faces.array.reshape(-1, 3) if isinstance(self._faces, _Fixed) else self._faces
 
@@ -70,7 +69,7 @@ class _Fixed:
         return np.frombuffer(self.data, np.int32)
 
 
-def _as_faces(faces: Any, count: int) -> Any:
+def _as_faces(faces: ArrayLike, count: int) -> Array:
     try:
         array = (jnp if is_traced(faces) else np).asarray(faces)
     except ValueError as error:
@@ -88,13 +87,13 @@ def _as_faces(faces: Any, count: int) -> Any:
 
 
 @own_settings()
-def _survey(vertices: Any, faces: np.ndarray) -> np.ndarray:
+def _checked_pieces(vertices: ArrayLike, faces: np.ndarray) -> np.ndarray:
     """Refuse an open mesh, and give the `far_pieces` of a closed one."""
     vertices = np.asarray(vertices, real())
     if not np.isfinite(vertices[faces]).all():
         return np.zeros(len(faces))  # a status will say so
     for tolerance in TOLERANCES:
-        joined = originals(vertices, tolerance)[faces]
+        joined = np.asarray(originals(vertices, tolerance))[faces]
         edges, unmatched = open_edges(joined)
         if not unmatched.any():
             return far_pieces(vertices, joined)

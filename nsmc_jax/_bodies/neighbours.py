@@ -1,6 +1,6 @@
 """Which members of a stack are near each other."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,9 @@ from nsmc_jax._bodies.traits import coordinate_bounds
 from nsmc_jax._core.arrays import epsilon, matmul
 from nsmc_jax._frame import Frame, amplified
 
-_PROBES = 256
+_PROBES = 256  # lines by which a member's size and reach are judged
+_MAX_BLUR = 0.01  # the share of an extent within which boundaries may count as one
+_SPARE = 1.01  # widens a member's box and ball, so that members that only touch are neighbours
 
 
 class Extent(NamedTuple):
@@ -33,7 +35,7 @@ class Extent(NamedTuple):
         """`whole` says that `part` is all of the member. If not, the rest may be anywhere."""
         shape, n = part.shape.base if isinstance(part.shape, Piece) else part.shape, part.shape.dim
         outer, chart = part.outer(frame), part.chart or Frame(jnp.zeros(n))
-        radius: Any = jnp.inf
+        radius = jnp.asarray(jnp.inf)
         if isinstance(shape, BallShape):
             log_mean, reach = n * jnp.log(shape.radius), jnp.full(n, jnp.inf)
         else:
@@ -46,7 +48,7 @@ class Extent(NamedTuple):
         elif bound is not None:
             bound += jnp.linalg.norm(frame.origin - shape.anchor())
             reach = jnp.minimum(reach, bound * jnp.linalg.norm(chart.dense(), axis=1))
-            radius = bound if part.chart is None else radius
+            radius = jnp.asarray(bound) if part.chart is None else radius
         elif isinstance(shape, Polyhedron):
             reach = jnp.abs(chart.vector(shape.vertices - frame.origin)).max(axis=0)
         else:
@@ -54,8 +56,8 @@ class Extent(NamedTuple):
             reach = jnp.fmin(reach, matmul(jnp.abs(chart.dense()), sides))
 
         noise = jnp.linalg.norm(amplified(outer, epsilon() * outer.origin))
-        blur = jnp.minimum(epsilon() ** (2 / 3) + 2 * noise / jnp.exp(log_mean / n), 0.01)
-        spare, slack = 1.01 + 2 * blur, 4 * epsilon() * jnp.abs(outer.origin)
+        blur = jnp.minimum(epsilon() ** (2 / 3) + 2 * noise / jnp.exp(log_mean / n), _MAX_BLUR)
+        spare, slack = _SPARE + 2 * blur, 4 * epsilon() * jnp.abs(outer.origin)
         radius = spare * jnp.minimum(radius, jnp.linalg.norm(reach)) + jnp.linalg.norm(slack)
         log_size = log_mean + part.log_det(frame)
         return cls(outer.origin, spare * reach + slack, radius, log_size, jnp.nan_to_num(blur))

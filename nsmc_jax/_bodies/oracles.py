@@ -1,7 +1,6 @@
 """Bodies given by a function of the point."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ from jax.typing import ArrayLike
 from nsmc_jax._bodies.base import Scanned
 from nsmc_jax._bodies.implicit import MAX_SEGMENTS, RESOLUTION, Implicit
 from nsmc_jax._bodies.shape import Shape
-from nsmc_jax._core.arrays import Array, T, as_count, as_real, map_nodes, real
+from nsmc_jax._core.arrays import Array, PyTree, T, as_count, as_real, map_nodes, real
 from nsmc_jax._core.black_box import Function, Role, as_function, no_derivative
 from nsmc_jax._core.callbacks import has_black_box
 from nsmc_jax._core.closures import as_args, refuse_derivative
@@ -33,9 +32,9 @@ class _Described(Scanned):
 
     def __init__(
         self,
-        fn: Callable[..., Any],
+        fn: Callable[..., ArrayLike],
         dim: int,
-        args: tuple[Any, ...] = (),
+        args: tuple[PyTree, ...] = (),
         center: ArrayLike | None = None,
         geometry: str = "star",
         bound: ArrayLike | None = None,
@@ -49,7 +48,7 @@ class _Described(Scanned):
             raise ValueError(f"`geometry` must be one of {_GEOMETRIES}, not {geometry!r}")
         if geometry == "general" and bound is None:
             raise ValueError("`bound`, a radius around `center`, is needed with geometry='general'")
-        self.fn: Any = fn
+        self.fn = fn
         self._dim = as_count("dim", dim)
         self._geometry = geometry
         self.resolution = as_count("resolution", resolution, 2, 2**16)
@@ -95,6 +94,7 @@ class Oracle(Implicit):
 
     static = ("geometry", "resolution", "max_segments", "any_frame")
     geometry = "star"  # each instance has its own
+    center: jax.Array | None
 
     def __init__(self, fn: Function, body: "_Described | Oracle") -> None:
         self.fn, self.center, self.bound, self.geometry = fn, body.center, body.bound, body.geometry

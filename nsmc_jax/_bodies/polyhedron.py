@@ -1,15 +1,15 @@
 """The shape of a closed surface of triangles."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from nsmc_jax._bodies.affine import Mapped
 from nsmc_jax._bodies.shape import Chords, Flags, Located, Shape
-from nsmc_jax._bodies.spans import whiten
-from nsmc_jax._core.arrays import Array, epsilon, matmul, own_settings
+from nsmc_jax._bodies.spans import FLAT_NOISE, whiten
+from nsmc_jax._core.arrays import epsilon, matmul, own_settings
 from nsmc_jax._core.random import subkey
 from nsmc_jax._frame import Frame, amplified
 from nsmc_jax._lines.clusters import SIZE, Clusters
@@ -30,7 +30,13 @@ class Polyhedron(Shape):
     geometry, dim = "general", 3
 
     def __init__(
-        self, vertices: Any, clusters: Clusters, moments: Frame, sizes: Any, flags: Any, slots: int
+        self,
+        vertices: jax.Array,
+        clusters: Clusters,
+        moments: Frame,
+        sizes: jax.Array,
+        flags: Flags,
+        slots: int,
     ) -> None:
         self.vertices, self.clusters, self.moments = vertices, clusters, moments
         self.sizes, self.flags, self.slots = sizes, flags, slots
@@ -68,13 +74,13 @@ class Polyhedron(Shape):
         origin = clearest(subkey(key, -2), corners.mean(axis=1), normals, sparsity)
         return Located(frame.replace(origin=frame.point(origin)))
 
-    def audit(self, found: Located, chords: Chords) -> tuple[Flags, Array]:
+    def audit(self, found: Located, chords: Chords) -> tuple[Flags, jax.Array]:
         return bits(), chords.rounding_error(self.sizes + jnp.abs(chords.frame.origin))
 
 
 @functools.partial(jax.jit, static_argnums=3)
 @own_settings()
-def polyhedron(vertices: jax.Array, faces: jax.Array, closed: Any, slots: int) -> Shape:
+def polyhedron(vertices: jax.Array, faces: jax.Array, closed: ArrayLike, slots: int) -> Shape:
     """The shape, as the image of one of unit size, under a map that is held fixed."""
     corners = jax.lax.stop_gradient(vertices)[faces]
     lo, hi = corners.min(axis=(0, 1)), corners.max(axis=(0, 1))
@@ -90,7 +96,7 @@ def polyhedron(vertices: jax.Array, faces: jax.Array, closed: Any, slots: int) -
     points = (corners + corners.mean(axis=1, keepdims=True)).reshape(-1, 3) / 2
     mean = matmul(weights, points)
     moments = Frame(mean, whiten(points - mean, weights)[0])
-    flat = ~(epsilon() * amplified(moments, (hi - lo) / unit).max() < 0.05)
+    flat = ~(epsilon() * amplified(moments, (hi - lo) / unit).max() < FLAT_NOISE)
     flags = flag(invalid, Status.INVALID) | flag(flat & ~invalid, Status.FLAT)
     moments = Frame(jnp.where(flags, 0, mean), jnp.where(flags, jnp.eye(3), moments.dense()))
     sizes = jnp.where(flags, 0, jnp.maximum(-lo, hi) / unit)

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from nsmc_jax._bodies.affine import Mapped
 from nsmc_jax._bodies.base import BuiltIn
 from nsmc_jax._bodies.shape import Chords, Flags, Located, Shape, View
-from nsmc_jax._core.arrays import Array, as_real, epsilon, matmul, real
+from nsmc_jax._core.arrays import as_real, epsilon, matmul, real
 from nsmc_jax._core.cpu import extremes
 from nsmc_jax._core.random import fixed_key
 from nsmc_jax._frame import Frame, is_dense, scales
@@ -164,7 +164,7 @@ class Facets(Shape):
         # What the host found in float64 outranks what the working precision makes of it.
         return Located(frame, flags * (self.defect == Status.OK), weights)
 
-    def audit(self, found: Located, chords: Chords) -> tuple[Flags, Array]:
+    def audit(self, found: Located, chords: Chords) -> tuple[Flags, jax.Array]:
         offset, stretch = relative_errors(self.A, self.b, found.frame)
         return bits(), self.dim * (2 * epsilon() + offset + stretch)
 

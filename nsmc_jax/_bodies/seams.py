@@ -1,21 +1,20 @@
 """How the faces of a mesh join: repeated vertices, open edges, and pieces that lie far apart."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._core.arrays import epsilon, namespace, own_settings
+from nsmc_jax._core.arrays import Array, PyTree, epsilon, namespace, own_settings
 
 # Vertices are one if they have the same index; failing that, the same place; failing that, places
 # within this many roundings of each other.
 TOLERANCES = (-1, 0, 8)
 _FAR = 5  # times its own size, that a piece must be from all others to be measured by itself
-_MOST_PIECES, _MOST_COMPARED = 8, 1024
+_MOST_PIECES = 8  # since each is compiled by itself
+_MOST_COMPARED = 1024  # shells, of which every pair is compared
 
 
-def open_edges(faces: Any) -> tuple[Any, Any]:
+def open_edges(faces: Array) -> tuple[Array, Array]:
     """Sorted edges, and a mask that has none of them just if each has an even number of faces.
 
     The first that it has is open.
@@ -28,7 +27,7 @@ def open_edges(faces: Any) -> tuple[Any, Any]:
     return edges[0::2], (edges[0::2] != edges[1::2]).any(axis=1)
 
 
-def originals(vertices: Any, tolerance: Any) -> Any:
+def originals(vertices: Array, tolerance: int | Array) -> Array:
     """For each vertex, the index of the first copy of it."""
     xp, count = namespace(vertices), len(vertices)
     allowed = xp.where(tolerance < 0, -1, tolerance * epsilon() * xp.abs(vertices).max(axis=1))
@@ -54,7 +53,7 @@ def welded(vertices: jax.Array, faces: jax.Array) -> tuple[jax.Array, jax.Array,
     """
     fixed = jax.lax.stop_gradient(vertices)
 
-    def attempt(state: Any) -> Any:
+    def attempt(state: PyTree) -> PyTree:
         first = originals(fixed, jnp.array(TOLERANCES)[state[0]]).astype(jnp.int32)
         return state[0] + 1, first, ~open_edges(first[faces])[1].any()
 

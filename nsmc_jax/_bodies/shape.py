@@ -122,7 +122,7 @@ class Shape(Node):
             *round_by_chords(key, self.view, inside, self.differentiable, start, few_lines(self))
         )
 
-    def audit(self, found: Located, chords: Chords) -> tuple[Flags, Array]:
+    def audit(self, found: Located, chords: Chords) -> tuple[Flags, jax.Array]:
         """The faults that `chords` reveal, and the relative error of the volume from rounding."""
         return bits(), chords.rounding_error(chords.frame.origin)
 

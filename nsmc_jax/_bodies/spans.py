@@ -21,7 +21,8 @@ from nsmc_jax._lines.segments import Segments, Window
 from nsmc_jax._status import Status, bits, flag, has
 
 # Rounding errors of this share of the body's least width may be all the width that it has.
-_FLAT_NOISE = 0.05
+FLAT_NOISE = 0.05
+_WHITENING_ERROR = 0.25  # in an entry of the covariance, at which the factor is taken for noise
 
 
 class Span(Shape):
@@ -104,7 +105,7 @@ class Span(Shape):
     def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
         return Located(hint if hint and keep else Frame(jnp.zeros(self.dim)))
 
-    def audit(self, found: Located, chords: Chords) -> tuple[Flags, Array]:
+    def audit(self, found: Located, chords: Chords) -> tuple[Flags, jax.Array]:
         offset = epsilon() * jnp.linalg.norm(found.frame.origin)
         return bits(), self.dim * (resolution() / 4 + self.noise + offset)
 
@@ -125,10 +126,9 @@ def rounded(
     fixed, size = jax.lax.stop_gradient((rows, size))
     matrix, white = whiten(fixed, weights)
     noise = epsilon() * jnp.linalg.norm(_divide(jnp.diag(size), matrix), axis=0).max()
-    # Where the factor is itself noise, it fails to whiten.
     defect = jnp.abs(matmul(white.T * weights, white) - jnp.eye(n)).max()
     invalid = ~(jnp.isfinite(fixed).all() & jnp.isfinite(center).all())
-    flat = ~((noise < _FLAT_NOISE) & (defect < 0.25))
+    flat = ~((noise < FLAT_NOISE) & (defect < _WHITENING_ERROR))
     flags = flag(invalid, Status.INVALID) | flag(flat & ~invalid, Status.FLAT)
     # Covariance 1 / n puts a hull within about the unit ball.
     matrix = jnp.where(flags == 0, matrix * (n**0.5 if convex else 1), jnp.eye(n))

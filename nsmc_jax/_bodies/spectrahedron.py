@@ -1,7 +1,5 @@
 """Spectrahedra: the solutions of a linear matrix inequality."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
@@ -9,7 +7,7 @@ from jax.typing import ArrayLike
 from nsmc_jax._bodies.affine import Mapped
 from nsmc_jax._bodies.base import BuiltIn
 from nsmc_jax._bodies.shape import Chords, Flags, Located, Shape, View
-from nsmc_jax._core.arrays import Array, as_real, epsilon, matmul, own_settings, select
+from nsmc_jax._core.arrays import as_real, epsilon, matmul, own_settings, select
 from nsmc_jax._core.devices import per_device
 from nsmc_jax._frame import Frame, written_out
 from nsmc_jax._lines.matrix_line import from_anywhere, from_identity
@@ -92,7 +90,7 @@ class Pencil(Shape):
             deep, from_identity, from_anywhere, matrix, mix(z, rates)
         )
 
-    def audit(self, found: Located, chords: Chords) -> tuple[Flags, Array]:
+    def audit(self, found: Located, chords: Chords) -> tuple[Flags, jax.Array]:
         offset = jnp.linalg.norm(found.frame.origin)
         return bits(), self.dim * (self.noise + epsilon() * (4 + offset))
 
@@ -110,7 +108,9 @@ def _round(A0: jax.Array, A: jax.Array) -> Shape:
     kernel = common_kernel(fixed)
     frame, congruence, flags = per_device(round_pencil, fixed.at[0].add(kernel))
 
-    def transform(pencil: jax.Array, chart: Frame, congruence: jax.Array) -> tuple[Any, Any]:
+    def transform(
+        pencil: jax.Array, chart: Frame, congruence: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
         centre = pencil[0] + kernel + mix(chart.origin, pencil[1:])
         return congruent(congruence, centre), congruent(
             congruence, mix(chart.dense().T, pencil[1:])

@@ -1,7 +1,6 @@
 """Bodies whose extent from their centre is a formula."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +19,7 @@ from nsmc_jax._bodies.shape import (
     View,
     few_lines,
 )
-from nsmc_jax._core.arrays import Array, as_count, as_real, epsilon, real
+from nsmc_jax._core.arrays import PyTree, as_count, as_real, epsilon, real
 from nsmc_jax._core.black_box import Function, as_function
 from nsmc_jax._core.closures import as_args
 from nsmc_jax._frame import Frame
@@ -142,16 +141,16 @@ class StarBody(Scanned):
 
     def __init__(
         self,
-        extent: Callable[..., Any],
+        extent: Callable[..., ArrayLike],
         dim: int,
-        args: tuple[Any, ...] = (),
+        args: tuple[PyTree, ...] = (),
         *,
         resolution: int = RESOLUTION,
         max_segments: int = MAX_SEGMENTS,
     ) -> None:
         if not callable(extent):
             raise TypeError(f"`extent` must be a function, not {type(extent).__name__}")
-        self.extent: Any = extent
+        self.extent = extent
         self._dim = as_count("dim", dim)
         self.resolution = as_count("resolution", resolution, 2, 2**16)
         self.max_segments = as_count("max_segments", max_segments, 1, 2**10)
@@ -232,7 +231,7 @@ class Star(CentredStar):
         start = Frame(self.anchor(), None if hint is None else hint.matrix)
         return Located(*round_by_chords(key, view, None, False, start, few_lines(self)))
 
-    def audit(self, found: Located, chords: Chords) -> tuple[Flags, Array]:
+    def audit(self, found: Located, chords: Chords) -> tuple[Flags, jax.Array]:
         if self.any_frame:
             return super().audit(found, chords)
         return bits(), jnp.asarray(self.dim * ROUNDINGS_PER_EXTENT * epsilon(), real())

@@ -9,7 +9,7 @@ from nsmc_jax._bodies.shape import Shape
 from nsmc_jax._bodies.spans import rounded, whiten
 from nsmc_jax._core.arrays import as_real, own_settings
 
-_REWEIGHTS = 10
+_REWEIGHTS = 10  # a rough frame adds only variance, so the iteration need not converge
 
 
 class Zonotope(BuiltIn):

@@ -4,19 +4,19 @@ A grazing line's chord holds next to no volume, but its ends stand for much area
 derivative. Both differentiate the scan, so that is when such chords are looked for.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._core.arrays import own_settings, select
+from nsmc_jax._core.arrays import PyTree, own_settings, select
 from nsmc_jax._lines.roots import Level
 
 _HALVINGS = 6  # which find chords 64 times shorter than a step
 
 
 @jax.custom_jvp
-def with_dips(level: Level, points: jax.Array, levels: jax.Array, moving: Any) -> Any:
+def with_dips(
+    level: Level, points: jax.Array, levels: jax.Array, moving: PyTree
+) -> tuple[jax.Array, jax.Array]:
     """`points` and their `levels`, with two moved into dips if `moving` is being differentiated.
 
     `level`, a pytree, takes a value of t.
@@ -26,7 +26,7 @@ def with_dips(level: Level, points: jax.Array, levels: jax.Array, moving: Any) -
 
 @with_dips.defjvp
 @own_settings()
-def _with_dips_jvp(primals: Any, tangents: Any) -> Any:
+def _with_dips_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     found = _into_dips(*jax.lax.stop_gradient(primals[:3]))
     return found, tuple(map(jnp.zeros_like, found))
 
@@ -39,7 +39,7 @@ def _into_dips(level: Level, points: jax.Array, levels: jax.Array) -> tuple[jax.
     nearness = jnp.where(dips, jnp.nan_to_num(here / jnp.maximum(before, after)), jnp.inf)
 
     def descend(first: jax.Array) -> tuple[jax.Array, jax.Array]:
-        def halve(_: Any, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        def halve(_: jax.Array, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
             lo, t, hi, least = state
             left, right = (lo + t) / 2, (t + hi) / 2
             a, b = side[first] * jax.vmap(level)(jnp.stack([left, right]))

@@ -1,17 +1,19 @@
 """Where a line is inside a set of any shape, from a grid of points along it."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._core.arrays import epsilon
+from nsmc_jax._core.arrays import Array, PyTree, epsilon
 from nsmc_jax._lines.dips import with_dips
 from nsmc_jax._lines.roots import Bracket, Level
 from nsmc_jax._lines.segments import Segments
 from nsmc_jax._status import Status, flag
+
+_SHIFT_TURNS = 997  # so many that neighbouring lines have unrelated shifts
 
 
 class Grid(NamedTuple):
@@ -23,7 +25,14 @@ class Grid(NamedTuple):
 
     @classmethod
     def of(
-        cls, offset: Any, heading: Any, radius: Any, stated: bool, lo: Any, hi: Any, steps: int
+        cls,
+        offset: jax.Array,
+        heading: jax.Array,
+        radius: Array,
+        stated: bool,
+        lo: float | Array,
+        hi: float | Array,
+        steps: int,
     ) -> "Grid":
         """In [lo, hi], on a line that starts at `offset` from the centre of a bounding ball."""
         square = jnp.sum(heading**2)
@@ -36,7 +45,8 @@ class Grid(NamedTuple):
         length = jnp.maximum(jnp.where(cut_last, middle + half, hi) - first, 0)
 
         # The grid shifts from line to line, so that no thin layer can hide from all of them.
-        shift = (997 * jnp.sum(heading * np.cos(np.arange(len(heading)))) / square**0.5) % 1
+        tilt = jnp.sum(heading * np.cos(np.arange(len(heading))))
+        shift = (_SHIFT_TURNS * tilt / square**0.5) % 1
         shares = jnp.clip((jnp.arange(steps + 2) - shift) / steps, 0, 1)
         points = first + shares * length
         # One point is the nearest to the centre, around which a small set would fall through.
@@ -46,7 +56,12 @@ class Grid(NamedTuple):
 
 
 def scan(
-    level: Level, refine: Callable, attach: Callable, grid: Grid, slots: int, moving: Any
+    level: Level,
+    refine: Callable[[Level, Bracket, jax.Array], jax.Array],
+    attach: Callable[[jax.Array, Array], jax.Array],
+    grid: Grid,
+    slots: int,
+    moving: PyTree,
 ) -> Segments:
     """Look at the grid's points, then `refine` every change of side; `attach` adds derivatives.
 
@@ -67,7 +82,7 @@ def scan(
     left, right = jnp.clip(after - 1, 0, len(points) - 1), jnp.minimum(after, len(points) - 1)
     brackets = Bracket(points[left], levels[left], points[right], levels[right])
     floor = epsilon() * (last - first) / len(points)
-    t = jax.vmap(lambda bracket: refine(level, bracket, floor=floor))(brackets)
+    t = jax.vmap(lambda bracket: refine(level, bracket, floor))(brackets)
 
     used = ends < changes[-1]
     t = attach(jnp.where(used & (left != right), t, 0), (-1) ** ends)

@@ -6,7 +6,7 @@ by the chance of the draw. A measure gets this from the two decorators on its `s
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,13 +18,21 @@ from nsmc_jax._bodies.csg.stack import Stack
 from nsmc_jax._bodies.neighbours import Extent, arrange
 from nsmc_jax._bodies.oracles import Oracle
 from nsmc_jax._bodies.shape import Located, Part, View
-from nsmc_jax._core.arrays import log_ball_volume, map_nodes, power_of_two, real, select
+from nsmc_jax._core.arrays import (
+    PyTree,
+    T,
+    log_ball_volume,
+    map_nodes,
+    power_of_two,
+    real,
+    select,
+)
 from nsmc_jax._core.cpu import by_device, kept, map_lines
 from nsmc_jax._core.random import draw_directions, subkey
 from nsmc_jax._frame import Frame
 from nsmc_jax._lines.intervals import span
 from nsmc_jax._lines.segments import WHOLE_LINE
-from nsmc_jax._measures.base import Line, Mass, Request, Survey
+from nsmc_jax._measures.base import Line, Mass, Measure, Request, Survey
 from nsmc_jax._status import UNBOUNDED, VOID, Status, has, is_void, union
 
 _STEPS = 2**23  # the values that a uniform number takes in float32
@@ -33,6 +41,7 @@ _STEPS = 2**23  # the values that a uniform number takes in float32
 _BY_MASS, _BY_SIZE, _ALIKE = 0.5, 0.25, 0.25
 _LEAST_SHARE = 2**-8  # of a line; one that is still too crowded keeps its status
 _SHOWN = 64  # members whose pilot lines stand for all
+_PILOT_LINES, _PILOT_LINES_EACH = 2**13, (8, 64)  # in all, within these limits for each member
 
 
 class MemberSampler(NamedTuple):
@@ -42,13 +51,13 @@ class MemberSampler(NamedTuple):
     others: Stack
     edges: jax.Array  # member i is drawn by the numbers from edges[i] up to edges[i + 1]
 
-    def draw(self, uniform: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
+    def draw(self, uniform: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """A member, the chance that it had, and a uniform number that is left over."""
         index = jnp.searchsorted(self.edges[1:-1], uniform, side="right")
         chance = self.edges[index + 1] - self.edges[index]
         return index, chance, (uniform - self.edges[index]) / chance
 
-    def piece(self, part: Part, index: Any) -> tuple[Part, Frame]:
+    def piece(self, part: Part, index: jax.Array) -> tuple[Part, Frame]:
         """An ordinary part and its frame."""
         assert isinstance(part.shape, SampledUnion)
         place = take(self.places, index)
@@ -69,7 +78,7 @@ class MemberSampler(NamedTuple):
 def _narrowed(view: View, line: Line) -> tuple[Line, jax.Array]:
     """Halve a line at random until its segments fit their slots. Also gives that half's chance."""
 
-    def halve(state: Any) -> Any:
+    def halve(state: PyTree) -> PyTree:
         _, (lo, hi), shift, chance = state
         found = view(line.direction, (lo, hi))
         full, first = has(found.flags, Status.TOO_MANY_CROSSINGS), shift < 0.5
@@ -84,9 +93,15 @@ def _narrowed(view: View, line: Line) -> tuple[Line, jax.Array]:
     return Line(line.direction, *kept((window, shift))), kept(chance)
 
 
-def bind_members(bind: Callable[..., Any]) -> Callable[..., Callable[[Line], Mass]]:
+def bind_members(
+    bind: Callable[..., Callable[[Line], Mass]],
+) -> Callable[..., Callable[[Line], Mass]]:
+    """Extends a measure's `bind` to a stack, whose frame is a `MemberSampler`."""
+
     @functools.wraps(bind)
-    def wrapped(measure: Any, part: Part, frame: Any, derivative: bool = False) -> Any:
+    def wrapped(
+        measure: Measure, part: Part, frame: Frame | MemberSampler, derivative: bool = False
+    ) -> Callable[[Line], Mass]:
         if not isinstance(part.shape, SampledUnion):
             return bind(measure, part, frame, derivative)
         sampler = jax.tree.map(jnp.asarray, frame)
@@ -102,8 +117,12 @@ def bind_members(bind: Callable[..., Any]) -> Callable[..., Callable[[Line], Mas
 
 
 def survey_members(survey: Callable[..., Survey]) -> Callable[..., Survey]:
+    """Extends a measure's `survey` to a stack: each member gets a frame, and a chance."""
+
     @functools.wraps(survey)
-    def wrapped(measure: Any, key: jax.Array, part: Part, given: Any, asked: Request) -> Survey:
+    def wrapped(
+        measure: Measure, key: jax.Array, part: Part, given: Frame | None, asked: Request
+    ) -> Survey:
         sampled = part.shape
         if not isinstance(sampled, SampledUnion):
             return survey(measure, key, part, given, asked)
@@ -149,10 +168,10 @@ def survey_members(survey: Callable[..., Survey]) -> Callable[..., Survey]:
     return wrapped
 
 
-def _pilot(measure: Any, key: jax.Array, part: Part, sampler: MemberSampler) -> jax.Array:
+def _pilot(measure: Measure, key: jax.Array, part: Part, sampler: MemberSampler) -> jax.Array:
     """For each member, the log masses of a few lines of its piece."""
     count, n = len(sampler.places.rank), part.shape.dim
-    each = power_of_two(2**13 / count, 8, 64)
+    each = power_of_two(_PILOT_LINES / count, *_PILOT_LINES_EACH)
 
     def log_mass(line: tuple[jax.Array, jax.Array]) -> jax.Array:
         mass = measure.bind(*sampler.piece(part, line[0]))(Line(line[1]))
@@ -162,7 +181,7 @@ def _pilot(measure: Any, key: jax.Array, part: Part, sampler: MemberSampler) -> 
     return map_any(log_mass, part.shape.width + measure.width, lines).reshape(count, each)
 
 
-def map_any(along: Callable[[Any], Any], width: int, lines: Any) -> Any:
+def map_any(along: Callable[[PyTree], T], width: int, lines: PyTree) -> T:
     """`map_lines` for a number of lines that need not be a power of two."""
     count = len(jax.tree.leaves(lines)[0])
     step = power_of_two(by_device(2**20, 2**26) / width, 1, 1 << (count - 1).bit_length())

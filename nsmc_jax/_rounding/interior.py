@@ -1,7 +1,7 @@
 """Finding a point inside a convex set by the ellipsoid method, with deep cuts."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +9,15 @@ import jax.numpy as jnp
 from nsmc_jax._core.arrays import matmul, select
 from nsmc_jax._frame import Frame
 
+if TYPE_CHECKING:
+    from nsmc_jax._lines.segments import Segments
+
+# From a point to the values of some functions there, and their gradients as rows.
+Constraints: TypeAlias = Callable[[jax.Array], tuple[jax.Array, jax.Array]]
+
 # Every 2n(n + 1) cuts shrink the ellipsoid's mean radius at least e-fold.
 _FOLDS = 40
-_SWEEPS = 4
+_SWEEPS = 4  # over the axes; a later rounding does the rest of the centring
 # A centre within this share of the ellipsoid from a boundary, over n, may be inside by rounding
 # alone. No chord leads away from an edge, and no ray from it crosses the facets that meet there.
 _SHALLOW = 1e-3
@@ -25,13 +31,8 @@ class Search(NamedTuple):
     empty: jax.Array
 
 
-def find_interior(
-    constraints: Callable[[jax.Array], tuple[jax.Array, jax.Array]], start: Frame
-) -> Search:
-    """Look in the unit ball of `start` for a point where convex functions are all negative.
-
-    `constraints` gives their values at a point, and their gradients as rows.
-    """
+def find_interior(constraints: Constraints, start: Frame) -> Search:
+    """Look in the unit ball of `start` for a point where convex functions are all negative."""
     n = len(start.origin)
 
     def cut(state: tuple[Search, jax.Array, Frame]) -> tuple[Search, jax.Array, Frame]:
@@ -61,7 +62,7 @@ def find_interior(
     return jax.lax.while_loop(lambda state: state[1] > 0, cut, (first, steps, first.frame))[0]
 
 
-def centred(chord: Callable[[jax.Array, jax.Array], Any], frame: Frame) -> Frame:
+def centred(chord: Callable[[jax.Array, jax.Array], "Segments"], frame: Frame) -> Frame:
     """`frame`, moved away from the boundary by going to the middle of chords along its axes."""
     axes = frame.dense().T
 

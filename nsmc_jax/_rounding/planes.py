@@ -6,7 +6,7 @@ through other origins do cross it, and the derivative of a crossing is its norma
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,16 +15,21 @@ from nsmc_jax._core.arrays import matmul
 from nsmc_jax._core.random import draw_directions
 from nsmc_jax._frame import Frame
 
+if TYPE_CHECKING:
+    from nsmc_jax._lines.segments import Segments
+
+_Cut: TypeAlias = Callable[..., "Segments"]  # from a line to its segments
+
 _ORIGINS, _LINES = 16, 32  # origins that are tried, and lines through each
-_SPARSE = 50
+_SPARSE = 50  # a surface that only one line in so many meets is a few small lumps
 
 
 def crossing(
-    segments: Callable[..., Any], smooth: bool, origin: jax.Array, direction: jax.Array, share: Any
-) -> tuple[Any, jax.Array, jax.Array]:
+    segments: _Cut, smooth: bool, origin: jax.Array, direction: jax.Array, share: jax.Array
+) -> tuple["Segments", jax.Array, jax.Array]:
     """A line's segments, the point at the end that `share` picks, and a normal there or else 0."""
 
-    def end(origin: jax.Array) -> tuple[jax.Array, Any]:
+    def end(origin: jax.Array) -> tuple[jax.Array, "Segments"]:
         found = segments(origin, direction)
         ends = jnp.concatenate([found.lo, found.hi])
         used = jnp.tile(found.lo < found.hi, 2) & jnp.isfinite(ends)
@@ -38,7 +43,7 @@ def crossing(
 
 
 def off_the_planes(
-    key: jax.Array, base: Callable[[Frame], Any], cut: Callable, frame: Frame, gain: float = 2
+    key: jax.Array, base: Callable[[Frame], _Cut], cut: _Cut, frame: Frame, gain: float = 2
 ) -> Frame:
     """`frame`, moved if it starts near a plane of the `cut` shape; within `base`, if it is convex.
 
@@ -51,11 +56,10 @@ def off_the_planes(
     reach, either = found.hi.max(axis=1), jnp.maximum(found.hi, -found.lo).max(axis=1)
     # From outside, a ray may meet nothing, and then any way is as good as another.
     reach = jnp.where(reach > 0, reach, jnp.where(either.any(), either.mean(), 1))
-    # A step of this length changes the n-th power of an extent by about a half.
-    steps = jnp.where(jnp.isfinite(reach), reach, 0) / (2 * n**0.5)
+    steps = short_step(jnp.where(jnp.isfinite(reach), reach, 0), n)
     origins = (steps[:, None] * ways).at[0].set(0)
 
-    def segments(origin: jax.Array, direction: jax.Array) -> Any:
+    def segments(origin: jax.Array, direction: jax.Array) -> "Segments":
         return cut(frame.point(origin), frame.vector(direction))
 
     starts = jnp.repeat(origins, _LINES, axis=0)
@@ -70,7 +74,14 @@ def off_the_planes(
     return frame.replace(origin=frame.point(origins[best]))
 
 
-def clearest(key: jax.Array, points: jax.Array, normals: jax.Array, sparsity: Any) -> jax.Array:
+def short_step(extent: jax.Array, dim: int) -> jax.Array:
+    """A move of the origin that changes the `dim`-th power of an extent by about a half."""
+    return extent / (2 * dim**0.5)
+
+
+def clearest(
+    key: jax.Array, points: jax.Array, normals: jax.Array, sparsity: jax.Array
+) -> jax.Array:
     """An origin for a surface in 3-D, of about unit covariance, that one line in `sparsity` meets.
 
     It is given by patches, with their areas for the lengths of their normals. The origin is never

@@ -5,22 +5,27 @@ so are spread through the overlap by hit-and-run, and the frame is fitted to the
 """
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 
 from nsmc_jax._bodies.affine import unwrap
+from nsmc_jax._bodies.csg.members import Group
 from nsmc_jax._bodies.polyhedron import Polyhedron
 from nsmc_jax._bodies.shape import Located, Shape
 from nsmc_jax._bodies.spans import whiten
-from nsmc_jax._core.arrays import epsilon, matmul, select
+from nsmc_jax._core.arrays import PyTree, epsilon, matmul, select
 from nsmc_jax._core.random import draw_directions, subkey
 from nsmc_jax._frame import Frame, amplified
 from nsmc_jax._lines.intervals import clip, point_in
+from nsmc_jax._lines.segments import Window
+from nsmc_jax._rounding.interior import Constraints
 from nsmc_jax._rounding.planes import clearest, crossing
 from nsmc_jax._status import Status, flag
+
+_Arrays: TypeAlias = tuple[jax.Array, ...]
 
 _LINES = 256  # in a batch
 _ENOUGH = 64  # points to start from
@@ -33,37 +38,47 @@ def is_mesh(member: Shape) -> bool:
     return isinstance(unwrap(member).shape, Polyhedron)
 
 
-def locate_contact(key: jax.Array, overlap: Any, frames: Sequence[Frame], walls: Any) -> Located:
+def locate_contact(
+    key: jax.Array, overlap: Group, frames: Sequence[Frame], constraints: Constraints | None
+) -> Located:
     """For an `Overlap` with a mesh in it. `frames` are those of its other members.
 
-    If it is one mesh and one convex shape, `walls` may give that one's constraints at a point.
+    If it is one mesh and one convex shape, `constraints` may be that shape's.
     """
     paired = len(overlap.members) == 2 and not frames
     points, met, failed = _seeds(subkey(key, 0), overlap, frames, paired)
     frame, moved = _spread(subkey(key, 1), overlap, points)
-    mesh: Any = unwrap(next(filter(is_mesh, overlap.members)))
-    own = mesh.outer(mesh.shape.moments)
+    mesh = next(filter(is_mesh, overlap.members))
+    core, chart = _polyhedron(mesh)
+    own = chart.push(core.moments)
     errors = epsilon() * (jnp.abs(frame.origin) + jnp.abs(own.dense()).sum(axis=1))
     solid = met & moved & (amplified(frame, errors).max() < 0.5)
     empty = ~met & ~failed
-    empty &= paired if walls is None else _apart(walls, _triangles(mesh), empty)
+    empty &= paired if constraints is None else _apart(constraints, _triangles(mesh), empty)
     flags = flag(empty, Status.EMPTY) | flag(met & ~solid, Status.FLAT)
     return Located(select(solid, frame, own), flags)
 
 
-def _triangles(mesh: Any) -> jax.Array:
-    return mesh.chart.point(mesh.shape.triangles)
+def _polyhedron(mesh: Shape) -> tuple[Polyhedron, Frame]:
+    core, chart = unwrap(mesh)
+    assert isinstance(core, Polyhedron) and chart is not None
+    return core, chart
 
 
-def _apart(walls: Callable[[jax.Array], Any], triangles: jax.Array, wanted: Any) -> jax.Array:
+def _triangles(mesh: Shape) -> jax.Array:
+    core, chart = _polyhedron(mesh)
+    return chart.point(core.triangles)
+
+
+def _apart(constraints: Constraints, triangles: jax.Array, wanted: jax.Array) -> jax.Array:
     """Whether a plane is found between each triangle and a convex set.
 
     Any mean of tangent planes has the set on one side. The next is taken nearer to the corner that
     the mean so far excludes least.
     """
 
-    def improve(corners: jax.Array, x: jax.Array, sums: jax.Array, count: jax.Array) -> Any:
-        values, gradients = walls(x)
+    def improve(corners: jax.Array, x: jax.Array, sums: jax.Array, count: jax.Array) -> _Arrays:
+        values, gradients = constraints(x)
         lengths = jnp.linalg.norm(gradients, axis=1)
         worst = jnp.argmax(values / lengths)
         heights = (values[worst] + matmul(corners - x, gradients[worst])) / lengths[worst]
@@ -71,7 +86,7 @@ def _apart(walls: Callable[[jax.Array], Any], triangles: jax.Array, wanted: Any)
         x += (corners[jnp.argmin(heights)] - x) * 2 / (count + 2)
         return x, sums, (heights > 0).all() | (sums > 0).all()
 
-    def step(state: Any) -> Any:
+    def step(state: PyTree) -> PyTree:
         x, sums, clear = jax.vmap(improve, (0, 0, 0, None))(triangles, *state[:3])
         return x, sums, state[2] + 1, state[3] | clear
 
@@ -82,19 +97,19 @@ def _apart(walls: Callable[[jax.Array], Any], triangles: jax.Array, wanted: Any)
     )[3].all()
 
 
-def _seeds(key: jax.Array, overlap: Any, frames: Sequence[Frame], paired: bool) -> tuple[Any, ...]:
+def _seeds(key: jax.Array, overlap: Group, frames: Sequence[Frame], paired: bool) -> _Arrays:
     """Points of the overlap or its boundary, whether there are any, and whether a line failed."""
     members = overlap.members
-    meshes = {i: _triangles(unwrap(member)) for i, member in enumerate(members) if is_mesh(member)}
+    meshes = {i: _triangles(member) for i, member in enumerate(members) if is_mesh(member)}
     batches = -(-3 * max(map(len, meshes.values())) // _LINES)
     batches = batches if paired else max(batches, _BLIND_BATCHES)
 
-    def look(shape: Shape, starts: jax.Array, ways: jax.Array, window: Any) -> Any:
+    def look(shape: Shape, starts: jax.Array, ways: jax.Array, window: Window) -> _Arrays:
         found = jax.vmap(lambda x, way: clip(shape.segments(x, way, window), window))(starts, ways)
         t, lengths = jax.vmap(point_in, (0, None))(found, 0.5)
         return starts + t[:, None] * ways, lengths > 0, found.flags != 0
 
-    def along_edges(index: int, batch: jax.Array) -> Any:
+    def along_edges(index: int, batch: jax.Array) -> _Arrays:
         # Faces are in the order of a tree, so each batch is spread over the whole surface.
         corners, others = meshes[index], members[:index] + members[index + 1 :]
         face, corner = jnp.divmod((batch + batches * jnp.arange(_LINES)) % (3 * len(corners)), 3)
@@ -105,7 +120,7 @@ def _seeds(key: jax.Array, overlap: Any, frames: Sequence[Frame], paired: bool) 
         proper = ~jnp.isnan(ways[:, 0])
         return points, hit & proper, failed & proper
 
-    def at_random(batch: jax.Array) -> Any:
+    def at_random(batch: jax.Array) -> _Arrays:
         """Lines between points of a mesh's faces, and from the middle of the other shapes."""
         corners, own = next(iter(meshes.values())), subkey(key, batch)
         faces = jax.random.randint(subkey(own, 0), (2, _LINES), 0, len(corners))
@@ -116,15 +131,15 @@ def _seeds(key: jax.Array, overlap: Any, frames: Sequence[Frame], paired: bool) 
         ways = jnp.vstack([b - a, *(frame.vector(directions) for frame in frames)])
         return look(overlap, starts, ways, None)
 
-    def search(state: Any) -> Any:
-        batch, seeds, count, spoilt = state
+    def search(state: PyTree) -> PyTree:
+        batch, seeds, count, any_failed = state
         found = [along_edges(index, batch) for index in meshes]
         found += [] if paired else [at_random(batch)]
         points, hit, failed = map(jnp.concatenate, zip(*found, strict=True))
         hit &= jnp.isfinite(points).all(axis=1)
         places = jnp.where(hit, count + jnp.cumsum(hit) - 1, len(seeds))
         seeds = seeds.at[places].set(points, mode="drop")
-        return batch + 1, seeds, count + hit.sum(dtype=jnp.int32), spoilt | failed.any()
+        return batch + 1, seeds, count + hit.sum(dtype=jnp.int32), any_failed | failed.any()
 
     room = jnp.zeros((_ENOUGH + (len(members) + 1) * _LINES, 3))
     _, seeds, count, failed = jax.lax.while_loop(
@@ -139,7 +154,9 @@ def _spread(key: jax.Array, overlap: Shape, points: jax.Array) -> tuple[Frame, j
     """A frame, and whether lines through the points found room enough to fit it."""
     cross = jax.vmap(functools.partial(crossing, overlap.segments, overlap.differentiable))
 
-    def step(state: tuple[jax.Array, jax.Array, Frame], index: jax.Array) -> Any:
+    def step(
+        state: tuple[jax.Array, jax.Array, Frame], index: jax.Array
+    ) -> tuple[tuple[jax.Array, jax.Array, Frame], _Arrays]:
         (points, moved, frame), own = state, subkey(key, index)
         ways = frame.vector(draw_directions(subkey(own, 0), 3, _LINES))
         shares = jax.random.uniform(subkey(own, 1), (2, _LINES))

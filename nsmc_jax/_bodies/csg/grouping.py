@@ -13,7 +13,7 @@ from nsmc_jax._bodies.csg.stack import Stack, holds_stack
 from nsmc_jax._bodies.shape import Shape
 from nsmc_jax._core.arrays import own_settings
 
-_FEWEST_STACKED = 4
+_FEWEST_STACKED = 4  # members of one kind; fewer are compiled one by one
 
 
 def union_of(bodies: Sequence[Body], batched: bool, max_segments: int | None) -> Shape:

@@ -33,7 +33,7 @@ def lasting_faults(members: Iterable[Shape]) -> Flags:
     return union([member.faults() for member in members]) & ~(VOID | UNBOUNDED)
 
 
-def union_faults(flags: jax.Array) -> Flags:
+def union_faults(flags: Flags) -> Flags:
     """The statuses of a union, from those of its members."""
     return union(flags) & ~UNBOUNDED & jnp.where(is_void(flags).all(), -1, ~VOID)
 

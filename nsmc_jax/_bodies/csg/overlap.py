@@ -14,7 +14,7 @@ from nsmc_jax._bodies.csg.members import Group, as_facets, is_polytope, joined, 
 from nsmc_jax._bodies.implicit import Implicit
 from nsmc_jax._bodies.polytope import Facets
 from nsmc_jax._bodies.shape import Chords, Flags, Located, Shape, View, few_lines, gauge
-from nsmc_jax._core.arrays import Array, T, epsilon, matmul, select, stacked
+from nsmc_jax._core.arrays import T, epsilon, matmul, select, stacked
 from nsmc_jax._core.random import fixed_key, subkey
 from nsmc_jax._frame import Frame
 from nsmc_jax._lines.intervals import intersect, span
@@ -143,7 +143,7 @@ class Overlap(Group):
         missing = jnp.where(search.empty, flag(proof, Status.EMPTY), flag(proof, Status.FLAT))
         return Located(frame, found | jnp.where(search.found, rounding, missing))
 
-    def audit(self, found: Located, chords: Chords) -> tuple[Flags, Array]:
+    def audit(self, found: Located, chords: Chords) -> tuple[Flags, jax.Array]:
         """A small overlap of large members has the absolute errors of those."""
         origin = chords.frame.origin
         distances = jnp.stack([jnp.abs(member.anchor() - origin) for member in self._curved])
@@ -155,8 +155,8 @@ class Overlap(Group):
         simple = (
             len(self.members) == 2 and others and isinstance(core_of(others[0]), BallShape | Facets)
         )
-        walls = functools.partial(_constraint, others[0]) if simple else None
-        frame, flags, _ = locate_contact(key, self, [own for own, _, _ in views], walls)
+        constraints = functools.partial(_constraint, others[0]) if simple else None
+        frame, flags, _ = locate_contact(key, self, [own for own, _, _ in views], constraints)
         return Located(frame, union([flags, *(found for _, _, found in views)]) & ~UNBOUNDED)
 
     def _constraints(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -215,9 +215,9 @@ def _enclose(key: jax.Array, member: Shape) -> tuple[Frame, Frame, Flags]:
     found = core.locate(key)
     chords = Chords.of(subkey(key, 0), core, found.frame, _PROBES)
     flags = found.flags | core.audit(found, chords)[0]
-    endless = has(flags, Status.UNBOUNDED) & (flags & VOID == 0)
+    unbounded = has(flags, Status.UNBOUNDED) & (flags & VOID == 0)
     centre = Frame(core.anchor(), jnp.eye(n))
-    frame = select(endless, centre, Frame(found.frame.origin, found.frame.dense()))
+    frame = select(unbounded, centre, Frame(found.frame.origin, found.frame.dense()))
     if isinstance(core, BallShape):
         ball, radius = centre, 1.01 * core.radius
     elif isinstance(core, Implicit) and core.bound is not None:
@@ -225,7 +225,7 @@ def _enclose(key: jax.Array, member: Shape) -> tuple[Frame, Frame, Flags]:
     else:
         reach = jnp.maximum(chords.segments.hi, -chords.segments.lo).max()
         # In a round frame, a convex body reaches about n times as far as a typical ray does.
-        ball, radius = frame, jnp.where(endless, jnp.inf, 2 * n * reach)
+        ball, radius = frame, jnp.where(unbounded, jnp.inf, 2 * n * reach)
     return part.outer(frame), part.outer(Frame(ball.origin, radius * ball.dense())), flags
 
 

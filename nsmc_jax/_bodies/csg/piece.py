@@ -1,7 +1,6 @@
 """One shape seen from its own frame, less what others cut from it."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,11 +20,11 @@ from nsmc_jax._bodies.implicit import STAR_LINES
 from nsmc_jax._bodies.oracles import Oracle
 from nsmc_jax._bodies.polytope import Facets, box_facets
 from nsmc_jax._bodies.shape import Chords, Flags, Located, Shape, View
-from nsmc_jax._core.arrays import Array, matmul, select
+from nsmc_jax._core.arrays import matmul, select
 from nsmc_jax._core.random import draw_directions, fixed_key, subkey
 from nsmc_jax._frame import Frame, written_out
 from nsmc_jax._lines.segments import Segments, Window
-from nsmc_jax._rounding.planes import off_the_planes
+from nsmc_jax._rounding.planes import off_the_planes, short_step
 from nsmc_jax._status import UNBOUNDED, VOID, union
 
 
@@ -62,7 +61,9 @@ class Piece(Shape):
             line(z, window), frame.origin, frame.vector(z), window
         )
 
-    def _cut(self, found: Segments, origin: Any, direction: Any, window: Window) -> Segments:
+    def _cut(
+        self, found: Segments, origin: jax.Array, direction: jax.Array, window: Window
+    ) -> Segments:
         if self.chart is not None:
             origin, direction = self.chart.point(origin), self.chart.vector(direction)
         left = less(found, self._cuts, origin, direction, window)
@@ -76,21 +77,21 @@ class Piece(Shape):
         return self.base.anchor()
 
     def faults(self) -> Flags:
-        excused = UNBOUNDED if self._endless_holes() else 0
+        excused = UNBOUNDED if self._polytope_holes() else 0
         return self.base.faults() & ~excused | lasting_faults(self._cuts)
 
     def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
         frame, flags, _ = self.base.locate(key, hint, keep)
         frame = written_out(frame)
-        if holes := self._endless_holes():
+        if holes := self._polytope_holes():
             # Where an unbounded hole may take away all that is unbounded, only rays can tell.
             assert isinstance(self.base, Facets)
             planes = joined([self.base, *holes])
             distances = jnp.abs(planes.b) / jnp.linalg.norm(planes.A, axis=1)
             size = jnp.full(self.dim, 2 * jnp.where(jnp.isfinite(distances), distances, 0).max())
             near = joined([self.base, box_facets(-size, size)]).locate(key)
-            open_holes = union([_only_endless(hole.locate(key).flags) for hole in holes])
-            undecided = (_only_endless(flags) & open_holes != 0) & (near.flags == 0)
+            open_holes = union([_only_unbounded(hole.locate(key).flags) for hole in holes])
+            undecided = (_only_unbounded(flags) & open_holes != 0) & (near.flags == 0)
             frame, flags = select(undecided, (near.frame, near.flags), (frame, flags))
             flags |= self.base.faults() & UNBOUNDED * ~undecided
         # A void piece is left out of the sum, but a NaN in its rays would reach the gradient.
@@ -99,19 +100,19 @@ class Piece(Shape):
         if self.base.geometry != "star" and self.differentiable and not keep:
             key = subkey(key, -1)
             if holds_stack(self._cuts):
-                frame = self._astray(key, frame)
+                frame = self._shifted(key, frame)
             else:
                 frame = off_the_planes(key, self.base.view, self.segments, frame)
         return Located(frame, flags)
 
-    def _astray(self, key: jax.Array, frame: Frame) -> Frame:
+    def _shifted(self, key: jax.Array, frame: Frame) -> Frame:
         """`frame` moved at random: a stack has too many planes to find the one that it is on."""
         way = draw_directions(key, self.dim, 1)[0]
         reach = self.base.view(frame)(way).hi.max()
-        step = jnp.where((reach > 0) & (reach < jnp.inf), reach, 1) / (2 * self.dim**0.5)
+        step = short_step(jnp.where((reach > 0) & (reach < jnp.inf), reach, 1), self.dim)
         return frame.replace(origin=frame.point(step * way))
 
-    def audit(self, found: Located, chords: Chords) -> tuple[Flags, Array]:
+    def audit(self, found: Located, chords: Chords) -> tuple[Flags, jax.Array]:
         key = subkey(fixed_key(), 0)
         flags, rounding = self.base.audit(
             found, Chords.of(key, self.base, chords.frame, STAR_LINES)
@@ -121,7 +122,7 @@ class Piece(Shape):
                 flags |= hole.star_faults(Chords.of(key, hole, Frame(hole.anchor()), STAR_LINES))
         return flags, rounding
 
-    def _endless_holes(self) -> list[Facets]:
+    def _polytope_holes(self) -> list[Facets]:
         """The holes that could make an unbounded base bounded, in the base's coordinates."""
         if not isinstance(self.base, Facets):
             return []
@@ -136,5 +137,5 @@ class Piece(Shape):
         ]
 
 
-def _only_endless(flags: Flags) -> jax.Array:
+def _only_unbounded(flags: Flags) -> jax.Array:
     return jnp.where(flags & VOID, 0, flags & UNBOUNDED)

@@ -4,11 +4,12 @@ A member's piece is what the larger members leave of it. The boundaries between 
 of the union's, so they are held fixed: derivatives come only from where a member is exposed.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from nsmc_jax._bodies.affine import InvertedFrame, Mapped
 from nsmc_jax._bodies.csg.kinds import like_one, take
@@ -23,7 +24,8 @@ from nsmc_jax._lines.segments import Segments, Window
 from nsmc_jax._status import Status, flag
 
 _SLOTS = 8  # for the stretches of a member's line that larger members cover
-_USUAL_NEIGHBOURS, _MERGING = 16, 256  # the second is the `width` that a visit to one is worth
+# For sizing blocks: how many neighbours a line visits, and the `width` that merging one is worth.
+_USUAL_NEIGHBOURS, _MERGING = 16, 256
 
 
 class Placement(NamedTuple):
@@ -65,11 +67,11 @@ class SampledUnion(Shape):
     def anchor(self) -> jax.Array:
         return self.member(0).anchor()
 
-    def member(self, index: Any) -> Part:
+    def member(self, index: ArrayLike) -> Part:
         """One member within the outer term, with no regard to the others."""
         return take(self.terms, index).meet(self.outer).part()
 
-    def piece(self, index: Any, place: Placement, others: Stack, ranks: jax.Array) -> Part:
+    def piece(self, index: ArrayLike, place: Placement, others: Stack, ranks: jax.Array) -> Part:
         """The member's share of the union."""
         own, chart = take(self.terms, index).meet(Term(self.outer.kept)).part()
         if chart is not None:
@@ -91,7 +93,13 @@ class MemberPiece(Shape):
     geometry = "general"
 
     def __init__(
-        self, own: Shape, chart: Any, place: Placement, others: Stack, ranks: jax.Array, within: Any
+        self,
+        own: Shape,
+        chart: Frame | None,
+        place: Placement,
+        others: Stack,
+        ranks: jax.Array,
+        within: tuple[Shape, ...],
     ) -> None:
         self.own, self.chart, self.place = own, chart, place
         self.others, self.ranks, self.within = others, ranks, within

@@ -5,22 +5,25 @@ loop that is as long as there are any. Only the ends that are left are computed 
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from nsmc_jax._bodies.affine import with_inverse
 from nsmc_jax._bodies.csg.kinds import like_one, take
 from nsmc_jax._bodies.csg.members import line_width, union_faults
 from nsmc_jax._bodies.shape import Flags, Shape
+from nsmc_jax._core.arrays import Array, PyTree, T
 from nsmc_jax._core.cpu import kept
 from nsmc_jax._lines.intervals import complement
 from nsmc_jax._lines.segments import WHOLE_LINE, Segments, Window
 from nsmc_jax._status import Status, bits, flag, is_void, union
 
-_AT_ONCE = 32
+_AT_ONCE = 32  # members that a point is tested against in one step
+_SPARE_SLOTS = 16  # beyond the stretches of a line through a lattice
 _BITS = np.uint32(1) << np.arange(32, dtype=np.uint32)
 
 
@@ -38,12 +41,12 @@ class Stack(Shape):
     width = property(lambda self: self.count * line_width(self.one))
     differentiable = property(lambda self: self.one.differentiable)
 
-    def each(self, fn: Callable[[Shape], Any]) -> Any:
+    def each(self, fn: Callable[[Shape], T]) -> T:
         """`fn` of every member. An array that was added to the kind as a whole has no axis."""
         leaves, structure = jax.tree.flatten(self.members)
         axes = [0 if np.ndim(leaf) else None for leaf in leaves]
 
-        def of_one(leaves: list[Any]) -> Any:
+        def of_one(leaves: list[Array]) -> T:
             return fn(jax.tree.unflatten(structure, leaves))
 
         return jax.vmap(of_one, (axes,), axis_size=self.count)(leaves)
@@ -90,7 +93,7 @@ class Stack(Shape):
         met = ((every.lo < every.hi) & (every.lo < stop) & (every.hi > start)).any(axis=1) & solid
         flags = every.flags | flag(jax.vmap(Segments.broken)(every), Status.INVALID)
         # A line through a lattice crosses up to `dim` times as many cells as lie along a side.
-        usual = 16 + int(self.dim * self.count ** (1 / self.dim))
+        usual = _SPARE_SLOTS + int(self.dim * self.count ** (1 / self.dim))
         slots = min(self.count * every.lo.shape[1], self.max_segments or usual * every.lo.shape[1])
         cover = visit(packed(met), add, Cover.empty(slots))
 
@@ -105,7 +108,7 @@ class Stack(Shape):
         return Segments.of(lo, hi, cover.flags | union(jnp.where(solid, flags, 0)))
 
 
-def holds_stack(tree: Any) -> bool:
+def holds_stack(tree: PyTree) -> bool:
     nodes = jax.tree.leaves(tree, lambda x: isinstance(x, Stack))
     return any(isinstance(node, Stack) for node in nodes)
 
@@ -144,7 +147,9 @@ class Cover(NamedTuple):
         ends = jnp.full((2, slots), jnp.inf) * np.array([[1], [-1]], np.int8)
         return cls(ends, jnp.zeros((2, slots), jnp.int32), jnp.int32(0))
 
-    def add(self, found: Segments, owner: jax.Array, window: tuple[Any, Any]) -> "Cover":
+    def add(
+        self, found: Segments, owner: jax.Array, window: tuple[ArrayLike, ArrayLike]
+    ) -> "Cover":
         """With those of `found` that meet `window`."""
 
         def merge(cover: Cover, new: tuple[jax.Array, jax.Array]) -> tuple[Cover, None]:
@@ -156,7 +161,7 @@ class Cover(NamedTuple):
             # The intervals are disjoint, so at most one reaches beyond each end of the new one.
             outer = joins & jnp.stack([lo <= start, hi >= stop])
 
-            def put(old: jax.Array, own: Any, blank: Any) -> jax.Array:
+            def put(old: jax.Array, own: ArrayLike, blank: ArrayLike) -> jax.Array:
                 kept = jnp.where(outer, old, 0).sum(axis=1, keepdims=True, dtype=old.dtype)
                 merged = jnp.where(outer.any(axis=1, keepdims=True), kept, own)
                 return jnp.where(wanted & (slots == slot), merged, jnp.where(joins, blank, old))
@@ -177,20 +182,20 @@ def packed(chosen: jax.Array) -> jax.Array:
     return jnp.where(rows, _BITS, np.uint32(0)).sum(axis=1, dtype=jnp.uint32)
 
 
-def visit(words: jax.Array, step: Callable[[jax.Array, Any], Any], state: Any) -> Any:
+def visit(chosen: jax.Array, step: Callable[[jax.Array, T], T], state: T) -> T:
     """`state = step(index, state)` for each member of a `packed` set. It has no derivative."""
-    starts = 32 * np.arange(len(words), dtype=np.int32)
+    starts = 32 * np.arange(len(chosen), dtype=np.int32)
 
-    def last(words: jax.Array) -> jax.Array:
-        return jnp.where(words != 0, starts + 31 - jax.lax.clz(words).astype(jnp.int32), -1).max()
+    def last(left: jax.Array) -> jax.Array:
+        return jnp.where(left != 0, starts + 31 - jax.lax.clz(left).astype(jnp.int32), -1).max()
 
-    def advance(carry: Any) -> Any:
-        index, words, state = carry
+    def advance(carry: tuple[jax.Array, jax.Array, T]) -> tuple[jax.Array, jax.Array, T]:
+        index, left, state = carry
         bit = np.uint32(1) << (index & 31).astype(jnp.uint32)
-        words = jnp.where(starts == index & -32, words ^ bit, words)
-        return last(words), words, step(index, state)
+        left = jnp.where(starts == index & -32, left ^ bit, left)
+        return last(left), left, step(index, state)
 
-    return kept(jax.lax.while_loop(lambda x: x[0] >= 0, advance, (last(words), words, state))[2])
+    return kept(jax.lax.while_loop(lambda x: x[0] >= 0, advance, (last(chosen), chosen, state))[2])
 
 
 def change(x: jax.Array) -> jax.Array:

@@ -52,9 +52,14 @@ class Chords(NamedTuple):
         """The volume's relative error, if the boundary comes from coordinates of these sizes."""
         extents = jnp.maximum(self.segments.hi, -self.segments.lo).max(axis=1)
         total, hits = jnp.stack([extents, extents > 0]).sum(axis=1)
-        offset = jnp.sqrt(jnp.mean(amplified(self.frame, magnitudes) ** 2))
-        roundings = ROUNDINGS_PER_EXTENT + jnp.where(total > 0, offset * hits / total, 0)
-        return self.directions.shape[1] * epsilon() * roundings
+        extent = jnp.where(total > 0, total / jnp.maximum(hits, 1), jnp.inf)
+        return rounding_error(self.frame, magnitudes, extent)
+
+
+def rounding_error(frame: Frame, magnitudes: jax.Array, extent: float | jax.Array) -> jax.Array:
+    """`Chords.rounding_error` for a shape that has this mean extent in `frame`."""
+    offset = jnp.sqrt(jnp.mean(amplified(frame, magnitudes) ** 2))
+    return len(magnitudes) * epsilon() * (ROUNDINGS_PER_EXTENT + offset / extent)
 
 
 class Shape(Node):

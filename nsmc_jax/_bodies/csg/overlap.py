@@ -13,7 +13,16 @@ from nsmc_jax._bodies.csg.kinds import by_kind, kind_of, map_kind, take
 from nsmc_jax._bodies.csg.members import Group, as_facets, is_polytope, joined, line_width, on_line
 from nsmc_jax._bodies.implicit import Implicit
 from nsmc_jax._bodies.polytope import Facets
-from nsmc_jax._bodies.shape import Chords, Flags, Located, Shape, View, few_lines, gauge
+from nsmc_jax._bodies.shape import (
+    Chords,
+    Flags,
+    Located,
+    Shape,
+    View,
+    few_lines,
+    gauge,
+    rounding_error,
+)
 from nsmc_jax._core.arrays import T, epsilon, matmul, select, stacked
 from nsmc_jax._core.random import fixed_key, subkey
 from nsmc_jax._frame import Frame
@@ -62,13 +71,18 @@ class Overlap(Group):
         first, *rest = sorted(self.members, key=line_width)
         return _within(on_line(first, origin, direction, window), rest, origin, direction, window)
 
+    @property
+    def _is_seen_from_inside(self) -> bool:
+        """Whether views start in its own frame, and that lies inside unless nothing does.
+
+        Without derivatives the search for an inside point may fail, and only scans can go on.
+        """
+        cores = [x for x in map(core_of, self.members) if isinstance(x, Implicit)]
+        own_frame = bool(cores) and not any(core.any_frame for core in cores)
+        return own_frame and self.geometry == "convex" and self.differentiable
+
     def view(self, frame: Frame) -> View:
-        cores = map(core_of, self.members)
-        any_frame = any(isinstance(core, Implicit) and core.any_frame for core in cores)
-        # Without derivatives the search for an inside point may fail, and only scans can go on.
-        if any_frame or self.geometry != "convex" or not self.differentiable:
-            return super().view(frame)
-        return Overlap(map(with_inverse, self.members))._view_from_inside(frame)
+        return self._view_from_inside(frame) if self._is_seen_from_inside else super().view(frame)
 
     def _view_from_inside(self, frame: Frame) -> View:
         return lambda z, window=None: self._chord(frame.origin, frame.vector(z), window)
@@ -80,7 +94,7 @@ class Overlap(Group):
         """
 
         def chord_of(member: Shape) -> Segments:
-            core, chart = part = unwrap(member)
+            core, chart = part = unwrap(with_inverse(member))
             inner = part.inner(Frame(origin)).origin
             heading = direction if chart is None else matmul(chart.inverse(), direction)
             found = core.view(Frame(inner))(heading)
@@ -107,7 +121,7 @@ class Overlap(Group):
         """Find a point of the intersection, and round that as if it were convex."""
         if any(map(is_mesh, self.members)):
             return Located(hint) if hint is not None and keep else self._with_mesh(key)
-        return Overlap(map(with_inverse, self.members))._without_mesh(key, keep)
+        return Overlap(_each(with_inverse, self.members))._without_mesh(key, keep)
 
     def _without_mesh(self, key: jax.Array, keep: bool) -> Located:
         enclosures = _each(functools.partial(_enclose, key), self._curved, in_turn=True)
@@ -147,7 +161,10 @@ class Overlap(Group):
         """A small overlap of large members has the absolute errors of those."""
         origin = chords.frame.origin
         distances = jnp.stack([jnp.abs(member.anchor() - origin) for member in self._curved])
-        return bits(), chords.rounding_error(jnp.abs(origin) + distances.max(axis=0))
+        magnitudes = jnp.abs(origin) + distances.max(axis=0)
+        if self._is_seen_from_inside:  # Rounding has left its extents near 1.
+            return bits(), rounding_error(chords.frame, magnitudes, 1.0)
+        return bits(), chords.rounding_error(magnitudes)
 
     def _with_mesh(self, key: jax.Array) -> Located:
         others = [member for member in self.members if not is_mesh(member)]

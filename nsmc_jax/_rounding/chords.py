@@ -5,39 +5,80 @@ on the log of the volume's n-th root, and equals it once the body is a ball.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._core.arrays import epsilon, select
+from nsmc_jax._core.arrays import select
 from nsmc_jax._core.random import draw_directions, subkey
+from nsmc_jax._core.reductions import reduce_together
 from nsmc_jax._frame import MOST_DENSE, Frame, is_dense, scales
-from nsmc_jax._rounding.moments import of_eigenvalues, outer_means, shrunk
-from nsmc_jax._status import UNBOUNDED, Status, bits, flag, has, union
+from nsmc_jax._rounding import ellipsoids
+from nsmc_jax._rounding.moments import shrunk
+from nsmc_jax._status import UNBOUNDED, Status, bits, flag, has
 
-_MAX_STEPS = 60
+_LOW = 6  # dimensions up to which fixed lines do, which need no normals or random numbers compiled
 _ALWAYS_DENSE = 48  # dimensions up to which a full matrix costs too little to try a diagonal first
-_ROUND_ENOUGH = 0.25  # for dear lines: the deviation of their log volumes
+_DIAGONAL_LINES = 128  # each tells of every scale, so their number need not grow with n
+# A frame that still grows after so many steps is unbounded. Fixed lines may gain only a factor of
+# 2 a step, on bodies whose normals would give far more.
+_MAX_STEPS, _MAX_FIXED_STEPS = 60, 240
+_LEAST_GAIN = 0.002  # in the bound on the log volume, for another step to be worth its lines
+# The deviation of the lines' log volumes at which to stop, and the same for expensive lines.
+_ROUND, _ROUND_ENOUGH = 0.01, 0.25
+# Steps that may gain nothing. A fit to few lines may overshoot, which the next one mends. Fixed
+# lines give a noisy bound from near a corner, where few of them reach far into the body.
+_MISSES = {"points": 1, "fixed_lengths": 4}
+_SHORTEST = 1e-30  # stands in for an extent of 0, to keep its log finite
+_SHIFT_SHARES = 0.7 ** np.arange(24)  # of a shift of the origin, which are tried for room
+
+# What a step fits its ellipsoid to; see the function of that name in `ellipsoids`.
+_Fit = Literal["fixed_lengths", "lengths", "normals", "points"]
+Inside = Callable[[jax.Array], jax.Array]
+
+
+class _Segments(Protocol):
+    @property
+    def lo(self) -> jax.Array: ...
+    @property
+    def hi(self) -> jax.Array: ...
+    @property
+    def flags(self) -> jax.Array: ...
+
+
+View = Callable[[Frame], Callable[[jax.Array], _Segments]]
+
+
+class _Chords(NamedTuple):
+    """The extents against and along each direction."""
+
+    directions: jax.Array
+    back: jax.Array
+    ahead: jax.Array
+    flags: jax.Array
+    normals: jax.Array | None  # gradients of the gauge, at the ends ahead
 
 
 class _State(NamedTuple):
+    """What only one kind of fit needs is None for the others."""
+
     best: Frame
     bound: jax.Array
-    spread: jax.Array
     trial: Frame
     flags: jax.Array
     steps: jax.Array
-    misses: jax.Array  # steps that gained nothing
-    done: jax.Array
-    oblique: jax.Array  # whether the last normals ask for more than a diagonal
+    go_on: jax.Array
+    spread: jax.Array | None  # of the log extents in the best frame
+    misses: jax.Array | None  # steps that gained nothing
+    oblique: jax.Array | None  # whether the last normals ask for more than a diagonal
 
 
 def round_by_chords(
     key: jax.Array,
-    view: Callable[[Frame], Any],
-    inside: Any,
+    view: View,
+    inside: Inside | None,
     smooth: bool,
     start: Frame,
     few: int | None = None,
@@ -45,166 +86,166 @@ def round_by_chords(
     """A frame in which extents are near 1, and its statuses.
 
     `view` gives a frame's segments as a function of the direction. The origin moves only for a
-    convex body, for which the caller passes `inside`, the test of a point. Where lines are dear,
-    a step takes only `few`, and the frame is left as soon as it is fairly round.
+    convex body, for which the caller passes `inside`, the test of a point. Where lines are
+    expensive, a step takes only `few`, and the frame is left as soon as it is fairly round.
     """
-    n, oblique = len(start.origin), jnp.bool_(True)
-    flags: Any = bits()
-    if few is not None:
-        start = start.replace(matrix=start.dense())
-        return _climb(key, view, inside, False, start, few, oblique, dear=True)[:2]
-    if not is_dense(start) and n > (_ALWAYS_DENSE if smooth else MOST_DENSE):
-        start = start.replace(matrix=scales(start))
-        start, flags, oblique = _climb(key, view, inside, smooth, start, 128, oblique)
-        if n > MOST_DENSE:
-            return start, flags
-    # Normals give an ellipsoid's shape from n samples; lengths alone need about n² of them.
+    n = len(start.origin)
+    fit: _Fit = "normals" if smooth else "lengths"
+    # Normals give an ellipsoid's shape from n samples; lengths alone need about n² of them, as far
+    # as memory allows. Each half of a sample checks the other, so the count is even.
     count = max(256, 16 * n) if smooth else max(1024, min(2 * n * n, 2**22 // n // 2 * 2))
-    start = start.replace(matrix=start.dense())
-    frame, later, _ = _climb(key, view, inside, smooth, start, count, oblique)
-    return frame, jnp.where(oblique, later, flags)
+    if few is not None:
+        fit, count = "points", few
+    elif n <= _LOW:
+        fit = "fixed_lengths"
+
+    def in_full(start: Frame, wanted: jax.Array | bool = True) -> _State:
+        return _climb(key, view, inside, fit, start.replace(matrix=start.dense()), count, wanted)
+
+    if few is not None or is_dense(start) or n <= (_ALWAYS_DENSE if smooth else MOST_DENSE):
+        end = in_full(start)
+        return end.best, end.flags
+    diagonal = _climb(key, view, inside, fit, start.replace(matrix=scales(start)), _DIAGONAL_LINES)
+    if n > MOST_DENSE or diagonal.oblique is None:
+        return diagonal.best, diagonal.flags
+    end = in_full(diagonal.best, diagonal.oblique)
+    return end.best, jnp.where(diagonal.oblique, end.flags, diagonal.flags)
 
 
 def _climb(
     key: jax.Array,
-    view: Any,
-    inside: Any,
-    smooth: bool,
+    view: View,
+    inside: Inside | None,
+    fit: _Fit,
     start: Frame,
     count: int,
-    wanted: Any,
-    dear: bool = False,
-) -> tuple[Frame, jax.Array, jax.Array]:
-    """Improve a frame, keeping its form."""
-    n, dense = len(start.origin), is_dense(start)
+    wanted: jax.Array | bool = True,
+) -> _State:
+    """Improve a frame, keeping its form, for as long as steps gain."""
+    n, dense, fixed = len(start.origin), is_dense(start), fit == "fixed_lengths"
+    max_steps = _MAX_FIXED_STEPS if fixed else _MAX_STEPS
 
     def step(state: _State) -> _State:
-        frame = state.trial
-        line = view(frame)
-        directions = draw_directions(subkey(key, 2 + 2 * state.steps + dense), n, count)
-
-        def ends(direction: jax.Array) -> tuple[jax.Array, tuple[jax.Array, ...]]:
-            found = line(direction)
-            return 1 / found.hi.max(), (-found.lo.min(), found.hi.max(), found.flags)
-
-        if smooth:
-            normals, (back, ahead, flags) = jax.vmap(jax.grad(ends, has_aux=True))(directions)
-            normals = jnp.where(jnp.isfinite(normals), normals, 0)
+        frame, first = state.trial, state.steps == 0
+        if fixed:
+            directions = ellipsoids.fixed_directions(n)
         else:
-            back, ahead, flags = jax.vmap(ends)(directions)[1]
-        logs = jnp.log(jnp.maximum(jnp.stack([back, ahead]), 1e-30))
-        # A dear line is judged by its volume, in which a short ray makes up for a long one.
-        radii = (jax.nn.logsumexp(n * logs, axis=0) - np.log(2)) / n if dear else logs
-        mean = radii.mean()
-        flags = union(flags) | flag(mean == jnp.inf, Status.UNBOUNDED)
-        size, bound = jnp.exp(mean), mean + frame.log_det() / n
-        spread = jnp.sqrt(jnp.mean((radii - mean) ** 2))
-        gain = bound - state.bound - 2 * spread / count**0.5
-        if dear:  # So few lines show a fall in the spread more surely than a rise in the bound.
+            directions = draw_directions(subkey(key, 2 + 2 * state.steps + dense), n, count)
+        chords = _measure(view(frame), directions, fit == "normals")
+        mean, variance, flags = _summarise(chords, by_volume=fit == "points")
+        size, spread, bound = jnp.exp(mean), jnp.sqrt(variance), mean + frame.log_det() / n
+        sized = (size > 10 * _SHORTEST) & (size < jnp.inf)  # a flat body's origin has no extents
+        resized = frame.replace(matrix=frame.matrix * jnp.where(sized, size, 1))
+
+        # Along fresh directions, only what exceeds two standard errors is a gain.
+        gain = bound - state.bound - (0 if fixed else 2 * spread / count**0.5)
+        if state.spread is not None:
+            # Few lines show a clear fall in the spread more surely than a rise in the bound.
             gain = jnp.maximum(gain, 0.9 * state.spread - spread)
-        sized = (size > 1e-29) & (size < jnp.inf)  # the origin of a flat body has no extents
-        best = frame.push(Frame(jnp.zeros(n), jnp.full(n, jnp.where(sized, size, 1))))
-        # A fit to few lines may overshoot, which the next one mends.
-        misses = state.misses + ~(gain > 0.002 / n)
-        done = (misses > int(dear)) | (n * spread < (_ROUND_ENOUGH if dear else 0.01))
-        done |= has(flags, Status.BAD_CENTER, Status.INVALID) | ~sized
+        go_on = gained = n * gain > _LEAST_GAIN
+        if state.misses is not None:
+            go_on = gained | (state.misses < _MISSES[fit])
+        if fixed:  # The bound has settled.
+            go_on &= n * jnp.abs(gain) > _LEAST_GAIN
+        go_on &= ~(n**2 * variance < (_ROUND_ENOUGH if fit == "points" else _ROUND) ** 2)
+        go_on &= sized & ~has(flags, Status.BAD_CENTER, Status.INVALID)
 
         def propose() -> Frame:
-            if smooth:
-                points = directions * (ahead / size)[:, None]
-                shape = (_match_normals if dense else _match_scales)(points, normals * size)
-            elif dear:
-                shape = _fit_ellipsoid(directions * jnp.exp(radii - mean)[:, None])
-            else:
-                shape = _regress(directions, jnp.log(back + ahead), dense)
-            stretched = best.push(Frame(jnp.zeros(n), shape))
-            if inside is None:
-                return stretched
-            tilt = ((logs[1] - logs[0])[:, None] * directions).reshape(2, -1, n).mean(axis=1)
-            shift = shrunk(tilt) * n / 2 * jnp.exp(jnp.log((back + ahead) / 2).mean())
-            # At most half way to the boundary.
-            shares = 0.7 ** jnp.arange(24)
-            room = jax.vmap(inside)(frame.point(2 * shares[:, None] * shift))
-            return stretched.replace(origin=frame.point(shift * jnp.max(shares * room)))
+            shape = _fit_shape(fit, chords, size, dense)
+            matrix = resized.dense() @ shape if dense else scales(resized) * shape
+            origin = frame.origin if inside is None else _centre(frame, chords, inside)
+            return frame.replace(origin=origin, matrix=matrix)
 
-        first = state.steps == 0
-        best_so_far = select(first | (gain > 0), (best, bound, spread), state[:3])
-        return _State(
-            *best_so_far,
-            trial=jax.lax.cond(done, lambda: best, propose),
-            flags=jnp.where(first, flags, state.flags | (flags & UNBOUNDED)),
+        # Rays miss the axis of a cylinder, but the frame never stops growing along it.
+        endless = (mean == jnp.inf) | (go_on & (state.steps + 1 == max_steps))
+        flags = jnp.where(first, flags, state.flags | (flags & UNBOUNDED))
+        better = first | (gain > 0)
+        state = state._replace(
+            best=select(better, resized, state.best),
+            bound=jnp.where(better, bound, state.bound),
+            trial=propose() if fixed else jax.lax.cond(go_on, propose, lambda: resized),
+            flags=flags | flag(endless, Status.UNBOUNDED),
             steps=state.steps + 1,
-            misses=misses,
-            done=done,
-            oblique=_oblique(directions, normals) if smooth and not dense else state.oblique,
+            go_on=go_on & ~endless,
         )
+        if state.spread is not None:
+            state = state._replace(spread=jnp.where(better, spread, state.spread))
+        if state.misses is not None:
+            state = state._replace(misses=state.misses + ~gained)
+        if state.oblique is not None:
+            state = state._replace(oblique=ellipsoids.is_oblique(directions, chords.normals))
+        return state
 
-    zero, worst = jnp.int32(0), jnp.array(jnp.inf)
-    end = jax.lax.while_loop(
-        lambda state: ~state.done & (state.steps < _MAX_STEPS),
-        step,
-        _State(start, -worst, worst, start, zero, zero, zero, ~wanted, jnp.bool_(False)),
+    state = _State(
+        best=start,
+        bound=jnp.full((), -jnp.inf),
+        trial=start,
+        flags=jnp.asarray(bits()),
+        steps=jnp.int32(0),
+        go_on=jnp.asarray(wanted),
+        spread=jnp.full((), jnp.inf) if fit == "points" else None,
+        misses=jnp.int32(0) if fit in _MISSES else None,
+        oblique=jnp.bool_(False) if fit == "normals" and not dense else None,
     )
-    # Rays miss the axis of a cylinder, but the frame never stops growing along it.
-    endless = ~end.done | (jnp.square(scales(end.best)).max() == jnp.inf)
-    return end.best, end.flags | flag(endless, Status.UNBOUNDED), end.oblique
+    end = jax.lax.while_loop(lambda state: state.go_on, step, state)
+    overflows = jnp.square(scales(end.best)).max() == jnp.inf
+    best = end.best.replace(origin=start.origin) if inside is None else end.best
+    return end._replace(best=best, flags=end.flags | flag(overflows, Status.UNBOUNDED))
 
 
-def _match_normals(points: jax.Array, normals: jax.Array) -> jax.Array:
-    """The map after which boundary points and their normals have the same second moment."""
-    floor = 100 * epsilon()
-    root = of_eigenvalues(lambda v: jnp.maximum(v, floor * v.max()) ** 0.5, outer_means(points))
-    moment = outer_means(normals @ root)
-    shape = root @ of_eigenvalues(lambda v: jnp.maximum(v, floor * v.max()) ** -0.25, moment)
-    return jnp.where(jnp.isfinite(shape).all(), shape, jnp.eye(len(shape)))
+def _measure(
+    line: Callable[[jax.Array], _Segments], directions: jax.Array, normals: bool
+) -> _Chords:
+    def gauge(direction: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array, jax.Array]]:
+        found = line(direction)
+        return 1 / found.hi.max(), (-found.lo.min(), found.hi.max(), found.flags)
+
+    if not normals:
+        return _Chords(directions, *jax.vmap(gauge)(directions)[1], None)
+    gradients, ends = jax.vmap(jax.grad(gauge, has_aux=True))(directions)
+    return _Chords(directions, *ends, jnp.where(jnp.isfinite(gradients), gradients, 0))
 
 
-def _match_scales(points: jax.Array, normals: jax.Array) -> jax.Array:
-    """`_match_normals` coordinate by coordinate."""
-    spread, pull = (jnp.mean(x.reshape(2, -1, x.shape[1]) ** 2, axis=1) for x in (points, normals))
-    logs = jnp.log(spread / jnp.maximum(pull, 1e-12 * pull.max())) / 4
-    scale = jnp.exp(shrunk(logs - logs.mean(axis=1, keepdims=True)))
-    return jnp.where(jnp.isfinite(scale).all(), scale, 1)
+def _log(extents: jax.Array) -> jax.Array:
+    return jnp.log(jnp.maximum(extents, _SHORTEST))
 
 
-def _oblique(directions: jax.Array, normals: jax.Array) -> jax.Array:
-    """Whether normals depend on other coordinates of the direction than their own.
-
-    For normals H s, the two halves' agreement estimates the sum of H's squares off its diagonal.
-    """
-    normals -= directions * jnp.sum(normals * directions, axis=0) / jnp.sum(directions**2, axis=0)
-    (s, t), (g, h) = jnp.split(directions, 2), jnp.split(normals, 2)
-    # A symmetric H shows in products across the two, where noise is far less than within each.
-    terms = (s @ h.T) * (g @ t.T) - (s * g) @ (t * h).T
-    return terms.sum() > 4 * jnp.linalg.norm(terms)
+def _log_radii(chords: _Chords) -> jax.Array:
+    """For each line, of the ball with its volume: a long ray makes up for a short one."""
+    n = chords.directions.shape[1]
+    return (jnp.logaddexp(n * _log(chords.back), n * _log(chords.ahead)) - np.log(2)) / n
 
 
-def _fit_ellipsoid(points: jax.Array) -> jax.Array:
-    """The map from the ball to the ellipsoid xᵀ Q x = 1 that fits `points` by least squares."""
-    n = points.shape[1]
-    rows, columns = np.triu_indices(n)
-    # The weights keep a few far points from deciding all.
-    squares = jnp.sum(points**2, axis=1)
-    weights = 1 / (4 + squares)
-    terms = points[:, rows] * points[:, columns] * weights[:, None]
-    entries = jnp.linalg.solve(terms.T @ terms, terms.T @ weights)
-    upper = jnp.zeros((n, n)).at[rows, columns].set(entries / 2)
-    least = 1 / (4 * squares.max())  # No axis goes beyond twice the farthest point.
-    shape = of_eigenvalues(lambda v: jnp.maximum(jnp.abs(v), least) ** -0.5, upper + upper.T)
-    return jnp.where(jnp.isfinite(shape).all(), shape, jnp.eye(n))
+def _summarise(chords: _Chords, by_volume: bool) -> tuple[jax.Array, ...]:
+    """The mean and the variance of the rays' log extents, or else of `_log_radii`; all flags."""
+    logs = [_log_radii(chords)] if by_volume else [_log(chords.back), _log(chords.ahead)]
+    # Taken about one of the values, the moments do not cancel.
+    pivot = jnp.nan_to_num(logs[0][0], posinf=0)
+    powers = (sum((x - pivot) ** power for x in logs) for power in (1, 2))
+    *sums, flags = reduce_together(sums=tuple(powers), unions=(chords.flags,))
+    first, second = (total / (len(logs) * len(chords.flags)) for total in sums)
+    return pivot + first, jnp.maximum(second - first**2, 0), flags
 
 
-def _regress(directions: jax.Array, log_lengths: jax.Array, dense: bool) -> jax.Array:
-    """exp(E), for the least-squares fit of sᵀ E s to the log of the chord along s."""
+def _fit_shape(fit: _Fit, chords: _Chords, size: jax.Array, dense: bool) -> jax.Array:
+    """The body's shape, apart from its `size`."""
+    directions, back, ahead, _, normals = chords
+    if normals is not None:
+        return ellipsoids.fit_normals(directions * (ahead / size)[:, None], normals * size, dense)
+    if fit == "points":
+        return ellipsoids.fit_points(directions * (jnp.exp(_log_radii(chords)) / size)[:, None])
+    if fit == "lengths":
+        return ellipsoids.fit_lengths(directions, _log(back + ahead), dense)
+    log_extents = (_log(back) + _log(ahead)) / 2 - jnp.log(size)
+    return ellipsoids.fit_fixed_lengths(directions.shape[1], log_extents)
+
+
+def _centre(frame: Frame, chords: _Chords, inside: Inside) -> jax.Array:
+    """A better origin: a Newton step for a ball, but at most half way to the boundary."""
+    directions, back, ahead = chords[:3]
     n = directions.shape[1]
-    halves, centred = (
-        directions.reshape(2, -1, n),
-        (log_lengths - log_lengths.mean()).reshape(2, -1),
-    )
-
-    def stretch(values: jax.Array) -> jax.Array:
-        return jnp.exp(jnp.clip(values * n * (n + 2) / 2, -2, 2))
-
-    if dense:
-        return of_eigenvalues(stretch, shrunk(outer_means(halves, centred)))
-    return stretch(shrunk(jnp.mean(halves**2 * centred[..., None], axis=1)))
+    tilts = ((_log(ahead) - _log(back))[:, None] * directions).reshape(2, -1, n).mean(axis=1)
+    shift = frame.vector(shrunk(tilts)) * n / 2 * jnp.exp(jnp.log((back + ahead) / 2).mean())
+    shares = jnp.asarray(_SHIFT_SHARES, shift.dtype)
+    room = jax.vmap(inside)(frame.origin + 2 * shares[:, None] * shift)
+    return frame.origin + shift * jnp.max(shares * room)

@@ -4,15 +4,18 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from nsmc_jax._core.arrays import matmul, namespace
+from nsmc_jax._core.arrays import Array, matmul, namespace
+
+_TINY = 1e-30  # keeps 0 / 0 from being NaN
 
 
 def shrunk(halves: jax.Array) -> jax.Array:
     """The mean of two independent estimates, scaled down by the share of it that is noise."""
-    mean = halves.mean(axis=0)
-    signal = (halves[0] * halves[1]).sum() / ((mean**2).sum() + 1e-30)
-    return mean * signal.clip(0, 1)
+    mean = (halves[0] + halves[1]) / 2
+    signal, total = (halves[0] * halves[1]).sum(), (mean**2).sum()
+    return mean * (signal / (total + _TINY)).clip(0, 1)
 
 
 def outer_means(vectors: jax.Array, weights: jax.Array | float = 1.0) -> jax.Array:
@@ -21,6 +24,10 @@ def outer_means(vectors: jax.Array, weights: jax.Array | float = 1.0) -> jax.Arr
     return matmul(jnp.swapaxes(weighted, -1, -2), vectors) / vectors.shape[-2]
 
 
-def of_eigenvalues(fn: Callable[[jax.Array], jax.Array], symmetric: jax.Array) -> jax.Array:
-    values, vectors = namespace(symmetric).linalg.eigh(symmetric)
+def of_eigenvalues(fn: Callable[[Array], Array], symmetric: Array) -> jax.Array:
+    """A function of a symmetric matrix. `fn` gets the eigenvalues in rising order."""
+    if namespace(symmetric) is np:
+        values, vectors = np.linalg.eigh(symmetric)
+    else:
+        values, vectors = jnp.linalg.eigh(symmetric, symmetrize_input=False)
     return matmul(vectors * fn(values), vectors.T)

@@ -9,7 +9,7 @@ from nsmc_jax._bodies.shape import Shape
 from nsmc_jax._bodies.spans import rounded, whiten
 from nsmc_jax._core.arrays import as_real, matmul, own_settings
 
-_REWEIGHTS = 24
+_REWEIGHTS = 24  # a rough frame adds only variance, so the iteration need not converge
 
 
 class ConvexHull(BuiltIn):
@@ -19,6 +19,8 @@ class ConvexHull(BuiltIn):
     when a vertex is repeated or a facet holds more than `dim` points, the gradient is that of
     one way to cut the facets into simplices.
     """
+
+    _ranks = (("points", 2),)
 
     def __init__(self, points: ArrayLike) -> None:
         self.points = as_real("points", points, None, None)

@@ -5,9 +5,12 @@ They are `jax.numpy`'s LU factorisation without its loop that turns pivots into 
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from nsmc_jax._core.arrays import matmul
+from nsmc_jax._core.arrays import matmul, real
 from nsmc_jax._core.cpu import on_cpu
+
+_LARGEST_CONSTANT = 64  # rows of an identity that is written into the program
 
 
 @jax.custom_jvp
@@ -21,7 +24,7 @@ def invert(matrix: jax.Array) -> jax.Array:
 def _eliminate(matrix: jax.Array) -> jax.Array:
     """Gaussian elimination on [matrix, I] permutes the right-hand sides as it goes."""
     n = len(matrix)
-    factors = jax.lax.linalg.lu(jnp.hstack([matrix, jnp.eye(n, dtype=matrix.dtype)]))[0]
+    factors = jax.lax.linalg.lu(jnp.hstack([matrix, identity(n)]))[0]
     return jax.lax.linalg.triangular_solve(factors[:, :n], factors[:, n:], left_side=True)
 
 
@@ -48,3 +51,8 @@ def _log_abs_det_jvp(
 def diagonal(matrix: jax.Array) -> jax.Array:
     """As a strided slice, which XLA fuses into whatever uses it."""
     return jax.lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
+
+
+def identity(n: int) -> jax.Array:
+    """A small one is a constant, which saves the kernel that would make it."""
+    return jnp.asarray(np.eye(n, dtype=real())) if n <= _LARGEST_CONSTANT else jnp.eye(n)

@@ -10,25 +10,36 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from nsmc_jax._core.arrays import epsilon, matmul
+from nsmc_jax._core.linalg import diagonal, identity
+from nsmc_jax._core.reductions import reduce_together
 from nsmc_jax._frame import Frame
 from nsmc_jax._status import Status, flag
 
-_MAX_STEPS = 150
-_MAX_REWEIGHTS = 7
+_MAX_STEPS = 150  # a step can cut a slack tenfold, so this leaves room to cross `_RANGE` often
 _RANGE = 1e30  # a body that outgrows its nearest facet by this factor counts as unbounded
+_TO_BOUNDARY = 0.9  # the most of a slack or a multiplier that a step uses up, to keep it positive
+# Relative changes of slacks and multipliers below which to reweight, and to stop.
+_CENTRED, _CONVERGED = 0.2, 0.02
+_WHITE = 0.3  # a smaller pivot means that the frame is still growing along some axis
+
 # A row's weight tends to its nearness to this power: 0 gives the plain analytic centre, and
 # infinity John's ellipsoid. The damping keeps weights and centre from chasing each other.
-_POWER, _DAMPING = 2.0, 0.2
+_POWER, _DAMPING = 2, 0.2
+_MAX_REWEIGHTS, _SETTLED = 7, 1e-4  # or until the variance of the weights' log changes is below
+_LEAST_TILT = 1e-35  # keeps the log finite for a row of zeros
+_LEAST_WEIGHT = 1e-6  # so that the barrier still holds every row
+
+# In rounding errors: the least slack that counts as positive, the least that proves a point to be
+# inside, and the margin by which a polytope must be empty, rather than flat.
+_POSITIVE, _FEASIBLE, _EMPTY = 4, 16, 8
+_SQUEEZED = 30  # the growth of a multiplier that shows constraints to press on each other
+_NOISY_FRAME = 0.03  # the relative error of extents at which rounding may be all that bounds them
 
 
-class _State(NamedTuple):
-    x: jax.Array
-    basis: jax.Array  # the rows times the frame's matrix, stacked on that matrix
-    slack: jax.Array
-    dual: jax.Array
-    weights: jax.Array
+class _Progress(NamedTuple):
     steps: jax.Array
     reweights: jax.Array
     was_feasible: jax.Array
@@ -36,101 +47,133 @@ class _State(NamedTuple):
     broke: jax.Array
 
 
+class _State(NamedTuple):
+    """What is stacked takes one kernel to update."""
+
+    x: jax.Array
+    basis: jax.Array  # the rows times the frame's matrix, stacked on that matrix
+    by_row: jax.Array  # slacks, multipliers and weights
+    progress: jax.Array  # a `_Progress`
+
+
 def round_by_facets(A: jax.Array, b: jax.Array) -> tuple[Frame, jax.Array, jax.Array]:
     """A frame for A x <= b, its statuses, and the weight of each row."""
     m, n = A.shape
-    eps = epsilon()
     rows, rhs, columns, live, impossible = _equilibrate(A, b)
+    # No slack starts below the nearest facet's distance, or twice the worst violation.
+    nearest = jnp.where(live & (rhs > 0), rhs, jnp.inf)
+    violation, least, impossible = reduce_together(maxima=(-rhs, -nearest), unions=(impossible,))
+    floor = jnp.maximum(2 * violation, jnp.where(least > -jnp.inf, -least, 1))
+    first_slack = jnp.where(live, jnp.maximum(rhs, floor), 1)
 
-    def step(state: _State) -> _State:
-        x, basis, slack, dual, weights = state[:5]
-        scale = jnp.sqrt(dual) / jnp.sqrt(slack)
-        scaled = basis[:m] * scale[:, None]
-        gram = matmul(scaled.T, scaled)
-        ridge = 4 * eps * n**0.5 * jnp.diag(gram) + eps * (jnp.diag(gram) == 0)
-        factor = jax.lax.linalg.cholesky(gram + jnp.diag(ridge), symmetrize_input=False)
-        basis = jax.lax.linalg.triangular_solve(factor, basis, lower=True, transpose_a=True)
-        white = basis[:m]
+    def unfinished(state: _State) -> jax.Array:
+        progress = _Progress(*state.progress)
+        return (progress.converged + progress.broke == 0) & (progress.steps < _MAX_STEPS)
 
-        true_slack = rhs - matmul(rows, x)
-        noise = eps * (jnp.abs(rhs) + matmul(jnp.abs(rows), jnp.abs(x)))
-        residual = true_slack - slack
-        move = matmul(dual * (residual / slack) - weights / slack, white)
-        slack_change = (residual - matmul(white, move)) / slack
-        dual_change = weights / (slack * dual) - 1 - slack_change
-        primal_step = 0.9 / jnp.maximum(0.9, jnp.max(-slack_change))
-        dual_step = 0.9 / jnp.maximum(0.9, jnp.max(-dual_change))
-        change = jnp.maximum(jnp.abs(slack_change), jnp.abs(dual_change))
-        distance = jnp.max(change - 4 * noise / slack)
-        centred = (distance < 0.2) & (jnp.diag(factor).min() > 0.3)
-
-        leverage = jnp.sum((white * scale[:, None]) ** 2, axis=1)
-        nearness = leverage / weights
-        lewis = weights ** (1 - _DAMPING) * (nearness / nearness.max()) ** (_POWER * _DAMPING)
-        lewis /= jnp.exp(jnp.sum(leverage * jnp.log(jnp.maximum(lewis / weights, 1e-9))) / n)
-        lewis = jnp.maximum(lewis, 1e-6)
-        drift = jnp.sum(leverage * jnp.log(lewis / weights) ** 2) / n
-        settled = (drift < 1e-4) | (state.reweights >= _MAX_REWEIGHTS)
-        reweight = centred & ~settled
-        return _State(
-            x=x + primal_step * matmul(basis[m:], move),
-            basis=basis,
-            slack=slack * (1 + primal_step * slack_change),
-            dual=dual * (1 + dual_step * dual_change),
-            weights=jnp.where(reweight, lewis, weights),
-            steps=state.steps + 1,
-            reweights=state.reweights + reweight,
-            was_feasible=state.was_feasible | jnp.all(true_slack > 16 * noise),
-            converged=centred & settled & (distance < 0.02),
-            broke=~jnp.all(slack > 4 * noise + jnp.minimum(floor, 1) / _RANGE)
-            | ~(jnp.abs(basis).max() / jnp.maximum(floor, 1) < _RANGE),
-        )
-
-    def guarded(state: _State) -> _State:
-        # The last sound state is what tells an empty body from a flat or unbounded one.
-        new = step(state)
-        broke = new.broke | ~jnp.isfinite(new.dual.sum() + new.x.sum())
-        return new._replace(
-            broke=broke,
-            x=jnp.where(broke, state.x, new.x),
-            dual=jnp.where(broke, state.dual, new.dual),
-        )
-
-    least = jnp.min(jnp.where(live & (rhs > 0), rhs, jnp.inf))
-    floor = jnp.maximum(-2 * rhs.min(), jnp.where(least < jnp.inf, least, 1))
-    slack = jnp.where(live, jnp.maximum(rhs, floor), 1)
-    zero, no = jnp.int32(0), jnp.bool_(False)
-    basis = jnp.vstack([rows, jnp.eye(n)]) * floor
-    end = jax.lax.while_loop(
-        lambda state: ~state.converged & ~state.broke & (state.steps < _MAX_STEPS),
-        guarded,
-        _State(jnp.zeros(n), basis, slack, 1 / slack, jnp.ones(m), zero, zero, no, no, no),
-    )
+    by_row = jnp.stack([first_slack, 1 / first_slack, jnp.ones(m)])
+    progress = jnp.zeros(len(_Progress._fields), np.int32)
+    start = _State(jnp.zeros(n), jnp.vstack([rows, identity(n)]) * floor, by_row, progress)
+    end = jax.lax.while_loop(unfinished, lambda state: _step(rows, rhs, floor, state), start)
 
     frame = Frame(end.x / columns, end.basis[m:] / columns[:, None])
-    true_slack = rhs - matmul(rows, end.x)
-    found = end.converged & ~end.broke & jnp.all(true_slack > 0)
+    (_, dual, weights), ending = end.by_row, _Progress(*(end.progress > 0))
+    slack, noise = _slack_and_noise(rows, rhs, end.x)
+    certificate, growth, outside = reduce_together(
+        sums=(dual * (slack + _EMPTY * noise),),
+        maxima=(dual * first_slack,),
+        unions=(~(slack > 0),),
+    )
+    found = ending.converged & ~ending.broke & ~outside
     # Multipliers grow without limit only where constraints squeeze each other; they are then a
     # Farkas certificate, whose sign says whether anything is left between those constraints.
-    squeezed = ~found & ~end.was_feasible & (jnp.max(end.dual * slack) > 30)
-    noise = eps * (jnp.abs(rhs) + matmul(jnp.abs(rows), jnp.abs(end.x)))
-    empty = squeezed & (jnp.sum(end.dual * (true_slack + 8 * noise)) < -m)
+    squeezed = ~found & ~ending.was_feasible & (growth > _SQUEEZED)
     # Rounding errors alone can close off a line; the frame is then as long as noise allows.
-    endless = ~(relative_errors(A, b, frame)[1] < 0.03)
+    endless = ~(relative_errors(A, b, frame)[1] < _NOISY_FRAME)
     flags = (
-        flag(impossible | empty, Status.EMPTY)
+        flag(impossible | (squeezed & (certificate < -m)), Status.EMPTY)
         | flag(squeezed, Status.FLAT)
         | flag(~found | endless, Status.UNBOUNDED)
     )
-    return frame, flags, jnp.where(live, end.weights, 0)
+    return frame, flags, jnp.where(live, weights, 0)
+
+
+def _step(rows: jax.Array, rhs: jax.Array, floor: jax.Array, state: _State) -> _State:
+    """Whiten the rows, take a Newton step, and reweight if that step was short."""
+    (slack, dual, weights), progress = state.by_row, _Progress(*state.progress)
+    m, n = rows.shape
+    scale = jnp.sqrt(dual * slack) / slack  # dual / slack itself may overflow
+    factor = _cholesky(state.basis[:m] * scale[:, None])
+    basis = jax.lax.linalg.triangular_solve(factor, state.basis, lower=True, transpose_a=True)
+
+    true_slack, noise = _slack_and_noise(rows, rhs, state.x)
+    residual = true_slack - slack
+    move = jnp.sum(((dual * residual - weights) / slack)[:, None] * basis[:m], axis=0)
+    moved, leverage, sizes = reduce_together(
+        sums=(basis * move, (basis * jnp.pad(scale, (0, n))[:, None]) ** 2),
+        maxima=(jnp.abs(basis),),
+        axis=1,
+    )
+    slack_change, leverage = (residual - moved[:m]) / slack, leverage[:m]
+    dual_change = weights / (slack * dual) - 1 - slack_change
+    change = jnp.maximum(jnp.abs(slack_change), jnp.abs(dual_change))
+
+    # The log of the factor that takes each weight towards its Lewis weight.
+    nearness = leverage / weights
+    tilt = _DAMPING * jnp.log(jnp.maximum(nearness**_POWER / weights, _LEAST_TILT))
+    lost = ~(slack > _POSITIVE * noise + jnp.minimum(floor, 1) * (1 / _RANGE))
+    lost |= ~jnp.isfinite(dual * (1 + change))
+    total, first, second, slack_fall, dual_fall, distance, outside, broke = reduce_together(
+        sums=(leverage, leverage * tilt, leverage * tilt**2),
+        maxima=(-slack_change, -dual_change, change - _POSITIVE * noise / slack),
+        unions=(~(true_slack > _FEASIBLE * noise), lost),
+    )
+    broke |= ~(sizes.max() * (1 / _RANGE) < jnp.maximum(floor, 1))
+    centred = (distance < _CENTRED) & (diagonal(factor.T).min() > _WHITE)
+    settled = second * total - first**2 < _SETTLED * total**2
+    settled |= progress.reweights >= _MAX_REWEIGHTS
+    reweight = centred & ~settled
+
+    primal_step, dual_step = _TO_BOUNDARY / jnp.maximum(
+        _TO_BOUNDARY, jnp.stack([slack_fall, dual_fall])
+    )
+    lewis = jnp.maximum(weights * jnp.exp(tilt - first / total), _LEAST_WEIGHT)
+    by_row = [
+        slack * (1 + primal_step * slack_change),
+        dual * (1 + dual_step * dual_change),
+        jnp.where(reweight, lewis, weights),
+    ]
+    progress = _Progress(
+        steps=progress.steps + 1,
+        reweights=progress.reweights + reweight,
+        was_feasible=progress.was_feasible | ~outside,
+        converged=centred & settled & (distance < _CONVERGED),
+        broke=broke,
+    )
+    # The last sound state is what tells an empty body from a flat or unbounded one.
+    x = jnp.where(broke, state.x, state.x + primal_step * moved[m:])
+    by_row = jnp.where(broke, state.by_row, jnp.stack(by_row))
+    return _State(x, basis, by_row, jnp.stack(progress))
+
+
+def _cholesky(rows: jax.Array) -> jax.Array:
+    """Of their Gram matrix, with a ridge that outweighs its rounding errors."""
+    gram, n = matmul(rows.T, rows), rows.shape[1]
+    ridge = epsilon() * (4 * n**0.5 * gram + (gram == 0))
+    return jax.lax.linalg.cholesky(gram + jnp.where(identity(n), ridge, 0), symmetrize_input=False)
+
+
+def _slack_and_noise(rows: jax.Array, rhs: jax.Array, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Each row's slack at `x`, and its rounding error."""
+    heights, sizes = reduce_together(sums=(rows * x, jnp.abs(rows * x)), axis=1)
+    return rhs - heights, epsilon() * (jnp.abs(rhs) + sizes)
 
 
 def _equilibrate(A: jax.Array, b: jax.Array) -> tuple[jax.Array, ...]:
     """Rows and columns of unit size. A row that says nothing becomes 0 <= 1."""
     size = jnp.abs(A).max(axis=1)
-    impossible = jnp.any((b == -jnp.inf) | ((size == 0) & (b < 0)))
+    impossible = (b == -jnp.inf) | ((size == 0) & (b < 0))
     rhs = b / size
-    live = (size > 0) & (jnp.abs(rhs) < jnp.finfo(b.dtype).max / 16)
+    live = (size > 0) & (jnp.abs(rhs) < jnp.finfo(b.dtype).max / 16)  # with room for a few sums
     rows = jnp.where(live[:, None], A / size[:, None], 0)
     columns = jnp.abs(rows).max(axis=0)
     columns = jnp.where(columns > 0, columns, 1)
@@ -139,14 +182,15 @@ def _equilibrate(A: jax.Array, b: jax.Array) -> tuple[jax.Array, ...]:
 
 def relative_errors(A: jax.Array, b: jax.Array, frame: Frame) -> tuple[jax.Array, jax.Array]:
     """The typical relative error of an extent: from the slacks, and from the frame's matrix."""
-    slack = b - matmul(A, frame.origin)
+    A, b, origin, matrix = jax.lax.stop_gradient((A, b, frame.origin, frame.dense()))
+    slack = b - jnp.sum(A * origin, axis=1)
     live = jnp.isfinite(slack) & (slack != 0)
     rows = jnp.where(live[:, None], A / jnp.abs(slack)[:, None], 0)
-    matrix = frame.dense()
-    nearness = jnp.sum(matmul(rows, matrix) ** 2, axis=1)
-    share = nearness / nearness.sum()
-    offset = matmul(jnp.abs(rows), jnp.abs(frame.origin))
-    lengths = jnp.abs(matrix).max(axis=1)
-    lengths = lengths * jnp.linalg.norm(matrix / lengths[:, None], axis=1)
-    stretch = jnp.linalg.norm(rows * lengths, axis=1) / jnp.sqrt(nearness.max())
-    return epsilon() * jnp.sum(share * offset), epsilon() * jnp.sum(share * stretch)
+    lengths = jax.lax.reduce(matrix, np.zeros((), matrix.dtype), jnp.hypot, (1,))  # no overflow
+    nearness, offset, stretch = reduce_together(
+        sums=(matmul(rows, matrix) ** 2, jnp.abs(rows * origin), (rows * lengths) ** 2), axis=1
+    )
+    total, offset, stretch, nearest = reduce_together(
+        sums=(nearness, nearness * offset, nearness * jnp.sqrt(stretch)), maxima=(nearness,)
+    )
+    return epsilon() * offset / total, epsilon() * stretch / (total * jnp.sqrt(nearest))

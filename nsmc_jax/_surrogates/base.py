@@ -1,90 +1,112 @@
-"""What the gradient walk needs from a surrogate."""
+"""What the gradient walk needs from a surrogate. Points are columns throughout."""
 
-import math
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._core.arrays import Node
+from nsmc_jax._core.arrays import Array, Node
 from nsmc_jax._frame import Frame
-from nsmc_jax._status import bits
-
-
-class Stage(NamedTuple):
-    """A density on the way: the standard normal times exp(share · lure − stiffness · penalty)."""
-
-    share: Any  # rises from 0 to 1
-    stiffness: Any  # rises from 0 to wherever about half of the particles are inside the body
-
-    def log_weight(self, terms: "Terms") -> jax.Array:
-        lure = jnp.where(self.share > 0, self.share * terms.lure, 0)
-        total = lure - jnp.where(self.stiffness > 0, self.stiffness * terms.penalty, 0)
-        return jnp.where(total < jnp.inf, total, -jnp.inf)
 
 
 class Terms(NamedTuple):
-    """For each particle. NaN is a place that particles keep out of."""
+    """The two terms of a log density, at each point. NaN is a place that particles keep out of."""
 
-    lure: jax.Array
-    penalty: jax.Array
+    log_size: jax.Array
+    penalty: jax.Array  # at most 0 inside the body, and above 0 outside
+
+
+class Tempering(NamedTuple):
+    """The factors of the `Terms` in a density on the way to the surrogate."""
+
+    power: jax.Array  # rises from 0 to 1
+    stiffness: jax.Array  # rises from 0 to wherever about half of the particles are inside
+
+    def log_weight(self, terms: Terms) -> jax.Array:
+        """power · log_size − stiffness · penalty. A factor of 0 cancels even an infinite term."""
+        total = jnp.where(self.power > 0, self.power * terms.log_size, 0)
+        total -= jnp.where(self.stiffness > 0, self.stiffness * terms.penalty, 0)
+        return jnp.where(total < jnp.inf, total, -jnp.inf)
+
+
+class Settings(NamedTuple):
+    """How a surrogate is best annealed."""
+
+    # Whether the start is fitted to the surrogate, by `refitted`. The path from a start that is
+    # not is long and may fork, and gets a transport, scouts and a full preconditioner.
+    fitted_start: bool
+    trajectory: float  # the length of a Hamiltonian trajectory, in standard deviations
+    shortened: float  # the share of trajectories whose steps are shortened, by any factor
+    settling: int  # the stages that the pilot stays at the end of the path
 
 
 class Surrogate(Node):
-    """A path from a standard normal y to the density exp(log_size(x) − stiffness · penalty(x)).
+    """A density exp(log_size(x) − stiffness · penalty(x)), and a map onto x from a normal y.
 
-    Points are columns. The estimate is unbiased however poor the resemblance, for each particle
-    is finished on its ray with the true mass.
+    Annealing starts from that normal. The estimate is unbiased however poor the resemblance to
+    what is measured, for each particle is finished on its ray with the true mass.
     """
 
-    # Whether the path is long, as one from a start that is not fitted is, and worth a flow.
-    flows: ClassVar[bool] = True
-    trajectory = 1.4  # about a quarter of an orbit, in which a normal particle forgets its start
-    # The share of trajectories whose steps are shortened, by any factor. Without them particles
-    # never enter the neck of a funnel, and nothing shows that its mass is missing.
-    short_steps = 0.4
-    settling = 2  # the pilot's stages without change at the end
+    static = ("settings",)
+    settings: Settings
+    # The constant part of the map's log Jacobian, kept apart lest float32 round the rest to it.
+    log_constant: jax.Array
 
-    def point(self, y: jax.Array) -> tuple[jax.Array, Any]:
-        """x, and the log of the map's Jacobian without `log_constant`."""
+    def point(self, y: jax.Array) -> tuple[jax.Array, jax.Array | float]:
+        """x, and the log of the map's Jacobian less `log_constant`."""
         raise NotImplementedError
 
-    def log_constant(self) -> Any:
-        return 0.0
-
-    def log_size(self, x: jax.Array) -> Any:
-        return 0.0
-
-    def penalty(self, x: jax.Array) -> jax.Array:
-        """At most 0 inside the body, and above it outside."""
+    def terms(self, x: jax.Array) -> Terms:
+        """At any x, also beyond the map's range. A constant in `log_size` has no effect."""
         raise NotImplementedError
 
-    def heading(self, stage: Stage, terms: Terms) -> tuple[Stage, jax.Array]:
-        """The change that the pilot should make at most, and whether none is needed."""
+    def next_change(self, now: Tempering, terms: Terms) -> tuple[Tempering, jax.Array]:
+        """The largest change to make to `now`, and whether none is needed.
+
+        `terms` are the `relative_terms` of particles that follow `now`.
+        """
         raise NotImplementedError
 
-    def rays(self, x: jax.Array) -> Frame:
-        """The frame that final particles like `x` are finished in. Its scales are all the same."""
+    def inspect(self, first: jax.Array, last: jax.Array) -> tuple[Frame, Array]:
+        """From the pilot's first and last y: the frame of the final rays, and any statuses.
+
+        The frame's scales are all the same.
+        """
         raise NotImplementedError
 
     def refitted(self, y: jax.Array) -> tuple["Surrogate", jax.Array]:
-        """With a start that suits the final particles `y`, and about the variance that it saves."""
-        return self, jnp.zeros(())
+        """With a start that suits the last y, and about the variance of log weights that it saves.
 
-    def faults(self, first: jax.Array, last: jax.Array) -> Any:
-        """The statuses that the pilot's first and last y reveal."""
-        return bits()
+        Only a surrogate with a `fitted_start` is asked.
+        """
+        raise NotImplementedError
 
-    def terms(self, y: jax.Array) -> Terms:
-        x, log_jacobian = self.point(y)
-        # Without the typical size of its last term, which float32 would round the rest to.
-        lure = self.log_size(x) + log_jacobian + jnp.sum(y * y - 1, axis=0) / 2
-        return Terms(lure, self.penalty(x))
 
-    def log_density(self, x: jax.Array, stiffness: jax.Array) -> jax.Array:
-        """At the end of the path."""
-        return self.log_size(x) - jnp.where(stiffness > 0, stiffness * self.penalty(x), 0)
+def log_normal(y: jax.Array) -> jax.Array:
+    """The standard normal's log density less its mean, which float32 would round the rest to."""
+    return jnp.sum(1 - y * y, axis=0) / 2
 
-    def log_offset(self, dim: int) -> Any:
-        """What `terms` leaves out of the lure."""
-        return self.log_constant() + dim / 2 * (1 + math.log(2 * math.pi))
+
+@jax.jit  # so that a surrogate, and its derivative, are traced once for each number of particles
+def relative_terms(surrogate: Surrogate, y: jax.Array) -> Terms:
+    """The terms of the surrogate's density in y, relative to the standard normal."""
+    x, log_jacobian = surrogate.point(y)
+    log_size, penalty = surrogate.terms(x)
+    return Terms(log_size + log_jacobian - log_normal(y), penalty)
+
+
+def linearize(surrogate: Surrogate, y: jax.Array) -> tuple[Terms, Callable[[Tempering], jax.Array]]:
+    """The `relative_terms`, and for any tempering the force: the gradient of its log density."""
+    terms, pullback = jax.vjp(lambda y: relative_terms(surrogate, y), y)
+
+    def force(tempering: Tempering) -> jax.Array:
+        ones = jnp.ones(y.shape[1])
+        return pullback(Terms(tempering.power * ones, -tempering.stiffness * ones))[0] - y
+
+    return terms, force
+
+
+def log_density(surrogate: Surrogate, tempering: Tempering, y: jax.Array) -> jax.Array:
+    """In y, up to a constant."""
+    return tempering.log_weight(relative_terms(surrogate, y)) + log_normal(y)

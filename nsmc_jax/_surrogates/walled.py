@@ -5,147 +5,137 @@ too many have left again, nothing else changes.
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._bodies.shape import Part
-from nsmc_jax._core.arrays import quantiles
+from nsmc_jax._bodies.polytope import Facets
+from nsmc_jax._bodies.shape import Part, Shape
+from nsmc_jax._core.arrays import Array, quantiles
+from nsmc_jax._core.means import weighted_mean
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Survey
 from nsmc_jax._measures.gaussian import Gaussian
 from nsmc_jax._measures.quadrature import Quadrature
 from nsmc_jax._status import Status, flag
-from nsmc_jax._surrogates.base import Stage, Surrogate, Terms
+from nsmc_jax._surrogates.base import Settings, Surrogate, Tempering, Terms, log_normal
+from nsmc_jax._surrogates.ranges import RangeMap
 
-_INSIDE = 0.4  # the least share of the particles
-# In y, where x grows like exp |y|: particles beyond the first show that the integral diverges.
-_ESCAPED, _FARTHEST = 25.0, 35.0
-_FAR = 1e6  # times a particle's distance, by which its ray's mass must have died away
+_SETTINGS = Settings(
+    fitted_start=False,
+    trajectory=1.4,  # about a quarter of an orbit, in which a normal particle forgets its start
+    # Without short steps no particle enters the neck of a funnel, and nothing shows the loss.
+    shortened=0.4,
+    settling=2,
+)
+_INSIDE = 0.4  # the least share of the particles that the walls must hold
+# One change of stiffness parts the log weights at these two quantiles of the penalty by at most
+# so much. They lie on both sides of `_INSIDE`, so that they differ while the walls are too soft.
+_BULK, _MOST_PARTED = (0.15, 0.75), 1.5
+_ORDINARY = 3  # deviations of the start, beyond which a NaN may be an overflow and is no fault
+_ESCAPED = math.exp(25)  # times the map's scale: particles get so far only if the integral diverges
+# It also diverges if, along the rays of this share of the particles, the mass per unit of ln ρ
+# falls by less than this factor over so many times their distance.
+_LASTING_SHARE, _LEAST_FALL, _FAR = 0.25, math.exp(2), 1e6
 
 
-class _Walled(Surrogate):
-    def heading(self, stage: Stage, terms: Terms) -> tuple[Stage, jax.Array]:
-        low, inner, high = quantiles(terms.penalty, 0.15, _INSIDE, 0.75)
-        left = jnp.where(inner > 0, 0, 1 - stage.share)
-        return Stage(left, jnp.where(inner > 0, 1.5 / (high - low), 0)), (inner <= 0) & (left <= 0)
-
-    @staticmethod
-    def _squared_excess(walls: jax.Array) -> jax.Array:
-        return jnp.sum(jnp.maximum(walls, 0) ** 2, axis=0) / 2
-
-
-class Tail(_Walled):
-    """A rare event, in whitened coordinates. The start is the Gaussian itself."""
+class GaussianSurrogate(Surrogate):
+    """For a rare event, in whitened coordinates. The start is the Gaussian itself."""
 
     def __init__(self, part: Part, measure: Gaussian) -> None:
         self.shape, self.law = part.shape, measure.normal.law
+        self.settings, self.log_constant = _SETTINGS, jnp.zeros(())
 
-    def point(self, y: jax.Array) -> tuple[jax.Array, Any]:
+    def point(self, y: jax.Array) -> tuple[jax.Array, float]:
         return y, 0.0
 
-    def log_size(self, x: jax.Array) -> Any:
-        return -jnp.sum(x * x + math.log(2 * math.pi), axis=0) / 2
+    def terms(self, x: jax.Array) -> Terms:
+        return Terms(log_normal(x), _wall_penalty(self.shape, self.law.point(x.T).T))
 
-    def penalty(self, x: jax.Array) -> jax.Array:
-        return self._squared_excess(jax.vmap(self.shape.constraints, 1, 1)(self.law.point(x.T).T))
+    def next_change(self, now: Tempering, terms: Terms) -> tuple[Tempering, jax.Array]:
+        return _walls_first(now, terms.penalty)
 
-    def terms(self, y: jax.Array) -> Terms:
-        return Terms(jnp.zeros(y.shape[1]), self.penalty(y))
-
-    def log_offset(self, dim: int) -> Any:
-        return 0.0
-
-    def rays(self, x: jax.Array) -> Frame:
-        return Frame(jnp.zeros(len(x)))
+    def inspect(self, first: jax.Array, last: jax.Array) -> tuple[Frame, Array]:
+        return Frame(jnp.zeros(len(last))), jnp.int32(0)
 
 
-class Peak(_Walled):
-    """The size of an integrand, from a start that is spread over all of the body.
-
-    Each coordinate is mapped onto its whole range, so that the walls of a box are never met, and
-    a heavy tail in x is a light one in y.
-    """
+class IntegrandSurrogate(Surrogate):
+    """The size of an integrand, from a start that is spread over all of the body."""
 
     def __init__(self, part: Part, measure: Quadrature, survey: Survey) -> None:
-        self.part, self.measure, shape = part, measure, part.shape
-        self.lower, self.upper = shape.bounds()
-        endless = survey.endless
-        rim = survey.frame.point(survey.rim)
+        self.part, self.measure, self.settings = part, measure, _SETTINGS
+        self.lower, self.upper = part.shape.bounds()
         # Fitting a frame to an unbounded body runs off to infinity, unless the origin is a star's.
-        self.origin = jnp.where(endless & (shape.geometry != "star"), 0, survey.found.frame.origin)
-        reach = jnp.sqrt(jnp.nanmean((rim - self.origin) ** 2, axis=0))
-        known = ~endless & (reach > 0)
-        room = jnp.minimum(self.origin - self.lower, self.upper - self.origin)
-        one_sided = jnp.isfinite(self.lower) != jnp.isfinite(self.upper)
-        # The distance from the one wall at y = 0, or where there is none, the slope there.
-        self.scale = jnp.where(known, jnp.where(one_sided & (room > 0), room, reach), 1)
-        width = self.upper - self.lower
-        place = jnp.clip((self.origin - self.lower) / width, 1e-6, 1 - 1e-6)
-        self.shift = jnp.where(jnp.isfinite(width) & known, jnp.log(place / (1 - place)), 0)
-        self.spread = jnp.where(jnp.isfinite(width), 1.8, jnp.where(known, 1.1, 2.5))
+        lost = survey.endless & (part.shape.geometry != "star")
+        self.origin = jnp.where(lost, 0, survey.found.frame.origin)
+        squares = (survey.frame.point(survey.rim) - self.origin).T ** 2
+        extent = jnp.sqrt(weighted_mean(squares, ~jnp.isnan(squares) & ~survey.endless))
+        self.map = RangeMap.around(self.origin, extent, self.lower, self.upper)
+        self.log_constant = self.map.log_constant()
 
-    def point(self, y: jax.Array) -> tuple[jax.Array, Any]:
-        lower, upper, origin, scale, shift, spread = (
-            x[:, None]
-            for x in (self.lower, self.upper, self.origin, self.scale, self.shift, self.spread)
-        )
-        below, above = jnp.isfinite(lower), jnp.isfinite(upper)
-        lower, upper = jnp.where(below, lower, 0), jnp.where(above, upper, 0)
-        u = shift + spread * y
-        grown = jnp.exp(jnp.clip(u, -_FARTHEST, _FARTHEST))
-        inverse = 1 / (grown + (below & above))
-        # Between two walls, from the nearer one, so that a peak against either is resolved.
-        between = jnp.where(u < 0, lower, upper) + (upper - lower) * inverse * jnp.where(
-            u < 0, grown, -1
-        )
-        cases = [below & above, below, above]
-        x = jnp.select(
-            cases,
-            [between, lower + scale * grown, upper - scale * inverse],
-            origin + scale * (grown - inverse) / 2,
-        )
-        slope = jnp.select(cases, [grown * inverse**2, grown, inverse], (grown + inverse) / 2)
-        return x, jnp.sum(jnp.where(jnp.abs(u) < _FARTHEST, jnp.log(slope), -jnp.inf), axis=0)
+    @property
+    def _soft_walls(self) -> bool:
+        """A box needs none, for it is the map's range. A body without constraints has hard ones."""
+        shape = self.part.shape
+        return shape.walled and not (isinstance(shape, Facets) and shape.boxed)
 
-    def log_constant(self) -> Any:
-        width = self.upper - self.lower
-        return jnp.log(jnp.where(jnp.isfinite(width), width, self.scale) * self.spread).sum()
+    def point(self, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return self.map(y)
 
-    def log_size(self, x: jax.Array) -> Any:
-        size = self.measure.log_sizes(self.part, x.T)
-        return size if self.part.shape.walled else jnp.where(self._inside(x), size, -jnp.inf)
+    def terms(self, x: jax.Array) -> Terms:
+        shape, log_size = self.part.shape, self.measure.log_sizes(self.part, x.T)
+        allowed = jnp.all((x >= self.lower[:, None]) & (x <= self.upper[:, None]), axis=0)
+        if not shape.walled:
+            allowed &= jax.vmap(shape.inside, 1)(x)
+        penalty = _wall_penalty(shape, x) if self._soft_walls else jnp.zeros_like(log_size)
+        return Terms(_restricted(log_size, allowed), penalty)
 
-    def penalty(self, x: jax.Array) -> jax.Array:
-        if not self.part.shape.walled:
-            return jnp.zeros(x.shape[1])
-        return self._squared_excess(jax.vmap(self.part.shape.constraints, 1, 1)(x))
+    def next_change(self, now: Tempering, terms: Terms) -> tuple[Tempering, jax.Array]:
+        if self._soft_walls:
+            return _walls_first(now, terms.penalty)
+        return Tempering(1 - now.power, jnp.zeros(())), now.power >= 1
 
-    def log_density(self, x: jax.Array, stiffness: jax.Array) -> jax.Array:
-        """There is none beyond the range of the map, though no wall says so."""
-        mapped = jnp.all((x >= self.lower[:, None]) & (x <= self.upper[:, None]), axis=0)
-        return jnp.where(mapped, super().log_density(x, stiffness), -jnp.inf)
+    def inspect(self, first: jax.Array, last: jax.Array) -> tuple[Frame, Array]:
+        """Rays start amid the peak, where the body allows it."""
+        endless, base = ~self.map.bounded, self.map.base
+        start, x = self.map(first)[0], self.map(last)[0]
+        far = jnp.where(endless, base + _FAR * (x - base), x)
+        # One evaluation, so that the integrand is compiled once.
+        log_size, penalty = self.terms(jnp.hstack([x, far, start]))
+        cuts = [x.shape[1], 2 * x.shape[1]]
+        at_x, at_far, at_start = jnp.split(log_size, cuts)
+        x_inside, far_inside, start_inside = jnp.split(penalty <= 0, cuts)
 
-    def _inside(self, x: jax.Array) -> jax.Array:
-        return jax.vmap(self.part.shape.inside, 1)(x)
-
-    def rays(self, x: jax.Array) -> Frame:
-        """From amid the peak, where the body allows it."""
+        ordinary = start_inside & jnp.all(jnp.abs(first) < _ORDINARY, axis=0)
+        invalid = weighted_mean(~(at_start < jnp.inf), ordinary) > 0
+        escaped = endless & (jnp.abs(x - base) > _ESCAPED * jnp.abs(self.map.scale))
+        fall = at_x - at_far - endless.sum() * math.log(_FAR)
+        lasting = endless.any() & far_inside & (fall < math.log(_LEAST_FALL))
+        shares = weighted_mean(jnp.stack([escaped.any(axis=0), lasting]))
+        diverges = (shares[0] > 0) | (shares[1] > _LASTING_SHARE)
+        faults = flag(invalid, Status.INVALID) | flag(diverges, Status.UNBOUNDED)
         if self.part.shape.geometry != "convex":
-            return Frame(self.origin)
-        return Frame(x.mean(axis=1, where=self._inside(x)))
+            return Frame(self.origin), faults
+        return Frame(weighted_mean(x, x_inside & (at_x != -jnp.inf))), faults
 
-    def faults(self, first: jax.Array, last: jax.Array) -> Any:
-        start, (x, _) = self.point(first)[0], self.point(last)
-        spoilt = ~(self.measure.log_sizes(self.part, start.T) < jnp.inf)
-        spoilt &= self._inside(start) & jnp.all(jnp.abs(first) < 3, axis=0)
-        free = ~jnp.isfinite(self.upper - self.lower)[:, None]
-        middle = jnp.where(
-            jnp.isfinite(self.lower), self.lower, jnp.minimum(self.upper, self.origin)
-        )
-        escaped = free & (jnp.abs(x - middle[:, None]) > self.scale[:, None] * math.exp(_ESCAPED))
-        far = jnp.where(free, middle[:, None] + _FAR * (x - middle[:, None]), x)
-        growth = self.log_size(far) - self.log_size(x) + free.sum() * math.log(_FAR)
-        lasting = free.any() & (jnp.mean(self._inside(far) & (growth > -2)) > 0.25)
-        return flag(spoilt.any(), Status.INVALID) | flag(escaped.any() | lasting, Status.UNBOUNDED)
+
+@jax.custom_jvp
+def _restricted(log_size: jax.Array, allowed: jax.Array) -> jax.Array:
+    """-inf where it is not `allowed`. The gradient is the same anywhere, and skips that test."""
+    return jnp.where(allowed, log_size, -jnp.inf)
+
+
+_restricted.defjvps(lambda change, *_: change, None)
+
+
+def _wall_penalty(shape: Shape, x: jax.Array) -> jax.Array:
+    excess = jnp.maximum(jax.vmap(shape.constraints, 1, 1)(x), 0)
+    return jnp.sum(excess**2, axis=0) / 2
+
+
+def _walls_first(now: Tempering, penalty: jax.Array) -> tuple[Tempering, jax.Array]:
+    """A `next_change` that stiffens the walls if they hold too few, and else raises the power."""
+    threshold, low, high = quantiles(penalty, _INSIDE, *_BULK)
+    stiffer = jnp.where(threshold > 0, _MOST_PARTED / (high - low), 0)
+    change = Tempering(jnp.where(threshold > 0, 0, 1 - now.power), stiffer)
+    return change, (threshold <= 0) & (now.power >= 1)

@@ -1,35 +1,46 @@
 """Ways of moving the particles of annealing, one a file, and the `Fit` for each purpose."""
 
-from typing import Any
-
 import jax
 
 from nsmc_jax._bodies.polytope import Facets
 from nsmc_jax._bodies.shape import Part
-from nsmc_jax._measures.base import Survey
-from nsmc_jax._surrogates.level import Level
-from nsmc_jax._surrogates.walled import Peak, Tail
+from nsmc_jax._frame import Frame
+from nsmc_jax._measures.base import Measure, Survey
+from nsmc_jax._measures.gaussian import Gaussian
+from nsmc_jax._measures.quadrature import Quadrature
+from nsmc_jax._surrogates.volume import VolumeSurrogate
+from nsmc_jax._surrogates.walled import GaussianSurrogate, IntegrandSurrogate
+from nsmc_jax._walks.base import Walk
 from nsmc_jax._walks.facets import FacetWalk
 from nsmc_jax._walks.gradient import GradientWalk
 from nsmc_jax._walks.points import PointWalk
 
+_Fitted = tuple[Walk, Frame, jax.Array]
+_TESTS_PER_STEP = 3  # a leapfrog step costs about so many tests of a point
 
-def through_volume(key: jax.Array, part: Part, measure: Any, survey: Survey) -> Any:
+
+def through_volume(key: jax.Array, part: Part, measure: Measure, survey: Survey) -> _Fitted:
     """The walk that follows a part's volume without gradients."""
     walk = FacetWalk if isinstance(part.shape, Facets) else PointWalk
     return walk.fit(key, part, measure, survey)
 
 
-def down_level(key: jax.Array, part: Part, measure: Any, survey: Survey) -> Any:
+def down_level(key: jax.Array, part: Part, measure: Measure, survey: Survey) -> _Fitted:
+    """The walk that follows a part's volume by the gradient of its level."""
     if isinstance(part.shape, Facets):
         return FacetWalk.fit(key, part, measure, survey)
-    # A leap costs about three tests of a point, and a `PointWalk` makes n in a sweep.
-    return GradientWalk.fit(key, Level(part, survey), survey, part.shape.dim / 3)
+    # A trajectory must cost less than the sweep of a `PointWalk`, which makes n tests.
+    most_steps = part.shape.dim / _TESTS_PER_STEP
+    return GradientWalk.fit(key, VolumeSurrogate(part, survey), survey, most_steps)
 
 
-def up_peak(key: jax.Array, part: Part, measure: Any, survey: Survey) -> Any:
-    return GradientWalk.fit(key, Peak(part, measure, survey), survey)
+def up_peak(key: jax.Array, part: Part, measure: Measure, survey: Survey) -> _Fitted:
+    """The walk that follows the size of an integrand."""
+    assert isinstance(measure, Quadrature)
+    return GradientWalk.fit(key, IntegrandSurrogate(part, measure, survey), survey)
 
 
-def into_tail(key: jax.Array, part: Part, measure: Any, survey: Survey) -> Any:
-    return GradientWalk.fit(key, Tail(part, measure), survey)
+def into_tail(key: jax.Array, part: Part, measure: Measure, survey: Survey) -> _Fitted:
+    """The walk that follows a Gaussian into a rare event."""
+    assert isinstance(measure, Gaussian)
+    return GradientWalk.fit(key, GaussianSurrogate(part, measure), survey)

@@ -7,131 +7,165 @@ true total, whatever q and d. So this is the paper's estimator with weighted dir
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._core.arrays import log_ball_volume, power_of_two, select
+from nsmc_jax._core.arrays import Array, log_ball_volume, power_of_two, select
+from nsmc_jax._core.means import weighted_mean
 from nsmc_jax._core.random import StepNoise, subkey
 from nsmc_jax._frame import Frame, scales
 from nsmc_jax._measures.base import Survey
 from nsmc_jax._status import Status, flag
-from nsmc_jax._surrogates.base import Stage, Surrogate
+from nsmc_jax._surrogates.base import Surrogate, Tempering, Terms, relative_terms
 from nsmc_jax._walks.base import Ending, Scene, Walk
-from nsmc_jax._walks.hamiltonian import Stride, Swarm, leap
-from nsmc_jax._walks.pilot import Path, Pilot, fly
+from nsmc_jax._walks.hamiltonian import Leapfrog, Particles, hamiltonian_move
+from nsmc_jax._walks.path import Knot, Path
+from nsmc_jax._walks.pilot import Pilot, run_pilot
 from nsmc_jax._walks.summits import has_lone_summit
+from nsmc_jax._walks.transport import Transport
 
 _NODES, _SPAN, _WIDEST = 10, 9.0, 2.0  # a lattice spans so many deviations of ln ρ, or this much
-_MOST_DENSE = 128  # dimensions up to which a stride may have a full matrix
-_PASSES = 4  # of the pilot, each from a start that is fitted to the last
+_MOST_DENSE = 128  # dimensions up to which the preconditioner may be a full matrix
+_SCOUT_NUMBERS, _MOST_SCOUTS = 2**14, 1024  # scouts are many where they are small
+# The pilot is repeated from a refitted start, at most so often in all, if that saves this much
+# variance in the log weights, and this share of what a single stage would have.
+_MOST_PILOTS, _WORTH_SAVING, _WORTH_SHARE = 3, 0.5, 1 / 16
+# K stages leave a variance of length² / K, so the first trial's K = 2 length² aims at 1/2.
+_STAGES_PER_VARIANCE, _MOST_FIRST_STAGES = 2, 4096
 
 
 class GradientWalk(Walk):
-    def __init__(self, surrogate: Surrogate, path: Path, spacing: jax.Array, faults: Any) -> None:
+    def __init__(self, surrogate: Surrogate, path: Path, spacing: jax.Array, faults: Array) -> None:
         self.surrogate, self.path, self.spacing, self.faults = surrogate, path, spacing, faults
 
     @classmethod
     def fit(
-        cls, key: jax.Array, surrogate: Surrogate, survey: Survey, most_leaps: float = 1e3
-    ) -> Any:
-        """As a `Fit`. To need too many leaps is a fault."""
-        n, wanted = len(survey.frame.origin), survey.flags == 0
-        dense = surrogate.flows and n <= _MOST_DENSE
-        count = 512 if dense and n > 40 else 256 if n <= 512 else 64
-        knots = 256 if n * (n if dense else 1) <= 4096 else 128
-        stride = Stride(
-            jnp.full((), min(0.8, 1.5 * n**-0.25)),
-            jnp.eye(n) if dense else jnp.ones(n),
-            jnp.ones(()),
-        )
-        scouts = surrogate.flows * power_of_two(2**14 / n, count // 2, 1024)
-        first = jax.random.normal(subkey(key, 0), (n, count + scouts))
+        cls, key: jax.Array, surrogate: Surrogate, survey: Survey, most_steps: float = 1e3
+    ) -> tuple["GradientWalk", Frame, jax.Array]:
+        """As a `Fit`. For a trajectory to need more than `most_steps` is a fault."""
+        start, count = _pilot_start(subkey(key, 0), surrogate, len(survey.frame.origin))
+        wanted = survey.flags == 0
+        if surrogate.settings.fitted_start:
+            surrogate, pilot = _refit_start(subkey(key, 1), surrogate, start, count, wanted)
+        else:
+            pilot = run_pilot(subkey(key, 1), surrogate, start, count, wanted)
 
-        def again(state: tuple[Any, ...]) -> tuple[Any, ...]:
-            surrogate, _, _, passes = state
-            pilot = fly(subkey(key, passes), surrogate, first, count, stride, knots)
-            better, saving = surrogate.refitted(pilot.swarm.y)
-            redo = (saving > 0.5 + pilot.path.length**2 / 16) & (passes < _PASSES - 1)
-            return select(redo, better, surrogate), pilot, redo, passes + 1
-
-        like = jax.eval_shape(lambda: fly(key, surrogate, first, count, stride, knots))
-        start = surrogate, jax.tree.map(jnp.zeros_like, like), wanted, jnp.int32(0)
-        pilot: Pilot
-        surrogate, pilot, _, _ = jax.lax.while_loop(lambda state: state[2], again, start)
-
-        path, (y, scouted) = pilot.path, jnp.split(pilot.swarm.y, [count], axis=1)
-        x = surrogate.point(y)[0]
-        frame, (stage, _, _, stride) = surrogate.rays(x), path.knot(path.last)
-        offsets = x - frame.origin[:, None]
-        slopes = jax.grad(lambda u: _on_ray(surrogate, stage, frame, offsets, u).sum())(0 * x[0])
-        # The slopes' spread in ln ρ is the inverse of ln ρ's own.
-        deviation = 0.8 / jnp.abs(slopes).mean(where=jnp.isfinite(slopes))
-        spacing = jnp.nan_to_num(jnp.minimum(_SPAN * deviation, _WIDEST), nan=1 / n) / _NODES
-        lost = (
-            (pilot.settled == 0)
-            | ~(stride.step * most_leaps > surrogate.trajectory)
-            | ~jnp.isfinite(frame.origin).all()
-        )
-        faults = surrogate.faults(first, y) | flag(lost, Status.NOT_MIXED)
-        frame = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 1), frame)
-        stages = jnp.where(faults, 1, jnp.clip(2 * path.length**2, path.last + 2, 4096))
-        if scouts:
-            lone = has_lone_summit(surrogate, stage, stride, scouted)
+        end, (y, scouts) = pilot.path.end, jnp.split(pilot.y, [count], axis=1)
+        frame, faults = surrogate.inspect(start.y, y)
+        stuck = ~(end.leapfrog.step_size * most_steps > surrogate.settings.trajectory)
+        failed = (pilot.settled == 0) | stuck | ~jnp.isfinite(frame.origin).all()
+        faults |= flag(failed, Status.NOT_MIXED)
+        stages = _STAGES_PER_VARIANCE * end.length**2
+        stages = jnp.where(faults, 1, jnp.clip(stages, pilot.path.last + 2, _MOST_FIRST_STAGES))
+        if scouts.size:
+            lone = has_lone_summit(surrogate, end, scouts)
             faults |= flag(lone & (faults == 0), Status.MISSED_PEAK)
-        return cls(surrogate, path, spacing, faults), frame, stages
+        frame = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 1), frame)
+        spacing = _spacing(surrogate, end.tempering, frame, y)
+        return cls(surrogate, pilot.path, spacing, faults), frame, stages
 
-    def begin(self, key: jax.Array, dim: int, count: int) -> Swarm:
-        return Swarm.at(self.surrogate, jax.random.normal(key, (dim, count)))
+    def begin(self, key: jax.Array, dim: int, count: int) -> Particles:
+        y = jax.random.normal(key, (dim, count))
+        if self.surrogate.settings.fitted_start:
+            return Particles(y, relative_terms(self.surrogate, y))
+        # The terms have no weight at first, and `advance` evaluates them after its transport.
+        return Particles(y, Terms(jnp.zeros(count), jnp.zeros(count)))
 
     def advance(
-        self, scene: Scene, points: Swarm, progress: Any, following: Any, first: Any
-    ) -> Any:
-        (old, flow, *_), (new, to, *_) = self.path.at(progress), self.path.at(following)
-        before, gain = old.log_weight(points.terms), jnp.zeros(())
-        if self.surrogate.flows:
-            y, log_jacobian = flow.carry(points.y, to)
+        self, scene: Scene, points: Particles, progress: Array, following: Array, first: Array
+    ) -> tuple[Particles, jax.Array, jax.Array]:
+        old, new = self.path.at(progress), self.path.at(following)
+        before, gain = old.tempering.log_weight(points.terms), jnp.zeros(())
+        if old.transport is not None and new.transport is not None:
+            y, log_jacobian = old.transport.carry(points.y, new.transport)
             gain = log_jacobian - jnp.sum((y - points.y) * (y + points.y), axis=0) / 2
-            points = Swarm.at(self.surrogate, y)
-        return points, before, new.log_weight(points.terms) - before + gain
+            points = Particles(y, relative_terms(self.surrogate, y))
+        return points, before, new.tempering.log_weight(points.terms) - before + gain
 
     def move(
-        self, scene: Scene, particles: Swarm, progress: Any, steps: StepNoise, stage: Any
-    ) -> Any:
+        self, scene: Scene, particles: Particles, progress: Array, steps: StepNoise, stage: Array
+    ) -> tuple[Particles, jax.Array]:
         knot, uniform = self.path.at(progress), steps.uniform(stage, len(particles.y) + 2)
-        swarm, moved = leap(self.surrogate, knot.stage, knot.stride, particles, uniform)
-        return swarm, jnp.nan_to_num(jnp.nanmean(moved))
+        moved = hamiltonian_move(self.surrogate, knot.tempering, knot.leapfrog, particles, uniform)
+        return moved.particles, moved.acceptance()
 
-    def finish(self, scene: Scene, places: jax.Array, log_masses: jax.Array, key: Any) -> Ending:
+    def finish(
+        self, scene: Scene, places: jax.Array, log_masses: jax.Array, key: jax.Array
+    ) -> Ending:
         (snapshots, n, count), frame = places.shape, scene.frame
-        stage, scale = self.path.knot(self.path.last).stage, scales(frame)[0]
         y = jnp.moveaxis(places, 0, 1).reshape(n, -1)
         offsets = self.surrogate.point(y)[0] - frame.origin[:, None]
         distance = jnp.linalg.norm(offsets, axis=0)
+        radius = distance / scales(frame)[0]
         lowest = -self.spacing * jnp.floor(_NODES * jax.random.uniform(key, distance.shape))
 
-        def at_node(node: jax.Array) -> jax.Array:
-            return _on_ray(self.surrogate, stage, frame, offsets, lowest + node * self.spacing)
+        def add_node(node: jax.Array, total: jax.Array) -> jax.Array:
+            u, tempering = lowest + node * self.spacing, self.path.end.tempering
+            return jnp.logaddexp(total, _on_ray(self.surrogate, tempering, frame, offsets, u))
 
-        lattice = jax.nn.logsumexp(jax.lax.map(at_node, jnp.arange(_NODES)), axis=0)
-        log_mass = lattice + n * jnp.log(distance / scale) + jnp.log(self.spacing)
+        lattice = jax.lax.fori_loop(0, _NODES, add_node, jnp.full_like(distance, -jnp.inf))
+        log_mass = lattice + n * jnp.log(radius) + jnp.log(self.spacing)
         # A line's mass is that of a uniform one: the whole sphere's, and half of it on each ray.
         log_sphere = log_ball_volume(n) + math.log(n / 2) + frame.log_det()
-        logs = self.surrogate.log_offset(n) - log_sphere - log_mass
-        ends = (
-            distance / scale * jnp.exp(lowest + self.spacing * np.array([[-0.5], [_NODES - 0.5]]))
-        )
-        sound = jnp.isfinite(logs) & jnp.isfinite(ends).all(axis=0)
+        # What `relative_terms` leaves out: the map's constant, and the normal's entropy.
+        log_constant = self.surrogate.log_constant + n / 2 * (1 + math.log(2 * math.pi))
+        logs = log_constant - log_sphere - log_mass
+        ends = radius * jnp.exp(lowest + self.spacing * np.array([[-0.5], [_NODES - 0.5]]))
+        sound = jnp.isfinite(logs) & jnp.isfinite(ends[1])
         directions = jnp.where(sound, offsets / distance, n**-0.5).T.reshape(snapshots, count, n)
         logs = jnp.where(sound, logs, -jnp.inf).reshape(snapshots, count)
         lo, hi = jnp.where(sound, ends, 0).reshape(2, snapshots, count)
         return Ending(directions, logs, (lo, hi))
 
 
-def _on_ray(surrogate: Surrogate, stage: Stage, frame: Frame, offsets: Any, u: Any) -> jax.Array:
+def _pilot_start(key: jax.Array, surrogate: Surrogate, n: int) -> tuple[Pilot, int]:
+    """The pilot before its first stage, and how many of its particles are not scouts."""
+    long = not surrogate.settings.fitted_start
+    dense = long and 1 < n <= _MOST_DENSE
+    # A full matrix needs several particles a dimension. Large particles and knots must be few.
+    count = 512 if dense and n > 40 else 256 if n <= 512 else 64
+    knots = 256 if (n * n if dense else n) <= 4096 else 128
+    scouts = power_of_two(_SCOUT_NUMBERS / n, count // 2, _MOST_SCOUTS) if long else 0
+    zero, transport = jnp.zeros(()), Transport(jnp.zeros(n), jnp.zeros(n)) if long else None
+    first = Knot(zero, Tempering(zero, zero), transport, Leapfrog.for_normal(n, dense))
+    return Pilot.start(Path(first, knots), jax.random.normal(key, (n, count + scouts))), count
+
+
+def _refit_start(
+    key: jax.Array, surrogate: Surrogate, start: Pilot, count: int, wanted: Array
+) -> tuple[Surrogate, Pilot]:
+    """Repeat the pilot, each time from a start that is fitted to the last one's end."""
+
+    def repeat(
+        state: tuple[Surrogate, Pilot, Array, jax.Array],
+    ) -> tuple[Surrogate, Pilot, Array, jax.Array]:
+        surrogate, _, wanted, done = state
+        pilot = run_pilot(subkey(key, done), surrogate, start, count, wanted)
+        better, saving = surrogate.refitted(pilot.y)
+        again = saving > _WORTH_SAVING + _WORTH_SHARE * pilot.path.end.length**2
+        again &= done + 1 < _MOST_PILOTS
+        return select(again, better, surrogate), pilot, again, done + 1
+
+    first = surrogate, start, wanted, jnp.int32(0)
+    return jax.lax.while_loop(lambda state: state[2], repeat, first)[:2]
+
+
+def _spacing(surrogate: Surrogate, tempering: Tempering, frame: Frame, y: jax.Array) -> jax.Array:
+    """The step in ln ρ of the lattices, from final particles."""
+    offsets = surrogate.point(y)[0] - frame.origin[:, None]
+    along = jax.grad(lambda u: _on_ray(surrogate, tempering, frame, offsets, u).sum())
+    slopes = along(jnp.zeros(y.shape[1]))
+    # In a normal law, the log density's slope has a mean size of √(2 / π) over the deviation.
+    deviation = math.sqrt(2 / math.pi) / weighted_mean(jnp.abs(slopes), jnp.isfinite(slopes))
+    span = jnp.minimum(_SPAN * deviation, _WIDEST)
+    return jnp.where(jnp.isnan(span), 1 / len(y), span) / _NODES
+
+
+def _on_ray(
+    surrogate: Surrogate, tempering: Tempering, frame: Frame, offsets: jax.Array, u: jax.Array
+) -> jax.Array:
     """The log of q · ρⁿ, where ρ is e^u times each particle's own and counted in units of that."""
     x = frame.origin[:, None] + offsets * jnp.exp(u)
-    logs = len(x) * u + surrogate.log_density(x, stage.stiffness)
-    return jnp.where(logs < jnp.inf, logs, -jnp.inf)
+    return len(x) * u + tempering.log_weight(surrogate.terms(x))

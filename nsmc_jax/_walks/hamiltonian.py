@@ -1,106 +1,121 @@
-"""Hamiltonian steps on a surrogate, for particles that are columns."""
+"""Hamiltonian Monte Carlo on a surrogate, for particles that are columns."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from nsmc_jax._core.arrays import epsilon, select
+from nsmc_jax._core.means import weighted_mean
 from nsmc_jax._core.random import to_normal
-from nsmc_jax._surrogates.base import Stage, Surrogate, Terms
+from nsmc_jax._surrogates.base import Surrogate, Tempering, Terms, linearize, relative_terms
 
-_MOST_LEAPS, _LONGEST_STEP, _ACCEPTED = 48, 0.75, 0.85
+_MOST_STEPS = 48  # in a trajectory, which bounds the cost of a move
+_MOST_SPREAD = 8  # the factor by which a trajectory may be lengthened where the law is not normal
+_LONGEST_STEP = 0.75  # in standard deviations: a pair of steps is then a quarter of an orbit
+_ACCEPTED, _TUNING_RATE = 0.85, 1.5  # the share of moves aimed at, and d ln(step) / d share
+# A step size is drawn for each trajectory, evenly in its log, from a range of this ratio that has
+# this share below the tuned size. That suits narrow and wide places alike, and cannot resonate.
+_JITTER, _BELOW = 2.5, 0.6
+_SHORTENING = 1.5  # the power of a uniform number by which a shortened step is multiplied
 # Kicks come in pairs, with this share of a step before and after a pair. That keeps the energy far
 # better than even spacing: Blanes, Casas and Sanz-Serna, "Numerical integrators for the Hybrid
 # Monte Carlo method".
 _OUTER = 2 * 0.21178
 
 
-class Swarm(NamedTuple):
+class Particles(NamedTuple):
     y: jax.Array
-    terms: Terms
+    terms: Terms  # the `relative_terms` there
+
+
+class Leapfrog(NamedTuple):
+    """The integrator's parameters. It works in the z of y = preconditioner @ z."""
+
+    step_size: jax.Array
+    spread: jax.Array  # the particles' typical deviation in z: 1 if they are normal, else more
+    preconditioner: jax.Array  # a matrix, or its diagonal
 
     @classmethod
-    def at(cls, surrogate: Surrogate, y: jax.Array) -> "Swarm":
-        return cls(y, surrogate.terms(y))
+    def for_normal(cls, dim: int, dense: bool) -> "Leapfrog":
+        """Steps that shrink as dim^(-1/4) keep the error in the energy the same."""
+        step_size = jnp.full((), min(0.8, 1.5 * dim**-0.25))
+        return cls(step_size, jnp.ones(()), jnp.eye(dim) if dense else jnp.ones(dim))
 
+    def newton_step(self, force: jax.Array) -> jax.Array:
+        """For each column, the way to the summit of a normal law that is standard in z."""
+        return _times(self.preconditioner, _times(self.preconditioner.T, force))
 
-class Stride(NamedTuple):
-    """A step size, in the coordinates that `shape`, a matrix or its diagonal, makes round."""
+    def tuned(self, acceptance: jax.Array) -> "Leapfrog":
+        step_size = self.step_size * jnp.exp(_TUNING_RATE * (acceptance - _ACCEPTED))
+        return self._replace(step_size=jnp.minimum(step_size, _LONGEST_STEP))
 
-    step: jax.Array
-    shape: jax.Array
-    reach: jax.Array  # the particles' typical deviation there: 1 if they are normal, else more
-
-    def leaps(self, trajectory: float) -> jax.Array:
-        pairs = jnp.round(trajectory * self.reach / self.step / 2)
-        return 2 * jnp.clip(pairs, 1, _MOST_LEAPS // 2).astype(jnp.int32)
-
-    def displacement(self, force: jax.Array) -> jax.Array:
-        """The displacement that one force asks for."""
-        shape = self.shape
-        return shape**2 * force if shape.ndim == 1 else shape @ (force @ shape)
-
-    def tuned(self, accepted: jax.Array) -> "Stride":
-        step = self.step * jnp.exp(1.5 * (accepted - _ACCEPTED))
-        return self._replace(step=jnp.minimum(step, _LONGEST_STEP))
-
-    def matched(self, y: jax.Array, force: jax.Array) -> "Stride":
-        """With the shape in which places and forces spread alike: exact for any normal sample."""
-        force = jnp.where(jnp.isfinite(force), force, 0)
-        y, force = (x - x.mean(axis=1, keepdims=True) for x in (y, force))
-        spread, pull = jnp.linalg.norm(y, axis=1), jnp.linalg.norm(force, axis=1)
-        if self.shape.ndim == 1:
-            shape, widths = jnp.sqrt(spread / pull), jnp.sqrt(spread * pull)
+    def fitted(self, y: jax.Array, force: jax.Array) -> "Leapfrog":
+        """With the z in which positions and forces spread alike: exact for any normal sample."""
+        dim, count = y.shape
+        both = jnp.stack([y, jnp.where(jnp.isfinite(force), force, 0)])
+        y, force = both - weighted_mean(both)[..., None]
+        if self.preconditioner.ndim == 1:
+            size, pull = jnp.linalg.norm(y, axis=1), jnp.linalg.norm(force, axis=1)
+            matrix, widths = jnp.sqrt(size / jnp.where(size > 0, pull, 0)), jnp.sqrt(size * pull)
         else:
-            unit, ridge = y / spread[:, None], 30 * epsilon() * jnp.eye(len(y))
-            root = spread[:, None] * jnp.linalg.cholesky(unit @ unit.T + ridge)
-            values, vectors = jnp.linalg.eigh((root.T @ force) @ (root.T @ force).T)
+            ridge = 1 + 30 * epsilon() * np.eye(dim)  # more than the product's rounding
+            root = jax.lax.linalg.cholesky(y @ y.T * ridge, symmetrize_input=False)
+            whitened = root.T @ force
+            vectors, values = jax.lax.linalg.eigh(whitened @ whitened.T, symmetrize_input=False)
             widths = jnp.maximum(values, 10 * epsilon() * values[-1]) ** 0.25
-            shape = root @ vectors / widths
-        sound = jnp.isfinite(shape).all() & (spread > 0).all()
-        reach = jnp.clip(widths.mean() / y.shape[1] ** 0.5, 1, 8)
-        return select(sound, self._replace(shape=shape, reach=reach), self)
+            matrix = root @ vectors / widths
+        spread = jnp.clip(widths.mean() / count**0.5, 1, _MOST_SPREAD)
+        fitted = self._replace(spread=spread, preconditioner=matrix)
+        return select(jnp.isfinite(matrix).all(), fitted, self)
 
 
-def log_density(surrogate: Surrogate, stage: Stage, y: jax.Array) -> jax.Array:
-    return stage.log_weight(surrogate.terms(y)) - jnp.sum(y * y, axis=0) / 2
+class Move(NamedTuple):
+    particles: Particles
+    accepted: jax.Array  # for each particle
+    alive: jax.Array  # whether it has any density, without which it stays where it is
+
+    def acceptance(self, count: int | None = None) -> jax.Array:
+        """The share accepted of the first `count` particles, or of all."""
+        share = weighted_mean(self.accepted[:count], self.alive[:count])
+        return jnp.where(share > 0, share, 0)
 
 
-def force_at(surrogate: Surrogate, stage: Stage, y: jax.Array) -> jax.Array:
-    return jax.grad(lambda y: log_density(surrogate, stage, y).sum())(y)
+def hamiltonian_move(
+    surrogate: Surrogate,
+    tempering: Tempering,
+    leapfrog: Leapfrog,
+    particles: Particles,
+    uniform: jax.Array,
+    step_scale: jax.Array | float = 1.0,
+) -> Move:
+    """One trajectory for each particle, and Metropolis's test. `uniform` has dim + 2 rows."""
+    settings, matrix = surrogate.settings, leapfrog.preconditioner
+    pairs = jnp.round(settings.trajectory * leapfrog.spread / leapfrog.step_size / 2)
+    steps = 2 * jnp.clip(pairs, 1, _MOST_STEPS // 2).astype(jnp.int32)
+    step_size = step_scale * leapfrog.step_size * _JITTER ** (uniform[0] - _BELOW)
+    if settings.shortened:
+        step_size *= jnp.minimum(uniform[0] / settings.shortened, 1) ** _SHORTENING
 
-
-def leap(
-    surrogate: Surrogate, stage: Stage, stride: Stride, swarm: Swarm, uniform: Any, pace: Any = 1.0
-) -> Any:
-    """The swarm after one trajectory, and for each particle 1 if it moved, 0, or NaN if it is lost.
-
-    `uniform` has dim + 2 rows, and `pace` scales each particle's steps.
-    """
-    shape = stride.shape
-
-    def along(matrix: jax.Array, vectors: jax.Array) -> jax.Array:
-        return matrix[:, None] * vectors if matrix.ndim == 1 else matrix @ vectors
-
-    # Steps of many lengths suit narrow and wide places alike, and cannot resonate.
-    step = pace * stride.step * 2.5 ** (uniform[0] - 0.6)
-    if surrogate.short_steps:
-        step *= jnp.minimum(uniform[0] / surrogate.short_steps, 1) ** 1.5
-    first, leaps = to_normal(uniform[2:]), stride.leaps(surrogate.trajectory)
-
-    def kick_and_drift(count: jax.Array, state: Any) -> Any:
+    def kick_and_drift(
+        step: jax.Array, state: tuple[jax.Array, jax.Array]
+    ) -> tuple[jax.Array, jax.Array]:
         y, momentum = state
-        momentum += step * along(shape.T, force_at(surrogate, stage, y))
-        drift = jnp.where(count % 2 == 0, 2 - 2 * _OUTER, _OUTER * (1 + (count < leaps - 1)))
-        return y + drift * step * along(shape, momentum), momentum
+        momentum += step_size * _times(matrix.T, linearize(surrogate, y)[1](tempering))
+        drift = jnp.where(step % 2 == 0, 2 - 2 * _OUTER, _OUTER * (1 + (step < steps - 1)))
+        return y + drift * step_size * _times(matrix, momentum), momentum
 
-    start = swarm.y + _OUTER * step * along(shape, first), first
-    y, last = jax.lax.fori_loop(jnp.int32(0), leaps, kick_and_drift, start)
-    new = Swarm.at(surrogate, y)
-    before, after = stage.log_weight(swarm.terms), stage.log_weight(new.terms)
-    odds = after - before - jnp.sum(y**2 + last**2 - swarm.y**2 - first**2, axis=0) / 2
+    momentum = to_normal(uniform[2:])
+    start = particles.y + _OUTER * step_size * _times(matrix, momentum), momentum
+    y, last_momentum = jax.lax.fori_loop(jnp.int32(0), steps, kick_and_drift, start)
+    proposal = Particles(y, relative_terms(surrogate, y))
+    before, after = tempering.log_weight(particles.terms), tempering.log_weight(proposal.terms)
+    energy = jnp.sum(y**2 + last_momentum**2 - particles.y**2 - momentum**2, axis=0) / 2
     alive = before > -jnp.inf
-    accept = alive & (jnp.log(uniform[1]) < odds)
-    moved = jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, swarm)
-    return moved, jnp.where(alive, accept, jnp.nan)
+    accepted = alive & (jnp.log(uniform[1]) < after - before - energy)
+    return Move(select(accepted, proposal, particles), accepted, alive)
+
+
+def _times(matrix: jax.Array, columns: jax.Array) -> jax.Array:
+    return matrix[:, None] * columns if matrix.ndim == 1 else matrix @ columns

@@ -1,146 +1,149 @@
-"""The resampled run that finds a surrogate's path: its stages, and a stride for each."""
+"""The pilot run: sequential Monte Carlo, which finds the path to a surrogate.
+
+Resampling can wipe out a peak that holds few particles, and a transport that is fitted to the rest
+would then ruin its weights. So there may also be scouts: particles that are never replaced, but
+may be copied and have their say in the transport. They are the last columns.
+"""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._core.arrays import quantiles, select, stacked
-from nsmc_jax._core.random import StepNoise, subkey
-from nsmc_jax._surrogates.base import Stage, Surrogate
-from nsmc_jax._walks.flow import Flow, deviation
-from nsmc_jax._walks.hamiltonian import Stride, Swarm, force_at, leap, log_density
+from nsmc_jax._core.arrays import Array, quantiles, select, stacked
+from nsmc_jax._core.means import relative_weights, weighted_mean
+from nsmc_jax._core.random import StepNoise, resample, subkey
+from nsmc_jax._core.reductions import reduce_together
+from nsmc_jax._surrogates.base import (
+    Surrogate,
+    Tempering,
+    Terms,
+    linearize,
+    log_density,
+    log_normal,
+)
+from nsmc_jax._walks.hamiltonian import Leapfrog, Particles, hamiltonian_move
+from nsmc_jax._walks.path import Knot, Path
 
-_KEPT = 0.6  # the effective share of the particles that a change of stage must leave
-_COPIED = 0.25  # the scouts' weight in a resampling, against the others'
 _MOVES = 3  # at each stage
-
-
-class Knot(NamedTuple):
-    stage: Stage
-    flow: Flow
-    mark: jax.Array  # the sum of the deviations that the steps so far give the log weights
-    stride: Stride  # for the way up to this knot
-
-
-class Path(NamedTuple):
-    knots: Knot  # stacked, from 0 to `last`
-    last: jax.Array
-
-    def knot(self, index: Any) -> Knot:
-        return jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, index, 0, False), self.knots)
-
-    @property
-    def length(self) -> jax.Array:
-        return self.knot(self.last).mark
-
-    def at(self, progress: jax.Array) -> Knot:
-        """Between knots, at a share of the length."""
-        mark, marks = progress * self.length, self.knots.mark
-        index = jnp.sum((marks < mark) & (np.arange(len(marks)) < self.last)).clip(1)
-        before, after = self.knot(index - 1), self.knot(index)
-        back = jnp.where(progress < 1, (after.mark - mark) / (after.mark - before.mark), 0)
-        between = jax.tree.map(lambda a, b: b + back * (a - b), before[:3], after[:3])
-        return Knot._make([*between, after.stride])
+_KEPT = 0.6  # the effective share of the particles that a stage must leave
+# The shares of a change that are tried: from the one that parts the quartiles of the log weights
+# by this much, down by these factors.
+_MOST_PARTED, _BACKTRACKING = 2, 0.8 ** np.arange(32)
+_SHORTEST = 1e-3  # added to the length of each stage, so that no two knots coincide
+_COPIED = 0.25  # the scouts' weight in a resampling, against the others'
+_LEFT_BEHIND = 0.02  # a scout does not count if it is lower than all but this share of the others
+# A scout's steps must suit its own peak: they grow after an acceptance, and shrink otherwise.
+_GROWTH, _SHRINKAGE = 1.4, 0.5
 
 
 class Pilot(NamedTuple):
     path: Path
-    swarm: Swarm
-    pace: jax.Array  # a scout shortens its steps until they suit its own peak
-    settled: jax.Array  # stages since the last change
-    steps: jax.Array
+    y: jax.Array
+    step_scale: jax.Array  # for each particle; below 1 only for scouts
+    settled: jax.Array  # stages spent at the end of the path
+
+    @classmethod
+    def start(cls, path: Path, y: jax.Array) -> "Pilot":
+        """From a path of one knot, and standard normal particles."""
+        return cls(path, y, jnp.ones(y.shape[1]), jnp.int32(0))
 
 
-def fly(
-    key: jax.Array, surrogate: Surrogate, y: jax.Array, count: int, stride: Stride, knots: int
+def run_pilot(
+    key: jax.Array, surrogate: Surrogate, start: Pilot, count: int, wanted: Array
 ) -> Pilot:
-    """From standard normal particles `y`, for at most so many knots.
+    """Until it has settled, or the path is full or broken. All but `count` particles are scouts."""
+    noise = StepNoise.of(subkey(key, -1), start.y.shape[1])
 
-    The first `count` are resampled. That can wipe out a peak which holds few of them, and a flow
-    that is fitted to the rest would then ruin its weights. So the others are scouts, which are
-    never replaced, but may be copied and have their say in the flow.
-    """
-    dim, numbers = len(y), StepNoise.of(subkey(key, -3), y.shape[1])
-    is_scout = np.arange(y.shape[1]) >= count
-    prior = np.where(is_scout, _COPIED * count / max(is_scout.sum(), 1), 1)
+    def unfinished(pilot: Pilot) -> jax.Array:
+        path, end = pilot.path, pilot.path.end
+        sound = jnp.isfinite(end.length + end.tempering.power + end.tempering.stiffness)
+        room = path.last < len(path.rows) - 1
+        return wanted & sound & room & (pilot.settled < surrogate.settings.settling)
 
-    def leading(swarm: Any) -> Any:
-        return jax.tree.map(lambda x: x[..., :count], swarm)
+    return jax.lax.while_loop(
+        unfinished, functools.partial(_stage, key, noise, surrogate, count), start
+    )
 
-    def advance(pilot: Pilot) -> Pilot:
-        path, swarm, pace, settled, steps = pilot
-        old, flow, mark, stride = path.knot(path.last)
-        heading, there = surrogate.heading(old, leading(swarm.terms))
-        there |= settled > 0
-        gains = heading.log_weight(swarm.terms)
-        share = _largest_share(leading(gains))
-        stage = select(there, old, jax.tree.map(lambda x, change: x + share * change, old, heading))
-        # The lure's share must end on 1 exactly, for that is what the rays are finished against.
-        stage = stage._replace(share=jnp.where(stage.share > 1 - 1e-6, 1, stage.share))
-        logs = stage.log_weight(swarm.terms) - jnp.sum(swarm.y**2, axis=0) / 2
-        # A scout that is lower than nearly all of the others has been left behind.
-        (low,) = quantiles(leading(logs), 0.02)
-        counted = logs > jnp.where(is_scout, low, -jnp.inf)
-        gains = jnp.where(counted, jnp.where(there, 0, share * gains), -jnp.inf)
 
-        ends, before = stacked([old, stage][not surrogate.flows :]), swarm.y
-        forces = jax.vmap(lambda end: force_at(surrogate, end, before))(ends)
-        chosen = _resample(subkey(key, -2 - steps), jax.nn.softmax(gains) * prior, count)
-        swarm, force = jax.tree.map(lambda x: x[..., chosen], (swarm, forces[-1]))
-        stride = stride.matched(*leading((swarm.y, force)))
+def _stage(
+    key: jax.Array, noise: StepNoise, surrogate: Surrogate, count: int, pilot: Pilot
+) -> Pilot:
+    """Temper, reweight, resample and move; then record a knot."""
+    path, y, step_scale, settled = pilot
+    old, number, scouts = path.end, path.last + settled, y.shape[1] - count
+    terms, force_of = linearize(surrogate, y)
 
-        def move(number: jax.Array, state: Any) -> Any:
-            swarm, stride, pace = state
-            uniform = numbers.uniform(_MOVES * steps + number, dim + 2)
-            swarm, moved = leap(surrogate, stage, stride, swarm, uniform, pace)
-            pace = jnp.where(is_scout, jnp.minimum(pace * jnp.where(moved == 0, 0.5, 1.4), 1), 1)
-            return swarm, stride.tuned(jnp.nan_to_num(jnp.nanmean(leading(moved)))), pace
+    resampled = Terms(terms.log_size[:count], terms.penalty[:count])
+    change, arrived = surrogate.next_change(old.tempering, resampled)
+    arrived |= settled > 0
+    gains = change.log_weight(terms)
+    share = _largest_share(gains[:count])
+    tempering = select(arrived, old.tempering, _changed(old.tempering, change, share))
+    counted = _counted(tempering.log_weight(terms) + log_normal(y), count)
+    gains = jnp.where(counted, jnp.where(arrived, 0, share * gains), -jnp.inf)
+    halfway = relative_weights(gains / 2)
 
-        swarm, stride, pace = jax.lax.fori_loop(0, _MOVES, move, (swarm, stride, pace))
-        length = deviation(gains)
-        if surrogate.flows:
-            to, left = flow.followed(before, gains, forces, stride)
-            between = jax.tree.map(jnp.mean, ends)
-            cliff = flow.meets_cliff(
-                to, leading(swarm.y), functools.partial(log_density, surrogate, between)
-            )
-            flow, length = select(cliff | there, (flow, length), (to, left))
-        new = ~there | (path.last == 0)
-        knot = Knot(stage, flow, mark + new * (length + 1e-3), stride)
-        put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=path.last + new, axis=0)
-        path = Path(jax.tree.map(put, path.knots, knot), path.last + new)
-        return Pilot(path, swarm, pace, settled + there, steps + 1)
+    ends = [tempering] if old.transport is None else [old.tempering, tempering]
+    forces = jax.vmap(force_of)(stacked(ends))
+    prior = np.r_[np.ones(count), np.full(scouts, _COPIED * count / max(scouts, 1))]
+    chosen = resample(subkey(key, number), halfway**2 * prior, count)
+    chosen = jnp.append(chosen, np.arange(count, count + scouts))
+    particles = jax.tree.map(lambda x: x[..., chosen], Particles(y, terms))
+    leapfrog = old.leapfrog.fitted(particles.y[:, :count], forces[-1][:, chosen[:count]])
 
-    def going(pilot: Pilot) -> jax.Array:
-        stage, _, mark, _ = pilot.path.knot(pilot.path.last)
-        alive = jnp.isfinite(stage.share + stage.stiffness + mark)
-        return alive & (pilot.settled < surrogate.settling) & (pilot.path.last < knots - 1)
+    def move(
+        index: jax.Array, state: tuple[Particles, Leapfrog, jax.Array]
+    ) -> tuple[Particles, Leapfrog, jax.Array]:
+        particles, leapfrog, step_scale = state
+        uniform = noise.uniform(_MOVES * number + index, len(y) + 2)
+        moved = hamiltonian_move(surrogate, tempering, leapfrog, particles, uniform, step_scale)
+        if scouts:
+            step_scale = jnp.minimum(step_scale * jnp.where(moved.accepted, _GROWTH, _SHRINKAGE), 1)
+            step_scale = jnp.where(np.arange(count + scouts) < count, 1, step_scale)
+        return moved.particles, leapfrog.tuned(moved.acceptance(count)), step_scale
 
-    nought, zero = jnp.zeros(()), jnp.int32(0)
-    first = Knot(Stage(nought, nought), Flow.still(dim * surrogate.flows), nought, stride)
-    rows = jax.tree.map(lambda x: jnp.broadcast_to(x, (knots, *x.shape)), first)
-    start = Pilot(Path(rows, zero), Swarm.at(surrogate, y), jnp.ones(y.shape[1]), zero, zero)
-    return jax.lax.while_loop(going, advance, start)
+    state = particles, leapfrog, step_scale
+    particles, leapfrog, step_scale = jax.lax.fori_loop(0, _MOVES, move, state)
+
+    transport = old.transport
+    length = jnp.sqrt(weighted_mean((gains - weighted_mean(gains, halfway)) ** 2, halfway))
+    if transport is not None:
+        fitted, left = transport.following(y, gains, halfway, forces, leapfrog)
+        between = jax.tree.map(lambda a, b: (a + b) / 2, *ends)
+        density = functools.partial(log_density, surrogate, between)
+        cliff = transport.meets_cliff(fitted, particles.y[:, :count], density)
+        transport, length = select(cliff | arrived, (transport, length), (fitted, left))
+
+    # While it settles, the pilot only retunes the last knot.
+    is_new = ~arrived | (path.last == 0)
+    knot = Knot(old.length + is_new * (length + _SHORTEST), tempering, transport, leapfrog)
+    path = path.ending_in(knot, path.last + is_new)
+    return Pilot(path, particles.y, step_scale, settled + arrived)
 
 
 def _largest_share(gains: jax.Array) -> jax.Array:
     """How much to make of a change that would add `gains` to the log weights."""
     low, high = quantiles(gains, 0.25, 0.75)
-    shares = jnp.minimum(2 / (high - low), 1) * 0.8 ** np.arange(32)
-    weights = jnp.exp(shares[:, None] * (gains - gains.max()))
-    kept = weights.sum(axis=1) ** 2 / jnp.sum(weights**2, axis=1) / jnp.isfinite(gains).sum()
-    return shares[jnp.argmax((kept >= _KEPT).at[-1].set(True))]
+    shares = jnp.minimum(_MOST_PARTED / (high - low), 1) * _BACKTRACKING
+    weights = jnp.exp(shares[:, None] * (gains - gains[jnp.argmax(gains)]))
+    finite = jnp.broadcast_to(jnp.isfinite(gains), weights.shape).astype(weights.dtype)
+    count, total, squares = reduce_together(sums=(finite, weights, weights**2), axis=1)
+    is_last = np.arange(len(shares)) == len(shares) - 1
+    return shares[jnp.argmax((total**2 >= _KEPT * count * squares) | is_last)]
 
 
-def _resample(key: jax.Array, weights: jax.Array, count: int) -> jax.Array:
-    """For each particle, the one that it becomes.
+def _changed(tempering: Tempering, change: Tempering, share: jax.Array) -> Tempering:
+    power, stiffness = (x + share * step for x, step in zip(tempering, change, strict=True))
+    # The power must end on 1 exactly, for that is what the rays are finished against.
+    return Tempering(jnp.where(power > 1 - 1e-6, 1, power), stiffness)
 
-    Systematic, so that copies stay side by side and the swarm's halves nearly independent.
-    """
-    passed = jnp.cumsum(weights)
-    marks = (jnp.arange(count) + jax.random.uniform(key)) / count * passed[-1]
-    chosen = jnp.searchsorted(passed, marks, side="right", method="compare_all")
-    return jnp.append(jnp.minimum(chosen, len(passed) - 1), jnp.arange(count, len(passed)))
+
+def _counted(log_densities: jax.Array, count: int) -> jax.Array:
+    """Which particles have any density, and are not scouts that have been left behind."""
+    if len(log_densities) == count:
+        return log_densities > -jnp.inf
+    (low,) = quantiles(log_densities[:count], _LEFT_BEHIND)
+    return log_densities > jnp.where(np.arange(len(log_densities)) < count, -jnp.inf, low)

@@ -1,24 +1,19 @@
 """The walk for a measure that is not a volume: Metropolis steps on the sphere of directions."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
 from nsmc_jax._bodies.shape import Part
-from nsmc_jax._core.arrays import namespace
+from nsmc_jax._core.arrays import Array, PyTree, namespace
 from nsmc_jax._core.random import StepNoise, to_directions, to_normal
 from nsmc_jax._frame import Frame
-from nsmc_jax._measures.base import Line, Survey
+from nsmc_jax._measures.base import Line, Measure, Survey
 from nsmc_jax._walks.base import Scene
-from nsmc_jax._walks.directions import (
-    DirectionWalk,
-    Particles,
-    first_stages,
-    rescale_step,
-)
+from nsmc_jax._walks.directions import DirectionWalk, Particles, first_stages, rescale_step
 
-_MOVES = 8
+_MOVES = 8  # at each stage
+_FIRST_STEP, _LONGEST_STEP = 0.3, 2  # the longest is the sphere's diameter
+_JITTER = 16  # the ratio of the range that each step's length is drawn from, evenly in its log
 
 
 class SphereWalk(DirectionWalk):
@@ -28,8 +23,11 @@ class SphereWalk(DirectionWalk):
         self.step = step
 
     @classmethod
-    def fit(cls, key: jax.Array, part: Part, measure: Any, survey: Survey) -> tuple[Any, ...]:
-        return cls(jnp.full((), 0.3)), Frame(jnp.zeros(part.shape.dim)), first_stages(part, survey)
+    def fit(
+        cls, key: jax.Array, part: Part, measure: Measure, survey: Survey
+    ) -> tuple["SphereWalk", Frame, jax.Array]:
+        frame = Frame(jnp.zeros(part.shape.dim))
+        return cls(jnp.full((), _FIRST_STEP)), frame, first_stages(part, survey)
 
     def grazes(self, part: Part) -> bool:
         return True
@@ -43,11 +41,16 @@ class SphereWalk(DirectionWalk):
         return particles.measured * progress
 
     def move(
-        self, scene: Scene, particles: Particles, progress: Any, steps: StepNoise, stage: Any
-    ) -> Any:
+        self,
+        scene: Scene,
+        particles: Particles,
+        progress: jax.Array,
+        steps: StepNoise,
+        stage: Array,
+    ) -> tuple[jax.Array, jax.Array]:
         def step(old: Particles, number: jax.Array) -> tuple[Particles, jax.Array]:
             uniform = steps.uniform(stage * _MOVES + number, scene.part.shape.dim + 2)
-            length = self.step * 16 ** (uniform[0] - 0.5)
+            length = self.step * _JITTER ** (uniform[0] - 0.5)
             moved = old.points + length[:, None] * to_directions(to_normal(uniform[2:]))
             new = self.measure(scene, self.directions(moved))
             odds = self.log_mass(scene, new, progress) - self.log_mass(scene, old, progress)
@@ -60,6 +63,9 @@ class SphereWalk(DirectionWalk):
         particles, accepted = jax.lax.scan(step, particles, jnp.arange(_MOVES))
         return particles.points, accepted.mean()
 
-    def adapt(self, part: Part, frame: Frame, accepted: Any, observed: Any) -> tuple[Any, ...]:
+    def adapt(
+        self, part: Part, frame: Frame, accepted: Array, observed: PyTree
+    ) -> tuple["SphereWalk", Frame, Array]:
         step, far_off = rescale_step(self.step, accepted)
-        return self.replace(step=namespace(step).minimum(step, 2)), frame, far_off & (step < 2)
+        walk = self.replace(step=namespace(step).minimum(step, _LONGEST_STEP))
+        return walk, frame, far_off & (step < _LONGEST_STEP)

@@ -5,37 +5,53 @@ up for the height of its peak. Those of a peak that is higher than the rest, and
 long a tail that most runs meet none of the large ones, and come out low with a short error bar.
 """
 
-import functools
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from nsmc_jax._core.arrays import select
-from nsmc_jax._surrogates.base import Stage, Surrogate
-from nsmc_jax._walks.hamiltonian import Stride, log_density
+from nsmc_jax._core.means import weighted_mean
+from nsmc_jax._surrogates.base import Surrogate, linearize, log_density, log_normal
+from nsmc_jax._walks.path import Knot
 
 _STEPS = 16
+# Each particle's share of Newton's step: at first, and its factors after a rise and after a fall.
+_FIRST_DAMPING, _GROWTH, _SHRINKAGE = 0.5, 1.3, 0.3
 _VALLEY = 10  # with 1 more for each dimension: the fall in the log density between separate peaks
 _TOO_HIGH = 6  # times the mean height
 
 
-def has_lone_summit(surrogate: Surrogate, stage: Stage, stride: Stride, y: jax.Array) -> jax.Array:
-    """Whether a few of the particles `y` are on a peak of their own, far above the others'."""
-    logs_at = functools.partial(log_density, surrogate, stage)
+class Ascent(NamedTuple):
+    """The highest place that each particle has reached."""
 
-    def step(_: Any, state: tuple[Any, ...]) -> tuple[Any, ...]:
-        best, trial, pace = state
-        logs, pull = jax.vjp(logs_at, trial)
-        better = logs > best[1]
-        best = select(better, (trial, logs, pull(jnp.ones_like(logs))[0]), best)
-        pace *= jnp.where(better, 1.3, 0.3)
-        return best, best[0] + pace * jax.vmap(stride.displacement, 1, 1)(best[2]), pace
+    y: jax.Array
+    height: jax.Array  # the log density
+    newton_step: jax.Array
 
-    pace = jnp.full(y.shape[1], 0.5)
-    start = (y, -jnp.inf * pace, jnp.zeros_like(y)), y, pace
-    y, heights, _ = jax.lax.fori_loop(0, _STEPS, step, start)[0]
-    highest = y[:, jnp.argmax(heights), None]
-    apart = logs_at((y + highest) / 2) < heights - _VALLEY - len(y)
-    shares = jnp.where(apart, jnp.exp(heights - heights.max()), 1)
-    return shares.mean(where=heights > -jnp.inf) * _TOO_HIGH < 1
+
+def climb(surrogate: Surrogate, knot: Knot, y: jax.Array) -> Ascent:
+    """Damped gradient ascent on the density at `knot`, with its preconditioner."""
+
+    def step(_: jax.Array, state: tuple[Ascent, jax.Array]) -> tuple[Ascent, jax.Array]:
+        best, damping = state
+        y = best.y + damping * best.newton_step
+        terms, force_of = linearize(surrogate, y)
+        height = knot.tempering.log_weight(terms) + log_normal(y)
+        trial = Ascent(y, height, knot.leapfrog.newton_step(force_of(knot.tempering)))
+        rose = height > best.height
+        return select(rose, trial, best), damping * jnp.where(rose, _GROWTH, _SHRINKAGE)
+
+    ones = jnp.ones(y.shape[1])
+    start = Ascent(y, -jnp.inf * ones, jnp.zeros_like(y)), _FIRST_DAMPING * ones
+    return jax.lax.fori_loop(0, _STEPS, step, start)[0]
+
+
+def has_lone_summit(surrogate: Surrogate, knot: Knot, scouts: jax.Array) -> jax.Array:
+    """Whether a few of the scouts climb a peak of their own, far above the others'."""
+    y, heights, _ = climb(surrogate, knot, scouts)
+    top = jnp.argmax(heights)
+    midway = log_density(surrogate, knot.tempering, (y + y[:, top, None]) / 2)
+    apart = midway < heights - _VALLEY - len(y)
+    shares = jnp.where(apart, jnp.exp(heights - heights[top]), 1)
+    return weighted_mean(shares, heights > -jnp.inf) * _TOO_HIGH < 1

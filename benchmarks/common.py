@@ -22,7 +22,7 @@ import numpy as np
 
 ROOT = Path(__file__).parents[1]
 IMAGES = ROOT / "docs" / "images"
-RELEASE = "1cae744"  # version 0.1.0
+RELEASE = "f2694f2"  # the last one
 
 
 class Cost(NamedTuple):

@@ -28,7 +28,7 @@ from nsmc_jax._core.arrays import log_ball_volume
 from nsmc_jax._core.closures import Traced
 from nsmc_jax._core.cpu import map_lines
 from nsmc_jax._core.random import draw_directions
-from nsmc_jax._engine import host
+from nsmc_jax._engine.host import Host
 from nsmc_jax._measures.base import Line, Measure
 from nsmc_jax._measures.quadrature import Quadrature, default_nodes
 from nsmc_jax._measures.volume import Volume
@@ -190,22 +190,19 @@ def offsets(name: str, n: int, trials: int) -> np.ndarray:
 
 def default_method(key: jax.Array, name: str, origins: np.ndarray) -> DefaultPoint:
     """`volume` as a user calls it, counting the extents of every stage and every tuning run."""
-    slices = host._slices
+    add = Host.add
     extents: list[int] = []
     methods = set()
 
-    def counting(config: Any, words: Any, problem: Any, now: Any, watched: bool) -> Any:
-        layout, stages = (
-            config.layout(problem, now.plan.option),
-            now.plan.tunings[now.plan.option][0].stages,
-        )
-        each = int(stages) + 2 * layout.lines if stages else layout.samples
-        extents.append(int(now.stop - now.start) * layout.units * each)
-        methods.add("Annealed" if stages else "Independent")
-        return slices(config, words, problem, now, watched)
+    def counting(host: Host, sampler: Any, key: Any, problem: Any, round: Any, summary: Any) -> Any:
+        (units, lines, samples), annealed = sampler.layout, sampler.method.tunes
+        each = int(round.tuning.state.schedules[0].stages) + 2 * lines if annealed else samples
+        extents.append(int(round.stop - round.start) * units * each)
+        methods.add("Annealed" if annealed else "Independent")
+        return add(host, sampler, key, problem, round, summary)
 
     errors, estimates = [], []
-    with mock.patch.object(host, "_slices", counting):
+    with mock.patch.object(Host, "add", counting):
         for trial, origin in zip(jax.random.split(key, len(origins)), origins, strict=True):
             body, log_truth = convex_body(name, -origin)
             estimates.append(nsmc.volume(trial, body, rtol=BODY_TOLERANCE))

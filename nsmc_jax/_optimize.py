@@ -5,17 +5,24 @@ import functools
 import time
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._core.arrays import as_count, real, select
+from nsmc_jax._core.arrays import PyTree, as_count, real, select
+from nsmc_jax._core.cpu import compiler_options
 from nsmc_jax._core.losses import as_scalar, check_loss, describe, strong
 from nsmc_jax._core.progress import progress_bar
 
+if TYPE_CHECKING:
+    import optax
+
+_Loss: TypeAlias = Callable[..., PyTree]
+
 _CHUNK_STEPS, _CHUNK_SECONDS = 1024, 0.2  # at most this many steps a call, aiming at this long
+_CHUNK_GROWTH = 4  # at most, from call to call, for the time of a few steps says little
 _REASONS = ("finished", "non-finite loss", "non-finite gradient", "non-finite update")
 
 
@@ -33,11 +40,11 @@ class Solution:
         opt_state: The optimiser's state at `params`, to resume from.
     """
 
-    params: Any
+    params: PyTree
     history: np.ndarray
     reason: str
-    state: Any
-    opt_state: Any
+    state: PyTree
+    opt_state: PyTree
 
     @property
     def ok(self) -> bool:
@@ -52,27 +59,27 @@ class Solution:
 
 
 class _Point(NamedTuple):
-    params: Any
-    state: Any
-    opt_state: Any
+    params: PyTree
+    state: PyTree
+    opt_state: PyTree
 
 
 class _Run(NamedTuple):
     good: _Point
     trial: _Point  # one update on from `good`, and not trusted until its loss has been seen
-    count: Any  # of good points so far
-    fault: Any  # an index into _REASONS
+    count: jax.Array  # of good points so far
+    fault: jax.Array  # an index into _REASONS
 
 
 def minimize(
     key: jax.Array,
-    loss: Callable[..., Any],
-    params: Any,
-    optimizer: Any,
+    loss: _Loss,
+    params: PyTree,
+    optimizer: "optax.GradientTransformation",
     *,
     steps: int,
-    state: Any = None,
-    opt_state: Any = None,
+    state: PyTree = None,
+    opt_state: PyTree = None,
     progress: bool = False,
 ) -> Solution:
     """Minimise a noisy loss. A run that stops early warns, and returns what it has reached.
@@ -98,7 +105,7 @@ def minimize(
     opt_state = optimizer.init(params) if opt_state is None else opt_state
     start = _Point(params, strong(state), strong(opt_state))
     step = functools.partial(_step, loss, optax.with_extra_args_support(optimizer))
-    advance = jax.jit(functools.partial(_advance, step))
+    advance = jax.jit(functools.partial(_advance, step), compiler_options=compiler_options(1))
 
     # One name for both, so that Ctrl-C cannot land between their updates.
     reached: tuple[_Run, tuple[np.ndarray, ...]]
@@ -113,7 +120,7 @@ def minimize(
                 reached = run, (*reached[1], losses)
                 count, fault = int(run.count), int(run.fault)
                 fitting = size * _CHUNK_SECONDS / max(time.perf_counter() - began, 1e-6)
-                size = int(np.clip(fitting, 1, min(4 * size, _CHUNK_STEPS)))
+                size = int(np.clip(fitting, 1, min(_CHUNK_GROWTH * size, _CHUNK_STEPS)))
                 if bar is not None and len(losses):
                     bar.set_postfix_str(f"loss {losses.mean():.4g}", refresh=False)
                     bar.update(count - 1 - bar.n)
@@ -131,7 +138,7 @@ def minimize(
     return solution
 
 
-def _advance(step: Any, key: jax.Array, run: _Run, stop: jax.Array) -> tuple[_Run, jax.Array]:
+def _advance(step: Callable[[jax.Array, _Run], tuple[_Run, jax.Array]], key: jax.Array, run: _Run, stop: jax.Array) -> tuple[_Run, jax.Array]:
     """Run until `stop` points have been seen. That is an operand, so all chunks share a program."""
     first = run.count
 
@@ -146,7 +153,7 @@ def _advance(step: Any, key: jax.Array, run: _Run, stop: jax.Array) -> tuple[_Ru
     return jax.lax.while_loop(unfinished, proceed, (run, jnp.zeros(_CHUNK_STEPS, real())))
 
 
-def _step(loss: Any, optimizer: Any, key: jax.Array, run: _Run) -> tuple[_Run, jax.Array]:
+def _step(loss: _Loss, optimizer: "optax.GradientTransformationExtraArgs", key: jax.Array, run: _Run) -> tuple[_Run, jax.Array]:
     """Judge the trial point, and propose the next."""
     import optax
 
@@ -174,7 +181,7 @@ def _step(loss: Any, optimizer: Any, key: jax.Array, run: _Run) -> tuple[_Run, j
     return following, value
 
 
-def _evaluate(loss: Any, key: jax.Array, state: Any, params: Any) -> tuple[jax.Array, Any]:
+def _evaluate(loss: _Loss, key: jax.Array, state: PyTree, params: PyTree) -> tuple[jax.Array, PyTree]:
     if state is None:
         value, following = loss(key, params), None
     else:
@@ -188,5 +195,5 @@ def _evaluate(loss: Any, key: jax.Array, state: Any, params: Any) -> tuple[jax.A
     return as_scalar("loss", value), following
 
 
-def _finite(tree: Any) -> jax.Array:
+def _finite(tree: PyTree) -> jax.Array:
     return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()

@@ -171,8 +171,7 @@ def test_a_batch_of_bodies_across_devices(how):
 
     both = jax.vmap(jax.value_and_grad(area))
     if how == "shard_map":
-        check = jax.__version_info__ < (0, 11)
-        both = jax.shard_map(both, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=check)
+        both = jax.shard_map(both, mesh=mesh, in_specs=spec, out_specs=spec)
     values, slopes = jax.jit(both)(radii)
     np.testing.assert_allclose(values, np.pi * np.arange(1, 5) ** 2, rtol=1e-3)
     np.testing.assert_allclose(slopes, 2 * np.pi * np.arange(1, 5), rtol=1e-3)

@@ -15,7 +15,7 @@ from scipy import stats
 import nsmc_jax as nsmc
 from nsmc_jax._core.arrays import own_settings
 from nsmc_jax._engine.errors import Spread
-from nsmc_jax._engine.summary import Block, Summary
+from nsmc_jax._engine.summary import Moments, Sample
 from nsmc_jax._estimate import estimate_of
 from nsmc_jax._status import flag
 
@@ -36,11 +36,15 @@ def estimate(log_value, error, status=nsmc.Status.OK, samples=1000, sign=1.0):
     )
 
 
-def summarise(values, scale=0.0, blocks=1):
-    amounts = np.stack([values, abs(values), abs(values), 0 * values]).reshape(4, blocks, 1, -1)
-    units, scales = np.full(blocks, len(values) // blocks), np.full((blocks, 1), scale)
-    flags = np.zeros(blocks, np.int32)
-    return Summary.of(Block(units, scales, amounts.swapaxes(0, 1), None, flags, ()))
+moments_of = jax.jit(lambda sample: Moments.of(sample.mean(), sample))
+
+
+@own_settings()
+def summarise(values, scale=0.0):
+    values = jnp.asarray(values, float)[None]
+    amounts = values, abs(values), abs(values), 0 * values
+    sample = Sample(np.int32(values.size), jnp.full(1, scale), *amounts, np.int32(0))
+    return jax.device_get(moments_of(sample))
 
 
 @pytest.mark.parametrize(
@@ -106,8 +110,8 @@ def test_merged_summaries_equal_the_whole(seed, gap, scale):
     scales = np.float32([scale, scale + gap])
     merged = summarise(values[0], scales[0]).merge(summarise(values[1], scales[1]))
     whole = (values * np.exp(scales - scales.max())[:, None]).ravel()
-    np.testing.assert_allclose(merged.means[0, 0], whole.mean(), rtol=1e-4)
-    np.testing.assert_allclose(merged.powers[0, 0], whole.var() * 256, rtol=1e-4)
+    np.testing.assert_allclose(merged.means.value[0], whole.mean(), rtol=1e-4)
+    np.testing.assert_allclose(merged.means.variance[0], whole.var(), rtol=1e-4)
 
 
 @pytest.mark.parametrize(("shape", "heavy"), [(0.2, False), (0.9, True)])
@@ -128,7 +132,7 @@ def test_one_exception_among_equal_values_is_a_heavy_tail():
 
 
 def test_numpy_and_jax_judge_a_sample_alike():
-    summary = summarise(np.random.default_rng(0).uniform(size=2**12) ** -0.6, blocks=4)
+    summary = summarise(np.random.default_rng(0).uniform(size=2**12) ** -0.6)
     with own_settings():
         traced = jax.jit(Spread.of)(summary)
     for ours, theirs in zip(Spread.of(summary), traced, strict=True):

@@ -13,9 +13,6 @@ from scipy import integrate, stats
 
 import nsmc_jax as nsmc
 from nsmc_jax import paper
-from nsmc_jax._core.arrays import own_settings
-from nsmc_jax._core.random import as_key, subkey
-from nsmc_jax._methods.independent import n_sphere
 
 
 class UQuadratic(stats.rv_continuous):
@@ -122,16 +119,20 @@ def test_bad_parameters_raise(make, name):
         make()
 
 
-def test_the_engine_computes_the_papers_estimator():
-    def level(x):
-        return jnp.abs(x - 0.1).sum() - 1
+def test_an_estimate_is_the_papers_mean_over_the_directions_that_were_drawn():
+    n, seen = 5, []
 
-    def cubic(x):
-        return 1 + x[0] * x[1] ** 2
+    def extent(s):
+        return 1 + s[..., 0] / 2 + s[..., 1] ** 2
 
-    body, frame = nsmc.LevelSet(level, 5), nsmc.Frame(np.zeros(5))
-    options = {"method": nsmc.Independent(), "frame": frame, "num_samples": 2048}
-    found = nsmc.volume(KEY, body, **options), nsmc.integrate(KEY, cubic, body, **options)
-    with own_settings():
-        plain = [n_sphere(subkey(as_key(KEY), 0), level, 5, 1024, f) for f in (None, cubic)]
-    np.testing.assert_allclose([estimate.value for estimate in found], plain, rtol=2e-5)
+    def recorded(directions):
+        seen.append(directions)
+        return extent(directions)
+
+    body = nsmc.StarBody(nsmc.black_box(recorded, vectorized=True), n)
+    options = {"method": nsmc.Independent(), "frame": nsmc.Frame(np.zeros(n)), "num_samples": 2048}
+    found = nsmc.volume(KEY, body, **options)
+    drawn = np.vstack([directions for directions in seen if len(directions) >= 1024])
+    assert len(drawn) == 2048
+    unit_ball = math.pi ** (n / 2) / math.gamma(n / 2 + 1)
+    np.testing.assert_allclose(found.value, unit_ball * np.mean(extent(drawn) ** n), rtol=1e-5)

@@ -6,15 +6,24 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from nsmc_jax import Status
 from nsmc_jax._core.arrays import narrowed, own_settings
-from nsmc_jax._engine.stopping import Limits, Sample, decide
+from nsmc_jax._engine.errors import Errors, Spread
+from nsmc_jax._engine.stopping import Limits, for_value
+from nsmc_jax._status import flag
 
-CALM = Sample(units=1000, shortfall=0.0, doubtful=False, skew=0.0, planned=False, starved=False)
 ROOMY = Limits(cap=10**6, pursuit=10**6, ours=True)
 
 
-def decision(limits=ROOMY, **changes):
-    return tuple(x.item() for x in decide(narrowed(CALM._replace(**changes)), narrowed(limits)))
+def errors(shortfall=0.0, doubtful=False, skew=0.0):
+    one = np.ones(1)
+    spread = Spread(one, 100 * one, skew * one, 1000 * one, np.full(1, doubtful))
+    return narrowed(Errors(spread, 0 * one, shortfall, flag(doubtful, Status.HEAVY_TAIL)))
+
+
+def decision(limits=ROOMY, units=1000, planned=False, **sample):
+    found = for_value(np.int32(units), errors(**sample), limits, np.bool_(planned))
+    return tuple(x.item() for x in found)
 
 
 def test_a_run_that_meets_its_tolerance_stops():
@@ -46,9 +55,9 @@ def test_only_the_callers_own_cap_is_chased_from_far_away():
 
 
 def test_only_an_early_or_doubtful_sample_may_change_the_method():
-    assert not decision(starved=True, shortfall=1.5)[2]
-    assert decision(starved=True, shortfall=5.0)[2]
-    assert decision(starved=True, doubtful=True)[2]
+    assert not decision(shortfall=1.5)[2]
+    assert decision(shortfall=5.0)[2]
+    assert decision(doubtful=True)[2]
 
 
 @given(st.integers(1, 10**6), st.floats(0, 1e6), st.booleans(), st.floats(0, 1))
@@ -61,9 +70,8 @@ def test_no_round_shrinks_a_run_or_passes_its_cap(units, shortfall, doubtful, sk
 class TestOnHostAndTraced(chex.TestCase):
     @chex.variants(with_jit=True, without_jit=True)
     def test_the_rule_is_the_same(self):
+        decide = self.variant(lambda sample: for_value(np.int32(1000), sample, ROOMY, np.False_))
         with own_settings():
-            found = self.variant(decide)(
-                narrowed(CALM._replace(shortfall=2.0, skew=0.2)), narrowed(ROOMY)
-            )
+            found = decide(errors(shortfall=2.0, skew=0.2))
         np.testing.assert_allclose(found.units, 3520, rtol=1e-6)
-        assert found.afresh and not found.stalled
+        assert found.afresh

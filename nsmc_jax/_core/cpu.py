@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import os
 from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeAlias
@@ -40,7 +41,7 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def compiler_options(level: int | None, largest: int) -> CompilerOptions:
+def compiler_options(level: int | None, largest: float = math.inf) -> CompilerOptions:
     """`level` lowers LLVM's effort, for code that costs more to compile than to run.
 
     `largest` bounds the length of the sums that must not drift.

@@ -1,7 +1,7 @@
 """The GPU path without a GPU: XLA's own CUDA compiler, told that the device is an A100.
 
 `compile` builds each estimator with its gradient. `launches` counts what one run would launch, and
-how often it would wait for the host, beside version 0.1.0. Nothing is run on a GPU, or timed.
+how often it would wait for the host, beside the last release. Nothing is run on a GPU, or timed.
 
 It needs `pip install nvidia-cuda-nvcc-cu12` and `jax-cuda12-plugin` at JAX's version.
 """
@@ -160,7 +160,7 @@ def main() -> None:
         then = isolated(launches)
     rows = zip(["Kernel launches", "Host round trips"], isolated(launches), then, strict=True)
     print_table(
-        ["100-simplex at 1%", "Now", "Version 0.1.0", "Cut"],
+        ["100-simplex at 1%", "Now", "Last release", "Cut"],
         ([name, f"{new:,}", f"{old:,}", f"{old / new:.3g}×"] for name, new, old in rows),
     )
 

@@ -75,7 +75,7 @@ def subset_sampling(name: str) -> tuple[Cost, int]:
 
 
 CONTESTS = {
-    "levels": ("Version 0.1.0", ours, ["l4 ball, 100-D", "Quartic chain, 150-D", "l3 ball, 200-D"]),
+    "levels": ("Last release", ours, ["l4 ball, 100-D", "Quartic chain, 150-D", "l3 ball, 200-D"]),
     "peaks": ("BlackJAX", nested_sampling, ["Peak, 10-D", "Peak, 30-D", "Two peaks, 10-D"]),
     "rare": (
         "OpenTURNS",

@@ -1,4 +1,4 @@
-"""Gradients of ln V with no options: their cost beside version 0.1.0, and their error bars.
+"""Gradients of ln V with no options: their cost beside the last release, and their error bars.
 
 Cost is seconds on one core times the squared error, which is relative and in norm.
 """
@@ -95,7 +95,7 @@ def costs(seeds: int) -> None:
         return [name, *now.cells(), *then.cells(), f"{leads[-1]:.3g}×"]
 
     side = ["RMS error", "Cost"]
-    print_table(["Gradient", "s", *side, "Version 0.1.0: s", *side, "Lead"], map(row, PROBLEMS))
+    print_table(["Gradient", "s", *side, "Last release: s", *side, "Lead"], map(row, PROBLEMS))
     print(f"Geometric mean: {statistics.geometric_mean(leads):.3g}×\n")
 
 

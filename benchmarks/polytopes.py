@@ -32,7 +32,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=50)
     parser.add_argument("--e-coli", type=Path, default=E_COLI, help="volesti's e_coli.ine")
     parser.add_argument("--no-python-peers", action="store_true", help="skip Qhull and polytope")
-    parser.add_argument("--release", action="store_true", help="also compare with version 0.1.0")
+    parser.add_argument("--release", action="store_true", help="also compare with the last release")
     parser.add_argument("--one-core", action="store_true", help="skip the runs on two")
     options = parser.parse_args()
     cases = others() | held_out() if options.more else nine(options.e_coli)
@@ -49,7 +49,7 @@ def main() -> None:
         if options.release:
             with release():
                 found = isolated(contenders.ours, case, options.seeds, options.rtol, cores=1)
-            peers["Version 0.1.0"][name] = found[0]
+            peers["Last release"][name] = found[0]
         one[name] = isolated(contenders.ours, case, options.seeds, options.rtol, cores=1)
         if not options.one_core:
             two[name] = isolated(contenders.ours, case, options.seeds, options.rtol, cores=2)

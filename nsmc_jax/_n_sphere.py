@@ -21,8 +21,8 @@ from nsmc_jax._core.arrays import Array, stacked
 from nsmc_jax._core.callbacks import has_black_box
 from nsmc_jax._core.cpu import map_lines
 from nsmc_jax._core.kernels import materialised, reduce_together
-from nsmc_jax._core.random import draw_directions, subkey, to_directions, to_normal, to_uniform
-from nsmc_jax._core.sobol import sobol
+from nsmc_jax._core.random import draw_directions, subkey
+from nsmc_jax._core.sobol import sobol_directions
 from nsmc_jax._engine.interface import Layout
 from nsmc_jax._engine.summary import NO_SCALE, Sample
 from nsmc_jax._frame import Frame
@@ -76,8 +76,7 @@ def uniform_directions(key: jax.Array, dim: int, layout: Layout) -> jax.Array:
     if layout.points == 1:
         return draw_directions(key, dim, layout.units)[None]
     shifts = materialised(jax.random.bits(key, (dim, 1, layout.units), jnp.uint32))
-    normals = to_normal(to_uniform(sobol(dim, layout.points)[..., None] + shifts))
-    return to_directions(normals.reshape(dim, -1)).reshape(layout.points, layout.units, dim)
+    return sobol_directions(shifts, layout.points)
 
 
 def _masses(

@@ -138,7 +138,12 @@ def minimize(
     return solution
 
 
-def _advance(step: Callable[[jax.Array, _Run], tuple[_Run, jax.Array]], key: jax.Array, run: _Run, stop: jax.Array) -> tuple[_Run, jax.Array]:
+def _advance(
+    step: Callable[[jax.Array, _Run], tuple[_Run, jax.Array]],
+    key: jax.Array,
+    run: _Run,
+    stop: jax.Array,
+) -> tuple[_Run, jax.Array]:
     """Run until `stop` points have been seen. That is an operand, so all chunks share a program."""
     first = run.count
 
@@ -153,7 +158,9 @@ def _advance(step: Callable[[jax.Array, _Run], tuple[_Run, jax.Array]], key: jax
     return jax.lax.while_loop(unfinished, proceed, (run, jnp.zeros(_CHUNK_STEPS, real())))
 
 
-def _step(loss: _Loss, optimizer: "optax.GradientTransformationExtraArgs", key: jax.Array, run: _Run) -> tuple[_Run, jax.Array]:
+def _step(
+    loss: _Loss, optimizer: "optax.GradientTransformationExtraArgs", key: jax.Array, run: _Run
+) -> tuple[_Run, jax.Array]:
     """Judge the trial point, and propose the next."""
     import optax
 
@@ -181,7 +188,9 @@ def _step(loss: _Loss, optimizer: "optax.GradientTransformationExtraArgs", key: 
     return following, value
 
 
-def _evaluate(loss: _Loss, key: jax.Array, state: PyTree, params: PyTree) -> tuple[jax.Array, PyTree]:
+def _evaluate(
+    loss: _Loss, key: jax.Array, state: PyTree, params: PyTree
+) -> tuple[jax.Array, PyTree]:
     if state is None:
         value, following = loss(key, params), None
     else:

@@ -139,10 +139,12 @@ def test_sparse_steps_are_those_of_an_accelerator(m, number, filled, weighted):
 
 
 def test_a_starved_run_says_that_it_did_not_mix():
-    estimate = failing(
-        nsmc.Status.NOT_MIXED, nsmc.volume, KEY, simplex(100), method=nsmc.Annealed(stages=10)
-    )
-    assert estimate.log_value < -math.lgamma(101) - 1
+    starved = nsmc.Annealed(stages=10)
+    runs = [
+        failing(nsmc.Status.NOT_MIXED, nsmc.volume, key, simplex(100), method=starved)
+        for key in jax.random.split(KEY, 9)
+    ]
+    assert np.median([run.log_value for run in runs]) < -math.lgamma(101) - 1
 
 
 def test_an_easy_body_is_not_annealed():

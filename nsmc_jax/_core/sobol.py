@@ -1,8 +1,12 @@
-"""Sobol sets, as 32-bit fractions."""
+"""Sobol sets, as 32-bit fractions and as directions."""
 
 import functools
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+
+from nsmc_jax._core.random import to_directions, to_normal, to_uniform
 
 # Joe and Kuo's polynomials, as bits, and first direction numbers, for dimensions 2 to 6.
 _JOE_KUO = [
@@ -12,6 +16,25 @@ _JOE_KUO = [
     (0b1101, [1, 1, 1]),
     (0b10011, [1, 1, 3, 3]),
 ]
+
+
+def sobol_directions(shifts: jax.Array, count: int) -> jax.Array:
+    """Unit vectors by points and sets, from random 32-bit `shifts` of shape (dim, 1, sets).
+
+    A circle and a sphere have maps from fewer coordinates, which keep a set far more even than
+    normal quantiles do. Half a turn of the circle holds every line.
+    """
+    dim, _, sets = shifts.shape
+    if dim not in (2, 3):
+        normals = to_normal(to_uniform(sobol(dim, count)[..., None] + shifts))
+        return to_directions(normals.reshape(dim, -1)).reshape(count, sets, dim)
+    points = sobol(dim - 1, count)[..., None] // np.uint32(2 if dim == 2 else 1)
+    turns, *heights = to_uniform(points + shifts[: dim - 1])
+    circle = [jnp.cos(2 * np.pi * turns), jnp.sin(2 * np.pi * turns)]
+    if dim == 2:
+        return jnp.stack(circle, axis=-1)
+    radii = 2 * jnp.sqrt(heights[0] * (1 - heights[0]))
+    return jnp.stack([radii * circle[0], radii * circle[1], 2 * heights[0] - 1], axis=-1)
 
 
 @functools.cache

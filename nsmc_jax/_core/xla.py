@@ -82,7 +82,7 @@ def _compile(
 
 def _types(tree: PyTree) -> _Types:
     leaves, structure = jax.tree.flatten(tree)
-    return structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+    return structure, tuple((kind.shape, kind.dtype) for kind in map(jax.typeof, leaves))
 
 
 def _abstract(types: _Types) -> PyTree:

@@ -24,7 +24,8 @@ from nsmc_jax._frame import Frame
 from nsmc_jax._lines.intervals import clip
 from nsmc_jax._measures.base import Line, Survey
 from nsmc_jax._measures.drawn import MemberSampler, map_any
-from nsmc_jax._measures.volume import Volume, rescale
+from nsmc_jax._measures.powers import rescale
+from nsmc_jax._measures.volume import Volume
 from nsmc_jax._methods.annealed import Annealing
 from nsmc_jax._methods.particles import anneal, begin
 from nsmc_jax._methods.schedule import Schedule

@@ -1,21 +1,22 @@
 """What a measure provides: it surveys a shape, and turns the segments of a line into a mass."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
+from jax.typing import ArrayLike
 
 from nsmc_jax._bodies.csg import parts_of
 from nsmc_jax._bodies.shape import Located, Part, Shape
-from nsmc_jax._core.arrays import Node
-from nsmc_jax._engine.interface import Missing
+from nsmc_jax._core.arrays import Array, Node
+from nsmc_jax._engine.interface import NO, Missing
 from nsmc_jax._frame import Frame
 from nsmc_jax._lines.segments import Window
 from nsmc_jax._status import Status
 
-PILOT_LINES = 1024
+PILOT_LINES = 1024  # enough to tell a useful share of 1 in 600 from none
+_MOST_MISSED = 0.25  # of the result, in the corrections of a quadrature that can still be trusted
 
 
 class Line(NamedTuple):
@@ -23,8 +24,8 @@ class Line(NamedTuple):
 
     direction: jax.Array
     window: Window = None
-    shift: Any = 0.5
-    uniform: Any = None  # whether all lines are uniform and whole; None is no
+    shift: jax.Array | float = 0.5
+    uniform: bool | None = None  # whether all lines are uniform and whole; None is no
 
 
 class Mass(NamedTuple):
@@ -41,7 +42,14 @@ class Mass(NamedTuple):
     flags: jax.Array
 
     @classmethod
-    def positive(cls, scale: Any, value: Any, fragile: Any, flags: Any, missed: Any = 0.0) -> Any:
+    def positive(
+        cls,
+        scale: ArrayLike,
+        value: ArrayLike,
+        fragile: ArrayLike,
+        flags: jax.Array,
+        missed: ArrayLike = 0.0,
+    ) -> Self:
         """From the scalars of a measure with one component."""
         scale, value, fragile, missed = map(jnp.atleast_1d, (scale, value, fragile, missed))
         return cls(scale, value, value, fragile, missed, flags)
@@ -63,17 +71,17 @@ class Survey(NamedTuple):
     flags: jax.Array
     rounding: jax.Array  # the relative error that floating point causes
     logs: jax.Array  # the pilot's log masses
-    finer: Any = None  # the first of those again with finer scans, if there are scans
-    rim: Any = None  # boundary points in the frame's coordinates, as rows; NaN where rays miss
-    sizes: Any = None  # the log sizes of an integrand, at points spread over the body
-    endless: Any = np.False_  # whether the body is unbounded, where that is no fault
+    finer: jax.Array | None = None  # the first of those again with finer scans, if there are scans
+    rim: jax.Array | None = None  # rows: boundary points in the frame; NaN where rays miss
+    sizes: jax.Array | None = None  # the log sizes of an integrand, at points in the body
+    endless: Array = NO  # whether the body is unbounded, where that is no fault
 
 
 class Measure(Node):
     """Its leaves are differentiated."""
 
     if_unbounded: ClassVar[float] = jnp.nan  # the result where a line has no end
-    missing: ClassVar[Missing] = Missing(Status.QUADRATURE, 0.25, False)
+    missing: ClassVar[Missing] = Missing(Status.QUADRATURE, _MOST_MISSED, False)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -13,6 +13,10 @@ import numpy as np
 
 from nsmc_jax._core.arrays import real
 
+_DEGREES = {4: 14, 8: 40}  # of a series that is good to rounding, by the bytes in a number
+_FARTHEST = 1e15  # a radius whose square float32 still holds
+_LOG_STEP = 1 / 16  # of the trapezoid rule, which is then exact in float64
+
 
 @functools.cache
 def _series(n: int, upper: bool, degree: int) -> tuple[np.ndarray, float]:
@@ -28,19 +32,19 @@ def _series(n: int, upper: bool, degree: int) -> tuple[np.ndarray, float]:
         half_square, width = n / 2 * (1 + sign * (1 / y - 1) / rate), sign * y / math.sqrt(n)
 
         # The trapezoid rule in ln w, on which the integrand dies away fast at both ends.
-        w = np.exp(np.arange(-40, 8, 1 / 16))
+        w = np.exp(np.arange(-40, 8, _LOG_STEP))
         logs = n * width * w - half_square * np.expm1(np.minimum(2 * width * w, 50))
-        return math.log(np.sum(w * np.exp(logs)) / 16 / math.sqrt(n))
+        return math.log(np.sum(w * np.exp(logs)) * _LOG_STEP / math.sqrt(n))
 
     return np.polynomial.chebyshev.chebinterpolate(np.vectorize(log_ratio), degree), least
 
 
 def _log_tail(n: int, radius: jax.Array) -> tuple[jax.Array, ...]:
     """The log probability beyond `radius`, away from √n; ln ρ's log density; if that is upwards."""
-    ratio = jnp.minimum(radius, 1e15) / math.sqrt(n)
+    ratio = jnp.minimum(radius, _FARTHEST) / math.sqrt(n)
     square = ratio**2
     upper = square > 1
-    degree = 14 if real() == np.float32 else 40
+    degree = _DEGREES[real().itemsize]
     (below, least), (above, _) = _series(n, False, degree), _series(n, True, degree)
     y = 1 / (1 + math.sqrt(n / 8) * jnp.abs(square - 1))
     place = 2 * jnp.where(upper, y, (y - least) / (1 - least)) - 1

@@ -8,7 +8,7 @@ measure's frame is that pivot, in whitened coordinates.
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -25,23 +25,33 @@ from nsmc_jax._lines.segments import Segments
 from nsmc_jax._measures.base import PILOT_LINES, Line, Mass, Measure, Request, Survey
 from nsmc_jax._measures.chi import chi_masses
 from nsmc_jax._measures.normal import Normal, scale_derivative
-from nsmc_jax._measures.volume import FINER, finer_scans
+from nsmc_jax._measures.survey import FINER, finer_scans
 from nsmc_jax._rounding.moments import shrunk
 from nsmc_jax._status import UNBOUNDED, Status, bits, flag, has
 
 # Scans end this many standard deviations beyond the typical radius: at a probability below 1e-31.
 _REACH = 12
+_MOST_CUT_OFF = 0.005  # of the result, beyond a `bound`, that may go into the error bar
+_CHI_WIDTH = 32  # numbers for each dimension that a line's chi probabilities hold, roughly
+_ROUNDINGS = 8  # in a chi probability, beside those that grow with the dimension and the mean
+# A point is near the boundary if that runs between so many pairs of points around it, which lie at
+# this share of the typical radius.
+_NEAR_PAIRS, _NEAR = 32, 0.03
+_NO_SPREAD = 1e-15  # stands in for a direction of 0, so that no line's ends are 0 / 0
+
+# For a line: a log scale and, on it, a quantity that has the probability's derivative.
+_Change: TypeAlias = Callable[[Line], tuple[jax.Array, jax.Array]]
 
 
 class Gaussian(Measure):
-    missing = Missing(Status.REACHES_BOUND, 0.005, True)
+    missing = Missing(Status.REACHES_BOUND, _MOST_CUT_OFF, True)
 
     def __init__(self, normal: Normal) -> None:
         self.normal = normal
 
     @property
     def width(self) -> int:
-        return 32 * len(self.normal.mean)
+        return _CHI_WIDTH * len(self.normal.mean)
 
     def split(self, shape: Shape) -> tuple[Part, ...]:
         return (Part(unpromised(shape), None),)
@@ -68,11 +78,13 @@ class Gaussian(Measure):
             pivot = self._pivot(shape, directions, logs, radii)
             frame = Frame(jnp.where(frame.origin.any(), frame.origin, pivot))
         flags = part.faults() & ~UNBOUNDED | flag(~sound, Status.INVALID)
-        rounding = epsilon() * (8 + n + 2 * self.normal.offset())
+        rounding = epsilon() * (_ROUNDINGS + n + 2 * self.normal.offset())
         logs = logs if asked.pilot or finer is not None else jnp.zeros(1)
         return Survey(frame, Located(frame), flags, rounding, logs, finer)
 
-    def _pivot(self, shape: Shape, directions: Any, logs: jax.Array, radii: jax.Array) -> jax.Array:
+    def _pivot(
+        self, shape: Shape, directions: jax.Array, logs: jax.Array, radii: jax.Array
+    ) -> jax.Array:
         """About the mean of the Gaussian within the shape."""
         moments = jnp.where(logs > -jnp.inf, jax.nn.softmax(logs) * radii, 0)
         halves = 2 * (moments[:, None] * directions).reshape(2, -1, shape.dim).sum(axis=1)
@@ -81,7 +93,7 @@ class Gaussian(Measure):
         return pivot + self._near_boundary(shape, pivot) * directions[0] / 2
 
     def _near_boundary(self, shape: Shape, point: jax.Array) -> jax.Array:
-        steps = draw_directions(fixed_key(), shape.dim, 32) * (0.03 * shape.dim**0.5)
+        steps = draw_directions(fixed_key(), shape.dim, _NEAR_PAIRS) * (_NEAR * shape.dim**0.5)
         points = point + jnp.vstack([steps, -steps, jnp.zeros(shape.dim)])
         inside = jax.vmap(shape.inside)(self.normal.law.point(points))
         return inside.any() & ~inside[:-1].all()
@@ -93,7 +105,7 @@ class Gaussian(Measure):
         direction = law.vector(line.direction)
         if law.matrix is not None:
             # A covariance of 0 goes nowhere along a line.
-            direction = jnp.where(law.matrix.any(), direction, 1e-15)
+            direction = jnp.where(law.matrix.any(), direction, _NO_SPREAD)
         return clip(shape.segments(law.point(origin), direction, window), line.window)
 
     def bind(self, part: Part, frame: Frame, derivative: bool = False) -> Callable[[Line], Mass]:
@@ -126,8 +138,8 @@ class Gaussian(Measure):
 
         return with_derivative
 
-    def _flux(self, shape: Shape, pivot: jax.Array) -> Callable[[Line], Any]:
-        """For a line, a log scale and a quantity with the probability's derivative."""
+    def _flux(self, shape: Shape, pivot: jax.Array) -> _Change:
+        """The flow of probability through the boundary, where a line crosses it."""
         n = shape.dim
         log_sphere = log_ball_volume(n) + math.log(n / 2) - n / 2 * math.log(2 * math.pi)
         fixed, fixed_shape = jax.lax.stop_gradient((self, shape))
@@ -149,7 +161,7 @@ class Gaussian(Measure):
 
         return change
 
-    def _score(self, shape: Shape) -> Callable[[Line], Any]:
+    def _score(self, shape: Shape) -> _Change:
         """As `_flux`, for a boolean body: the mean and covariance move the density instead."""
         n, fixed, law = shape.dim, jax.lax.stop_gradient(self), self.normal.law
         relative = fixed.normal.law.pull(Frame(law.origin, law.dense()))

@@ -22,13 +22,19 @@ from nsmc_jax._core.callbacks import has_black_box
 from nsmc_jax._core.random import subkey
 from nsmc_jax._frame import Frame
 from nsmc_jax._lines.intervals import clip
-from nsmc_jax._measures.base import Line, Mass, Request, Survey
+from nsmc_jax._measures.base import PILOT_LINES, Line, Mass, Request, Survey
 from nsmc_jax._measures.drawn import bind_members, survey_members
-from nsmc_jax._measures.volume import Volume, powers, rescale, unit_ball
+from nsmc_jax._measures.powers import powers, rescale
+from nsmc_jax._measures.survey import survey_by_chords
+from nsmc_jax._measures.volume import Volume, unit_ball
 from nsmc_jax._status import UNBOUNDED
 
 RULES = ("legendre", "jacobi")
-_MARGIN = 1e-4  # of a segment
+_MARGIN = 1e-4  # the share of a segment, at each end, that rounding may put outside the body
+_NODES_PER_CHECK = 6  # so that the random correction adds a sixth to the cost
+_WITHIN = 0.999  # of a chord, within which the pilot's points are surely inside the body
+_ZERO_SCALE = -40  # the log scale of an integrand that is 0 on a line, but may have a derivative
+_AT_A_NODE = 1e-20  # stands in for a distance of 0 in the barycentric formula
 
 
 def default_nodes(rule: str, dim: int) -> int:
@@ -66,7 +72,7 @@ class Quadrature(Volume):
 
     @property
     def _checks(self) -> int:
-        return max(2, self.nodes // 6)
+        return max(2, self.nodes // _NODES_PER_CHECK)
 
     @property
     def width(self) -> int:
@@ -92,13 +98,15 @@ class Quadrature(Volume):
 
     @survey_members
     def survey(self, key: jax.Array, part: Part, given: Frame | None, asked: Request) -> Survey:
-        found, (frame, directions, segments) = self._survey(key, part, given, asked)
+        found, (frame, directions, segments) = survey_by_chords(
+            key, part, given, asked, PILOT_LINES
+        )
         if not self.open:
             return found
         n, (near, far) = part.shape.dim, jax.vmap(lambda line: line.rays(1))(segments)
         longest = jnp.argmax(far - near, axis=1)[:, None]
         near, far = (jnp.take_along_axis(x, longest, axis=1) for x in (near, far))
-        shares = 0.999 * jax.random.uniform(subkey(key, 1), far.shape) ** (1 / n)
+        shares = _WITHIN * jax.random.uniform(subkey(key, 1), far.shape) ** (1 / n)
         sizes = self.log_sizes(part, frame.point((near + shares * (far - near)) * directions))
         sizes = jnp.where((far > near)[:, 0], sizes, -jnp.inf)
         endless = (found.flags == UNBOUNDED) | (jnp.isinf(far).any() & (found.flags == 0))
@@ -117,7 +125,7 @@ class Quadrature(Volume):
         )
         checks = ((jnp.arange(self._checks) + shift) / self._checks) ** (1 / n if jacobi else 1)
         gaps = checks[:, None] - nodes
-        basis = barycentric / jnp.where(gaps == 0, 1e-20, gaps)
+        basis = barycentric / jnp.where(gaps == 0, _AT_A_NODE, gaps)
         basis /= basis.sum(axis=1, keepdims=True)
         correction = jnp.r_[-basis.mean(axis=0), jnp.full(self._checks, 1 / self._checks)]
         return jnp.r_[nodes, checks], jnp.pad(weights, (0, self._checks)), correction
@@ -182,7 +190,7 @@ class Quadrature(Volume):
         scale = sizes.max(axis=(0, 1))
         if self.log:
             return scale, jnp.exp(found + log_density - jnp.where(scale == -jnp.inf, 0, scale))
-        # An integrand that is 0 here may still have a derivative, which needs a finite scale.
-        scale = jnp.where(scale == -jnp.inf, -40, scale)
+        scale = jnp.where(scale == -jnp.inf, _ZERO_SCALE, scale)
+        # The factor may be beyond the range of a float where its product is not, so it goes in halves.
         half = jnp.exp(jnp.minimum((log_density - scale) / 2, 0.48 * np.log(np.finfo(real()).max)))
         return scale, found * half * half

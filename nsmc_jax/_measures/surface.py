@@ -7,14 +7,14 @@ have derivatives has a surface, with nothing more to provide.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from nsmc_jax._bodies.base import Custom
 from nsmc_jax._bodies.oracles import Oracle
-from nsmc_jax._bodies.shape import Part, Shape
+from nsmc_jax._bodies.shape import Part, Shape, View
 from nsmc_jax._core.arrays import epsilon, log_ball_volume, matmul, real
 from nsmc_jax._core.black_box import Function
 from nsmc_jax._core.random import subkey
@@ -24,11 +24,14 @@ from nsmc_jax._lines.segments import WHOLE_LINE
 from nsmc_jax._measures.base import Line, Mass, Request, Survey
 from nsmc_jax._measures.curvature import moving, without_edges
 from nsmc_jax._measures.drawn import bind_members, survey_members
-from nsmc_jax._measures.volume import Volume, rescale
+from nsmc_jax._measures.powers import rescale
+from nsmc_jax._measures.volume import Volume
 from nsmc_jax._rounding.planes import off_the_planes
 from nsmc_jax._status import Status, flag
 
 _MOST_CROSSINGS = 4  # of one line; more are sampled
+_LEAST_SIZE = 1e-17  # of an integrand, whose square float32 still holds
+_BLUR_ROUNDINGS = 16  # of the origin, within which a point may fall on either side of a face
 
 
 class _Crossings(NamedTuple):
@@ -93,17 +96,21 @@ class Surface(Volume):
 
         return along
 
-    def _values(self, points: jax.Array, normals: jax.Array, used: jax.Array) -> tuple[Any, Any]:
+    def _values(
+        self, points: jax.Array, normals: jax.Array, used: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
         """For each component a log scale, and the integrand on it."""
         if self.fn is None:
             return jnp.zeros(1), jnp.ones((len(points), 1))
         found = jax.vmap(self.fn)(jnp.hstack([points, normals]))
         found = jnp.where(used[:, None], found.astype(real()).reshape(len(points), -1), 0)
         # An integrand that is 0 here may still have a derivative, which needs a finite scale.
-        size = jnp.maximum(jax.lax.stop_gradient(jnp.abs(found).max(axis=0)), 1e-17)
+        size = jnp.maximum(jax.lax.stop_gradient(jnp.abs(found).max(axis=0)), _LEAST_SIZE)
         return jnp.log(size), found / size
 
-    def _exposed(self, part: Part, frame: Frame) -> Callable[[_Crossings, jax.Array], Any]:
+    def _exposed(
+        self, part: Part, frame: Frame
+    ) -> Callable[[_Crossings, jax.Array], jax.Array | int]:
         """Whether crossings have the part behind them and nothing ahead.
 
         That leaves out the cuts between parts, and the slivers between faces that coincide.
@@ -111,7 +118,7 @@ class Surface(Volume):
         if (whole := self.whole) is None:
             return lambda found, direction: 1
         outer = part.outer(frame)
-        blur = 16 * epsilon() * jnp.linalg.norm(amplified(outer, outer.origin))
+        blur = _BLUR_ROUNDINGS * epsilon() * jnp.linalg.norm(amplified(outer, outer.origin))
 
         def exposed(found: _Crossings, direction: jax.Array) -> jax.Array:
             z, depths = found.t[:, None] * direction, _margin() * jnp.abs(found.t) + blur
@@ -127,11 +134,11 @@ def _margin() -> float:
     return epsilon() ** 0.6
 
 
-def _cross(view: Callable[..., Any], line: Line) -> _Crossings:
+def _cross(view: View, line: Line) -> _Crossings:
     """A few of a line's crossings. A place that is not needed repeats the first."""
     lowest, highest = line.window or WHOLE_LINE
 
-    def some_ends(direction: jax.Array) -> tuple[jax.Array, Any]:
+    def some_ends(direction: jax.Array) -> tuple[jax.Array, tuple[jax.Array, ...]]:
         found = view(direction, line.window)
         ends, used = jnp.concatenate([found.lo, found.hi]), jnp.tile(found.lo < found.hi, 2)
         used &= (ends > lowest) & (ends < highest) & (ends != 0)

@@ -7,14 +7,13 @@ Of the rest, a run starts with the first that suits. If that one stalls, it goes
 import dataclasses
 import math
 
-from nsmc_jax._bodies.csg.operations import unstacked
+from nsmc_jax._bodies.csg.operations import MAX_EASY_DIM, unstacked
 from nsmc_jax._bodies.csg.sampled import SampledUnion
 from nsmc_jax._bodies.shape import Shape
 from nsmc_jax._bodies.traits import annealing_threshold, has_constraints, has_level, is_closed_form
 from nsmc_jax._core.arrays import Array, namespace
 from nsmc_jax._engine.interface import Evidence, Option
 from nsmc_jax._frame import MOST_WRITTEN
-from nsmc_jax._measures.volume import ALWAYS_EASY
 from nsmc_jax._methods.annealed import Annealed, Annealing, SurrogateAnnealing
 from nsmc_jax._methods.independent import Independent, Uniform
 from nsmc_jax._problem import RayProblem
@@ -24,6 +23,8 @@ from nsmc_jax._walks.sphere import SphereWalk
 Asked = Independent | Annealed | None  # the caller's `method`
 
 _GRADIENTS_PAY = 32  # dimensions beyond which a gradient is worth far more than a test of a point
+_GRADIENTS_PAY_WITH_GAPS = 12  # the same for a body with gaps, whose rays need costly scans
+_GAUSSIAN_EASY_DIM = 3  # up to which even a rare event fills enough of the sphere
 _LEAST_USEFUL = 1000  # effective directions that a fixed budget should leave,
 _ALWAYS_USEFUL = 0.3  # unless this share of them is
 # Effective shares of the pilot, below which annealing was measured to be the cheaper:
@@ -47,7 +48,7 @@ def for_volume(asked: Asked, problem: RayProblem) -> tuple[Option, ...]:
     walk = Option(Annealing(through_volume), _hard if gaps else _hard_or_stalled)
     smooth = Option(SurrogateAnnealing(down_level), _uneven if gaps else _somewhat_hard)
     usable = all(map(has_constraints, shapes)) and any(map(has_level, shapes))
-    usable &= problem.dim > (2 * ALWAYS_EASY if gaps else _GRADIENTS_PAY)
+    usable &= problem.dim > (_GRADIENTS_PAY_WITH_GAPS if gaps else _GRADIENTS_PAY)
     return _options(asked, problem, smooth if usable else None, walk)
 
 
@@ -64,7 +65,7 @@ def for_gaussian(asked: Asked, problem: RayProblem) -> tuple[Option, ...]:
         Option(Annealing(SphereWalk.fit), _hard),
         Option(SurrogateAnnealing(into_tail), _rare),
     )
-    usable = has_constraints(problem.parts[0].shape) and problem.dim > ALWAYS_EASY // 2
+    usable = has_constraints(problem.parts[0].shape) and problem.dim > _GAUSSIAN_EASY_DIM
     return _options(asked, problem, smooth if usable else None, walk)
 
 
@@ -82,8 +83,8 @@ def _options(
         raise TypeError(f"`method` must be Independent(), Annealed() or None, not {asked!r}")
     if any(isinstance(part.shape, SampledUnion) for part in problem.parts):
         return (Option(Uniform()),)
-    if n <= ALWAYS_EASY or n > MOST_WRITTEN:
-        return (*first, Option(Uniform(), _bounded if n <= ALWAYS_EASY else _easy, likely=True))
+    if n <= MAX_EASY_DIM or n > MOST_WRITTEN:
+        return (*first, Option(Uniform(), _bounded if n <= MAX_EASY_DIM else _easy, likely=True))
     hard = is_closed_form(shape) and _USEFUL_DIMS / n < annealing_threshold(shape)
     return (*first, Option(Uniform(), _easy, likely=not hard), walk._replace(likely=hard))
 

@@ -10,7 +10,7 @@ from nsmc_jax._core.arrays import namespace, select
 from nsmc_jax._core.random import StepNoise
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Survey
-from nsmc_jax._measures.volume import rescale
+from nsmc_jax._measures.powers import rescale
 from nsmc_jax._rounding.moments import of_eigenvalues, outer_means, shrunk
 from nsmc_jax._walks.base import Scene
 from nsmc_jax._walks.directions import (

@@ -33,7 +33,7 @@ from nsmc_jax._lines.segments import Segments, Window
 from nsmc_jax._status import VOID, Status
 
 _FEW_MEMBERS = 8  # can be compiled one by one in reasonable time
-_MAX_EASY_DIM = 6  # up to which uniform lines suit every body
+MAX_EASY_DIM = 6  # up to which uniform lines suit every body
 
 
 def parts_of(shape: Shape, apart: bool = False, *, peaked: bool = False) -> tuple[Part, ...]:
@@ -46,7 +46,7 @@ def parts_of(shape: Shape, apart: bool = False, *, peaked: bool = False) -> tupl
     if apart or peaked:
         shape = unstacked(shape, math.inf if apart else _FEW_MEMBERS)
     parts = _split(shape)
-    if shape.dim <= _MAX_EASY_DIM or not holds_stack(shape) or all(map(_is_round, parts)):
+    if shape.dim <= MAX_EASY_DIM or not holds_stack(shape) or all(map(_is_round, parts)):
         return parts
     return _split(unstacked(shape, max(_FEW_MEMBERS, shape.dim)))
 

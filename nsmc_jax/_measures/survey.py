@@ -1,0 +1,61 @@
+"""The look at a shape that comes before sampling: a frame, faults, and a pilot of chords."""
+
+import jax
+import jax.numpy as jnp
+
+from nsmc_jax._bodies.implicit import rescanned
+from nsmc_jax._bodies.shape import Chords, Part, Shape, chart_faults
+from nsmc_jax._core.arrays import epsilon, power_of_two
+from nsmc_jax._core.cpu import map_lines
+from nsmc_jax._core.random import subkey
+from nsmc_jax._frame import Frame, determinant_error
+from nsmc_jax._lines.segments import Segments
+from nsmc_jax._measures.base import Request, Survey
+from nsmc_jax._measures.powers import powers
+from nsmc_jax._status import Status, flag
+
+FINER = 8  # a pilot repeats its scans this many times finer, on half of its lines
+AUDIT_LINES = 256  # that are searched for faults where no pilot is wanted
+_RIM = 128  # boundary points that a surrogate's start is fitted to, and so the fewest lines
+_MOST_NUMBERS = 2**20  # in a pilot's directions, which bounds its memory
+
+
+def survey_by_chords(
+    key: jax.Array, part: Part, given: Frame | None, asked: Request, pilot_lines: int
+) -> tuple[Survey, Chords]:
+    shape, flags = part.shape, part.faults()
+    hint = None if given is None else part.inner(given)
+    keep = hint is not None and not asked.refit
+    frame = (found := shape.locate(key, hint, keep)).frame
+    if hint is not None and keep:
+        frame, flags = hint, flags | flag(chart_faults(hint) != 0, Status.INVALID)
+
+    finer = finer_scans(shape) if shape.geometry == "general" else None
+    pilot = asked.pilot or finer is not None
+    count = power_of_two(_MOST_NUMBERS / shape.dim, _RIM, pilot_lines if pilot else AUDIT_LINES)
+    chords = Chords.of(subkey(key, 0), shape, frame, count)
+    revealed, rounding = shape.audit(found, chords)
+    rounding += epsilon() + (0 if part.chart is None else determinant_error(part.chart))
+    flags = jnp.where(flags, flags, found.flags | revealed)
+    survey = Survey(frame, found, flags, jnp.asarray(rounding), jnp.zeros(1))
+    if not pilot:
+        return survey, chords
+
+    def log_masses(segments: Segments) -> jax.Array:
+        scale, power, _, _ = jax.vmap(powers, (0, None))(segments, shape.dim)
+        return scale + jnp.log(power) + part.log_det(frame)
+
+    far = chords.segments.hi[:_RIM].max(axis=1, keepdims=True)
+    rim = jnp.where((far > 0) & (far < jnp.inf), far, jnp.nan) * chords.directions[:_RIM]
+    survey = survey._replace(logs=log_masses(chords.segments), rim=rim if asked.pilot else None)
+    if finer is not None:
+        half = chords.directions[: len(chords.directions) // 2]
+        logs = log_masses(map_lines(finer.view(frame), FINER * shape.width, half))
+        survey = survey._replace(finer=logs)
+    return survey, chords
+
+
+def finer_scans(shape: Shape) -> Shape | None:
+    """`shape` with finer scans, or None if it has none."""
+    finer = rescanned(shape, FINER)
+    return None if len({jax.tree.structure(x) for x in (shape, finer)}) == 1 else finer

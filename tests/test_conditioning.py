@@ -245,6 +245,16 @@ def test_nan_in_gives_nan_out(which, boxed):
     assert not chosen.empty
 
 
+def test_disjoint_limits_on_one_variable_are_empty():
+    """The pulls run away, and in a few of these they then pass for a solution."""
+    rng = np.random.default_rng(0)
+    for _ in range(200):
+        cut, gap = rng.normal(0, 2), rng.uniform(0.02, 0.5)
+        lower = cut + np.array([-INF, gap, -rng.uniform(1, 3)])
+        upper = cut + np.array([0, gap + rng.uniform(0.5, 2), rng.uniform(1, 3)])
+        assert planned(box(lower, upper, [[1, 0, 0]] * 3), True)[1].empty
+
+
 def test_a_plan_for_other_rows_gives_nan():
     paired = padded([[1, 0], [-1, 0]], [1, 1], [0, 0], np.eye(2))
     turned = padded([[1, 0], [-1, 0.01]], [1, 1], [0, 0], np.eye(2))

@@ -81,8 +81,7 @@ def _rounding_error(
     slabs: Slabs, errors: Errors, order: Order, lengths: jax.Array, saddle: Saddle
 ) -> jax.Array:
     """Each slab's error times the probability's sensitivity to it, for inputs that are exact."""
-    eps, active = epsilon(), slabs.active()
-    radius = 1 + jnp.maximum(jnp.linalg.norm(saddle.point), saddle.distance)
+    eps, active, radius = epsilon(), slabs.active(), saddle.radius
     moved = dropped(slabs, order) + eps * (jnp.abs(slabs.edge) + errors.edge + errors.rows * radius)
     widened = jnp.linalg.norm(slabs.skew, axis=1) * radius + eps * errors.width
     mass = eps * MASS_ERROR[real().name]

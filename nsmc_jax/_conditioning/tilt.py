@@ -17,10 +17,10 @@ _CONVERGED, _USABLE = 1e-4, 0.25
 
 class Saddle(NamedTuple):
     tilt: jax.Array  # for each coordinate, the centre of its proposal
-    point: jax.Array  # about the mean of y over the body
     pull: jax.Array  # for each slab, about how fast the log probability falls as it moves
     solved: jax.Array  # otherwise the tilt is zero, which keeps every weight below 1
     distance: jax.Array  # no point of the body is nearer to the mean
+    radius: jax.Array  # about how far from the mean the mass of the body reaches
 
 
 class _Search(NamedTuple):
@@ -74,9 +74,12 @@ def find_saddle(slabs: Slabs, stage: jax.Array) -> Saddle:
     progress = jnp.zeros_like(steepness) + jnp.array([0, _USABLE, 0])
     end = jax.lax.while_loop(unfinished, step, _Search(origin, origin, progress))
     _, least, distance = end.progress
-    pull, point = end.best[:m], end.best[m:]
+    # Pulls that run away can pass for a solution, whose point is then far short of the body.
+    radius = 1 + jnp.linalg.norm(end.best[m:])
+    solved = (least < _USABLE) & (distance < 2 * radius)
+    pull = jnp.where(solved, end.best[:m], 0)
     tilt = matmul(pull, jnp.where(jnp.arange(n)[None] < stage[:, None], slabs.rows, 0))
-    return Saddle(tilt, point, pull, least < _USABLE, distance)
+    return Saddle(tilt, pull, solved, distance, jnp.maximum(radius, 1 + distance))
 
 
 def _solve(matrix: jax.Array, vector: jax.Array) -> jax.Array:

@@ -74,7 +74,7 @@ def _condition(slabs: Slabs, stage: jax.Array, tilt: jax.Array, u: jax.Array) ->
         )
 
     start = _Draws(zeros[0], zeros, zeros, zeros[:, None] + unbounded[None])
-    return jax.lax.while_loop(until(n), draw_coordinate, (0, start))[1]
+    return jax.lax.while_loop(until(n), draw_coordinate, (jnp.zeros_like(stage[0]), start))[1]
 
 
 @log_weights.defjvp

@@ -48,8 +48,10 @@ def choose_order(slabs: Slabs) -> tuple[Order, jax.Array]:
         order = Order(basis, jnp.where(done, k, stage))
         return _Pivoting(k + 1, order, rest, edge - along * mean[pivot])
 
-    order = Order(jnp.zeros_like(slabs.rows, shape=(n, n)), jnp.full_like(slabs.edge, n, int))
-    start = _Pivoting(jnp.zeros((), int), order, slabs.rows, slabs.edge)
+    # Under `shard_map` a carry must vary by device from the start, as the edges do.
+    zeros = jnp.zeros_like(slabs.edge, shape=(n, n))
+    order = Order(zeros, jnp.full_like(slabs.edge, n, int))
+    start = _Pivoting(jnp.zeros_like(order.stage[0]), order, slabs.rows + zeros[:1], slabs.edge)
     end = jax.lax.while_loop(lambda state: waiting(state).any(), step, start)
     return end.order, end.rank
 

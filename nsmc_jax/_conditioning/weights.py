@@ -38,7 +38,7 @@ def _side(slabs: Slabs, stage: jax.Array) -> jax.Array:
 
 def _condition(slabs: Slabs, stage: jax.Array, tilt: jax.Array, u: jax.Array) -> _Draws:
     """Draws each coordinate within the bounds that its slabs set, given those before it."""
-    (m, n), zeros = slabs.rows.shape, jnp.zeros_like(u)
+    (m, n), zeros = slabs.rows.shape, jnp.zeros_like(u + tilt[:, None])
     side, (low, high, width) = _side(slabs, stage), slabs.interval()
     earlier = jnp.where(jnp.arange(n)[None] < stage[:, None], side * slabs.rows, 0)
     low, high = select(side[:, 0] > 0, (low, high), (-high, -low))

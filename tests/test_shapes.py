@@ -139,3 +139,23 @@ def test_a_star_from_a_given_origin():
     disc = nsmc.StarBody(lambda s: 1 + 0 * s[0], 2)
     assert_log(nsmc.volume(KEY, disc, frame=nsmc.Frame([0.5, 0])), math.log(math.pi), 0.01)
     failing(Status.BAD_CENTER, nsmc.volume, KEY, disc, frame=nsmc.Frame([2, 0]))
+
+
+@pytest.mark.slow
+def test_two_cylinders_that_cross_or_miss():
+    """Neither member is bounded, so a miss is not proved."""
+
+    def cylinder(axes, centre):
+        def level(x, axes, centre):
+            return jnp.sum((axes * (x - centre)) ** 2) - 1
+
+        centre = np.array(centre, float)
+        return nsmc.LevelSet(level, 3, (np.array(axes, float), centre), centre, "convex")
+
+    def both(height):
+        return nsmc.Intersection(
+            cylinder([0, 1, 1], [30, 0, 0]), cylinder([1, 0, 1], [0, -9, height])
+        )
+
+    assert_log(nsmc.volume(KEY, both(0)), math.log(16 / 3), 0.01)
+    failing(Status.NO_HITS, nsmc.volume, KEY, both(3))

@@ -1,71 +1,80 @@
 """The log weights of uniform points, and their derivatives."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
 
 from nsmc_jax._conditioning.normal import Interval, draw, slopes
-from nsmc_jax._conditioning.ordering import Triangular
-from nsmc_jax._core.arrays import matmul, real
+from nsmc_jax._conditioning.slabs import Slabs
+from nsmc_jax._core.arrays import matmul, real, select
 
-_Arguments = tuple[Triangular, jax.Array, jax.Array, jax.Array, jax.Array]
+_Arguments = tuple[Slabs, jax.Array, jax.Array, jax.Array, jax.Array]
 
 
-class _Bounds(NamedTuple):
-    """What the slabs leave of a coordinate at each point, and which slab sets either end."""
+class _Draws(NamedTuple):
+    """The log weight of each point, and what its derivative needs of each coordinate."""
 
-    low: jax.Array
-    high: jax.Array
-    width: jax.Array
-    low_slab: jax.Array
-    high_slab: jax.Array
-
-    def span(self) -> Interval:
-        return Interval(self.low, self.high, self.width)
+    log_weight: jax.Array
+    y: jax.Array
+    mass: jax.Array
+    bounds: jax.Array  # (n, 5, points): an `Interval`, and the slabs that set its two ends
 
 
 @jax.custom_jvp
 def log_weights(
-    slabs: Triangular, stage: jax.Array, tilt: jax.Array, base: jax.Array, u: jax.Array
+    slabs: Slabs, stage: jax.Array, tilt: jax.Array, base: jax.Array, u: jax.Array
 ) -> jax.Array:
     """Of each column of `u`. A `base` other than 0, which is -inf or NaN, replaces them all."""
-    return jnp.where(base == 0, _condition(slabs, stage, tilt, u)[0], base)
+    return jnp.where(base == 0, _condition(slabs, stage, tilt, u).log_weight, base)
 
 
-def _condition(
-    slabs: Triangular, stage: jax.Array, tilt: jax.Array, u: jax.Array
-) -> tuple[jax.Array, jax.Array, jax.Array, _Bounds]:
-    """The log weights; and for each coordinate, its draw, its mass and its bounds.
+def _side(slabs: Slabs, stage: jax.Array) -> jax.Array:
+    """A column of 1 where a slab's edge bounds its coordinate from above, and -1 from below."""
+    return jnp.sign(jnp.take_along_axis(slabs.rows, stage[:, None], axis=1, mode="clip"))
 
-    A further slab on the same coordinate narrows the interval, and the draw is made again.
-    """
-    n, bounds, sequence = len(u), slabs.interval(), jnp.argsort(stage)
-    earlier = jnp.where(jnp.arange(n)[None] < stage[:, None], slabs.rows, 0)
-    put = jax.lax.dynamic_update_index_in_dim
 
-    def step(position: jax.Array, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        logs, y, masses, record = state
-        i = sequence[position]
-        k, shift = stage[i], matmul(earlier[i], y)
-        low, high, old = bounds.low[i] - shift, bounds.high[i] - shift, _Bounds(*record[k])
-        width = jnp.minimum(old.width, bounds.width[i])
-        new = _Bounds(
-            jnp.maximum(low, old.low),
-            jnp.minimum(high, old.high),
-            jnp.minimum(width, jnp.minimum(high - old.low, old.high - low)),
-            jnp.where(low >= old.low, i.astype(real()), old.low_slab),
-            jnp.where(high <= old.high, i.astype(real()), old.high_slab),
-        )
-        record = put(record, jnp.stack(new), k, 0)
-        value, log, mass = draw(_Bounds(*record[k]).span(), tilt[k], u[k])
-        return put(logs, log, k, 0), put(y, value, k, 0), put(masses, mass, k, 0), record
-
+def _condition(slabs: Slabs, stage: jax.Array, tilt: jax.Array, u: jax.Array) -> _Draws:
+    """Draws each coordinate within the bounds that its slabs set, given those before it."""
+    (m, n), zeros = slabs.rows.shape, jnp.zeros_like(u)
+    side, (low, high, width) = _side(slabs, stage), slabs.interval()
+    earlier = jnp.where(jnp.arange(n)[None] < stage[:, None], side * slabs.rows, 0)
+    low, high = select(side[:, 0] > 0, (low, high), (-high, -low))
+    stages, index, lows, highs, widths = jax.lax.sort((stage, jnp.arange(m), low, high, width))
     # The bounds share one array, since each array of a loop's carry costs kernels of its own.
-    zeros, line = jnp.zeros_like(u), jnp.array(_Bounds(-jnp.inf, jnp.inf, jnp.inf, -1, -1))
-    start = (zeros, zeros, zeros, zeros[:, None] + line[None, :, None])
-    logs, y, masses, record = jax.lax.fori_loop(0, jnp.sum(stage < n), step, start)
-    return logs.sum(axis=0), y, masses, _Bounds(*record.swapaxes(0, 1))
+    unbounded = jnp.array([-jnp.inf, jnp.inf, jnp.inf, -1, -1])[:, None] + zeros[:1]
+
+    def until(end: int | jax.Array) -> Callable[[tuple[jax.Array, object]], jax.Array]:
+        """Whether the slab that a loop has come to bounds a coordinate before `end`."""
+        return lambda state: (state[0] < m) & (stages[state[0]] < end)
+
+    def draw_coordinate(state: tuple[jax.Array, _Draws]) -> tuple[jax.Array, _Draws]:
+        first, draws = state
+        k = stages[first]
+
+        def intersect(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            i, bounds = state
+            old, slab = Interval(*bounds[:3]), index[i].astype(real())
+            shift = matmul(earlier[index[i]], draws.y)
+            new = Interval(lows[i] - shift, highs[i] - shift, widths[i])
+            low_slab = jnp.where(new.low >= old.low, slab, bounds[3])
+            high_slab = jnp.where(new.high <= old.high, slab, bounds[4])
+            return i + 1, jnp.stack([*old.intersect(new), low_slab, high_slab])
+
+        after, bounds = jax.lax.while_loop(until(k + 1), intersect, (first, unbounded))
+        y, log_weight, mass = draw(Interval(*bounds[:3]), tilt[k], u[k])
+        put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=k, axis=0)
+        return after, _Draws(
+            draws.log_weight + log_weight,
+            put(draws.y, y),
+            put(draws.mass, mass),
+            put(draws.bounds, bounds),
+        )
+
+    start = _Draws(zeros[0], zeros, zeros, zeros[:, None] + unbounded[None])
+    return jax.lax.while_loop(until(n), draw_coordinate, (0, start))[1]
 
 
 @log_weights.defjvp
@@ -82,18 +91,18 @@ def _differentiate(primals: _Arguments, tangents: _Arguments) -> tuple[jax.Array
     slabs = _first_order_only(slabs)
     logs, y, mass, bounds = _condition(slabs, stage, tilt, u)
     logs = jnp.where(base == 0, logs, base)
-    (m, n), centre = slabs.rows.shape, tilt[:, None]
-    moves, gains = slopes(bounds.span(), centre, u, y, mass)
+    (m, n), centre, side = slabs.rows.shape, tilt[:, None], _side(slabs, stage)
+    moves, gains = slopes(Interval(*bounds.swapaxes(0, 1)[:3]), centre, u, y, mass)
 
-    # How each draw and the log weight answer to a slab's moving whole, and to its widening.
-    index, counts = jnp.arange(m, dtype=real())[:, None], (logs > -jnp.inf)[None]
-    low, high = ((end[stage] == index) & counts for end in (bounds.low_slab, bounds.high_slab))
+    # How each draw and the log weight answer to a slab's moving along its row, and to its widening.
+    index = jnp.arange(m, dtype=real())[:, None, None]
+    low, high = ((bounds[stage, 3:] == index) & (logs > -jnp.inf)[None, None]).swapaxes(0, 1)
 
     def by_slab(slope: jax.Array) -> tuple[jax.Array, jax.Array]:
         at_low, at_high, at_both = slope[:, stage]
         at_low, at_high = jnp.where(low, at_low, 0), jnp.where(high, at_high, 0)
         whole = jnp.where(low & high, at_both, at_low + at_high)
-        return whole, jnp.where(slabs.side[:, None] > 0, -at_low, at_high)
+        return side * whole, jnp.where(side > 0, -at_low, at_high)
 
     (follow, spread), (gain, widen) = by_slab(moves), by_slab(gains - centre[None] * moves)
     own = jnp.arange(n)[None] == stage[:, None]
@@ -106,7 +115,7 @@ def _differentiate(primals: _Arguments, tangents: _Arguments) -> tuple[jax.Array
         def step(dy: jax.Array, i: jax.Array) -> tuple[jax.Array, None]:
             return dy.at[stage[i]].add(-follow[i] * matmul(earlier[i], dy), mode="drop"), None
 
-        # The checkpoint spares the transpose a loop that would only copy those rows.
+        # The checkpoint spares the derivative a loop that would only copy the step's operands.
         return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), pushes, jnp.argsort(stage))[0]
 
     shift = change.edge[:, None] - matmul(change.rows, y)
@@ -125,10 +134,10 @@ def _differentiate(primals: _Arguments, tangents: _Arguments) -> tuple[jax.Array
 
 
 @jax.custom_jvp
-def _first_order_only(slabs: Triangular) -> Triangular:
+def _first_order_only(slabs: Slabs) -> Slabs:
     return slabs
 
 
 @_first_order_only.defjvp
-def _refuse(primals: tuple[Triangular], tangents: tuple[Triangular]) -> NoReturn:
+def _refuse(primals: tuple[Slabs], tangents: tuple[Slabs]) -> NoReturn:
     raise NotImplementedError("Gaussian probabilities by conditioning have only first derivatives")

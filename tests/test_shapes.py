@@ -114,10 +114,10 @@ def lens(x):
     return nsmc.Intersection(nsmc.Affine(level_ball(jnp.zeros(3), 1.0), jnp.eye(3)), moved)
 
 
-def test_a_convex_intersection_takes_one_search_a_line():
+def test_a_convex_intersection_takes_one_search_a_member():
     (part,) = parts_of(shape_of(lens(1.0)))
     program = jax.make_jaxpr(part.shape.view(nsmc.Frame([0.5, 0, 0])))(jnp.ones(3))
-    assert str(program).count("while[") == 1
+    assert str(program).count("while[") == 2
 
 
 @pytest.mark.slow

@@ -64,7 +64,7 @@ class Overlap(Group):
         return [member for member in self.members if not isinstance(member, Facets)]
 
     def inside(self, x: jax.Array) -> jax.Array:
-        return jnp.stack(_each(lambda member: member.inside(x), self.members)).all()
+        return jnp.stack([member.inside(x) for member in self.members]).all()
 
     def segments(self, origin: jax.Array, direction: jax.Array, window: Window = None) -> Segments:
         # Formulas go first, to leave less of the line to be scanned.
@@ -105,7 +105,7 @@ class Overlap(Group):
         if not searched:
             return self.segments(origin, direction, window)
         rest = sorted((x for x in self.members if not _is_convex_implicit(x)), key=line_width)
-        found = functools.reduce(intersect, _each(chord_of, searched))
+        found = functools.reduce(intersect, map(chord_of, searched))
         return _within(found, rest, origin, direction, window)
 
     def constraints(self, x: jax.Array) -> jax.Array:
@@ -196,7 +196,10 @@ class Overlap(Group):
 
 
 def _each(fn: Callable[[Shape], T], members: Sequence[Shape], in_turn: bool = False) -> list[T]:
-    """`fn` of each member. Those that share a user's function share one copy of its searches."""
+    """`fn` of each member. Those that share a user's function share one copy of its searches.
+
+    Not for work on many lines, which a further axis over members makes several times slower.
+    """
 
     def kind(member: Shape) -> Hashable:
         searched = isinstance(core_of(member), Implicit) and member.differentiable

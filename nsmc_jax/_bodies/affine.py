@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from nsmc_jax._bodies.base import Body, BuiltIn, as_body, shape_of
+from nsmc_jax._bodies.base import Body, BuiltIn, as_body, is_batch, shape_of
 from nsmc_jax._bodies.shape import Flags, Part, Shape, chart_faults
 from nsmc_jax._core.arrays import as_real, epsilon, matmul
 from nsmc_jax._frame import Frame
@@ -33,6 +33,9 @@ class Affine(BuiltIn):
     dim = property(lambda self: self.body.dim)
     ambient_dim = property(lambda self: self.matrix.shape[-2])
     geometry = property(lambda self: self.body.geometry)
+
+    def _is_batch(self) -> bool:
+        return super()._is_batch() or is_batch(self.body)
 
     def _shape(self) -> Shape:
         return Mapped(shape_of(self.body), Frame(self.shift, self.matrix))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from nsmc_jax._core.arrays import Array, PyTree, epsilon
 from nsmc_jax._lines.dips import with_dips
@@ -30,12 +31,12 @@ class Grid(NamedTuple):
         heading: jax.Array,
         radius: Array,
         stated: bool,
-        lo: float | Array,
-        hi: float | Array,
+        lo: ArrayLike,
+        hi: ArrayLike,
         steps: int,
     ) -> "Grid":
         """In [lo, hi], on a line that starts at `offset` from the centre of a bounding ball."""
-        square = jnp.sum(heading**2)
+        lo, hi, square = jnp.asarray(lo), jnp.asarray(hi), jnp.sum(heading**2)
         middle = -jnp.sum(offset * heading) / square
         half = jnp.sqrt(jnp.maximum(middle**2 + (radius**2 - jnp.sum(offset**2)) / square, 0))
         # A guessed radius gives way to the caller's window; a stated bound does not.

@@ -114,10 +114,10 @@ def lens(x):
     return nsmc.Intersection(nsmc.Affine(level_ball(jnp.zeros(3), 1.0), jnp.eye(3)), moved)
 
 
-def test_a_convex_intersection_takes_one_search_a_line():
+def test_a_convex_intersection_takes_one_search_a_member():
     (part,) = parts_of(shape_of(lens(1.0)))
     program = jax.make_jaxpr(part.shape.view(nsmc.Frame([0.5, 0, 0])))(jnp.ones(3))
-    assert str(program).count("while[") == 1
+    assert str(program).count("while[") == 2
 
 
 @pytest.mark.slow
@@ -139,3 +139,23 @@ def test_a_star_from_a_given_origin():
     disc = nsmc.StarBody(lambda s: 1 + 0 * s[0], 2)
     assert_log(nsmc.volume(KEY, disc, frame=nsmc.Frame([0.5, 0])), math.log(math.pi), 0.01)
     failing(Status.BAD_CENTER, nsmc.volume, KEY, disc, frame=nsmc.Frame([2, 0]))
+
+
+@pytest.mark.slow
+def test_two_cylinders_that_cross_or_miss():
+    """Neither member is bounded, so a miss is not proved."""
+
+    def cylinder(axes, centre):
+        def level(x, axes, centre):
+            return jnp.sum((axes * (x - centre)) ** 2) - 1
+
+        centre = np.array(centre, float)
+        return nsmc.LevelSet(level, 3, (np.array(axes, float), centre), centre, "convex")
+
+    def both(height):
+        return nsmc.Intersection(
+            cylinder([0, 1, 1], [30, 0, 0]), cylinder([1, 0, 1], [0, -9, height])
+        )
+
+    assert_log(nsmc.volume(KEY, both(0)), math.log(16 / 3), 0.01)
+    failing(Status.NO_HITS, nsmc.volume, KEY, both(3))

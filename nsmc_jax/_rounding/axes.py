@@ -10,11 +10,17 @@ import jax
 import jax.numpy as jnp
 
 from nsmc_jax._core.arrays import epsilon, matmul, select
+from nsmc_jax._core.linalg import identity, invert
+from nsmc_jax._core.reductions import reduce_together
 from nsmc_jax._rounding.edges import edge_rows
 
 # The share of a convex body beyond t standard deviations is at most exp(1 - t).
 _FAR = 20
 _STEP = 16  # the work of a step, in rows, apart from its rows
+# In rounding errors: a coefficient that counts as 0, and an angle at which rows count as parallel.
+_NEGLIGIBLE, _PARALLEL = 64, 256
+_BINS = 2**12  # for a unit of a normal's projection: wide against its rounding, yet seldom shared
+_IDLE = 0.1  # a row that pushes on the centre with less than this / m does not hold it in place
 
 
 class Axes(NamedTuple):
@@ -32,24 +38,28 @@ class Axes(NamedTuple):
     row_weights: jax.Array
 
 
-def choose_axes(rows: jax.Array, weights: jax.Array) -> Axes:
-    """For rows @ x <= 1, in the frame of these weights: its edges, or else the frame's own axes."""
+def choose_axes(rows: jax.Array, weights: jax.Array, sparse: bool) -> Axes:
+    """For rows @ x <= 1, in the frame of these weights: its edges, or else the frame's own axes.
+
+    For a `sparse` walk, which skips rows of zeros, rows that it can do without become zeros.
+    """
     m, n = rows.shape
-    rows, weights = _prune(rows, weights)
+    if sparse:
+        rows, weights = _prune(rows, weights)
     order = edge_rows(rows * jnp.sqrt(weights)[:, None])
     rows, weights = rows[order], weights[order]
-    matrix, zeros, ones = jnp.linalg.inv(rows[:n]), jnp.zeros(n), jnp.ones(n)
+    matrix, zeros, ones = invert(rows[:n]), jnp.zeros(n), jnp.ones(n)
     others = matmul(rows[n:], matrix)
-    noise = 64 * epsilon() * jnp.abs(others).max(axis=1, keepdims=True)
+    noise = _NEGLIGIBLE * epsilon() * jnp.abs(others).max(axis=1, keepdims=True)
     others = jnp.where(jnp.abs(others) > noise, others, 0)
     axes = Axes(matrix, rows[:n], ones, zeros, weights[:n], others, weights[n:])
     if m > 2 * n:
         axes = axes._replace(
             rows=jnp.pad(others, ((0, n), (0, 0))), row_weights=jnp.pad(weights[n:], (0, n))
         )
-        plain = Axes(jnp.eye(n), jnp.eye(n), zeros, zeros, ones, rows, 0 * weights)
+        plain = Axes(identity(n), identity(n), zeros, zeros, ones, rows, 0 * weights)
         axes = select(_cost(axes, rows, weights) < _cost(plain, rows, weights), axes, plain)
-    return _fold_bounds(axes)
+    return _fold_bounds(axes) if sparse else axes
 
 
 def _prune(rows: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -58,16 +68,16 @@ def _prune(rows: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
     lengths = jnp.linalg.norm(rows, axis=1)
     normals = rows / jnp.where(lengths > 0, lengths, 1)[:, None]
     # Parallel rows come out side by side, the nearest first.
-    mark = jnp.round(matmul(normals, 2**12 * jnp.cos(jnp.arange(n, dtype=rows.dtype) ** 2)))
+    mark = jnp.round(matmul(normals, _BINS * jnp.cos(jnp.arange(n, dtype=rows.dtype) ** 2)))
     order = jnp.lexsort((-lengths, mark))
     rows, weights, lengths, normals = (x[order] for x in (rows, weights, lengths, normals))
     turned = jnp.linalg.norm(normals - jnp.roll(normals, 1, axis=0), axis=1)
-    behind = (turned < 256 * epsilon()) & (jnp.diff(mark[order], prepend=-jnp.inf) == 0)
+    behind = (turned < _PARALLEL * epsilon()) & (jnp.diff(mark[order], prepend=-jnp.inf) == 0)
     first = jax.lax.cummax(jnp.where(behind, 0, jnp.arange(m)))
     merged = jax.ops.segment_sum(weights * lengths**2, first, m)
     merged /= jnp.where(lengths > 0, lengths**2, 1)
     # A row that is far in the frame bounds nothing, unless it helps to hold the centre in place.
-    far = (_FAR * lengths * jnp.sqrt(weights.sum() / n) < 1) & (m * merged * lengths < 0.1)
+    far = (_FAR * lengths * jnp.sqrt(weights.sum() / n) < 1) & (m * merged * lengths < _IDLE)
     return jnp.where((behind | far)[:, None], 0, rows), merged
 
 
@@ -83,10 +93,13 @@ def _fold_bounds(axes: Axes) -> Axes:
     single = jnp.sum(axes.rows != 0, axis=1, keepdims=True) <= 1
     bounds = jnp.where(single, axes.rows, 0)
     order = jnp.argsort(single[:, 0])
+    weights, up, down = reduce_together(
+        sums=(axes.row_weights[:, None] * bounds**2,), maxima=(bounds, -bounds)
+    )
     return axes._replace(
-        up=jnp.maximum(axes.up, bounds.max(axis=0)),
-        down=jnp.minimum(axes.down, bounds.min(axis=0)),
-        weights=axes.weights + matmul(axes.row_weights, bounds**2),
+        up=jnp.maximum(axes.up, up),
+        down=jnp.minimum(axes.down, -down),
+        weights=axes.weights + weights,
         rows=(axes.rows - bounds)[order],
         row_weights=axes.row_weights[order],
     )

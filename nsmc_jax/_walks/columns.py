@@ -6,17 +6,24 @@ rate times the row's weight in the norm.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
-GROUP = 4  # the number of rows is a multiple of this
+from nsmc_jax._core.arrays import matmul
+from nsmc_jax._core.cpu import one_kernel
+
+GROUP = 4  # rows that one turn of a loop visits; their number is a multiple of this
+
+Pair = tuple[jax.Array, jax.Array]
+State = TypeVar("State")
 
 
 class DenseColumns(NamedTuple):
-    """A step works on all rows at once, which suits an accelerator."""
+    """A step works on all rows at once, which suits an accelerator, or few rows."""
 
     rates: jax.Array
     pulls: jax.Array
@@ -25,7 +32,21 @@ class DenseColumns(NamedTuple):
     def of(cls, rates: jax.Array, pulls: jax.Array) -> "DenseColumns":
         return cls(rates, pulls)
 
-    def cut(self, axis: Any, slack: jax.Array, back: Any, ahead: Any) -> Any:
+    @property
+    def live(self) -> int:
+        """The rows after so many are zeros."""
+        return self.rates.shape[1]
+
+    def heights(self, z: jax.Array) -> jax.Array:
+        return matmul(self.rates.T, z)
+
+    @staticmethod
+    def add_norms(found: Pair, heights: jax.Array, table: jax.Array, live: ArrayLike) -> Pair:
+        """A squared norm and a gauge, after more heights, each with its up, down and weight."""
+        squares, gauges = jax.vmap(_norm_terms)(heights, table)
+        return found[0] + squares.sum(axis=0), jnp.maximum(found[1], gauges.max(axis=0))
+
+    def cut(self, axis: jax.Array, slack: jax.Array, back: jax.Array, ahead: jax.Array) -> Pair:
         """What the rows leave of the chord from `back` to `ahead`."""
 
         def end(sign: int) -> jax.Array:
@@ -36,11 +57,11 @@ class DenseColumns(NamedTuple):
 
         return jnp.maximum(back, -end(-1)), jnp.minimum(ahead, end(1))
 
-    def pull(self, axis: Any, slack: jax.Array, start: jax.Array) -> jax.Array:
+    def pull(self, axis: jax.Array, slack: jax.Array, start: jax.Array) -> jax.Array:
         """`start`, plus each slack times its pull."""
         return start + _by_row(jnp.multiply, at(self.pulls, axis), slack, jnp.add)
 
-    def shift(self, axis: Any, slack: jax.Array, t: jax.Array) -> jax.Array:
+    def shift(self, axis: jax.Array, slack: jax.Array, t: jax.Array) -> jax.Array:
         """The slacks after a step of length t."""
         return _by_row(lambda rate, slack: slack - rate * t, at(self.rates, axis), slack)
 
@@ -52,6 +73,8 @@ class SparseColumns(NamedTuple):
     turns: jax.Array  # for each axis, of the loops that cut, pull, shift by groups and shift all
     rows: jax.Array  # axes by groups by GROUP
     factors: jax.Array  # for each of those: the rate, its reciprocal, and the pull
+    live: jax.Array
+    mostly_zeros: jax.Array  # whether `heights` by columns beats a matrix product
 
     @classmethod
     def of(cls, rates: jax.Array, pulls: jax.Array) -> "SparseColumns":
@@ -66,25 +89,55 @@ class SparseColumns(NamedTuple):
             [groups, jnp.where(pulled, groups, 0), jnp.where(most, 0, groups), jnp.int32(most)],
             axis=1,
         )
-        return cls(rates, turns, rows.reshape(n, -1, GROUP), factors.reshape(n, -1, GROUP, 3))
+        rows, factors = rows.reshape(n, -1, GROUP), factors.reshape(n, -1, GROUP, 3)
+        live = jnp.sum(rates.any(axis=0), dtype=np.int32)
+        return cls(rates, turns, rows, factors, live, jnp.sum(rates != 0) < rates.size // 3)
 
-    def cut(self, axis: Any, slack: jax.Array, back: Any, ahead: Any) -> Any:
+    def heights(self, z: jax.Array) -> jax.Array:
+        def add_up(columns: SparseColumns, z: jax.Array) -> jax.Array:
+            def add(axis: jax.Array, heights: jax.Array) -> jax.Array:
+                return columns.shift(axis, heights, -at(z, axis))
+
+            start = jnp.zeros((columns.rates.shape[1], z.shape[1]))
+            return jax.lax.fori_loop(np.int32(0), np.int32(len(z)), add, start)
+
+        def multiply(columns: SparseColumns, z: jax.Array) -> jax.Array:
+            return matmul(columns.rates.T, z)
+
+        return jax.lax.cond(self.mostly_zeros, one_kernel(add_up), multiply, self, z)
+
+    @staticmethod
+    def add_norms(found: Pair, heights: jax.Array, table: jax.Array, live: ArrayLike) -> Pair:
+        # A CPU's reductions over a leading axis are slow.
+        def one_by_one(found: Pair, heights: jax.Array, table: jax.Array, live: jax.Array) -> Pair:
+            def add(i: jax.Array, found: Pair) -> Pair:
+                square, gauge = _norm_terms(at(heights, i), at(table, i))
+                return found[0] + square, jnp.maximum(found[1], gauge)
+
+            return jax.lax.fori_loop(np.int32(0), live, add, found)
+
+        return one_kernel(one_by_one)(found, heights, table, live)
+
+    def cut(self, axis: jax.Array, slack: jax.Array, back: jax.Array, ahead: jax.Array) -> Pair:
         # Read as unsigned integers, the least float is the least positive one; read as signed, it
         # is the negative one closest to 0. That needs no masks, and integer minima are fast.
         signed, unsigned = (np.dtype(f"{kind}{slack.dtype.itemsize}") for kind in "iu")
         cast = jax.lax.bitcast_convert_type
 
-        def nearer(ends: Any, row: jax.Array, factors: jax.Array) -> Any:
+        def nearer(ends: Pair, row: jax.Array, factors: jax.Array) -> Pair:
             time = jnp.abs(at(slack, row)) * factors[1]
-            return tuple(jax.lax.min(end, cast(time, end.dtype)) for end in ends)
+            return jax.lax.min(ends[0], cast(time, signed)), jax.lax.min(
+                ends[1], cast(time, unsigned)
+            )
 
         ends = cast(-jnp.abs(back), signed), cast(jnp.abs(ahead), unsigned)
-        return tuple(cast(end, slack.dtype) for end in self._visit(axis, 0, nearer, ends))
+        back, ahead = self._visit(axis, 0, nearer, ends)
+        return cast(back, slack.dtype), cast(ahead, slack.dtype)
 
-    def pull(self, axis: Any, slack: jax.Array, start: jax.Array) -> jax.Array:
+    def pull(self, axis: jax.Array, slack: jax.Array, start: jax.Array) -> jax.Array:
         return self._visit(axis, 1, lambda total, row, by: total + at(slack, row) * by[2], start)
 
-    def shift(self, axis: Any, slack: jax.Array, t: jax.Array) -> jax.Array:
+    def shift(self, axis: jax.Array, slack: jax.Array, t: jax.Array) -> jax.Array:
         def lower(slack: jax.Array, row: jax.Array, factors: jax.Array) -> jax.Array:
             left = at(slack, row) - factors[0] * t
             return jax.lax.dynamic_update_index_in_dim(slack, left, row, 0)
@@ -97,8 +150,14 @@ class SparseColumns(NamedTuple):
         slack = jax.lax.fori_loop(np.int32(0), at(self.turns, axis)[3], lower_all, slack)
         return self._visit(axis, 2, lower, slack)
 
-    def _visit(self, axis: Any, kind: int, update: Callable[..., Any], state: Any) -> Any:
-        def group(index: jax.Array, state: Any) -> Any:
+    def _visit(
+        self,
+        axis: jax.Array,
+        kind: int,
+        update: Callable[[State, jax.Array, jax.Array], State],
+        state: State,
+    ) -> State:
+        def group(index: jax.Array, state: State) -> State:
             rows, factors = at(self.rows, axis, index), at(self.factors, axis, index)
             for i in range(GROUP):
                 state = update(state, rows[i], factors[i])
@@ -107,7 +166,27 @@ class SparseColumns(NamedTuple):
         return jax.lax.fori_loop(np.int32(0), at(self.turns, axis)[kind], group, state)
 
 
-def _by_row(term: Callable[..., Any], column: jax.Array, slack: jax.Array, join: Any = None) -> Any:
+Columns = DenseColumns | SparseColumns
+
+
+class _Join(Protocol):
+    """A binary ufunc."""
+
+    def __call__(self, x: ArrayLike, y: ArrayLike, /) -> jax.Array: ...
+    def reduce(self, terms: ArrayLike, /) -> jax.Array: ...
+
+
+def _norm_terms(heights: jax.Array, factors: jax.Array) -> Pair:
+    up, down, weight = factors
+    return weight * heights**2, jnp.maximum(up * heights, down * heights)
+
+
+def _by_row(
+    term: Callable[[jax.Array, jax.Array], jax.Array],
+    column: jax.Array,
+    slack: jax.Array,
+    join: _Join | None = None,
+) -> jax.Array:
     """`term` of each row, stacked or joined. A few go one by one, for a reduction ends a kernel."""
     if len(slack) > 2 * GROUP:
         terms = jax.vmap(term)(column, slack)
@@ -116,7 +195,7 @@ def _by_row(term: Callable[..., Any], column: jax.Array, slack: jax.Array, join:
     return jnp.stack(rows) if join is None else functools.reduce(join, rows)
 
 
-def at(array: jax.Array, *index: Any) -> jax.Array:
+def at(array: jax.Array, *index: ArrayLike) -> jax.Array:
     for i in index:
         array = jax.lax.dynamic_index_in_dim(array, i, 0, False, allow_negative_indices=False)
     return array

@@ -29,7 +29,9 @@ def _eliminate(matrix: jax.Array) -> jax.Array:
 
 
 @invert.defjvp
-def _invert_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, ...]:
+def _invert_jvp(
+    primals: tuple[jax.Array], tangents: tuple[jax.Array]
+) -> tuple[jax.Array, jax.Array]:
     inverse = invert(*primals)
     return inverse, -matmul(matmul(inverse, *tangents), inverse)
 
@@ -44,7 +46,7 @@ def log_abs_det(matrix: jax.Array) -> jax.Array:
 @log_abs_det.defjvp
 def _log_abs_det_jvp(
     primals: tuple[jax.Array], tangents: tuple[jax.Array]
-) -> tuple[jax.Array, ...]:
+) -> tuple[jax.Array, jax.Array]:
     return log_abs_det(*primals), jnp.sum(invert(*primals).T * tangents[0])
 
 

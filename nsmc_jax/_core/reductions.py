@@ -5,7 +5,6 @@ takes as long to compile as any other. It leaves whole a reduction of several ar
 """
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 

@@ -4,6 +4,7 @@ Each step raises mean(ln R) + ln det(frame) / n, which by Jensen's inequality is
 on the log of the volume's n-th root, and equals it once the body is a ball.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Literal, NamedTuple, Protocol
 
@@ -135,7 +136,8 @@ def _climb(
         mean, variance, flags = _summarise(chords, by_volume=fit == "points")
         size, spread, bound = jnp.exp(mean), jnp.sqrt(variance), mean + frame.log_det() / n
         sized = (size > 10 * _SHORTEST) & (size < jnp.inf)  # a flat body's origin has no extents
-        resized = frame.replace(matrix=frame.matrix * jnp.where(sized, size, 1))
+        matrix = (frame.dense() if dense else scales(frame)) * jnp.where(sized, size, 1)
+        resized = frame.replace(matrix=matrix)
 
         # Along fresh directions, only what exceeds two standard errors is a gain.
         gain = bound - state.bound - (0 if fixed else 2 * spread / count**0.5)
@@ -152,9 +154,8 @@ def _climb(
 
         def propose() -> Frame:
             shape = _fit_shape(fit, chords, size, dense)
-            matrix = resized.dense() @ shape if dense else scales(resized) * shape
             origin = frame.origin if inside is None else _centre(frame, chords, inside)
-            return frame.replace(origin=origin, matrix=matrix)
+            return frame.replace(origin=origin, matrix=matrix @ shape if dense else matrix * shape)
 
         # Rays miss the axis of a cylinder, but the frame never stops growing along it.
         endless = (mean == jnp.inf) | (go_on & (state.steps + 1 == max_steps))
@@ -172,7 +173,7 @@ def _climb(
             state = state._replace(spread=jnp.where(better, spread, state.spread))
         if state.misses is not None:
             state = state._replace(misses=state.misses + ~gained)
-        if state.oblique is not None:
+        if state.oblique is not None and chords.normals is not None:
             state = state._replace(oblique=ellipsoids.is_oblique(directions, chords.normals))
         return state
 
@@ -201,7 +202,8 @@ def _measure(
         return 1 / found.hi.max(), (-found.lo.min(), found.hi.max(), found.flags)
 
     if not normals:
-        return _Chords(directions, *jax.vmap(gauge)(directions)[1], None)
+        back, ahead, flags = jax.vmap(gauge)(directions)[1]
+        return _Chords(directions, back, ahead, flags, None)
     gradients, ends = jax.vmap(jax.grad(gauge, has_aux=True))(directions)
     return _Chords(directions, *ends, jnp.where(jnp.isfinite(gradients), gradients, 0))
 
@@ -221,7 +223,7 @@ def _summarise(chords: _Chords, by_volume: bool) -> tuple[jax.Array, ...]:
     logs = [_log_radii(chords)] if by_volume else [_log(chords.back), _log(chords.ahead)]
     # Taken about one of the values, the moments do not cancel.
     pivot = jnp.nan_to_num(logs[0][0], posinf=0)
-    powers = (sum((x - pivot) ** power for x in logs) for power in (1, 2))
+    powers = (functools.reduce(jnp.add, [(x - pivot) ** power for x in logs]) for power in (1, 2))
     *sums, flags = reduce_together(sums=tuple(powers), unions=(chords.flags,))
     first, second = (total / (len(logs) * len(chords.flags)) for total in sums)
     return pivot + first, jnp.maximum(second - first**2, 0), flags

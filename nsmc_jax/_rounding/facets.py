@@ -137,7 +137,7 @@ def _step(rows: jax.Array, rhs: jax.Array, floor: jax.Array, state: _State) -> _
         _TO_BOUNDARY, jnp.stack([slack_fall, dual_fall])
     )
     lewis = jnp.maximum(weights * jnp.exp(tilt - first / total), _LEAST_WEIGHT)
-    by_row = [
+    updated = [
         slack * (1 + primal_step * slack_change),
         dual * (1 + dual_step * dual_change),
         jnp.where(reweight, lewis, weights),
@@ -151,7 +151,7 @@ def _step(rows: jax.Array, rhs: jax.Array, floor: jax.Array, state: _State) -> _
     )
     # The last sound state is what tells an empty body from a flat or unbounded one.
     x = jnp.where(broke, state.x, state.x + primal_step * moved[m:])
-    by_row = jnp.where(broke, state.by_row, jnp.stack(by_row))
+    by_row = jnp.where(broke, state.by_row, jnp.stack(updated))
     return _State(x, basis, by_row, jnp.stack(progress))
 
 

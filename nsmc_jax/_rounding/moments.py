@@ -11,7 +11,7 @@ from nsmc_jax._core.arrays import Array, matmul, namespace
 _TINY = 1e-30  # keeps 0 / 0 from being NaN
 
 
-def shrunk(halves: jax.Array) -> jax.Array:
+def shrunk(halves: Array) -> jax.Array:
     """The mean of two independent estimates, scaled down by the share of it that is noise."""
     mean = (halves[0] + halves[1]) / 2
     signal, total = (halves[0] * halves[1]).sum(), (mean**2).sum()
@@ -24,10 +24,9 @@ def outer_means(vectors: jax.Array, weights: jax.Array | float = 1.0) -> jax.Arr
     return matmul(jnp.swapaxes(weighted, -1, -2), vectors) / vectors.shape[-2]
 
 
-def of_eigenvalues(fn: Callable[[Array], Array], symmetric: Array) -> jax.Array:
+def of_eigenvalues(fn: Callable[[jax.Array], jax.Array], symmetric: Array) -> jax.Array:
     """A function of a symmetric matrix. `fn` gets the eigenvalues in rising order."""
-    if namespace(symmetric) is np:
-        values, vectors = np.linalg.eigh(symmetric)
-    else:
-        values, vectors = jnp.linalg.eigh(symmetric, symmetrize_input=False)
+    xp = namespace(symmetric)
+    options = {} if xp is np else {"symmetrize_input": False}  # as NumPy, and a kernel fewer
+    values, vectors = xp.linalg.eigh(symmetric, **options)
     return matmul(vectors * fn(values), vectors.T)

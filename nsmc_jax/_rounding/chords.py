@@ -204,8 +204,8 @@ def _measure(
     if not normals:
         back, ahead, flags = jax.vmap(gauge)(directions)[1]
         return _Chords(directions, back, ahead, flags, None)
-    gradients, ends = jax.vmap(jax.grad(gauge, has_aux=True))(directions)
-    return _Chords(directions, *ends, jnp.where(jnp.isfinite(gradients), gradients, 0))
+    gradients, (back, ahead, flags) = jax.vmap(jax.grad(gauge, has_aux=True))(directions)
+    return _Chords(directions, back, ahead, flags, jnp.where(jnp.isfinite(gradients), gradients, 0))
 
 
 def _log(extents: jax.Array) -> jax.Array:

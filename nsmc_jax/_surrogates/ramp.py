@@ -21,11 +21,15 @@ _LOG_POWERS = 0.3, np.log(10)
 
 
 class Ramp(NamedTuple):
-    """V, by its slopes in a power of the level: linear between nodes, and constant beyond."""
+    """V, by its slope in a power of the level: linear between nodes, and constant beyond."""
 
     power: jax.Array
-    nodes: jax.Array
-    slopes: jax.Array
+    first_slope: jax.Array
+    # A column each, for the gaps between nodes. Over a gap the slope grows by its bend.
+    starts: jax.Array
+    widths: jax.Array
+    bends: jax.Array
+    offset: jax.Array | float = 0.0  # which makes V(0) = 0
 
     @classmethod
     def fit(cls, shape: Shape, origin: jax.Array, rim: jax.Array) -> "Ramp":
@@ -44,21 +48,23 @@ class Ramp(NamedTuple):
         # Inside a thin body the level rises again, and far outside it may saturate.
         usable = (slopes > 0) & (slopes < jnp.inf) & (heights[1:] * np.sign(_NODES[1:]) >= 0)
         nodes = jax.lax.cummax(jnp.where(usable, heights[1:] + heights[:-1], -jnp.inf) / 2)
-        return cls(power, nodes, jnp.where(usable, slopes, jnp.nan))
-
-    def __call__(self, level: jax.Array) -> jax.Array:
-        heights = jnp.append(_signed_power(level, self.power), 0)
-        widths, bends = jnp.diff(self.nodes), jnp.diff(self.slopes)
+        slopes = jnp.where(usable, slopes, jnp.nan)
+        widths, bends = jnp.diff(nodes), jnp.diff(slopes)
         bent = jnp.isfinite(bends) & (widths > 0)
         starts, widths, bends = (
             jnp.where(bent, x, other)[:, None]
-            for x, other in ((self.nodes[:-1], 0), (widths, 1), (bends, 0))
+            for x, other in ((nodes[:-1], 0), (widths, 1), (bends, 0))
         )
-        within = jnp.clip(heights - starts, 0, widths)
-        ramps = within**2 / (2 * widths) + jnp.maximum(heights - starts - widths, 0)
-        first = jnp.maximum(self.slopes[_BOUNDARY] - bends[:_BOUNDARY].sum(), 0)
-        values = first * heights + jnp.sum(bends * ramps, axis=0)
-        return values[:-1] - values[-1]
+        first_slope = jnp.maximum(slopes[_BOUNDARY] - bends[:_BOUNDARY].sum(), 0)
+        ramp = cls(power, first_slope, starts, widths, bends)
+        return ramp._replace(offset=ramp(jnp.zeros(1)))
+
+    def __call__(self, level: jax.Array) -> jax.Array:
+        heights = _signed_power(level, self.power)
+        beyond = jnp.maximum(heights - self.starts, 0)
+        within = jnp.minimum(beyond, self.widths)
+        areas = within**2 / (2 * self.widths) + (beyond - within)
+        return self.first_slope * heights + jnp.sum(self.bends * areas, axis=0) - self.offset
 
 
 def level_of(shape: Shape, x: jax.Array) -> jax.Array:

@@ -79,7 +79,8 @@ class VolumeSurrogate(Surrogate):
             # A start that is narrower than a long arm of the body would never find its end.
             extreme = jnp.max(deviations**2, axis=2) / variance / _USUAL_EXTREME
             logs, margin = logs + jnp.log(jnp.maximum(extreme, 1)), _MARGIN
-        shift, stretch = _beyond_noise(halves.mean(axis=2), 0.0), _beyond_noise(logs, margin)
+        estimates = jnp.stack([halves.mean(axis=2), logs])
+        shift, stretch = jax.vmap(_beyond_noise)(estimates, jnp.array([0, margin]))
         fitted = self.replace(
             centre=self.centre + self.spread * shift,
             spread=self.spread * jnp.exp(stretch),
@@ -88,7 +89,7 @@ class VolumeSurrogate(Surrogate):
         return fitted, jnp.sum(shift**2 + 2 * stretch**2)
 
 
-def _beyond_noise(halves: jax.Array, margin: float) -> jax.Array:
+def _beyond_noise(halves: jax.Array, margin: jax.Array) -> jax.Array:
     """From two estimates of a vector: its common part, its large entries, and the rest shrunk."""
     common = halves.mean()
     rest = halves - common

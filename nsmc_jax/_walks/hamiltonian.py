@@ -55,11 +55,12 @@ class Leapfrog(NamedTuple):
         """With the z in which positions and forces spread alike: exact for any normal sample."""
         dim, count = y.shape
         both = jnp.stack([y, jnp.where(jnp.isfinite(force), force, 0)])
-        y, force = both - weighted_mean(both)[..., None]
+        both -= weighted_mean(both)[..., None]
         if self.preconditioner.ndim == 1:
-            size, pull = jnp.linalg.norm(y, axis=1), jnp.linalg.norm(force, axis=1)
+            size, pull = jnp.linalg.norm(both, axis=2)
             matrix, widths = jnp.sqrt(size / jnp.where(size > 0, pull, 0)), jnp.sqrt(size * pull)
         else:
+            y, force = both
             ridge = 1 + 30 * epsilon() * np.eye(dim)  # more than the product's rounding
             root = jax.lax.linalg.cholesky(y @ y.T * ridge, symmetrize_input=False)
             whitened = root.T @ force

@@ -113,7 +113,7 @@ def _by_unit(mass: Mass, counts: jax.Array, units: Array, derivative: bool) -> S
     logs = jnp.where(counts, logs, -math.inf)
 
     with_mass = jnp.where(mass.gross + mass.missed > 0, logs, -math.inf)
-    scale, of_any, flags = reduce_together((0, 1, 2), maxima=(with_mass, logs), unions=(flags,))
+    scale, of_any, flags = reduce_together((), (with_mass, logs), (flags,), axis=(0, 1, 2))
     if derivative:
         # A line with no mass sets the scale only if all are so: it may still have a derivative.
         scale = jnp.where(scale > -math.inf, scale, of_any)
@@ -121,5 +121,5 @@ def _by_unit(mass: Mass, counts: jax.Array, units: Array, derivative: bool) -> S
 
     weights = jnp.exp(jnp.minimum(logs - scale, _MOST_LOG_WEIGHT)) / logs.shape[1]
     amounts = mass.value, mass.gross, mass.fragile, mass.missed
-    sums = reduce_together((0, 1), sums=[weights * jnp.where(counts, x, 0) for x in amounts])
+    sums = reduce_together([weights * jnp.where(counts, x, 0) for x in amounts], axis=(0, 1))
     return Sample(units, scale, *(total.T for total in sums), jnp.bitwise_or.reduce(flags))

@@ -103,7 +103,7 @@ def _change(survey: Survey) -> jax.Array:
         return jnp.zeros(())
     scale = jnp.maximum(survey.finer.max(), survey.logs.max())
     coarse, fine = (jnp.exp(x - scale) for x in (survey.logs[: len(survey.finer)], survey.finer))
-    change, total = reduce_together(0, sums=(jnp.abs(fine - coarse), jnp.maximum(fine, coarse)))
+    change, total = reduce_together(sums=(jnp.abs(fine - coarse), jnp.maximum(fine, coarse)))
     return jnp.nan_to_num(change / total)
 
 
@@ -117,5 +117,5 @@ def _effective_share(logs: jax.Array) -> tuple[jax.Array, jax.Array]:
     finite = jnp.isfinite(logs)
     logs = jnp.where(finite, logs, -math.inf)
     weights = jnp.exp(logs - logs.max())
-    count, total, squares = reduce_together(0, sums=(1.0 * finite, weights, weights**2))
+    count, total, squares = reduce_together(sums=(1.0 * finite, weights, weights**2))
     return jnp.where(squares > 0, total**2 / (squares * count), 1), count / len(logs)

@@ -19,11 +19,10 @@ Arguments = ParamSpec("Arguments")
 
 
 def reduce_together(
-    axes: int | Sequence[int],
-    *,
     sums: Sequence[jax.Array] = (),
     maxima: Sequence[jax.Array] = (),
     unions: Sequence[jax.Array] = (),
+    axis: int | Sequence[int] = 0,
 ) -> list[jax.Array]:
     """Reductions of arrays of one shape, in this order. Apart, each would be up to four kernels.
 
@@ -33,7 +32,7 @@ def reduce_together(
     kinds = (sums, jax.lax.add, 0), (maxima, jax.lax.max, -np.inf), (unions, jax.lax.bitwise_or, 0)
     joins = [join for arrays, join, _ in kinds for _ in arrays]
     starts = [np.array(start, x.dtype) for arrays, _, start in kinds for x in arrays]
-    axes = (axes,) if isinstance(axes, int) else tuple(axes)
+    axes = (axis,) if isinstance(axis, int) else tuple(axis)
 
     def join_each(left: PyTree, right: PyTree) -> list[jax.Array]:
         return [join(a, b) for join, a, b in zip(joins, left, right, strict=True)]
@@ -49,6 +48,26 @@ def reduce_together(
 
     totals, others = reduce(list(sums), jax.lax.stop_gradient([*maxima, *unions]))
     return totals + others
+
+
+@jax.custom_batching.custom_vmap
+def any_in_batch(condition: jax.Array) -> jax.Array:
+    """Whether `condition` holds anywhere, also in any other member of a `vmap`.
+
+    A `while_loop` on it runs all members until the last is done, as it would anyway, but does not
+    restore the state of those that are done after each step. Their steps must change nothing.
+    """
+
+    def join(left: tuple[jax.Array, ...], right: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        # Two results that did not depend on each other would be made into one ordinary reduction.
+        return left[0] | right[1], left[1] | right[0]
+
+    return jax.lax.reduce((condition, condition), (False, False), join, range(condition.ndim))[0]
+
+
+@any_in_batch.def_vmap
+def _any_in_batch_vmap(_: int, batched: list[bool], condition: jax.Array) -> tuple[jax.Array, bool]:
+    return any_in_batch(condition), False
 
 
 def materialised(x: jax.Array) -> jax.Array:

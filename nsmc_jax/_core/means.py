@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from nsmc_jax._core.arrays import real
-from nsmc_jax._core.reductions import reduce_together
+from nsmc_jax._core.kernels import reduce_together
 
 
 def weighted_mean(values: jax.Array, weights: jax.Array | float = 1.0) -> jax.Array:

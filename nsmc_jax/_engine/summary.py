@@ -36,7 +36,7 @@ class Sample(NamedTuple):
 
     def mean(self) -> jax.Array:
         used = np.arange(self.values.shape[1]) < self.units
-        total, count = reduce_together(1, sums=jnp.broadcast_arrays(self.values, 1.0 * used))
+        total, count = reduce_together(jnp.broadcast_arrays(self.values, 1.0 * used), axis=1)
         return total / jnp.maximum(count, 1)
 
 
@@ -69,7 +69,7 @@ class Moments(NamedTuple):
         used = np.arange(values.shape[1]) < sample.units
         deviations = jnp.where(used, values - mean[:, None], 0)
         amounts = deviations, sample.gross, sample.fragile, sample.missed, sizes
-        sums = reduce_together(1, sums=(*amounts, deviations**2, deviations**4))
+        sums = reduce_together((*amounts, deviations**2, deviations**4), axis=1)
         count = jnp.maximum(sample.units, 1).astype(mean.dtype)
         correction, *others = (total / count for total in sums)
         groups = min(_GROUPS, sizes.shape[1])

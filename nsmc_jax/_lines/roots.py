@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from nsmc_jax._core.arrays import PyTree, epsilon, is_float, own_settings
-from nsmc_jax._core.reductions import any_in_batch
+from nsmc_jax._core.kernels import any_in_batch
 
 # Squares of distances between these limits stay inside float32's range.
 _NEAREST, _FARTHEST = 1e-17, 1e17

@@ -16,7 +16,7 @@ def variance_near(values: jax.Array, near: jax.Array) -> jax.Array:
     """Of the finite values, in one pass about one that is `near` them; -inf is a lost particle."""
     finite = jnp.isfinite(values)
     offsets = jnp.where(finite, values - jnp.where(jnp.isfinite(near), near, 0), 0)
-    count, total, squares = reduce_together(0, sums=(1.0 * finite, offsets, offsets**2))
+    count, total, squares = reduce_together(sums=(1.0 * finite, offsets, offsets**2))
     count = jnp.maximum(count, 1)
     return jnp.maximum(squares / count - (total / count) ** 2, 0)
 

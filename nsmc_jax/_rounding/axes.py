@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 
 from nsmc_jax._core.arrays import epsilon, matmul, select
+from nsmc_jax._core.kernels import reduce_together
 from nsmc_jax._core.linalg import identity, invert
-from nsmc_jax._core.reductions import reduce_together
 from nsmc_jax._rounding.edges import edge_rows
 
 # The share of a convex body beyond t standard deviations is at most exp(1 - t).

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from nsmc_jax._core.arrays import select
+from nsmc_jax._core.kernels import reduce_together
 from nsmc_jax._core.random import draw_directions, subkey
-from nsmc_jax._core.reductions import reduce_together
 from nsmc_jax._frame import MOST_DENSE, Frame, is_dense, scales
 from nsmc_jax._rounding import ellipsoids
 from nsmc_jax._rounding.moments import shrunk

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from nsmc_jax._core.arrays import epsilon, matmul
+from nsmc_jax._core.kernels import reduce_together
 from nsmc_jax._core.linalg import diagonal, identity
-from nsmc_jax._core.reductions import reduce_together
 from nsmc_jax._frame import Frame
 from nsmc_jax._status import Status, flag
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 
 from nsmc_jax._bodies.shape import Part
 from nsmc_jax._core.arrays import Array, PyTree, namespace
+from nsmc_jax._core.kernels import reduce_together
 from nsmc_jax._core.random import draw_directions
-from nsmc_jax._core.reductions import reduce_together
 from nsmc_jax._measures.base import Survey
 from nsmc_jax._walks.base import Ending, Scene, Walk
 

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from nsmc_jax._core.arrays import Array, quantiles, select, stacked
+from nsmc_jax._core.kernels import reduce_together
 from nsmc_jax._core.means import relative_weights, weighted_mean
 from nsmc_jax._core.random import StepNoise, resample, subkey
-from nsmc_jax._core.reductions import reduce_together
 from nsmc_jax._surrogates.base import (
     Surrogate,
     Tempering,

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 
 from nsmc_jax._bodies.shape import Part
 from nsmc_jax._core.arrays import Array, namespace, select
+from nsmc_jax._core.kernels import reduce_together
 from nsmc_jax._core.random import StepNoise
-from nsmc_jax._core.reductions import reduce_together
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Measure, Survey
 from nsmc_jax._measures.powers import rescale

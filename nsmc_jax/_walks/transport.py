@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from nsmc_jax._core.kernels import reduce_together
 from nsmc_jax._core.means import weighted_mean
-from nsmc_jax._core.reductions import reduce_together
 from nsmc_jax._walks.hamiltonian import Leapfrog
 
 _UNEXPLAINED = 0.1  # the share of a stage's deviation that is put down to errors in the transport

@@ -36,8 +36,6 @@ def peak_variance(values: jax.Array) -> jax.Array:
     (floor,) = quantiles(values, _TOP)
     top = variance_near(jnp.where(values >= floor, values, -jnp.inf), floor) / _TOP_VARIANCE
     weights = jnp.exp(values - values.max())
-    count, total, squares = reduce_together(
-        0, sums=(1.0 * jnp.isfinite(values), weights, weights**2)
-    )
+    count, total, squares = reduce_together(sums=(1.0 * jnp.isfinite(values), weights, weights**2))
     of_share = jnp.nan_to_num(jnp.log(count * squares / total**2))
     return jnp.maximum(jnp.minimum(bulk_variance(values), top), of_share)

@@ -110,7 +110,8 @@ class _Repeats:
     """Sums of powers of the gradients, about the first, in float64."""
 
     def __init__(self) -> None:
-        self.count, self.flags = 0, bits()
+        self.count = 0
+        self.flags: Array = np.array(bits())
         self.first, self.sums = np.zeros(0), np.zeros((4, 1))
         self.variance, self.systematic = 0.0, 0.0  # relative, summed over the repeats
 

@@ -29,7 +29,7 @@ from nsmc_jax._frame import Frame
 from nsmc_jax._lines.segments import Window
 from nsmc_jax._measures.base import Line, Mass
 from nsmc_jax._problem import RayProblem
-from nsmc_jax._status import Status, flag
+from nsmc_jax._status import Status, flag, union
 
 _MOST_LOG_WEIGHT = 70  # of a line with no mass, which does not set the scale; float32 holds e^88
 
@@ -93,7 +93,7 @@ def _masses(
     shifts = jax.random.uniform(key, (used.size,))
     lines = Line(rays.directions.reshape(used.size, -1), window, shifts)
     if has_black_box(problem):
-        # Lines that are not used repeat the first, and a black box is asked about a point only once.
+        # Unused lines repeat the first, and a black box is asked about a point only once.
         source = jnp.where(used.ravel(), np.arange(used.size), 0)
         lines = jax.tree.map(lambda x: x[source], lines)
 
@@ -104,7 +104,7 @@ def _masses(
     return mass._replace(scale=mass.scale + jnp.asarray(rays.log_weights)[..., None])
 
 
-def _by_unit(mass: Mass, counts: jax.Array, units: Array, derivative: bool) -> Sample:
+def _by_unit(mass: Mass, counts: Array, units: Array, derivative: bool) -> Sample:
     """Masses by parts, lines and units, put on one scale, and averaged over each unit's lines."""
     logs, counts = jax.lax.stop_gradient(mass.scale), counts[..., None]
     sound, flags = jnp.isfinite(mass.value) & (logs < math.inf), mass.flags[..., None]
@@ -122,4 +122,5 @@ def _by_unit(mass: Mass, counts: jax.Array, units: Array, derivative: bool) -> S
     weights = jnp.exp(jnp.minimum(logs - scale, _MOST_LOG_WEIGHT)) / logs.shape[1]
     amounts = mass.value, mass.gross, mass.fragile, mass.missed
     sums = reduce_together([weights * jnp.where(counts, x, 0) for x in amounts], axis=(0, 1))
-    return Sample(units, scale, *(total.T for total in sums), jnp.bitwise_or.reduce(flags))
+    values, gross, fragile, missed = (total.T for total in sums)
+    return Sample(units, scale, values, gross, fragile, missed, union(flags))

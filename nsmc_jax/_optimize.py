@@ -67,7 +67,7 @@ class _Point(NamedTuple):
 class _Run(NamedTuple):
     good: _Point
     trial: _Point  # one update on from `good`, and not trusted until its loss has been seen
-    count: jax.Array  # of good points so far
+    seen: jax.Array  # the number of good points so far
     fault: jax.Array  # an index into _REASONS
 
 
@@ -116,9 +116,9 @@ def minimize(
             while count <= steps and not fault:
                 began = time.perf_counter()
                 run, losses = advance(key, reached[0], min(count + size, steps + 1))
-                losses = np.asarray(losses)[: int(run.count) - count]
+                losses = np.asarray(losses)[: int(run.seen) - count]
                 reached = run, (*reached[1], losses)
-                count, fault = int(run.count), int(run.fault)
+                count, fault = int(run.seen), int(run.fault)
                 fitting = size * _CHUNK_SECONDS / max(time.perf_counter() - began, 1e-6)
                 size = int(np.clip(fitting, 1, min(_CHUNK_GROWTH * size, _CHUNK_STEPS)))
                 if bar is not None and len(losses):
@@ -145,15 +145,15 @@ def _advance(
     stop: jax.Array,
 ) -> tuple[_Run, jax.Array]:
     """Run until `stop` points have been seen. That is an operand, so all chunks share a program."""
-    first = run.count
+    first = run.seen
 
     def unfinished(carry: tuple[_Run, jax.Array]) -> jax.Array:
-        return (carry[0].count < stop) & (carry[0].fault == 0)
+        return (carry[0].seen < stop) & (carry[0].fault == 0)
 
     def proceed(carry: tuple[_Run, jax.Array]) -> tuple[_Run, jax.Array]:
         run, losses = carry
-        following, value = step(jax.random.fold_in(key, run.count), run)
-        return following, losses.at[run.count - first].set(value.astype(losses.dtype))
+        following, value = step(jax.random.fold_in(key, run.seen), run)
+        return following, losses.at[run.seen - first].set(value.astype(losses.dtype))
 
     return jax.lax.while_loop(unfinished, proceed, (run, jnp.zeros(_CHUNK_STEPS, real())))
 
@@ -182,7 +182,7 @@ def _step(
     following = _Run(
         good=select(good, _Point(params, state, opt_state), run.good),
         trial=_Point(moved, state, next_opt_state),
-        count=run.count + good.astype(jnp.int32),
+        seen=run.seen + good.astype(jnp.int32),
         fault=jnp.where(sound.all(), 0, 1 + jnp.argmin(sound)).astype(jnp.int32),
     )
     return following, value

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from nsmc_jax._bodies.shape import Part, Shape
 from nsmc_jax._bodies.traits import annealing_threshold, line_cost
@@ -70,7 +71,8 @@ class RayProblem(Problem):
             for i, part in enumerate(self.parts)
         )
         flags = jnp.array([survey.flags for survey in surveys])
-        solid = ~is_void(flags)
+        # A sole part that is void ends the run, so no line of it needs a mask.
+        solid = ~is_void(flags) if len(surveys) > 1 else jnp.asarray(np.ones(1, bool))
         rounding = jnp.array([survey.rounding for survey in surveys])
         return Findings(
             flags=union(jnp.where(solid | ~solid.any(), flags, 0)),

@@ -1,4 +1,4 @@
-"""Bounds on the kernels of small programs, which set the time that a first call takes to compile."""
+"""Bounds on the kernels of small programs, which set the time of a first call."""
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ BODIES = {
 
 
 def kernels(fn, *args):
-    """In the program that XLA makes of `fn`. LLVM, which would not change their number, is spared."""
+    """In the program that XLA makes of `fn`. LLVM would not change their number."""
     lowered = jax.jit(fn).lower(*args)
     return lowered.compile({"xla_backend_optimization_level": 0}).as_text().count(" fusion(")
 

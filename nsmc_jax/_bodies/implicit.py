@@ -7,6 +7,7 @@ import numpy as np
 from nsmc_jax._bodies.shape import Chords, Flags, Located, Shape, View
 from nsmc_jax._core.arrays import Array, T, map_nodes, real
 from nsmc_jax._core.callbacks import has_black_box
+from nsmc_jax._core.kernels import any_of, reduce_together
 from nsmc_jax._core.random import draw_directions, fixed_key
 from nsmc_jax._frame import Frame
 from nsmc_jax._lines.roots import Level, first_exit, on_boundary, refine
@@ -86,7 +87,8 @@ class Implicit(Shape):
         directions = frame.vector(directions[:STAR_LINES])
         ends = jnp.concatenate([found.lo[:STAR_LINES, :1], found.hi[:STAR_LINES, :1]], axis=1)
         lengths = jnp.abs(ends)
-        log_reach = jnp.log(_STAR_REACH * lengths.max() / lengths)
+        longest = reduce_together(maxima=(lengths[:, 0], lengths[:, 1]))
+        log_reach = jnp.log(_STAR_REACH * jnp.maximum(*longest) / lengths)
 
         def contradicts(share: Array, beyond: Array) -> jax.Array:
             # Beyond the boundary, the power puts more of the points close to it.
@@ -104,7 +106,7 @@ class Implicit(Shape):
             broken = jax.vmap(contradicts)(*probes)
         else:
             broken = jax.lax.map(lambda probe: contradicts(*probe), probes)
-        return flag(broken.any() & (lengths.max() < jnp.inf), Status.NOT_STAR)
+        return flag(any_of(broken) & (jnp.maximum(*longest) < jnp.inf), Status.NOT_STAR)
 
     def _attach(
         self, t: jax.Array, inward: Array, origin: jax.Array, direction: jax.Array
@@ -115,18 +117,8 @@ class Implicit(Shape):
 
     def _chord(self, origin: jax.Array, direction: jax.Array) -> Segments:
         """The one segment around an inside origin that the shape is a star about."""
-        shape, start, heading = jax.lax.stop_gradient((self, origin, direction))
-        centre = shape.level(start)
-
-        def search(side: Array) -> jax.Array:
-            def level(t: jax.Array) -> jax.Array:
-                return shape.level(start + (side * t) * heading)
-
-            return self._exit(level, heading * side) * side
-
-        t = self._attach(jax.vmap(search)(SIDES.astype(real())), -SIDES, origin, direction)
-        flags = flag(jnp.isnan(centre) | ((centre < 0) & jnp.isnan(t[1] - t[0])), Status.INVALID)
-        flags |= flag((centre >= 0) | (t[0] == 0) | (t[1] == 0), Status.BAD_CENTER)
+        t, flags = _search_both_ways(*jax.lax.stop_gradient((self, origin, direction)))
+        t = self._attach(t, -SIDES, origin, direction)
         return Segments.of(t[0], t[1], flags)
 
     def _exit(self, level: Level, heading: jax.Array) -> jax.Array:
@@ -177,6 +169,25 @@ class Implicit(Shape):
         # A radius is guessed from the centre, so a guess of nothing is the centre's fault.
         fault = flag(~jnp.greater(radius, 0), Status.INVALID if stated else Status.BAD_CENTER)
         return found._replace(flags=found.flags | fault)
+
+
+@jax.jit  # so that rounding, audit and sampling share one trace
+def _search_both_ways(
+    shape: Implicit, origin: jax.Array, direction: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The two ends of a chord, and its statuses."""
+
+    def search(side: jax.Array) -> jax.Array:
+        def level(t: jax.Array) -> jax.Array:
+            return shape.level(origin + (side * t) * direction)
+
+        return side * shape._exit(level, side * direction)
+
+    t, centre = jax.vmap(search)(jnp.asarray(SIDES, real())), shape.level(origin)
+    of_centre = flag(jnp.isnan(centre), Status.INVALID) | flag(centre >= 0, Status.BAD_CENTER)
+    flags = flag(jnp.isnan(t[1] - t[0]), Status.INVALID)
+    flags |= flag((t[0] == 0) | (t[1] == 0), Status.BAD_CENTER)
+    return t, jnp.where(of_centre, of_centre, flags)
 
 
 def _star_probes(points: int, lines: int) -> tuple[np.ndarray, np.ndarray]:

@@ -14,10 +14,12 @@ import numpy as np
 from nsmc_jax._core.arrays import Array, Node, epsilon, is_float, power_of_two
 from nsmc_jax._core.callbacks import has_black_box
 from nsmc_jax._core.cpu import map_lines
+from nsmc_jax._core.kernels import reduce_together
 from nsmc_jax._core.random import draw_directions
 from nsmc_jax._frame import Frame, amplified, determinant_error
 from nsmc_jax._lines.segments import Segments, Window
 from nsmc_jax._rounding.chords import round_by_chords
+from nsmc_jax._rounding.ellipsoids import FIXED_DIMS, FIXED_LINES, fixed_directions
 from nsmc_jax._status import Status, bits, flag
 
 Flags: TypeAlias = Array | np.int32  # a set of statuses, one bit for each
@@ -45,13 +47,18 @@ class Chords(NamedTuple):
 
     @classmethod
     def of(cls, key: jax.Array, shape: "Shape", frame: Frame, count: int) -> "Chords":
-        directions = draw_directions(key, shape.dim, min(count, few_lines(shape) or count))
+        """Where the rounding's fixed lines serve, its compiled search serves too."""
+        count = min(count, few_lines(shape) or count)
+        fixed = count == FIXED_LINES and shape.dim <= FIXED_DIMS and not has_black_box(shape)
+        directions = (
+            fixed_directions(shape.dim) if fixed else draw_directions(key, shape.dim, count)
+        )
         return cls(frame, directions, map_lines(shape.view(frame), shape.width, directions))
 
     def rounding_error(self, magnitudes: jax.Array) -> jax.Array:
         """The volume's relative error, if the boundary comes from coordinates of these sizes."""
         extents = jnp.maximum(self.segments.hi, -self.segments.lo).max(axis=1)
-        total, hits = jnp.stack([extents, extents > 0]).sum(axis=1)
+        total, hits = reduce_together((extents, 1.0 * (extents > 0)))
         extent = jnp.where(total > 0, total / jnp.maximum(hits, 1), jnp.inf)
         return rounding_error(self.frame, magnitudes, extent)
 

@@ -5,7 +5,7 @@ import functools
 import math
 import os
 from collections.abc import Callable
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from nsmc_jax._core.arrays import PyTree, T, is_float, power_of_two
 if TYPE_CHECKING:
     from threadpoolctl import ThreadpoolController
 
-CompilerOptions: TypeAlias = dict[str, str | int]
+CompilerOptions: TypeAlias = dict[str, Any]  # XLA takes numbers too, although JAX says otherwise
 
 _SHORT_SUM = 2**14  # terms that can be added in turn in float32 without drift that matters
 _MOST_FOR_ONE_THREAD = 256  # dimensions up to which a factorisation gains nothing from more
@@ -85,7 +85,7 @@ def _with_fences(whole: core.Jaxpr) -> core.Jaxpr:
             return jaxpr.replace(jaxpr=rewrite(jaxpr.jaxpr))
         return jaxpr.replace(eqns=[new for eqn in jaxpr.eqns for new in expand(eqn)])
 
-    def expand(eqn: core.JaxprEqn) -> list[core.JaxprEqn]:
+    def expand(eqn: PyTree) -> list[core.JaxprEqn]:
         if eqn.primitive is jax.lax.reduce_sum_p and is_float(kind := eqn.outvars[0].aval):
             total, info = [core.Var(kind)], jnp.finfo(kind.dtype)
             bits = {"exponent_bits": info.nexp, "mantissa_bits": info.nmant}

@@ -1,4 +1,4 @@
-"""Where a computation runs: traced or at once, on which device, and under whose `vmap` or `shard_map`."""
+"""Where a computation runs: traced or at once, on which device, and for which batch."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -69,7 +69,9 @@ def _in_turn(fn: Callable[..., T]) -> Callable[..., T]:
 
         def member(run: Callable[..., T], shared: PyTree, own: PyTree) -> T:
             rest = iter(own)
-            return run(*structure.unflatten(next(rest) if x is None else x for x in shared))
+            return run(
+                *jax.tree.unflatten(structure, [next(rest) if x is None else x for x in shared])
+            )
 
         def each(shared: PyTree, own: PyTree) -> T:
             run, group = (wrapped, None) if on_cpu() else (fn, _GROUP)

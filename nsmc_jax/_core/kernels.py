@@ -50,6 +50,16 @@ def reduce_together(
     return totals + others
 
 
+def any_of(condition: jax.Array) -> jax.Array:
+    """`condition.any()`, in one kernel."""
+
+    def join(left: tuple[jax.Array, ...], right: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        # Two results that did not depend on each other would be made into one ordinary reduction.
+        return left[0] | right[1], left[1] | right[0]
+
+    return jax.lax.reduce((condition, condition), (False, False), join, range(condition.ndim))[0]
+
+
 @jax.custom_batching.custom_vmap
 def any_in_batch(condition: jax.Array) -> jax.Array:
     """Whether `condition` holds anywhere, also in any other member of a `vmap`.
@@ -57,12 +67,7 @@ def any_in_batch(condition: jax.Array) -> jax.Array:
     A `while_loop` on it runs all members until the last is done, as it would anyway, but does not
     restore the state of those that are done after each step. Their steps must change nothing.
     """
-
-    def join(left: tuple[jax.Array, ...], right: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        # Two results that did not depend on each other would be made into one ordinary reduction.
-        return left[0] | right[1], left[1] | right[0]
-
-    return jax.lax.reduce((condition, condition), (False, False), join, range(condition.ndim))[0]
+    return any_of(condition)
 
 
 @any_in_batch.def_vmap

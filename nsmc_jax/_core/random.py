@@ -24,7 +24,7 @@ _HASHED_WORDS = np.array([0, 0, 1, 1], np.uint32)
 def as_key(key: object) -> jax.Array:
     """The library's key for a caller's, which may be of any generator."""
     if isinstance(key, jax.Array | np.ndarray) and key.dtype == np.uint32 and key.ndim == 1:
-        key = jax.random.wrap_key_data(key)
+        key = jax.random.wrap_key_data(jnp.asarray(key))
     if not isinstance(key, jax.Array) or not is_key(key) or key.ndim:
         raise TypeError(
             f"`key` must be one key, such as jax.random.key(0), not {type(key).__name__}"
@@ -40,7 +40,7 @@ def is_key(leaf: object) -> bool:
 
 
 def wrap_key(data: ArrayLike) -> jax.Array:
-    return jax.random.wrap_key_data(data, impl="threefry4x32")
+    return jax.random.wrap_key_data(jnp.asarray(data), impl="threefry4x32")
 
 
 def subkey(key: jax.Array, number: ArrayLike) -> jax.Array:

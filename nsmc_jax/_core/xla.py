@@ -66,7 +66,7 @@ def on_host(tree: T) -> T:
 @functools.lru_cache(maxsize=_KEPT_PROGRAMS)
 def _compile(
     fn: Program,
-    options: tuple[tuple[str, str | int], ...],
+    options: tuple[tuple[str, PyTree], ...],
     static: Hashable,
     types: _Types,
     setting: Hashable,

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from nsmc_jax._core.arrays import Array, namespace
@@ -19,7 +20,7 @@ class Round(NamedTuple):
     attempt: Array  # how many samples have been discarded; each has random numbers of its own
     start: Array
     stop: Array
-    max_units: Array  # at which the last block is cut short
+    max_units: Array | None = None  # at which the last block is cut short, if it may be
     settled: Array = NO  # whether the value is final, and the blocks add only to its derivative
 
 
@@ -35,8 +36,9 @@ def one_block(
     sampler: Sampler, key: jax.Array, problem: Problem, round: Round, index: Array
 ) -> Summary:
     method, layout, _ = sampler
-    xp, key = namespace(round.max_units, index), subkey(subkey(key, round.attempt), index)
-    units = xp.minimum(round.max_units - index * layout.units, layout.units)
+    key, units = subkey(subkey(key, round.attempt), index), np.array(layout.units, np.int32)
+    if round.max_units is not None:
+        units = namespace(round.max_units, index).minimum(round.max_units - index * units, units)
     found = method.block(key, problem, round.tuning, layout, units)
     if found.jacobian is None:
         return found

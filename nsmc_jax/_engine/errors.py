@@ -10,7 +10,7 @@ from nsmc_jax._core.kernels import together, traced_once
 from nsmc_jax._engine.budget import Tolerance
 from nsmc_jax._engine.interface import Findings, Missing
 from nsmc_jax._engine.summary import Moments, Summary
-from nsmc_jax._status import Status, bits, flag
+from nsmc_jax._status import Status, flag
 
 DEFAULT_RTOL = 0.01
 # Systematic errors beyond these shares are statuses, and below them part of the error bar.
@@ -115,7 +115,7 @@ def judge(
     scale, mean, gross, fragile, missed = moments.means[:5]
     spread, live = Spread.of(moments), gross > 0
     # A running mean drifts with the root of its updates, by half a unit in the last place each.
-    drift = _SCALE_ULPS * abs(scale) * live + xp.sqrt(moments.units / _SMALLEST_BLOCK) / 2
+    drift = _SCALE_ULPS * xp.abs(scale) * live + xp.sqrt(moments.units / _SMALLEST_BLOCK) / 2
     rounding = findings.rounding * fragile + epsilon() * drift * gross
     unresolved = findings.unresolved * gross
     bias = xp.sqrt(rounding**2 + unresolved**2) + (missed if missing and missing.is_bias else 0)
@@ -123,7 +123,7 @@ def judge(
     if tolerance is None:
         allowed = DEFAULT_RTOL * gross
     else:
-        allowed = xp.exp(xp.log(tolerance.atol) - scale) + tolerance.rtol * abs(mean)
+        allowed = xp.exp(xp.log(tolerance.atol) - scale) + tolerance.rtol * xp.abs(mean)
     short = shortfall(spread.noise, bias, allowed)
     *measures, bias, rounding, short = together(*spread, bias, rounding, short)
     spread = Spread(*measures)
@@ -152,5 +152,5 @@ def judge(
 
     flags = survey_flags(findings) | summary.flags
     for status, found in faults:
-        flags |= found.any() * bits(status)
+        flags = flags | flag(found.any(), status)
     return Errors(spread, bias, short.max(), flags)

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from nsmc_jax._core import xla
-from nsmc_jax._core.arrays import Array, PyTree, T, is_float, map_nodes, narrowed
+from nsmc_jax._core.arrays import Array, PyTree, T, is_float, map_nodes
 from nsmc_jax._core.callbacks import attended, has_black_box
 from nsmc_jax._core.cpu import by_device, compiler_options, cores, on_cpu
 from nsmc_jax._core.progress import progress_bar
@@ -52,9 +52,10 @@ def run_on_host(
     with progress_bar(
         progress, unit=" directions", unit_scale=True, leave=False, miniters=0
     ) as bar:
-        host = Host(config, budget, bar)
+        host = Host(config, key, problem, budget)
+        host.bar = bar
         try:
-            return run(host, key, problem, frame, budget)
+            return run(host, frame)
         except KeyboardInterrupt as interrupt:
             if host.so_far is not None:
                 result = result_of(problem, host.findings, budget, host.so_far)
@@ -65,126 +66,102 @@ def run_on_host(
 class Host(driver.Driver):
     """Programs that will probably be needed are compiled on other threads, ahead of their use."""
 
+    bar: "tqdm | None"
     findings: Findings
     so_far: Outcome | None = None
-
-    def __init__(self, config: Config, budget: Budget, bar: "tqdm | None") -> None:
-        self.config, self.budget, self.bar = config, budget, bar
 
     def while_loop(self, goes_on: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
         while goes_on(state):
             state = step(state)
         return state
 
-    def survey(self, key: jax.Array, problem: Problem, frame: Frame | None) -> Findings:
-        inputs, options = (self.config.needs_pilot, key, problem, frame), self.config.options
-        program = _compile(driver.survey, 0 if problem.quick_survey else 1, *inputs)
+    def survey(self, frame: Frame | None) -> Findings:
+        pilot, options = self.config.needs_pilot, self.config.options
+        program = self._compile(driver.survey, 0 if self.problem.quick_survey else 1, pilot, frame)
         if not program.done():
-            method = next((option for option in options if option.likely), options[0]).method
-            sampler = Sampler(method, method.layout(problem, self.budget), self.mesh)
-            _anticipate(sampler, key, problem, xla.shapes(driver.survey, *inputs))
-        self.findings = xla.on_host(attended(program.result(), key, problem, frame))
+            likely = next((option for option in options if option.likely), options[0]).method
+            self._anticipate(
+                likely, xla.shapes(driver.survey, pilot, self.key, self.problem, frame)
+            )
+        self.findings = self._call(program, frame)
         return self.findings
 
-    def start(
-        self, sampler: Sampler, key: jax.Array, problem: Problem, findings: Findings
-    ) -> Tuning:
-        if not sampler.method.tunes:
-            return sampler.method.start(key, problem, findings)
-        if not sampler.method.quick_start:
+    def start(self, method: Method, findings: Findings) -> Tuning:
+        if not method.tunes:
+            return method.start(self.key, self.problem, findings)
+        if not method.quick_start:
             # What is known here is not left to a branch of the program.
             findings = map_nodes(Frame, simplest, findings)
-        if not (program := _compile_start(sampler.method, key, problem, findings)).done():
-            _anticipate(sampler, key, problem, findings)
-        return xla.on_host(attended(program.result(), key, problem, findings))
+        if not (program := self._compile_start(method, findings)).done():
+            self._anticipate(method, findings)
+        return self._call(program, findings)
 
-    def empty(self, sampler: Sampler, key: jax.Array, problem: Problem, round: Round) -> Summary:
-        return Summary.empty(problem)
+    def empty(self, sampler: Sampler, round: Round) -> Summary:
+        return Summary.empty(self.problem)
 
-    def add(
-        self, sampler: Sampler, key: jax.Array, problem: Problem, round: Round, summary: Summary
-    ) -> Summary:
+    def add(self, sampler: Sampler, round: Round, summary: Summary) -> Summary:
         size, _, samples = sampler.layout
-        for stop, found in self._slices(sampler, key, problem, round):
+        for stop, found in self._slices(sampler, round) if round.stop else ():
             summary = summary.merge(found) if summary.moments.units else found
-            so_far = Outcome(summary, np.int32(samples), bits(Status.INTERRUPTED))
+            so_far = Outcome(summary, np.array(samples), np.array(bits(Status.INTERRUPTED)))
             self.so_far = None if round.tuning.trial else so_far
             if self.bar is not None:
                 self.bar.set_description("tuning" if round.tuning.trial else "sampling", False)
                 self.bar.total = int(round.stop) * size * samples
                 self.bar.update(stop * size * samples - self.bar.n)
-        if self.bar is not None and not problem.shape:
-            error = Spread.of(summary.moments).noise[0] / abs(summary.moments.means.value[0])
+        if self.bar is not None and not self.problem.shape:
+            error = Spread.of(summary.moments).noise[0] / np.abs(summary.moments.means.value[0])
             self.bar.set_postfix_str(f"± {error:.2%}", refresh=False)
         return summary
 
-    def only_round(
-        self,
-        sampler: Sampler,
-        key: jax.Array,
-        problem: Problem,
-        round: Round,
-        empty: Summary,
-        wanted: Array,
-    ) -> Summary:
-        return self.add(sampler, key, problem, round, empty) if wanted else empty
-
-    def _slices(
-        self, sampler: Sampler, key: jax.Array, problem: Problem, round: Round
-    ) -> Iterator[tuple[int, Summary]]:
+    def _slices(self, sampler: Sampler, round: Round) -> Iterator[tuple[int, Summary]]:
         """The end and the summary of each slice of a round, in order, so that results repeat.
 
         XLA's own threads do little for arrays that fit in a cache, so cores get whole slices.
         """
-        program, (size, _, samples) = (
-            _compile(add_blocks, None, sampler, key, problem, round),
-            sampler.layout,
-        )
-        work = size * samples * sampler.method.effort(problem, self.budget, round.tuning).work
-        blocks, mesh = int(round.stop - round.start), self.mesh
-        threads = cores() if on_cpu() and mesh is None and not has_black_box(problem) else 1
+        program, (method, layout, mesh) = self._compile(add_blocks, None, sampler, round), sampler
+        work = method.effort(self.problem, self.budget, round.tuning).work
+        work, blocks = work * layout.units * layout.samples, int(round.stop - round.start)
+        threads = cores() if on_cpu() and mesh is None and not has_black_box(self.problem) else 1
         threads = max(1, min(threads, blocks, int(blocks * work / _WORTH_A_THREAD)))
-        longest = (
-            _SLICE * by_device(1, _ACCELERATOR_SPEED) / (1 if self.bar is None else _BAR_UPDATES)
-        )
-        longest = max(1, int(longest / work)) * (1 if mesh is None else mesh.size)
+        most = _SLICE * by_device(1, _ACCELERATOR_SPEED) / (1 if self.bar is None else _BAR_UPDATES)
+        longest = max(1, int(most / work)) * (1 if mesh is None else mesh.size)
         slices = min(blocks, threads * -(-blocks // (threads * longest)))
-        edges = [int(round.start) + blocks * i // slices for i in range(slices + 1)]
+        edges = round.start + np.arange(slices + 1) * blocks // slices
         wide = jax.enable_x64.value
 
-        def summarise(ends: tuple[int, int]) -> tuple[int, Summary]:
-            part = round._replace(start=np.int32(ends[0]), stop=np.int32(ends[1]))
-            # The program holds JAX's settings, but the types of its arguments are read against this.
+        def summarise(ends: tuple[Array, Array]) -> tuple[int, Summary]:
+            # The program holds JAX's settings, but its arguments' types are read against this one.
             with jax.enable_x64(wide):
-                found = xla.on_host(attended(program.result(), key, problem, part))
-            return ends[1], jax.tree.map(lambda x: x.astype(float) if is_float(x) else x, found)
+                found = self._call(program, round._replace(start=ends[0], stop=ends[1]))
+            return int(ends[1]), jax.tree.map(
+                lambda x: x.astype(float) if is_float(x) else x, found
+            )
 
-        return map_in_threads(summarise, itertools.pairwise(edges), threads)
+        return map_in_threads(summarise, itertools.pairwise(edges.astype(np.int32)), threads)
 
+    def _call(self, program: Future[xla.Program], last: PyTree) -> PyTree:
+        return xla.on_host(attended(program.result(), self.key, self.problem, last))
 
-def _compile(
-    fn: Callable[..., PyTree],
-    level: int | None,
-    static: Hashable,
-    key: jax.Array,
-    problem: Problem,
-    rest: PyTree,
-) -> Future[Callable[..., PyTree]]:
-    sizes = [leaf.size for leaf in jax.tree.leaves(problem)]
-    options = compiler_options(level, max([_DRIFT_PER_DIMENSION * problem.dim, *sizes]))
-    return xla.start_compiling(fn, options, static, key, problem, rest)
+    def _compile(
+        self, fn: xla.Program, level: int | None, static: Hashable, last: PyTree
+    ) -> Future[xla.Program]:
+        """`fn(static, key, problem, last)`, with this `level` of effort by the compiler."""
+        sizes = [leaf.size for leaf in jax.tree.leaves(self.problem)]
+        options = compiler_options(level, max([_DRIFT_PER_DIMENSION * self.problem.dim, *sizes]))
+        return xla.start_compiling(fn, options, static, self.key, self.problem, last)
 
+    def _compile_start(self, method: Method, findings: Findings) -> Future[xla.Program]:
+        return self._compile(driver.start, 0 if method.quick_start else 1, method, findings)
 
-def _compile_start(
-    method: Method, key: jax.Array, problem: Problem, findings: Findings
-) -> Future[Callable[..., PyTree]]:
-    return _compile(driver.start, 0 if method.quick_start else 1, method, key, problem, findings)
-
-
-def _anticipate(sampler: Sampler, key: jax.Array, problem: Problem, findings: Findings) -> None:
-    """Start compiling a method's programs, from the shapes of the findings alone."""
-    method, inputs = sampler.method, (key, problem, findings)
-    tuning = xla.shapes(driver.start, method, *inputs) if method.tunes else method.start(*inputs)
-    _compile(add_blocks, None, sampler, key, problem, Round(tuning, *narrowed((0, 0, 0, 0))))
-    if method.tunes:
-        _compile_start(method, *inputs)
+    def _anticipate(self, method: Method, findings: Findings) -> None:
+        """Start compiling a method's programs, from the shapes of the findings alone."""
+        inputs, sampler = (self.key, self.problem, findings), self.sampler(method)
+        zero = np.zeros((), np.int32)
+        tuning = (
+            xla.shapes(driver.start, method, *inputs) if method.tunes else method.start(*inputs)
+        )
+        most = zero if sampler.layout.is_cut_short(self.budget) else None
+        self._compile(add_blocks, None, sampler, Round(tuning, zero, zero, zero, most))
+        if method.tunes:
+            self._compile_start(method, findings)

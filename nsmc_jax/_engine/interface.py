@@ -91,6 +91,16 @@ class Layout(NamedTuple):
     points: int  # evaluated for each unit: lines, or points of a Sobol set
     samples: int  # that a unit counts as
 
+    def units_in(self, budget: Budget) -> int | None:
+        """A fixed budget is rounded up to whole units, and a cap on a tolerance down."""
+        if (given := budget.num_samples) is None:
+            return None
+        return -(-given // self.samples) if budget.fixed else max(given // self.samples, 1)
+
+    def is_cut_short(self, budget: Budget) -> bool:
+        """Whether a run may end within a block. The library's own caps are whole blocks."""
+        return (self.units_in(budget) or 0) % self.units != 0
+
 
 class Effort(NamedTuple):
     """Numbers of samples, and what one costs."""

@@ -49,7 +49,7 @@ def result_of(problem: Problem, findings: Findings, budget: Budget, outcome: Out
     spread, samples = errors.spread, units * outcome.samples * ~failed
     excess = xp.where(means.size > 0, xp.maximum(units / spread.effective - 1, 0), np.inf)
     estimate = estimate_of(
-        log(abs(mean), problem.if_unbounded),
+        log(xp.abs(mean), problem.if_unbounded),
         xp.where((mean < 0) & ~no_number, -1, 1).astype(real()).reshape(problem.shape),
         (1 / (1 / samples + excess / xp.maximum(units, 1))).reshape(problem.shape),
         samples,

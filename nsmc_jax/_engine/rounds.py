@@ -2,17 +2,15 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from nsmc_jax._core.arrays import Array, namespace, narrowed, select
+from nsmc_jax._core.arrays import Array, PyTree, is_traced, namespace, narrowed, select
 from nsmc_jax._core.cpu import by_device
 from nsmc_jax._engine import stopping
-from nsmc_jax._engine.blocks import Round, Sampler
-from nsmc_jax._engine.budget import Budget
+from nsmc_jax._engine.blocks import Round
 from nsmc_jax._engine.driver import Driver
 from nsmc_jax._engine.errors import Errors, judge
-from nsmc_jax._engine.interface import NO, NO_FLAGS, Findings, Method, Problem, Tuning
+from nsmc_jax._engine.interface import NO, NO_FLAGS, Findings, Method, Tuning
 from nsmc_jax._engine.summary import Summary
 from nsmc_jax._status import Status, has
 
@@ -47,35 +45,32 @@ class _State(NamedTuple):
 
 
 class Rounds:
-    """`replaceable` says whether another method could take over; it is None if there is no other."""
+    """`replaceable` says whether another method could take over; None, that there is no other."""
 
     def __init__(
-        self,
-        driver: Driver,
-        method: Method,
-        problem: Problem,
-        findings: Findings,
-        budget: Budget,
-        replaceable: Array | None = None,
+        self, driver: Driver, method: Method, findings: Findings, replaceable: Array | None = None
     ) -> None:
-        self.driver, self.problem, self.findings, self.budget = driver, problem, findings, budget
-        self.method, self.layout = method, method.layout(problem, budget)
-        self.sampler, self.replaceable = Sampler(method, self.layout, driver.mesh), replaceable
+        self.driver, self.problem, self.budget = driver, driver.problem, driver.budget
+        self.method, self.findings, self.replaceable = method, findings, replaceable
+        self.sampler = driver.sampler(method)
+        self.layout = self.sampler.layout
         # The blocks of a trial, one for each of two cores. Later rounds have multiples of it.
         self.abreast = by_device(2, 1)
 
-    def run(self, key: jax.Array, wanted: Array) -> Outcome:
-        """Nothing is sampled unless it is `wanted`."""
-        tuning = self.driver.start(self.sampler, key, self.problem, self.findings)
-        first, samples = self._first(tuning, 0), np.int32(self.layout.samples)
-        empty = self.driver.empty(self.sampler, key, self.problem, first)
+    def run(self, wanted: Array, attempt: Array | int = 0) -> Outcome:
+        """Nothing is sampled unless it is `wanted`. Attempts are numbered from `attempt`."""
+        tuning = self.driver.start(self.method, self.findings)
+        first, samples = self._first(tuning, attempt), np.array(self.layout.samples, np.int32)
+        empty = self.driver.empty(self.sampler, first)
         if self.budget.fixed and not self.method.tunes:
-            summary = self.driver.only_round(self.sampler, key, self.problem, first, empty, wanted)
+            # To skip a single block would take a loop, which costs more to compile than it saves.
+            stop = first.stop if first.stop == 1 and is_traced(wanted) else first.stop * wanted
+            summary = self.driver.add(self.sampler, first._replace(stop=stop), empty)
             flags = NO_FLAGS if self.replaceable is None else self._judge(summary).flags
             return Outcome(summary, samples, flags)
 
         def advance(state: _State) -> _State:
-            summary = self.driver.add(self.sampler, key, self.problem, state.round, state.summary)
+            summary = self.driver.add(self.sampler, state.round, state.summary)
             following, flags, abandoned = self._review(state.round, summary)
             return _State(following, select(following.start == 0, empty, summary), flags, abandoned)
 
@@ -92,11 +87,13 @@ class Rounds:
         (size, _, samples), cap = self.layout, self._limits(tuning).cap
         effort, xp = self.method.effort(self.problem, self.budget, tuning), namespace(tuning.trial)
         units = cap if self.budget.fixed else xp.clip(effort.first // samples, 1, cap)
-        units, cap = select(tuning.trial, (self.abreast * size,) * 2, (units, cap))
-        return narrowed(Round(tuning, attempt, 0, -(-units // size), cap))
+        units, most = select(tuning.trial, (self.abreast * size,) * 2, (units, cap))
+        cut = most if self.layout.is_cut_short(self.budget) else None
+        numbers: PyTree = attempt, 0, -(-units // size), cut
+        return narrowed(Round(tuning, *numbers))
 
     def _review(self, done: Round, summary: Summary) -> tuple[Round, Array, Array]:
-        """What follows a round: a new start, more blocks for the value or its derivative, or none."""
+        """The next round, if any; the statuses so far; and whether the method is abandoned."""
         errors, review = (
             self._judge(summary),
             self.method.review(self.problem, done.tuning, summary.report),
@@ -114,7 +111,7 @@ class Rounds:
         unsettled = goes_on & (decision.afresh | (decision.units > units))
 
         blocks = xp.where(unsettled, decision.units / self.layout.units, 0)
-        settled = NO
+        settled: Array = NO
         if summary.jacobian is not None and limits.ours:
             settled = ~unsettled & ~restart & ~abandoned & (flags == 0)
             blocks = xp.where(settled, self._blocks_for_gradient(done, summary, errors), blocks)
@@ -159,10 +156,8 @@ class Rounds:
         return xp.minimum(whole, -(-limits.cap // self.layout.units))
 
     def _limits(self, tuning: Tuning) -> stopping.Limits:
-        """A fixed budget is rounded up to whole units, and a cap on a tolerance down."""
-        given, samples = self.budget.num_samples, self.layout.samples
-        if given is not None:
-            cap = -(-given // samples) if self.budget.fixed else max(given // samples, 1)
+        samples = self.layout.samples
+        if (cap := self.layout.units_in(self.budget)) is not None:
             return stopping.Limits(cap, cap, ours=False)
         _, modest, most, _ = self.method.effort(self.problem, self.budget, tuning)
         if self.budget.tolerance is not None:

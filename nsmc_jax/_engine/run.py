@@ -3,14 +3,11 @@
 import functools
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from nsmc_jax._core.arrays import Array, namespace, narrowed
-from nsmc_jax._core.random import subkey
-from nsmc_jax._engine.budget import Budget
 from nsmc_jax._engine.driver import Driver
-from nsmc_jax._engine.interface import NO, Findings, Problem
+from nsmc_jax._engine.interface import NO, Findings
 from nsmc_jax._engine.result import Result, result_of
 from nsmc_jax._engine.rounds import HOPELESS, Outcome, Rounds
 from nsmc_jax._engine.summary import Summary
@@ -19,19 +16,17 @@ from nsmc_jax._status import Status, has
 
 # A run that ends with one of these has stalled: another method may not.
 _STALLS = (Status.HEAVY_TAIL, Status.NO_HITS, Status.QUADRATURE, Status.NOT_MIXED)
+_ATTEMPTS = 64  # more than any method makes, so that the next has random numbers of its own
 _NONE, YES = -1, ~NO
 
 
-def run(
-    driver: Driver, key: jax.Array, problem: Problem, frame: Frame | None, budget: Budget
-) -> Result:
-    findings, options = driver.survey(subkey(key, 0), problem, frame), driver.config.options
+def run(driver: Driver, frame: Frame | None) -> Result:
+    findings, options = driver.survey(frame), driver.config.options
     if len(options) == 1:
-        rounds = Rounds(driver, options[0].method, problem, findings, budget)
-        outcome = rounds.run(subkey(key, 1), wanted=findings.flags == 0)
+        outcome = Rounds(driver, options[0].method, findings).run(wanted=findings.flags == 0)
     else:
-        outcome = _until_one_succeeds(driver, key, problem, findings, budget)
-    return result_of(problem, findings, budget, outcome)
+        outcome = _until_one_succeeds(driver, findings)
+    return result_of(driver.problem, findings, driver.budget, outcome)
 
 
 class _Trials(NamedTuple):
@@ -40,9 +35,7 @@ class _Trials(NamedTuple):
     outcome: Outcome  # of the last one
 
 
-def _until_one_succeeds(
-    driver: Driver, key: jax.Array, problem: Problem, findings: Findings, budget: Budget
-) -> Outcome:
+def _until_one_succeeds(driver: Driver, findings: Findings) -> Outcome:
     """Each method is traced once, in a loop of its own that is skipped unless it is its turn."""
     xp, options = namespace(findings), driver.config.options
     untuned = np.array([not option.method.tunes for option in options])
@@ -50,16 +43,18 @@ def _until_one_succeeds(
     def suited(stalled: Array, futile: Array) -> Array:
         assert findings.evidence is not None
         facts = findings.evidence._replace(
-            num_samples=budget.num_samples, stalled=stalled, futile=futile
+            num_samples=driver.budget.num_samples, stalled=stalled, futile=futile
         )
         return xp.array([option.suits is None or option.suits(facts) for option in options])
 
     def attempt(index: int, trials: _Trials) -> _Trials:
         tried = trials.tried | (np.arange(len(options)) == index)
         replaceable = (suited(YES, NO) & ~tried).any()
-        rounds = Rounds(driver, options[index].method, problem, findings, budget, replaceable)
+        rounds = Rounds(driver, options[index].method, findings, replaceable)
         # Under `vmap` on an accelerator, all members enter the loop that any one needs.
-        outcome = rounds.run(subkey(key, 1 + trials.tried.sum()), trials.following == index)
+        outcome = rounds.run(
+            trials.following == index, _ATTEMPTS * trials.tried.sum(dtype=np.int32)
+        )
 
         stalled = (outcome.abandoned | has(outcome.flags, *_STALLS)) & ~has(
             outcome.flags, *HOPELESS
@@ -77,6 +72,6 @@ def _until_one_succeeds(
         return trials
 
     first = xp.where(findings.flags == 0, xp.argmax(suited(NO, NO)), _NONE)
-    nothing = Outcome(Summary.empty(problem), np.ones((), np.int32))
+    nothing = Outcome(Summary.empty(driver.problem), np.ones((), np.int32))
     trials = _Trials(narrowed(first), np.zeros(len(options), bool), nothing)
     return driver.while_loop(lambda trials: trials.following != _NONE, each_in_turn, trials).outcome

@@ -102,4 +102,4 @@ def _run(config: Config, progress: bool, problem: Problem, inputs: Inputs) -> Re
 def _run_traced(
     config: Config, key: jax.Array, problem: Problem, frame: Frame | None, budget: Budget
 ) -> Result:
-    return run(Driver(config), key, problem, frame, budget)
+    return run(Driver(config, key, problem, budget), frame)

@@ -73,7 +73,7 @@ def for_value(units: Array, errors: Errors, limits: Limits, planned: Array) -> D
 def for_gradient(
     blocks: Array, jacobian: Jacobian, effective: Array, rtol: Array | float, limit: Array
 ) -> Array:
-    """The blocks that a derivative is to have, once its value, of `effective` samples, is settled."""
+    """The blocks that a derivative is to have. Its settled value has `effective` samples."""
     xp, parameters = namespace(jacobian), len(jacobian.derivatives)
     # One block shows no spread. At worst, each sample informs one parameter.
     guess = xp.minimum(parameters / effective, GRADIENT_GUESS)

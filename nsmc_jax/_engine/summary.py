@@ -26,7 +26,7 @@ _GROUPS = 64
 class Sample(NamedTuple):
     """One block. The amounts are by components and units, and are 0 for units not in use."""
 
-    units: Array  # how many are in use; they come first
+    units: Array  # how many are in use, which is at least 1; they come first
     scale: jax.Array
     values: jax.Array
     gross: jax.Array  # with no cancellation between the signs of an integrand
@@ -35,9 +35,7 @@ class Sample(NamedTuple):
     flags: jax.Array
 
     def mean(self) -> jax.Array:
-        used = np.arange(self.values.shape[1]) < self.units
-        total, count = reduce_together(jnp.broadcast_arrays(self.values, 1.0 * used), axis=1)
-        return total / jnp.maximum(count, 1)
+        return self.values.sum(axis=1) / self.units
 
 
 class Means(NamedTuple):
@@ -70,8 +68,7 @@ class Moments(NamedTuple):
         deviations = jnp.where(used, values - mean[:, None], 0)
         amounts = deviations, sample.gross, sample.fragile, sample.missed, sizes
         sums = reduce_together((*amounts, deviations**2, deviations**4), axis=1)
-        count = jnp.maximum(sample.units, 1).astype(mean.dtype)
-        correction, *others = (total / count for total in sums)
+        correction, *others = (total / sample.units for total in sums)
         groups = min(_GROUPS, sizes.shape[1])
         peaks = jnp.log(sizes.reshape(len(sizes), -1, groups).max(axis=1)) + sample.scale[:, None]
         peaks = jnp.pad(peaks, ((0, 0), (0, _GROUPS - groups)), constant_values=-np.inf)
@@ -102,8 +99,8 @@ class Jacobian(NamedTuple):
 
     units: Array
     scale: Array
-    # The rows are means over those units: of the gross amount, of each block's |derivative|² / gross,
-    # and of the derivative in each parameter.
+    # The rows are means over those units: of the gross amount, of each block's squared derivative
+    # over its gross, and of the derivative in each parameter.
     table: Array
 
     @property
@@ -189,7 +186,8 @@ class Summary(NamedTuple):
     def without_value(self, condition: Array) -> "Summary":
         """Where `condition` holds, this adds only its derivative and its statuses to a merge."""
         (units, _, peaks), means = self.moments, self.moments.means
-        units, scale, peaks = select(condition, (0, NO_SCALE, -np.inf), (units, means.scale, peaks))
+        nothing: PyTree = 0, NO_SCALE, -np.inf
+        units, scale, peaks = select(condition, nothing, (units, means.scale, peaks))
         moments = Moments(units, jnp.stack(means._replace(scale=scale)), peaks)
         report = jax.tree.map(lambda x: jnp.where(condition, 0, x), self.report)
         return self._replace(moments=moments, report=report)

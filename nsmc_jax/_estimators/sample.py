@@ -33,7 +33,7 @@ from nsmc_jax._problem import RayProblem
 from nsmc_jax._status import Status, flag, union, verdict, warn_unless_ok
 from nsmc_jax._walks import through_volume
 from nsmc_jax._walks.base import Scene
-from nsmc_jax._walks.directions import Particles
+from nsmc_jax._walks.directions import DirectionWalk, Particles
 from nsmc_jax._walks.points import PointWalk, draw_points
 
 _VOLUME, _FORWARD = Volume(), (0.0, np.inf)
@@ -143,7 +143,7 @@ def _annealed_pool(
             flags | union(mass.flags) | jnp.where(restart | (filled > 0), 0, review.flags),
             filled + ~restart,
         )
-        return number + 1, filling, review.trial & restart
+        return number + 1, filling, jnp.logical_and(review.trial, restart)
 
     shape, zero = (blocks, layout.units), jnp.int32(0)
     first = Schedule.first(*through_volume(subkey(key, 0), part, _VOLUME, survey))
@@ -162,6 +162,7 @@ def _walk_apart(
 ) -> jax.Array:
     """Walk copies of a direction apart, then place a point on each ray."""
     (count, n), walk, scene = directions.shape, schedule.walk, Scene(part, _VOLUME, schedule.frame)
+    assert isinstance(walk, DirectionWalk)
     blocks, stages = -(-count // lanes), jnp.maximum(schedule.stages // _APART_SHARE, _FEWEST_APART)
 
     def block(inputs: tuple[jax.Array, jax.Array]) -> jax.Array:
@@ -169,7 +170,7 @@ def _walk_apart(
         noise = StepNoise.of(subkey(mine, 1), lanes)
 
         def move(stage: jax.Array, points: jax.Array) -> jax.Array:
-            return walk.move(scene, walk.measure(scene, points), 1.0, noise, stage)[0]
+            return walk.move(scene, walk.measure(scene, points), jnp.ones(()), noise, stage)[0]
 
         points = jax.lax.fori_loop(jnp.int32(0), stages, move, walk.place(inputs[1]))
         rays = PointWalk(jnp.ones(())).measure(scene, walk.directions(points))
@@ -182,6 +183,7 @@ def _walk_apart(
 
 def _drawn_pool(key: jax.Array, part: Part, survey: Survey, size: int) -> _Pool:
     """For a sampled union: uniform rays, each followed by the number that draws its member."""
+    assert isinstance(survey.frame, MemberSampler)
     along, width = _VOLUME.bind(part, survey.frame), part.shape.width
     directions = draw_directions(subkey(key, 0), part.shape.dim, size)
     lines = Line(directions, None, jax.random.uniform(subkey(key, 1), (size,)))

@@ -114,8 +114,8 @@ def _finds_edge(shape: Shape) -> jax.Array:
         return select(turns[0] > turns[1], (a, middle), (middle, b)), turns.max()
 
     def crosses(arc: tuple[jax.Array, ...]) -> jax.Array:
-        both = jax.vmap(project)(jnp.stack(arc[:2]))
-        (a, b), turns = jax.lax.scan(halve, tuple(zip(*both, strict=True)), length=_HALVINGS)
+        first, last = zip(*jax.vmap(project)(jnp.stack(arc[:2])), strict=True)
+        (a, b), turns = jax.lax.scan(halve, (first, last), length=_HALVINGS)
         shrunk = jnp.linalg.norm(a[0] - b[0]) < arc[2] / _SHRUNK
         return shrunk & (turns[-1] > jnp.maximum(turns[-4] / 2, _LEAST_TURN))
 

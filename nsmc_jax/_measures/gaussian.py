@@ -72,8 +72,9 @@ class Gaussian(Measure):
             return map_lines(along, width + self.width, directions)
 
         logs, radii = weigh(shape, shape.width, directions)
-        if finer := finer_scans(shape):
-            finer = weigh(finer, FINER * shape.width, directions[: len(logs) // 2])[0]
+        finer = None
+        if rescanned := finer_scans(shape):
+            finer = weigh(rescanned, FINER * shape.width, directions[: len(logs) // 2])[0]
         if asked.derivative:
             pivot = self._pivot(shape, directions, logs, radii)
             frame = Frame(jnp.where(frame.origin.any(), frame.origin, pivot))

@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-from jax.typing import ArrayLike
 
 from nsmc_jax._lines.segments import Segments
 from nsmc_jax._status import Status, flag
@@ -16,7 +15,7 @@ def powers(found: Segments, n: int) -> tuple[jax.Array, ...]:
     return n * top, jnp.sum(hi - lo), jnp.sum(jnp.abs(hi) + jnp.abs(lo)), flags
 
 
-def rescale(lo: jax.Array, hi: jax.Array, flags: ArrayLike) -> tuple[jax.Array, ...]:
+def rescale(lo: jax.Array, hi: jax.Array, flags: jax.Array | int) -> tuple[jax.Array, ...]:
     """Finite ends in units of the farthest, the log of that unit, and the statuses."""
     endless = jnp.isinf(lo) | jnp.isinf(hi)
     lo, hi = jnp.where(endless, 0, lo), jnp.where(endless, 0, hi)

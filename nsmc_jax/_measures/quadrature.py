@@ -191,6 +191,6 @@ class Quadrature(Volume):
         if self.log:
             return scale, jnp.exp(found + log_density - jnp.where(scale == -jnp.inf, 0, scale))
         scale = jnp.where(scale == -jnp.inf, _ZERO_SCALE, scale)
-        # The factor may be beyond the range of a float where its product is not, so it goes in halves.
+        # The factor may overflow where its product does not, so it is applied in halves.
         half = jnp.exp(jnp.minimum((log_density - scale) / 2, 0.48 * np.log(np.finfo(real()).max)))
         return scale, found * half * half

@@ -16,7 +16,7 @@ from nsmc_jax._measures.drawn import bind_members, survey_members
 from nsmc_jax._measures.powers import powers
 from nsmc_jax._measures.survey import AUDIT_LINES, survey_by_chords
 
-# In a polytope's pilot. For a large one the choice of method is clear, and a full pilot rivals the run.
+# In a polytope's pilot. For a large one the choice is clear, and a full pilot rivals the run.
 _PILOT_NUMBERS = 2**14
 
 

@@ -138,10 +138,11 @@ class Annealing(Method[RayProblem]):
             # The value is that of the first lap, as it is without a derivative.
             return number + 1, summary.merge(found.without_value(number > 0)), particles
 
-        zero = np.int32(0)
+        zero = np.zeros((), np.int32)
         empty = Summary.empty(problem, lap.eval_shape(zero, particles)[0].report)
         laps = self._laps(problem, tuning, layout)
-        return jax.lax.while_loop(lambda state: state[0] < laps, again, (zero, empty, particles))[1]
+        first: _Laps = zero, empty, particles
+        return jax.lax.while_loop(lambda state: state[0] < laps, again, first)[1]
 
     def review(self, problem: RayProblem, tuning: Tuning, report: list[Report]) -> Review:
         (schedules, solid), xp = tuning.state, namespace(report)

@@ -31,7 +31,7 @@ _STEEPEST = 1000  # part of a steeper derivative rests on too few of the points 
 _SETS = 32  # in a block: enough for an error bar, and no more, for large sets gain the most
 # On a CPU and on an accelerator: the most points in a set, and the most numbers.
 _MOST_POINTS, _MOST_NUMBERS = (4096, 2**14), (2**17, 2**22)
-_DEFAULT_POINTS = 4  # in a set, times the squared dimension: ample for the default tolerance
+_DEFAULT_POINTS = 16  # in a set, times the squared dimension: ample for the default tolerance
 _MODEST, _MOST = 2**22, 2**26  # see `Effort`
 _EASED_DIMS = 3  # beyond these, the weights of the change of variable cost more than it gains
 _POINT_WORK = 1000  # arithmetic operations in a point's special functions, roughly

@@ -13,7 +13,7 @@ from nsmc_jax._status import Status, flag
 from nsmc_jax._walks.base import Walk
 
 KNOTS = 16
-# Variances of the log weights: the one that costs least, and the most at which particles have mixed.
+# Variances of the log weights: the cheapest, and the most at which particles have mixed.
 _AIM, _TOO_SPREAD = 0.5, 2.0
 _FEWEST_STAGES, _MOST_STAGES = 4, 20_000
 _MOST_TRIALS, _MOST_ADAPTATIONS = 10, 5
@@ -48,7 +48,7 @@ class Schedule(NamedTuple):
     trials: Array  # so far
 
     @classmethod
-    def first(cls, walk: Walk, frame: Frame, stages: Array, fixed: int | None = None) -> Self:
+    def first(cls, walk: Walk, frame: Frame, stages: Array | int, fixed: int | None = None) -> Self:
         knots = jnp.linspace(0, 1, KNOTS + 1)
         return cls(walk, frame, jnp.int32(fixed or stages), knots, jnp.int32(0))
 

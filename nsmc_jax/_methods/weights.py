@@ -22,7 +22,7 @@ def variance_near(values: jax.Array, near: jax.Array) -> jax.Array:
 
 
 def bulk_variance(values: jax.Array) -> jax.Array:
-    """Without the lowest: a few particles stuck where the body is thin lose their weight harmlessly."""
+    """Without the lowest: particles stuck where the body is thin lose their weight harmlessly."""
     (floor,) = quantiles(values, _BULK)
     raised = jnp.where(values > -jnp.inf, jnp.maximum(values, floor), values)
     return variance_near(raised, floor) / _BULK_VARIANCE

@@ -20,7 +20,6 @@ from nsmc_jax._rounding import ellipsoids
 from nsmc_jax._rounding.moments import shrunk
 from nsmc_jax._status import UNBOUNDED, Status, bits, flag, has
 
-_LOW = 6  # dimensions up to which fixed lines do, which need no normals or random numbers compiled
 _ALWAYS_DENSE = 48  # dimensions up to which a full matrix costs too little to try a diagonal first
 _DIAGONAL_LINES = 128  # each tells of every scale, so their number need not grow with n
 # A frame that still grows after so many steps is unbounded. Fixed lines may gain only a factor of
@@ -97,7 +96,7 @@ def round_by_chords(
     count = max(256, 16 * n) if smooth else max(1024, min(2 * n * n, 2**22 // n // 2 * 2))
     if few is not None:
         fit, count = "points", few
-    elif n <= _LOW:
+    elif n <= ellipsoids.FIXED_DIMS:
         fit = "fixed_lengths"
 
     def in_full(start: Frame, wanted: jax.Array | bool = True) -> _State:

@@ -14,7 +14,8 @@ from nsmc_jax._rounding.moments import of_eigenvalues, outer_means, shrunk
 
 # A fit to the logs of lengths is a Newton step, which is trusted up to a factor of e² an axis.
 _LARGEST_LOG_STRETCH = 2
-_BASES = 64  # with 18 lines or more to each unknown, the fit's noise adds little to the spread
+FIXED_DIMS = 6  # up to which fixed lines do, which need no normals or random numbers compiled
+FIXED_LINES = 256  # with 12 or more to each unknown, the fit's noise adds little to the spread
 _ROUNDING = 100  # an eigenvalue below this many rounding errors of the largest is noise
 _OBLIQUE_SIGMAS = 4  # a false alarm costs a full matrix in up to a thousand dimensions
 
@@ -22,14 +23,14 @@ _OBLIQUE_SIGMAS = 4  # a false alarm costs a full matrix in up to a thousand dim
 @functools.cache
 def _design(n: int) -> tuple[np.ndarray, np.ndarray]:
     """Directions, and the matrix that takes values on them to the nearest quadratic form."""
-    bases = np.linalg.qr(np.random.default_rng(0).normal(size=(_BASES, n, n)))[0]
-    directions = bases.reshape(-1, n)
+    bases = np.linalg.qr(np.random.default_rng(0).normal(size=(FIXED_LINES // n + 1, n, n)))[0]
+    directions = bases.reshape(-1, n)[:FIXED_LINES]
     products = directions[:, :, None] * directions[:, None, :]
     return directions, np.linalg.pinv(products.reshape(-1, n * n), rcond=1e-9)
 
 
 def fixed_directions(n: int) -> jax.Array:
-    """Whole orthonormal bases, which favour no axis, so that a ball is fitted without noise."""
+    """Orthonormal bases, turned at random once and for all, so that they favour no axis."""
     return jnp.asarray(_design(n)[0], real())
 
 

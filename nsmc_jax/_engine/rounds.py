@@ -94,33 +94,41 @@ class Rounds:
 
     def _review(self, done: Round, summary: Summary) -> tuple[Round, Array, Array]:
         """The next round, if any; the statuses so far; and whether the method is abandoned."""
-        errors, review = (
-            self._judge(summary),
-            self.method.review(self.problem, done.tuning, summary.report),
-        )
-        xp, flags, limits = (
-            namespace(summary),
-            errors.flags | review.flags,
-            self._limits(done.tuning),
-        )
-        units, hopeless = summary.moments.units, has(flags, *HOPELESS)
-        decision = stopping.for_value(units, errors, limits, planned=done.attempt > 0)
+        errors, limits = self._judge(summary), self._limits(done.tuning)
+        review = self.method.review(self.problem, done.tuning, summary.report)
+        decision = stopping.for_value(summary.moments.units, errors, limits, done.attempt > 0)
+
+        flags = errors.flags | review.flags
+        hopeless = has(flags, *HOPELESS)
         restart = review.restart & ~hopeless
         abandoned = self._better_replaced(summary, errors, decision) & ~restart
-        goes_on = ~hopeless & (review.flags == 0) & ~abandoned
-        unsettled = goes_on & (decision.afresh | (decision.units > units))
-
-        blocks = xp.where(unsettled, decision.units / self.layout.units, 0)
-        settled: Array = NO
-        if summary.jacobian is not None and limits.ours:
-            settled = ~unsettled & ~restart & ~abandoned & (flags == 0)
-            blocks = xp.where(settled, self._blocks_for_gradient(done, summary, errors), blocks)
-        afresh = unsettled & decision.afresh
-        start, stop = xp.where(afresh, 0, done.stop), self._whole(blocks, limits)
-        following = Round(done.tuning, done.attempt + afresh, start, stop, done.max_units, settled)
+        may_go_on = ~hopeless & (review.flags == 0) & ~abandoned
+        following = self._next(done, summary, errors, decision, may_go_on)
         if self.method.tunes:
             following = select(restart, self._first(review.tuning, done.attempt + 1), following)
         return narrowed((following, flags, abandoned))
+
+    def _next(
+        self,
+        done: Round,
+        summary: Summary,
+        errors: Errors,
+        decision: stopping.Decision,
+        may_go_on: Array,
+    ) -> Round:
+        """More blocks for the value; once that is settled, for its derivative; or else none."""
+        xp, limits = namespace(summary), self._limits(done.tuning)
+        unsettled = may_go_on & (decision.afresh | (decision.units > summary.moments.units))
+        blocks = xp.where(unsettled, decision.units / self.layout.units, 0)
+        settled: Array = NO
+        if summary.jacobian is not None and limits.ours:
+            settled = may_go_on & ~unsettled & (errors.flags == 0)
+            blocks = xp.where(settled, self._blocks_for_gradient(done, summary, errors), blocks)
+        stop = xp.ceil(blocks / self.abreast).astype(np.int32) * self.abreast
+        stop = xp.minimum(stop, -(-limits.cap // self.layout.units))
+        afresh = unsettled & decision.afresh
+        start = xp.where(afresh, 0, done.stop)
+        return Round(done.tuning, done.attempt + afresh, start, stop, done.max_units, settled)
 
     def _judge(self, summary: Summary) -> Errors:
         bare = summary._replace(report=None)
@@ -149,11 +157,6 @@ class Rounds:
             affordable // (self.layout.units * self.layout.samples),
         )
         return xp.where(blocks > done.stop, blocks, 0)
-
-    def _whole(self, blocks: Array, limits: stopping.Limits) -> Array:
-        xp = namespace(blocks)
-        whole = xp.ceil(blocks / self.abreast).astype(np.int32) * self.abreast
-        return xp.minimum(whole, -(-limits.cap // self.layout.units))
 
     def _limits(self, tuning: Tuning) -> stopping.Limits:
         samples = self.layout.samples

@@ -33,6 +33,13 @@ _MODEST, _MOST = 2**10, 2**20  # particles; see `Effort`
 # Very cheap particles come in greater numbers, until they make this many arithmetic operations: in
 # a first round for the caller's tolerance, which repays its trials, and in a default run.
 _FIRST_WORK, _MODEST_WORK, _MOST_FIRST_GROWTH = 2**25, 2**30, 4
+# On a CPU, whose cache a block fits, and on an accelerator, which it fills: the numbers that its
+# particles hold, the limits on how many they are, and the snapshots of each.
+_BLOCK_NUMBERS, _LEAST_BLOCK, _LARGEST_BLOCK = (2**17, 2**23), (128, 2**12), (256, 2**14)
+_SNAPSHOTS = 4, 8
+# The same for gradient steps, whose particles may be huge, and whose every line is a search.
+_SURROGATE_NUMBERS, _SURROGATE_LEAST, _SURROGATE_LARGEST = (2**14, 2**24), 64, (256, 4096)
+_SURROGATE_SNAPSHOTS, _STAGES_A_LAP = 2, 4
 _STAGE_WORK = 4  # in lines
 _FEWEST_SNAPSHOTS = 96  # for a derivative; a longer schedule repays as many as it has stages
 
@@ -72,10 +79,10 @@ class Annealing(Method[RayProblem]):
     most_growth: ClassVar[int] = 1  # how many times a default run may grow for being cheap
 
     def layout(self, problem: RayProblem, budget: Budget) -> Layout:
-        """A CPU's block fits its cache, and an accelerator's fills the device."""
         width = problem.parts[0].shape.width
-        most = by_device(256 if width <= 512 else 128, power_of_two(2**23 / width, 2**12, 2**14))
-        return Layout(_rounded_up(budget, 128, most), by_device(4, 8), 1)
+        fit = by_device(*_BLOCK_NUMBERS) / width
+        most = power_of_two(fit, by_device(*_LEAST_BLOCK), by_device(*_LARGEST_BLOCK))
+        return Layout(_rounded_up(budget, _LEAST_BLOCK[0], most), by_device(*_SNAPSHOTS), 1)
 
     def laps(self, stages: Array, layout: Layout) -> Array:
         """For a derivative: how many sets of snapshots are cheap beside making new particles."""
@@ -92,9 +99,8 @@ class Annealing(Method[RayProblem]):
             stage = particles * problem.dim * max(part.shape.width for part in problem.parts)
             return particles * xp.clip(work // stage // xp.array(stages).max(), 1, most)
 
-        first = grown(
-            self.first, _FIRST_WORK, 1 if budget.tolerance is None else _MOST_FIRST_GROWTH
-        )
+        growth = 1 if budget.tolerance is None else _MOST_FIRST_GROWTH
+        first = grown(self.first, _FIRST_WORK, growth)
         return Effort(first, grown(_MODEST, _MODEST_WORK, self.most_growth), _MOST, work)
 
     def start(self, key: jax.Array, problem: RayProblem, findings: Findings) -> Tuning:
@@ -168,15 +174,19 @@ class Annealing(Method[RayProblem]):
 class SurrogateAnnealing(Annealing):
     """Sized for a walk with gradients, whose pilot is real work and whose particles may be huge."""
 
-    quick_start, even, first, most_growth = False, True, 2**7, 16
+    quick_start = False
+    even = True
+    first = 2**7
+    most_growth = 16
 
     def layout(self, problem: RayProblem, budget: Budget) -> Layout:
-        most = power_of_two(by_device(2**14, 2**24) / problem.dim, 64, by_device(256, 4096))
-        return Layout(_rounded_up(budget, 64, most), 2, 1)
+        fit = by_device(*_SURROGATE_NUMBERS) / problem.dim
+        most = power_of_two(fit, _SURROGATE_LEAST, by_device(*_SURROGATE_LARGEST))
+        return Layout(_rounded_up(budget, _SURROGATE_LEAST, most), _SURROGATE_SNAPSHOTS, 1)
 
     def laps(self, stages: Array, layout: Layout) -> Array:
         """Here a lap costs as much as a few stages."""
-        return namespace(stages).maximum(stages // 4, 4)
+        return namespace(stages).maximum(stages // _STAGES_A_LAP, _STAGES_A_LAP)
 
 
 def _rounded_up(budget: Budget, least: int, most: int) -> int:

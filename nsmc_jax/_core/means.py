@@ -15,7 +15,8 @@ def weighted_mean(values: jax.Array, weights: jax.Array | float = 1.0) -> jax.Ar
     return total / weight
 
 
-def relative_weights(logs: jax.Array) -> jax.Array:
-    """exp(logs), scaled so that the largest is 1."""
-    # `argmax` compiles to one kernel, and `max` to as many as four.
-    return jnp.exp(logs - logs[jnp.argmax(logs)])
+def weighted_moments(rows: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The rows' means, and their covariance matrix."""
+    means = weighted_mean(rows, weights)
+    centred = rows - means[:, None]
+    return means, weighted_mean(centred[:, None] * centred, weights)

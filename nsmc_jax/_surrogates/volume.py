@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from nsmc_jax._bodies.shape import Part
 from nsmc_jax._core.arrays import Array
-from nsmc_jax._core.means import weighted_mean
+from nsmc_jax._core.means import weighted_moments
 from nsmc_jax._frame import Frame, is_dense, scales
 from nsmc_jax._measures.base import Survey
 from nsmc_jax._rounding.moments import shrunk
@@ -55,11 +55,8 @@ class VolumeSurrogate(Surrogate):
 
     def next_change(self, now: Tempering, terms: Terms) -> tuple[Tempering, jax.Array]:
         """Straight for the stiffness at which, by linear response, the mean penalty ends at 0."""
-        both, sound = jnp.stack(terms), jnp.isfinite(terms.log_size + terms.penalty)
-        means = weighted_mean(both, sound)
-        centred = both - means[:, None]
-        covariance, variance = weighted_mean(centred * centred[1], sound)
-        mean, left = means[1], 1 - now.power
+        sound, left = jnp.isfinite(terms.log_size + terms.penalty), 1 - now.power
+        (_, mean), (_, (covariance, variance)) = weighted_moments(jnp.stack(terms), sound)
         # The normal start must not be given up before the level can hold the particles.
         least = jnp.where(now.stiffness > 0, -now.stiffness / 2, _FIRST_STIFFNESS)
         stiffer = jnp.maximum((left * covariance + mean) / variance, least)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from nsmc_jax._bodies.shape import Part
 from nsmc_jax._core.arrays import Array, PyTree, namespace
-from nsmc_jax._core.kernels import reduce_together
+from nsmc_jax._core.means import weighted_moments
 from nsmc_jax._core.random import draw_directions
 from nsmc_jax._measures.base import Survey
 from nsmc_jax._walks.base import Ending, Scene, Walk
@@ -78,19 +78,10 @@ def power_at(scene: Scene, progress: jax.Array) -> jax.Array:
     return jnp.maximum(progress * scene.part.shape.dim, _LEAST_POWER)
 
 
-def finite_moments(logs: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The mean and the variance of the finite values."""
-    finite = jnp.isfinite(logs)
-    count, total = reduce_together(sums=(finite.astype(logs.dtype), jnp.where(finite, logs, 0)))
-    # A second pass about the first one's mean does not cancel, and mends that mean's rounding.
-    centred = jnp.where(finite, logs - total / count, 0)
-    first, second = reduce_together(sums=(centred, centred**2))
-    return (total + first) / count, (second - first**2 / count) / count
-
-
 def first_stages(part: Part, survey: Survey) -> jax.Array:
     """A guess for the first trial run, which then measures what is needed."""
-    wanted = jnp.nan_to_num(finite_moments(survey.logs)[1] / _VARIANCE_PER_STAGE)
+    _, variance = weighted_moments(survey.logs[None], jnp.isfinite(survey.logs))
+    wanted = jnp.nan_to_num(variance[0, 0] / _VARIANCE_PER_STAGE)
     return jnp.clip(wanted, _FEWEST_STAGES, _FEWEST_STAGES + part.shape.dim / 2)
 
 

@@ -13,8 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from nsmc_jax._core.arrays import Array, quantiles, select, stacked
-from nsmc_jax._core.kernels import reduce_together
-from nsmc_jax._core.means import relative_weights, weighted_mean
+from nsmc_jax._core.means import weighted_mean, weighted_moments
 from nsmc_jax._core.random import StepNoise, resample, subkey
 from nsmc_jax._surrogates.base import (
     Surrogate,
@@ -84,7 +83,8 @@ def _stage(
     tempering = select(arrived, old.tempering, _changed(old.tempering, change, share))
     counted = _counted(tempering.log_weight(terms) + log_normal(y), count)
     gains = jnp.where(counted, jnp.where(arrived, 0, share * gains), -jnp.inf)
-    halfway = relative_weights(gains / 2)
+    # `argmax` compiles to one kernel, and `max` to as many as four.
+    halfway = jnp.exp((gains - gains[jnp.argmax(gains)]) / 2)
 
     ends = [tempering] if old.transport is None else [old.tempering, tempering]
     forces = jax.vmap(force_of)(stacked(ends))
@@ -109,7 +109,7 @@ def _stage(
     particles, leapfrog, step_scale = jax.lax.fori_loop(0, _MOVES, move, state)
 
     transport = old.transport
-    length = jnp.sqrt(weighted_mean((gains - weighted_mean(gains, halfway)) ** 2, halfway))
+    length = jnp.sqrt(weighted_moments(gains[None], halfway)[1][0, 0])
     if transport is not None:
         fitted, left = transport.following(y, gains, halfway, forces, leapfrog)
         between = jax.tree.map(lambda a, b: (a + b) / 2, *ends)
@@ -129,10 +129,9 @@ def _largest_share(gains: jax.Array) -> jax.Array:
     low, high = quantiles(gains, 0.25, 0.75)
     shares = jnp.minimum(_MOST_PARTED / (high - low), 1) * _BACKTRACKING
     weights = jnp.exp(shares[:, None] * (gains - gains[jnp.argmax(gains)]))
-    finite = jnp.broadcast_to(jnp.isfinite(gains), weights.shape).astype(weights.dtype)
-    count, total, squares = reduce_together(sums=(finite, weights, weights**2), axis=1)
+    mean, mean_square = weighted_mean(jnp.stack([weights, weights**2]), jnp.isfinite(gains))
     is_last = np.arange(len(shares)) == len(shares) - 1
-    return shares[jnp.argmax((total**2 >= _KEPT * count * squares) | is_last)]
+    return shares[jnp.argmax((mean**2 >= _KEPT * mean_square) | is_last)]
 
 
 def _changed(tempering: Tempering, change: Tempering, share: jax.Array) -> Tempering:

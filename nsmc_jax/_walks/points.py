@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from nsmc_jax._bodies.shape import Part
 from nsmc_jax._core.arrays import Array, namespace, select
-from nsmc_jax._core.kernels import reduce_together
+from nsmc_jax._core.means import weighted_mean
 from nsmc_jax._core.random import StepNoise
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Measure, Survey
@@ -15,7 +15,6 @@ from nsmc_jax._walks.base import Scene
 from nsmc_jax._walks.directions import (
     DirectionWalk,
     Particles,
-    finite_moments,
     first_stages,
     power_at,
     rescale_step,
@@ -39,7 +38,7 @@ class PointWalk(DirectionWalk):
         cls, key: jax.Array, part: Part, measure: Measure, survey: Survey
     ) -> tuple["PointWalk", Frame, jax.Array]:
         frame, logs, n = survey.frame, survey.logs, part.shape.dim
-        log_extent = (finite_moments(logs)[0] - part.log_det(frame)) / n
+        log_extent = (weighted_mean(logs, jnp.isfinite(logs)) - part.log_det(frame)) / n
         walk = cls(jnp.exp(log_extent) / n**0.5)
         return walk, Frame(frame.origin, frame.dense()), first_stages(part, survey)
 
@@ -85,9 +84,8 @@ class PointWalk(DirectionWalk):
         z = draw_points(particles, power, uniform[0])
         by_sweep = uniform[1:].reshape(sweeps, 2, n, -1)
         (z, accepted), _ = jax.lax.scan(sweep, (z, jnp.zeros(z.T.shape)), by_sweep)
-        counted = jnp.broadcast_to(alive, accepted.shape).ravel().astype(z.dtype)
-        accepted, tried = reduce_together(sums=(accepted.ravel() * counted, sweeps * counted))
-        return jnp.where(alive[:, None], z, particles.points), accepted / jnp.maximum(tried, 1)
+        share = weighted_mean(accepted.ravel(), jnp.tile(alive, n)) / sweeps
+        return jnp.where(alive[:, None], z, particles.points), jnp.nan_to_num(share)
 
     def observe(self, directions: jax.Array, log_masses: jax.Array) -> tuple[jax.Array, jax.Array]:
         """First and second moments of the boundary points, for two halves of the particles."""

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from nsmc_jax._core.kernels import reduce_together
-from nsmc_jax._core.means import weighted_mean
+from nsmc_jax._core.means import weighted_mean, weighted_moments
 from nsmc_jax._walks.hamiltonian import Leapfrog
 
 _UNEXPLAINED = 0.1  # the share of a stage's deviation that is put down to errors in the transport
@@ -67,23 +67,15 @@ class Transport(NamedTuple):
 
         velocities = drift, offsets, uneven[:, None] * offsets
         effects = reduce_together(sums=tuple(velocity * force for velocity in velocities))
-        mix, left, whole = _regress(gains, effects, weights)
+        _, covariance = weighted_moments(jnp.stack([gains, *effects]), weights)
+        whole, cross, gram = covariance[0, 0], covariance[1:, 0], covariance[1:, 1:]
+        # An effect that is 0 throughout, as the last is in one dimension, must leave it regular.
+        regular = gram * (1 + _RIDGE * np.eye(3)) + 1e-30 * np.eye(3)
+        root = jax.lax.linalg.cholesky(regular, symmetrize_input=False)
+        mix = -jax.scipy.linalg.cho_solve((root, True), cross)
+        left = jnp.maximum(whole + jnp.sum(mix * (2 * cross + gram @ mix)), 0)
+
         scaling = mix[1] + mix[2] * uneven
         shift = jnp.exp(scaling) * (self.shift - mean) + jnp.exp(scaling / 2) * mix[0] * drift[:, 0]
-        return Transport(mean + shift, self.log_scale + scaling), left + _UNEXPLAINED * whole
-
-
-def _regress(
-    gains: jax.Array, effects: tuple[jax.Array, ...], weights: jax.Array
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The mix of `effects` that best cancels `gains`, and the deviation with it and without."""
-    rows = jnp.stack([gains, *effects])
-    centred = rows - weighted_mean(rows, weights)[:, None]
-    covariance = weighted_mean(centred[:, None] * centred, weights)
-    eye = np.eye(len(effects))
-    # An effect that is 0 throughout, as the last is in one dimension, must leave it regular.
-    regular = covariance[1:, 1:] * (1 + _RIDGE * eye) + 1e-30 * eye
-    root = jax.lax.linalg.cholesky(regular, symmetrize_input=False)
-    mix = -jax.scipy.linalg.cho_solve((root, True), covariance[1:, 0])
-    left = covariance[0, 0] + jnp.sum(mix * (2 * covariance[0, 1:] + covariance[1:, 1:] @ mix))
-    return mix, jnp.sqrt(jnp.maximum(left, 0)), jnp.sqrt(covariance[0, 0])
+        deviation = jnp.sqrt(left) + _UNEXPLAINED * jnp.sqrt(whole)
+        return Transport(mean + shift, self.log_scale + scaling), deviation

@@ -30,17 +30,6 @@ class Tempering(NamedTuple):
         return jnp.where(total < jnp.inf, total, -jnp.inf)
 
 
-class Settings(NamedTuple):
-    """How a surrogate is best annealed."""
-
-    # Whether the start is fitted to the surrogate, by `refitted`. The path from a start that is
-    # not is long and may fork, and gets a transport, scouts and a full preconditioner.
-    fitted_start: bool
-    trajectory: float  # the length of a Hamiltonian trajectory, in standard deviations
-    shortened: float  # the share of trajectories whose steps are shortened, by any factor
-    settling: int  # the stages that the pilot stays at the end of the path
-
-
 class Surrogate(Node):
     """A density exp(log_size(x) − stiffness · penalty(x)), and a map onto x from a normal y.
 
@@ -48,8 +37,14 @@ class Surrogate(Node):
     what is measured, for each particle is finished on its ray with the true mass.
     """
 
-    static = ("settings",)
-    settings: Settings
+    # Whether the start is fitted to the surrogate, by `refitted`. The path from a start that is
+    # not is long and may fork, and gets a transport, scouts and a full preconditioner.
+    fitted_start = False
+    trajectory = 1.4  # in deviations: a quarter of an orbit, in which a particle forgets its start
+    # The share of trajectories whose steps are shortened, by any factor. Without them no particle
+    # enters the neck of a funnel, and nothing shows the loss.
+    shortened = 0.4
+    settling = 2  # the stages that the pilot stays at the end of the path
     # The constant part of the map's log Jacobian, kept apart lest float32 round the rest to it.
     log_constant: jax.Array
 

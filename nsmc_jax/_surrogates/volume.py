@@ -9,7 +9,7 @@ from nsmc_jax._core.means import weighted_moments
 from nsmc_jax._frame import Frame, is_dense, scales
 from nsmc_jax._measures.base import Survey
 from nsmc_jax._rounding.moments import shrunk
-from nsmc_jax._surrogates.base import Settings, Surrogate, Tempering, Terms
+from nsmc_jax._surrogates.base import Surrogate, Tempering, Terms
 from nsmc_jax._surrogates.ramp import Ramp, level_of
 
 _OFF_CENTRE = 0.3  # deviations by which the mean level may miss the boundary's
@@ -20,15 +20,15 @@ _SIGNIFICANT = 3  # times the usual gap between two estimates: an entry that is 
 
 
 class VolumeSurrogate(Surrogate):
+    static = ("settling",)
+    fitted_start, shortened = True, 0.0
+    trajectory = 1.0  # The weights depend on even powers of y, which are forgotten soon.
+
     def __init__(self, part: Part, survey: Survey) -> None:
+        assert survey.rim is not None
         self.shape, self.frame, n = part.shape, survey.frame, part.shape.dim
-        self.settings = Settings(
-            fitted_start=True,
-            trajectory=1.0,  # The weights depend on even powers of y, which are forgotten soon.
-            shortened=0.0,
-            # Particles take long to find the ends of arms that the start does not reach.
-            settling=24 if self.shape.geometry == "general" else 3,
-        )
+        # Particles take long to find the ends of arms that the start does not reach.
+        self.settling = 24 if self.shape.geometry == "general" else 3
         self.ramp = Ramp.fit(self.shape, self.frame.origin, self.frame.vector(survey.rim))
         extent = jnp.nanmedian(jnp.linalg.norm(survey.rim, axis=1))
         # The start, in the frame's coordinates.

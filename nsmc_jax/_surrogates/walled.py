@@ -19,16 +19,9 @@ from nsmc_jax._measures.base import Survey
 from nsmc_jax._measures.gaussian import Gaussian
 from nsmc_jax._measures.quadrature import Quadrature
 from nsmc_jax._status import Status, flag
-from nsmc_jax._surrogates.base import Settings, Surrogate, Tempering, Terms, log_normal
+from nsmc_jax._surrogates.base import Surrogate, Tempering, Terms, log_normal
 from nsmc_jax._surrogates.ranges import RangeMap
 
-_SETTINGS = Settings(
-    fitted_start=False,
-    trajectory=1.4,  # about a quarter of an orbit, in which a normal particle forgets its start
-    # Without short steps no particle enters the neck of a funnel, and nothing shows the loss.
-    shortened=0.4,
-    settling=2,
-)
 _INSIDE = 0.4  # the least share of the particles that the walls must hold
 # One change of stiffness parts the log weights at these two quantiles of the penalty by at most
 # so much. They lie on both sides of `_INSIDE`, so that they differ while the walls are too soft.
@@ -45,7 +38,7 @@ class GaussianSurrogate(Surrogate):
 
     def __init__(self, part: Part, measure: Gaussian) -> None:
         self.shape, self.law = part.shape, measure.normal.law
-        self.settings, self.log_constant = _SETTINGS, jnp.zeros(())
+        self.log_constant = jnp.zeros(())
 
     def point(self, y: jax.Array) -> tuple[jax.Array, float]:
         return y, 0.0
@@ -64,7 +57,8 @@ class IntegrandSurrogate(Surrogate):
     """The size of an integrand, from a start that is spread over all of the body."""
 
     def __init__(self, part: Part, measure: Quadrature, survey: Survey) -> None:
-        self.part, self.measure, self.settings = part, measure, _SETTINGS
+        assert survey.rim is not None
+        self.part, self.measure = part, measure
         self.lower, self.upper = coordinate_bounds(part.shape)
         # Fitting a frame to an unbounded body runs off to infinity, unless the origin is a star's.
         lost = survey.endless & (part.shape.geometry != "star")

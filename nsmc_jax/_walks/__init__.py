@@ -4,28 +4,26 @@ import jax
 
 from nsmc_jax._bodies.polytope import Facets
 from nsmc_jax._bodies.shape import Part
-from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Measure, Survey
 from nsmc_jax._measures.gaussian import Gaussian
 from nsmc_jax._measures.quadrature import Quadrature
 from nsmc_jax._surrogates.volume import VolumeSurrogate
 from nsmc_jax._surrogates.walled import GaussianSurrogate, IntegrandSurrogate
-from nsmc_jax._walks.base import Walk
+from nsmc_jax._walks.base import Fitted
 from nsmc_jax._walks.facets import FacetWalk
 from nsmc_jax._walks.gradient import GradientWalk
 from nsmc_jax._walks.points import PointWalk
 
-_Fitted = tuple[Walk, Frame, jax.Array]
 _TESTS_PER_STEP = 3  # a leapfrog step costs about so many tests of a point
 
 
-def through_volume(key: jax.Array, part: Part, measure: Measure, survey: Survey) -> _Fitted:
+def through_volume(key: jax.Array, part: Part, measure: Measure, survey: Survey) -> Fitted:
     """The walk that follows a part's volume without gradients."""
     walk = FacetWalk if isinstance(part.shape, Facets) else PointWalk
     return walk.fit(key, part, measure, survey)
 
 
-def down_level(key: jax.Array, part: Part, measure: Measure, survey: Survey) -> _Fitted:
+def down_level(key: jax.Array, part: Part, measure: Measure, survey: Survey) -> Fitted:
     """The walk that follows a part's volume by the gradient of its level."""
     if isinstance(part.shape, Facets):
         return FacetWalk.fit(key, part, measure, survey)
@@ -34,13 +32,13 @@ def down_level(key: jax.Array, part: Part, measure: Measure, survey: Survey) -> 
     return GradientWalk.fit(key, VolumeSurrogate(part, survey), survey, most_steps)
 
 
-def up_peak(key: jax.Array, part: Part, measure: Measure, survey: Survey) -> _Fitted:
+def up_peak(key: jax.Array, part: Part, measure: Measure, survey: Survey) -> Fitted:
     """The walk that follows the size of an integrand."""
     assert isinstance(measure, Quadrature)
     return GradientWalk.fit(key, IntegrandSurrogate(part, measure, survey), survey)
 
 
-def into_tail(key: jax.Array, part: Part, measure: Measure, survey: Survey) -> _Fitted:
+def into_tail(key: jax.Array, part: Part, measure: Measure, survey: Survey) -> Fitted:
     """The walk that follows a Gaussian into a rare event."""
     assert isinstance(measure, Gaussian)
     return GradientWalk.fit(key, GaussianSurrogate(part, measure), survey)

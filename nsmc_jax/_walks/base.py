@@ -87,5 +87,5 @@ class Walk(Node):
         return self, frame, NO
 
 
-# Gives a first walk, the frame of its rays, and a first number of stages.
-Fit = Callable[[jax.Array, Part, Measure, Survey], tuple[Walk, Frame, Array | int]]
+Fitted = tuple[Walk, Frame, jax.Array]  # a first walk, its rays' frame, and a number of stages
+Fit = Callable[[jax.Array, Part, Measure, Survey], Fitted]

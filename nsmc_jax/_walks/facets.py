@@ -19,7 +19,7 @@ from nsmc_jax._core.random import StepNoise
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Measure, Survey
 from nsmc_jax._rounding.axes import Axes, choose_axes
-from nsmc_jax._walks.base import Scene
+from nsmc_jax._walks.base import Fitted, Scene
 from nsmc_jax._walks.columns import GROUP, Columns, DenseColumns, SparseColumns, at
 from nsmc_jax._walks.directions import (
     DirectionWalk,
@@ -57,9 +57,7 @@ class FacetWalk(DirectionWalk):
         self.constants = jnp.stack(constants, axis=1)
 
     @classmethod
-    def fit(
-        cls, key: jax.Array, part: Part, measure: Measure, survey: Survey
-    ) -> tuple["FacetWalk", Frame, jax.Array]:
+    def fit(cls, key: jax.Array, part: Part, measure: Measure, survey: Survey) -> Fitted:
         """The frame is the polytope's own, changed to have exactly the walk's norm."""
         body, n, (frame, _, weights) = part.shape, part.shape.dim, survey.found
         assert isinstance(body, Facets) and weights is not None

@@ -19,7 +19,7 @@ from nsmc_jax._frame import Frame, scales
 from nsmc_jax._measures.base import Survey
 from nsmc_jax._status import Status, flag
 from nsmc_jax._surrogates.base import Surrogate, Tempering, Terms, relative_terms
-from nsmc_jax._walks.base import Ending, Scene, Walk
+from nsmc_jax._walks.base import Ending, Fitted, Scene, Walk
 from nsmc_jax._walks.hamiltonian import Leapfrog, Particles, hamiltonian_move
 from nsmc_jax._walks.path import Knot, Path
 from nsmc_jax._walks.pilot import Pilot, run_pilot
@@ -35,6 +35,8 @@ _MOST_PILOTS, _WORTH_SAVING, _WORTH_SHARE = 3, 0.5, 1 / 16
 # K stages leave a variance of length² / K, so the first trial's K = 2 length² aims at 1/2.
 _STAGES_PER_VARIANCE, _MOST_FIRST_STAGES = 2, 4096
 
+_Refitting = tuple[Surrogate, Pilot, Array, jax.Array]
+
 
 class GradientWalk(Walk):
     def __init__(self, surrogate: Surrogate, path: Path, spacing: jax.Array, faults: Array) -> None:
@@ -43,18 +45,18 @@ class GradientWalk(Walk):
     @classmethod
     def fit(
         cls, key: jax.Array, surrogate: Surrogate, survey: Survey, most_steps: float = 1e3
-    ) -> tuple["GradientWalk", Frame, jax.Array]:
+    ) -> Fitted:
         """As a `Fit`. For a trajectory to need more than `most_steps` is a fault."""
         start, count = _pilot_start(subkey(key, 0), surrogate, len(survey.frame.origin))
         wanted = survey.flags == 0
-        if surrogate.settings.fitted_start:
+        if surrogate.fitted_start:
             surrogate, pilot = _refit_start(subkey(key, 1), surrogate, start, count, wanted)
         else:
             pilot = run_pilot(subkey(key, 1), surrogate, start, count, wanted)
 
         end, (y, scouts) = pilot.path.end, jnp.split(pilot.y, [count], axis=1)
         frame, faults = surrogate.inspect(start.y, y)
-        stuck = ~(end.leapfrog.step_size * most_steps > surrogate.settings.trajectory)
+        stuck = ~(end.leapfrog.step_size * most_steps > surrogate.trajectory)
         failed = (pilot.settled == 0) | stuck | ~jnp.isfinite(frame.origin).all()
         faults |= flag(failed, Status.NOT_MIXED)
         stages = _STAGES_PER_VARIANCE * end.length**2
@@ -68,7 +70,7 @@ class GradientWalk(Walk):
 
     def begin(self, key: jax.Array, dim: int, count: int) -> Particles:
         y = jax.random.normal(key, (dim, count))
-        if self.surrogate.settings.fitted_start:
+        if self.surrogate.fitted_start:
             return Particles(y, relative_terms(self.surrogate, y))
         # The terms have no weight at first, and `advance` evaluates them after its transport.
         return Particles(y, Terms(jnp.zeros(count), jnp.zeros(count)))
@@ -88,8 +90,10 @@ class GradientWalk(Walk):
         self, scene: Scene, particles: Particles, progress: Array, steps: StepNoise, stage: Array
     ) -> tuple[Particles, jax.Array]:
         knot, uniform = self.path.at(progress), steps.uniform(stage, len(particles.y) + 2)
-        moved = hamiltonian_move(self.surrogate, knot.tempering, knot.leapfrog, particles, uniform)
-        return moved.particles, moved.acceptance()
+        moved, _, acceptance = hamiltonian_move(
+            self.surrogate, knot.tempering, knot.leapfrog, particles, uniform
+        )
+        return moved, acceptance
 
     def finish(
         self, scene: Scene, places: jax.Array, log_masses: jax.Array, key: jax.Array
@@ -122,7 +126,7 @@ class GradientWalk(Walk):
 
 def _pilot_start(key: jax.Array, surrogate: Surrogate, n: int) -> tuple[Pilot, int]:
     """The pilot before its first stage, and how many of its particles are not scouts."""
-    long = not surrogate.settings.fitted_start
+    long = not surrogate.fitted_start
     dense = long and 1 < n <= _MOST_DENSE
     # A full matrix needs several particles a dimension. Large particles and knots must be few.
     count = 512 if dense and n > 40 else 256 if n <= 512 else 64
@@ -130,7 +134,8 @@ def _pilot_start(key: jax.Array, surrogate: Surrogate, n: int) -> tuple[Pilot, i
     scouts = power_of_two(_SCOUT_NUMBERS / n, count // 2, _MOST_SCOUTS) if long else 0
     zero, transport = jnp.zeros(()), Transport(jnp.zeros(n), jnp.zeros(n)) if long else None
     first = Knot(zero, Tempering(zero, zero), transport, Leapfrog.for_normal(n, dense))
-    return Pilot.start(Path(first, knots), jax.random.normal(key, (n, count + scouts))), count
+    y = jax.random.normal(key, (n, count + scouts))
+    return Pilot(Path(first, knots), y, jnp.ones(count + scouts), jnp.int32(0)), count
 
 
 def _refit_start(
@@ -138,9 +143,7 @@ def _refit_start(
 ) -> tuple[Surrogate, Pilot]:
     """Repeat the pilot, each time from a start that is fitted to the last one's end."""
 
-    def repeat(
-        state: tuple[Surrogate, Pilot, Array, jax.Array],
-    ) -> tuple[Surrogate, Pilot, Array, jax.Array]:
+    def repeat(state: _Refitting) -> _Refitting:
         surrogate, _, wanted, done = state
         pilot = run_pilot(subkey(key, done), surrogate, start, count, wanted)
         better, saving = surrogate.refitted(pilot.y)

@@ -72,17 +72,6 @@ class Leapfrog(NamedTuple):
         return select(jnp.isfinite(matrix).all(), fitted, self)
 
 
-class Move(NamedTuple):
-    particles: Particles
-    accepted: jax.Array  # for each particle
-    alive: jax.Array  # whether it has any density, without which it stays where it is
-
-    def acceptance(self, count: int | None = None) -> jax.Array:
-        """The share accepted of the first `count` particles, or of all."""
-        share = weighted_mean(self.accepted[:count], self.alive[:count])
-        return jnp.where(share > 0, share, 0)
-
-
 def hamiltonian_move(
     surrogate: Surrogate,
     tempering: Tempering,
@@ -90,14 +79,18 @@ def hamiltonian_move(
     particles: Particles,
     uniform: jax.Array,
     step_scale: jax.Array | float = 1.0,
-) -> Move:
-    """One trajectory for each particle, and Metropolis's test. `uniform` has dim + 2 rows."""
-    settings, matrix = surrogate.settings, leapfrog.preconditioner
-    pairs = jnp.round(settings.trajectory * leapfrog.spread / leapfrog.step_size / 2)
+    count: int | None = None,
+) -> tuple[Particles, jax.Array, jax.Array]:
+    """One trajectory for each particle, and Metropolis's test. `uniform` has dim + 2 rows.
+
+    Also gives which were accepted, and their share among the first `count` that have any density.
+    """
+    matrix = leapfrog.preconditioner
+    pairs = jnp.round(surrogate.trajectory * leapfrog.spread / leapfrog.step_size / 2)
     steps = 2 * jnp.clip(pairs, 1, _MOST_STEPS // 2).astype(jnp.int32)
     step_size = step_scale * leapfrog.step_size * _JITTER ** (uniform[0] - _BELOW)
-    if settings.shortened:
-        step_size *= jnp.minimum(uniform[0] / settings.shortened, 1) ** _SHORTENING
+    if surrogate.shortened:
+        step_size *= jnp.minimum(uniform[0] / surrogate.shortened, 1) ** _SHORTENING
 
     def kick_and_drift(
         step: jax.Array, state: tuple[jax.Array, jax.Array]
@@ -115,7 +108,8 @@ def hamiltonian_move(
     energy = jnp.sum(y**2 + last_momentum**2 - particles.y**2 - momentum**2, axis=0) / 2
     alive = before > -jnp.inf
     accepted = alive & (jnp.log(uniform[1]) < after - before - energy)
-    return Move(select(accepted, proposal, particles), accepted, alive)
+    share = jnp.nan_to_num(weighted_mean(accepted[:count], alive[:count]))
+    return select(accepted, proposal, particles), accepted, share
 
 
 def _times(matrix: jax.Array, columns: jax.Array) -> jax.Array:

@@ -32,7 +32,7 @@ class Path(Node):
 
     @property
     def end(self) -> Knot:
-        return self.unravel(self._row(self.last))
+        return self.unravel(self.rows[self.last])
 
     def ending_in(self, knot: Knot, index: jax.Array) -> "Path":
         """With `knot` as its last, at `index`."""
@@ -44,10 +44,7 @@ class Path(Node):
         lengths = jax.vmap(self.unravel)(self.rows).length
         length = jnp.minimum(progress, 1) * self.end.length
         index = jnp.argmax(lengths[1:] >= length) + 1
-        before, after = self._row(index - 1), self._row(index)
+        before, after = self.rows[index - 1], self.rows[index]
         since, until = self.unravel(before).length, self.unravel(after).length
         between = after + (until - length) / (until - since) * (before - after)
         return self.unravel(between)._replace(leapfrog=self.unravel(after).leapfrog)
-
-    def _row(self, index: jax.Array) -> jax.Array:
-        return jax.lax.dynamic_index_in_dim(self.rows, index, keepdims=False)

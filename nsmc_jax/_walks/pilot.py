@@ -15,14 +15,7 @@ import numpy as np
 from nsmc_jax._core.arrays import Array, quantiles, select, stacked
 from nsmc_jax._core.means import weighted_mean, weighted_moments
 from nsmc_jax._core.random import StepNoise, resample, subkey
-from nsmc_jax._surrogates.base import (
-    Surrogate,
-    Tempering,
-    Terms,
-    linearize,
-    log_density,
-    log_normal,
-)
+from nsmc_jax._surrogates.base import Surrogate, Tempering, linearize, log_density, log_normal
 from nsmc_jax._walks.hamiltonian import Leapfrog, Particles, hamiltonian_move
 from nsmc_jax._walks.path import Knot, Path
 
@@ -37,17 +30,14 @@ _LEFT_BEHIND = 0.02  # a scout does not count if it is lower than all but this s
 # A scout's steps must suit its own peak: they grow after an acceptance, and shrink otherwise.
 _GROWTH, _SHRINKAGE = 1.4, 0.5
 
+_Moving = tuple[Particles, Leapfrog, jax.Array]
+
 
 class Pilot(NamedTuple):
     path: Path
     y: jax.Array
     step_scale: jax.Array  # for each particle; below 1 only for scouts
     settled: jax.Array  # stages spent at the end of the path
-
-    @classmethod
-    def start(cls, path: Path, y: jax.Array) -> "Pilot":
-        """From a path of one knot, and standard normal particles."""
-        return cls(path, y, jnp.ones(y.shape[1]), jnp.int32(0))
 
 
 def run_pilot(
@@ -60,7 +50,7 @@ def run_pilot(
         path, end = pilot.path, pilot.path.end
         sound = jnp.isfinite(end.length + end.tempering.power + end.tempering.stiffness)
         room = path.last < len(path.rows) - 1
-        return wanted & sound & room & (pilot.settled < surrogate.settings.settling)
+        return wanted & sound & room & (pilot.settled < surrogate.settling)
 
     return jax.lax.while_loop(
         unfinished, functools.partial(_stage, key, noise, surrogate, count), start
@@ -75,12 +65,15 @@ def _stage(
     old, number, scouts = path.end, path.last + settled, y.shape[1] - count
     terms, force_of = linearize(surrogate, y)
 
-    resampled = Terms(terms.log_size[:count], terms.penalty[:count])
+    resampled = jax.tree.map(lambda x: x[:count], terms)
     change, arrived = surrogate.next_change(old.tempering, resampled)
     arrived |= settled > 0
     gains = change.log_weight(terms)
     share = _largest_share(gains[:count])
-    tempering = select(arrived, old.tempering, _changed(old.tempering, change, share))
+    power, stiffness = (x + share * step for x, step in zip(old.tempering, change, strict=True))
+    # The power must end on 1 exactly, for that is what the rays are finished against.
+    changed = Tempering(jnp.where(power > 1 - 1e-6, 1, power), stiffness)
+    tempering = select(arrived, old.tempering, changed)
     counted = _counted(tempering.log_weight(terms) + log_normal(y), count)
     gains = jnp.where(counted, jnp.where(arrived, 0, share * gains), -jnp.inf)
     # `argmax` compiles to one kernel, and `max` to as many as four.
@@ -94,16 +87,16 @@ def _stage(
     particles = jax.tree.map(lambda x: x[..., chosen], Particles(y, terms))
     leapfrog = old.leapfrog.fitted(particles.y[:, :count], forces[-1][:, chosen[:count]])
 
-    def move(
-        index: jax.Array, state: tuple[Particles, Leapfrog, jax.Array]
-    ) -> tuple[Particles, Leapfrog, jax.Array]:
+    def move(index: jax.Array, state: _Moving) -> _Moving:
         particles, leapfrog, step_scale = state
         uniform = noise.uniform(_MOVES * number + index, len(y) + 2)
-        moved = hamiltonian_move(surrogate, tempering, leapfrog, particles, uniform, step_scale)
+        particles, accepted, acceptance = hamiltonian_move(
+            surrogate, tempering, leapfrog, particles, uniform, step_scale, count
+        )
         if scouts:
-            step_scale = jnp.minimum(step_scale * jnp.where(moved.accepted, _GROWTH, _SHRINKAGE), 1)
+            step_scale = jnp.minimum(step_scale * jnp.where(accepted, _GROWTH, _SHRINKAGE), 1)
             step_scale = jnp.where(np.arange(count + scouts) < count, 1, step_scale)
-        return moved.particles, leapfrog.tuned(moved.acceptance(count)), step_scale
+        return particles, leapfrog.tuned(acceptance), step_scale
 
     state = particles, leapfrog, step_scale
     particles, leapfrog, step_scale = jax.lax.fori_loop(0, _MOVES, move, state)
@@ -132,12 +125,6 @@ def _largest_share(gains: jax.Array) -> jax.Array:
     mean, mean_square = weighted_mean(jnp.stack([weights, weights**2]), jnp.isfinite(gains))
     is_last = np.arange(len(shares)) == len(shares) - 1
     return shares[jnp.argmax((mean**2 >= _KEPT * mean_square) | is_last)]
-
-
-def _changed(tempering: Tempering, change: Tempering, share: jax.Array) -> Tempering:
-    power, stiffness = (x + share * step for x, step in zip(tempering, change, strict=True))
-    # The power must end on 1 exactly, for that is what the rays are finished against.
-    return Tempering(jnp.where(power > 1 - 1e-6, 1, power), stiffness)
 
 
 def _counted(log_densities: jax.Array, count: int) -> jax.Array:

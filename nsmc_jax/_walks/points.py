@@ -11,7 +11,7 @@ from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Measure, Survey
 from nsmc_jax._measures.powers import rescale
 from nsmc_jax._rounding.moments import of_eigenvalues, outer_means, shrunk
-from nsmc_jax._walks.base import Scene
+from nsmc_jax._walks.base import Fitted, Scene
 from nsmc_jax._walks.directions import (
     DirectionWalk,
     Particles,
@@ -34,9 +34,7 @@ class PointWalk(DirectionWalk):
         self.step = step
 
     @classmethod
-    def fit(
-        cls, key: jax.Array, part: Part, measure: Measure, survey: Survey
-    ) -> tuple["PointWalk", Frame, jax.Array]:
+    def fit(cls, key: jax.Array, part: Part, measure: Measure, survey: Survey) -> Fitted:
         frame, logs, n = survey.frame, survey.logs, part.shape.dim
         log_extent = (weighted_mean(logs, jnp.isfinite(logs)) - part.log_det(frame)) / n
         walk = cls(jnp.exp(log_extent) / n**0.5)

@@ -8,7 +8,7 @@ from nsmc_jax._core.arrays import Array, PyTree, namespace
 from nsmc_jax._core.random import StepNoise, to_directions, to_normal
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Line, Measure, Survey
-from nsmc_jax._walks.base import Scene
+from nsmc_jax._walks.base import Fitted, Scene
 from nsmc_jax._walks.directions import DirectionWalk, Particles, first_stages, rescale_step
 
 _MOVES = 8  # at each stage
@@ -23,9 +23,7 @@ class SphereWalk(DirectionWalk):
         self.step = step
 
     @classmethod
-    def fit(
-        cls, key: jax.Array, part: Part, measure: Measure, survey: Survey
-    ) -> tuple["SphereWalk", Frame, jax.Array]:
+    def fit(cls, key: jax.Array, part: Part, measure: Measure, survey: Survey) -> Fitted:
         frame = Frame(jnp.zeros(part.shape.dim))
         return cls(jnp.full((), _FIRST_STEP)), frame, first_stages(part, survey)
 

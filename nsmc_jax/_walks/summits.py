@@ -5,8 +5,6 @@ up for the height of its peak. Those of a peak that is higher than the rest, and
 long a tail that most runs meet none of the large ones, and come out low with a short error bar.
 """
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 
@@ -22,34 +20,22 @@ _VALLEY = 10  # with 1 more for each dimension: the fall in the log density betw
 _TOO_HIGH = 6  # times the mean height
 
 
-class Ascent(NamedTuple):
-    """The highest place that each particle has reached."""
-
-    y: jax.Array
-    height: jax.Array  # the log density
-    newton_step: jax.Array
-
-
-def climb(surrogate: Surrogate, knot: Knot, y: jax.Array) -> Ascent:
-    """Damped gradient ascent on the density at `knot`, with its preconditioner."""
-
-    def step(_: jax.Array, state: tuple[Ascent, jax.Array]) -> tuple[Ascent, jax.Array]:
-        best, damping = state
-        y = best.y + damping * best.newton_step
-        terms, force_of = linearize(surrogate, y)
-        height = knot.tempering.log_weight(terms) + log_normal(y)
-        trial = Ascent(y, height, knot.leapfrog.newton_step(force_of(knot.tempering)))
-        rose = height > best.height
-        return select(rose, trial, best), damping * jnp.where(rose, _GROWTH, _SHRINKAGE)
-
-    ones = jnp.ones(y.shape[1])
-    start = Ascent(y, -jnp.inf * ones, jnp.zeros_like(y)), _FIRST_DAMPING * ones
-    return jax.lax.fori_loop(0, _STEPS, step, start)[0]
-
-
 def has_lone_summit(surrogate: Surrogate, knot: Knot, scouts: jax.Array) -> jax.Array:
     """Whether a few of the scouts climb a peak of their own, far above the others'."""
-    y, heights, _ = climb(surrogate, knot, scouts)
+
+    def climb(_: jax.Array, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        """A step of damped gradient ascent, from the highest place that each has reached."""
+        y, height, newton_step, damping = state
+        trial = y + damping * newton_step
+        terms, force_of = linearize(surrogate, trial)
+        reached = knot.tempering.log_weight(terms) + log_normal(trial)
+        onward, rose = knot.leapfrog.newton_step(force_of(knot.tempering)), reached > height
+        best = select(rose, (trial, reached, onward), (y, height, newton_step))
+        return *best, damping * jnp.where(rose, _GROWTH, _SHRINKAGE)
+
+    ones = jnp.ones(scouts.shape[1])
+    start = scouts, -jnp.inf * ones, jnp.zeros_like(scouts), _FIRST_DAMPING * ones
+    y, heights, _, _ = jax.lax.fori_loop(0, _STEPS, climb, start)
     top = jnp.argmax(heights)
     midway = log_density(surrogate, knot.tempering, (y + y[:, top, None]) / 2)
     apart = midway < heights - _VALLEY - len(y)

@@ -122,7 +122,7 @@ def both_kinds_of_step(rates, pulls, slack, t):
         ends = columns.cut(axis, slack, jnp.full_like(t, -jnp.inf), jnp.full_like(t, 9))
         return *ends, columns.pull(axis, slack, t), columns.shift(axis, slack, t)
 
-    return step(DenseColumns.of(rates, pulls)), step(SparseColumns.of(rates, pulls))
+    return step(DenseColumns(rates, pulls)), step(SparseColumns.of(rates, pulls))
 
 
 @seed(0)
@@ -136,6 +136,11 @@ def test_sparse_steps_are_those_of_an_accelerator(m, number, filled, weighted):
     inputs = rates, rates * rng.random(m) * weighted, slack, rng.normal(size=8)
     for dense, sparse in zip(*both_kinds_of_step(*inputs), strict=True):
         np.testing.assert_allclose(sparse, dense, rtol=1e-5, atol=1e-5)
+
+
+def test_dense_steps_over_many_rows_compile():
+    found = nsmc.volume(KEY, cube(16), method=nsmc.Annealed(), num_samples=1024)
+    assert_log(found, 16 * math.log(2), 0.05)
 
 
 def test_a_starved_run_says_that_it_did_not_mix():

@@ -6,7 +6,7 @@ rate times the row's weight in the norm.
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,10 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from nsmc_jax._core.arrays import matmul
-from nsmc_jax._core.cpu import one_kernel
+from nsmc_jax._core.cpu import on_cpu, one_kernel
 
 GROUP = 4  # rows that one turn of a loop visits; their number is a multiple of this
+_LIBRARY_SIZE = 4096  # XLA gives such a reduction to a CPU library, which `one_kernel` cannot call
 
 Pair = tuple[jax.Array, jax.Array]
 State = TypeVar("State")
@@ -28,23 +29,16 @@ class DenseColumns(NamedTuple):
     rates: jax.Array
     pulls: jax.Array
 
-    @classmethod
-    def of(cls, rates: jax.Array, pulls: jax.Array) -> "DenseColumns":
-        return cls(rates, pulls)
+    def measure(self, z: jax.Array, bounds: jax.Array, walls: jax.Array) -> tuple[jax.Array, ...]:
+        """The rows' heights, the squared norm and the gauge.
 
-    @property
-    def live(self) -> int:
-        """The rows after so many are zeros."""
-        return self.rates.shape[1]
-
-    def heights(self, z: jax.Array) -> jax.Array:
-        return matmul(self.rates.T, z)
-
-    @staticmethod
-    def add_norms(found: Pair, heights: jax.Array, table: jax.Array, live: ArrayLike) -> Pair:
-        """A squared norm and a gauge, after more heights, each with its up, down and weight."""
-        squares, gauges = jax.vmap(_norm_terms)(heights, table)
-        return found[0] + squares.sum(axis=0), jnp.maximum(found[1], gauges.max(axis=0))
+        `bounds` and `walls` hold an up, a down and a weight for each coordinate and each row.
+        """
+        heights = matmul(self.rates.T, z)
+        squares, gauges = jax.vmap(_norm_terms)(z, bounds)
+        row_squares, row_gauges = jax.vmap(_norm_terms)(heights, walls)
+        gauge = jnp.maximum(gauges.max(axis=0), row_gauges.max(axis=0))
+        return heights, squares.sum(axis=0) + row_squares.sum(axis=0), gauge
 
     def cut(self, axis: jax.Array, slack: jax.Array, back: jax.Array, ahead: jax.Array) -> Pair:
         """What the rows leave of the chord from `back` to `ahead`."""
@@ -73,8 +67,8 @@ class SparseColumns(NamedTuple):
     turns: jax.Array  # for each axis, of the loops that cut, pull, shift by groups and shift all
     rows: jax.Array  # axes by groups by GROUP
     factors: jax.Array  # for each of those: the rate, its reciprocal, and the pull
-    live: jax.Array
-    mostly_zeros: jax.Array  # whether `heights` by columns beats a matrix product
+    live: jax.Array  # the rows after so many are zeros
+    mostly_zeros: jax.Array  # whether adding up columns beats a matrix product
 
     @classmethod
     def of(cls, rates: jax.Array, pulls: jax.Array) -> "SparseColumns":
@@ -93,7 +87,7 @@ class SparseColumns(NamedTuple):
         live = jnp.sum(rates.any(axis=0), dtype=np.int32)
         return cls(rates, turns, rows, factors, live, jnp.sum(rates != 0) < rates.size // 3)
 
-    def heights(self, z: jax.Array) -> jax.Array:
+    def measure(self, z: jax.Array, bounds: jax.Array, walls: jax.Array) -> tuple[jax.Array, ...]:
         def add_up(columns: SparseColumns, z: jax.Array) -> jax.Array:
             def add(axis: jax.Array, heights: jax.Array) -> jax.Array:
                 return columns.shift(axis, heights, -at(z, axis))
@@ -104,19 +98,17 @@ class SparseColumns(NamedTuple):
         def multiply(columns: SparseColumns, z: jax.Array) -> jax.Array:
             return matmul(columns.rates.T, z)
 
-        return jax.lax.cond(self.mostly_zeros, one_kernel(add_up), multiply, self, z)
-
-    @staticmethod
-    def add_norms(found: Pair, heights: jax.Array, table: jax.Array, live: ArrayLike) -> Pair:
-        # A CPU's reductions over a leading axis are slow.
-        def one_by_one(found: Pair, heights: jax.Array, table: jax.Array, live: jax.Array) -> Pair:
+        @one_kernel  # A CPU's reductions over a leading axis are slow.
+        def add_norms(found: Pair, heights: jax.Array, table: jax.Array, live: jax.Array) -> Pair:
             def add(i: jax.Array, found: Pair) -> Pair:
                 square, gauge = _norm_terms(at(heights, i), at(table, i))
                 return found[0] + square, jnp.maximum(found[1], gauge)
 
             return jax.lax.fori_loop(np.int32(0), live, add, found)
 
-        return one_kernel(one_by_one)(found, heights, table, live)
+        heights = jax.lax.cond(self.mostly_zeros, one_kernel(add_up), multiply, self, z)
+        found = add_norms((jnp.zeros(z.shape[1]),) * 2, z, bounds, np.int32(len(z)))
+        return heights, *add_norms(found, heights, walls, self.live)
 
     def cut(self, axis: jax.Array, slack: jax.Array, back: jax.Array, ahead: jax.Array) -> Pair:
         # Read as unsigned integers, the least float is the least positive one; read as signed, it
@@ -126,9 +118,8 @@ class SparseColumns(NamedTuple):
 
         def nearer(ends: Pair, row: jax.Array, factors: jax.Array) -> Pair:
             time = jnp.abs(at(slack, row)) * factors[1]
-            return jax.lax.min(ends[0], cast(time, signed)), jax.lax.min(
-                ends[1], cast(time, unsigned)
-            )
+            back, ahead = cast(time, signed), cast(time, unsigned)
+            return jax.lax.min(ends[0], back), jax.lax.min(ends[1], ahead)
 
         ends = cast(-jnp.abs(back), signed), cast(jnp.abs(ahead), unsigned)
         back, ahead = self._visit(axis, 0, nearer, ends)
@@ -169,13 +160,6 @@ class SparseColumns(NamedTuple):
 Columns = DenseColumns | SparseColumns
 
 
-class _Join(Protocol):
-    """A binary ufunc."""
-
-    def __call__(self, x: ArrayLike, y: ArrayLike, /) -> jax.Array: ...
-    def reduce(self, terms: ArrayLike, /) -> jax.Array: ...
-
-
 def _norm_terms(heights: jax.Array, factors: jax.Array) -> Pair:
     up, down, weight = factors
     return weight * heights**2, jnp.maximum(up * heights, down * heights)
@@ -185,10 +169,11 @@ def _by_row(
     term: Callable[[jax.Array, jax.Array], jax.Array],
     column: jax.Array,
     slack: jax.Array,
-    join: _Join | None = None,
+    join: "jnp.BinaryUfunc | None" = None,
 ) -> jax.Array:
     """`term` of each row, stacked or joined. A few go one by one, for a reduction ends a kernel."""
-    if len(slack) > 2 * GROUP:
+    for_library = join is not None and on_cpu() and slack.size >= _LIBRARY_SIZE
+    if len(slack) > 2 * GROUP and not for_library:
         terms = jax.vmap(term)(column, slack)
         return terms if join is None else join.reduce(terms)
     rows = list(map(term, column, slack))

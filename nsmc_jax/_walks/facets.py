@@ -20,7 +20,7 @@ from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Measure, Survey
 from nsmc_jax._rounding.axes import Axes, choose_axes
 from nsmc_jax._walks.base import Fitted, Scene
-from nsmc_jax._walks.columns import GROUP, Columns, DenseColumns, SparseColumns, at
+from nsmc_jax._walks.columns import GROUP, Columns, DenseColumns, Pair, SparseColumns, at
 from nsmc_jax._walks.directions import (
     DirectionWalk,
     Particles,
@@ -49,7 +49,7 @@ class FacetWalk(DirectionWalk):
         gram = identity(len(rates)) * axes.weights + matmul(pulls, rates.T)
         self.matrix = jax.lax.linalg.cholesky(gram, symmetrize_input=False).T
         self.inverse = jax.lax.linalg.triangular_solve(self.matrix, identity(len(gram)))
-        self.columns = (SparseColumns if sparse and on_cpu() else DenseColumns).of(rates, pulls)
+        self.columns = (SparseColumns.of if sparse and on_cpu() else DenseColumns)(rates, pulls)
         self.bounds = jnp.stack([axes.up, axes.down, axes.weights], axis=1)
         self.walls = jnp.stack([jnp.ones_like(weights), jnp.zeros_like(weights), weights], axis=1)
         least, most = -1 / jnp.abs(axes.down), 1 / jnp.abs(axes.up)
@@ -77,13 +77,7 @@ class FacetWalk(DirectionWalk):
         return super().directions(matmul(points.T, self.matrix.T))
 
     def measure(self, scene: Scene, points: jax.Array) -> Particles:
-        """The points, their rows' heights, squared norms, and shares of the way to the boundary."""
-        columns, none = self.columns, jnp.zeros(points.shape[1])
-        heights = columns.heights(points)
-        found = columns.add_norms((none, none), points, self.bounds, np.int32(len(points)))
-        return Particles(
-            points, (heights, *columns.add_norms(found, heights, self.walls, columns.live))
-        )
+        return Particles(points, self.columns.measure(points, self.bounds, self.walls))
 
     def log_mass(self, scene: Scene, particles: Particles, progress: jax.Array) -> jax.Array:
         _, square, gauge = particles.measured
@@ -97,56 +91,39 @@ class FacetWalk(DirectionWalk):
         steps: StepNoise,
         stage: jax.Array,
     ) -> tuple[jax.Array, jax.Array]:
-        """Points have density |x|^(power - n) in the body: redraw their radius, then sweep."""
-        uniform = steps.uniform(stage, 2 * len(particles.points) + 1)
-        order, places = at(jnp.asarray(_orders(len(particles.points))), stage % _ORDERS)
-        law = power_at(scene, progress), progress
-        moved = one_kernel(_move)(self.columns, self.constants, particles, law, order, uniform)
+        n = len(particles.points)
+        # In just one order, a shared slack would pass only to a neighbour.
+        orders = np.random.default_rng(0).random((_ORDERS, n)).argsort()
+        with_inverses = jnp.asarray(np.stack([orders, orders.argsort()], axis=1), np.uint32)
+        order, places = at(with_inverses, stage % _ORDERS)
+        law, uniform = (power_at(scene, progress), progress), steps.uniform(stage, 2 * n + 1)
+        moved = one_kernel(_sweep)(self.columns, self.constants, particles, law, order, uniform)
         return moved.at[places].get(mode="promise_in_bounds"), jnp.ones(())
-
-
-def _move(
-    columns: Columns,
-    constants: jax.Array,
-    particles: Particles,
-    law: tuple[jax.Array, jax.Array],
-    order: jax.Array,
-    uniform: jax.Array,
-) -> jax.Array:
-    """`uniform` comes in whole, for XLA would compile its generator anew for each slice."""
-    (z, (heights, square, gauge)), (power, progress), n = particles, law, len(order)
-    scale = jnp.exp(jnp.log(uniform[-1:]) / power) / gauge[None]
-    growth = slice_growth(uniform[n:-1], n - power)
-    # Once the law is reached, steps are there to part copies, which fresh draws do best.
-    turn = jnp.where(
-        progress < 1, _LEAST_TURN + (_MOST_TURN - _LEAST_TURN) * uniform[:n], uniform[:n]
-    )
-    start = z * scale, 1 - heights * scale, square * scale[0] ** 2
-    return _sweep(columns, constants, start, (order, growth, turn))
-
-
-def _orders(n: int) -> np.ndarray:
-    """Orders with their inverses. In just one, a shared slack would pass only to a neighbour."""
-    orders = np.random.default_rng(0).random((_ORDERS, n)).argsort()
-    return np.stack([orders, orders.argsort()], axis=1).astype(np.uint32)
 
 
 def _sweep(
     columns: Columns,
     constants: jax.Array,
-    start: tuple[jax.Array, ...],
-    inputs: tuple[jax.Array, ...],
+    particles: Particles,
+    law: Pair,
+    order: jax.Array,
+    uniform: jax.Array,
 ) -> jax.Array:
-    """Each coordinate, in the order of its visit, once it is turned on its chord.
+    """Redraw the radius for the density |x|^(power - n), then turn each coordinate on its chord.
 
-    `square`, which is |x|², grows by at most the share `growth`.
+    The results are in `order`. `uniform` comes whole, or XLA would compile a generator a slice.
     """
+    (points, (heights, square, gauge)), (power, progress), n = particles, law, len(order)
+    scale = jnp.exp(jnp.log(uniform[-1:]) / power) / gauge[None]
+    points, growths = points * scale, slice_growth(uniform[n:-1], n - power)
+    # Once the law is reached, steps are there to part copies, which fresh draws do best.
+    turns = jnp.where(
+        progress < 1, _LEAST_TURN + (_MOST_TURN - _LEAST_TURN) * uniform[:n], uniform[:n]
+    )
 
-    def step(
-        state: tuple[jax.Array, ...], inputs: tuple[jax.Array, ...]
-    ) -> tuple[tuple[jax.Array, ...], jax.Array]:
+    def step(state: Pair, inputs: tuple[jax.Array, ...]) -> tuple[Pair, jax.Array]:
         (slack, square), (axis, growth, turn) = state, inputs
-        z, (least, most, weight, pull, curvature) = at(start[0], axis), at(constants, axis)
+        z, (least, most, weight, pull, curvature) = at(points, axis), at(constants, axis)
         back, ahead = columns.cut(axis, slack, least - z, most - z)
         pulled = columns.pull(axis, slack, -weight * z - pull)
         # Along the line, |x|² grows by curvature * t² - 2 * pulled * t.
@@ -159,4 +136,5 @@ def _sweep(
         square = jnp.abs(square + t * (curvature * t - 2 * pulled))
         return (columns.shift(axis, slack, t), square), z + t
 
-    return jax.lax.scan(step, start[1:], inputs, unroll=by_device(1, _UNROLL))[1]
+    start = 1 - heights * scale, square * scale[0] ** 2
+    return jax.lax.scan(step, start, (order, growths, turns), unroll=by_device(1, _UNROLL))[1]

@@ -46,11 +46,11 @@ class Surrogate(Node):
     shortened = 0.4
     settling = 2  # the stages that the pilot stays at the end of the path
     # The constant part of the map's log Jacobian, kept apart lest float32 round the rest to it.
-    log_constant: jax.Array
+    log_constant: jax.Array | float = 0.0
 
     def point(self, y: jax.Array) -> tuple[jax.Array, jax.Array | float]:
         """x, and the log of the map's Jacobian less `log_constant`."""
-        raise NotImplementedError
+        return y, 0.0
 
     def terms(self, x: jax.Array) -> Terms:
         """At any x, also beyond the map's range. A constant in `log_size` has no effect."""
@@ -68,7 +68,7 @@ class Surrogate(Node):
 
         The frame's scales are all the same.
         """
-        raise NotImplementedError
+        return Frame(jnp.zeros(len(last))), jnp.int32(0)
 
     def refitted(self, y: jax.Array) -> tuple["Surrogate", jax.Array]:
         """With a start that suits the last y, and about the variance of log weights that it saves.

@@ -38,19 +38,12 @@ class GaussianSurrogate(Surrogate):
 
     def __init__(self, part: Part, measure: Gaussian) -> None:
         self.shape, self.law = part.shape, measure.normal.law
-        self.log_constant = jnp.zeros(())
-
-    def point(self, y: jax.Array) -> tuple[jax.Array, float]:
-        return y, 0.0
 
     def terms(self, x: jax.Array) -> Terms:
         return Terms(log_normal(x), _wall_penalty(self.shape, self.law.point(x.T).T))
 
     def next_change(self, now: Tempering, terms: Terms) -> tuple[Tempering, jax.Array]:
         return _walls_first(now, terms.penalty)
-
-    def inspect(self, first: jax.Array, last: jax.Array) -> tuple[Frame, Array]:
-        return Frame(jnp.zeros(len(last))), jnp.int32(0)
 
 
 class IntegrandSurrogate(Surrogate):

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from nsmc_jax._core.arrays import Array, quantiles, select, stacked
-from nsmc_jax._core.means import weighted_mean, weighted_moments
+from nsmc_jax._core.kernels import reduce_together
+from nsmc_jax._core.means import weighted_moments
 from nsmc_jax._core.random import StepNoise, resample, subkey
 from nsmc_jax._surrogates.base import Surrogate, Tempering, linearize, log_density, log_normal
 from nsmc_jax._walks.hamiltonian import Leapfrog, Particles, hamiltonian_move
@@ -122,9 +123,10 @@ def _largest_share(gains: jax.Array) -> jax.Array:
     low, high = quantiles(gains, 0.25, 0.75)
     shares = jnp.minimum(_MOST_PARTED / (high - low), 1) * _BACKTRACKING
     weights = jnp.exp(shares[:, None] * (gains - gains[jnp.argmax(gains)]))
-    mean, mean_square = weighted_mean(jnp.stack([weights, weights**2]), jnp.isfinite(gains))
+    finite = jnp.broadcast_to(jnp.isfinite(gains), weights.shape).astype(weights.dtype)
+    count, total, squares = reduce_together(sums=(finite, weights, weights**2), axis=1)
     is_last = np.arange(len(shares)) == len(shares) - 1
-    return shares[jnp.argmax((mean**2 >= _KEPT * mean_square) | is_last)]
+    return shares[jnp.argmax((total**2 >= _KEPT * count * squares) | is_last)]
 
 
 def _counted(log_densities: jax.Array, count: int) -> jax.Array:

@@ -141,12 +141,9 @@ def _mills(x: jax.Array) -> jax.Array:
 
 @functools.cache
 def _mills_coefficients(degree: int) -> list[float]:
-    def scaled(power: float) -> float:
-        x = 2 * _BEND / (1 - power) - _BEND
-        if x < 2:
-            return (x + _BEND) * _ROOT_TAU / 2 * math.erfc(x / 2**0.5) * math.exp(x * x / 2)
-        return (x + _BEND) / functools.reduce(lambda rest, k: x + k / rest, range(300, 0, -1), x)
+    from scipy.special import erfcx  # JAX's own makes a draw up to twice as slow
 
     nodes = chebyshev.chebpts1(200)
-    series = chebyshev.chebfit(nodes, [scaled(node) for node in nodes], degree)
+    x = 2 * _BEND / (1 - nodes) - _BEND
+    series = chebyshev.chebfit(nodes, (x + _BEND) * _ROOT_TAU / 2 * erfcx(x / 2**0.5), degree)
     return chebyshev.cheb2poly(series).tolist()

@@ -52,7 +52,10 @@ def find_saddle(slabs: Slabs, stage: jax.Array) -> Saddle:
         jacobian = jnp.block(
             [[jnp.diag(variance), (1 - variance)[:, None] * rows], [-rows.T, jnp.eye(n)]]
         )
-        newton = _solve(jacobian, jnp.append(miss, matmul(now.iterate[:m], slabs.rows) - point))
+        residual = jnp.append(miss, matmul(now.iterate[:m], slabs.rows) - point)
+        # Elimination on the augmented matrix: `linalg.solve` compiles a loop to permute the vector.
+        upper = jax.lax.linalg.lu(jnp.column_stack([jacobian, residual]))[0]
+        newton = jax.lax.linalg.triangular_solve(upper[:, :-1], upper[:, -1], left_side=True)
         move, shift = newton[:m], newton[m:]
         decrement = jnp.abs(newton * jnp.append(miss, shift)).sum()
         improved = (limit >= steepness) & (decrement < least)
@@ -80,12 +83,6 @@ def find_saddle(slabs: Slabs, stage: jax.Array) -> Saddle:
     pull = jnp.where(solved, end.best[:m], 0)
     tilt = matmul(pull, jnp.where(jnp.arange(n)[None] < stage[:, None], slabs.rows, 0))
     return Saddle(tilt, pull, solved, distance, jnp.maximum(radius, 1 + distance))
-
-
-def _solve(matrix: jax.Array, vector: jax.Array) -> jax.Array:
-    """Elimination on the augmented matrix: `linalg.solve` compiles a loop to permute the vector."""
-    upper = jax.lax.linalg.lu(jnp.column_stack([matrix, vector]))[0]
-    return jax.lax.linalg.triangular_solve(upper[:, :-1], upper[:, -1:], left_side=True)[:, 0]
 
 
 def _distance(rows: jax.Array, span: Interval, weights: jax.Array) -> jax.Array:

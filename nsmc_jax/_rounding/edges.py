@@ -1,7 +1,5 @@
 """Choosing the facets whose heights make good coordinates for a polytope."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,11 +11,8 @@ _MAX_EXCHANGES = 64  # each costs about as much as a step of rounding, and any o
 _LEAST_PIVOT = 0.1  # a smaller one would magnify the coefficients, and their rounding errors
 _LEAST_GAIN = 1e-3  # the share of the sum of squares that an exchange must save, so that ties stop
 
-
-class _Tableau(NamedTuple):
-    order: jax.Array
-    others: jax.Array  # the rows after the first n, as combinations of those
-    exchanges_left: jax.Array
+# An order, the rows after its first n as combinations of those, and the exchanges left.
+_Tableau = tuple[jax.Array, jax.Array, jax.Array]
 
 
 def edge_rows(rows: jax.Array) -> jax.Array:
@@ -31,8 +26,8 @@ def edge_rows(rows: jax.Array) -> jax.Array:
     others = jax.lax.linalg.triangular_solve(
         factors[:n], factors[n:], lower=True, unit_diagonal=True
     )
-    start = _Tableau(order, others, jnp.int32(_MAX_EXCHANGES))
-    return jax.lax.while_loop(lambda tableau: tableau.exchanges_left > 0, _exchange, start).order
+    start = order, others, jnp.int32(_MAX_EXCHANGES)
+    return jax.lax.while_loop(lambda tableau: tableau[2] > 0, _exchange, start)[0]
 
 
 def _exchange(tableau: _Tableau) -> _Tableau:
@@ -55,4 +50,4 @@ def _exchange(tableau: _Tableau) -> _Tableau:
     others = jnp.where(at_i[:, None], at_j - shear, others - others[:, j, None] * shear)
     first, rest = jnp.where(at_j, order[n + i], order[:n]), jnp.where(at_i, order[j], order[n:])
     order = jnp.where(better, jnp.concatenate([first, rest]), order)
-    return _Tableau(order, others, jnp.where(better, exchanges_left - 1, 0))
+    return order, others, jnp.where(better, exchanges_left - 1, 0)

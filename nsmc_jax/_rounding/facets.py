@@ -102,7 +102,11 @@ def _step(rows: jax.Array, rhs: jax.Array, floor: jax.Array, state: _State) -> _
     (slack, dual, weights), progress = state.by_row, _Progress(*state.progress)
     m, n = rows.shape
     scale = jnp.sqrt(dual * slack) / slack  # dual / slack itself may overflow
-    factor = _cholesky(state.basis[:m] * scale[:, None])
+    scaled = state.basis[:m] * scale[:, None]
+    gram = matmul(scaled.T, scaled)
+    # The ridge outweighs the product's rounding errors.
+    ridge = jnp.where(identity(n), epsilon() * (4 * n**0.5 * gram + (gram == 0)), 0)
+    factor = jax.lax.linalg.cholesky(gram + ridge, symmetrize_input=False)
     basis = jax.lax.linalg.triangular_solve(factor, state.basis, lower=True, transpose_a=True)
 
     true_slack, noise = _slack_and_noise(rows, rhs, state.x)
@@ -153,13 +157,6 @@ def _step(rows: jax.Array, rhs: jax.Array, floor: jax.Array, state: _State) -> _
     x = jnp.where(broke, state.x, state.x + primal_step * moved[m:])
     by_row = jnp.where(broke, state.by_row, jnp.stack(updated))
     return _State(x, basis, by_row, jnp.stack(progress))
-
-
-def _cholesky(rows: jax.Array) -> jax.Array:
-    """Of their Gram matrix, with a ridge that outweighs its rounding errors."""
-    gram, n = matmul(rows.T, rows), rows.shape[1]
-    ridge = epsilon() * (4 * n**0.5 * gram + (gram == 0))
-    return jax.lax.linalg.cholesky(gram + jnp.where(identity(n), ridge, 0), symmetrize_input=False)
 
 
 def _slack_and_noise(rows: jax.Array, rhs: jax.Array, x: jax.Array) -> tuple[jax.Array, jax.Array]:

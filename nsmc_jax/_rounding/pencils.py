@@ -35,17 +35,6 @@ _MAX_NOISE = 0.25
 _GROWING = 0.5
 
 
-class Centred(NamedTuple):
-    """Dikin's ellipsoid, and the T with T M Tᵀ = I at its centre.
-
-    An unbounded set has neither, but the frame's origin is still inside it.
-    """
-
-    frame: Frame
-    congruence: jax.Array
-    flags: jax.Array
-
-
 class _State(NamedTuple):
     congruence: jax.Array  # takes the current matrix to the identity
     total: jax.Array  # the steps so far, and
@@ -86,8 +75,12 @@ def common_kernel(pencil: jax.Array) -> jax.Array:
     return matmul(vectors.T * (values <= _KERNEL_ROUNDING * epsilon() * values[0]), vectors)
 
 
-def round_pencil(pencil: jax.Array) -> Centred:
-    """For A0 stacked on A, symmetric, equilibrated and with no common kernel."""
+def round_pencil(pencil: jax.Array) -> tuple[Frame, jax.Array, jax.Array]:
+    """Dikin's ellipsoid, the T with T M Tᵀ = I at its centre, and statuses.
+
+    `pencil` is A0 stacked on A, symmetric, equilibrated and with no common kernel. An unbounded set
+    has no ellipsoid or T, but the frame's origin is still inside it.
+    """
     n, k = len(pencil) - 1, pencil.shape[1]
     sizes = largest_entry(pencil)
     pencil = pencil / sizes[:, None, None]
@@ -119,7 +112,7 @@ def round_pencil(pencil: jax.Array) -> Centred:
         flag(flat, Status.FLAT) | flag(~flat, Status.EMPTY),
     )
     congruence = jnp.where(bounded, end.congruence, jnp.eye(k)) / jnp.sqrt(sizes[0])
-    return Centred(Frame(origin, axes), congruence, flags)
+    return Frame(origin, axes), congruence, flags
 
 
 def _maximise_log_det(matrices: jax.Array, congruence: jax.Array) -> tuple[_State, jax.Array]:

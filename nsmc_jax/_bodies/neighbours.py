@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from nsmc_jax._bodies.balls import BallShape
 from nsmc_jax._bodies.csg.piece import Piece
 from nsmc_jax._bodies.csg.sampled import Placement
-from nsmc_jax._bodies.csg.stack import packed
 from nsmc_jax._bodies.implicit import Implicit
 from nsmc_jax._bodies.polyhedron import Polyhedron
 from nsmc_jax._bodies.shape import Chords, Part, Shape
 from nsmc_jax._bodies.traits import coordinate_bounds
 from nsmc_jax._core.arrays import epsilon, matmul
 from nsmc_jax._frame import Frame, amplified
+from nsmc_jax._lines.clusters import packed
 
 _PROBES = 256  # lines by which a member's size and reach are judged
 _MAX_BLUR = 0.01  # the share of an extent within which boundaries may count as one

@@ -22,9 +22,9 @@ from nsmc_jax._bodies.csg.members import (
     union_faults,
 )
 from nsmc_jax._bodies.csg.overlap import Overlap
+from nsmc_jax._bodies.csg.piece import Term
 from nsmc_jax._bodies.csg.sampled import SampledUnion
 from nsmc_jax._bodies.csg.stack import Outside, Stack, holds_stack
-from nsmc_jax._bodies.csg.terms import Term
 from nsmc_jax._bodies.polytope import Facets
 from nsmc_jax._bodies.shape import Flags, Part, Shape
 from nsmc_jax._core.arrays import map_nodes
@@ -123,7 +123,7 @@ def _parts(term: Term) -> list[Part]:
         return [term.part()]
     # Lines start in the members of one stack, and any other only limits them.
     stack, *rest = sorted(term.stacks, key=lambda stack: -stack.count)
-    outer = term._replace(holes=(*term.holes, *map(Outside, rest)), stacks=())
+    outer = term._replace(holes=(*term.holes, *(Outside([x]) for x in rest)), stacks=())
     terms = stack.each(_terms)
     return [Part(SampledUnion(stack, own, outer, len(terms) == 1), None) for own in terms]
 

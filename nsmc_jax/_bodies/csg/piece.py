@@ -1,6 +1,8 @@
-"""One shape seen from its own frame, less what others cut from it."""
+"""A term of a set operation: one shape seen from its own frame, less what others cut from it."""
 
+import operator
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,17 +17,40 @@ from nsmc_jax._bodies.csg.members import (
     line_width,
     outside_of,
 )
-from nsmc_jax._bodies.csg.stack import holds_stack
+from nsmc_jax._bodies.csg.overlap import overlap
+from nsmc_jax._bodies.csg.stack import Stack, holds_stack
 from nsmc_jax._bodies.implicit import STAR_LINES
 from nsmc_jax._bodies.oracles import Oracle
 from nsmc_jax._bodies.polytope import Facets, box_facets
-from nsmc_jax._bodies.shape import Chords, Flags, Located, Shape, View
+from nsmc_jax._bodies.shape import Chords, Flags, Located, Part, Shape, View
 from nsmc_jax._core.arrays import matmul, select
 from nsmc_jax._core.random import draw_directions, fixed_key, subkey
 from nsmc_jax._frame import Frame, written_out
 from nsmc_jax._lines.segments import Segments, Window
 from nsmc_jax._rounding.planes import off_the_planes, short_step
 from nsmc_jax._status import UNBOUNDED, VOID, union
+
+
+class Term(NamedTuple):
+    """The points in all of `kept` and `stacks`, and in none of the rest; see `Piece`."""
+
+    kept: tuple[Shape, ...] = ()
+    holes: tuple[Shape, ...] = ()
+    counted: tuple[Shape, ...] = ()
+    stacks: tuple[Stack, ...] = ()
+
+    def meet(self, other: "Term") -> "Term":
+        return Term._make(map(operator.add, self, other))
+
+    def part(self) -> Part:
+        """Of a term without stacks."""
+        return self.cut(unwrap(overlap(self.kept)))
+
+    def cut(self, part: Part) -> Part:
+        """What the holes and the counted shapes leave of `part`."""
+        if not self.holes + self.counted:
+            return part
+        return part._replace(shape=Piece(*part, self.holes, self.counted))
 
 
 class Piece(Shape):

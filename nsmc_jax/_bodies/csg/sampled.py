@@ -14,8 +14,8 @@ from jax.typing import ArrayLike
 from nsmc_jax._bodies.affine import InvertedFrame, Mapped
 from nsmc_jax._bodies.csg.kinds import like_one, take
 from nsmc_jax._bodies.csg.members import line_width
+from nsmc_jax._bodies.csg.piece import Term
 from nsmc_jax._bodies.csg.stack import Cover, Stack, change, visit
-from nsmc_jax._bodies.csg.terms import Term
 from nsmc_jax._bodies.shape import Part, Shape
 from nsmc_jax._core.arrays import matmul
 from nsmc_jax._frame import Frame

@@ -14,17 +14,17 @@ from jax.typing import ArrayLike
 
 from nsmc_jax._bodies.affine import with_inverse
 from nsmc_jax._bodies.csg.kinds import like_one, take
-from nsmc_jax._bodies.csg.members import line_width, union_faults
+from nsmc_jax._bodies.csg.members import Group, line_width, union_faults
 from nsmc_jax._bodies.shape import Flags, Shape
 from nsmc_jax._core.arrays import Array, PyTree, T
 from nsmc_jax._core.cpu import kept
+from nsmc_jax._lines.clusters import packed
 from nsmc_jax._lines.intervals import complement
 from nsmc_jax._lines.segments import WHOLE_LINE, Segments, Window
 from nsmc_jax._status import Status, bits, flag, is_void, union
 
 _AT_ONCE = 32  # members that a point is tested against in one step
 _SPARE_SLOTS = 16  # beyond the stretches of a line through a lattice
-_BITS = np.uint32(1) << np.arange(32, dtype=np.uint32)
 
 
 class Stack(Shape):
@@ -113,26 +113,17 @@ def holds_stack(tree: PyTree) -> bool:
     return any(isinstance(node, Stack) for node in nodes)
 
 
-class Outside(Shape):
-    """All that is not in a stack. As a hole, it keeps what is."""
-
-    geometry = "general"
-
-    def __init__(self, stack: Stack) -> None:
-        self.stack = stack
-
-    dim = property(lambda self: self.stack.dim)
-    width = property(lambda self: self.stack.width)
-    differentiable = property(lambda self: self.stack.differentiable)
+class Outside(Group):
+    """All that is not in its one member, a stack. As a hole, it keeps what is."""
 
     def inside(self, x: jax.Array) -> jax.Array:
-        return ~self.stack.inside(x)
+        return ~self.members[0].inside(x)
 
     def segments(self, origin: jax.Array, direction: jax.Array, window: Window = None) -> Segments:
-        return complement(self.stack.segments(origin, direction, window))
+        return complement(self.members[0].segments(origin, direction, window))
 
     def faults(self) -> Flags:
-        return self.stack.faults() & bits(Status.INVALID)
+        return self.members[0].faults() & bits(Status.INVALID)
 
 
 class Cover(NamedTuple):
@@ -174,12 +165,6 @@ class Cover(NamedTuple):
         if len(found.lo) == 1:
             return merge(cover, (found.lo[0], found.hi[0]))[0]
         return jax.lax.scan(merge, cover, (found.lo, found.hi))[0]
-
-
-def packed(chosen: jax.Array) -> jax.Array:
-    """A set of members, as one bit for each."""
-    rows = jnp.pad(chosen, (0, -len(chosen) % 32)).reshape(-1, 32)
-    return jnp.where(rows, _BITS, np.uint32(0)).sum(axis=1, dtype=jnp.uint32)
 
 
 def visit(chosen: jax.Array, step: Callable[[jax.Array, T], T], state: T) -> T:

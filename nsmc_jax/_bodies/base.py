@@ -3,7 +3,7 @@
 import functools
 import numbers
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -39,7 +39,7 @@ class Body(Node):
         """The length of a point; more than `dim` for a body that lies in a subspace."""
         return self.dim
 
-    geometry: Any = "convex"  # or "star" (about the anchor), or "general"
+    geometry: str = "convex"  # or "star" (about the anchor), or "general"
 
     def contains(self, x: ArrayLike) -> jax.Array:
         """Whether the point `x`, or each point along its last axis, lies in the body."""
@@ -79,7 +79,7 @@ class BuiltIn(Body):
     _ranks: ClassVar[tuple[tuple[str, int], ...]] = ()  # some attributes, and their numbers of axes
 
     @property
-    def geometry(self) -> str:
+    def geometry(self) -> str:  # type: ignore[override]
         return self._shape().geometry
 
     def inside(self, x: jax.Array) -> jax.Array:

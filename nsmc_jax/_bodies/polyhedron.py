@@ -48,11 +48,8 @@ class Polyhedron(Shape):
     def inside(self, x: jax.Array) -> jax.Array:
         return encloses(self.clusters, x) & (self.flags == 0)
 
-    def segments(self, origin: jax.Array, direction: jax.Array, window: Window = None) -> Segments:
-        return self._segments(origin, direction)
-
     @jax.jit
-    def _segments(self, origin: jax.Array, direction: jax.Array) -> Segments:
+    def segments(self, origin: jax.Array, direction: jax.Array, window: Window = None) -> Segments:
         found = enclosed(self.clusters, self.vertices, origin, direction, self.slots)
         invalid = flag(has(self.flags, Status.INVALID), Status.INVALID)
         return found._replace(flags=found.flags | invalid)

@@ -1,10 +1,12 @@
 """Polytopes given by inequalities, and boxes."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
+from numpy.typing import ArrayLike as HostArray
 
 from nsmc_jax._bodies.affine import Mapped
 from nsmc_jax._bodies.base import BuiltIn
@@ -18,7 +20,12 @@ from nsmc_jax._rounding.facets import relative_errors, round_by_facets
 from nsmc_jax._status import Status, bits, flag, union
 
 if TYPE_CHECKING:
+    from scipy.optimize import Bounds
+    from scipy.sparse import sparray, spmatrix
+
     from nsmc_jax._constraints import Reduced
+
+_Limits = Sequence[float | None]  # the lower and the upper, on one variable
 
 _LARGEST_BOX = 8192  # dimensions, at which its matrix takes half a gigabyte
 # Up to so many facets, a faster way for origins inside is not worth compiling beside the general.
@@ -45,11 +52,11 @@ class Polytope(BuiltIn):
     @classmethod
     def from_constraints(
         cls,
-        A_ub: Any = None,
-        b_ub: Any = None,
-        A_eq: Any = None,
-        b_eq: Any = None,
-        bounds: Any = None,
+        A_ub: "HostArray | sparray | spmatrix | None" = None,
+        b_ub: HostArray | None = None,
+        A_eq: "HostArray | sparray | spmatrix | None" = None,
+        b_eq: HostArray | None = None,
+        bounds: "HostArray | _Limits | Sequence[_Limits | None] | Bounds | None" = None,
         *,
         implied_equalities: bool = False,
     ) -> "Polytope":

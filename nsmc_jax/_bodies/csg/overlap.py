@@ -66,10 +66,28 @@ class Overlap(Group):
     def inside(self, x: jax.Array) -> jax.Array:
         return jnp.stack([member.inside(x) for member in self.members]).all()
 
-    def segments(self, origin: jax.Array, direction: jax.Array, window: Window = None) -> Segments:
+    def segments(
+        self, origin: jax.Array, direction: jax.Array, window: Window = None, within: bool = False
+    ) -> Segments:
+        """From an origin `within`, a convex member needs no scan. One that is not sees nothing."""
+
+        def chord_of(member: Shape) -> Segments:
+            core, chart = part = unwrap(with_inverse(member))
+            inner = part.inner(Frame(origin)).origin
+            heading = direction if chart is None else matmul(chart.inverse(), direction)
+            found = core.view(Frame(inner))(heading)
+            inside = core.inside(inner)
+            return jax.tree.map(lambda leaf: jnp.where(inside, leaf, 0), found)
+
+        chords = [chord_of(x) for x in self.members if within and _is_convex_implicit(x)]
+        rest = [x for x in self.members if not (within and _is_convex_implicit(x))]
         # Formulas go first, to leave less of the line to be scanned.
-        first, *rest = sorted(self.members, key=line_width)
-        return _within(on_line(first, origin, direction, window), rest, origin, direction, window)
+        rest.sort(key=line_width)
+        first = chords or [on_line(rest.pop(0), origin, direction, window)]
+        found = functools.reduce(intersect, first)
+        for member in rest:
+            found = intersect(found, on_line(member, origin, direction, span(found, window)))
+        return found
 
     @property
     def _is_seen_from_inside(self) -> bool:
@@ -85,28 +103,7 @@ class Overlap(Group):
         return self._view_from_inside(frame) if self._is_seen_from_inside else super().view(frame)
 
     def _view_from_inside(self, frame: Frame) -> View:
-        return lambda z, window=None: self._chord(frame.origin, frame.vector(z), window)
-
-    def _chord(self, origin: jax.Array, direction: jax.Array, window: Window = None) -> Segments:
-        """`segments` from an origin inside, from where a convex member needs no scan.
-
-        An origin that is outside, as it must be if the intersection is empty, sees nothing.
-        """
-
-        def chord_of(member: Shape) -> Segments:
-            core, chart = part = unwrap(with_inverse(member))
-            inner = part.inner(Frame(origin)).origin
-            heading = direction if chart is None else matmul(chart.inverse(), direction)
-            found = core.view(Frame(inner))(heading)
-            inside = core.inside(inner)
-            return jax.tree.map(lambda leaf: jnp.where(inside, leaf, 0), found)
-
-        searched = [member for member in self.members if _is_convex_implicit(member)]
-        if not searched:
-            return self.segments(origin, direction, window)
-        rest = sorted((x for x in self.members if not _is_convex_implicit(x)), key=line_width)
-        found = functools.reduce(intersect, map(chord_of, searched))
-        return _within(found, rest, origin, direction, window)
+        return lambda z, window=None: self.segments(frame.origin, frame.vector(z), window, True)
 
     def constraints(self, x: jax.Array) -> jax.Array:
         return jnp.concatenate([member.constraints(x) for member in self.members])
@@ -138,7 +135,7 @@ class Overlap(Group):
         guess = Frame(anchors[0], _SEARCH_RADIUS * (1 + jnp.abs(anchors).max()) * jnp.eye(self.dim))
         smallest = take(stacked(balls), jnp.argmin(jnp.where(bounded, sizes, jnp.inf)))
         search = find_interior(relaxed._constraints, select(bounded.any(), smallest, guess))
-        start = centred(relaxed._chord, search.frame)
+        start = centred(functools.partial(relaxed.segments, within=True), search.frame)
         view, smooth = relaxed._view_from_inside, relaxed.differentiable
         frame, rounding = round_by_chords(
             key, view, relaxed.inside, smooth, start, few_lines(relaxed)
@@ -217,15 +214,6 @@ def _each(fn: Callable[[Shape], T], members: Sequence[Shape], in_turn: bool = Fa
 
 def _is_convex_implicit(member: Shape) -> bool:
     return isinstance(core_of(member), Implicit) and member.geometry == "convex"
-
-
-def _within(
-    found: Segments, members: Sequence[Shape], origin: jax.Array, way: jax.Array, window: Window
-) -> Segments:
-    """What `found` has in common with all `members`, on the line from `origin` along `way`."""
-    for member in members:
-        found = intersect(found, on_line(member, origin, way, span(found, window)))
-    return found
 
 
 def _enclose(key: jax.Array, member: Shape) -> tuple[Frame, Frame, Flags]:

@@ -93,7 +93,8 @@ def _program(
         program = loaded.get(path) or _load(path, tree)
         if program is None:
             # A new function is compiled anew. What JAX once loaded from disk cannot be saved.
-            program = jax.jit(lambda *args: fn(static, *args)).lower(*args).compile(options)
+            lowered = jax.jit(lambda *args: fn(static, *args)).lower(*args)
+            program = lowered.compile(options)  # type: ignore[arg-type]
             _save(path, program)
         loaded[path] = program
         return program

@@ -16,9 +16,7 @@ from nsmc_jax._core.arrays import epsilon, matmul
 from nsmc_jax._core.cpu import apply_own
 
 _ATTEMPTS = 4  # A failure is rare, and each further attempt takes another path.
-_ROUNDING = (
-    8  # A violation within this many epsilons, or a miss within as many resolutions, is none.
-)
+_ROUNDING = 8  # A violation of so many epsilons, or a miss by so many resolutions, is none.
 _USUAL_PIVOTS = 4  # For each dimension. A solve that takes more may be cycling.
 _REFINEMENTS = 3  # Steps of iterative refinement, which undo the drift of the updated inverse.
 

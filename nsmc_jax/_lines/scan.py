@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from nsmc_jax._core.arrays import Array, PyTree, epsilon
-from nsmc_jax._lines.dips import with_dips
+from nsmc_jax._core.arrays import Array, PyTree, epsilon, own_settings, select
 from nsmc_jax._lines.roots import Bracket, Level
 from nsmc_jax._lines.segments import Segments
 from nsmc_jax._status import Status, flag
 
 _SHIFT_TURNS = 997  # so many that neighbouring lines have unrelated shifts
+_HALVINGS = 6  # of a dip, which find chords 64 times shorter than a step
 
 
 class Grid(NamedTuple):
@@ -67,12 +67,12 @@ def scan(
     """Look at the grid's points, then `refine` every change of side; `attach` adds derivatives.
 
     A segment that is still open at an end of the caller's window goes on to infinity, so that
-    whoever set that end supplies it, and its derivative. For `moving`, see `with_dips`.
+    whoever set that end supplies it, and its derivative. For `moving`, see `_with_dips`.
     """
     points, cut_first, cut_last = grid
     first, last = points[0], points[-1]
     levels = jax.vmap(level)(points)
-    points, levels = jax.lax.stop_gradient(with_dips(level, points, levels, moving))
+    points, levels = jax.lax.stop_gradient(_with_dips(level, points, levels, moving))
     inside = (levels <= 0) & (last > first)
 
     # Outside points at both ends make every segment start and stop at a change.
@@ -95,3 +95,51 @@ def scan(
         | flag(jnp.isnan(levels).all() & (last > first), Status.INVALID)
     )
     return Segments.of(jnp.where(used, t, 0)[0::2], jnp.where(used, t, 0)[1::2], flags)
+
+
+@jax.custom_jvp
+def _with_dips(
+    level: Level, points: jax.Array, levels: jax.Array, moving: PyTree
+) -> tuple[jax.Array, jax.Array]:
+    """`points` and their `levels`, with two moved into dips if `moving` is being differentiated.
+
+    A grazing line's chord may fall between two points. It holds next to no volume, but its ends
+    stand for much area, and for much of a derivative. `level`, a pytree, takes a value of t.
+    """
+    return points, levels
+
+
+@_with_dips.defjvp
+@own_settings()
+def _with_dips_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
+    found = _into_dips(*jax.lax.stop_gradient(primals[:3]))
+    return found, tuple(map(jnp.zeros_like, found))
+
+
+def _into_dips(level: Level, points: jax.Array, levels: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The points at which the level most nearly changes side go to where it comes nearest."""
+    side = jnp.where(levels[1:-1] > 0, 1.0, -1.0)
+    before, here, after = side * levels[:-2], side * levels[1:-1], side * levels[2:]
+    dips = (here < before) & (here <= after) & (here < jnp.inf)
+    nearness = jnp.where(dips, jnp.nan_to_num(here / jnp.maximum(before, after)), jnp.inf)
+
+    def descend(first: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def halve(_: jax.Array, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+            lo, t, hi, least = state
+            left, right = (lo + t) / 2, (t + hi) / 2
+            a, b = side[first] * jax.vmap(level)(jnp.stack([left, right]))
+            state = select(a < least, (lo, left, t, a), (left, t, right, least))
+            return select(b < state[3], (t, right, hi, b), state)
+
+        start = *jax.lax.dynamic_slice_in_dim(points, first, 3), here[first]
+        _, t, _, least = jax.lax.fori_loop(0, _HALVINGS, halve, start)
+        return t, side[first] * least
+
+    # A line through a centre of symmetry grazes twice.
+    order = jnp.arange(len(nearness))
+    best = jnp.argmin(nearness)
+    places = jnp.stack([best, jnp.argmin(jnp.where(order == best, jnp.inf, nearness))])
+    for place, t, found in zip(places, *jax.vmap(descend)(places), strict=True):
+        moved = jnp.pad((order == place) & dips, 1)
+        points, levels = jnp.where(moved, t, points), jnp.where(moved, found, levels)
+    return points, levels

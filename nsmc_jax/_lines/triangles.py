@@ -6,16 +6,15 @@ both of its faces, so no rounding lets a line slip between them or count twice.
 """
 
 from collections.abc import Callable
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 
+from nsmc_jax._core.arrays import T
 from nsmc_jax._lines.clusters import SIZE, Clusters, packed, popped
 from nsmc_jax._lines.segments import Segments
 from nsmc_jax._status import Status, flag
 
-State = TypeVar("State")
 _Crossings = tuple[jax.Array, jax.Array, jax.Array]  # their sorted t, their faces, and their count
 _TINY = 1e-20  # Keeps the weights of two edges positive where both pass through the line.
 
@@ -60,9 +59,9 @@ def _fold(
     near: jax.Array,
     origin: jax.Array,
     direction: jax.Array,
-    visit: Callable[[State, jax.Array, jax.Array], State],
-    first: State,
-) -> State:
+    visit: Callable[[T, jax.Array, jax.Array], T],
+    first: T,
+) -> T:
     """Apply `visit(state, t, face)` to the crossings in the `near` clusters; t = inf is none."""
     clusters, origin, direction = jax.lax.stop_gradient((clusters, origin, direction))
     axes = (jnp.argmax(jnp.abs(direction)).astype(jnp.int32) + jnp.arange(1, 4, dtype="int32")) % 3
@@ -75,8 +74,8 @@ def _fold(
 
     # The loop holds the clusters still to visit, the current one, and its faces still to visit.
     def step(
-        state: tuple[jax.Array, jax.Array, jax.Array, State],
-    ) -> tuple[jax.Array, jax.Array, jax.Array, State]:
+        state: tuple[jax.Array, jax.Array, jax.Array, T],
+    ) -> tuple[jax.Array, jax.Array, jax.Array, T]:
         waiting, cluster, crossed, found = state
         following, rest = popped(waiting)
         fresh = crossed == 0

@@ -4,15 +4,15 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
 from nsmc_jax._bodies.affine import unwrap
 from nsmc_jax._bodies.base import Body, as_body, shape_of
+from nsmc_jax._bodies.csg.members import line_width
 from nsmc_jax._bodies.shape import Part, Shape
 from nsmc_jax._core.arrays import as_count, as_real, own_settings
-from nsmc_jax._core.cpu import fenced
+from nsmc_jax._core.cpu import fenced, map_lines
 from nsmc_jax._core.random import draw_directions, subkey
 from nsmc_jax._estimators.common import prepare
 from nsmc_jax._estimators.volume import fit_frame
@@ -21,7 +21,6 @@ from nsmc_jax._status import Status, union, verdict, warn_unless_ok
 
 Plane = ArrayLike | Sequence[ArrayLike]  # two coordinate numbers, or two vectors
 
-_BATCH = 256  # Rays traced at once, which bounds the memory for a large body.
 _OFF_SUBSPACE = 1e-3  # A relative distance that is well above rounding, and too small to see.
 
 
@@ -83,7 +82,8 @@ def trace_uniform(
     """The extents of uniform directions, and their weights over the mean weight."""
     count = as_count("num_samples", num_samples, 2)
     key, shape, frame = prepare(key, body, frame)
-    part, units = unwrap(shape), _draw(key, body.dim, count)
+    with own_settings():
+        part, units = unwrap(shape), draw_directions(subkey(key, 0), body.dim, count)
     near, far = trace(part, part.inner(frame or fit_frame(key, body)), np.asarray(units))
     weights = np.sum((far / far.max()) ** body.dim - (near / far.max()) ** body.dim, axis=1)
     return far.max(axis=1), weights / weights.mean()
@@ -91,11 +91,8 @@ def trace_uniform(
 
 def trace(part: Part, frame: Frame, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Where each ray enters and leaves the body, as rays by segments."""
-    count = len(directions)
-    # A last batch of another size would be compiled separately.
-    padded = np.resize(directions, (count + -count % _BATCH, directions.shape[1]))
-    *ends, status = _rays(part, frame, jnp.asarray(padded))
-    near, far = (np.asarray(end, float)[:count] for end in ends)
+    *ends, status = _rays(part, frame, directions)
+    near, far = (np.asarray(end, float) for end in ends)
     if np.isinf(far).any():
         raise ValueError("`body` is unbounded along some rays; intersect it with a Box to draw it")
     if np.isnan(far).any() or not np.any(far > near):
@@ -103,11 +100,6 @@ def trace(part: Part, frame: Frame, directions: np.ndarray) -> tuple[np.ndarray,
         raise ValueError(f"the rays do not meet `body`. {why}")
     warn_unless_ok(status, "the picture may be wrong")
     return near, far
-
-
-@own_settings()
-def _draw(key: jax.Array, dim: int, count: int) -> jax.Array:
-    return draw_directions(subkey(key, 0), dim, count)
 
 
 @jax.jit
@@ -118,7 +110,7 @@ def _rays(part: Part, frame: Frame, directions: jax.Array) -> tuple[jax.Array, .
         found = part.shape.segments(frame.origin, frame.vector(direction))
         return *found.rays(1), found.flags
 
-    near, far, flags = jax.lax.map(along, directions, batch_size=_BATCH)
+    near, far, flags = map_lines(along, line_width(part.shape), directions)
     return near, far, verdict(union(flags) | part.faults())
 
 

@@ -1,7 +1,7 @@
 """Any measure on a stack of members, after Karp and Luby.
 
 Each line draws a member, is measured on that member's piece in that member's frame, and is divided
-by the chance of the draw. A measure gets this from the two decorators on its `survey` and `bind`.
+by the chance of the draw. The measure itself sees only ordinary parts.
 """
 
 import functools
@@ -18,16 +18,8 @@ from nsmc_jax._bodies.csg.stack import Stack
 from nsmc_jax._bodies.neighbours import Extent, arrange
 from nsmc_jax._bodies.oracles import Oracle
 from nsmc_jax._bodies.shape import Located, Part, View
-from nsmc_jax._core.arrays import (
-    PyTree,
-    T,
-    log_ball_volume,
-    map_nodes,
-    power_of_two,
-    real,
-    select,
-)
-from nsmc_jax._core.cpu import by_device, kept, map_lines
+from nsmc_jax._core.arrays import PyTree, log_ball_volume, map_nodes, power_of_two, real, select
+from nsmc_jax._core.cpu import kept, map_lines
 from nsmc_jax._core.random import draw_directions, subkey
 from nsmc_jax._frame import Frame
 from nsmc_jax._lines.intervals import span
@@ -51,7 +43,7 @@ class MemberSampler(NamedTuple):
     others: Stack
     edges: jax.Array  # member i is drawn by the numbers from edges[i] up to edges[i + 1]
 
-    def draw(self, uniform: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    def draw(self, uniform: jax.Array | float) -> tuple[jax.Array, jax.Array, jax.Array]:
         """A member, the chance that it had, and a uniform number that is left over."""
         index = jnp.searchsorted(self.edges[1:-1], uniform, side="right")
         chance = self.edges[index + 1] - self.edges[index]
@@ -93,79 +85,65 @@ def _narrowed(view: View, line: Line) -> tuple[Line, jax.Array]:
     return Line(line.direction, *kept((window, shift))), kept(chance)
 
 
-def bind_members(
-    bind: Callable[..., Callable[[Line], Mass]],
-) -> Callable[..., Callable[[Line], Mass]]:
-    """Extends a measure's `bind` to a stack, whose frame is a `MemberSampler`."""
+def bind_part(
+    measure: Measure, part: Part, frame: Frame | MemberSampler, derivative: bool = False
+) -> Callable[[Line], Mass]:
+    """`measure.bind`, also for a stack."""
+    if not isinstance(frame, MemberSampler):
+        return measure.bind(part, frame, derivative)
+    sampler = jax.tree.map(jnp.asarray, frame)
 
-    @functools.wraps(bind)
-    def wrapped(
-        measure: Measure, part: Part, frame: Frame | MemberSampler, derivative: bool = False
-    ) -> Callable[[Line], Mass]:
-        if not isinstance(part.shape, SampledUnion):
-            return bind(measure, part, frame, derivative)
-        sampler = jax.tree.map(jnp.asarray, frame)
+    def along(line: Line) -> Mass:
+        piece, own, line, chance = sampler.assign(part, line)
+        mass = measure.bind(piece, own, derivative)(line)
+        return mass._replace(scale=mass.scale - jnp.log(chance))
 
-        def along(line: Line) -> Mass:
-            piece, own, line, chance = sampler.assign(part, line)
-            mass = bind(measure, piece, own, derivative)(line)
-            return mass._replace(scale=mass.scale - jnp.log(chance))
-
-        return along
-
-    return wrapped
+    return along
 
 
-def survey_members(survey: Callable[..., Survey]) -> Callable[..., Survey]:
-    """Extends a measure's `survey` to a stack: each member gets a frame, and a chance."""
+def survey_part(
+    measure: Measure, key: jax.Array, part: Part, given: Frame | None, asked: Request
+) -> Survey:
+    """`measure.survey`, also for a stack, where each member gets a frame and a chance."""
+    sampled = part.shape
+    if not isinstance(sampled, SampledUnion):
+        return measure.survey(key, part, given, asked)
 
-    @functools.wraps(survey)
-    def wrapped(
-        measure: Measure, key: jax.Array, part: Part, given: Frame | None, asked: Request
-    ) -> Survey:
-        sampled = part.shape
-        if not isinstance(sampled, SampledUnion):
-            return survey(measure, key, part, given, asked)
+    def look(index: jax.Array) -> tuple[Survey, Extent]:
+        member, mine = sampled.member(index), subkey(key, index)
+        found = measure.survey(mine, member.mapped(part.chart), None, asked._replace(pilot=False))
+        return found, Extent.of(subkey(mine, -2), member, found.frame, sampled.whole)
 
-        def look(index: jax.Array) -> tuple[Survey, Extent]:
-            member, mine = sampled.member(index), subkey(key, index)
-            found = survey(
-                measure, mine, member.mapped(part.chart), None, asked._replace(pilot=False)
-            )
-            return found, Extent.of(subkey(mine, -2), member, found.frame, sampled.whole)
+    found, extents = jax.lax.map(look, jnp.arange(sampled.count))
+    flags = found.flags | UNBOUNDED * found.endless
+    solid = ~is_void(flags)
+    others, present = sampled.stack.solid()
+    others = others.replace(members=others.each(functools.partial(map_nodes, Oracle, _bounded)))
+    # One term of a member may be void while the others are not.
+    places = arrange(found.frame, extents, solid if sampled.whole else present, sampled.whole)
+    sampler = MemberSampler(places, others, jnp.zeros(0))
 
-        found, extents = jax.lax.map(look, jnp.arange(sampled.count))
-        flags = found.flags | UNBOUNDED * found.endless
-        solid = ~is_void(flags)
-        others, present = sampled.stack.solid()
-        others = others.replace(members=others.each(functools.partial(map_nodes, Oracle, _bounded)))
-        # One term of a member may be void while the others are not.
-        places = arrange(found.frame, extents, solid if sampled.whole else present, sampled.whole)
-        sampler = MemberSampler(places, others, jnp.zeros(0))
+    logs = jnp.where(solid[:, None], _pilot(measure, key, part, sampler), -jnp.inf)
+    masses, sizes = _shares(jax.nn.logsumexp(logs, 1), solid), _shares(extents.log_size, solid)
+    chances = _BY_MASS * masses + _BY_SIZE * sizes + _ALIKE * _shares(0.0 * solid, solid)
+    steps = jnp.cumsum(jnp.floor(chances * _STEPS).astype(jnp.int32), dtype=jnp.int32)
+    edges = jnp.pad(jnp.where(steps == steps[-1], _STEPS, steps), (1, 0)).astype(real())
+    sampler = sampler._replace(edges=edges / _STEPS)
 
-        logs = jnp.where(solid[:, None], _pilot(measure, key, part, sampler), -jnp.inf)
-        masses, sizes = _shares(jax.nn.logsumexp(logs, 1), solid), _shares(extents.log_size, solid)
-        chances = _BY_MASS * masses + _BY_SIZE * sizes + _ALIKE * _shares(0.0 * solid, solid)
-        steps = jnp.cumsum(jnp.floor(chances * _STEPS).astype(jnp.int32), dtype=jnp.int32)
-        edges = jnp.pad(jnp.where(steps == steps[-1], _STEPS, steps), (1, 0)).astype(real())
-        sampler = sampler._replace(edges=edges / _STEPS)
-
-        shown, chance, _ = sampler.draw((jnp.arange(_SHOWN) + 0.5) / _SHOWN)
-        finer = found.finer
-        if finer is not None:
-            logs = found.logs[:, : finer.shape[1]]
-            finer = (finer[shown] - jnp.log(chance)[:, None]).ravel()
-        largest = jnp.argmax(sizes)
-        return Survey(
-            frame=sampler,  # type: ignore[arg-type]
-            found=Located(sampled.member(largest).outer(take(found.frame, largest))),
-            flags=jnp.where(solid.any(), union(flags * solid), union(flags) & VOID),
-            rounding=jnp.where(solid, sizes * found.rounding, 0).sum(),
-            logs=(logs[shown] - jnp.log(chance)[:, None]).ravel(),
-            finer=finer,
-        )
-
-    return wrapped
+    shown, chance, _ = sampler.draw((jnp.arange(_SHOWN) + 0.5) / _SHOWN)
+    finer = found.finer
+    if finer is not None:
+        logs = found.logs[:, : finer.shape[1]]
+        finer = (finer[shown] - jnp.log(chance)[:, None]).ravel()
+    largest = jnp.argmax(sizes)
+    return Survey(
+        frame=sampler,  # type: ignore[arg-type]
+        found=Located(sampled.member(largest).outer(take(found.frame, largest))),
+        flags=jnp.where(solid.any(), union(flags * solid), union(flags) & VOID),
+        rounding=jnp.where(solid, sizes * found.rounding, 0).sum(),
+        logs=(logs[shown] - jnp.log(chance)[:, None]).ravel(),
+        finer=finer,
+    )
 
 
 def _pilot(measure: Measure, key: jax.Array, part: Part, sampler: MemberSampler) -> jax.Array:
@@ -178,15 +156,7 @@ def _pilot(measure: Measure, key: jax.Array, part: Part, sampler: MemberSampler)
         return jax.nn.logsumexp(mass.scale + jnp.log(mass.gross)) - log_ball_volume(n)
 
     lines = jnp.arange(count * each) // each, draw_directions(subkey(key, 0), n, count * each)
-    return map_any(log_mass, part.shape.width + measure.width, lines).reshape(count, each)
-
-
-def map_any(along: Callable[[PyTree], T], width: int, lines: PyTree) -> T:
-    """`map_lines` for a number of lines that need not be a power of two."""
-    count = len(jax.tree.leaves(lines)[0])
-    step = power_of_two(by_device(2**20, 2**26) / width, 1, 1 << (count - 1).bit_length())
-    padded = jax.tree.map(lambda x: jnp.resize(x, (count + -count % step, *x.shape[1:])), lines)
-    return jax.tree.map(lambda x: x[:count], map_lines(along, width, padded))
+    return map_lines(log_mass, part.shape.width + measure.width, lines).reshape(count, each)
 
 
 def _shares(logs: jax.Array, solid: jax.Array) -> jax.Array:

@@ -93,8 +93,7 @@ def _program(
         program = loaded.get(path) or _load(path, tree)
         if program is None:
             # A new function is compiled anew. What JAX once loaded from disk cannot be saved.
-            lowered = jax.jit(lambda *args: fn(static, *args)).lower(*args)
-            program = lowered.compile(options)  # type: ignore[arg-type]
+            program = jax.jit(lambda *args: fn(static, *args)).lower(*args).compile(options)
             _save(path, program)
         loaded[path] = program
         return program

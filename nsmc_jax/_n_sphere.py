@@ -28,6 +28,7 @@ from nsmc_jax._engine.summary import NO_SCALE, Sample
 from nsmc_jax._frame import Frame
 from nsmc_jax._lines.segments import Window
 from nsmc_jax._measures.base import Line, Mass
+from nsmc_jax._measures.drawn import bind_part
 from nsmc_jax._problem import RayProblem
 from nsmc_jax._status import Status, flag, union
 
@@ -97,7 +98,7 @@ def _masses(
         source = jnp.where(used.ravel(), np.arange(used.size), 0)
         lines = jax.tree.map(lambda x: x[source], lines)
 
-    along = problem.measure.bind(part, frame, bool(problem.perturbed))
+    along = bind_part(problem.measure, part, frame, bool(problem.perturbed))
     width = part.shape.width + problem.measure.width
     mass = map_lines(lambda line: along(line._replace(uniform=uniform or None)), width, lines)
     mass = jax.tree.map(lambda x: x.reshape(*used.shape, *x.shape[1:]), mass)

@@ -15,6 +15,7 @@ from nsmc_jax._core.random import subkey
 from nsmc_jax._engine.interface import Evidence, Findings, Missing, Problem
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Measure, Request, Survey
+from nsmc_jax._measures.drawn import survey_part
 from nsmc_jax._status import is_void, union
 
 # In arithmetic operations, roughly: what a line costs for each number that its measure holds, and
@@ -67,7 +68,7 @@ class RayProblem(Problem):
         """`frame` is for the first part. With `refit` it is only where fitting starts."""
         asked = Request(pilot or len(self.parts) > 1, bool(self.perturbed), refit)
         surveys = tuple(
-            self.measure.survey(subkey(key, i), part, None if i else frame, asked)
+            survey_part(self.measure, subkey(key, i), part, None if i else frame, asked)
             for i, part in enumerate(self.parts)
         )
         flags = jnp.array([survey.flags for survey in surveys])

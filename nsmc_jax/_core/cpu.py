@@ -131,10 +131,10 @@ def map_lines(along: Callable[..., T], width: int, lines: PyTree) -> T:
 
     if chunk == count:
         return together(lines)
-    chunks = jax.tree.map(lambda x: x.reshape(-1, chunk, *x.shape[1:]), lines)
+    chunks = jax.tree.map(lambda x: jnp.resize(x, (-(-count // chunk), chunk, *x.shape[1:])), lines)
     policy = jax.checkpoint_policies.save_only_these_names("kept")
     found = jax.lax.map(jax.checkpoint(together, prevent_cse=False, policy=policy), chunks)
-    return jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[2:]), found)
+    return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[:count], found)
 
 
 def apply_own(matrix: jax.Array, vector: jax.Array) -> jax.Array:

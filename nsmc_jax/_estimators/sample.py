@@ -13,7 +13,7 @@ from nsmc_jax._bodies.csg.sampled import SampledUnion
 from nsmc_jax._bodies.shape import Part
 from nsmc_jax._core.arrays import as_count, own_settings, select
 from nsmc_jax._core.closures import refuse_derivative
-from nsmc_jax._core.cpu import fenced
+from nsmc_jax._core.cpu import fenced, map_lines
 from nsmc_jax._core.devices import member_by_member
 from nsmc_jax._core.random import StepNoise, draw_directions, resample, subkey
 from nsmc_jax._engine.budget import Budget
@@ -23,7 +23,7 @@ from nsmc_jax._estimators.common import prepare
 from nsmc_jax._frame import Frame
 from nsmc_jax._lines.intervals import clip
 from nsmc_jax._measures.base import Line, Survey
-from nsmc_jax._measures.drawn import MemberSampler, map_any
+from nsmc_jax._measures.drawn import MemberSampler, bind_part
 from nsmc_jax._measures.powers import rescale
 from nsmc_jax._measures.volume import Volume
 from nsmc_jax._methods.annealed import Annealing
@@ -184,10 +184,10 @@ def _walk_apart(
 def _drawn_pool(key: jax.Array, part: Part, survey: Survey, size: int) -> _Pool:
     """For a sampled union: uniform rays, each followed by the number that draws its member."""
     assert isinstance(survey.frame, MemberSampler)
-    along, width = _VOLUME.bind(part, survey.frame), part.shape.width
+    along, width = bind_part(_VOLUME, part, survey.frame), part.shape.width
     directions = draw_directions(subkey(key, 0), part.shape.dim, size)
     lines = Line(directions, None, jax.random.uniform(subkey(key, 1), (size,)))
-    mass = map_any(lambda x: along(x._replace(window=_FORWARD)), width, lines)
+    mass = map_lines(lambda x: along(x._replace(window=_FORWARD)), width, lines)
     logs = mass.scale[:, 0] + jnp.log(2 * mass.value[:, 0])
     place = functools.partial(_place_in_member, part, survey.frame)
     return _Pool(jnp.column_stack([directions, lines.shift]), logs, union(mass.flags), place)
@@ -203,4 +203,4 @@ def _place_in_member(
         ray = jax.tree.map(lambda x: x[None], Particles(direction, rescale(*found.rays(1), 0)[:3]))
         return piece.outer(frame).point(draw_points(ray, n, inputs[1][None])[0])
 
-    return map_any(place, part.shape.width, (rays, jax.random.uniform(key, (len(rays),))))
+    return map_lines(place, part.shape.width, (rays, jax.random.uniform(key, (len(rays),))))

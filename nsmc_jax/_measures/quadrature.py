@@ -23,7 +23,6 @@ from nsmc_jax._core.random import subkey
 from nsmc_jax._frame import Frame
 from nsmc_jax._lines.intervals import clip
 from nsmc_jax._measures.base import PILOT_LINES, Line, Mass, Request, Survey
-from nsmc_jax._measures.drawn import bind_members, survey_members
 from nsmc_jax._measures.powers import powers, rescale
 from nsmc_jax._measures.survey import survey_by_chords
 from nsmc_jax._measures.volume import Volume, unit_ball
@@ -96,7 +95,6 @@ class Quadrature(Volume):
     def light(self, part: Part) -> bool:
         return False
 
-    @survey_members
     def survey(self, key: jax.Array, part: Part, given: Frame | None, asked: Request) -> Survey:
         found, (frame, directions, segments) = survey_by_chords(
             key, part, given, asked, PILOT_LINES
@@ -130,7 +128,6 @@ class Quadrature(Volume):
         correction = jnp.r_[-basis.mean(axis=0), jnp.full(self._checks, 1 / self._checks)]
         return jnp.r_[nodes, checks], jnp.pad(weights, (0, self._checks)), correction
 
-    @bind_members
     def bind(self, part: Part, frame: Frame, derivative: bool = False) -> Callable[[Line], Mass]:
         n = part.shape.dim
         view, outer = part.shape.view(frame), part.outer(frame)

@@ -23,7 +23,6 @@ from nsmc_jax._lines.intervals import clip
 from nsmc_jax._lines.segments import WHOLE_LINE
 from nsmc_jax._measures.base import Line, Mass, Request, Survey
 from nsmc_jax._measures.curvature import moving, without_edges
-from nsmc_jax._measures.drawn import bind_members, survey_members
 from nsmc_jax._measures.powers import rescale
 from nsmc_jax._measures.volume import Volume
 from nsmc_jax._rounding.planes import off_the_planes
@@ -61,7 +60,6 @@ class Surface(Volume):
     def split(self, shape: Shape) -> tuple[Part, ...]:
         return tuple(x._replace(shape=without_edges(x.shape)) for x in super().split(shape))
 
-    @survey_members
     def survey(self, key: jax.Array, part: Part, given: Frame | None, asked: Request) -> Survey:
         found, shape = super().survey(key, part, given, asked), part.shape
         if given is None and shape.geometry == "general" and isinstance(shape, Oracle | Custom):
@@ -71,7 +69,6 @@ class Surface(Volume):
         margin = 0 if self.whole is None else shape.dim * _margin()
         return found._replace(rounding=found.rounding + margin)
 
-    @bind_members
     def bind(self, part: Part, frame: Frame, derivative: bool = False) -> Callable[[Line], Mass]:
         n, fixed = part.shape.dim, jax.lax.stop_gradient(part)
         view, exposed = fixed.shape.view(frame), self._exposed(fixed, frame)

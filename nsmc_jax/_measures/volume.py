@@ -12,7 +12,6 @@ from nsmc_jax._core.arrays import log_ball_volume, power_of_two
 from nsmc_jax._frame import Frame
 from nsmc_jax._lines.intervals import clip
 from nsmc_jax._measures.base import PILOT_LINES, Line, Mass, Measure, Request, Survey
-from nsmc_jax._measures.drawn import bind_members, survey_members
 from nsmc_jax._measures.powers import powers
 from nsmc_jax._measures.survey import AUDIT_LINES, survey_by_chords
 
@@ -23,7 +22,6 @@ _PILOT_NUMBERS = 2**14
 class Volume(Measure):
     if_unbounded = jnp.inf
 
-    @bind_members
     def bind(self, part: Part, frame: Frame, derivative: bool = False) -> Callable[[Line], Mass]:
         view = rough_view(part.shape, frame)
         log_unit, unit = unit_ball(part, frame, derivative)
@@ -39,7 +37,6 @@ class Volume(Measure):
     def light(self, part: Part) -> bool:
         return is_closed_form(part.shape)
 
-    @survey_members
     def survey(self, key: jax.Array, part: Part, given: Frame | None, asked: Request) -> Survey:
         few = power_of_two(_PILOT_NUMBERS / part.shape.dim, AUDIT_LINES, PILOT_LINES)
         lines = few if isinstance(part.shape, Facets) else PILOT_LINES

@@ -20,8 +20,8 @@ from nsmc_jax._bodies.shape import Part
 from nsmc_jax._core.arrays import Array, stacked
 from nsmc_jax._core.callbacks import has_black_box
 from nsmc_jax._core.cpu import map_lines
-from nsmc_jax._core.kernels import materialised, reduce_together
-from nsmc_jax._core.random import draw_directions, subkey
+from nsmc_jax._core.kernels import reduce_together
+from nsmc_jax._core.random import draw_bits, draw_directions, draw_uniform, subkey
 from nsmc_jax._core.sobol import sobol_directions
 from nsmc_jax._engine.interface import Layout
 from nsmc_jax._engine.summary import NO_SCALE, Sample
@@ -76,7 +76,7 @@ def uniform_directions(key: jax.Array, dim: int, layout: Layout) -> jax.Array:
     """By lines and units. The lines of one unit are a Sobol set, shifted at random."""
     if layout.points == 1:
         return draw_directions(key, dim, layout.units)[None]
-    shifts = materialised(jax.random.bits(key, (dim, 1, layout.units), jnp.uint32))
+    shifts = draw_bits(key, (dim, 1, layout.units))
     return sobol_directions(shifts, layout.points)
 
 
@@ -91,7 +91,7 @@ def _masses(
 ) -> Mass:
     """The weighted mass on each line, by lines and units."""
     window = jax.tree.map(lambda end: jnp.broadcast_to(end, used.shape).ravel(), rays.window)
-    shifts = jax.random.uniform(key, (used.size,))
+    shifts = draw_uniform(key, (used.size,))
     lines = Line(rays.directions.reshape(used.size, -1), window, shifts)
     if has_black_box(problem):
         # Unused lines repeat the first, and a black box is asked about a point only once.

@@ -60,6 +60,7 @@ def _in_turn(fn: Callable[..., T]) -> Callable[..., T]:
     wrapped = jax.custom_batching.custom_vmap(fn)
 
     @wrapped.def_vmap
+    @own_settings()
     def rule(size: int, batched: PyTree, *inputs: PyTree) -> tuple[T, PyTree]:
         (leaves, structure), marks = jax.tree.flatten(inputs), jax.tree.leaves(batched)
         own = [leaf for leaf, is_batched in zip(leaves, marks, strict=True) if is_batched]

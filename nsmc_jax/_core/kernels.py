@@ -12,8 +12,10 @@ from typing import ParamSpec
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
 
 from nsmc_jax._core.arrays import Array, PyTree, T, namespace, real
+from nsmc_jax._core.cpu import on_cpu
 
 Arguments = ParamSpec("Arguments")
 
@@ -80,6 +82,8 @@ def materialised(x: jax.Array) -> jax.Array:
 
     It is divided by ones that XLA cannot see through, and a division is never repeated.
     """
+    if not on_cpu():  # There a further kernel is a further launch.
+        return x
     if jnp.issubdtype(x.dtype, jnp.integer):
         return jax.lax.div(x, (x | 1) & 1)
     return x / jnp.where(x == x, 1, x)
@@ -91,6 +95,15 @@ def together(*arrays: Array) -> list[Array]:
         return list(arrays)
     rows = materialised(jnp.stack([x.astype(real()) for x in arrays]))
     return [row.astype(x.dtype) for row, x in zip(rows, arrays, strict=True)]
+
+
+def outer_loop(goes_on: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
+    """`lax.while_loop` for a few turns of a large body, from which XLA is told to hoist nothing.
+
+    That would gain nothing, and for each such loop XLA would copy all the loops within it.
+    """
+    last = jax.lax.while_loop(goes_on, step, state)
+    return set_xla_metadata(last, _xla_disable_loop_instr_hoisting="true")
 
 
 def traced_once(fn: Callable[Arguments, T]) -> Callable[Arguments, T]:

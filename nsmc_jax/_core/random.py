@@ -54,6 +54,19 @@ def fixed_key() -> jax.Array:
     return wrap_key(_HASHED_WORDS)
 
 
+def draw_bits(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    """Like the other draws, `materialised`: each copy of the generator costs ten kernels' time."""
+    return materialised(jax.random.bits(key, shape, jnp.uint32))
+
+
+def draw_uniform(key: jax.Array, shape: tuple[int, ...] = ()) -> jax.Array:
+    return materialised(jax.random.uniform(key, shape))
+
+
+def draw_normal(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    return materialised(jax.random.normal(key, shape))
+
+
 def to_uniform(bits: jax.Array) -> jax.Array:
     """Numbers strictly between 0 and 1, symmetric about 1/2."""
     return ((bits >> 9).astype(jnp.int32).astype(real()) + 0.5) * 2.0**-23
@@ -72,19 +85,18 @@ def to_normal(uniform: jax.Array) -> jax.Array:
 
 def to_directions(normals: jax.Array) -> jax.Array:
     """Unit vectors as rows, from columns of independent normal numbers."""
-    normals = materialised(normals)
     return (normals * jax.lax.rsqrt(jnp.sum(normals * normals, axis=0))).T
 
 
 def draw_directions(key: jax.Array, dim: int, count: int) -> jax.Array:
     """Uniform unit vectors, one a row."""
-    return to_directions(jax.random.normal(key, (dim, count)))
+    return to_directions(draw_normal(key, (dim, count)))
 
 
 def resample(key: jax.Array, weights: jax.Array, count: int) -> jax.Array:
     """Systematic resampling: `count` rising indices, drawn in proportion to `weights`."""
     passed = jnp.cumsum(weights)
-    marks = (jnp.arange(count) + jax.random.uniform(key)) / count * passed[-1]
+    marks = (jnp.arange(count) + draw_uniform(key)) / count * passed[-1]
     # A table of all comparisons is one kernel, but only a small one is worth its memory.
     method = "compare_all" if count * len(weights) <= 2**20 else "scan"
     last = jnp.argmax(passed)
@@ -106,9 +118,9 @@ class StepNoise(NamedTuple):
 
     @classmethod
     def of(cls, key: jax.Array, particles: int) -> "StepNoise":
-        return cls(key, jax.random.bits(key, (particles,), jnp.uint32))
+        return cls(key, draw_bits(key, (particles,)))
 
     def uniform(self, stage: ArrayLike, steps: int) -> jax.Array:
         """Steps by particles; other numbers for each `stage`."""
-        a, b = jax.random.bits(subkey(self.key, stage), (2, steps, 1), jnp.uint32)
+        a, b = draw_bits(subkey(self.key, stage), (2, steps, 1))
         return to_uniform(a * self.labels + b)

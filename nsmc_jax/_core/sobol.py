@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from nsmc_jax._core.kernels import materialised
 from nsmc_jax._core.random import to_directions, to_normal, to_uniform
 
 # Joe and Kuo's polynomials, as bits, and first direction numbers, for dimensions 2 to 6.
@@ -27,7 +28,7 @@ def sobol_directions(shifts: jax.Array, count: int) -> jax.Array:
     dim, _, sets = shifts.shape
     if dim not in (2, 3):
         normals = to_normal(to_uniform(sobol(dim, count)[..., None] + shifts))
-        return to_directions(normals.reshape(dim, -1)).reshape(count, sets, dim)
+        return to_directions(materialised(normals).reshape(dim, -1)).reshape(count, sets, dim)
     points = sobol(dim - 1, count)[..., None] // np.uint32(2 if dim == 2 else 1)
     turns, *heights = to_uniform(points + shifts[: dim - 1])
     circle = [jnp.cos(2 * np.pi * turns), jnp.sin(2 * np.pi * turns)]

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from nsmc_jax._core.arrays import Array, T, is_traced
+from nsmc_jax._core.kernels import outer_loop
 from nsmc_jax._core.random import subkey
 from nsmc_jax._engine.blocks import Round, Sampler, add_blocks, empty_summary, one_block
 from nsmc_jax._engine.budget import Budget
@@ -35,7 +36,10 @@ class Driver:
         return Sampler(method, method.layout(self.problem, self.budget), self.config.mesh)
 
     def while_loop(self, goes_on: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
-        return jax.lax.while_loop(goes_on, step, state)
+        return outer_loop(goes_on, step, state)
+
+    def switch(self, index: Array, branches: list[Callable[[T], T]], state: T) -> T:
+        return jax.lax.switch(index, branches, state)
 
     def survey(self, frame: Frame | None) -> Findings:
         found = survey(self.config.needs_pilot, self.key, self.problem, frame)

@@ -75,6 +75,9 @@ class Host(driver.Driver):
             state = step(state)
         return state
 
+    def switch(self, index: Array, branches: list[Callable[[T], T]], state: T) -> T:
+        return branches[int(index)](state)
+
     def survey(self, frame: Frame | None) -> Findings:
         pilot, options = self.config.needs_pilot, self.config.options
         program = self._compile(driver.survey, 0 if self.problem.quick_survey else 1, pilot, frame)

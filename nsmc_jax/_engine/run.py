@@ -36,7 +36,7 @@ class _Trials(NamedTuple):
 
 
 def _until_one_succeeds(driver: Driver, findings: Findings) -> Outcome:
-    """Each method is traced once, in a loop of its own that is skipped unless it is its turn."""
+    """Each method is traced once, as a branch."""
     xp, options = namespace(findings), driver.config.options
     untuned = np.array([not option.method.tunes for option in options])
 
@@ -51,7 +51,7 @@ def _until_one_succeeds(driver: Driver, findings: Findings) -> Outcome:
         tried = trials.tried | (np.arange(len(options)) == index)
         replaceable = (suited(YES, NO) & ~tried).any()
         rounds = Rounds(driver, options[index].method, findings, replaceable)
-        # Under `vmap` on an accelerator, all members enter the loop that any one needs.
+        # Under `vmap` on an accelerator, every branch runs, and those not wanted are idle.
         outcome = rounds.run(
             trials.following == index, _ATTEMPTS * trials.tried.sum(dtype=np.int32)
         )
@@ -65,13 +65,11 @@ def _until_one_succeeds(driver: Driver, findings: Findings) -> Outcome:
         others = suited(YES, outcome.futile) & allowed & stalled
         return _Trials(narrowed(xp.where(others.any(), xp.argmax(others), _NONE)), tried, outcome)
 
-    def each_in_turn(trials: _Trials) -> _Trials:
-        for index in range(len(options)):
-            is_next = functools.partial(lambda index, trials: trials.following == index, index)
-            trials = driver.while_loop(is_next, functools.partial(attempt, index), trials)
-        return trials
+    def attempt_next(trials: _Trials) -> _Trials:
+        attempts = [functools.partial(attempt, index) for index in range(len(options))]
+        return driver.switch(trials.following, attempts, trials)
 
     first = xp.where(findings.flags == 0, xp.argmax(suited(NO, NO)), _NONE)
     nothing = Outcome(Summary.empty(driver.problem), np.ones((), np.int32))
     trials = _Trials(narrowed(first), np.zeros(len(options), bool), nothing)
-    return driver.while_loop(lambda trials: trials.following != _NONE, each_in_turn, trials).outcome
+    return driver.while_loop(lambda trials: trials.following != _NONE, attempt_next, trials).outcome

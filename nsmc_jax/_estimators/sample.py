@@ -15,7 +15,13 @@ from nsmc_jax._core.arrays import as_count, own_settings, select
 from nsmc_jax._core.closures import refuse_derivative
 from nsmc_jax._core.cpu import fenced, map_lines
 from nsmc_jax._core.devices import member_by_member
-from nsmc_jax._core.random import StepNoise, draw_directions, resample, subkey
+from nsmc_jax._core.random import (
+    StepNoise,
+    draw_directions,
+    draw_uniform,
+    resample,
+    subkey,
+)
 from nsmc_jax._engine.budget import Budget
 from nsmc_jax._engine.errors import survey_flags
 from nsmc_jax._engine.interface import Layout
@@ -174,7 +180,7 @@ def _walk_apart(
 
         points = jax.lax.fori_loop(jnp.int32(0), stages, move, walk.place(inputs[1]))
         rays = PointWalk(jnp.ones(())).measure(scene, walk.directions(points))
-        z = draw_points(rays, n, jax.random.uniform(subkey(mine, 0), (lanes,)))
+        z = draw_points(rays, n, draw_uniform(subkey(mine, 0), (lanes,)))
         return part.outer(schedule.frame).point(z)
 
     points = jax.lax.map(block, (jnp.arange(blocks), jnp.resize(directions, (blocks, lanes, n))))
@@ -186,7 +192,7 @@ def _drawn_pool(key: jax.Array, part: Part, survey: Survey, size: int) -> _Pool:
     assert isinstance(survey.frame, MemberSampler)
     along, width = bind_part(_VOLUME, part, survey.frame), part.shape.width
     directions = draw_directions(subkey(key, 0), part.shape.dim, size)
-    lines = Line(directions, None, jax.random.uniform(subkey(key, 1), (size,)))
+    lines = Line(directions, None, draw_uniform(subkey(key, 1), (size,)))
     mass = map_lines(lambda x: along(x._replace(window=_FORWARD)), width, lines)
     logs = mass.scale[:, 0] + jnp.log(2 * mass.value[:, 0])
     place = functools.partial(_place_in_member, part, survey.frame)
@@ -203,4 +209,4 @@ def _place_in_member(
         ray = jax.tree.map(lambda x: x[None], Particles(direction, rescale(*found.rays(1), 0)[:3]))
         return piece.outer(frame).point(draw_points(ray, n, inputs[1][None])[0])
 
-    return map_lines(place, part.shape.width, (rays, jax.random.uniform(key, (len(rays),))))
+    return map_lines(place, part.shape.width, (rays, draw_uniform(key, (len(rays),))))

@@ -19,7 +19,7 @@ from nsmc_jax._bodies.traits import for_any_frame
 from nsmc_jax._core.arrays import epsilon, matmul, real
 from nsmc_jax._core.black_box import Function
 from nsmc_jax._core.callbacks import has_black_box
-from nsmc_jax._core.random import subkey
+from nsmc_jax._core.random import draw_uniform, subkey
 from nsmc_jax._frame import Frame
 from nsmc_jax._lines.intervals import clip
 from nsmc_jax._measures.base import PILOT_LINES, Line, Mass, Request, Survey
@@ -104,7 +104,7 @@ class Quadrature(Volume):
         n, (near, far) = part.shape.dim, jax.vmap(lambda line: line.rays(1))(segments)
         longest = jnp.argmax(far - near, axis=1)[:, None]
         near, far = (jnp.take_along_axis(x, longest, axis=1) for x in (near, far))
-        shares = _WITHIN * jax.random.uniform(subkey(key, 1), far.shape) ** (1 / n)
+        shares = _WITHIN * draw_uniform(subkey(key, 1), far.shape) ** (1 / n)
         sizes = self.log_sizes(part, frame.point((near + shares * (far - near)) * directions))
         sizes = jnp.where((far > near)[:, 0], sizes, -jnp.inf)
         endless = (found.flags == UNBOUNDED) | (jnp.isinf(far).any() & (found.flags == 0))

@@ -17,7 +17,7 @@ from nsmc_jax._bodies.polytope import Facets
 from nsmc_jax._bodies.shape import Shape
 from nsmc_jax._core.arrays import Array, is_traced, own_settings, power_of_two
 from nsmc_jax._core.cpu import by_device
-from nsmc_jax._core.random import to_uniform
+from nsmc_jax._core.random import draw_bits, to_uniform
 from nsmc_jax._core.sobol import sobol
 from nsmc_jax._engine.budget import Budget
 from nsmc_jax._engine.interface import Effort, Findings, Layout, Method, Problem, Tuning
@@ -114,7 +114,7 @@ def _points(key: jax.Array, dim: int, layout: Layout) -> tuple[jax.Array, jax.Ar
     """Columns in the unit cube, set beside set, and their log weights against uniform ones."""
     # A digital shift keeps a set's structure, and a jitter within its cells averages out what the
     # shift's last bits would add to all points alike.
-    bits = jax.random.bits(key, (dim, layout.units + layout.points), jnp.uint32)
+    bits = draw_bits(key, (dim, layout.units + layout.points))
     shifts, jitter = bits[:, None, : layout.units], bits[:, layout.units :] // layout.points
     u = to_uniform((sobol(dim, layout.points) ^ jitter)[..., None] ^ shifts).reshape(dim, -1)
     if dim > _EASED_DIMS:

@@ -14,7 +14,7 @@ import numpy as np
 
 from nsmc_jax._core.arrays import Array, log_ball_volume, power_of_two, select
 from nsmc_jax._core.means import weighted_mean
-from nsmc_jax._core.random import StepNoise, subkey
+from nsmc_jax._core.random import StepNoise, draw_normal, draw_uniform, subkey
 from nsmc_jax._frame import Frame, scales
 from nsmc_jax._measures.base import Survey
 from nsmc_jax._status import Status, flag
@@ -69,7 +69,7 @@ class GradientWalk(Walk):
         return cls(surrogate, pilot.path, spacing, faults), frame, stages
 
     def begin(self, key: jax.Array, dim: int, count: int) -> Particles:
-        y = jax.random.normal(key, (dim, count))
+        y = draw_normal(key, (dim, count))
         if self.surrogate.fitted_start:
             return Particles(y, relative_terms(self.surrogate, y))
         # The terms have no weight at first, and `advance` evaluates them after its transport.
@@ -103,7 +103,7 @@ class GradientWalk(Walk):
         offsets = self.surrogate.point(y)[0] - frame.origin[:, None]
         distance = jnp.linalg.norm(offsets, axis=0)
         radius = distance / scales(frame)[0]
-        lowest = -self.spacing * jnp.floor(_NODES * jax.random.uniform(key, distance.shape))
+        lowest = -self.spacing * jnp.floor(_NODES * draw_uniform(key, distance.shape))
 
         def add_node(node: jax.Array, total: jax.Array) -> jax.Array:
             u, tempering = lowest + node * self.spacing, self.path.end.tempering
@@ -134,7 +134,7 @@ def _pilot_start(key: jax.Array, surrogate: Surrogate, n: int) -> tuple[Pilot, i
     scouts = power_of_two(_SCOUT_NUMBERS / n, count // 2, _MOST_SCOUTS) if long else 0
     zero, transport = jnp.zeros(()), Transport(jnp.zeros(n), jnp.zeros(n)) if long else None
     first = Knot(zero, Tempering(zero, zero), transport, Leapfrog.for_normal(n, dense))
-    y = jax.random.normal(key, (n, count + scouts))
+    y = draw_normal(key, (n, count + scouts))
     return Pilot(Path(first, knots), y, jnp.ones(count + scouts), jnp.int32(0)), count
 
 

@@ -17,7 +17,7 @@ from nsmc_jax._bodies.polyhedron import Polyhedron
 from nsmc_jax._bodies.shape import Located, Shape
 from nsmc_jax._bodies.spans import whiten
 from nsmc_jax._core.arrays import PyTree, epsilon, matmul, select
-from nsmc_jax._core.random import draw_directions, subkey
+from nsmc_jax._core.random import draw_directions, draw_uniform, subkey
 from nsmc_jax._frame import Frame, amplified
 from nsmc_jax._lines.intervals import clip, point_in
 from nsmc_jax._lines.segments import Window
@@ -159,7 +159,7 @@ def _spread(key: jax.Array, overlap: Shape, points: jax.Array) -> tuple[Frame, j
     ) -> tuple[tuple[jax.Array, jax.Array, Frame], _Arrays]:
         (points, moved, frame), own = state, subkey(key, index)
         ways = frame.vector(draw_directions(subkey(own, 0), 3, _LINES))
-        shares = jax.random.uniform(subkey(own, 1), (2, _LINES))
+        shares = draw_uniform(subkey(own, 1), (2, _LINES))
         found, ends, normals = cross(points, ways, shares[0])
         t, lengths = jax.vmap(point_in)(found, shares[1])
         # Where surfaces only touch, points stay put, and are left out.

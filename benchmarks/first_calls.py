@@ -199,6 +199,7 @@ def main() -> None:
         for way, column in zip(ways[1:], zip(*ratios, strict=True), strict=True):
             mean = statistics.geometric_mean(column)
             print(f"{way}: {mean:.2f} times plain ({min(column):.1f} to {max(column):.1f})")
+        print()
         cases = [(f"{n}-D {kind}", step, kind, n, "default") for kind, n in LARGE]
         cases += [
             (f"`minimize`, {n}-D level set", step, "level set", n, "minimize") for n in (3, 10)
@@ -206,7 +207,7 @@ def main() -> None:
         cases += [
             (f"`grad` alone, {n}-D level set", step, "level set", n, "eager") for n in (3, 10)
         ]
-        print_table(["\nCall", "First, s", "Later, ms", *then], (single(*case) for case in cases))
+        print_table(["Call", "First, s", "Later, ms", *then], (single(*case) for case in cases))
     if "eager" in tables:
         names = ["3-D ellipsoid", "40-D polytope", "4-D level set", "25-D level set"]
         names += ["2-D integral", "2-D probability"]

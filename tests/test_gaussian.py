@@ -53,7 +53,8 @@ def test_random_boxes_match_scipy():
         factor, mean = rng.normal(size=(5, 8)), rng.normal(size=5)
         lower, upper = -rng.uniform(0, 5, 5), rng.uniform(0.5, 5, 5)
         cov = factor @ factor.T
-        truth = stats.multivariate_normal(mean, cov, seed=seed).cdf(upper, lower_limit=lower)
+        law = stats.multivariate_normal(mean, cov, seed=seed, abseps=1e-7)
+        truth = law.cdf(upper, lower_limit=lower)
         estimate = nsmc.gaussian_probability(KEY, nsmc.Box(lower, upper), mean, cov, rtol=0.005)
         assert_log(estimate, math.log(truth), 0.005)
 
@@ -75,7 +76,7 @@ def test_a_ball_in_500_dimensions_far_into_the_tail():
 @pytest.mark.parametrize("height", [1.5, 0.0, 1e-3, -2.0], ids=["inside", "on", "near", "outside"])
 def test_half_space_and_its_gradients(height):
     def of(key, body, mean, cov):
-        options = {"num_samples": 2**16, "method": nsmc.Independent()}
+        options = {"num_samples": 2**17, "method": nsmc.Independent()}
         estimate = nsmc.gaussian_probability(key, body, mean, cov, **options)
         return estimate.value, estimate
 
@@ -172,7 +173,8 @@ def test_a_singular_covariance(cov, reach):
 
 def test_a_singular_covariance_has_no_slope_but_its_mean_has():
     def probability(mean, cov):
-        return nsmc.gaussian_probability(KEY, nsmc.Box([-np.inf, -np.inf], [1, 2]), mean, cov).value
+        below = nsmc.Box([-np.inf, -np.inf], [1, 2])
+        return nsmc.gaussian_probability(KEY, below, mean, cov, rtol=0.001).value
 
     law = jnp.zeros(2), jnp.ones((2, 2))
     np.testing.assert_allclose(jax.grad(probability)(*law), [-stats.norm.pdf(1), 0], atol=1e-4)

@@ -88,7 +88,9 @@ def test_a_logarithmic_integrand_beyond_the_range_of_floats(rule):
 
 
 def test_too_few_nodes_show_in_the_error_bar():
-    found = nsmc.integrate(KEY, lambda x: 3 + jnp.cos(9 * jnp.linalg.norm(x)), BALL, nodes=3)
+    found = nsmc.integrate(
+        KEY, lambda x: 3 + jnp.cos(9 * jnp.linalg.norm(x)), BALL, nodes=3, rtol=0.003
+    )
     truth = 4 * math.pi * (1 + math.sin(9) / 9 + 2 * math.cos(9) / 81 - 2 * math.sin(9) / 729)
     assert_value(found, truth, 0.05)
 

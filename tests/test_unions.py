@@ -374,7 +374,7 @@ def test_integral_with_its_gradient():
     def moment(key, body, **options):
         return nsmc.integrate(key, lambda x: x[0], body, **options)
 
-    assert_value(moment(KEY, boxes(*x)), exact(x), 0.01 * exact(x))
+    assert_value(moment(KEY, boxes(*x), rtol=0.005), exact(x), 0.01 * exact(x))
     assert_mean(gradients(lambda x: boxes(*x), x, estimator=moment), slopes(exact, x), 0.08)
 
 

@@ -12,6 +12,7 @@ from nsmc_jax._engine.budget import Budget
 from nsmc_jax._engine.interface import Effort, Findings, Layout, Method, Tuning
 from nsmc_jax._engine.summary import Summary, summarise
 from nsmc_jax._frame import Frame
+from nsmc_jax._measures.base import PILOT_LINES
 from nsmc_jax._measures.quadrature import Quadrature
 from nsmc_jax._n_sphere import n_sphere
 from nsmc_jax._problem import RayProblem
@@ -62,6 +63,8 @@ class Uniform(Method[RayProblem]):
         pays = n <= _SOBOL_DIMS and (lines >= _FEWEST_LINES or budget.default)
         lines = lines if (pays if self.sobol is None else self.sobol) else 1
         fit = by_device(power_of_two(_CACHED_NUMBERS / n, *_CPU_LINES), _ACCELERATOR_LINES)
+        if not budget.fixed:  # A block of a pilot's size shares the pilot's kernels.
+            fit = min(fit, by_device(PILOT_LINES, fit))
         most = min(fit, wanted, by_device(*_MOST_NUMBERS) / n)
         return Layout(power_of_two(most / lines, _FEWEST_UNITS, fit), lines, 2 * lines)
 

@@ -4,10 +4,12 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 
 from nsmc_jax._bodies.base import Body, as_body, shape_of
 from nsmc_jax._bodies.shape import Shape
+from nsmc_jax._bodies.stars import Star
 from nsmc_jax._bodies.traits import for_any_frame
 from nsmc_jax._core.arrays import PyTree, is_float, is_traced, real
 from nsmc_jax._core.black_box import Function, as_function
@@ -41,7 +43,12 @@ def prepare(
         lambda x: x.astype(real()) if is_float(x) and x.dtype != real() else x, (body, frame)
     )
     shape = shape_of(body)
-    return key, shape if frame is None else for_any_frame(shape), frame
+    return key, shape if frame is None or _is_centred(shape, frame) else for_any_frame(shape), frame
+
+
+def _is_centred(shape: Shape, frame: Frame) -> bool:
+    """Whether rays are known to start at the centre of a `StarBody`, and so need no search."""
+    return isinstance(shape, Star) and not is_traced(frame.origin) and not np.asarray(frame.origin).any()
 
 
 def as_integrand(fn: Callable[..., PyTree], args: PyTree, dim: int, vectors: int = 1) -> Function:

@@ -21,7 +21,7 @@ from nsmc_jax._status import Status, flag
 # In samples: a first round, and the most for the default tolerance and for the caller's. A black
 # box's calls are all the cost, so its first round is the least that can judge a tail.
 _EFFORT, _BLACK_BOX_EFFORT = (2**15, 2**22, 2**26), (2**9, 2**16, 2**24)
-_INTEGRAL_FIRST = 2**11  # with no options, in few dimensions: each ray has a dozen nodes or more
+_INTEGRAL_FIRST = 2**10  # with no options, in few dimensions: each ray has a dozen nodes or more
 
 _SOBOL_DIMS = 6  # up to which a Sobol set's error is smaller than that of independent lines
 _FEWEST_LINES, _MOST_LINES = 128, 256  # in a Sobol set of a fixed budget; smaller ones gain little

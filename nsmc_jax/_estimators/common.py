@@ -48,7 +48,11 @@ def prepare(
 
 def _is_centred(shape: Shape, frame: Frame) -> bool:
     """Whether rays are known to start at the centre of a `StarBody`, and so need no search."""
-    return isinstance(shape, Star) and not is_traced(frame.origin) and not np.asarray(frame.origin).any()
+    return (
+        isinstance(shape, Star)
+        and not is_traced(frame.origin)
+        and not np.asarray(frame.origin).any()
+    )
 
 
 def as_integrand(fn: Callable[..., PyTree], args: PyTree, dim: int, vectors: int = 1) -> Function:

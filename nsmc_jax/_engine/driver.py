@@ -3,7 +3,7 @@
 `host.py` drives the same steps from Python instead.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -38,7 +38,7 @@ class Driver:
     def while_loop(self, goes_on: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
         return outer_loop(goes_on, step, state)
 
-    def switch(self, index: Array, branches: list[Callable[[T], T]], state: T) -> T:
+    def switch(self, index: Array, branches: Sequence[Callable[[T], T]], state: T) -> T:
         return jax.lax.switch(index, branches, state)
 
     def survey(self, frame: Frame | None) -> Findings:

@@ -4,7 +4,7 @@ Only the survey, a method's start and the blocks are compiled; the rest runs in 
 """
 
 import itertools
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import Future
 from typing import TYPE_CHECKING
 
@@ -75,7 +75,7 @@ class Host(driver.Driver):
             state = step(state)
         return state
 
-    def switch(self, index: Array, branches: list[Callable[[T], T]], state: T) -> T:
+    def switch(self, index: Array, branches: Sequence[Callable[[T], T]], state: T) -> T:
         return branches[int(index)](state)
 
     def survey(self, frame: Frame | None) -> Findings:

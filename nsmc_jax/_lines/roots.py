@@ -70,13 +70,13 @@ def rough_exit(level: Level, n: int, uniforms: jax.Array) -> jax.Array:
 
 
 def refine(
-    level: Level, bracket: Bracket, interpolate: bool, dear: bool, floor: ArrayLike
+    level: Level, bracket: Bracket, interpolate: bool, expensive: bool, floor: ArrayLike
 ) -> jax.Array:
     """The crossing in a bracket, to a few units in the last place or to `floor`.
 
     Volume goes with the n-th power, so nothing coarser will do.
     """
-    return _middle(_search(level, bracket, interpolate, dear, epsilon(), floor))
+    return _middle(_search(level, bracket, interpolate, expensive, epsilon(), floor))
 
 
 def _middle(end: Bracket) -> jax.Array:

@@ -31,6 +31,9 @@ _ROUND, _ROUND_ENOUGH = 0.01, 0.25
 # Steps that may gain nothing. A fit to few lines may overshoot, which the next one mends. Fixed
 # lines give a noisy bound from near a corner, where few of them reach far into the body.
 _MISSES = {"points": 1, "fixed_lengths": 4}
+# The standard errors that a gain must exceed. In many dimensions a fit to lengths can be mere
+# noise, and a frame that was accepted by chance then leaves few directions that count.
+_SIGMAS = {"fixed_lengths": 0, "normals": 2, "points": 2, "lengths": 5}
 _SHORTEST = 1e-30  # stands in for an extent of 0, to keep its log finite
 _SHIFT_SHARES = 0.7 ** np.arange(24)  # of a shift of the origin, which are tried for room
 
@@ -138,8 +141,7 @@ def _climb(
         matrix = (frame.dense() if dense else scales(frame)) * jnp.where(sized, size, 1)
         resized = frame.replace(matrix=matrix)
 
-        # Along fresh directions, only what exceeds two standard errors is a gain.
-        gain = bound - state.bound - (0 if fixed else 2 * spread / count**0.5)
+        gain = bound - state.bound - _SIGMAS[fit] * spread / count**0.5
         if state.spread is not None:
             # Few lines show a clear fall in the spread more surely than a rise in the bound.
             gain = jnp.maximum(gain, 0.9 * state.spread - spread)

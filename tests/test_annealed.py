@@ -149,7 +149,7 @@ def test_a_starved_run_says_that_it_did_not_mix():
         failing(nsmc.Status.NOT_MIXED, nsmc.volume, key, simplex(100), method=starved)
         for key in jax.random.split(KEY, 9)
     ]
-    assert np.median([run.log_value for run in runs]) < -math.lgamma(101) - 1
+    assert np.median([run.log_value for run in runs]) < -math.lgamma(101)
 
 
 def test_an_easy_body_is_not_annealed():

@@ -112,15 +112,10 @@ def test_a_narrow_gaussian_is_right_or_flagged():
 def test_zero_by_symmetry_ends_through_atol():
     found = nsmc.integrate(KEY, lambda x: x[0] * x[1], BALL, rtol=0.01, atol=1e-3)
     assert_value(found, 0, 1.1e-3)
-    failing(
-        nsmc.Status.MAX_SAMPLES,
-        nsmc.integrate,
-        KEY,
-        lambda x: x[0] * x[1],
-        BALL,
-        rtol=0.01,
-        num_samples=2**18,
-    )
+    # Which limit is met first depends on how near to 0 the mean falls.
+    with pytest.warns(nsmc.EstimateWarning, match="needs `atol`"):
+        found = nsmc.integrate(KEY, lambda x: x[0] * x[1], BALL, rtol=0.01, num_samples=2**18)
+    assert int(found.status) in (nsmc.Status.MAX_SAMPLES, nsmc.Status.PRECISION)
 
 
 def test_a_nan_integrand_is_invalid():

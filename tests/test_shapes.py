@@ -117,7 +117,8 @@ def lens(x):
 def test_a_convex_intersection_takes_one_search_a_member():
     (part,) = parts_of(shape_of(lens(1.0)))
     program = jax.make_jaxpr(part.shape.view(nsmc.Frame([0.5, 0, 0])))(jnp.ones(3))
-    assert str(program).count("while[") == 2
+    assert str(program).count("name=_search_both_ways") == 2
+    assert str(program).count("while[") == 1  # Members with one function share its trace.
 
 
 @pytest.mark.slow

@@ -12,10 +12,12 @@ from nsmc_jax._frame import Frame, determinant_error
 from nsmc_jax._lines.segments import Segments
 from nsmc_jax._measures.base import Request, Survey
 from nsmc_jax._measures.powers import powers
+from nsmc_jax._rounding.ellipsoids import FIXED_LINES
 from nsmc_jax._status import Status, flag
 
 FINER = 8  # a pilot repeats its scans this many times finer, on half of its lines
-AUDIT_LINES = 256  # that are searched for faults where no pilot is wanted
+# Searched for faults where no pilot is wanted. As many as the rounding's, they share its kernels.
+AUDIT_LINES = FIXED_LINES
 _RIM = 128  # boundary points that a surrogate's start is fitted to, and so the fewest lines
 _MOST_NUMBERS = 2**20  # in a pilot's directions, which bounds its memory
 

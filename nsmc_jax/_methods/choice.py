@@ -27,7 +27,7 @@ _GRADIENTS_PAY_WITH_GAPS = 12  # the same for a body with gaps, whose rays need 
 _GAUSSIAN_EASY_DIM = 3  # up to which even a rare event fills enough of the sphere
 _LEAST_USEFUL = 1000  # effective directions that a fixed budget should leave,
 _ALWAYS_USEFUL = 0.3  # unless this share of them is
-# Effective shares of the pilot, below which annealing was measured to be the cheaper:
+# Effective shares of the pilot, below which annealing is taken to be the cheaper:
 _FEW_USEFUL = 1 / 30  # by tests of points, or into a Gaussian's tail
 _FEW_FOR_GRADIENTS = 1 / 5  # by gradient steps down a level
 _PEAKED = 1 / 100  # by gradient steps up an integrand

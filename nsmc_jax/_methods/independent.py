@@ -23,7 +23,7 @@ from nsmc_jax._status import Status, flag
 _EFFORT, _BLACK_BOX_EFFORT = (2**15, 2**22, 2**26), (2**9, 2**16, 2**24)
 _INTEGRAL_FIRST = 2**10  # with no options, in few dimensions: each ray has a dozen nodes or more
 
-_SOBOL_DIMS = 6  # up to which a Sobol set's error is smaller than that of independent lines
+_SOBOL_DIMS = 6  # up to which Sobol sets are the default; they gain the most in 2 and 3
 _FEWEST_LINES, _MOST_LINES = 128, 256  # in a Sobol set of a fixed budget; smaller ones gain little
 _FEWEST_UNITS = 64  # for the error bar
 # A CPU's block has lines that fit its cache, within limits; an accelerator's fill the device.

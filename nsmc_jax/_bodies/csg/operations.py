@@ -5,7 +5,6 @@ operation is measured as a sum of disjoint pieces, each from a frame inside its 
 """
 
 import functools
-import math
 
 import jax
 import jax.numpy as jnp
@@ -36,15 +35,15 @@ _FEW_MEMBERS = 8  # can be compiled one by one in reasonable time
 MAX_EASY_DIM = 6  # up to which uniform lines suit every body
 
 
-def parts_of(shape: Shape, apart: bool = False, *, peaked: bool = False) -> tuple[Part, ...]:
+def parts_of(shape: Shape, *, peaked: bool = False) -> tuple[Part, ...]:
     """Disjoint parts that make up a shape, each to be located and viewed by itself.
 
     A stack is one part, which only uniform lines can measure, since annealing tunes a walk to each
     member. So small stacks that may need annealing are taken apart: in many dimensions, or for an
-    integrand that may be `peaked`. With `apart`, all stacks are.
+    integrand that may be `peaked`.
     """
-    if apart or peaked:
-        shape = unstacked(shape, math.inf if apart else _FEW_MEMBERS)
+    if peaked:
+        shape = unstacked(shape, _FEW_MEMBERS)
     parts = _split(shape)
     if shape.dim <= MAX_EASY_DIM or not holds_stack(shape) or all(map(_is_round, parts)):
         return parts

@@ -28,6 +28,7 @@ from nsmc_jax._methods.independent import Independent
 from nsmc_jax._optimize import minimize
 from nsmc_jax._status import EstimateWarning, Status
 
+__version__ = "0.3.0"
 __all__ = [
     "Affine",
     "Annealed",

@@ -17,6 +17,14 @@ class Frame(Node):
 
     A vector stands for a diagonal matrix. For a body that lies in a subspace, `matrix` has one
     column for each of the body's dimensions.
+
+    Args:
+        origin: Where rays start.
+        matrix: What turns a uniform direction into a ray's.
+
+    Example:
+        >>> nsmc.Frame([1, 1], [2, 3]).point(jnp.ones(2)).tolist()
+        [3.0, 4.0]
     """
 
     origin: jax.Array

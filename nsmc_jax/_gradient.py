@@ -52,7 +52,8 @@ class Gradient:
 
     def __repr__(self) -> str:
         note = "" if self.ok else f", {self.status.name.lower()}"
-        return f"Gradient(± {self.rel_stderr:.2%} in norm from {self.repeats} repeats{note})"
+        value = f"{self.value:.4g} " if getattr(self.value, "shape", None) == () else ""
+        return f"Gradient({value}± {self.rel_stderr:.2%} in norm from {self.repeats} repeats{note})"
 
 
 def gradient(
@@ -75,6 +76,16 @@ def gradient(
         atol: What a gradient that may be 0 needs.
         max_repeats: The cap, beyond which the status is `MAX_SAMPLES`.
         progress: Show a progress bar.
+
+    Returns:
+        A `Gradient`, with `value` and `stderr` in the form of `params`, and a `status`.
+
+    Example:
+        >>> def area(key, radius):
+        ...     return nsmc.volume(key, nsmc.Ball([0, 0], radius)).value
+        >>> found = nsmc.gradient(key, area, 1.0)
+        >>> print(f"{found.value:.3f}", found.ok)
+        6.283 True
     """
     check_loss("gradient", "fn", key, fn, params)
     tolerance = Tolerance.of(rtol, atol)

@@ -21,6 +21,7 @@ from nsmc_jax._core.arrays import Array, stacked
 from nsmc_jax._core.callbacks import has_black_box
 from nsmc_jax._core.cpu import map_lines
 from nsmc_jax._core.kernels import reduce_together
+from nsmc_jax._core.lattices import LATTICE_DIMS, draw_lattices
 from nsmc_jax._core.random import draw_bits, draw_directions, draw_uniform, subkey
 from nsmc_jax._core.sobol import sobol_directions
 from nsmc_jax._engine.interface import Layout
@@ -39,7 +40,7 @@ class Rays(NamedTuple):
     """Unit directions in a frame, by lines and units, with log weights against uniform ones."""
 
     directions: jax.Array
-    log_weights: jax.Array | float = 0.0
+    log_weights: Array | float = 0.0
     window: Window = None  # the part of each line that counts, if not all of it
 
 
@@ -66,18 +67,19 @@ def n_sphere(
     used = jnp.broadcast_to(np.arange(layout.units) < units, (layout.points, layout.units))
     masses = []
     for i, (part, frame) in enumerate(zip(problem.parts, frames, strict=True)):
-        own = rays[i] if rays else Rays(uniform_directions(subkey(key, i), problem.dim, layout))
+        own = rays[i] if rays else uniform_rays(subkey(key, i), problem.dim, layout)
         masses.append(_masses(subkey(key, -1), problem, part, frame, own, used, rays is None))
-    sample = _by_unit(stacked(masses), solid[:, None, None] & used, units, bool(problem.perturbed))
+    sample = by_unit(stacked(masses), solid[:, None, None] & used, units, bool(problem.perturbed))
     return sample.mean(), sample
 
 
-def uniform_directions(key: jax.Array, dim: int, layout: Layout) -> jax.Array:
-    """By lines and units. The lines of one unit are a Sobol set, shifted at random."""
+def uniform_rays(key: jax.Array, dim: int, layout: Layout) -> Rays:
+    """Several lines in one unit are a lattice, or a Sobol set where there is none."""
     if layout.points == 1:
-        return draw_directions(key, dim, layout.units)[None]
-    shifts = draw_bits(key, (dim, 1, layout.units))
-    return sobol_directions(shifts, layout.points)
+        return Rays(draw_directions(key, dim, layout.units)[None])
+    if dim in LATTICE_DIMS and layout.points > 2:
+        return Rays(*draw_lattices(key, dim, layout.points, layout.units))
+    return Rays(sobol_directions(draw_bits(key, (dim, 1, layout.units)), layout.points))
 
 
 def _masses(
@@ -105,7 +107,7 @@ def _masses(
     return mass._replace(scale=mass.scale + jnp.asarray(rays.log_weights)[..., None])
 
 
-def _by_unit(mass: Mass, counts: Array, units: Array, derivative: bool) -> Sample:
+def by_unit(mass: Mass, counts: Array, units: Array, derivative: bool) -> Sample:
     """Masses by parts, lines and units, put on one scale, and averaged over each unit's lines."""
     logs, counts = jax.lax.stop_gradient(mass.scale), counts[..., None]
     sound, flags = jnp.isfinite(mass.value) & (logs < math.inf), mass.flags[..., None]

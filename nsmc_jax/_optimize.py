@@ -94,6 +94,17 @@ def minimize(
             `loss(key, params, state)` and returns `(value, state)`.
         opt_state: The `opt_state` of an earlier solution, to go on from there.
         progress: Show a progress bar.
+
+    Returns:
+        A `Solution`, with the last sound `params`, the `history` of the loss, and why it stopped.
+
+    Example:
+        >>> import optax
+        >>> def loss(key, radius):
+        ...     return (nsmc.volume(key, nsmc.Ball([0, 0], radius)).value - 1) ** 2
+        >>> found = nsmc.minimize(key, loss, 1.0, optax.sgd(0.01), steps=50)
+        >>> print(f"{found.params:.3f}")
+        0.564
     """
     import optax
 

@@ -16,7 +16,7 @@ from nsmc_jax._engine.interface import Evidence, Findings, Missing, Problem
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Measure, Request, Survey
 from nsmc_jax._measures.drawn import survey_part
-from nsmc_jax._status import is_void, union
+from nsmc_jax._status import Status, flag, is_void, union
 
 # In arithmetic operations, roughly: what a line costs for each number that its measure holds, and
 # whatever it measures.
@@ -75,12 +75,14 @@ class RayProblem(Problem):
         # A sole part that is void ends the run, so no line of it needs a mask.
         solid = ~is_void(flags) if len(surveys) > 1 else jnp.asarray(np.ones(1, bool))
         rounding = jnp.array([survey.rounding for survey in surveys])
+        edge_on = jnp.array([survey.edge_on for survey in surveys])
         return Findings(
             flags=union(jnp.where(solid | ~solid.any(), flags, 0)),
             rounding=jnp.where(solid, rounding, 0).max(),
             unresolved=_unresolved(surveys, solid),
             details=Surveys(surveys, solid),
             evidence=self._evidence(surveys, solid) if asked.pilot else None,
+            doubts=flag((solid & edge_on).any(), Status.EDGE_ON),
         )
 
     def _evidence(self, surveys: tuple[Survey, ...], solid: jax.Array) -> Evidence:

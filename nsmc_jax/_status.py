@@ -6,16 +6,27 @@ import warnings
 from collections.abc import Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
 from nsmc_jax._core.arrays import Array, is_traced, namespace, own_settings
 
+# The bits above the statuses' say how many segments a line had room for too few of: bit i of them
+# that it needed more than 2^i.
+_ROOM_BITS = range(21, 31)
 _NOT_THE_CALLER = ("nsmc_jax", "jax", "contextlib")
 
 
 class Status(enum.IntEnum):
-    """The verdict on an estimate. Only `OK` promises that the error bar covers the truth."""
+    """The verdict on an estimate. Only `OK` promises that the error bar covers the truth.
+
+    The manual's page on statuses lists the members, and each has a `message`.
+
+    Example:
+        >>> nsmc.Status(1).name, nsmc.Status.EMPTY.message
+        ('EMPTY', 'The body is empty. Check the signs of its constraints.')
+    """
 
     OK = 0
     EMPTY = 1
@@ -37,6 +48,7 @@ class Status(enum.IntEnum):
     SOLVER = 17
     NO_SLOPE = 18
     MISSED_PEAK = 19
+    EDGE_ON = 20
 
     @property
     def message(self) -> str:
@@ -45,14 +57,22 @@ class Status(enum.IntEnum):
 
 
 class EstimateWarning(UserWarning):
-    """Issued outside `jit` for a result whose status is not ok."""
+    """Issued outside `jit` for a result whose status is not ok.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="ignore", category=nsmc.EstimateWarning):
+        ...     found = nsmc.volume(key, nsmc.Ball([0, 0], -1))
+        >>> found
+        Estimate(0 (empty))
+    """
 
 
 # In order of precedence: where several apply, the first is reported.
 _MESSAGES = {
     Status.INVALID: "The body, frame, mean, covariance or integrand holds a NaN or a value outside "
     "its domain. Check the parameters; a covariance must be symmetric and positive semi-definite, "
-    "and a mesh closed.",
+    "an extent not negative, and a mesh closed.",
     Status.EMPTY: "The body is empty. Check the signs of its constraints.",
     Status.FLAT: "The body is flat, or thinner than this precision resolves. For its volume "
     "inside its affine hull, pass implied_equalities=True to Polytope.from_constraints or "
@@ -66,22 +86,24 @@ _MESSAGES = {
     "geometry='general' with a `bound`.",
     Status.PRECISION: "Floating-point precision does not suffice for this body or tolerance. "
     "Centre and scale the data, use Polytope.from_constraints, or enable float64; a "
-    "result near zero needs `atol`.",
+    "result near zero needs `atol`, and a singular limit should be moved to 0.",
     Status.SOLVER: "The search for the boundary did not converge on some rays. Scale the data, "
     "or enable float64.",
     Status.REACHES_BOUND: "The body reaches `bound`, so part of it may be cut off. Raise `bound`.",
     Status.TOO_MANY_CROSSINGS: "A line crosses the boundary too often. Raise `max_segments`.",
     Status.UNRESOLVED: "The body has features thinner than the scan. Raise `resolution` or "
     "tighten `bound`.",
+    Status.EDGE_ON: "A face lies in a plane through the rays' origin, so an area or a derivative "
+    "lacks its share. Move `center` or the origin of `frame` a little, or use geometry='general'.",
     Status.INTERRUPTED: "The run was interrupted; this is the estimate so far. Run again to "
     "finish it.",
     Status.NO_HITS: "No ray found any mass: the result is zero or too rare to find. Raise "
     "`num_samples`, move the origin towards the mass, or give a narrow peak with log=True.",
-    Status.MISSED_PEAK: "A peak, or a failure region, is far higher than the others and draws too "
-    "few particles, so the estimate is probably low. Split the body so that each part holds one, "
-    "and add the results.",
-    Status.QUADRATURE: "The quadrature along the rays does not resolve the integrand. Raise "
-    "`nodes`, or shrink the body to where the integrand matters.",
+    Status.MISSED_PEAK: "A failure region is far more probable than the others and draws too few "
+    "particles, so the estimate is probably low. Split the body so that each part holds one, and "
+    "add the results.",
+    Status.QUADRATURE: "The quadrature along the rays did not resolve the integrand. Run it again: "
+    "only stored estimates have this status.",
     Status.NOT_MIXED: "The annealed particles did not mix, so the estimate is probably low. "
     "Raise `stages` or leave it unset, or round the body better.",
     Status.HEAVY_TAIL: "A few directions carry the estimate, so it is probably low and its error "
@@ -90,7 +112,8 @@ _MESSAGES = {
     "or loosen `rtol`; a result near zero needs `atol`.",
     Status.NO_SLOPE: "The value is sound, but its derivative is not finite. A level function must "
     "cross the boundary with a slope, not jump; an integrand needs a finite derivative; a singular "
-    "covariance has none.",
+    "covariance has none; nor has the area of a mesh in a set operation, or of a hole that is "
+    "flush with a face.",
     Status.OK: "The error bar can be trusted.",
 }
 
@@ -106,6 +129,13 @@ VOID, UNBOUNDED = bits(Status.EMPTY, Status.FLAT), bits(Status.UNBOUNDED)
 def flag(condition: ArrayLike, status: Status) -> jax.Array:
     """A bit set that holds `status` where `condition` does."""
     return namespace(condition).where(condition, bits(status), bits())
+
+
+def crowded(needed: ArrayLike, room: int) -> jax.Array:
+    """The bit set for a line that has `needed` segments, and `room` for so many."""
+    doublings = jnp.clip(32 - jax.lax.clz(jnp.int32(needed) - 1), 1, len(_ROOM_BITS))
+    size = 1 << (_ROOM_BITS[0] - 1 + doublings)
+    return jnp.where(jnp.greater(needed, room), bits(Status.TOO_MANY_CROSSINGS) | size, 0)
 
 
 def has(flags: ArrayLike, *statuses: Status) -> jax.Array:
@@ -133,10 +163,13 @@ def verdict(flags: ArrayLike) -> jax.Array:
 
 
 def warn_unless_ok(status: Array | int, subject: object) -> None:
-    """`subject` may hold `{}` for the name of the status."""
+    """`subject` may hold `{}` for the name of the status. An estimate adds what its flags know."""
     if not is_traced(status) and (found := Status(int(status))) != Status.OK:
-        subject = str(subject).format(found.name.lower())
-        warn_at_caller(f"{subject}: {found.message}", EstimateWarning)
+        message = f"{str(subject).format(found.name.lower())}: {found.message}"
+        doublings = (int(getattr(subject, "_flags", 0)) >> _ROOM_BITS[0]).bit_length()
+        if found == Status.TOO_MANY_CROSSINGS and doublings:
+            message += f" The lines so far would fit max_segments={2**doublings}."
+        warn_at_caller(message, EstimateWarning)
 
 
 def warn_at_caller(message: str, category: type[Warning]) -> None:

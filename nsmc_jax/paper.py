@@ -24,13 +24,28 @@ _TINY = 1e-300  # Stands in for a quantile that underflows, to keep its log fini
 
 
 class Density:
-    """The law of the extent R along a uniform direction."""
+    """The law of the extent R along a uniform direction.
+
+    Example:
+        >>> isinstance(nsmc.paper.Uniform(), nsmc.paper.Density)
+        True
+    """
 
     def body(self, dim: int) -> StarBody:
         """A body with this extent density about the origin, for `dim` of 2 or more.
 
         Its extent is a continuous function of the angle of the second and third coordinates, and
         so is independent of the first. In the plane it is a function of the polar angle.
+
+        Args:
+            dim: The number of dimensions.
+
+        Returns:
+            A `StarBody`.
+
+        Example:
+            >>> nsmc.paper.Uniform().body(10).dim
+            10
         """
         first = 0 if as_count("dim", dim, 2) == 2 else 1
 
@@ -41,12 +56,34 @@ class Density:
         return StarBody(extent, dim)
 
     def log_volume(self, dim: int) -> float:
-        """The log of vₙ E[Rⁿ], the volume of any body with this extent density."""
+        """The log of vₙ E[Rⁿ], the volume of any body with this extent density.
+
+        Args:
+            dim: The number of dimensions, n.
+
+        Returns:
+            The exact value.
+
+        Example:
+            >>> round(nsmc.paper.Uniform().log_volume(2), 4)  # ln(π / 3)
+            0.0461
+        """
         dim = as_count("dim", dim)
         return log_ball_volume(dim) + self._log_moment(dim)
 
     def moment_ratio(self, k: int) -> float:
-        """√Var[Rᵏ] / E[Rᵏ]. N directions give a k-dimensional volume to this over √N."""
+        """√Var[Rᵏ] / E[Rᵏ]. N directions give a k-dimensional volume to this over √N.
+
+        Args:
+            k: The power of the extent.
+
+        Returns:
+            The exact value.
+
+        Example:
+            >>> round(nsmc.paper.Uniform().moment_ratio(1), 4)  # 1 / √3
+            0.5774
+        """
         k = as_count("k", k)
         return math.sqrt(max(math.expm1(self._log_moment(2 * k) - 2 * self._log_moment(k)), 0))
 
@@ -60,7 +97,16 @@ class Density:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Uniform(Density):
-    """Extents spread evenly from `a` to `b`."""
+    """Extents spread evenly from `a` to `b`.
+
+    Args:
+        a: The least extent, 0 or more.
+        b: The largest.
+
+    Example:
+        >>> round(nsmc.paper.Uniform(a=1, b=2).log_volume(1), 4)  # ln 3
+        1.0986
+    """
 
     a: float = 0.0
     b: float = 1.0
@@ -80,7 +126,16 @@ class Uniform(Density):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Beta(Density):
-    """The density ∝ r^(alpha - 1) (1 - r)^(beta - 1) on [0, 1]."""
+    """The density ∝ r^(alpha - 1) (1 - r)^(beta - 1) on [0, 1].
+
+    Args:
+        alpha: Positive; the larger it is, the rarer are short extents.
+        beta: The same for long extents.
+
+    Example:
+        >>> round(nsmc.paper.Beta(alpha=2, beta=2).moment_ratio(1), 4)  # 1 / √5
+        0.4472
+    """
 
     alpha: float = 2.0
     beta: float = 2.0
@@ -106,7 +161,12 @@ class Beta(Density):
 
 @dataclasses.dataclass(frozen=True)
 class Arcsine(Density):
-    """The density 1 / (π √(r (1 - r))) on [0, 1], which is beta(1/2, 1/2)."""
+    """The density 1 / (π √(r (1 - r))) on [0, 1], which is beta(1/2, 1/2).
+
+    Example:
+        >>> round(nsmc.paper.Arcsine().moment_ratio(1), 4)  # 1 / √2
+        0.7071
+    """
 
     def _exceeded_by(self, share: jax.Array) -> jax.Array:
         return jnp.cos(math.pi / 2 * share) ** 2
@@ -117,7 +177,15 @@ class Arcsine(Density):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Polynomial(Density):
-    """The density (m + 1) rᵐ on [0, 1], for m > -1."""
+    """The density (m + 1) rᵐ on [0, 1].
+
+    Args:
+        m: The exponent, greater than -1.
+
+    Example:
+        >>> round(nsmc.paper.Polynomial(m=1).log_volume(2), 4)  # ln(π / 2)
+        0.4516
+    """
 
     m: float
 
@@ -134,7 +202,12 @@ class Polynomial(Density):
 
 @dataclasses.dataclass(frozen=True)
 class UQuadratic(Density):
-    """The density 12 (r - 1/2)² on [0, 1]."""
+    """The density 12 (r - 1/2)² on [0, 1].
+
+    Example:
+        >>> round(nsmc.paper.UQuadratic().log_volume(2), 4)  # ln(2π / 5)
+        0.2284
+    """
 
     def _exceeded_by(self, share: jax.Array) -> jax.Array:
         return jnp.maximum(1 + jnp.cbrt(1 - 2 * share), 0) / 2

@@ -1,9 +1,12 @@
 import os
+import zlib
 from pathlib import Path
 
 import hypothesis
 import jax
 import pytest
+
+SHARES = 32  # of the slow tests; one takes about three minutes of two cores
 
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -17,6 +20,7 @@ hypothesis.settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run the full-size cases")
+    parser.addoption("--share", type=int, help=f"with --slow, the one in {SHARES} with this number")
     parser.addoption("--docs", action="store_true", help="also run the manual's code blocks")
 
 
@@ -29,6 +33,13 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(config, items):
+    if (share := config.getoption("--share")) is not None:
+        items[:] = [
+            item
+            for item in items
+            if not item.get_closest_marker("slow")
+            or zlib.crc32(item.nodeid.encode()) % SHARES == share % SHARES
+        ]
     for name in ("slow", "docs"):
         for item in items:
             if item.get_closest_marker(name) and not config.getoption(name):

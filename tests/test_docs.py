@@ -1,14 +1,19 @@
 """The manual: its code runs, its links resolve, and it names everything public."""
 
+import doctest
+import importlib.metadata
+import inspect
 import json
 import re
 import shlex
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import pytest
 
 import nsmc_jax as nsmc
+from nsmc_jax import paper, plot
 from nsmc_jax._cli import main
 
 ROOT = Path(__file__).parents[1]
@@ -67,9 +72,44 @@ def test_links_resolve(page):
             assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
 
 
-def test_every_public_name_and_status_is_documented():
-    api, statuses = (
-        (ROOT / "docs" / name).read_text("utf-8") for name in ("api.md", "statuses.md")
-    )
-    assert [name for name in nsmc.__all__ if f"`{name}" not in api] == []
+def test_every_status_is_documented():
+    statuses = (ROOT / "docs" / "statuses.md").read_text("utf-8")
     assert [status for status in nsmc.Status if f"`{status.name}`" not in statuses] == []
+
+
+PUBLIC = {
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in (nsmc, plot, paper)
+    for name in module.__all__
+    if name != "plot"
+} | {"nsmc_jax.Polytope.from_constraints": nsmc.Polytope.from_constraints}
+each_public_name = pytest.mark.parametrize("name", PUBLIC)
+
+
+@each_public_name
+def test_a_docstring_explains_every_argument_and_has_an_example(name):
+    thing, text = PUBLIC[name], inspect.getdoc(PUBLIC[name])
+    assert "Example:\n    >>> " in text
+    is_class = inspect.isclass(thing)
+    assert is_class or "Returns:" in text
+    # These are made by the library, or have no arguments of their own.
+    made = nsmc.Estimate, nsmc.Status, nsmc.EstimateWarning, nsmc.PolytopeFileWarning
+    if thing not in made:
+        for argument in inspect.signature(thing).parameters:
+            assert re.search(rf"^    \**{argument}: ", text, re.M), argument
+
+
+@pytest.mark.docs
+@each_public_name
+def test_the_example_in_a_docstring_runs(name, monkeypatch):
+    monkeypatch.chdir(ROOT)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    names = {"jax": jax, "jnp": jnp, "nsmc": nsmc, "key": jax.random.key(0)}
+    example = doctest.DocTestParser().get_doctest(inspect.getdoc(PUBLIC[name]), names, name, "", 0)
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        failed, tried = doctest.DocTestRunner().run(example)
+    assert tried and not failed
+
+
+def test_the_version_is_that_of_the_installed_package():
+    assert nsmc.__version__ == importlib.metadata.version("nsmc_jax")

@@ -28,8 +28,8 @@ def test_a_default_gradient_is_good_to_four_percent_and_keeps_the_value(n):
     value, found = jax.value_and_grad(log_volume, 1)(KEY, body)
     assert miss(found.b, np.tile(1 / (b[:n] + b[n:]), 2)) < 0.04
     np.testing.assert_allclose(value, log_volume(KEY, body), rtol=1e-5)
-    # Scaling is exact on every line, however many there are.
-    np.testing.assert_allclose(found.b @ body.b, n, rtol=1e-3)
+    # Scaling about the centre is exact on every line, however many there are.
+    np.testing.assert_allclose(np.asarray(found.b) @ np.tile(b[:n] + b[n:], 2) / 2, n, rtol=1e-4)
 
 
 @slow
@@ -50,8 +50,8 @@ def rough(key, body):
 
 def test_error_bars_are_pytrees_that_cover_the_truth():
     body = nsmc.Polytope(cube(3).A, [3, 1, 5, -1, 0, -1])
-    found = nsmc.gradient(KEY, rough, body, rtol=0.01)
-    assert found.ok and found.rel_stderr <= 0.01 and found.repeats > 32
+    found = nsmc.gradient(KEY, rough, body, rtol=0.004)
+    assert found.ok and found.rel_stderr <= 0.004 and found.repeats > 32
     assert isinstance(found.stderr, nsmc.Polytope)
     scores = (found.value.b - np.array([0.5, 1, 0.25] * 2)) / found.stderr.b
     assert 0.2 < np.abs(scores).max() < 4
@@ -127,6 +127,7 @@ def test_slsqp_finds_the_box_of_least_area_for_its_volume():
     np.testing.assert_allclose(found.x, 1, rtol=0.005)
 
 
+@slow
 def test_lbfgs_finds_the_ellipse_of_least_perimeter_for_its_area():
     def loss(key, params):
         stretch, shear = jnp.exp(params[0]), params[1]

@@ -172,6 +172,7 @@ def test_progress_is_shown_only_on_request(capsys):
         ({"optimizer": optax.adam}, "`optimizer`"),
         ({"steps": -1}, "`steps`"),
         ({"loss": lambda x: x}, r"loss\(key, params\)"),
+        ({"loss": lambda x, key: x}, "with the key first"),
         ({"state": 0}, r"loss\(key, params, state\)"),
         ({"state": 0, "loss": lambda key, x, state: x}, "must return a pair"),
         ({"state": 0, "loss": lambda key, x, state: (x, x)}, "`state` like int32"),
@@ -218,6 +219,7 @@ def test_largest_polytope_with_box_normals_is_the_cube():
 
 
 @pytest.mark.slow
+@jax.numpy_dtype_promotion("standard")  # which optax needs
 def test_hand_written_loop_on_a_body_with_a_carried_frame():
     """Area minus a multiple of the semi-axes' fourth powers peaks at a disc of known radius."""
     optimizer = adam(0.1, 150)
@@ -285,7 +287,7 @@ def test_largest_hull_of_six_points_on_the_sphere_is_the_octahedron():
     def loss(key, points):
         return -nsmc.volume(key, nsmc.ConvexHull(on_sphere(points)), num_samples=2048).log_value
 
-    start = on_sphere(jax.random.normal(KEY, (6, 3)) + jnp.array([0, 0, 1.5]))
+    start = on_sphere(jax.random.normal(KEY, (6, 3)) + jnp.array([[0, 0, 1.5]]))
     solution = nsmc.minimize(KEY, loss, start, adam(0.1, 200), steps=200)
     assert scipy.spatial.ConvexHull(start).volume < 0.5
     assert scipy.spatial.ConvexHull(on_sphere(solution.params)).volume > 0.99 * 4 / 3

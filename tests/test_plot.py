@@ -151,3 +151,49 @@ def test_missing_matplotlib_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match="`plot` extra"):
         nsmc.plot.history([1.0, 0.5])
+
+
+def pixels(ax):
+    """The picture's coordinates of each pixel, and the value drawn there."""
+    left, right, bottom, top = ax.images[0].get_extent()
+    values = ax.images[0].get_array().filled(np.nan)
+    shares = (np.arange(len(values)) + 0.5) / len(values)
+    return *np.meshgrid(left + shares * (right - left), bottom + shares * (top - bottom)), values
+
+
+def test_surface_shows_the_near_side_of_a_torus_shaded_by_its_normals(ax):
+    torus = nsmc.LevelSet(
+        lambda x: jnp.hypot(jnp.hypot(x[0], x[1]) - 2, x[2]) - 1, 3, geometry="general", bound=3.5
+    )
+    view = {"elevation": 90, "azimuth": -90, "resolution": 64}
+    assert nsmc.plot.surface(torus, color=lambda x: x[2], ax=ax, **view) is ax
+    x, y, heights = pixels(ax)
+    off = np.hypot(x, y) - 2
+    clear = np.abs(off) < 0.7
+    assert np.isnan(heights[np.abs(off) > 1.001]).all() and x.max() > 3
+    np.testing.assert_allclose(heights[clear], np.sqrt(1 - off[clear] ** 2), atol=1e-4)
+    normals = np.dstack([x * off / (off + 2), y * off / (off + 2), -heights])[clear]
+    light = 1 - ax.images[1].get_array()[clear, 3] / (1 - nsmc.plot._AMBIENT)
+    np.testing.assert_allclose(light, normals @ nsmc.plot._LIGHT, atol=0.1)
+
+
+def test_surface_finds_the_nearest_of_more_pieces_than_a_line_has_slots(ax):
+    balls = [nsmc.Ball([0, 0, 3 * height], 1) for height in (2, 0, 5, 7, 1, 6, 3, 4)]
+    view = {"elevation": 90, "resolution": 16}
+    nsmc.plot.surface(nsmc.Union(*balls, max_segments=1), color=lambda x: x[2], ax=ax, **view)
+    x, y, heights = pixels(ax)
+    clear = np.hypot(x, y) < 0.95
+    np.testing.assert_allclose(heights[clear], 21 + np.sqrt(1 - (x**2 + y**2)[clear]), atol=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("body", "message"),
+    [
+        (nsmc.Ball([0, 0], 1), "three dimensions"),
+        (nsmc.Box([0, 0, 0], [1, 1, np.inf]), "unbounded"),
+        (nsmc.Box([0, 0, 0], [1, 1, -1]), "empty"),
+    ],
+)
+def test_surface_refuses_what_it_cannot_draw(ax, body, message):
+    with pytest.raises(ValueError, match=message):
+        nsmc.plot.surface(body, resolution=32, ax=ax)

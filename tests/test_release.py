@@ -291,7 +291,7 @@ def test_a_pickled_estimate_combines_with_a_new_one():
 @pytest.mark.slow
 def test_a_pickled_vector_combines_with_a_new_one():
     box = FIRST.load("box")
-    new = nsmc.integrate(KEY, lambda x: x * jnp.array([-1, 1]), box, num_samples=4096)
+    new = nsmc.integrate(KEY, lambda x: x * jnp.array([-1.0, 1]), box, num_samples=4096)
     for release in RELEASES:
         assert_combines_with(release.load("vector"), new, [-6, 15], 0.2)
 
@@ -352,7 +352,7 @@ def test_a_subclass_has_a_frame_and_samples():
     np.testing.assert_array_equal(frame.origin, cross().middle)
     points = nsmc.sample(KEY, cross(), 2048, frame=frame)
     assert cross().contains(points).all()
-    assert_mean((np.abs(points - cross().middle) < 0.5).all(axis=1), 1 / 7, 0.01)
+    assert_mean((np.abs(points - cross().middle[None]) < 0.5).all(axis=1), 1 / 7, 0.01)
 
 
 @pytest.mark.parametrize(

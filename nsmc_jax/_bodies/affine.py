@@ -15,7 +15,18 @@ _SUBSPACE_ROUNDINGS = 64  # by which a point may miss the image's subspace, and 
 
 
 class Affine(BuiltIn):
-    """shift + matrix · body. With more rows than columns, volume is measured in the image."""
+    """shift + matrix · body. With more rows than columns, volume is measured in the image.
+
+    Args:
+        body: Any body.
+        matrix: With a column for each of its coordinates, and at least as many rows.
+        shift: A vector; by default 0.
+
+    Example:
+        >>> body = nsmc.Affine(nsmc.Ball([0, 0], 1), 2 * jnp.eye(2), [5, 0])
+        >>> body.contains([[6.5, 0], [0, 0]]).tolist()
+        [True, False]
+    """
 
     _ranks = (("shift", 1),)
 

@@ -15,7 +15,17 @@ from nsmc_jax._status import Status, bits, flag
 
 
 class Ball(BuiltIn):
-    """The points within `radius` of `center`."""
+    """The points within `radius` of `center`.
+
+    Args:
+        center: A vector.
+        radius: A scalar. A negative one makes the ball empty.
+
+    Example:
+        >>> body = nsmc.Ball([0, 0], 2)
+        >>> body.contains([[1, 1], [2, 2]]).tolist()
+        [True, False]
+    """
 
     _ranks = (("center", 1),)
 
@@ -30,7 +40,17 @@ class Ball(BuiltIn):
 
 
 class Ellipsoid(BuiltIn):
-    """center + matrix · unit ball."""
+    """center + matrix · unit ball.
+
+    Args:
+        center: A vector.
+        matrix: A square matrix, whose columns are conjugate semi-axes.
+
+    Example:
+        >>> body = nsmc.Ellipsoid([0, 0], [[3, 0], [0, 1]])
+        >>> body.contains([[2, 0], [0, 2]]).tolist()
+        [True, False]
+    """
 
     _ranks = (("center", 1),)
 

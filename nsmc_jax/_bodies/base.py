@@ -14,8 +14,8 @@ from nsmc_jax._bodies.implicit import MAX_SEGMENTS, RESOLUTION
 from nsmc_jax._bodies.shape import Shape
 from nsmc_jax._core.arrays import Node, T, own_settings, real
 from nsmc_jax._core.callbacks import attended
-from nsmc_jax._core.cpu import fenced
 from nsmc_jax._core.devices import is_staged
+from nsmc_jax._core.rewrites import fenced
 from nsmc_jax._lines.segments import Segments, Window
 
 _NUMBERS_AT_ONCE = 2**24  # that `contains` works on, which bounds its memory
@@ -26,6 +26,17 @@ class Body(Node):
 
     A subclass provides `dim`, `inside` and `segments`, sets `geometry` unless it is convex, and
     provides `anchor` unless the origin lies inside.
+
+    Example:
+        >>> class Interval(nsmc.Body):
+        ...     dim = 1
+        ...     def inside(self, x):
+        ...         return jnp.abs(x[0]) <= 1
+        ...     def segments(self, origin, direction):
+        ...         ends = (jnp.array([-1, 1]) - origin[0]) / direction[0]
+        ...         return nsmc.Segments.of(ends.min(), ends.max())
+        >>> print(f"{nsmc.volume(key, Interval(), num_samples=256).value:.3f}")
+        2.000
     """
 
     # Unlike a property, this lets a subclass set the attribute.
@@ -145,7 +156,10 @@ class Custom(Shape):
 
 def as_body(name: str, body: object) -> Body:
     if not isinstance(body, Body):
-        raise TypeError(f"`{name}` must be a body, such as a Polytope, not {type(body).__name__}")
+        hint = "; unpack several with *" if isinstance(body, list | tuple) else ""
+        raise TypeError(
+            f"`{name}` must be a body, such as a Polytope, not {type(body).__name__}{hint}"
+        )
     return body
 
 

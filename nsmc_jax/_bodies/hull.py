@@ -18,6 +18,14 @@ class ConvexHull(BuiltIn):
     Facets are never listed: each ray solves a linear programme. Where the volume has a kink, as
     when a vertex is repeated or a facet holds more than `dim` points, the gradient is that of
     one way to cut the facets into simplices.
+
+    Args:
+        points: A matrix with a point in each row.
+
+    Example:
+        >>> body = nsmc.ConvexHull([[0, 0], [1, 0], [0, 1]])
+        >>> body.contains([[0.2, 0.2], [1, 1]]).tolist()
+        [True, False]
     """
 
     _ranks = (("points", 2),)

@@ -7,38 +7,63 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from nsmc_jax._bodies.base import BuiltIn, shape_of
-from nsmc_jax._bodies.csg import Union
+from nsmc_jax._bodies.base import BuiltIn
 from nsmc_jax._bodies.polyhedron import polyhedron
-from nsmc_jax._bodies.seams import TOLERANCES, far_pieces, open_edges, originals, welded
+from nsmc_jax._bodies.seams import TOLERANCES, open_edges, originals, shells_cross, welded
 from nsmc_jax._bodies.shape import Shape
-from nsmc_jax._core.arrays import Array, as_count, as_real, is_traced, own_settings, real
+from nsmc_jax._core.arrays import Array, as_count, as_real, epsilon, is_traced, own_settings, real
+from nsmc_jax._status import warn_at_caller
+
+_FAR_ROUNDINGS = 16  # of its size; a mesh that would lose more keeps its further digits
+_SHELLS_CROSS = (
+    "shells of this mesh pass through each other, and what lies in two of them counts as outside. "
+    "For their union, make a TriangleMesh of each shell and combine those with Union"
+)
 
 
 class TriangleMesh(BuiltIn):
     """The solid inside a closed surface in 3-D, convex or not.
 
-    `vertices` has a point in each row, and `faces` three indices into it. A point is inside if a
-    ray from it crosses an odd number of faces, so their winding does not matter. Vertices may be
-    repeated, as in an STL file. A line may meet the solid in up to `max_segments` pieces.
+    A point is inside if a ray from it crosses an odd number of faces, so their winding does not
+    matter.
+
+    Args:
+        vertices: A point in each row. They may be repeated, as in an STL file. Given in float64,
+            they keep their precision however far from the origin they lie.
+        faces: Three indices into them in each row.
+        max_segments: The pieces of the solid that a ray may meet. Bundles have no such limit.
+
+    Example:
+        >>> faces = [[0, 1, 2], [0, 1, 3], [0, 2, 3], [1, 2, 3]]
+        >>> body = nsmc.TriangleMesh(jnp.eye(4, 3), faces)
+        >>> body.contains([[0.2, 0.3, 0.1], [1, 1, 1]]).tolist()
+        [True, False]
     """
 
     static = ("max_segments",)
     dim = property(lambda self: 3)
     geometry = property(lambda self: "general")
     _ranks = (("vertices", 2),)
+    _exact: "_Fixed | None" = None  # the vertices in float64, if they lie too far out for less
 
     def __init__(self, vertices: ArrayLike, faces: ArrayLike, *, max_segments: int = 16) -> None:
         self.vertices = as_real("vertices", vertices, None, 3)
         self.max_segments = as_count("max_segments", max_segments, 1, 2**10)
         indices = _as_faces(faces, len(self.vertices))
         self._faces = indices if is_traced(indices) else _Fixed(indices.tobytes())
-        self._pieces = None
+        self._pieces = None  # unused, but stored meshes have this child
         # Under `grad` alone the values are still known.
         known = jax.lax.stop_gradient(self.vertices) if is_traced(vertices) else vertices
-        if not is_traced((known, indices)):
-            pieces = _checked_pieces(known, np.asarray(indices))
-            self._pieces = _Fixed(pieces.astype(np.int32).tobytes()) if pieces.any() else None
+        if not is_traced(known):
+            known = np.asarray(known, float)
+            if _needs_more_digits(known):
+                self._exact, known = _Fixed(known.tobytes()), known - known[0]
+            if not is_traced(indices):
+                _check(known, np.asarray(indices))
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """Format 2 kept a label for each face in `_pieces`."""
+        vars(self).update(state, _pieces=None)
 
     @property
     def faces(self) -> Array:
@@ -47,20 +72,24 @@ class TriangleMesh(BuiltIn):
 
     def _shape(self) -> Shape:
         vertices, faces, closed = self.vertices, self.faces, np.True_
-        if self._pieces is not None:
-            # Rays from one origin could miss a far piece, and a union gives each its own.
-            pieces = self._pieces.array
-            each = (_Fixed(faces[pieces == i].tobytes()) for i in range(pieces.max() + 1))
-            return shape_of(Union(*(self.replace(_faces=x, _pieces=None) for x in each)))
+        offset: Array = np.zeros(3, real())
+        if self._exact is not None and vertices.size * 8 == len(self._exact.data):
+            exact = np.frombuffer(self._exact.data).reshape(-1, 3)
+            rounded = exact.astype(np.float32).astype(real())
+            # The further digits are those of the vertices as they were given, not of new ones.
+            digits = jnp.where(vertices == rounded, (exact - rounded).astype(real()), 0)
+            offset = jax.lax.stop_gradient(vertices[faces[0, 0]])
+            vertices = jax.lax.optimization_barrier(vertices - offset[None]) + digits
         if is_traced(faces) or open_edges(faces)[1].any():
             vertices, faces, closed = welded(vertices, faces)
-        return polyhedron(vertices, faces, closed, min(self.max_segments, (len(faces) + 1) // 2))
+        slots = min(self.max_segments, (len(faces) + 1) // 2)
+        return polyhedron(vertices, offset, faces, closed, slots)
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class _Fixed:
-    """Integers that belong to a pytree's structure, where `grad` and optimisers leave them be."""
+    """Numbers that belong to a pytree's structure, where `grad` and optimisers leave them be."""
 
     data: bytes = dataclasses.field(repr=False)
 
@@ -87,16 +116,25 @@ def _as_faces(faces: ArrayLike, count: int) -> Array:
 
 
 @own_settings()
-def _checked_pieces(vertices: ArrayLike, faces: np.ndarray) -> np.ndarray:
-    """Refuse an open mesh, and give the `far_pieces` of a closed one."""
-    vertices = np.asarray(vertices, real())
+def _needs_more_digits(vertices: np.ndarray) -> bool:
+    """Whether the working precision would blur a mesh, because it lies far from the origin."""
+    lost = np.abs(vertices - vertices.astype(real())).max()
+    return bool(_FAR_ROUNDINGS * epsilon() * np.ptp(vertices, axis=0).max() < lost < np.inf)
+
+
+@own_settings()
+def _check(exact: np.ndarray, faces: np.ndarray) -> None:
+    """Refuse an open mesh, and warn of shells that cross."""
+    vertices = np.asarray(exact, real())
     if not np.isfinite(vertices[faces]).all():
-        return np.zeros(len(faces))  # a status will say so
+        return  # a status will say so
     for tolerance in TOLERANCES:
         joined = np.asarray(originals(vertices, tolerance))[faces]
         edges, unmatched = open_edges(joined)
         if not unmatched.any():
-            return far_pieces(vertices, joined)
+            if shells_cross(exact, joined):
+                warn_at_caller(_SHELLS_CROSS, UserWarning)
+            return
     a, b = edges[unmatched.argmax()]
     raise ValueError(
         f"the mesh is open: the edge between vertices {a} and {b} borders an odd number of faces. "

@@ -69,7 +69,7 @@ def _probe(key: jax.Array, shape: Shape, frame: Frame, outer: Frame) -> tuple[ja
     ends = jnp.maximum(found.hi, -found.lo).max(axis=1)
     # In a round frame, a convex body reaches at most n times as far as its nearest boundary.
     reach = max(2, n - 1) * jnp.abs(outer.vector(ends[:, None] * directions)).max(axis=0)
-    log_mean = jax.nn.logsumexp(n * jnp.log(ends)) - jnp.log(_PROBES)
+    log_mean = jax.nn.logsumexp(n * jnp.log(ends)) - jnp.log(len(ends))
     return log_mean, jnp.where(shape.geometry == "general", jnp.inf, reach)
 
 

@@ -19,7 +19,7 @@ from nsmc_jax._lines.roots import Level, rough_exit
 
 _GEOMETRIES = ("convex", "star", "general")
 
-_no_derivative = refuse_derivative(
+refuse_boolean = refuse_derivative(
     "A Membership is boolean, so it has no derivative in its parameters or its position. "
     "Describe the body as a LevelSet, by a continuous function that is <= 0 inside."
 )
@@ -77,14 +77,43 @@ class _Described(Scanned):
 class LevelSet(_Described):
     """The points with `fn(x, *args) <= 0`, for a continuous `fn`.
 
-    `geometry` is "convex", "star" (about `center`, the origin by default) or "general". A general
-    body lies within `bound` of `center`, which may be outside it; each line is scanned at
-    `resolution` points and may meet the body in up to `max_segments` pieces.
+    Args:
+        fn: A function of one point, in `jax.numpy` or wrapped in `black_box`.
+        dim: The length of `x`.
+        args: Further arguments of `fn`. Like what it closes over, they can be differentiated in.
+        center: A point strictly inside, unless the geometry is general. By default the origin.
+        geometry: "convex"; "star", if all of the body can be seen from `center`; or "general".
+        bound: A distance from `center` that the body stays within. A general body needs it.
+        resolution: The points at which a ray through a general body is scanned. Above the default
+            it is also the fewest on a line of a bundle.
+        max_segments: The pieces that such a ray may meet. Bundles have no such limit.
+
+    Example:
+        >>> body = nsmc.LevelSet(lambda x, p: jnp.sum(jnp.abs(x) ** p) - 1, 2, args=(4.0,))
+        >>> body.contains([[0.8, 0.8], [0.9, 0.9]]).tolist()
+        [True, False]
     """
 
 
 class Membership(_Described):
-    """The points where `fn(x, *args)` is true. As `LevelSet`, but with no derivatives."""
+    """The points where `fn(x, *args)` is true. As `LevelSet`, but with no derivatives.
+
+    Args:
+        fn: A test of one point, in `jax.numpy` or wrapped in `black_box`.
+        dim: The length of `x`.
+        args: Further arguments of `fn`.
+        center: A point strictly inside, unless the geometry is general. By default the origin.
+        geometry: "convex"; "star", if all of the body can be seen from `center`; or "general".
+        bound: A distance from `center` that the body stays within. A general body needs it.
+        resolution: The points at which a ray through a general body is scanned. Above the default
+            it is also the fewest on a line of a bundle.
+        max_segments: The pieces that such a ray may meet. Bundles have no such limit.
+
+    Example:
+        >>> body = nsmc.Membership(lambda x: x @ x <= 1, 2)
+        >>> body.contains([[0.6, 0.6], [0.8, 0.8]]).tolist()
+        [True, False]
+    """
 
     _continuous = False
 
@@ -117,7 +146,7 @@ class Oracle(Implicit):
     ) -> jax.Array:
         if self.continuous and not has_black_box(self):
             return super()._attach(t, inward, origin, direction)
-        refuse = no_derivative if has_black_box(self) else _no_derivative
+        refuse = no_derivative if has_black_box(self) else refuse_boolean
         return refuse((t, self.fn, origin, direction))[0]
 
     def rough(self) -> Implicit:

@@ -32,13 +32,14 @@ class Polyhedron(Shape):
     def __init__(
         self,
         vertices: jax.Array,
+        faces: jax.Array,
         clusters: Clusters,
         moments: Frame,
         sizes: jax.Array,
         flags: Flags,
         slots: int,
     ) -> None:
-        self.vertices, self.clusters, self.moments = vertices, clusters, moments
+        self.vertices, self.faces, self.clusters, self.moments = vertices, faces, clusters, moments
         self.sizes, self.flags, self.slots = sizes, flags, slots
 
     width = property(lambda self: len(self.clusters.corners) + 12 * SIZE + 24 * self.slots)
@@ -65,7 +66,7 @@ class Polyhedron(Shape):
             return Located(hint)
         frame = self.moments
         corners = matmul(self.triangles - frame.origin, frame.inverse().T)
-        normals = _area_vectors(corners)
+        normals = area_vectors(corners)
         # A sphere with these moments has an area of 12π, and a line meets either side of a lump.
         sparsity = 24 * jnp.pi / jnp.linalg.norm(normals, axis=1).sum()
         origin = clearest(subkey(key, -2), corners.mean(axis=1), normals, sparsity)
@@ -75,19 +76,25 @@ class Polyhedron(Shape):
         return bits(), chords.rounding_error(self.sizes + jnp.abs(chords.frame.origin))
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@functools.partial(jax.jit, static_argnums=4)
 @own_settings()
-def polyhedron(vertices: jax.Array, faces: jax.Array, closed: ArrayLike, slots: int) -> Shape:
-    """The shape, as the image of one of unit size, under a map that is held fixed."""
+def polyhedron(
+    vertices: jax.Array, offset: jax.Array, faces: jax.Array, closed: ArrayLike, slots: int
+) -> Shape:
+    """The shape, as the image of one of unit size, under a map that is held fixed.
+
+    `offset` is added to the vertices, which are not rounded by that.
+    """
     corners = jax.lax.stop_gradient(vertices)[faces]
     lo, hi = corners.min(axis=(0, 1)), corners.max(axis=(0, 1))
     invalid = ~(jnp.isfinite(corners).all() & closed)
-    center = jnp.where(invalid, 0, lo / 2 + hi / 2)
+    origin = jax.lax.optimization_barrier(offset + jnp.where(invalid, 0, lo / 2 + hi / 2))
+    center = origin - offset
     # A power of two scales without rounding.
     unit = jnp.ldexp(jnp.ones_like(lo), jnp.frexp(jnp.where(invalid, 1, hi - lo).max())[1])
     vertices, corners = (vertices - center) / unit, (corners - center) / unit
 
-    areas = jnp.linalg.norm(_area_vectors(corners), axis=1)
+    areas = jnp.linalg.norm(area_vectors(corners), axis=1)
     weights = jnp.repeat(areas / areas.sum() / 3, 3)
     # These three points of a triangle have its first and second moments.
     points = (corners + corners.mean(axis=1, keepdims=True)).reshape(-1, 3) / 2
@@ -97,9 +104,9 @@ def polyhedron(vertices: jax.Array, faces: jax.Array, closed: ArrayLike, slots: 
     flags = flag(invalid, Status.INVALID) | flag(flat & ~invalid, Status.FLAT)
     moments = Frame(jnp.where(flags, 0, mean), jnp.where(flags, jnp.eye(3), moments.dense()))
     sizes = jnp.where(flags, 0, jnp.maximum(-lo, hi) / unit)
-    shape = Polyhedron(vertices, Clusters.of(vertices, faces), moments, sizes, flags, slots)
-    return Mapped(shape, Frame(center, unit))
+    shape = Polyhedron(vertices, faces, Clusters.of(vertices, faces), moments, sizes, flags, slots)
+    return Mapped(shape, Frame(origin, unit))
 
 
-def _area_vectors(corners: jax.Array) -> jax.Array:
+def area_vectors(corners: jax.Array) -> jax.Array:
     return jnp.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]) / 2

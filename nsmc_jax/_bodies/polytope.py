@@ -1,5 +1,6 @@
 """Polytopes given by inequalities, and boxes."""
 
+import numbers
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -38,6 +39,15 @@ class Polytope(BuiltIn):
 
     One made by `from_constraints` may have a `chart`: `A` and `b` then hold in its coordinates.
     `defect` is the status that was found on the way.
+
+    Args:
+        A: A matrix with a row for each inequality.
+        b: A vector with an entry for each.
+
+    Example:
+        >>> body = nsmc.Polytope([[-1, 0], [0, -1], [1, 1]], [0, 0, 1])
+        >>> body.contains([[0.2, 0.2], [1, 1]]).tolist()
+        [True, False]
     """
 
     static = ("defect",)
@@ -65,6 +75,22 @@ class Polytope(BuiltIn):
         It is prepared on the host in float64, so this does not work under `jit`. With equalities,
         the volume is the Euclidean one inside their affine hull. `implied_equalities` adds those
         that the inequalities force, without which such a set is flat.
+
+        Args:
+            A_ub: The matrix of `A_ub @ x <= b_ub`, dense or sparse.
+            b_ub: Its right side.
+            A_eq: The matrix of `A_eq @ x == b_eq`.
+            b_eq: Its right side.
+            bounds: A pair of limits for all variables, or one for each. None is no limit.
+            implied_equalities: Add the equalities that the inequalities force.
+
+        Returns:
+            A `Polytope` in the coordinates of its affine hull, with a `chart` to yours.
+
+        Example:
+            >>> body = nsmc.Polytope.from_constraints(A_eq=[[1, 1, 1]], b_eq=[1], bounds=(0, None))
+            >>> body.dim, body.ambient_dim
+            (2, 3)
         """
         from nsmc_jax._constraints import reduce_constraints
 
@@ -89,11 +115,23 @@ class Polytope(BuiltIn):
 
 
 class Box(BuiltIn):
-    """The points with lower <= x <= upper. Bounds may be infinite."""
+    """The points with lower <= x <= upper.
+
+    Args:
+        lower: A vector, or a scalar for an interval. It may hold -inf.
+        upper: Likewise, and it may hold inf.
+
+    Example:
+        >>> body = nsmc.Box([0, 0], [1, jnp.inf])
+        >>> body.contains([[0.5, 9], [2, 9]]).tolist()
+        [True, False]
+    """
 
     _ranks = (("lower", 1),)
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
+        if _is_scalar(lower) and _is_scalar(upper):
+            lower, upper = (as_real(*x)[None] for x in (("lower", lower), ("upper", upper)))
         self.lower = as_real("lower", lower, None)
         self.upper = as_real("upper", upper, self.dim)
 
@@ -101,6 +139,10 @@ class Box(BuiltIn):
 
     def _shape(self) -> Shape:
         return box_facets(self.lower, self.upper)
+
+
+def _is_scalar(value: object) -> bool:
+    return isinstance(value, numbers.Real) or getattr(value, "shape", None) == ()
 
 
 @jax.jit

@@ -1,4 +1,4 @@
-"""How the faces of a mesh join: repeated vertices, open edges, and pieces that lie far apart."""
+"""How the faces of a mesh join: repeated vertices, open edges, and shells that cross."""
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +9,10 @@ from nsmc_jax._core.arrays import Array, PyTree, epsilon, namespace, own_setting
 # Vertices are one if they have the same index; failing that, the same place; failing that, places
 # within this many roundings of each other.
 TOLERANCES = (-1, 0, 8)
-_FAR = 5  # times its own size, that a piece must be from all others to be measured by itself
-_MOST_PIECES = 8  # since each is compiled by itself
-_MOST_COMPARED = 1024  # shells, of which every pair is compared
+# Lines that look for shells that pass through each other: the pairs of a line and a face to try,
+# within these limits on the lines, and the share of the size by which shells must overlap.
+_MOST_PAIRS, _PROBES, _DEPTH = 2**24, (64, 1024), 1e-5
+_VIEWS = 16  # directions among which those lines are shared
 
 
 def open_edges(faces: Array) -> tuple[Array, Array]:
@@ -67,20 +68,45 @@ def welded(vertices: jax.Array, faces: jax.Array) -> tuple[jax.Array, jax.Array,
     return fixed.at[first].add((vertices - fixed) / copies), first[faces], closed
 
 
-def far_pieces(vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
-    """For each face the number of its piece: shells whose boxes meet, or nearly, make one."""
+def shells_cross(vertices: np.ndarray, faces: np.ndarray) -> bool:
+    """Whether two closed shells pass through each other, as far as some lines show.
+
+    Along a line, the chords of shells that do not are apart or nested.
+    """
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
     links = np.ones(faces.size), (faces.ravel(), np.roll(faces, 1, axis=1).ravel())
-    labels = connected_components(coo_array(links, (len(vertices),) * 2), directed=False)[1]
-    names, shells = np.unique(labels[faces[:, 0]], return_inverse=True)
-    if not 1 < len(names) <= _MOST_COMPARED:
-        return 0 * shells
-    lo, hi = np.full((len(names), 3), np.inf), np.full((len(names), 3), -np.inf)
-    np.minimum.at(lo, shells, vertices[faces].min(axis=1))
-    np.maximum.at(hi, shells, vertices[faces].max(axis=1))
-    gaps, sizes = (lo[:, None] - hi).max(axis=2), (hi - lo).max(axis=1)
-    far = np.maximum(gaps, gaps.T) > _FAR * np.minimum.outer(sizes, sizes)
-    count, pieces = connected_components(~far, directed=False)
-    return pieces[shells] * (count <= _MOST_PIECES)
+    shells = connected_components(coo_array(links, (len(vertices),) * 2), directed=False)[1][
+        faces[:, 0]
+    ]
+    if (shells == shells[0]).all():
+        return False
+    rng, count = np.random.default_rng(0), np.clip(_MOST_PAIRS // len(faces), *_PROBES) // _VIEWS
+    views = np.linalg.qr(rng.normal(size=(_VIEWS, 3, 3)))[0]
+    return any(_staggered((vertices @ view)[faces], shells, rng, count) for view in views)
+
+
+def _staggered(
+    corners: np.ndarray, shells: np.ndarray, rng: np.random.Generator, count: int
+) -> bool:
+    """Whether two shells' chords overlap in part, on `count` lines along the last coordinate."""
+    lo, hi = corners.min(axis=1).T, corners.max(axis=1).T
+    depth, chosen = (
+        _DEPTH * (hi.max(axis=1) - lo.min(axis=1)).max(),
+        rng.integers(len(corners), size=count),
+    )
+    on_faces = rng.dirichlet(np.ones(3), count)[..., None] * corners[chosen]
+    for x, y, _ in on_faces.sum(axis=1):
+        near = np.flatnonzero((lo[0] < x) & (x < hi[0]) & (lo[1] < y) & (y < hi[1]))
+        u, v, z = np.moveaxis(corners[near] - [x, y, 0], -1, 0)
+        shares = np.roll(u, 1, 1) * np.roll(v, 2, 1) - np.roll(u, 2, 1) * np.roll(v, 1, 1)
+        met = (shares > 0).all(axis=1) | (shares < 0).all(axis=1)
+        t, owners = np.sum(shares * z, axis=1)[met] / shares[met].sum(axis=1), shells[near[met]]
+        if (np.bincount(owners) % 2).any():
+            continue
+        starts, stops = t[np.lexsort((t, owners))].reshape(-1, 2).T
+        staggered = np.minimum(starts - starts[:, None], stops - stops[:, None])
+        if (np.minimum(staggered, stops[:, None] - starts) > depth).any():
+            return True
+    return False

@@ -49,6 +49,11 @@ class Span(Shape):
     def segments(self, origin: jax.Array, direction: jax.Array, window: Window = None) -> Segments:
         return self._chord(origin, direction)[0]
 
+    def constraints(self, x: jax.Array) -> jax.Array:
+        """The gauge, from one programme where a chord would take two."""
+        direction, length = _unit(x)
+        return (length / self._exit(jnp.zeros(self.dim), direction)[0] - 1)[None]
+
     def pooled_view(self, frame: Frame) -> View:
         """A hull's `view`, whose uniform rays are pooled over the facets that they meet."""
         offsets = self.rows - frame.origin

@@ -28,6 +28,15 @@ class Spectrahedron(BuiltIn):
 
     Only the symmetric part (M + Mᵀ) / 2 of each matrix counts, as in the quadratic form vᵀ M v.
     So a matrix given by one triangle has its entries off the diagonal halved.
+
+    Args:
+        A0: A square matrix.
+        A: One such matrix for each dimension, along the first axis.
+
+    Example:
+        >>> body = nsmc.Spectrahedron(jnp.eye(2), [[[1, 0], [0, -1]], [[0, 1], [1, 0]]])
+        >>> body.contains([[0.6, 0.6], [0.8, 0.8]]).tolist()
+        [True, False]
     """
 
     _ranks = (("A0", 2),)

@@ -29,7 +29,18 @@ from nsmc_jax._status import Status, bits, flag
 
 
 class LpBall(Scanned):
-    """The points within `radius` of `center` in the p-norm; not convex for p < 1."""
+    """The points within `radius` of `center` in the p-norm; not convex for p < 1.
+
+    Args:
+        center: A vector.
+        radius: A scalar.
+        p: Any positive number, or inf.
+
+    Example:
+        >>> body = nsmc.LpBall([0, 0], 1, p=1)
+        >>> body.contains([[0.4, 0.4], [0.6, 0.6]]).tolist()
+        [True, False]
+    """
 
     static = ("resolution",)
     _ranks = (("center", 1),)
@@ -135,6 +146,19 @@ class StarBody(Scanned):
     `extent` may return several crossings of the boundary, in any order and padded with zeros.
     The farthest is an exit, so the origin is inside where their number is odd. Lines that miss
     the origin are scanned, with the options of a general `LevelSet`.
+
+    Args:
+        extent: A function of a unit vector, which returns a distance or several. In the plane,
+            its angle is `jnp.arctan2(direction[1], direction[0])`.
+        dim: The length of that vector.
+        args: Further arguments of `extent`, which can be differentiated in.
+        resolution: As for a `LevelSet`.
+        max_segments: As for a `LevelSet`.
+
+    Example:
+        >>> body = nsmc.StarBody(lambda s: 1 + s[0] / 2, 2)
+        >>> body.contains([[1.2, 0], [-1.2, 0]]).tolist()
+        [True, False]
     """
 
     static = ("extent", "_dim", "resolution", "max_segments")

@@ -14,7 +14,6 @@ from nsmc_jax._bodies.csg.piece import Piece
 from nsmc_jax._bodies.csg.sampled import SampledUnion
 from nsmc_jax._bodies.csg.stack import Stack
 from nsmc_jax._bodies.implicit import Implicit
-from nsmc_jax._bodies.polyhedron import Polyhedron
 from nsmc_jax._bodies.polytope import Facets
 from nsmc_jax._bodies.shape import Shape, View
 from nsmc_jax._bodies.spans import Span
@@ -24,11 +23,6 @@ from nsmc_jax._core.arrays import T, map_nodes
 from nsmc_jax._frame import Frame
 
 _SEARCH_COST = 16  # roughly how often a root search evaluates its function
-
-
-def has_edges(shape: Shape) -> bool:
-    """Whether its boundary is known to have edges."""
-    return isinstance(core_of(shape), Facets | Span | Pencil | Polyhedron | SampledUnion)
 
 
 def has_constraints(shape: Shape) -> bool:
@@ -103,7 +97,7 @@ def rough_view(shape: Shape, frame: Frame) -> View:
 
     If its third argument says that lines are uniform, that average may be over lines too.
     """
-    # On a circle, Sobol's points gain more than pooling does.
+    # On a circle, lattices gain more than pooling does.
     if isinstance(shape, Span) and shape.convex and shape.dim > 2:
         return shape.pooled_view(frame)
     view = (shape.rough() if isinstance(shape, Implicit) else shape).view(frame)

@@ -16,6 +16,15 @@ class Zonotope(BuiltIn):
     """center + Σ cᵢ generators[i], with every cᵢ in [-1, 1].
 
     Generators may be zero or parallel. Facets are never listed: each ray solves a linear programme.
+
+    Args:
+        center: A vector.
+        generators: A matrix with a generator in each row.
+
+    Example:
+        >>> body = nsmc.Zonotope([0, 0], [[1, 0], [1, 1]])
+        >>> body.contains([[1.5, 0.8], [-1.5, 0.8]]).tolist()
+        [True, False]
     """
 
     _ranks = (("center", 1),)

@@ -21,7 +21,7 @@ Role = Literal["boolean", "level", "number"]
 _TAKES = {
     "boolean": ("b", "a Membership takes a function that returns a boolean"),
     "level": ("fiu", "a LevelSet takes a function that returns a number, <= 0 inside"),
-    "number": ("fiub", "it must return real numbers"),
+    "number": ("fiub", "it must return real numbers, alone or in an array"),
 }
 
 no_derivative = refuse_derivative(
@@ -81,6 +81,15 @@ def black_box(
         vectorized: `fn` takes any number of points, one a row, and returns a result for each.
         shape: That of the result at one point. Only under `jit` or `vmap` does an array-valued
             integrand have to state it.
+
+    Returns:
+        A function that can be given wherever the library takes one.
+
+    Example:
+        >>> import math
+        >>> disc = nsmc.Membership(nsmc.black_box(lambda x: math.hypot(*x) <= 1), 2)
+        >>> disc.contains([[0, 0.5], [1, 1]]).tolist()
+        [True, False]
     """
     if not callable(fn):
         raise TypeError(f"`fn` must be a function, not {type(fn).__name__}")
@@ -209,6 +218,7 @@ def as_function(
     dim: int,
     role: Role,
     vectors: int = 1,
+    kind: type[Traced] = Traced,
 ) -> Function:
     """A user's `x -> fn(x, *args)` as a pytree. If `fn` takes several vectors, x is all of them."""
     if isinstance(fn, BlackBox):
@@ -217,7 +227,7 @@ def as_function(
     def of_all(x: jax.Array, *args: PyTree) -> ArrayLike:
         return fn(*x.reshape(vectors, dim), *args)
 
-    return Traced(name, fn if vectors == 1 else of_all, args, vectors * dim)
+    return kind(name, fn if vectors == 1 else of_all, args, vectors * dim)
 
 
 def with_any_shape(run: Callable[[Callable[..., ArrayLike]], T], fn: Callable[..., ArrayLike]) -> T:

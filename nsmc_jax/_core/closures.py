@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +28,7 @@ class Traced(Node):
     If `fn` has one mode of differentiation, this has both.
     """
 
-    static = ("program",)
+    static: ClassVar[tuple[str, ...]] = ("program",)
 
     def __init__(
         self, name: str, fn: Callable[..., ArrayLike], args: tuple[PyTree, ...], dim: int
@@ -66,6 +67,13 @@ class Traced(Node):
         if supports.forward != supports.reverse:
             evaluate = _in_both_modes(evaluate, jax.jacfwd if supports.forward else jax.jacrev)
         return evaluate(*self.constants, x)
+
+
+class Integrand(Traced):
+    """A function that is integrated, as against one that describes a body."""
+
+    static = ("program", "is_complex")
+    is_complex: bool  # whether its two rows are real and imaginary parts
 
 
 def _in_both_modes(

@@ -11,10 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.ad_checkpoint import checkpoint_name
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend import core
 
-from nsmc_jax._core.arrays import PyTree, T, is_float, power_of_two
+from nsmc_jax._core.arrays import PyTree, T, power_of_two
 
 if TYPE_CHECKING:
     from threadpoolctl import ThreadpoolController
@@ -56,49 +54,6 @@ def compiler_options(level: int | None, largest: float = math.inf) -> CompilerOp
         if jax.__version_info__ < (0, 11):
             options["xla_cpu_use_fusion_emitters"] = False
     return options if on_cpu() else {}
-
-
-def fenced(fn: Callable[..., T]) -> Callable[..., T]:
-    """`fn`, with no sum fused into what uses it. It goes beneath the `jit` of every large program.
-
-    jaxlib 0.10.2 gets `t + jnp.sum(shared * own)` wrong from the 32,768th number on, under `vmap`.
-    A compiler option would cure that, but the caller's `jit` takes none from us.
-    """
-
-    @functools.wraps(fn)
-    def run(*args: PyTree) -> T:
-        if not on_cpu():
-            return fn(*args)
-        closed, shapes = jax.make_jaxpr(lambda: fn(*args), return_shape=True)()
-        outputs = jax.core.eval_jaxpr(_with_fences(closed.jaxpr), closed.consts)
-        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
-
-    return run if jax.lib.__version__ == "0.10.2" else fn
-
-
-def _with_fences(whole: core.Jaxpr) -> core.Jaxpr:
-    """Rounding to the precision that a number has changes nothing, and stops that fusion."""
-
-    @functools.cache
-    def rewrite(jaxpr: PyTree) -> PyTree:
-        if isinstance(jaxpr, core.ClosedJaxpr):
-            return jaxpr.replace(jaxpr=rewrite(jaxpr.jaxpr))
-        return jaxpr.replace(eqns=[new for eqn in jaxpr.eqns for new in expand(eqn)])
-
-    def expand(eqn: PyTree) -> list[core.JaxprEqn]:
-        if eqn.primitive is jax.lax.reduce_sum_p and is_float(kind := eqn.outvars[0].aval):
-            total, info = [core.Var(kind)], jnp.finfo(kind.dtype)
-            bits = {"exponent_bits": info.nexp, "mantissa_bits": info.nmant}
-            fence = eqn.replace(invars=total, primitive=jax.lax.reduce_precision_p, params=bits)
-            return [eqn.replace(outvars=total), fence]
-        inner = {
-            name: jax.tree.map(rewrite, value)
-            for name, value in eqn.params.items()
-            if name == "branches" or hasattr(value, "eqns")
-        }
-        return [eqn.replace(params=eqn.params | inner) if inner else eqn]
-
-    return rewrite(whole)
 
 
 def quiet_blas(dim: int) -> contextlib.AbstractContextManager:
@@ -160,24 +115,3 @@ def _extremes_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> PyTr
 
     found = extremes(values)
     return found, tuple(map(change, found))
-
-
-def one_kernel(fn: Callable[..., T]) -> Callable[..., T]:
-    """`fn` with all of its loops compiled together, so that a turn makes no call to the runtime.
-
-    JAX 0.10 needs a hint for that. Such a kernel can hold no scatter, which `vmap` would make of an
-    update, so a batch is taken one by one.
-    """
-
-    @jax.jit
-    def kernel(*args: PyTree) -> tuple[T, jax.Array | int]:
-        # XLA aborts on an argument that is unused, as one can be once it has simplified `fn`.
-        return fn(*args), sum(x[(0,) * x.ndim].astype(np.float32) for x in jax.tree.leaves(args))
-
-    def hinted(*args: PyTree) -> T:
-        found = set_xla_metadata(kernel(*args), xla_cpu_small_call="true", inlineable="false")
-        return jax.lax.optimization_barrier(found)[0]
-
-    if not on_cpu():
-        return fn
-    return jax.custom_batching.sequential_vmap(hinted if jax.__version_info__ < (0, 11) else fn)

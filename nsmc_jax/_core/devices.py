@@ -11,6 +11,7 @@ from jax.sharding import Mesh, PartitionSpec
 from nsmc_jax._core.arrays import PyTree, T, is_float, is_traced, own_settings
 from nsmc_jax._core.callbacks import attended
 from nsmc_jax._core.cpu import on_cpu
+from nsmc_jax._core.outlining import outlined
 from nsmc_jax._core.random import is_key
 from nsmc_jax._core.xla import epoch
 
@@ -57,9 +58,10 @@ def member_by_member(fn: Callable[..., T], *inputs: PyTree) -> T:
 
 
 def _in_turn(fn: Callable[..., T]) -> Callable[..., T]:
-    wrapped = jax.custom_batching.custom_vmap(fn)
+    custom = jax.custom_batching.custom_vmap(fn)
+    wrapped = outlined(custom)  # Only from outside can it tell which results are not used.
 
-    @wrapped.def_vmap
+    @custom.def_vmap
     @own_settings()
     def rule(size: int, batched: PyTree, *inputs: PyTree) -> tuple[T, PyTree]:
         (leaves, structure), marks = jax.tree.flatten(inputs), jax.tree.leaves(batched)

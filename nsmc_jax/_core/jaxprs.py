@@ -1,6 +1,7 @@
 """Telling when two jaxprs may share compiled code, and what JAX can do with one."""
 
 import functools
+import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
@@ -31,6 +32,7 @@ class _Structure:
         self.jaxpr = jaxpr
         self.primitives: set[str] = set()
         self.rules: list[object] = []
+        self.work = 0
         self.operations = self._of_jaxpr(jaxpr)
 
     def _of_jaxpr(self, jaxpr: core.Jaxpr) -> Hashable:
@@ -47,6 +49,7 @@ class _Structure:
         steps: list[Hashable] = [atoms([*jaxpr.constvars, *jaxpr.invars])]
         for eqn in jaxpr.eqns:
             self.primitives.add(name := eqn.primitive.name)
+            self.work += work_of(eqn)
             params = dict(eqn.params)
             if name in _CUSTOM_DERIVATIVES:
                 self.rules += [params.pop(key) for key in eqn.params if key != "call_jaxpr"]
@@ -70,6 +73,15 @@ class _Structure:
         return self.operations == other.operations and self.rules == other.rules
 
 
+def work_of(eqn: core.JaxprEqn) -> int:
+    """The numbers that it computes, times the terms in each if it is a matrix product."""
+    numbers = sum(math.prod(getattr(x.aval, "shape", ())) for x in eqn.outvars)
+    if eqn.primitive.name != "dot_general":
+        return numbers
+    summed, shape = eqn.params["dimension_numbers"][0][0], getattr(eqn.invars[0].aval, "shape", ())
+    return numbers * math.prod(shape[axis] for axis in summed)
+
+
 def _of_array(value: ArrayLike) -> Hashable:
     if isinstance(value, jax.core.Tracer):
         return object()
@@ -83,6 +95,7 @@ class Program:
     def __init__(self, jaxpr: core.Jaxpr) -> None:
         self.jaxpr = jaxpr
         structure = _Structure(jaxpr)
+        self.work = structure.work  # arithmetic operations, roughly; a loop counts as one turn
         self.supports, derivative = _examine(structure)
         self._identity = structure.operations, derivative
         self._hash = hash(self._identity)

@@ -1,8 +1,8 @@
 """Ways to write a computation so that XLA makes few kernels of it. None changes a result.
 
-On a CPU each kernel takes about 20 ms to compile, however small it is, and that sets the time of a
-first call. XLA gives a kernel of its own to every result, to every leaf of a loop's state, and to
-every division, root or logarithm that two kernels use. Cheaper operations it repeats in each.
+On a CPU their number sets the time of a first call. That holds too where `outlining.py` makes them
+parts of a larger one. XLA gives a kernel of its own to every result, to every leaf of a loop's
+state, and to every division, root or logarithm that two kernels use. Cheaper operations it repeats.
 """
 
 import functools
@@ -18,6 +18,7 @@ from nsmc_jax._core.arrays import Array, PyTree, T, namespace, real
 from nsmc_jax._core.cpu import on_cpu
 
 Arguments = ParamSpec("Arguments")
+_FEW_TERMS = 3
 
 
 def reduce_together(
@@ -115,3 +116,16 @@ def traced_once(fn: Callable[Arguments, T]) -> Callable[Arguments, T]:
         return (fn if namespace(args[1:]) is np else jitted)(*args, **options)
 
     return run
+
+
+def apply(matrix: Array, x: jax.Array) -> jax.Array:
+    """`matrix @ x`. A few columns are written out, so that XLA fuses them with what comes next."""
+    if len(x) > _FEW_TERMS:
+        return jnp.tensordot(matrix, x, 1, precision="highest")
+    columns = [jnp.expand_dims(matrix[:, j], range(1, x.ndim)) * x[j] for j in range(len(x))]
+    return functools.reduce(jnp.add, columns)
+
+
+def total(x: jax.Array) -> jax.Array:
+    """The sum over the first axis, which is written out if that is short."""
+    return x.sum(axis=0) if len(x) > _FEW_TERMS else functools.reduce(jnp.add, x)

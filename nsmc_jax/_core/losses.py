@@ -30,10 +30,14 @@ def check_loss(
         signature = inspect.signature(loss, follow_wrapped=False)
     except (TypeError, ValueError):
         return
+    names = ("key", "params", *more)
+    call = f"`{name}` is called as {name}({', '.join(names)})"
     try:
-        signature.bind(*(names := ("key", "params", *more)))
+        bound = signature.bind(*names).arguments
     except TypeError as error:
-        raise TypeError(f"`{name}` is called as {name}({', '.join(names)}): {error}") from None
+        raise TypeError(f"{call}: {error}") from None
+    if bound.get("key") == "params":
+        raise TypeError(f"{call}, with the key first, but its signature is {signature}")
 
 
 def as_scalar(name: str, value: jax.Array) -> jax.Array:

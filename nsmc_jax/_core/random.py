@@ -26,9 +26,10 @@ def as_key(key: object) -> jax.Array:
     if isinstance(key, jax.Array | np.ndarray) and key.dtype == np.uint32 and key.ndim == 1:
         key = jax.random.wrap_key_data(jnp.asarray(key))
     if not isinstance(key, jax.Array) or not is_key(key) or key.ndim:
-        raise TypeError(
-            f"`key` must be one key, such as jax.random.key(0), not {type(key).__name__}"
+        found = (
+            f"{key.dtype}{list(key.shape)}" if isinstance(key, jax.Array) else type(key).__name__
         )
+        raise TypeError(f"`key` must be one key, such as jax.random.key(0), not {found}")
     data = jax.random.key_data(key)
     xp = namespace(data) if is_traced(data) else np
     pairs = xp.resize(xp.asarray(data), (2, 2))

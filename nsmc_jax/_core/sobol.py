@@ -1,13 +1,12 @@
-"""Sobol sets, as 32-bit fractions and as directions."""
+"""Sobol sets and Korobov lattices, as 32-bit fractions, as points and as directions."""
 
 import functools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from nsmc_jax._core.kernels import materialised
-from nsmc_jax._core.random import to_directions, to_normal, to_uniform
+from nsmc_jax._core.random import draw_bits, to_directions, to_normal, to_uniform
 
 # Joe and Kuo's polynomials, as bits, and first direction numbers, for dimensions 2 to 6.
 _JOE_KUO = [
@@ -17,25 +16,38 @@ _JOE_KUO = [
     (0b1101, [1, 1, 1]),
     (0b10011, [1, 1, 3, 3]),
 ]
+_MULTIPLIERS = 128  # that are tried for a lattice
+
+
+def sobol_sets(key: jax.Array, dim: int, count: int, sets: int) -> jax.Array:
+    """Columns in the unit cube, set beside set."""
+    # A digital shift keeps a set's structure, and a jitter within its cells averages out what the
+    # shift's last bits would add to all points alike.
+    bits = draw_bits(key, (dim, sets + count))
+    shifts, jitter = bits[:, None, :sets], bits[:, sets:] // count
+    return to_uniform((sobol(dim, count) ^ jitter)[..., None] ^ shifts).reshape(dim, -1)
+
+
+@functools.cache
+def korobov(dim: int, count: int) -> np.ndarray:
+    """As `sobol`: the multiples of (1, a, a², ...), for the a with the least worst-case error."""
+
+    def lattice(a: int, dim: int) -> np.ndarray:
+        return np.outer([pow(a, k, count) for k in range(dim)], np.arange(count)) % count / count
+
+    def error(a: int) -> float:
+        u = lattice(a, min(dim, 32))
+        return np.prod(1 + 2 * np.pi**2 / len(u) * (u * (u - 1) + 1 / 6), axis=0).mean()
+
+    tried = np.unique(np.linspace(0, count / 2, _MULTIPLIERS).astype(int) | 1).tolist()
+    return (lattice(min(tried, key=error), dim) * 2.0**32).astype(np.uint32)
 
 
 def sobol_directions(shifts: jax.Array, count: int) -> jax.Array:
-    """Unit vectors by points and sets, from random 32-bit `shifts` of shape (dim, 1, sets).
-
-    A circle and a sphere have maps from fewer coordinates, which keep a set far more even than
-    normal quantiles do. Half a turn of the circle holds every line.
-    """
+    """Unit vectors by points and sets, from random 32-bit `shifts` of shape (dim, 1, sets)."""
     dim, _, sets = shifts.shape
-    if dim not in (2, 3):
-        normals = to_normal(to_uniform(sobol(dim, count)[..., None] + shifts))
-        return to_directions(materialised(normals).reshape(dim, -1)).reshape(count, sets, dim)
-    points = sobol(dim - 1, count)[..., None] // np.uint32(2 if dim == 2 else 1)
-    turns, *heights = to_uniform(points + shifts[: dim - 1])
-    circle = [jnp.cos(2 * np.pi * turns), jnp.sin(2 * np.pi * turns)]
-    if dim == 2:
-        return jnp.stack(circle, axis=-1)
-    radii = 2 * jnp.sqrt(heights[0] * (1 - heights[0]))
-    return jnp.stack([radii * circle[0], radii * circle[1], 2 * heights[0] - 1], axis=-1)
+    normals = to_normal(to_uniform(sobol(dim, count)[..., None] + shifts))
+    return to_directions(materialised(normals).reshape(dim, -1)).reshape(count, sets, dim)
 
 
 @functools.cache

@@ -13,6 +13,7 @@ class Tolerance(NamedTuple):
 
     rtol: Array
     atol: Array
+    paired: bool | None = None  # whether the components are real parts, and then imaginary ones
 
     @classmethod
     def of(cls, rtol: ArrayLike | None, atol: ArrayLike | None) -> Self:

@@ -15,9 +15,11 @@ from nsmc_jax._status import Status, flag
 DEFAULT_RTOL = 0.01
 # Systematic errors beyond these shares are statuses, and below them part of the error bar.
 MOST_ROUNDING, _MOST_UNRESOLVED = 0.05, 0.005
+ALL_ROUNDING = 0.5  # a relative error that leaves no digit of the value
 _SCALE_ULPS = 4  # a scale is a sum of a few rounded logarithms
 _SMALLEST_BLOCK = 64  # units, which bounds the number of merges
-_FEWEST_UNITS = 16  # that give a usable variance
+FEWEST_UNITS = 16  # that give a usable variance
+_FEWEST_ALIKE, _ALIKE = 8, 0.1  # Fewer do, if their deviation is within this share of the gross.
 
 # The tail is a Pareto law fitted to this many of the largest values. From a shape of 1/2 up its
 # variance is infinite.
@@ -30,6 +32,7 @@ _UNSEEN_WEIGHT, _LIGHT_SHAPE, _HEAVIEST_SHAPE = 12, 0.4, 0.7
 _FEWEST_EFFECTIVE, _DOUBLING_SHAPE, _MOST_DOUBLINGS = 100, 0.1, 6
 _FEWEST_DOF = 3  # below which Student's law has no variance; it is that of one outlier
 _OUTLIERS_DOF = 2.5 * _FEWEST_DOF  # a variance with fewer comes from one or two outliers
+_STEADY = 1 / 4  # a unit's variance over its squared gross, below which no few can carry the mean
 _HEAVY_BY_CHANCE = 0.02  # of many components; these miss no more often than the rest
 
 
@@ -60,12 +63,14 @@ class Spread(NamedTuple):
         # of which a larger sample would show more.
         outliers = (dof < _OUTLIERS_DOF) & (count >= _SMALLEST_BLOCK)
         few = effective < _FEWEST_EFFECTIVE * xp.exp2(doublings)
+        even = (effective >= count / 2) | (means.variance < _STEADY * means.gross**2)
+        normal_kurtosis = 3 + xp.sqrt(24 / count)  # with one standard error
         return cls(
             noise=noise,
             dof=xp.maximum(xp.minimum(dof, count - 1), _FEWEST_DOF),
-            skew=xp.sqrt(xp.maximum(kurtosis - 3 / count, 0)),
+            skew=xp.sqrt(xp.maximum(kurtosis - normal_kurtosis / count, 0)),
             effective=effective,
-            heavy=xp.where(effective >= count / 2, outliers, few),
+            heavy=xp.where(even, outliers, few),
         )
 
 
@@ -74,12 +79,14 @@ def _tail(moments: Moments) -> tuple[Array, Array]:
 
     That comes from the fit, because a sample that comes out low is one whose largest are too small.
     """
-    xp = namespace(moments)
-    top = xp.sort(moments.peaks, axis=1)[:, -_TAIL:]
-    shape = top[:, 1:].mean(axis=1) - top[:, 0]
+    xp, peaks = namespace(moments), moments.peaks
+    # Counting finds where the tail starts, for a sort would split the loop's kernel in two.
+    ranks = (peaks[:, :, None] >= peaks[:, None]).sum(axis=1, dtype=peaks.dtype)
+    start = xp.where(ranks >= _TAIL, peaks, -np.inf).max(axis=1)
+    shape = xp.maximum(peaks - start[:, None], 0).sum(axis=1) / (_TAIL - 1)
     shape = xp.where(shape < np.inf, shape, 1)
     capped = xp.minimum(shape, _HEAVIEST_SHAPE)
-    largest = xp.exp(top[:, 0] - moments.means.scale + capped * math.log(_TAIL - 1))
+    largest = xp.exp(start - moments.means.scale + capped * math.log(_TAIL - 1))
     return shape, (_UNSEEN_WEIGHT * xp.maximum(capped - _LIGHT_SHAPE, 0) * largest) ** 2
 
 
@@ -103,7 +110,8 @@ def shortfall(noise: Array, bias: Array | float, allowed: Array) -> Array:
 def survey_flags(findings: Findings) -> Array:
     """With the statuses for systematic errors that are too large for an error bar."""
     rough = flag(~(findings.rounding <= MOST_ROUNDING), Status.PRECISION)
-    return findings.flags | rough | flag(findings.unresolved > _MOST_UNRESOLVED, Status.UNRESOLVED)
+    unresolved = flag(findings.unresolved > _MOST_UNRESOLVED, Status.UNRESOLVED)
+    return findings.flags | rough | unresolved
 
 
 @traced_once
@@ -118,20 +126,26 @@ def judge(
     drift = _SCALE_ULPS * xp.abs(scale) * live + xp.sqrt(moments.units / _SMALLEST_BLOCK) / 2
     rounding = findings.rounding * fragile + epsilon() * drift * gross
     unresolved = findings.unresolved * gross
-    bias = xp.sqrt(rounding**2 + unresolved**2) + (missed if missing and missing.is_bias else 0)
+    bias = xp.sqrt(rounding**2 + unresolved**2) + (missed if missing else 0)
 
     if tolerance is None:
         allowed = DEFAULT_RTOL * gross
     else:
-        allowed = xp.exp(xp.log(tolerance.atol) - scale) + tolerance.rtol * xp.abs(mean)
+        size, share = xp.abs(mean), 1.0
+        if tolerance.paired is not None:  # Each part gets half of the allowed squared error.
+            other = xp.exp(xp.roll(xp.log(size) + scale, len(size) // 2) - scale)
+            size, share = xp.minimum(xp.hypot(size, other), np.finfo(size.dtype).max), 0.5**0.5
+        allowed = share * (xp.exp(xp.log(tolerance.atol) - scale) + tolerance.rtol * size)
     short = shortfall(spread.noise, bias, allowed)
     *measures, bias, rounding, short = together(*spread, bias, rounding, short)
     spread = Spread(*measures)
 
     heavy = (spread.heavy & (spread.noise > bias)).sum() > _HEAVY_BY_CHANCE * live.sum()
+    alike = moments.means.variance < (_ALIKE * gross) ** 2
+    fewest = xp.where(alike, _FEWEST_ALIKE, FEWEST_UNITS)
     faults = [
         (Status.PRECISION, rounding > MOST_ROUNDING * gross),
-        (Status.HEAVY_TAIL, heavy | ((moments.units < _FEWEST_UNITS) & live)),
+        (Status.HEAVY_TAIL, heavy | ((moments.units < fewest) & live)),
         (Status.NO_HITS, ~live.any()),
     ]
     if missing is not None:
@@ -140,7 +154,7 @@ def judge(
         faults.append((Status.NO_SLOPE, ~xp.isfinite(summary.jacobian.derivatives)))
 
     if tolerance is not None:
-        blocked = bias > allowed
+        blocked = (bias > allowed) & (moments.means.size > 0)
         # A bias beyond the tolerance is blamed on whatever makes up half of it.
         faults += [
             (Status.MAX_SAMPLES, short > 0),

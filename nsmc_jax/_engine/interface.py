@@ -20,11 +20,10 @@ NO, NO_FLAGS = np.array(False), np.asarray(bits())
 
 
 class Missing(NamedTuple):
-    """What a sample's `missed` amounts mean."""
+    """What a sample's `missed` amounts mean. They are a bias, and go into its error bar."""
 
     status: Status  # reported when they exceed
     share: float  # this share of the whole
-    is_bias: bool  # whether they are an error that more samples do not shrink
 
 
 class Evidence(NamedTuple):
@@ -48,12 +47,15 @@ class Findings(NamedTuple):
     unresolved: Array  # and that from what scans step over
     details: PyTree  # what the problem's methods start from
     evidence: Evidence | None = None  # if a pilot was asked for
+    doubts: Array = (
+        NO_FLAGS  # statuses that change nothing in the run, so XLA may drop their search
+    )
 
 
 class Problem(Node):
     """What is to be estimated. Its leaves are all that a result can be differentiated in."""
 
-    static = ("perturbed",)
+    static: ClassVar[tuple[str, ...]] = ("perturbed",)
     perturbed: tuple[bool, ...]  # for each leaf, whether a derivative is wanted; empty for none
 
     @property
@@ -107,8 +109,9 @@ class Effort(NamedTuple):
 
     first: Array | int  # in the first round
     modest: Array | int  # at most, in pursuit of the default tolerance
-    most: int  # at most, in pursuit of the caller's
+    most: Array | int  # at most, in pursuit of the caller's
     work: Array | float  # arithmetic operations for each, roughly
+    gradient_rounds: int = 128  # that a derivative may take, in units of the first
 
 
 class Tuning(NamedTuple):
@@ -157,11 +160,14 @@ class Method(Generic[P]):
         return Review(tuning)
 
 
+Suits = Callable[[Evidence], Array]
+
+
 class Option(NamedTuple):
     """A method, and when to use it."""
 
     method: Method
-    suits: Callable[[Evidence], Array] | None = None  # None is always
+    suits: Suits | None = None  # None is always
     likely: bool = False  # whether to start compiling it before the pilot has run
 
 

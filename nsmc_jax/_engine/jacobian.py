@@ -1,5 +1,10 @@
-"""Differentiating an estimator in the leaves of its problem that are perturbed."""
+"""Differentiating an estimator in the leaves of its problem that are perturbed.
 
+`Problem.perturbed` has a mark for each leaf. For second derivatives another set of marks follows,
+for the leaves that the first derivatives are differentiated in.
+"""
+
+import itertools
 import math
 from collections.abc import Callable
 
@@ -7,31 +12,75 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from nsmc_jax._core.arrays import T
+from nsmc_jax._core.arrays import PyTree, T
 from nsmc_jax._engine.interface import P, Problem
+
+Marks = tuple[bool, ...]
+
+
+def _marks(problem: Problem) -> tuple[Marks, Marks]:
+    count = len(jax.tree.leaves(problem))
+    return problem.perturbed[:count], problem.perturbed[count:]
+
+
+def marked(problem: Problem) -> PyTree:
+    """`problem` with, for each leaf, whether either of two derivatives is in it."""
+    either = map(any, itertools.zip_longest(*_marks(problem)))
+    return jax.tree.unflatten(jax.tree.structure(problem), either)
 
 
 def count_parameters(problem: Problem) -> int:
-    """How many numbers are differentiated in."""
-    leaves = zip(jax.tree.leaves(problem), problem.perturbed, strict=False)
-    return sum(leaf.size for leaf, moves in leaves if moves)
+    """How many derivatives each component has."""
+    first, second = (
+        sum(
+            leaf.size for leaf, moves in zip(jax.tree.leaves(problem), marks, strict=False) if moves
+        )
+        for marks in _marks(problem)
+    )
+    return first + second * (1 + first)
 
 
-def value_and_jacobian(
+def value_and_derivatives(
     estimator: Callable[[P], tuple[jax.Array, T]], problem: P
 ) -> tuple[jax.Array, T, jax.Array]:
-    """Both results of `estimator`, and the Jacobian of the first, by parameters and components.
+    """Both results of `estimator`, and the derivatives of the first, in rows of components.
 
-    The parameters are the perturbed leaves, end to end. The mode is the one with fewer passes.
+    The Jacobian comes first. For each second parameter follow the derivatives of mean and Jacobian.
     """
+    first, second = _marks(problem)
+    if not second:
+        return _value_and_jacobian(estimator, problem, first)
+    parameters, rebuild = _parameters(problem, second)
+
+    def first_order(parameters: jax.Array) -> tuple[jax.Array, T]:
+        mean, sample, jacobian = _value_and_jacobian(estimator, rebuild(parameters), first)
+        return jnp.vstack([mean, jacobian]), sample
+
+    table, push, sample = jax.linearize(first_order, parameters, has_aux=True)
+    return table[0], sample, jnp.vstack([table[1:], jnp.concatenate(_on_basis(push, parameters))])
+
+
+def _parameters(problem: P, marks: Marks) -> tuple[jax.Array, Callable[[jax.Array], P]]:
+    """The marked leaves, end to end, and the problem as a function of them."""
     leaves, structure = jax.tree.flatten(problem)
-    marked = list(zip(leaves, problem.perturbed, strict=True))
-    parameters, unravel = ravel_pytree([leaf for leaf, moves in marked if moves])
+    pairs = list(zip(leaves, marks, strict=True))
+    parameters, unravel = ravel_pytree([leaf for leaf, moves in pairs if moves])
+
+    def rebuild(parameters: jax.Array) -> P:
+        moved = iter(unravel(parameters))
+        return jax.tree.unflatten(structure, [next(moved) if moves else x for x, moves in pairs])
+
+    return parameters, rebuild
+
+
+def _value_and_jacobian(
+    estimator: Callable[[P], tuple[jax.Array, T]], problem: P, marks: Marks
+) -> tuple[jax.Array, T, jax.Array]:
+    """The mode is the one with fewer passes."""
+    parameters, rebuild = _parameters(problem, marks)
 
     def of_parameters(parameters: jax.Array) -> tuple[jax.Array, T]:
-        moved = iter(unravel(parameters))
-        merged = (next(moved) if moves else leaf for leaf, moves in marked)
-        return estimator(jax.tree.unflatten(structure, merged))
+        return estimator(rebuild(parameters))
 
     if math.prod(problem.shape) > len(parameters):
         mean, push, sample = jax.linearize(of_parameters, parameters, has_aux=True)

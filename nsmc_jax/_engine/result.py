@@ -6,13 +6,11 @@ import numpy as np
 
 from nsmc_jax._core.arrays import Array, namespace, narrowed, real
 from nsmc_jax._engine.budget import Budget
-from nsmc_jax._engine.errors import judge, survey_flags
+from nsmc_jax._engine.errors import ALL_ROUNDING, judge, survey_flags
 from nsmc_jax._engine.interface import Findings, Problem
 from nsmc_jax._engine.rounds import NO_NUMBER, Outcome
 from nsmc_jax._estimate import Estimate, estimate_of
 from nsmc_jax._status import Status, has, is_void
-
-_ALL_ROUNDING = 0.5  # a relative error that leaves no digit of the value
 
 
 class Result(NamedTuple):
@@ -33,12 +31,12 @@ def result_of(problem: Problem, findings: Findings, budget: Budget, outcome: Out
     # After a failed survey, whatever was sampled means nothing.
     failed = findings.flags != 0
     faults = xp.where(failed, findings.flags, summary.flags | outcome.flags)
-    flags = xp.where(failed, survey_flags(findings), errors.flags | outcome.flags)
+    flags = xp.where(failed, survey_flags(findings), errors.flags | outcome.flags) | findings.doubts
 
     nothing = is_void(faults)
     unbounded = has(faults, Status.UNBOUNDED) & ~has(faults, Status.INVALID, Status.BAD_CENTER)
     no_number = failed | has(faults, *NO_NUMBER, Status.UNBOUNDED) | (units == 0)
-    no_number |= ~(findings.rounding < _ALL_ROUNDING)
+    no_number |= ~(findings.rounding < ALL_ROUNDING)
 
     def log(amount: Array, if_unbounded: float = np.nan) -> Array:
         found = xp.where(
@@ -62,8 +60,9 @@ def result_of(problem: Problem, findings: Findings, budget: Budget, outcome: Out
     # of a `value` beyond the range of its type.
     value, limits = estimate.value.reshape(-1), np.finfo(real())
     lost = (abs(value) < limits.tiny) & (mean != 0) | (abs(value) > limits.max)
+    to_value = xp.where(no_number | lost, np.nan, xp.where(mean != 0, value / mean, xp.exp(scale)))
+    # That of no volume is 0, so that bodies that merely touch cannot ruin a batch's loss.
+    to_value = xp.where(nothing, 0, to_value)
     unknown = no_number | nothing | ~(means.gross > 0).any()
-    to_value = xp.where(unknown | lost, np.nan, xp.where(mean != 0, value / mean, xp.exp(scale)))
-    to_value = xp.where(nothing & has(faults, Status.EMPTY), 0, to_value)
     jacobian = summary.jacobian and xp.where(failed, 0, summary.jacobian.of_mean(means))
     return narrowed(Result(estimate, jacobian, to_value, xp.where(unknown, np.nan, 1 / mean)))

@@ -23,10 +23,9 @@ HOPELESS = (
     Status.TOO_MANY_CROSSINGS,
     Status.MISSED_PEAK,
 )
-_DEFAULT_CAP = 16  # with no tolerance, doubt may take a run to one in this many of `Effort.most`
+DEFAULT_CAP = 16  # with no tolerance, doubt may take a run to one in this many of `Effort.most`
 _STARVED = 4  # a sample has this many times fewer useful units than would call for annealing
-# What a derivative may take: in arithmetic operations, a few seconds' worth, and in first rounds.
-_GRADIENT_WORK, _GRADIENT_ROUNDS = 2.0**34, 128
+_GRADIENT_WORK = 2.0**34  # arithmetic operations that a derivative may take: a few seconds' worth
 
 
 class Outcome(NamedTuple):
@@ -142,13 +141,13 @@ class Rounds:
             return NO
         least = self.findings.evidence.enough / _STARVED * summary.moments.units
         starved = decision.may_switch & (errors.spread.effective.min() < least)
-        return self.replaceable & (starved | has(errors.flags, Status.QUADRATURE))
+        return self.replaceable & starved
 
     def _blocks_for_gradient(self, done: Round, summary: Summary, errors: Errors) -> Array:
         """Within a modest budget; 0 if it needs no more."""
         assert summary.jacobian is not None
         xp, effort = namespace(summary), self.method.effort(self.problem, self.budget, done.tuning)
-        affordable = xp.minimum(_GRADIENT_WORK / effort.work, _GRADIENT_ROUNDS * effort.first)
+        affordable = xp.minimum(_GRADIENT_WORK / effort.work, effort.gradient_rounds * effort.first)
         blocks = stopping.for_gradient(
             done.stop,
             summary.jacobian,
@@ -162,7 +161,7 @@ class Rounds:
         samples = self.layout.samples
         if (cap := self.layout.units_in(self.budget)) is not None:
             return stopping.Limits(cap, cap, ours=False)
-        _, modest, most, _ = self.method.effort(self.problem, self.budget, tuning)
+        _, modest, most, *_ = self.method.effort(self.problem, self.budget, tuning)
         if self.budget.tolerance is not None:
             return stopping.Limits(most // samples, most // samples, ours=True)
-        return stopping.Limits(most // _DEFAULT_CAP // samples, modest // samples, ours=True)
+        return stopping.Limits(most // DEFAULT_CAP // samples, modest // samples, ours=True)

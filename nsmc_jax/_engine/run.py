@@ -15,7 +15,7 @@ from nsmc_jax._frame import Frame
 from nsmc_jax._status import Status, has
 
 # A run that ends with one of these has stalled: another method may not.
-_STALLS = (Status.HEAVY_TAIL, Status.NO_HITS, Status.QUADRATURE, Status.NOT_MIXED)
+_STALLS = (Status.HEAVY_TAIL, Status.NO_HITS, Status.NOT_MIXED)
 _ATTEMPTS = 64  # more than any method makes, so that the next has random numbers of its own
 _NONE, YES = -1, ~NO
 

@@ -2,30 +2,42 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
+from jax.typing import DTypeLike
 
-from nsmc_jax._core.arrays import PyTree, is_float, is_traced, matmul, narrowed, own_settings
+from nsmc_jax._core.arrays import (
+    Array,
+    PyTree,
+    T,
+    is_float,
+    is_traced,
+    matmul,
+    narrowed,
+    own_settings,
+)
 from nsmc_jax._core.closures import refuse_derivative
-from nsmc_jax._core.cpu import fenced, quiet_blas
+from nsmc_jax._core.cpu import quiet_blas
 from nsmc_jax._core.devices import at_home, is_staged, member_by_member
+from nsmc_jax._core.outlining import outlined
 from nsmc_jax._core.xla import on_device, on_host
 from nsmc_jax._engine.budget import Budget
 from nsmc_jax._engine.driver import Driver
 from nsmc_jax._engine.host import run_on_host
-from nsmc_jax._engine.interface import Config, Problem
+from nsmc_jax._engine.interface import Config, Option, Problem
+from nsmc_jax._engine.jacobian import Marks, count_parameters
 from nsmc_jax._engine.result import Result
 from nsmc_jax._engine.run import run
 from nsmc_jax._engine.watch import report, unwatched
 from nsmc_jax._estimate import Estimate
 from nsmc_jax._frame import Frame
 
-_first_order_only = refuse_derivative(
-    "Second derivatives of an estimate are not supported: taken along rays they are wrong for "
-    "bodies with edges. Difference the gradient at a fixed key instead."
+_second_order_only = refuse_derivative(
+    "Third derivatives of an estimate are not supported. Difference the Hessian at a fixed key."
 )
 
 
@@ -35,35 +47,94 @@ class Inputs(NamedTuple):
     key: jax.Array
     frame: Frame | None
     budget: Budget
+    domain: PyTree = None  # of an integral, for `Settings.vet`
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def solve(config: Config, progress: bool, problem: Problem, inputs: Inputs) -> Estimate:
-    return _run(config, progress, problem, inputs).estimate
+class Settings(NamedTuple):
+    config: Config
+    progress: bool
+    # Before second derivatives: the methods that give them, and whether they would be wrong.
+    vet: Callable[[Problem, Inputs, tuple[Option, ...]], tuple[tuple[Option, ...], Array]]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def solve(settings: Settings, problem: Problem, inputs: Inputs) -> Estimate:
+    return _run(settings, problem, inputs).estimate
 
 
 @functools.partial(solve.defjvp, symbolic_zeros=True)
 def _solve_jvp(
-    config: Config, progress: bool, primals: tuple[Problem, Inputs], tangents: PyTree
+    settings: Settings, primals: tuple[Problem, Inputs], tangents: PyTree
 ) -> tuple[Estimate, Estimate]:
     """The Jacobian is summed block by block beside the value, and then applied.
 
     So memory does not grow with the samples, loops may end when they like, and nothing is
     differentiated through a walk or a frame.
     """
-    problem, inputs = _first_order_only(primals) if is_traced(primals) else primals
-    leaves = jax.tree.leaves(tangents[0])
-    perturbed = tuple(
+    (problem, inputs), (marks, moves) = primals, _moves(tangents[0])
+    if not moves:
+        return (estimate := solve(settings, *primals)), _unchanged(estimate)
+    result = _linearised(settings, problem.replace(perturbed=marks), inputs)
+    return result.estimate, _change(result, moves)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _linearised(settings: Settings, problem: Problem, inputs: Inputs) -> Result:
+    return _run(settings, problem, inputs)
+
+
+@functools.partial(_linearised.defjvp, symbolic_zeros=True)
+def _linearised_jvp(
+    settings: Settings, primals: tuple[Problem, Inputs], tangents: PyTree
+) -> tuple[Result, Result]:
+    """Second derivatives are further rows of the same sum; see `value_and_derivatives`."""
+    marks, moves = _moves(tangents[0])
+    if not moves:
+        return (result := _linearised(settings, *primals)), _unchanged(result)
+    problem, inputs = _second_order_only(primals) if is_traced(primals) else primals
+    count = count_parameters(problem := narrowed(problem))
+    problem = problem.replace(perturbed=problem.perturbed + marks)
+    with own_settings():
+        options, wrong = settings.vet(problem, inputs, settings.config.options)
+        config = settings.config._replace(options=options)
+        result = _run(settings._replace(config=config), problem, inputs)
+        assert result.jacobian is not None
+        rows = result.jacobian[count:].reshape(-1, 1 + count, result.to_log.size)
+        change = jnp.tensordot(_flat(moves, rows.dtype), rows, 1, precision="highest")
+        changes = _unchanged(result)._replace(
+            estimate=_change(result._replace(jacobian=rows[:, 0]), moves),
+            jacobian=change[1:] * jnp.where(wrong, jnp.nan, 1),
+            to_log=-change[0] * _finite(result.to_log) ** 2,
+        )
+        return result._replace(jacobian=result.jacobian[:count]), changes
+
+
+def _moves(tangent: Problem) -> tuple[Marks, list[jax.Array]]:
+    """For each leaf, whether it is perturbed; and the tangents of those that are."""
+    leaves = jax.tree.leaves(tangent)
+    marks = tuple(
         not isinstance(x, SymbolicZero) and is_float(jax.typeof(x)) and jnp.size(x) > 0
         for x in leaves
     )
-    moves = [x for x, is_moved in zip(leaves, perturbed, strict=True) if is_moved]
-    result = _run(config, progress, problem.replace(perturbed=perturbed if moves else ()), inputs)
-    changes = jax.tree.map(lambda x: SymbolicZero(jax.typeof(x).to_tangent_aval()), result.estimate)
-    if moves:
-        value, log_value = _apply(*result[1:], moves, problem.shape)
-        changes = dataclasses.replace(changes, value=value, log_value=log_value)
-    return result.estimate, changes
+    return marks, [x for x, is_moved in zip(leaves, marks, strict=True) if is_moved]
+
+
+def _unchanged(tree: T) -> T:
+    return jax.tree.map(lambda x: SymbolicZero(jax.typeof(x).to_tangent_aval()), tree)
+
+
+def _change(result: Result, moves: list[jax.Array]) -> Estimate:
+    value, log_value = _apply(*result[1:], moves, result.estimate.value.shape)
+    return dataclasses.replace(_unchanged(result.estimate), value=value, log_value=log_value)
+
+
+def _flat(moves: list[jax.Array], dtype: DTypeLike) -> jax.Array:
+    return jnp.concatenate([jnp.ravel(move).astype(dtype) for move in moves])
+
+
+def _finite(to_log: Array) -> Array:
+    """In reverse mode, the log of a component that is 0 would spoil the others' derivatives."""
+    return jnp.where(jnp.isinf(to_log), 0, to_log) if to_log.size > 1 else to_log
 
 
 @functools.partial(jax.jit, static_argnums=4)
@@ -74,15 +145,15 @@ def _apply(
     moves: list[jax.Array],
     shape: tuple[int, ...],
 ) -> tuple[jax.Array, jax.Array]:
-    flat = jnp.concatenate([move.reshape(-1).astype(jacobian.dtype) for move in moves])
-    change = matmul(flat, jacobian)
-    return (change * to_value).reshape(shape), (change * to_log).reshape(shape)
+    change = matmul(_flat(moves, jacobian.dtype), jacobian)
+    return (change * to_value).reshape(shape), (change * _finite(to_log)).reshape(shape)
 
 
-def _run(config: Config, progress: bool, problem: Problem, inputs: Inputs) -> Result:
+def _run(settings: Settings, problem: Problem, inputs: Inputs) -> Result:
+    config, progress, _ = settings
     with own_settings(), unwatched():
         # Python's numbers come from a user's own class, and from `grad` of a float.
-        problem, (key, frame, budget) = narrowed(problem), inputs
+        problem, (key, frame, budget, _) = narrowed(problem), inputs
         if is_staged((problem, inputs)):
             traced = functools.partial(_run_traced, config)
             result = member_by_member(traced, key, problem, frame, budget)
@@ -98,7 +169,7 @@ def _run(config: Config, progress: bool, problem: Problem, inputs: Inputs) -> Re
 
 
 @functools.partial(jax.jit, static_argnums=0)
-@fenced
+@outlined
 def _run_traced(
     config: Config, key: jax.Array, problem: Problem, frame: Frame | None, budget: Budget
 ) -> Result:

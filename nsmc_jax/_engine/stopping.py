@@ -19,7 +19,8 @@ SKEWED = 0.17  # the skewness of the mean from which a sample may only plan
 SKEW_MARGIN, MOST_SKEW = 3, 0.4  # a planned run is longer by this many times the skewness
 EARLY = 4  # a sample is early while its run is to be this many times longer
 GRADIENT_RTOL = 0.025  # what a derivative aims at, in norm, unless the value's tolerance is looser
-GRADIENT_LOST = 0.5  # a relative variance from which a derivative may well be 0, and is given up
+GRADIENT_LOST = 0.5  # a relative variance from which a derivative may well be 0
+GRADIENT_PATIENCE = 1 / 16  # the share of its budget after which such a one is given up
 GRADIENT_GUESS = 0.1  # the largest relative variance that is assumed before any is measured
 GRADIENT_GROWTH = 4  # at most, for each block so far: a variance from few blocks is rough
 
@@ -78,7 +79,11 @@ def for_gradient(
     # One block shows no spread. At worst, each sample informs one parameter.
     guess = xp.minimum(parameters / effective, GRADIENT_GUESS)
     variance = xp.where(blocks > 1, jacobian.relative_variance(blocks), guess)
-    variance = xp.where(xp.isfinite(variance), variance, 0).max()
-    noise = xp.sqrt(xp.where((variance > 0) & (variance < GRADIENT_LOST), variance, 0))
+    variance = xp.where(xp.isfinite(variance), variance, 0)
+    # To give up at once on one that is lost in its noise would favour those that came out small.
+    lost = variance >= GRADIENT_LOST
+    growth = xp.where(lost.any() & (blocks < GRADIENT_PATIENCE * limit), DOUBT_GROWTH, 1)
+    noise = xp.sqrt(xp.where((variance > 0) & ~lost, variance, 0).max())
     short = shortfall(noise, 0.0, xp.maximum(rtol, GRADIENT_RTOL))
-    return next_size(blocks, short, xp.minimum(limit, GRADIENT_GROWTH * (1.0 * blocks) ** 2))
+    limit = xp.minimum(limit, GRADIENT_GROWTH * (1.0 * blocks) ** 2)
+    return next_size(blocks, short, limit, growth)

@@ -15,7 +15,7 @@ import numpy as np
 from nsmc_jax._core.arrays import Array, PyTree, namespace, real, select
 from nsmc_jax._core.kernels import reduce_together
 from nsmc_jax._engine.interface import NO_FLAGS, P, Problem
-from nsmc_jax._engine.jacobian import count_parameters, value_and_jacobian
+from nsmc_jax._engine.jacobian import count_parameters, value_and_derivatives
 
 NO_SCALE = -1e30  # that of nothing: finite, so that a difference of two is no NaN
 # Units fall into this many groups, each of which keeps its largest value. The largest of those are
@@ -48,7 +48,7 @@ class Means(NamedTuple):
     missed: Array
     size: Array  # of the absolute value
     variance: Array
-    fourth: Array  # of the fourth power of the deviation from its own block's mean
+    fourth: Array  # of the fourth power of the deviation from the mean, nearly
 
 
 class Moments(NamedTuple):
@@ -75,10 +75,14 @@ class Moments(NamedTuple):
         return cls(sample.units, jnp.stack([sample.scale, mean + correction, *others]), peaks)
 
     def merge(self, other: "Moments") -> "Moments":
-        """By the pairwise update of Chan, Golub and LeVeque."""
+        """By the pairwise update of Chan, Golub and LeVeque, and Pébay's without third moments."""
         xp, a, b = namespace(self, other), self.means, other.means
         pool = _Pool.of(self.units, a.scale, other.units, b.scale)
         gap = pool.second * b.value - pool.first * a.value
+        rest = 1 - pool.share
+        mixing = pool.share * rest
+        within = pool.share * pool.first**2 * a.variance + rest * pool.second**2 * b.variance
+        between = mixing * gap**2 * (6 * within + (1 - 3 * mixing) * gap**2)
         means = Means(
             scale=pool.scale,
             value=pool.mean(a.value, b.value),
@@ -86,12 +90,13 @@ class Moments(NamedTuple):
             fragile=pool.mean(a.fragile, b.fragile),
             missed=pool.mean(a.missed, b.missed),
             size=pool.mean(a.size, b.size),
-            variance=pool.mean(a.variance, b.variance, 2) + pool.share * (1 - pool.share) * gap**2,
-            fourth=pool.mean(a.fourth, b.fourth, 4),
+            variance=pool.mean(a.variance, b.variance, 2) + mixing * gap**2,
+            fourth=pool.mean(a.fourth, b.fourth, 4) + between,
         )
-        return Moments(
-            self.units + other.units, xp.stack(means), xp.maximum(self.peaks, other.peaks)
-        )
+        # Blocks of few units fill the groups in turn.
+        groups = (np.arange(_GROUPS) - self.units) % _GROUPS
+        peaks = xp.maximum(self.peaks, xp.take(other.peaks, groups, axis=1, mode="clip"))
+        return Moments(self.units + other.units, xp.stack(means), peaks)
 
 
 class Jacobian(NamedTuple):
@@ -198,7 +203,7 @@ def summarise(estimator: Callable[[P], tuple[jax.Array, Sample]], problem: P) ->
     if not problem.perturbed:
         mean, sample = estimator(problem)
         return Summary(Moments.of(mean, sample), None, sample.flags)
-    mean, sample, derivatives = value_and_jacobian(estimator, problem)
+    mean, sample, derivatives = value_and_derivatives(estimator, problem)
     moments = Moments.of(mean, sample)
     table = jnp.vstack([moments.means.gross, jnp.zeros_like(mean), derivatives])
     return Summary(moments, Jacobian(sample.units, sample.scale, table), sample.flags)

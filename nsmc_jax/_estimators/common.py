@@ -13,12 +13,14 @@ from nsmc_jax._bodies.stars import Star
 from nsmc_jax._bodies.traits import for_any_frame
 from nsmc_jax._core.arrays import PyTree, is_float, is_traced, real
 from nsmc_jax._core.black_box import Function, as_function
-from nsmc_jax._core.closures import as_args
+from nsmc_jax._core.closures import Integrand, as_args
 from nsmc_jax._core.random import as_key
 from nsmc_jax._engine.budget import Budget
 from nsmc_jax._engine.interface import Config, Option, Problem
-from nsmc_jax._engine.solve import Inputs, solve
+from nsmc_jax._engine.solve import Inputs, Settings, solve
 from nsmc_jax._estimate import Estimate
+from nsmc_jax._estimators.second_order import vet
+from nsmc_jax._estimators.values import Flattened
 from nsmc_jax._frame import Frame
 
 _MOST_DIMENSIONS = 2**18  # at which the smallest block of directions takes 64 MB
@@ -59,9 +61,11 @@ def as_integrand(fn: Callable[..., PyTree], args: PyTree, dim: int, vectors: int
     """`fn` takes this many vectors before its `args`, and the result takes them end to end."""
     if not callable(fn):
         raise TypeError(f"`fn` must be a function, not {type(fn).__name__}")
-    traced = as_function("fn", fn, as_args(args), dim, "number", vectors)
+    traced = as_function("fn", fn, as_args(args), dim, "number", vectors, Integrand)
     if traced.output.size == 0 or jnp.issubdtype(traced.output.dtype, jnp.complexfloating):
-        raise TypeError("`fn` must return real numbers; stack the parts of a complex integrand")
+        raise TypeError("`fn` must return one or more real numbers")
+    if isinstance(traced, Integrand):
+        traced.is_complex = isinstance(fn, Flattened) and fn.is_complex
     return traced
 
 
@@ -73,7 +77,13 @@ def estimate(
     budget: Budget,
     mesh: Mesh | None,
     progress: bool,
+    domain: Shape | None = None,
 ) -> Estimate:
+    """`domain` is where an integrand is searched for kinks, if second derivatives are taken."""
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"`mesh` must be a jax.sharding.Mesh, not {type(mesh).__name__}")
-    return solve(Config(options, mesh), bool(progress), problem, Inputs(key, frame, budget))
+    nodes = jax.tree.leaves(problem, lambda x: isinstance(x, Integrand))
+    if budget.tolerance and any(isinstance(x, Integrand) and x.is_complex for x in nodes):
+        budget = budget.replace(tolerance=budget.tolerance._replace(paired=True))
+    settings = Settings(Config(options, mesh), bool(progress), vet)
+    return solve(settings, problem, Inputs(key, frame, budget, domain))

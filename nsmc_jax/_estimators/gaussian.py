@@ -35,11 +35,30 @@ def gaussian_probability(
     mesh: Mesh | None = None,
     progress: bool = False,
 ) -> Estimate:
-    """Estimate P(X in body) for X ~ N(mean, cov), by default the standard normal.
+    """Estimate P(X in body) for X ~ N(mean, cov).
 
-    The body may be unbounded, and the mean anywhere. Takes the options of `volume`, and `atol` as
-    in `integrate`. Rays for the value always start at the mean; the origin of `frame` is only the
-    point from which derivatives are taken.
+    Args:
+        key: A `jax.random` key.
+        body: Any body of full dimension. It may be unbounded.
+        mean: By default 0. It may lie anywhere.
+        cov: By default the identity. It may be singular.
+        num_samples: The number of samples or, together with a tolerance, a cap on it.
+        rtol: Sample until `rel_stderr` is at most this. With no options the aim is 1%.
+        atol: Sample until every component has `stderr <= atol + rtol * abs(value)`.
+        method: `Independent()` or `Annealed()`; by default the library chooses.
+        frame: Its origin is the point from which derivatives are taken. Rays for the value always
+            start at the mean.
+        mesh: Devices to share the work among.
+        progress: Show a progress bar, except under `jit` or `vmap`.
+
+    Returns:
+        An `Estimate`, with derivatives in the body, the mean and the covariance.
+
+    Example:
+        >>> quadrant = nsmc.Box([0, 0], [jnp.inf, jnp.inf])
+        >>> found = nsmc.gaussian_probability(key, quadrant, cov=[[1, 0.5], [0.5, 1]])
+        >>> print(f"{found.value:.2f}")
+        0.33
     """
     key, shape, frame = prepare(key, body, frame)
     n = body.ambient_dim

@@ -1,4 +1,4 @@
-"""Uniform points in a body: weighted rays, resampled, and a point on each."""
+"""Uniform points in a body: by rejection in few dimensions, or else on resampled weighted rays."""
 
 import functools
 from collections.abc import Callable
@@ -11,10 +11,13 @@ import numpy as np
 from nsmc_jax._bodies.base import Body
 from nsmc_jax._bodies.csg.sampled import SampledUnion
 from nsmc_jax._bodies.shape import Part
-from nsmc_jax._core.arrays import as_count, own_settings, select
+from nsmc_jax._bundles.assembly import suits_bundles
+from nsmc_jax._core.arrays import PyTree, as_count, own_settings, select
 from nsmc_jax._core.closures import refuse_derivative
-from nsmc_jax._core.cpu import fenced, map_lines
+from nsmc_jax._core.cpu import map_lines
 from nsmc_jax._core.devices import member_by_member
+from nsmc_jax._core.lattices import LATTICE_DIMS
+from nsmc_jax._core.outlining import outlined
 from nsmc_jax._core.random import (
     StepNoise,
     draw_directions,
@@ -33,7 +36,9 @@ from nsmc_jax._measures.drawn import MemberSampler, bind_part
 from nsmc_jax._measures.powers import rescale
 from nsmc_jax._measures.volume import Volume
 from nsmc_jax._methods.annealed import Annealing
+from nsmc_jax._methods.bundles import BundleProblem
 from nsmc_jax._methods.particles import anneal, begin
+from nsmc_jax._methods.rejection import from_bundles, from_rays
 from nsmc_jax._methods.schedule import Schedule
 from nsmc_jax._problem import RayProblem
 from nsmc_jax._status import Status, flag, union, verdict, warn_unless_ok
@@ -60,15 +65,41 @@ _no_derivative = refuse_derivative(
 def sample(
     key: jax.Array, body: Body, num_samples: int, *, frame: Frame | None = None
 ) -> jax.Array:
-    """Uniform points in `body`, one a row, in the user's coordinates.
+    """Uniform points in `body`.
 
-    They come from Markov chains, and are close to independent. If the body cannot be sampled they
-    are all NaN, and outside `jit` a warning says why.
+    Beyond three dimensions, and for a few set operations in any, they come from Markov chains, and
+    are close to independent.
+
+    Args:
+        key: A `jax.random` key.
+        body: Any bounded body.
+        num_samples: The number of points.
+        frame: Where rays start, and how they are spread; by default one is fitted.
+
+    Returns:
+        The points, one a row, in the user's coordinates. If the body cannot be sampled they are
+        all NaN, and outside `jit` a warning says why.
+
+    Example:
+        >>> disc = nsmc.Ball([0, 0], 1)
+        >>> points = nsmc.sample(key, disc, 100)
+        >>> points.shape, bool(disc.contains(points).all())
+        ((100, 2), True)
     """
     count = as_count("num_samples", num_samples, 1, _MOST_POINTS)
     key, shape, frame = prepare(key, body, frame)
-    problem = _no_derivative(RayProblem(shape, _VOLUME))
-    points, status = member_by_member(functools.partial(_sample, count), key, problem, frame)
+    shape = _no_derivative(shape)
+    inputs: PyTree
+    if suits_bundles(shape):
+        inputs = from_bundles, BundleProblem(shape, None, Budget(None, None)), shape
+    else:
+        problem = RayProblem(shape, _VOLUME)
+        is_star = len(problem.parts) == 1 and problem.parts[0].shape.geometry != "general"
+        way = from_rays if is_star and body.dim <= max(LATTICE_DIMS) else _by_walks
+        inputs = way, problem, frame
+    points, status = member_by_member(
+        functools.partial(_sample, inputs[0], count), key, *inputs[1:]
+    )
     warn_unless_ok(status, "no points ({})")
     return points
 
@@ -82,10 +113,16 @@ class _Pool(NamedTuple):
     place: Callable[[jax.Array, jax.Array], jax.Array]  # from a key and some of the rays to points
 
 
-@functools.partial(jax.jit, static_argnums=0)
-@fenced
-@own_settings()
+@functools.partial(jax.jit, static_argnums=(0, 1))
 def _sample(
+    way: Callable[..., tuple[jax.Array, jax.Array]], count: int, *inputs: PyTree
+) -> tuple[jax.Array, jax.Array]:
+    with own_settings():
+        points, flags = outlined(functools.partial(way, count))(*inputs)
+        return jnp.where(flags == 0, points, jnp.nan), verdict(flags)
+
+
+def _by_walks(
     count: int, key: jax.Array, problem: RayProblem, frame: Frame | None
 ) -> tuple[jax.Array, jax.Array]:
     findings = problem.survey(subkey(key, 0), frame, pilot=True)
@@ -110,12 +147,11 @@ def _sample(
         points = jnp.where((owner == i)[:, None], placed, points)
 
     needed = max(count / _RAYS_ACROSS_GAPS if gaps else 0, _FEWEST_EFFECTIVE)
-    status = verdict(
+    return points, (
         union([survey_flags(findings), *(pool.flags for pool in pools)])
         | flag(~(weights.sum() > 0), Status.NO_HITS)
         | flag(1 / jnp.sum(weights**2) < needed, Status.HEAVY_TAIL)
     )
-    return jnp.where(status == Status.OK, points, jnp.nan), status
 
 
 class _Filling(NamedTuple):

@@ -6,19 +6,22 @@ import jax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from nsmc_jax._bodies.affine import unwrap
 from nsmc_jax._bodies.base import Body
-from nsmc_jax._bodies.csg.members import Group
 from nsmc_jax._bodies.shape import Shape
+from nsmc_jax._bundles.assembly import suits_bundles
 from nsmc_jax._core.arrays import PyTree
-from nsmc_jax._core.black_box import Function, with_any_shape
+from nsmc_jax._core.black_box import Function
+from nsmc_jax._core.callbacks import has_black_box
 from nsmc_jax._engine.budget import Budget
+from nsmc_jax._engine.interface import Option, Problem
 from nsmc_jax._estimate import Estimate
 from nsmc_jax._estimators.common import as_integrand, estimate, prepare
+from nsmc_jax._estimators.values import with_any_values
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.surface import Surface
 from nsmc_jax._methods.annealed import Annealed
-from nsmc_jax._methods.choice import for_method, for_volume
+from nsmc_jax._methods.bundles import BUNDLES, BundleProblem
+from nsmc_jax._methods.choice import Asked, for_method, for_volume
 from nsmc_jax._methods.independent import Independent
 from nsmc_jax._problem import RayProblem
 
@@ -36,16 +39,31 @@ def surface_area(
 ) -> Estimate:
     """Estimate the area of the boundary of `body`: in two dimensions, its perimeter.
 
-    Takes the options of `volume`. The gradient in the parameters of a body with edges raises.
+    Args:
+        key: A `jax.random` key.
+        body: Any body that has derivatives, and so normals.
+        num_samples: The number of samples or, together with a tolerance, a cap on it.
+        rtol: Sample until `rel_stderr` is at most this. With no options the aim is 1%.
+        method: `Independent()` or `Annealed()`; by default the library chooses.
+        frame: Where rays start, and how they are spread; by default one is fitted.
+        mesh: Devices to share the work among.
+        progress: Show a progress bar, except under `jit` or `vmap`.
+
+    Returns:
+        An `Estimate`. Its derivatives in the body count its edges too.
+
+    Example:
+        >>> print(f"{nsmc.surface_area(key, nsmc.Ball([0, 0], 1)).value:.3f}")
+        6.283
     """
     key, shape, frame = prepare(key, body, frame)
-    problem, budget = _problem(for_method(method, shape), None), Budget(num_samples, rtol)
-    return estimate(key, problem, for_volume(method, problem), frame, budget, mesh, progress)
+    budget = Budget(num_samples, rtol)
+    return estimate(key, *_plan(shape, None, method, budget), frame, budget, mesh, progress)
 
 
 def integrate_surface(
     key: jax.Array,
-    fn: Callable[..., ArrayLike],
+    fn: Callable[..., PyTree],
     body: Body,
     args: tuple[PyTree, ...] = (),
     *,
@@ -56,27 +74,49 @@ def integrate_surface(
     frame: Frame | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
-) -> Estimate:
+) -> PyTree:
     """Estimate the integral of `fn(x, outward_unit_normal, *args)` over the boundary of `body`.
 
-    `fn` returns a scalar or an array. Takes the options of `volume`, and `atol` as in `integrate`.
+    Args:
+        key: A `jax.random` key.
+        fn: Returns a real or complex number or array, or a dict of them, as for `integrate`.
+        body: Any body that has derivatives, and so normals.
+        args: Further arguments of `fn`.
+        num_samples: The number of samples or, together with a tolerance, a cap on it.
+        rtol: Sample until `rel_stderr` is at most this. With no options the aim is 1%.
+        atol: Sample until every component has `stderr <= atol + rtol * abs(value)`.
+        method: `Independent()` or `Annealed()`; by default the library chooses.
+        frame: Where rays start, and how they are spread; by default one is fitted.
+        mesh: Devices to share the work among.
+        progress: Show a progress bar, except under `jit` or `vmap`.
+
+    Returns:
+        An `Estimate` of the shape that `fn` returns, or a dict of them.
+
+    Example:
+        >>> flux = nsmc.integrate_surface(key, lambda x, normal: x @ normal, nsmc.Ball([0, 0], 1))
+        >>> print(f"{flux.value:.3f}")
+        6.283
     """
     key, shape, frame = prepare(key, body, frame)
-    shape, budget = for_method(method, shape), Budget(num_samples, rtol, atol)
+    budget = Budget(num_samples, rtol, atol)
 
     def integral(fn: Callable[..., ArrayLike]) -> Estimate:
-        problem = _problem(shape, as_integrand(fn, args, body.ambient_dim, vectors=2))
-        options = for_volume(method, problem)
-        return estimate(key, problem, options, frame, budget, mesh, progress)
+        traced = as_integrand(fn, args, body.ambient_dim, vectors=2)
+        return estimate(key, *_plan(shape, traced, method, budget), frame, budget, mesh, progress)
 
-    return with_any_shape(integral, fn)
+    return with_any_values(integral, fn)
 
 
-def _problem(shape: Shape, fn: Function | None) -> RayProblem:
+def _plan(
+    shape: Shape, fn: Function | None, method: Asked, budget: Budget
+) -> tuple[Problem, tuple[Option, ...]]:
     if not shape.differentiable:
         raise TypeError(
             "`body` has no derivatives, and so no normals to measure its surface by. Describe it "
             "as a LevelSet, by a continuous function in jax.numpy that is <= 0 inside."
         )
-    cut = isinstance(unwrap(shape).shape, Group) and shape.geometry != "convex"
-    return RayProblem(shape, Surface(fn, jax.lax.stop_gradient(shape) if cut else None))
+    if method is None and suits_bundles(shape) and not has_black_box(fn):
+        return BundleProblem(shape, Surface(fn, shape), budget), BUNDLES
+    problem = RayProblem(for_method(method, shape), Surface(fn, shape))
+    return problem, for_volume(method, problem)

@@ -6,15 +6,17 @@ import numpy as np
 from jax.sharding import Mesh
 
 from nsmc_jax._bodies.base import Body
+from nsmc_jax._bundles.assembly import suits_bundles
 from nsmc_jax._core.arrays import own_settings
-from nsmc_jax._core.cpu import fenced
 from nsmc_jax._core.devices import member_by_member
+from nsmc_jax._core.outlining import outlined
 from nsmc_jax._engine.budget import Budget
 from nsmc_jax._estimate import Estimate
 from nsmc_jax._estimators.common import estimate, prepare
 from nsmc_jax._frame import Frame, written_out
 from nsmc_jax._measures.volume import Volume
 from nsmc_jax._methods.annealed import Annealed
+from nsmc_jax._methods.bundles import BUNDLES, BundleProblem
 from nsmc_jax._methods.choice import for_method, for_volume
 from nsmc_jax._methods.independent import Independent
 from nsmc_jax._problem import RayProblem
@@ -32,30 +34,55 @@ def volume(
     mesh: Mesh | None = None,
     progress: bool = False,
 ) -> Estimate:
-    """Estimate the volume of `body`.
+    """Estimate the volume of `body`: in two dimensions, its area.
 
     Args:
         key: A `jax.random` key.
         body: Any body.
-        num_samples: The number of directions or, together with `rtol`, a cap on it.
-        rtol: Sample until `rel_stderr` is at most this. With neither option the aim is 1%,
-            within a modest budget.
-        method: `Independent()` or `Annealed()`; by default a pilot run chooses.
+        num_samples: The number of samples or, together with a tolerance, a cap on it.
+        rtol: Sample until `rel_stderr` is at most this. With no options the aim is 1%.
+        method: `Independent()` or `Annealed()`; by default the library chooses.
         frame: Where rays start, and how they are spread; by default one is fitted.
-        mesh: Devices to share the directions among.
+        mesh: Devices to share the work among.
         progress: Show a progress bar, except under `jit` or `vmap`.
+
+    Returns:
+        An `Estimate`, whose `value` and `log_value` have derivatives in the body.
+
+    Example:
+        >>> def area(radius):
+        ...     return nsmc.volume(key, nsmc.Ball([0, 0], radius)).value
+        >>> value, slope = jax.value_and_grad(area)(1.0)
+        >>> print(f"{value:.3f} {slope:.3f}")
+        3.142 6.283
     """
     key, shape, frame = prepare(key, body, frame)
+    budget = Budget(num_samples, rtol)
+    if method is None and suits_bundles(shape):
+        return estimate(
+            key, BundleProblem(shape, None, budget), BUNDLES, None, budget, mesh, progress
+        )
     problem = RayProblem(for_method(method, shape), Volume())
     options = for_volume(method, problem)  # each gives directions to `_n_sphere.n_sphere`
-    return estimate(key, problem, options, frame, Budget(num_samples, rtol), mesh, progress)
+    return estimate(key, problem, options, frame, budget, mesh, progress)
 
 
 def fit_frame(key: jax.Array, body: Body, *, start: Frame | None = None) -> Frame:
     """A frame in which `body` is centred and round, to reuse across calls.
 
-    `start`, such as the frame of the last step of an optimisation, shortens the search. The frame
-    has no derivative. It is NaN if the body has none: when it is empty, flat or unbounded, say.
+    Args:
+        key: A `jax.random` key.
+        body: Any body.
+        start: A frame to improve, such as that of the last step of an optimisation.
+
+    Returns:
+        A `Frame`, which has no derivative. It is NaN if the body has none: when it is empty, flat
+        or unbounded, say.
+
+    Example:
+        >>> frame = nsmc.fit_frame(key, nsmc.Box([0, 0], [2, 6]))
+        >>> frame.origin.tolist()
+        [1.0, 3.0]
     """
     key, shape, start = prepare(key, body, start)
     problem = jax.lax.stop_gradient(RayProblem(shape, Volume()))
@@ -65,7 +92,7 @@ def fit_frame(key: jax.Array, body: Body, *, start: Frame | None = None) -> Fram
 
 
 @jax.jit
-@fenced
+@outlined
 @own_settings()
 def _fit(key: jax.Array, problem: RayProblem, start: Frame | None) -> tuple[Frame, jax.Array]:
     (found,) = problem.survey(key, start, pilot=False, refit=True).details.parts

@@ -46,13 +46,22 @@ class Points(NamedTuple):
 def read_polytope(path: str | os.PathLike[str], *, implied_equalities: bool = False) -> Body:
     """The body in a cdd or lrs file: inequalities (.ine) or vertices (.ext).
 
-    Inequalities give a `Polytope`, prepared as by `Polytope.from_constraints`. Vertices give a
-    `ConvexHull`, inside an `Affine` where they need centring and rounding. `implied_equalities`
-    measures either inside the affine hull of the set, where it would otherwise be flat.
-    An empty, flat or unbounded set is a `Polytope` whose estimates have that status.
+    Args:
+        path: Of the file.
+        implied_equalities: Measure the set inside its affine hull, where it would be flat.
 
-    Raises `OSError` if the file cannot be opened, and `PolytopeFileError`, a `ValueError` that
-    names the line, if it is malformed or over the limits.
+    Returns:
+        For inequalities a `Polytope`, prepared as by `Polytope.from_constraints`. For vertices a
+        `ConvexHull`, inside an `Affine` where they need centring and rounding. An empty, flat or
+        unbounded set is a `Polytope` whose estimates have that status.
+
+    Raises:
+        OSError: If the file cannot be opened.
+        PolytopeFileError: If it is malformed or over the limits. The message names the line.
+
+    Example:
+        >>> nsmc.read_polytope("examples/birkhoff5.ine").dim
+        16
     """
     return build(parse(os.fsdecode(path)), implied_equalities)
 

@@ -22,7 +22,17 @@ _NUMBER = re.compile(r"[+-]?(?:(\d+)/(\d+)|(\d+(?:\.\d*)?|\.\d+)(?:e([+-]?\d+))?
 
 
 class PolytopeFileError(ValueError):
-    """A file that cannot be read as a polytope. `line` counts from 1, or is None."""
+    """A file that cannot be read as a polytope.
+
+    Args:
+        path: Of the file.
+        line: Counted from 1, or None.
+        reason: What is wrong there.
+
+    Example:
+        >>> print(nsmc.PolytopeFileError("cube.ine", 3, "a row is too short"))
+        cube.ine, line 3: a row is too short
+    """
 
     def __init__(self, path: str, line: int | None, reason: str) -> None:
         super().__init__(path, line, reason)
@@ -33,7 +43,15 @@ class PolytopeFileError(ValueError):
 
 
 class PolytopeFileWarning(UserWarning):
-    """A file that can be read, but may not say what its author meant."""
+    """A file that can be read, but may not say what its author meant.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=nsmc.PolytopeFileWarning):
+        ...     body = nsmc.read_polytope("examples/birkhoff5.ine")  # which would now raise
+        >>> body.ambient_dim
+        16
+    """
 
 
 def warn(path: str, line: int, reason: str) -> None:

@@ -79,6 +79,11 @@ def refine(
     return _middle(_search(level, bracket, interpolate, expensive, epsilon(), floor))
 
 
+def narrow(level: Level, bracket: Bracket, interpolate: bool, rtol: float, atol: float) -> Bracket:
+    """A part of `bracket` that holds a crossing, and is under 3 (rtol · |t| + atol) wide."""
+    return _search(level, bracket, interpolate, False, rtol, atol)
+
+
 def _middle(end: Bracket) -> jax.Array:
     """NaN where the level is NaN at the crossing."""
     spoilt = jnp.isnan(end.new_level) | jnp.isnan(end.old_level)
@@ -172,7 +177,8 @@ def on_boundary(
 @on_boundary.defjvp
 @own_settings()
 def _on_boundary_jvp(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
-    t, inward, level, origin, direction = primals
+    # For a second derivative, the crossing at which the slope is read has to move too.
+    t, (_, inward, level, origin, direction) = on_boundary(*primals), primals
     unit = epsilon() * jnp.abs(origin).max() / jnp.abs(direction).max()
 
     any_change = sum(x.sum() for x in jax.tree.leaves(tangents[2:4]) if is_float(x))

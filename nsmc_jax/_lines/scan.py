@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from nsmc_jax._core.arrays import Array, PyTree, epsilon, own_settings, select
 from nsmc_jax._lines.roots import Bracket, Level
 from nsmc_jax._lines.segments import Segments
-from nsmc_jax._status import Status, flag
+from nsmc_jax._status import Status, crowded, flag
 
 _SHIFT_TURNS = 997  # so many that neighbouring lines have unrelated shifts
 _HALVINGS = 6  # of a dip, which find chords 64 times shorter than a step
@@ -91,7 +91,7 @@ def scan(
     t = jnp.where(after == len(points), jnp.where(cut_last, last, jnp.inf), t)
     flags = (
         flag((inside[0] & cut_first) | (inside[-1] & cut_last), Status.REACHES_BOUND)
-        | flag(changes[-1] > len(ends), Status.TOO_MANY_CROSSINGS)
+        | crowded(changes[-1] // 2, slots)
         | flag(jnp.isnan(levels).all() & (last > first), Status.INVALID)
     )
     return Segments.of(jnp.where(used, t, 0)[0::2], jnp.where(used, t, 0)[1::2], flags)

@@ -15,6 +15,16 @@ class Segments(NamedTuple):
 
     Their number is fixed, and an unused one has lo == hi. Ends may be infinite. `flags` is the
     bit set of statuses met on this line.
+
+    Args:
+        lo: Where each interval starts.
+        hi: Where each ends.
+        flags: 0, unless something went wrong.
+
+    Example:
+        >>> found = nsmc.Ball([0, 0], 1).segments(jnp.array([-3.0, 0]), jnp.array([1.0, 0]))
+        >>> found.lo.tolist(), found.hi.tolist()
+        ([2.0], [4.0])
     """
 
     lo: jax.Array

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from nsmc_jax._core.arrays import T
 from nsmc_jax._lines.clusters import SIZE, Clusters, packed, popped
 from nsmc_jax._lines.segments import Segments
-from nsmc_jax._status import Status, flag
+from nsmc_jax._status import Status, crowded, flag
 
 _Crossings = tuple[jax.Array, jax.Array, jax.Array]  # their sorted t, their faces, and their count
 _TINY = 1e-20  # Keeps the weights of two edges positive where both pass through the line.
@@ -50,7 +50,7 @@ def enclosed(
     corners = vertices[clusters.faces[faces]]
     times = jnp.where(used, _on_faces(jnp.where(used, times, 0), corners, origin, direction), 0)
     sound = jnp.isfinite(origin).all() & jnp.isfinite(direction).all() & (count % 2 == 0)
-    flags = flag(~sound, Status.INVALID) | flag(count > 2 * slots, Status.TOO_MANY_CROSSINGS)
+    flags = flag(~sound, Status.INVALID) | crowded(count // 2, slots)
     return Segments.of(times[0::2], times[1::2], flags)
 
 

@@ -13,10 +13,8 @@ from nsmc_jax._core.arrays import Array, Node
 from nsmc_jax._engine.interface import NO, Missing
 from nsmc_jax._frame import Frame
 from nsmc_jax._lines.segments import Window
-from nsmc_jax._status import Status
 
 PILOT_LINES = 1024  # enough to tell a useful share of 1 in 600 from none
-_MOST_MISSED = 0.25  # of the result, in the corrections of a quadrature that can still be trusted
 
 
 class Line(NamedTuple):
@@ -61,6 +59,7 @@ class Request(NamedTuple):
     pilot: bool = False  # the masses of uniform lines, to choose or start a method by
     derivative: bool = False  # a frame for derivatives
     refit: bool = False  # the caller's frame is only where fitting starts
+    boundary: bool = False  # rays that meet all of the boundary, even without a derivative
 
 
 class Survey(NamedTuple):
@@ -75,13 +74,14 @@ class Survey(NamedTuple):
     rim: jax.Array | None = None  # rows: boundary points in the frame; NaN where rays miss
     sizes: jax.Array | None = None  # the log sizes of an integrand, at points in the body
     endless: Array = NO  # whether the body is unbounded, where that is no fault
+    edge_on: Array = NO  # whether a face that matters lies in a plane through the origin
 
 
 class Measure(Node):
     """Its leaves are differentiated."""
 
     if_unbounded: ClassVar[float] = jnp.nan  # the result where a line has no end
-    missing: ClassVar[Missing] = Missing(Status.QUADRATURE, _MOST_MISSED, False)
+    missing: ClassVar[Missing | None] = None
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -13,9 +13,10 @@ from typing import TypeAlias
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._bodies.oracles import unpromised
+from nsmc_jax._bodies.oracles import Oracle, unpromised
 from nsmc_jax._bodies.shape import Located, Part, Shape, few_lines
-from nsmc_jax._core.arrays import epsilon, log_ball_volume
+from nsmc_jax._core.arrays import epsilon, log_ball_volume, map_nodes, real
+from nsmc_jax._core.callbacks import has_black_box
 from nsmc_jax._core.cpu import map_lines
 from nsmc_jax._core.random import draw_directions, fixed_key, subkey
 from nsmc_jax._engine.interface import Missing
@@ -31,6 +32,10 @@ from nsmc_jax._status import UNBOUNDED, Status, bits, flag, has
 
 # Scans end this many standard deviations beyond the typical radius: at a probability below 1e-31.
 _REACH = 12
+# In few dimensions a boundary may wave through all of that. Scans there have room for so many
+# segments. One that fills this share of them is halved, down to this reach, and the mass that lies
+# beyond goes into the error bar.
+_FEW_DIMS, _SLOTS, _FULL, _LEAST_REACH = 3, 16, 0.75, 3
 _MOST_CUT_OFF = 0.005  # of the result, beyond a `bound`, that may go into the error bar
 _CHI_WIDTH = 32  # numbers for each dimension that a line's chi probabilities hold, roughly
 _ROUNDINGS = 8  # in a chi probability, beside those that grow with the dimension and the mean
@@ -39,12 +44,12 @@ _ROUNDINGS = 8  # in a chi probability, beside those that grow with the dimensio
 _NEAR_PAIRS, _NEAR = 32, 0.03
 _NO_SPREAD = 1e-15  # stands in for a direction of 0, so that no line's ends are 0 / 0
 
-# For a line: a log scale and, on it, a quantity that has the probability's derivative.
-_Change: TypeAlias = Callable[[Line], tuple[jax.Array, jax.Array]]
+# For a line and its reach: a log scale and, on it, a quantity with the probability's derivative.
+_Change: TypeAlias = Callable[[Line, jax.Array], tuple[jax.Array, jax.Array]]
 
 
 class Gaussian(Measure):
-    missing = Missing(Status.REACHES_BOUND, _MOST_CUT_OFF, True)
+    missing = Missing(Status.REACHES_BOUND, _MOST_CUT_OFF)
 
     def __init__(self, normal: Normal) -> None:
         self.normal = normal
@@ -54,7 +59,12 @@ class Gaussian(Measure):
         return _CHI_WIDTH * len(self.normal.mean)
 
     def split(self, shape: Shape) -> tuple[Part, ...]:
-        return (Part(unpromised(shape), None),)
+        shape = unpromised(shape)
+        if shape.dim <= _FEW_DIMS and not has_black_box(shape):
+            shape = map_nodes(
+                Oracle, lambda x: x.replace(max_segments=max(x.max_segments, _SLOTS)), shape
+            )
+        return (Part(shape, None),)
 
     def survey(self, key: jax.Array, part: Part, given: Frame | None, asked: Request) -> Survey:
         shape, n = part.shape, part.shape.dim
@@ -64,7 +74,7 @@ class Gaussian(Measure):
 
         def weigh(shape: Shape, width: int, directions: jax.Array) -> tuple[jax.Array, ...]:
             def along(direction: jax.Array) -> tuple[jax.Array, jax.Array]:
-                near, far = self._segments(shape, jnp.zeros(n), Line(direction)).rays(2)
+                near, far = self._fitting_segments(shape, Line(direction))[0].rays(2)
                 scale, masses, _ = chi_masses(n, near, far)
                 radii = jnp.clip(n**0.5, near, far) * jnp.repeat(jnp.array([1, -1]), len(far) // 2)
                 return scale + jnp.log(masses.sum()), jnp.sum(masses * radii) / masses.sum()
@@ -99,8 +109,33 @@ class Gaussian(Measure):
         inside = jax.vmap(shape.inside)(self.normal.law.point(points))
         return inside.any() & ~inside[:-1].all()
 
-    def _segments(self, shape: Shape, origin: jax.Array, line: Line) -> Segments:
-        law, reach = self.normal.law, jnp.linalg.norm(origin) + math.sqrt(shape.dim) + _REACH
+    def _fitting_segments(self, shape: Shape, line: Line) -> tuple[Segments, jax.Array]:
+        """With how far they were looked for, which is less if there was no room for them all."""
+        origin = jnp.zeros(shape.dim)
+
+        def crowded(state: tuple[Segments, jax.Array]) -> jax.Array:
+            # Some room is left for the derivative's line, which has another origin.
+            full = jnp.sum(state[0].lo < state[0].hi) > _FULL * max(len(state[0].lo), _SLOTS)
+            full |= has(state[0].flags, Status.TOO_MANY_CROSSINGS)
+            return full & (state[1] > _LEAST_REACH)
+
+        @jax.jit
+        def nearer(state: tuple[Segments, jax.Array]) -> tuple[Segments, jax.Array]:
+            return self._segments(shape, origin, line, state[1] / 2), state[1] / 2
+
+        if shape.geometry != "general" or shape.dim > _FEW_DIMS or has_black_box(shape):
+            return self._segments(shape, origin, line), jnp.asarray(_REACH, real())
+        reach = jnp.asarray(2 * _REACH, real())
+        blank = jax.tree.map(
+            lambda x: jnp.zeros(x.shape, x.dtype), nearer.eval_shape((None, reach))[0]
+        )
+        first = blank._replace(flags=jnp.asarray(bits(Status.TOO_MANY_CROSSINGS))), reach
+        return jax.lax.while_loop(crowded, nearer, first)
+
+    def _segments(
+        self, shape: Shape, origin: jax.Array, line: Line, reach: jax.Array | float = _REACH
+    ) -> Segments:
+        law, reach = self.normal.law, jnp.linalg.norm(origin) + math.sqrt(shape.dim) + reach
         lo, hi = line.window or (-reach, reach)
         window = jnp.where(lo == -jnp.inf, -reach, lo), jnp.where(hi == jnp.inf, reach, hi)
         direction = law.vector(line.direction)
@@ -113,23 +148,25 @@ class Gaussian(Measure):
         shape, n = part.shape, part.shape.dim
         fixed, fixed_shape = jax.lax.stop_gradient((self, shape))
 
-        def along(line: Line) -> Mass:
-            found = fixed._segments(fixed_shape, jnp.zeros(n), line)
+        def measured(line: Line) -> tuple[Mass, jax.Array]:
+            found, reach = fixed._fitting_segments(fixed_shape, line)
             near, far = found.rays(2)
             # Where a bound has cut the line short, all that lies beyond it may be missing.
             beyond = jnp.where(has(found.flags, Status.REACHES_BOUND), far.max(), jnp.inf)
+            beyond = jnp.where(reach < _REACH, jnp.minimum(beyond, n**0.5 + reach), beyond)
             scale, masses, fragile = chi_masses(n, jnp.r_[near, beyond], jnp.r_[far, jnp.inf])
             flags = found.flags & ~bits(Status.REACHES_BOUND) | flag(found.broken(), Status.INVALID)
             amounts = masses[:-1].sum() / 2, fragile[:-1].sum() / 2
-            return Mass.positive(scale, *amounts, flags, masses[-1] / 2)
+            return Mass.positive(scale, *amounts, flags, masses[-1] / 2), reach
 
         if not derivative:
-            return along
+            return lambda line: measured(line)[0]
         moving = self.replace(normal=self.normal.guarded())
         change = moving._flux(shape, frame.origin) if shape.differentiable else moving._score(shape)
 
         def with_derivative(line: Line) -> Mass:
-            mass, (log_size, moved) = along(line), change(line)
+            mass, reach = measured(line)
+            log_size, moved = change(line, reach)
             scale = jnp.maximum(mass.scale, log_size)
             a, b = (
                 jnp.where(scale > -jnp.inf, jnp.exp(x - scale), 0) for x in (mass.scale, log_size)
@@ -147,8 +184,8 @@ class Gaussian(Measure):
         # Annealed lines are weighted for the mean as their pivot, even if it is on the boundary.
         stuck = ~pivot.any() & fixed._near_boundary(fixed_shape, pivot)
 
-        def change(line: Line) -> tuple[jax.Array, jax.Array]:
-            found = self._segments(shape, pivot, line)
+        def change(line: Line, reach: jax.Array) -> tuple[jax.Array, jax.Array]:
+            found = self._segments(shape, pivot, line, reach)
             ends = jnp.stack([found.lo, found.hi])
             counts = jnp.isfinite(ends) & (found.hi > found.lo)
             ends = jnp.where(counts, ends, 1)
@@ -157,8 +194,9 @@ class Gaussian(Measure):
             logs = jax.scipy.special.xlogy(n - 1, jnp.abs(t)) - square / 2
             logs = jnp.where(counts, logs, -jnp.inf)
             weights = jnp.where(logs > -jnp.inf, jnp.exp(logs - logs.max()), 0)
+            spoilt = stuck | has(found.flags, Status.TOO_MANY_CROSSINGS)
             moved = jnp.sum(weights[1] * ends[1] - weights[0] * ends[0])
-            return logs.max() + log_sphere, scale_derivative(moved, jnp.where(stuck, jnp.nan, 1))
+            return logs.max() + log_sphere, scale_derivative(moved, jnp.where(spoilt, jnp.nan, 1))
 
         return change
 
@@ -168,8 +206,8 @@ class Gaussian(Measure):
         relative = fixed.normal.law.pull(Frame(law.origin, law.dense()))
         mean_length = math.sqrt(2) * math.exp(math.lgamma((n + 1) / 2) - math.lgamma(n / 2))
 
-        def change(line: Line) -> tuple[jax.Array, jax.Array]:
-            ends = jax.lax.stop_gradient(fixed._segments(shape, jnp.zeros(n), line).rays(2))
+        def change(line: Line, reach: jax.Array) -> tuple[jax.Array, jax.Array]:
+            ends = jax.lax.stop_gradient(fixed._segments(shape, jnp.zeros(n), line, reach).rays(2))
             scales, masses, _ = zip(*(chi_masses(n + k, *ends) for k in range(3)), strict=True)
             scale = jnp.stack(scales).max()
             zeroth, first, second = (

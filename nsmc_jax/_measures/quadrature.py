@@ -19,17 +19,23 @@ from nsmc_jax._bodies.traits import for_any_frame
 from nsmc_jax._core.arrays import epsilon, matmul, real
 from nsmc_jax._core.black_box import Function
 from nsmc_jax._core.callbacks import has_black_box
+from nsmc_jax._core.linalg import identity
 from nsmc_jax._core.random import draw_uniform, subkey
+from nsmc_jax._engine.errors import MOST_ROUNDING
+from nsmc_jax._engine.interface import Missing
 from nsmc_jax._frame import Frame
 from nsmc_jax._lines.intervals import clip
 from nsmc_jax._measures.base import PILOT_LINES, Line, Mass, Request, Survey
 from nsmc_jax._measures.powers import powers, rescale
 from nsmc_jax._measures.survey import survey_by_chords
 from nsmc_jax._measures.volume import Volume, unit_ball
-from nsmc_jax._status import UNBOUNDED
+from nsmc_jax._status import UNBOUNDED, Status
 
 RULES = ("legendre", "jacobi")
 _MARGIN = 1e-4  # the share of a segment, at each end, that rounding may put outside the body
+# In roundings: how far points keep from each end, and the band in which a singularity has about as
+# much mass as it loses by that.
+_INSET, _BLURRED = 16, 256
 _NODES_PER_CHECK = 6  # so that the random correction adds a sixth to the cost
 _WITHIN = 0.999  # of a chord, within which the pilot's points are surely inside the body
 _ZERO_SCALE = -40  # the log scale of an integrand that is 0 on a line, but may have a derivative
@@ -55,15 +61,35 @@ def gauss_rule(count: int, exponent: int) -> tuple[np.ndarray, ...]:
     return (nodes + 1) / 2, vectors[0] ** 2, barycentric / np.abs(barycentric).max()
 
 
+def eased(t: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A quintic map of [0, 1] onto itself that is flat at both ends, and its slope."""
+    return t**3 * (10 - 15 * t + 6 * t * t), 30 * (t * (1 - t)) ** 2
+
+
 class Quadrature(Volume):
     """A volume with a density, which is surveyed like one."""
 
     if_unbounded = jnp.nan
+    missing = Missing(Status.PRECISION, MOST_ROUNDING)  # the mass that floats cannot resolve
     static = ("rule", "nodes", "log", "open")
 
-    def __init__(self, fn: Function, rule: str, nodes: int, log: bool, open: bool) -> None:
-        """`open` says that the run has a method for an unbounded body."""
+    def __init__(
+        self,
+        fn: Function,
+        rule: str,
+        nodes: int,
+        log: bool,
+        open: bool,
+        points: jax.Array | None = None,
+    ) -> None:
+        """`open` says that the run has a method for an unbounded body. `points` name peaks."""
         self.fn, self.rule, self.nodes, self.log, self.open = fn, rule, nodes, log, open
+        self.points = np.zeros((0, fn.dim), real()) if points is None else points
+
+    @property
+    def numbers(self) -> int:
+        """Roughly how many one evaluation reads."""
+        return self.fn.dim + sum(leaf.size for leaf in jax.tree.leaves(self.fn))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -81,7 +107,9 @@ class Quadrature(Volume):
     def log_sizes(self, part: Part, x: jax.Array) -> jax.Array:
         """The log of the integrand's summed sizes at each row of `x`, in the part's coordinates."""
         found = jax.vmap(self.fn)(x if part.chart is None else part.chart.point(x))
-        found = found.astype(real()).reshape(len(x), -1)
+        return self.log_sizes_of(found.astype(real()).reshape(len(x), -1))
+
+    def log_sizes_of(self, found: jax.Array) -> jax.Array:
         if self.log:
             return found[:, 0] if found.shape[1] == 1 else jax.nn.logsumexp(found, axis=1)
         return jnp.log(jnp.abs(found).sum(axis=1))
@@ -115,18 +143,25 @@ class Quadrature(Volume):
             endless=endless,
         )
 
-    def _points(self, n: int, shift: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """Points in [0, 1], the rule's weights, and the weights of its random correction."""
+    def _points(self, n: int, shift: jax.Array) -> tuple[jax.Array, ...]:
+        """Points in [0, 1], and weights: of the rule, of its random correction, and of the part of
+        that which lies too near to an end for floats to resolve."""
         jacobi = self.rule == "jacobi"
         nodes, weights, barycentric = (
             jnp.asarray(x, real()) for x in gauss_rule(self.nodes, jacobi * (n - 1))
         )
-        checks = ((jnp.arange(self._checks) + shift) / self._checks) ** (1 / n if jacobi else 1)
+        shift = jnp.maximum(shift, epsilon())  # At the origin itself, ln ρ has no derivative.
+        even = (jnp.arange(self._checks) + shift) / self._checks
+        # They crowd at both ends, where a singularity would give even ones an infinite variance.
+        checks, shares = eased(even)
+        checks, shares = checks ** (1 / n if jacobi else 1), shares / self._checks
         gaps = checks[:, None] - nodes
         basis = barycentric / jnp.where(gaps == 0, _AT_A_NODE, gaps)
         basis /= basis.sum(axis=1, keepdims=True)
-        correction = jnp.r_[-basis.mean(axis=0), jnp.full(self._checks, 1 / self._checks)]
-        return jnp.r_[nodes, checks], jnp.pad(weights, (0, self._checks)), correction
+        residuals = jnp.hstack([-basis, identity(self._checks)])
+        blurred = jnp.minimum(checks, 1 - checks) < _BLURRED * epsilon()
+        correction, doubt = matmul(jnp.stack([shares, shares * blurred]), residuals)
+        return jnp.r_[nodes, checks], jnp.pad(weights, (0, self._checks)), correction, doubt
 
     def bind(self, part: Part, frame: Frame, derivative: bool = False) -> Callable[[Line], Mass]:
         n = part.shape.dim
@@ -144,7 +179,7 @@ class Quadrature(Volume):
             near, far, signs = (jnp.where(used, x, x[longest])[:, None] for x in (near, far, signs))
             far = jnp.where(used.any(), far, 1)
 
-            x, weights, correction = self._points(n, jnp.asarray(shift))
+            x, weights, correction, doubt = self._points(n, jnp.asarray(shift))
             if self.rule == "jacobi":
                 inner = (near / far) ** n
                 radii = far * jnp.where(
@@ -154,29 +189,31 @@ class Quadrature(Volume):
             else:
                 radii = near + x * (far - near)
                 log_density = jnp.log(n * (far - near)) + (n - 1) * jnp.log(radii)
+            inset = jnp.minimum(_INSET * epsilon() * far, (far - near) / 2)
+            radii = jnp.clip(radii, near + inset, far - inset)
             steps = (signs * radii * jnp.exp(top)).reshape(-1, 1)
             if has_black_box(self):
                 steps = jnp.where(used.any(), steps, jnp.nan)  # which is not asked about
             found = jax.vmap(self.fn)(outer.origin + steps * outer.vector(direction))
             found = found.astype(real()).reshape(*radii.shape, -1)
             # Rounding can put a point just outside the body, where `fn` may have no value.
-            outside = jnp.isnan(found) & (jnp.minimum(x, 1 - x)[:, None] < _MARGIN)
-            scale, terms = self._terms(
+            outside = ~(found < jnp.inf) & (jnp.minimum(x, 1 - x)[:, None] < _MARGIN)
+            scale, terms = self.on_one_scale(
                 found, log_density[..., None], used[:, None, None] & ~outside
             )
 
             terms *= unit / 2
             total = terms.sum(axis=0)
-            missed = matmul(correction, total)
             gross = matmul(weights + jnp.maximum(correction, 0), jnp.abs(terms).sum(axis=0)) / 2
-            value = matmul(weights, total) + missed
+            value = matmul(weights, total) + matmul(correction, total)
             _, volume, uncancelled, _ = jax.lax.stop_gradient(powers(segments, n))
             fragile = gross * jnp.where(volume > 0, uncancelled / volume, 1)
-            return Mass(scale + n * top + log_unit, value, gross, fragile, jnp.abs(missed), flags)
+            missed = jnp.abs(matmul(doubt, jax.lax.stop_gradient(total)))
+            return Mass(scale + n * top + log_unit, value, gross, fragile, missed, flags)
 
         return along
 
-    def _terms(
+    def on_one_scale(
         self, found: jax.Array, log_density: jax.Array, used: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         """Each component's log scale, and the integrand times the density on that scale."""

@@ -11,19 +11,28 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from nsmc_jax._bodies.affine import unwrap
 from nsmc_jax._bodies.base import Custom
+from nsmc_jax._bodies.csg.members import Group
 from nsmc_jax._bodies.oracles import Oracle
-from nsmc_jax._bodies.shape import Part, Shape, View
-from nsmc_jax._core.arrays import epsilon, log_ball_volume, matmul, real
+from nsmc_jax._bodies.polytope import Facets
+from nsmc_jax._bodies.shape import Chords, Part, Shape, View
+from nsmc_jax._bodies.spans import Span
+from nsmc_jax._bodies.traits import has_constraints
+from nsmc_jax._core.arrays import Node, epsilon, is_float, log_ball_volume, matmul, real
 from nsmc_jax._core.black_box import Function
-from nsmc_jax._core.random import subkey
+from nsmc_jax._core.kernels import apply, total
+from nsmc_jax._core.random import fixed_key, subkey
 from nsmc_jax._frame import Frame, amplified, is_dense, scales
 from nsmc_jax._lines.intervals import clip
 from nsmc_jax._lines.segments import WHOLE_LINE
 from nsmc_jax._measures.base import Line, Mass, Request, Survey
-from nsmc_jax._measures.curvature import moving, without_edges
+from nsmc_jax._measures.curvature import Level, Step, default_length, fit_step, growth
 from nsmc_jax._measures.powers import rescale
+from nsmc_jax._measures.shadows import relative_growth
+from nsmc_jax._measures.survey import AUDIT_LINES
 from nsmc_jax._measures.volume import Volume
 from nsmc_jax._rounding.planes import off_the_planes
 from nsmc_jax._status import Status, flag
@@ -31,6 +40,9 @@ from nsmc_jax._status import Status, flag
 _MOST_CROSSINGS = 4  # of one line; more are sampled
 _LEAST_SIZE = 1e-17  # of an integrand, whose square float32 still holds
 _BLUR_ROUNDINGS = 16  # of the origin, within which a point may fall on either side of a face
+
+# As `Surface.growth`, from one line's points and normals, which of them are used, and its shift.
+_Growth = Callable[[jax.Array, jax.Array, jax.Array, jax.Array | float], jax.Array]
 
 
 class _Crossings(NamedTuple):
@@ -40,10 +52,44 @@ class _Crossings(NamedTuple):
     flags: jax.Array
 
 
+class AreaDensity(Node):
+    """`fn`, or 1, for each unit of area in a frame of a shape, which `chart` maps to the user's."""
+
+    def __init__(self, fn: Function | None, frame: Frame, chart: Frame | None) -> None:
+        self.fn, self.frame, self.outer = fn, frame, frame if chart is None else chart.push(frame)
+        log_det, n = self.outer.log_det(), len(frame.origin)
+        self.log_unit = jax.lax.stop_gradient(log_det) * (1 - 1 / n)  # of the values' area
+        # By Nanson's formula, this takes a normal to one whose length is in proportion to the area.
+        inverse = self.outer.inverse() if is_dense(self.outer) else 1 / scales(self.outer)
+        self.to_outer = inverse * jnp.exp(log_det - self.log_unit)
+
+    def __call__(self, z: jax.Array, normal: jax.Array) -> jax.Array:
+        """In proportion to the length of `normal`."""
+        normal = (
+            normal * self.to_outer if self.to_outer.ndim == 1 else apply(self.to_outer.T, normal)
+        )
+        area = jnp.sqrt(total(normal**2))
+        if self.fn is None:
+            return area[None]
+        values = self.fn(jnp.concatenate([self.outer.point(z), normal / area]))
+        return area * values.astype(real()).reshape(-1)
+
+
+def weighted_mass(log_unit: jax.Array, areas: jax.Array, values: jax.Array) -> Mass:
+    """The sum of rows of values, with weights that are in units of exp(log_unit)."""
+    values = jnp.where(areas[:, None] != 0, values, 0)
+    # An integrand that is 0 here may still have a derivative, which needs a finite scale.
+    size = jnp.maximum(jax.lax.stop_gradient(jnp.abs(values).max(axis=0)), _LEAST_SIZE)
+    value, gross = matmul(areas, values / size), matmul(jnp.abs(areas), jnp.abs(values / size))
+    return Mass(log_unit + jnp.log(size), value, gross, gross, 0 * gross, jnp.int32(0))
+
+
 class Surface(Volume):
-    def __init__(self, fn: Function | None, whole: Shape | None) -> None:
-        """`fn` takes a point and its normal, end to end. `whole` is a set operation."""
-        self.fn, self.whole = fn, whole
+    """Its parts only supply boundary points. Derivatives come from the whole shape, `core`."""
+
+    def __init__(self, fn: Function | None, shape: Shape) -> None:
+        """`fn` takes a point and its normal, end to end."""
+        self.fn, (self.core, self.chart) = fn, unwrap(shape)
 
     @property
     def if_unbounded(self) -> float:  # type: ignore[override]
@@ -55,55 +101,90 @@ class Surface(Volume):
 
     @property
     def width(self) -> int:
-        return _MOST_CROSSINGS * (math.prod(self.shape) + (self.whole.width if self.whole else 0))
+        return _MOST_CROSSINGS * (math.prod(self.shape) + self.core.width * self._is_cut)
+
+    @property
+    def _is_cut(self) -> bool:
+        return isinstance(self.core, Group) and self.core.geometry != "convex"
 
     def split(self, shape: Shape) -> tuple[Part, ...]:
-        return tuple(x._replace(shape=without_edges(x.shape)) for x in super().split(shape))
+        return super().split(jax.lax.stop_gradient(unwrap(shape).shape))
 
     def survey(self, key: jax.Array, part: Part, given: Frame | None, asked: Request) -> Survey:
-        found, shape = super().survey(key, part, given, asked), part.shape
+        asked, shape = asked._replace(boundary=True), part.shape
+        found = super().survey(key, part.mapped(self.chart), given, asked)
         if given is None and shape.geometry == "general" and isinstance(shape, Oracle | Custom):
             # Such a shape is seen from its anchor, which may well lie in the plane of a face.
             frame = off_the_planes(subkey(key, -1), shape.view, shape.segments, found.frame)
             found = found._replace(frame=frame)
-        margin = 0 if self.whole is None else shape.dim * _margin()
-        return found._replace(rounding=found.rounding + margin)
+        return found._replace(rounding=found.rounding + self._is_cut * shape.dim * _margin())
 
     def bind(self, part: Part, frame: Frame, derivative: bool = False) -> Callable[[Line], Mass]:
-        n, fixed = part.shape.dim, jax.lax.stop_gradient(part)
-        view, exposed = fixed.shape.view(frame), self._exposed(fixed, frame)
-        chart = part.chart or Frame(jnp.zeros(n))
-        from_frame, from_chart = _normal_map(frame), _normal_map(chart)
-        log_unit = math.log(n / 2) + log_ball_volume(n) + part.log_det(frame)
+        n, outer = part.shape.dim, part.outer(frame)
+        view, exposed = part.shape.view(frame), self._exposed(part, frame)
+        density = AreaDensity(self.fn, outer, self.chart)
+        log_unit = math.log(n / 2) + log_ball_volume(n) + density.log_unit
+        grown = self._bind_growth(part, frame, density) if derivative else None
 
         def along(line: Line) -> Mass:
             t, normals, weights, flags = found = _cross(view, line)
             weights *= exposed(found, line.direction)
-            normals, lengths = _normalised(from_frame(normals))
-            points = frame.point(t[:, None] * line.direction)
-            points, normals, growth = moving(part.shape, points, normals)
-            normals, stretch = _normalised(from_chart(normals))
-
-            logs = log_unit + (n - 1) * jnp.log(jnp.abs(t)) + lengths + stretch
-            scale = jax.lax.stop_gradient(jnp.where(weights > 0, logs, -jnp.inf).max())
-            shares = weights * growth * jnp.exp(jnp.where(weights > 0, logs - scale, 0))
-            size, values = self._values(chart.point(points), normals, weights > 0)
-            gross = matmul(shares, jnp.abs(values))
-            return Mass(scale + size, matmul(shares, values), gross, gross, 0 * gross, flags)
+            points, (normals, lengths) = t[:, None] * line.direction, _normalised(normals)
+            values = jax.vmap(density)(points, normals)
+            if grown is not None:
+                values += grown(points, normals, weights > 0, line.shift)
+            logs = jnp.where(weights > 0, (n - 1) * jnp.log(jnp.abs(t)) + lengths, -jnp.inf)
+            areas = jnp.where(weights > 0, weights * jnp.exp(logs - logs.max()), 0)
+            return weighted_mass(log_unit + logs.max(), areas, values)._replace(flags=flags)
 
         return along
 
-    def _values(
-        self, points: jax.Array, normals: jax.Array, used: jax.Array
-    ) -> tuple[jax.Array, jax.Array]:
-        """For each component a log scale, and the integrand on it."""
-        if self.fn is None:
-            return jnp.zeros(1), jnp.ones((len(points), 1))
-        found = jax.vmap(self.fn)(jnp.hstack([points, normals]))
-        found = jnp.where(used[:, None], found.astype(real()).reshape(len(points), -1), 0)
-        # An integrand that is 0 here may still have a derivative, which needs a finite scale.
-        size = jnp.maximum(jax.lax.stop_gradient(jnp.abs(found).max(axis=0)), _LEAST_SIZE)
-        return jnp.log(size), found / size
+    def level(self, frame: Frame) -> Level:
+        """In a frame of `core`."""
+        return jax.tree_util.Partial(
+            _level if has_constraints(self.core) else _none, self.core, frame
+        )
+
+    def growth(
+        self,
+        density: AreaDensity,
+        points: jax.Array,
+        used: jax.Array,
+        step: Step,
+        shift: jax.Array | float = 0.0,
+    ) -> jax.Array:
+        """Rows of zeros to add to the integrand, with the derivative in the shape's parameters."""
+        level, fixed = self.level(density.frame), jax.lax.stop_gradient(density)
+        # A point that is not used may lie anywhere, and give a NaN that no mask keeps out.
+        points = jnp.where(used[:, None], points, points[jnp.argmax(used)])
+        return jax.vmap(growth, (None, None, 0, None, None, None))(
+            level, fixed, points, used.any(), step, jnp.asarray(shift, real())
+        )
+
+    def _bind_growth(self, part: Part, frame: Frame, density: AreaDensity) -> _Growth:
+        if part.shape.dim == 1:  # There is no tangent to step along.
+            none = Step(jnp.ones(()), jnp.bool_(False))
+            return lambda points, _, used, shift: self.growth(density, points, used, none, shift)
+        _, directions, found = Chords.of(fixed_key(), part.shape, frame, AUDIT_LINES)
+        near, far = (x.max(axis=1) for x in jax.vmap(lambda line: line.rays(1))(found))
+        # Every other ray gives the end where it enters, if it has one.
+        ends = jnp.where((near > 0) & (np.arange(len(near)) % 2 == 1), near, far)
+        hit = (ends > 0) & (ends < jnp.inf)
+        ends = jnp.where(hit, ends, 0)
+        rim = ends[:, None] * directions
+        if self.fn is None and isinstance(self.core, Facets | Span | Group) and not self._is_cut:
+            return _by_shadows(self.core, density, rim.sum(axis=0) / hit.sum())
+        step = fit_step(self.level(density.frame), rim, hit, ends.sum() / hit.sum())
+
+        def grow(
+            points: jax.Array, _: jax.Array, used: jax.Array, shift: jax.Array | float
+        ) -> jax.Array:
+            # One part's rim does not show the edges where it meets the others.
+            length = default_length(jnp.linalg.norm(points, axis=1).max())
+            own = step._replace(length=length) if self._is_cut else step
+            return self.growth(density, points, used, own, shift)
+
+        return grow
 
     def _exposed(
         self, part: Part, frame: Frame
@@ -112,9 +193,9 @@ class Surface(Volume):
 
         That leaves out the cuts between parts, and the slivers between faces that coincide.
         """
-        if (whole := self.whole) is None:
+        if not self._is_cut:
             return lambda found, direction: 1
-        outer = part.outer(frame)
+        outer, whole = part.outer(frame), jax.lax.stop_gradient(self.core)
         blur = _BLUR_ROUNDINGS * epsilon() * jnp.linalg.norm(amplified(outer, outer.origin))
 
         def exposed(found: _Crossings, direction: jax.Array) -> jax.Array:
@@ -124,6 +205,34 @@ class Surface(Volume):
             return behind & ~jax.vmap(whole.inside)(outer.point(z + steps))
 
         return exposed
+
+
+def _by_shadows(shape: Shape, density: AreaDensity, centre: jax.Array) -> _Growth:
+    """For the area of a convex shape with edges. It holds `centre`, which is in the frame."""
+    density = jax.lax.stop_gradient(density)
+    frame = density.frame.replace(origin=density.frame.point(centre))
+    to_outer = density.to_outer if density.to_outer.ndim == 2 else jnp.diag(density.to_outer)
+
+    def grow(point: jax.Array, normal: jax.Array) -> jax.Array:
+        rate = relative_growth(shape, frame, to_outer, point - centre, normal)
+        return density(point, normal) * rate
+
+    return lambda points, normals, *_: jax.vmap(grow)(points, normals)
+
+
+def _level(shape: Shape, frame: Frame, z: jax.Array) -> jax.Array:
+    return shape.constraints(
+        frame.origin + apply(frame.dense(), z) if is_dense(frame) else frame.point(z)
+    ).max()
+
+
+def _none(shape: Shape, frame: Frame, z: jax.Array) -> jax.Array:
+    """Stands in for the level of a shape that has none: every derivative is NaN."""
+    return (
+        jnp.nan
+        * jnp.ones(())
+        * sum(leaf.sum() for leaf in jax.tree.leaves((shape, z)) if is_float(leaf))
+    )
 
 
 def _margin() -> float:
@@ -156,16 +265,8 @@ def _cross(view: View, line: Line) -> _Crossings:
     return _Crossings(t, normals, weights * seen, flags)
 
 
-def _normal_map(frame: Frame) -> Callable[[jax.Array], jax.Array]:
-    """Takes normals, as rows, out of a frame's coordinates."""
-    if not is_dense(frame):
-        return lambda normals: normals / scales(frame)
-    inverse = frame.inverse()
-    return lambda normals: matmul(normals, inverse)
-
-
-def _normalised(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Unit rows, and the logs of their lengths."""
-    top = jax.lax.stop_gradient(jnp.abs(rows).max(axis=1))
-    lengths = jnp.linalg.norm(rows / top[:, None], axis=1)
-    return rows / (top * lengths)[:, None], jnp.log(top) + jnp.log(lengths)
+def _normalised(vectors: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Unit vectors along the last axis, and the logs of their lengths."""
+    top = jax.lax.stop_gradient(jnp.abs(vectors).max(axis=-1))
+    lengths = jnp.linalg.norm(vectors / top[..., None], axis=-1)
+    return vectors / (top * lengths)[..., None], jnp.log(top) + jnp.log(lengths)

@@ -3,21 +3,26 @@
 import jax
 import jax.numpy as jnp
 
+from nsmc_jax._bodies.balls import BallShape
 from nsmc_jax._bodies.implicit import rescanned
+from nsmc_jax._bodies.polytope import Facets
 from nsmc_jax._bodies.shape import Chords, Part, Shape, chart_faults
-from nsmc_jax._core.arrays import epsilon, power_of_two
+from nsmc_jax._bodies.stars import Normed, Star
+from nsmc_jax._core.arrays import epsilon, matmul, power_of_two, select
 from nsmc_jax._core.cpu import map_lines
 from nsmc_jax._core.random import subkey
-from nsmc_jax._frame import Frame, determinant_error
+from nsmc_jax._frame import Frame, determinant_error, written_out
 from nsmc_jax._lines.segments import Segments
 from nsmc_jax._measures.base import Request, Survey
 from nsmc_jax._measures.powers import powers
 from nsmc_jax._rounding.ellipsoids import FIXED_LINES
+from nsmc_jax._rounding.planes import sees_a_face_edge_on
 from nsmc_jax._status import Status, flag
 
 FINER = 8  # a pilot repeats its scans this many times finer, on half of its lines
 # Searched for faults where no pilot is wanted. As many as the rounding's, they share its kernels.
 AUDIT_LINES = FIXED_LINES
+_GRAZED = 0.01  # of a facet's distance from the middle; from nearer, too few rays meet it
 _RIM = 128  # boundary points that a surrogate's start is fitted to, and so the fewest lines
 _MOST_NUMBERS = 2**20  # in a pilot's directions, which bounds its memory
 
@@ -31,6 +36,11 @@ def survey_by_chords(
     frame = (found := shape.locate(key, hint, keep)).frame
     if hint is not None and keep:
         frame, flags = hint, flags | flag(chart_faults(hint) != 0, Status.INVALID)
+        if isinstance(shape, Facets) and (asked.derivative or asked.boundary):
+            # Rays would miss a facet whose plane holds their origin, and its own frame is at hand.
+            own, given_slack = (shape.b - matmul(shape.A, x.origin) for x in (found.frame, hint))
+            grazed = (jnp.abs(given_slack) < _GRAZED * own).any()
+            frame = select(grazed, found.frame, written_out(hint, dense=True))
 
     finer = finer_scans(shape) if shape.geometry == "general" else None
     pilot = asked.pilot or finer is not None
@@ -40,6 +50,8 @@ def survey_by_chords(
     rounding += epsilon() + (0 if part.chart is None else determinant_error(part.chart))
     flags = jnp.where(flags, flags, found.flags | revealed)
     survey = Survey(frame, found, flags, jnp.asarray(rounding), jnp.zeros(1))
+    if _may_hide_a_face(shape, keep, asked):
+        survey = survey._replace(edge_on=sees_a_face_edge_on(shape.inside, *chords))
     if not pilot:
         return survey, chords
 
@@ -55,6 +67,15 @@ def survey_by_chords(
         logs = log_masses(map_lines(finer.view(frame), FINER * shape.width, half))
         survey = survey._replace(finer=logs)
     return survey, chords
+
+
+def _may_hide_a_face(shape: Shape, origin_given: bool, asked: Request) -> bool:
+    """Fitted origins are kept off the planes of faces, but not a star's centre or the caller's."""
+    if isinstance(shape, Facets | BallShape | Normed) or not shape.differentiable or shape.dim == 1:
+        return False
+    # The walls of an extent function stand where it jumps, which no derivative follows.
+    matters = asked.boundary or (asked.derivative and not isinstance(shape, Star))
+    return matters and (origin_given or shape.geometry == "star")
 
 
 def finer_scans(shape: Shape) -> Shape | None:

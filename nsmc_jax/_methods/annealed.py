@@ -21,6 +21,7 @@ from nsmc_jax._core.random import subkey
 from nsmc_jax._engine.budget import Budget
 from nsmc_jax._engine.interface import Effort, Findings, Layout, Method, Review, Tuning
 from nsmc_jax._engine.jacobian import count_parameters
+from nsmc_jax._engine.rounds import DEFAULT_CAP
 from nsmc_jax._engine.summary import Summary, summarise
 from nsmc_jax._methods.particles import Particles, anneal, begin
 from nsmc_jax._methods.schedule import Report, Schedule
@@ -30,6 +31,8 @@ from nsmc_jax._status import union
 from nsmc_jax._walks.base import Fit, Scene
 
 _MODEST, _MOST = 2**10, 2**20  # particles; see `Effort`
+# The `Walk.evaluations` that a sample may take, and the tolerance below which they grow.
+_MOST_EVALUATIONS, _LOOSE = 2.0**28, 0.05
 # Very cheap particles come in greater numbers, until they make this many arithmetic operations: in
 # a first round for the caller's tolerance, which repays its trials, and in a default run.
 _FIRST_WORK, _MODEST_WORK, _MOST_FIRST_GROWTH = 2**25, 2**30, 4
@@ -49,6 +52,15 @@ class Annealed:
     """Directions drawn in proportion to the volume they see. Each particle counts as a sample.
 
     Trial runs choose the schedule and, unless `stages` is given, its length.
+
+    Args:
+        stages: The length of the schedule.
+
+    Example:
+        >>> cube = nsmc.Box(-jnp.ones(8), jnp.ones(8))
+        >>> found = nsmc.volume(key, cube, method=nsmc.Annealed())
+        >>> bool(abs(found.value - 2**8) < 4 * found.stderr)
+        True
     """
 
     stages: int | None = None
@@ -101,7 +113,8 @@ class Annealing(Method[RayProblem]):
 
         growth = 1 if budget.tolerance is None else _MOST_FIRST_GROWTH
         first = grown(self.first, _FIRST_WORK, growth)
-        return Effort(first, grown(_MODEST, _MODEST_WORK, self.most_growth), _MOST, work)
+        modest = grown(_MODEST, _MODEST_WORK, self.most_growth)
+        return Effort(first, modest, self._most(problem, budget, tuning), work)
 
     def start(self, key: jax.Array, problem: RayProblem, findings: Findings) -> Tuning:
         surveys, solid = findings.details
@@ -160,6 +173,15 @@ class Annealing(Method[RayProblem]):
         trial, restart, flags = (xp.array(verdict) * solid for verdict in verdicts)
         retuned = Tuning(_Setting(schedules, solid), trial.any(), tuning.futile)
         return Review(retuned, restart.any(), union(flags))
+
+    def _most(self, problem: RayProblem, budget: Budget, tuning: Tuning) -> Array:
+        """In particles. With no tolerance, the engine takes only a share of them."""
+        xp, pairs = namespace(tuning.trial), zip(problem.parts, tuning.state.schedules, strict=True)
+        cost = xp.array([1.0 * x.stages * x.walk.evaluations(part) for part, x in pairs]).max()
+        rtol = None if budget.tolerance is None else budget.tolerance.rtol
+        growth = DEFAULT_CAP if rtol is None else xp.maximum((_LOOSE / rtol) ** 2, 1)
+        least = self.first * (DEFAULT_CAP if rtol is None else 1)
+        return xp.clip(_MOST_EVALUATIONS * growth / cost, least, _MOST).astype(np.int32)
 
     def _laps(self, problem: RayProblem, tuning: Tuning, layout: Layout) -> Array | int:
         """A trial's derivative is not used, and one in few parameters needs few lines."""

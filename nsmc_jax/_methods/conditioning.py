@@ -17,8 +17,7 @@ from nsmc_jax._bodies.polytope import Facets
 from nsmc_jax._bodies.shape import Shape
 from nsmc_jax._core.arrays import Array, is_traced, own_settings, power_of_two
 from nsmc_jax._core.cpu import by_device
-from nsmc_jax._core.random import draw_bits, to_uniform
-from nsmc_jax._core.sobol import sobol
+from nsmc_jax._core.sobol import sobol_sets
 from nsmc_jax._engine.budget import Budget
 from nsmc_jax._engine.interface import Effort, Findings, Layout, Method, Problem, Tuning
 from nsmc_jax._engine.summary import NO_SCALE, Sample, Summary, summarise
@@ -112,11 +111,7 @@ class Conditioning(Method[GaussianPolytope]):
 
 def _points(key: jax.Array, dim: int, layout: Layout) -> tuple[jax.Array, jax.Array | float]:
     """Columns in the unit cube, set beside set, and their log weights against uniform ones."""
-    # A digital shift keeps a set's structure, and a jitter within its cells averages out what the
-    # shift's last bits would add to all points alike.
-    bits = draw_bits(key, (dim, layout.units + layout.points))
-    shifts, jitter = bits[:, None, : layout.units], bits[:, layout.units :] // layout.points
-    u = to_uniform((sobol(dim, layout.points) ^ jitter)[..., None] ^ shifts).reshape(dim, -1)
+    u = sobol_sets(key, dim, layout.points, layout.units)
     if dim > _EASED_DIMS:
         return u, 0.0
     # Easing into the faces hides the quantiles' poles. The last coordinate is not used.

@@ -8,12 +8,13 @@ import jax
 from nsmc_jax._core.arrays import Array, power_of_two
 from nsmc_jax._core.callbacks import has_black_box
 from nsmc_jax._core.cpu import by_device
+from nsmc_jax._core.lattices import LATTICE_DIMS
 from nsmc_jax._engine.budget import Budget
+from nsmc_jax._engine.errors import FEWEST_UNITS
 from nsmc_jax._engine.interface import Effort, Findings, Layout, Method, Tuning
 from nsmc_jax._engine.summary import Summary, summarise
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import PILOT_LINES
-from nsmc_jax._measures.quadrature import Quadrature
 from nsmc_jax._n_sphere import n_sphere
 from nsmc_jax._problem import RayProblem
 from nsmc_jax._status import Status, flag
@@ -21,14 +22,16 @@ from nsmc_jax._status import Status, flag
 # In samples: a first round, and the most for the default tolerance and for the caller's. A black
 # box's calls are all the cost, so its first round is the least that can judge a tail.
 _EFFORT, _BLACK_BOX_EFFORT = (2**15, 2**22, 2**26), (2**9, 2**16, 2**24)
-_INTEGRAL_FIRST = 2**10  # with no options, in few dimensions: each ray has a dozen nodes or more
 
-_SOBOL_DIMS = 6  # up to which Sobol sets are the default; they gain the most in 2 and 3
-_FEWEST_LINES, _MOST_LINES = 128, 256  # in a Sobol set of a fixed budget; smaller ones gain little
-_FEWEST_UNITS = 64  # for the error bar
+_FEWEST_LINES, _MOST_LINES = 128, 256  # in a set of `Independent`; smaller ones gain little
+_BLOCK_UNITS = 64  # at least, which is enough to judge a tail
 # A CPU's block has lines that fit its cache, within limits; an accelerator's fill the device.
 _CACHED_NUMBERS, _CPU_LINES, _ACCELERATOR_LINES = 2**17, (512, 2048), 2**17
 _MOST_NUMBERS = 2**22, 2**27  # in a block's directions, on a CPU and on an accelerator
+# Lines in a lattice: with no options in the plane and in space, for a tolerance, and for a fixed
+# budget. A smooth body is then measured to about 1e-5, and a polytope to 0.1%.
+_DEFAULT_LATTICE, _TIGHT_LATTICE, _FIXED_LATTICE = {2: 64, 3: 128}, 256, (8, 2048)
+_LATTICE_BLOCKS = 4  # in a first round, whose spread shows how good a derivative is
 _HIDDEN_TAIL = 0.005  # a useful share at which uniform directions may never find a part's mass
 
 
@@ -36,8 +39,16 @@ _HIDDEN_TAIL = 0.005  # a useful share at which uniform directions may never fin
 class Independent:
     """Uniform directions in antipodal pairs, each of which counts as two samples.
 
-    With `sobol`, they come in randomly shifted Sobol sets, and the error is taken over the sets.
-    That is the default in up to 6 dimensions and from 16,384 samples, where it pays.
+    With `sobol`, they come in evenly spread sets, and the error is taken over the sets: lattices in
+    2 and 3 dimensions, where that is the default from 16,384 samples, and otherwise Sobol's.
+
+    Args:
+        sobol: Whether directions come in such sets; None leaves it to the dimension and the budget.
+
+    Example:
+        >>> found = nsmc.volume(key, nsmc.Ball([0, 0], 1), method=nsmc.Independent(sobol=False))
+        >>> print(f"{found.value:.3f}")
+        3.142
     """
 
     sobol: bool | None = None
@@ -55,24 +66,21 @@ class Uniform(Method[RayProblem]):
 
     def layout(self, problem: RayProblem, budget: Budget) -> Layout:
         if self._sparing(problem, budget):
-            return Layout(_FEWEST_UNITS, 1, 2)
-        n, first = problem.dim, self._first(problem, budget)
-        samples = budget.num_samples or (first if first == _INTEGRAL_FIRST else _EFFORT[-1])
+            return Layout(_BLOCK_UNITS, 1, 2)
+        n, samples = problem.dim, budget.num_samples or _EFFORT[-1]
         wanted = power_of_two(samples - 1 / 2, 1, 2**30)  # lines, rounded up
-        lines = power_of_two(wanted / _FEWEST_UNITS, 1, _MOST_LINES)
-        pays = n <= _SOBOL_DIMS and (lines >= _FEWEST_LINES or budget.default)
+        lines = power_of_two(wanted / _BLOCK_UNITS, 1, _MOST_LINES)
+        pays = n in LATTICE_DIMS and lines >= _FEWEST_LINES
         lines = lines if (pays if self.sobol is None else self.sobol) else 1
         fit = by_device(power_of_two(_CACHED_NUMBERS / n, *_CPU_LINES), _ACCELERATOR_LINES)
         if not budget.fixed:  # A block of a pilot's size shares the pilot's kernels.
             fit = min(fit, by_device(PILOT_LINES, fit))
         most = min(fit, wanted, by_device(*_MOST_NUMBERS) / n)
-        return Layout(power_of_two(most / lines, _FEWEST_UNITS, fit), lines, 2 * lines)
+        return Layout(power_of_two(most / lines, _BLOCK_UNITS, fit), lines, 2 * lines)
 
     def effort(self, problem: RayProblem, budget: Budget, tuning: Tuning) -> Effort:
         work = sum(map(problem.line_work, problem.parts)) / 2
-        if self._sparing(problem, budget):
-            return Effort(*_BLACK_BOX_EFFORT, work)
-        return Effort(self._first(problem, budget), *_EFFORT[1:], work)
+        return Effort(*(_BLACK_BOX_EFFORT if self._sparing(problem, budget) else _EFFORT), work)
 
     def start(self, key: jax.Array, problem: RayProblem, findings: Findings) -> Tuning:
         (surveys, solid), evidence = findings.details, findings.evidence
@@ -93,6 +101,26 @@ class Uniform(Method[RayProblem]):
         """Whether the run should stop as soon as it can."""
         return has_black_box(problem) and not budget.fixed and not self.sobol
 
-    def _first(self, problem: RayProblem, budget: Budget) -> int:
-        small = isinstance(problem.measure, Quadrature) and problem.dim <= _SOBOL_DIMS
-        return _INTEGRAL_FIRST if small and budget.default else _EFFORT[0]
+
+@dataclasses.dataclass(frozen=True)
+class Lattice(Uniform):
+    """In two and three dimensions: as few lattices as give an error bar, each turned at random."""
+
+    def layout(self, problem: RayProblem, budget: Budget) -> Layout:
+        least, most = _FIXED_LATTICE
+        if not budget.fixed:
+            most = _DEFAULT_LATTICE[problem.dim] if budget.default else _TIGHT_LATTICE
+        affordable = (budget.num_samples or _EFFORT[-1]) / (2 * FEWEST_UNITS)
+        if affordable < least or has_black_box(problem):
+            return super().layout(problem, budget)
+        lines = power_of_two(affordable, least, most)
+        fit = by_device(_CPU_LINES[1], _ACCELERATOR_LINES) / lines
+        if budget.fixed:
+            units = min(fit, 2 * FEWEST_UNITS * affordable / lines - 1)
+        else:
+            units = by_device(FEWEST_UNITS // _LATTICE_BLOCKS, int(fit))
+        return Layout(power_of_two(units, 1, 2**30), lines, 2 * lines)
+
+    def effort(self, problem: RayProblem, budget: Budget, tuning: Tuning) -> Effort:
+        effort, layout = super().effort(problem, budget, tuning), self.layout(problem, budget)
+        return effort._replace(first=FEWEST_UNITS * layout.samples) if layout.points > 1 else effort

@@ -84,5 +84,5 @@ def anneal(
     directions, logs, window, observed = walk.finish(scene, *last.snapshots, subkey(key, 1))
     logs = jnp.where(log_weights > -np.inf, log_weights + logs, -np.inf)
     variance = peak_variance(judged) if peaked else bulk_variance(judged)
-    report = Report(jnp.ones(()), variance, last.gaps, observed)
+    report = Report(jnp.ones(()), jnp.full((), 1.0 * count), variance, last.gaps, observed)
     return Rays(directions, logs, window), report, last.particles

@@ -17,6 +17,7 @@ KNOTS = 16
 _AIM, _TOO_SPREAD = 0.5, 2.0
 _FEWEST_STAGES, _MOST_STAGES = 4, 20_000
 _MOST_TRIALS, _MOST_ADAPTATIONS = 10, 5
+_MOST_WASTED, _TRIAL_PARTICLES = 2.0**26, 512  # evaluations in discarded samples; a trial's size
 _GUESS_GROWTH = 4  # the most that the stages grow by, after a trial too short to plan from
 _USUAL_ACCEPTANCE = 0.45  # assumed where no move was judged, so that the walk stays as it is
 _EVEN_SHARE = 0.1  # of the typical spread, added to every gap so that none is skipped
@@ -26,6 +27,7 @@ class Report(NamedTuple):
     """What blocks tell of a schedule, summed over them."""
 
     blocks: Array
+    particles: Array
     variance: Array  # of the log weights
     # For each gap between knots, sums over its stages: of 1, of the deviation and the variance
     # that the stage adds to the log weights, and of the share of moves accepted.
@@ -45,12 +47,13 @@ class Schedule(NamedTuple):
     frame: Frame  # of the rays
     stages: Array
     knots: Array  # the progress at equal shares of the stages
-    trials: Array  # so far
+    trials: Array  # so far,
+    wasted: Array  # and their `Walk.evaluations`
 
     @classmethod
     def first(cls, walk: Walk, frame: Frame, stages: Array | int, fixed: int | None = None) -> Self:
         knots = jnp.linspace(0, 1, KNOTS + 1)
-        return cls(walk, frame, jnp.int32(fixed or stages), knots, jnp.int32(0))
+        return cls(walk, frame, jnp.int32(fixed or stages), knots, jnp.int32(0), jnp.zeros(()))
 
     def progress_after(self, stage: jax.Array) -> jax.Array:
         passed = ((stage + 1) / self.stages * KNOTS - np.arange(KNOTS)).clip(0, 1)
@@ -61,7 +64,7 @@ class Schedule(NamedTuple):
     ) -> Verdict:
         """With `fixed` the number of stages stays, and with `even` their spacing does."""
         xp, stages = namespace(report), self.stages
-        _, variance, gaps, observed = jax.tree.map(lambda total: total / report.blocks, report)
+        *_, variance, gaps, observed = jax.tree.map(lambda total: total / report.blocks, report)
         visits, _, least_variance, accepted = gaps.sum(axis=1)
         accepted = xp.where(visits > 0, accepted / visits, _USUAL_ACCEPTANCE)
         walk, frame, changed = self.walk.adapt(part, self.frame, accepted, observed)
@@ -77,13 +80,20 @@ class Schedule(NamedTuple):
         # A short run is mostly fixed costs, so more stages repay themselves.
         wanted += xp.minimum(wanted / 2, walk.spare_stages)
         most = xp.where(guess, _GUESS_GROWTH * stages, xp.where(changed, stages, _MOST_STAGES))
-        wanted = xp.clip(xp.minimum(xp.nan_to_num(wanted), most), _FEWEST_STAGES, _MOST_STAGES)
+        cost = self.walk.evaluations(part)
+        wasted = self.wasted + report.particles * stages * cost
+        longest = xp.minimum(_MOST_WASTED // xp.maximum(_TRIAL_PARTICLES * cost, 1), _MOST_STAGES)
+        wanted = xp.clip(xp.minimum(xp.nan_to_num(wanted), most), _FEWEST_STAGES, longest)
         stages = stages if fixed else wanted.astype(np.int32)
 
-        free = (not fixed) & (self.stages < _MOST_STAGES) & (self.trials < _MOST_TRIALS)
-        again = (changed & (self.trials < _MOST_ADAPTATIONS)) | (guess & free)
+        free = (not fixed) & (self.stages < longest) & (self.trials < _MOST_TRIALS)
+        free &= wasted < _MOST_WASTED
+        again = changed & (self.trials < _MOST_ADAPTATIONS) & (wasted < _MOST_WASTED)
+        again |= guess & free
         restart = (trial | (unmixed & free)) & (walk.faults == 0)
-        retuned = select(restart, Schedule(walk, frame, stages, knots, self.trials + 1), self)
+        retuned = select(
+            restart, Schedule(walk, frame, stages, knots, self.trials + 1, wasted), self
+        )
         flags = walk.faults | flag(unmixed, Status.NOT_MIXED)
         return Verdict(retuned, again & restart, restart, flags)
 

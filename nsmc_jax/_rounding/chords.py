@@ -150,7 +150,7 @@ def _climb(
             go_on = gained | (state.misses < _MISSES[fit])
         if fixed:  # The bound has settled.
             go_on &= n * jnp.abs(gain) > _LEAST_GAIN
-        go_on &= ~(n**2 * variance < (_ROUND_ENOUGH if fit == "points" else _ROUND) ** 2)
+        go_on &= ~(variance < ((_ROUND_ENOUGH if fit == "points" else _ROUND) / n) ** 2)
         go_on &= sized & ~has(flags, Status.BAD_CENTER, Status.INVALID)
 
         def propose() -> Frame:

@@ -10,10 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from nsmc_jax._core.arrays import epsilon, matmul, real
+from nsmc_jax._core.linalg import identity
 from nsmc_jax._rounding.moments import of_eigenvalues, outer_means, shrunk
 
 # A fit to the logs of lengths is a Newton step, which is trusted up to a factor of e² an axis.
 _LARGEST_LOG_STRETCH = 2
+_SQUARINGS = 4  # leave that exponential good to 1%, and a short step far better
 FIXED_DIMS = 6  # up to which fixed lines do, which need no normals or random numbers compiled
 FIXED_LINES = 256  # with 12 or more to each unknown, the fit's noise adds little to the spread
 _ROUNDING = 100  # an eigenvalue below this many rounding errors of the largest is noise
@@ -37,7 +39,11 @@ def fixed_directions(n: int) -> jax.Array:
 def fit_fixed_lengths(n: int, log_lengths: jax.Array) -> jax.Array:
     """exp(E), for the least-squares fit of sᵀ E s to `log_lengths` along `fixed_directions`."""
     form = matmul(_design(n)[1].astype(real()), log_lengths)
-    return of_eigenvalues(_stretch, form.reshape(n, n))
+    # By scaling and squaring, which unlike eigenvalues needs no library.
+    trusted = jnp.minimum(1, _LARGEST_LOG_STRETCH * 2**0.5 / jnp.linalg.norm(form))
+    small = form.reshape(n, n) * trusted / 2**_SQUARINGS
+    root = identity(n) + small + matmul(small, small) / 2
+    return jax.lax.fori_loop(0, _SQUARINGS, lambda _, x: matmul(x, x), root)
 
 
 def fit_lengths(directions: jax.Array, log_lengths: jax.Array, dense: bool) -> jax.Array:

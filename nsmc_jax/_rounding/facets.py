@@ -14,7 +14,7 @@ import numpy as np
 
 from nsmc_jax._core.arrays import epsilon, matmul
 from nsmc_jax._core.kernels import reduce_together
-from nsmc_jax._core.linalg import diagonal, identity
+from nsmc_jax._core.linalg import cholesky, diagonal, identity
 from nsmc_jax._frame import Frame
 from nsmc_jax._status import Status, flag
 
@@ -106,8 +106,7 @@ def _step(rows: jax.Array, rhs: jax.Array, floor: jax.Array, state: _State) -> _
     gram = matmul(scaled.T, scaled)
     # The ridge outweighs the product's rounding errors.
     ridge = jnp.where(identity(n), epsilon() * (4 * n**0.5 * gram + (gram == 0)), 0)
-    factor = jax.lax.linalg.cholesky(gram + ridge, symmetrize_input=False)
-    basis = jax.lax.linalg.triangular_solve(factor, state.basis, lower=True, transpose_a=True)
+    factor, basis = cholesky(gram + ridge, state.basis)
 
     true_slack, noise = _slack_and_noise(rows, rhs, state.x)
     residual = true_slack - slack

@@ -10,8 +10,10 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from nsmc_jax._core.arrays import matmul
+from nsmc_jax._core.kernels import any_of
 from nsmc_jax._core.random import draw_directions
 from nsmc_jax._frame import Frame
 
@@ -21,6 +23,9 @@ if TYPE_CHECKING:
 _Cut: TypeAlias = Callable[..., "Segments"]  # from a line to its segments
 
 _ORIGINS, _LINES = 16, 32  # origins that are tried, and lines through each
+# The arcs that are searched for a face seen edge on, their halvings, and the share of the radius
+# over which the face is followed. One that is tilted by more than about 0.001 is not reported.
+_ARCS, _HALVINGS, _ALONG = 128, 14, 0.05
 _SPARSE = 50  # a surface that only one line in so many meets is a few small lumps
 
 
@@ -72,6 +77,36 @@ def off_the_planes(
     # The middle is best for the value, so it stays unless another origin is `gain` times as good.
     best = jnp.argmin(costs.at[0].divide(gain))
     return frame.replace(origin=frame.point(origins[best]))
+
+
+def sees_a_face_edge_on(
+    inside: Callable[[jax.Array], jax.Array], frame: Frame, directions: jax.Array, found: "Segments"
+) -> jax.Array:
+    """Whether the boundary holds a stretch of a ray, judged from some lines and their segments.
+
+    A sphere that passes between the ends of two rays crosses the boundary between them. Bisection
+    finds that place, whose two sides then stay the same nearer to the origin and farther from it.
+    """
+    directions, ends = directions[:_ARCS], jnp.maximum(found.hi[:_ARCS].max(axis=1), 0)
+
+    def search(a: jax.Array, b: jax.Array, radius: jax.Array) -> jax.Array:
+        def test(share: jax.Array, scale: jax.Array | float = 1.0) -> jax.Array:
+            way = a + share * (b - a)
+            return inside(frame.point(scale * radius * way / jnp.linalg.norm(way)))
+
+        def halve(step: jax.Array, share: jax.Array) -> jax.Array:
+            middle = share + 0.5 ** (step + 1)
+            return jnp.where(test(middle), middle, share)
+
+        share = jax.lax.fori_loop(0, _HALVINGS, halve, jnp.zeros(()))
+        sides = share + 0.5**_HALVINGS * np.array([-1, 2, -1, 2])
+        scales = 1 + _ALONG * np.array([-1, -1, 1, 1])
+        return (jax.vmap(test)(sides, scales) == np.array([True, False, True, False])).all()
+
+    others, other_ends = jnp.roll(directions, 1, axis=0), jnp.roll(ends, 1)
+    longer = (ends > other_ends)[:, None]
+    arcs = jnp.where(longer, directions, others), jnp.where(longer, others, directions)
+    return any_of(jax.vmap(search)(*arcs, (ends + other_ends) / 2))
 
 
 def short_step(extent: jax.Array, dim: int) -> jax.Array:

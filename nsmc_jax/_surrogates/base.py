@@ -1,5 +1,6 @@
 """What the gradient walk needs from a surrogate. Points are columns throughout."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,6 +9,8 @@ import jax.numpy as jnp
 
 from nsmc_jax._core.arrays import Array, Node
 from nsmc_jax._frame import Frame
+
+NORMAL_ENTROPY = (1 + math.log(2 * math.pi)) / 2  # for each dimension
 
 
 class Terms(NamedTuple):
@@ -38,8 +41,10 @@ class Surrogate(Node):
     """
 
     # Whether the start is fitted to the surrogate, by `refitted`. The path from a start that is
-    # not is long and may fork, and gets a transport, scouts and a full preconditioner.
+    # not is long and may fork, and gets a transport and a full preconditioner.
     fitted_start = False
+    scouted = True  # whether such a path needs scouts, for the start knows nothing of its forks
+    labels = 0  # further rows of y, which say where a particle came from and never change
     trajectory = 1.4  # in deviations: a quarter of an orbit, in which a particle forgets its start
     # The share of trajectories whose steps are shortened, by any factor. Without them no particle
     # enters the neck of a funnel, and nothing shows the loss.

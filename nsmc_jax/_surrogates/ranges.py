@@ -1,91 +1,75 @@
 """A smooth map from the real line onto each coordinate's whole range.
 
-The walls of a box are then never met, and a heavy tail in x is a light one in y.
+The walls of a box are then never met, and a heavy tail in x is a light one in u.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-_FARTHEST = 35.0  # the largest |u|, at which exp(2 u) still fits in float32
-_OFF_WALL = 1e-6  # the least share of a range between its wall and the start's median
-# The start's deviation in u: between two walls, where that makes it about uniform; on an endless
-# range whose scale is known; and on one whose scale is a guess, which must span orders of size.
-_SPREAD_BOUNDED, _SPREAD_SCALED, _SPREAD_GUESSED = 1.8, 1.1, 2.5
+from nsmc_jax._core.arrays import epsilon, real
+
+
+def farthest() -> float:
+    """The largest |u|, at which exp(-|u|) is still a normal float."""
+    return -float(np.log(np.finfo(real()).tiny))
 
 
 class RangeMap(NamedTuple):
-    """With u = shift + spread · y: a logistic between two walls, exp from one, and otherwise sinh.
+    """A logistic between two walls, exp from one, and otherwise sinh.
 
-    Each field is a column, with a row for each coordinate.
+    Points are columns, and so is each field.
     """
 
+    lower: jax.Array
+    upper: jax.Array
     bounded: jax.Array  # whether it has two walls
     free: jax.Array  # whether it has none
-    # What x is measured from where u < 0, and elsewhere. Between two walls that is the nearer one,
-    # so that a peak against either is resolved.
-    base: jax.Array
-    upper_base: jax.Array
-    scale: jax.Array
-    shift: jax.Array
-    spread: jax.Array
+    base: jax.Array  # the lower wall, or else the upper one, or else the origin
+    scale: jax.Array  # negative from an upper wall alone, and 1 where the walls meet
 
     @classmethod
-    def around(
-        cls, origin: jax.Array, extent: jax.Array, lower: jax.Array, upper: jax.Array
+    def of(
+        cls, lower: jax.Array, upper: jax.Array, origin: jax.Array, size: jax.Array
     ) -> "RangeMap":
-        """For a body that reaches about `extent` from `origin`; 0 or NaN says that is unknown."""
-        has_lower, has_upper, known = jnp.isfinite(lower), jnp.isfinite(upper), extent > 0
+        """`size` is the scale of an endless range."""
+        has_lower, has_upper = jnp.isfinite(lower), jnp.isfinite(upper)
         bounded, free = has_lower & has_upper, ~has_lower & ~has_upper
         base = jnp.where(has_lower, lower, jnp.where(has_upper, upper, origin))
-        room = jnp.minimum(origin - lower, upper - origin)
-        size = jnp.where(known, jnp.where(~free & (room > 0), room, extent), 1)
-        scale = jnp.where(has_lower, size, jnp.where(has_upper, -size, size / 2))
-        place = jnp.clip((origin - lower) / (upper - lower), _OFF_WALL, 1 - _OFF_WALL)
-        spread = jnp.where(known, _SPREAD_SCALED, _SPREAD_GUESSED)
-        rows = cls(
-            bounded=bounded,
-            free=free,
-            base=base,
-            upper_base=jnp.where(bounded, upper, base),
-            scale=jnp.where(bounded, upper - lower, scale),
-            shift=jnp.where(bounded & known, jnp.log(place / (1 - place)), 0),
-            spread=jnp.where(bounded, _SPREAD_BOUNDED, spread),
-        )
-        return cls(*(row[:, None] for row in rows))
+        width = jnp.where(upper > lower, upper - lower, 1)
+        scale = jnp.where(bounded, width, jnp.where(has_upper, -size, size))
+        return cls(*(row[:, None] for row in (lower, upper, bounded, free, base, scale)))
 
-    def __call__(self, y: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """x, and the log of the Jacobian less `log_constant`."""
-        u = self.shift + self.spread * y
-        offset, log_slope = _unit_map(u, self.bounded, self.free)
-        x = jnp.where(u < 0, self.base, self.upper_base) + self.scale * offset
-        return x, jnp.sum(jnp.where(jnp.abs(u) < _FARTHEST, log_slope, -jnp.inf), axis=0)
+    def __call__(self, u: jax.Array) -> jax.Array:
+        """Between two walls x is measured from the nearer, so that mass at either is resolved."""
+        # sinh is taken of |u|, for the derivative of a division by a tiny exp(u) would overflow.
+        sign = jnp.where(self.free & (u < 0), -1, 1).astype(u.dtype)
+        u = jnp.clip(sign * u, -farthest(), farthest())
+        exp, above = jnp.exp(u), self.bounded & (u > 0)
+        # All three maps are ratios in exp(u), so one division serves them.
+        numerator = jnp.where(self.free, jnp.expm1(u), jnp.where(above, -1, exp))
+        offset = numerator / jnp.where(self.free, exp, 1 + self.bounded * exp)
+        offset *= sign * (1 + self.free * exp)
+        return self.off_walls(jnp.where(above, self.upper, self.base) + self.scale * offset)
 
-    def log_constant(self) -> jax.Array:
-        return jnp.log(jnp.abs(self.scale) * self.spread).sum()
+    def inverse(self, x: jax.Array) -> jax.Array:
+        offset, rest = (x - self.base) / self.scale, (self.upper - x) / self.scale
+        least = np.finfo(real()).tiny
+        walled = jnp.log(jnp.maximum(offset, least) / jnp.where(self.bounded, rest + least, 1))
+        return jnp.where(self.free, jnp.arcsinh(offset / 2), walled)
 
+    def log_slopes(self, u: jax.Array) -> jax.Array:
+        """Of each coordinate of x in its u."""
+        size = jnp.abs(u)
+        soft = jnp.log1p(jnp.exp(-size * jnp.where(self.free, 2, 1)))
+        logs = jnp.where(self.free, size + soft, jnp.where(self.bounded, -size - 2 * soft, u))
+        return logs + jnp.log(jnp.abs(self.scale))
 
-@jax.custom_jvp
-def _unit_map(u: jax.Array, bounded: jax.Array, free: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The offset from the base at a scale of 1, and the log of its slope."""
-    exp = jnp.exp(jnp.clip(u, -_FARTHEST, _FARTHEST))
-    # All three maps are ratios of polynomials in exp(u), so one division serves them.
-    numerator = jnp.where(free, (exp - 1) * (exp + 1), jnp.where(bounded & (u >= 0), -1, exp))
-    denominator = jnp.where(free, exp, jnp.where(bounded, 1 + exp, 1))
-    log_sum = jnp.log(1 + exp * jnp.where(free, exp, 1))
-    log_slope = jnp.where(free, log_sum - u, jnp.where(bounded, u - 2 * log_sum, u))
-    return numerator / denominator, log_slope
-
-
-@_unit_map.defjvp
-def _unit_map_jvp(
-    primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]
-) -> tuple[tuple[jax.Array, jax.Array], tuple[jax.Array, jax.Array]]:
-    """In closed form, which compiles to half the kernels of JAX's own wherever a force is taken."""
-    (u, bounded, free), change = primals, tangents[0]
-    exp = jnp.exp(jnp.clip(u, -_FARTHEST, _FARTHEST))
-    power = exp * jnp.where(free, exp, 1)
-    slope = jnp.where(free, 1 + power, exp) / jnp.where(free, exp, (1 + bounded * exp) ** 2)
-    bend = jnp.where(free, power - 1, jnp.where(bounded, 1 - power, 1 + power)) / (1 + power)
-    return _unit_map(u, bounded, free), (slope * change, bend * change)
+    def off_walls(self, x: jax.Array, steps: float = 1) -> jax.Array:
+        """`x`, kept from each wall by so many times the least distance that floats resolve."""
+        walls = jnp.stack([self.lower, self.upper])
+        gaps = steps * (epsilon() * jnp.abs(walls) + np.finfo(real()).tiny)
+        gaps = jnp.where(jnp.isfinite(walls), jnp.minimum(gaps, (walls[1] - walls[0]) / 2), 0)
+        return jnp.clip(x, walls[0] + gaps[0], walls[1] - gaps[1])

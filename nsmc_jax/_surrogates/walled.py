@@ -4,14 +4,11 @@ The walls stiffen until about half of the particles are inside the body. Before 
 too many have left again, nothing else changes.
 """
 
-import math
-
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._bodies.polytope import Facets
 from nsmc_jax._bodies.shape import Part, Shape
-from nsmc_jax._bodies.traits import coordinate_bounds, has_constraints
+from nsmc_jax._bodies.traits import has_constraints
 from nsmc_jax._core.arrays import Array, quantiles
 from nsmc_jax._core.means import weighted_mean
 from nsmc_jax._frame import Frame
@@ -19,18 +16,17 @@ from nsmc_jax._measures.base import Survey
 from nsmc_jax._measures.gaussian import Gaussian
 from nsmc_jax._measures.quadrature import Quadrature
 from nsmc_jax._status import Status, flag
-from nsmc_jax._surrogates.base import Surrogate, Tempering, Terms, log_normal
-from nsmc_jax._surrogates.ranges import RangeMap
+from nsmc_jax._surrogates.base import NORMAL_ENTROPY, Surrogate, Tempering, Terms, log_normal
+from nsmc_jax._surrogates.mass import find_mass
+from nsmc_jax._surrogates.terrain import is_box, origin_of, terrain_of
 
 _INSIDE = 0.4  # the least share of the particles that the walls must hold
 # One change of stiffness parts the log weights at these two quantiles of the penalty by at most
 # so much. They lie on both sides of `_INSIDE`, so that they differ while the walls are too soft.
 _BULK, _MOST_PARTED = (0.15, 0.75), 1.5
-_ORDINARY = 3  # deviations of the start, beyond which a NaN may be an overflow and is no fault
-_ESCAPED = math.exp(25)  # times the map's scale: particles get so far only if the integral diverges
-# It also diverges if, along the rays of this share of the particles, the mass per unit of ln ρ
-# falls by less than this factor over so many times their distance.
-_LASTING_SHARE, _LEAST_FALL, _FAR = 0.25, math.exp(2), 1e6
+_MOST_LOST = 0.002  # a share that floats cannot resolve, which annealing's error bar would show
+_COVERED = 1 / 20  # the effective share of a trial from which the start is taken to cover the mass
+_SUMMITS = 8  # that the start has room for; each is evaluated at every step
 
 
 class GaussianSurrogate(Surrogate):
@@ -47,36 +43,42 @@ class GaussianSurrogate(Surrogate):
 
 
 class IntegrandSurrogate(Surrogate):
-    """The size of an integrand, from a start that is spread over all of the body."""
+    """The size of an integrand, from a mixture that is fitted to its summits.
 
-    def __init__(self, part: Part, measure: Quadrature, survey: Survey) -> None:
-        assert survey.rim is not None
-        self.part, self.measure = part, measure
-        self.lower, self.upper = coordinate_bounds(part.shape)
-        # Fitting a frame to an unbounded body runs off to infinity, unless the origin is a star's.
-        lost = survey.endless & (part.shape.geometry != "star")
-        self.origin = jnp.where(lost, 0, survey.found.frame.origin)
-        squares = (survey.frame.point(survey.rim) - self.origin).T ** 2
-        extent = jnp.sqrt(weighted_mean(squares, ~jnp.isnan(squares) & ~survey.endless))
-        self.map = RangeMap.around(self.origin, extent, self.lower, self.upper)
-        self.log_constant = self.map.log_constant()
+    A particle keeps the law that it was drawn from, and moves in that law's own coordinates.
+    """
+
+    labels = 1
+    scouted = False
+
+    def __init__(self, key: jax.Array, part: Part, measure: Quadrature, survey: Survey) -> None:
+        self.part, self.measure, self.origin = part, measure, origin_of(part, survey)
+        found = find_mass(key, terrain_of(part, measure, survey), _SUMMITS)
+        # The broad Cauchy law reaches the ends of the floats, from where no wall could draw it in.
+        shares = found.mixture.shares.at[0, 1].set(0)
+        self.found = found._replace(mixture=found.mixture._replace(shares=shares / shares.sum()))
+        self.log_constant = -jnp.asarray((part.shape.dim + 1) * NORMAL_ENTROPY)
 
     @property
     def _soft_walls(self) -> bool:
         """A box needs none, for it is the map's range. A body without constraints has hard ones."""
-        shape = self.part.shape
-        return has_constraints(shape) and not (isinstance(shape, Facets) and shape.boxed)
+        return has_constraints(self.part.shape) and not is_box(self.part.shape)
 
     def point(self, y: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return self.map(y)
+        x, log_density, _ = self.found.mixture.draw(y)
+        return x, log_normal(y) - log_density
 
     def terms(self, x: jax.Array) -> Terms:
         shape, log_size = self.part.shape, self.measure.log_sizes(self.part, x.T)
-        allowed = jnp.all((x >= self.lower[:, None]) & (x <= self.upper[:, None]), axis=0)
+        ranges = self.found.mixture.ranges
+        allowed = jnp.all((x >= ranges.lower) & (x <= ranges.upper), axis=0)
         if not has_constraints(shape):
             allowed &= jax.vmap(shape.inside, 1)(x)
         penalty = _wall_penalty(shape, x) if self._soft_walls else jnp.zeros_like(log_size)
-        return Terms(_restricted(log_size, allowed), penalty)
+        # A start that covers the mass needs no drawing in, and soft walls would let it drift out.
+        covered = self.found.even > _COVERED
+        allowed &= ~covered | (penalty <= 0)
+        return Terms(_restricted(log_size, allowed), jnp.where(covered, 0, penalty))
 
     def next_change(self, now: Tempering, terms: Terms) -> tuple[Tempering, jax.Array]:
         if self._soft_walls:
@@ -85,26 +87,12 @@ class IntegrandSurrogate(Surrogate):
 
     def inspect(self, first: jax.Array, last: jax.Array) -> tuple[Frame, Array]:
         """Rays start amid the peak, where the body allows it."""
-        endless, base = ~self.map.bounded, self.map.base
-        start, x = self.map(first)[0], self.map(last)[0]
-        far = jnp.where(endless, base + _FAR * (x - base), x)
-        # One evaluation, so that the integrand is compiled once.
-        log_size, penalty = self.terms(jnp.hstack([x, far, start]))
-        cuts = [x.shape[1], 2 * x.shape[1]]
-        at_x, at_far, at_start = jnp.split(log_size, cuts)
-        x_inside, far_inside, start_inside = jnp.split(penalty <= 0, cuts)
-
-        ordinary = start_inside & jnp.all(jnp.abs(first) < _ORDINARY, axis=0)
-        invalid = weighted_mean(~(at_start < jnp.inf), ordinary) > 0
-        escaped = endless & (jnp.abs(x - base) > _ESCAPED * jnp.abs(self.map.scale))
-        fall = at_x - at_far - endless.sum() * math.log(_FAR)
-        lasting = endless.any() & far_inside & (fall < math.log(_LEAST_FALL))
-        shares = weighted_mean(jnp.stack([escaped.any(axis=0), lasting]))
-        diverges = (shares[0] > 0) | (shares[1] > _LASTING_SHARE)
-        faults = flag(invalid, Status.INVALID) | flag(diverges, Status.UNBOUNDED)
+        faults = self.found.faults | flag(self.found.lost > _MOST_LOST, Status.PRECISION)
         if self.part.shape.geometry != "convex":
             return Frame(self.origin), faults
-        return Frame(weighted_mean(x, x_inside & (at_x != -jnp.inf))), faults
+        x = self.point(last)[0]
+        log_size, penalty = self.terms(x)
+        return Frame(weighted_mean(x, (penalty <= 0) & (log_size > -jnp.inf))), faults
 
 
 @jax.custom_jvp

@@ -4,6 +4,7 @@ import jax
 
 from nsmc_jax._bodies.polytope import Facets
 from nsmc_jax._bodies.shape import Part
+from nsmc_jax._core.random import subkey
 from nsmc_jax._measures.base import Measure, Survey
 from nsmc_jax._measures.gaussian import Gaussian
 from nsmc_jax._measures.quadrature import Quadrature
@@ -35,7 +36,8 @@ def down_level(key: jax.Array, part: Part, measure: Measure, survey: Survey) -> 
 def up_peak(key: jax.Array, part: Part, measure: Measure, survey: Survey) -> Fitted:
     """The walk that follows the size of an integrand."""
     assert isinstance(measure, Quadrature)
-    return GradientWalk.fit(key, IntegrandSurrogate(part, measure, survey), survey)
+    surrogate = IntegrandSurrogate(subkey(key, -1), part, measure, survey)
+    return GradientWalk.fit(key, surrogate, survey)
 
 
 def into_tail(key: jax.Array, part: Part, measure: Measure, survey: Survey) -> Fitted:

@@ -73,6 +73,13 @@ class Walk(Node):
         """From snapshots of the particles' first field, and of their log masses."""
         raise NotImplementedError
 
+    def evaluations(self, part: Part) -> Array | int:
+        """Of the caller's functions, for one particle in a stage. Their total in a run is bounded.
+
+        0 is for a walk through a volume, whose stages grow with the dimension by right.
+        """
+        return 0
+
     def grazes(self, part: Part) -> bool:
         """Whether the first particles may miss the mass, or graze it."""
         return False

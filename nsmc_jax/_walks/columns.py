@@ -11,13 +11,13 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 
 from nsmc_jax._core.arrays import matmul
-from nsmc_jax._core.cpu import on_cpu, one_kernel
+from nsmc_jax._core.cpu import on_cpu
+from nsmc_jax._core.linalg import at
+from nsmc_jax._core.rewrites import LIBRARY_SIZE
 
 GROUP = 4  # rows that one turn of a loop visits; their number is a multiple of this
-_LIBRARY_SIZE = 4096  # XLA gives such a reduction to a CPU library, which `one_kernel` cannot call
 
 Pair = tuple[jax.Array, jax.Array]
 State = TypeVar("State")
@@ -61,7 +61,7 @@ class DenseColumns(NamedTuple):
 
 
 class SparseColumns(NamedTuple):
-    """A step visits only the rows that it changes, in loops that want `cpu.one_kernel`."""
+    """A step visits only the rows that it changes, in loops that want to be `outlined`."""
 
     rates: jax.Array
     turns: jax.Array  # for each axis, of the loops that cut, pull, shift by groups and shift all
@@ -98,7 +98,7 @@ class SparseColumns(NamedTuple):
         def multiply(columns: SparseColumns, z: jax.Array) -> jax.Array:
             return matmul(columns.rates.T, z)
 
-        @one_kernel  # A CPU's reductions over a leading axis are slow.
+        # A CPU's reductions over a leading axis are slow.
         def add_norms(found: Pair, heights: jax.Array, table: jax.Array, live: jax.Array) -> Pair:
             def add(i: jax.Array, found: Pair) -> Pair:
                 square, gauge = _norm_terms(at(heights, i), at(table, i))
@@ -106,8 +106,8 @@ class SparseColumns(NamedTuple):
 
             return jax.lax.fori_loop(np.int32(0), live, add, found)
 
-        heights = jax.lax.cond(self.mostly_zeros, one_kernel(add_up), multiply, self, z)
-        found = add_norms((jnp.zeros(z.shape[1]),) * 2, z, bounds, np.int32(len(z)))
+        heights = jax.lax.cond(self.mostly_zeros, add_up, multiply, self, z)
+        found = add_norms((jnp.zeros(z.shape[1]),) * 2, z, bounds, jnp.int32(len(z)))
         return heights, *add_norms(found, heights, walls, self.live)
 
     def cut(self, axis: jax.Array, slack: jax.Array, back: jax.Array, ahead: jax.Array) -> Pair:
@@ -149,7 +149,7 @@ class SparseColumns(NamedTuple):
         state: State,
     ) -> State:
         def group(index: jax.Array, state: State) -> State:
-            rows, factors = at(self.rows, axis, index), at(self.factors, axis, index)
+            rows, factors = at(at(self.rows, axis), index), at(at(self.factors, axis), index)
             for i in range(GROUP):
                 state = update(state, rows[i], factors[i])
             return state
@@ -172,15 +172,9 @@ def _by_row(
     join: "jnp.BinaryUfunc | None" = None,
 ) -> jax.Array:
     """`term` of each row, stacked or joined. A few go one by one, for a reduction ends a kernel."""
-    for_library = join is not None and on_cpu() and slack.size >= _LIBRARY_SIZE
+    for_library = join is not None and on_cpu() and slack.size >= LIBRARY_SIZE
     if len(slack) > 2 * GROUP and not for_library:
         terms = jax.vmap(term)(column, slack)
         return terms if join is None else join.reduce(terms)
     rows = list(map(term, column, slack))
     return jnp.stack(rows) if join is None else functools.reduce(join, rows)
-
-
-def at(array: jax.Array, *index: ArrayLike) -> jax.Array:
-    for i in index:
-        array = jax.lax.dynamic_index_in_dim(array, i, 0, False, allow_negative_indices=False)
-    return array

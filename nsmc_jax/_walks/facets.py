@@ -13,8 +13,8 @@ import numpy as np
 from nsmc_jax._bodies.polytope import Facets
 from nsmc_jax._bodies.shape import Part
 from nsmc_jax._core.arrays import matmul
-from nsmc_jax._core.cpu import by_device, on_cpu, one_kernel
-from nsmc_jax._core.linalg import diagonal, identity
+from nsmc_jax._core.cpu import by_device, on_cpu
+from nsmc_jax._core.linalg import cholesky, diagonal, identity
 from nsmc_jax._core.random import StepNoise
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Measure, Survey
@@ -47,8 +47,8 @@ class FacetWalk(DirectionWalk):
         rates, weights = jnp.pad(axes.rows.T, ((0, 0), spare)), jnp.pad(axes.row_weights, spare)
         pulls = rates * weights[None]
         gram = identity(len(rates)) * axes.weights + matmul(pulls, rates.T)
-        self.matrix = jax.lax.linalg.cholesky(gram, symmetrize_input=False).T
-        self.inverse = jax.lax.linalg.triangular_solve(self.matrix, identity(len(gram)))
+        factor, self.inverse = cholesky(gram, identity(len(gram)))
+        self.matrix = factor.T
         self.columns = (SparseColumns.of if sparse and on_cpu() else DenseColumns)(rates, pulls)
         self.bounds = jnp.stack([axes.up, axes.down, axes.weights], axis=1)
         self.walls = jnp.stack([jnp.ones_like(weights), jnp.zeros_like(weights), weights], axis=1)
@@ -97,7 +97,7 @@ class FacetWalk(DirectionWalk):
         with_inverses = jnp.asarray(np.stack([orders, orders.argsort()], axis=1), np.uint32)
         order, places = at(with_inverses, stage % _ORDERS)
         law, uniform = (power_at(scene, progress), progress), steps.uniform(stage, 2 * n + 1)
-        moved = one_kernel(_sweep)(self.columns, self.constants, particles, law, order, uniform)
+        moved = _sweep(self.columns, self.constants, particles, law, order, uniform)
         return moved.at[places].get(mode="promise_in_bounds"), jnp.ones(())
 
 

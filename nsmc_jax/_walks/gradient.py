@@ -1,9 +1,11 @@
 """The walk for functions: anneal points towards a smooth surrogate, then finish on their rays.
 
 A final point x with weight w has E[w · h(x)] = ∫ h q for the surrogate q. Put a lattice of step d
-in ln ρ on its ray, with x on a random one of its nodes, and let m = d · Σ ρⁿ q over them. With M
-the true mass on the stretch of the ray that the lattice spans, the mean of w · M / m is then the
-true total, whatever q and d. So this is the paper's estimator with weighted directions.
+in ln ρ on its ray, with x on a random one of its K nodes, and let m = d · Σ ρⁿ q over them. With M
+the true mass from the first node to the last, the mean of w · M / m · K / (K − 1) is then the true
+total, whatever q and d. So this is the paper's estimator with weighted directions.
+
+The mass stops at the outer nodes, for beyond them it could lie in a lattice that q never reaches.
 """
 
 import math
@@ -12,13 +14,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from nsmc_jax._bodies.shape import Part
 from nsmc_jax._core.arrays import Array, log_ball_volume, power_of_two, select
 from nsmc_jax._core.means import weighted_mean
 from nsmc_jax._core.random import StepNoise, draw_normal, draw_uniform, subkey
 from nsmc_jax._frame import Frame, scales
 from nsmc_jax._measures.base import Survey
 from nsmc_jax._status import Status, flag
-from nsmc_jax._surrogates.base import Surrogate, Tempering, Terms, relative_terms
+from nsmc_jax._surrogates.base import NORMAL_ENTROPY, Surrogate, Tempering, Terms, relative_terms
 from nsmc_jax._walks.base import Ending, Fitted, Scene, Walk
 from nsmc_jax._walks.hamiltonian import Leapfrog, Particles, hamiltonian_move
 from nsmc_jax._walks.path import Knot, Path
@@ -41,13 +44,15 @@ _Refitting = tuple[Surrogate, Pilot, Array, jax.Array]
 class GradientWalk(Walk):
     def __init__(self, surrogate: Surrogate, path: Path, spacing: jax.Array, faults: Array) -> None:
         self.surrogate, self.path, self.spacing, self.faults = surrogate, path, spacing, faults
+        self.steps = path.end.leapfrog.steps(surrogate.trajectory)
 
     @classmethod
     def fit(
         cls, key: jax.Array, surrogate: Surrogate, survey: Survey, most_steps: float = 1e3
     ) -> Fitted:
         """As a `Fit`. For a trajectory to need more than `most_steps` is a fault."""
-        start, count = _pilot_start(subkey(key, 0), surrogate, len(survey.frame.origin))
+        rows = len(survey.frame.origin) + surrogate.labels
+        start, count = _pilot_start(subkey(key, 0), surrogate, rows)
         wanted = survey.flags == 0
         if surrogate.fitted_start:
             surrogate, pilot = _refit_start(subkey(key, 1), surrogate, start, count, wanted)
@@ -68,8 +73,11 @@ class GradientWalk(Walk):
         spacing = _spacing(surrogate, end.tempering, frame, y)
         return cls(surrogate, pilot.path, spacing, faults), frame, stages
 
+    def evaluations(self, part: Part) -> Array:
+        return self.steps + 1
+
     def begin(self, key: jax.Array, dim: int, count: int) -> Particles:
-        y = draw_normal(key, (dim, count))
+        y = draw_normal(key, (dim + self.surrogate.labels, count))
         if self.surrogate.fitted_start:
             return Particles(y, relative_terms(self.surrogate, y))
         # The terms have no weight at first, and `advance` evaluates them after its transport.
@@ -98,8 +106,8 @@ class GradientWalk(Walk):
     def finish(
         self, scene: Scene, places: jax.Array, log_masses: jax.Array, key: jax.Array
     ) -> Ending:
-        (snapshots, n, count), frame = places.shape, scene.frame
-        y = jnp.moveaxis(places, 0, 1).reshape(n, -1)
+        (snapshots, rows, count), frame, n = places.shape, scene.frame, scene.part.shape.dim
+        y = jnp.moveaxis(places, 0, 1).reshape(rows, -1)
         offsets = self.surrogate.point(y)[0] - frame.origin[:, None]
         distance = jnp.linalg.norm(offsets, axis=0)
         radius = distance / scales(frame)[0]
@@ -110,13 +118,13 @@ class GradientWalk(Walk):
             return jnp.logaddexp(total, _on_ray(self.surrogate, tempering, frame, offsets, u))
 
         lattice = jax.lax.fori_loop(0, _NODES, add_node, jnp.full_like(distance, -jnp.inf))
-        log_mass = lattice + n * jnp.log(radius) + jnp.log(self.spacing)
+        log_mass = lattice + n * jnp.log(radius) + jnp.log(self.spacing * (_NODES - 1) / _NODES)
         # A line's mass is that of a uniform one: the whole sphere's, and half of it on each ray.
         log_sphere = log_ball_volume(n) + math.log(n / 2) + frame.log_det()
         # What `relative_terms` leaves out: the map's constant, and the normal's entropy.
-        log_constant = self.surrogate.log_constant + n / 2 * (1 + math.log(2 * math.pi))
+        log_constant = self.surrogate.log_constant + rows * NORMAL_ENTROPY
         logs = log_constant - log_sphere - log_mass
-        ends = radius * jnp.exp(lowest + self.spacing * np.array([[-0.5], [_NODES - 0.5]]))
+        ends = radius * jnp.exp(lowest + self.spacing * np.array([[0], [_NODES - 1]]))
         sound = jnp.isfinite(logs) & jnp.isfinite(ends[1])
         directions = jnp.where(sound, offsets / distance, n**-0.5).T.reshape(snapshots, count, n)
         logs = jnp.where(sound, logs, -jnp.inf).reshape(snapshots, count)
@@ -131,7 +139,8 @@ def _pilot_start(key: jax.Array, surrogate: Surrogate, n: int) -> tuple[Pilot, i
     # A full matrix needs several particles a dimension. Large particles and knots must be few.
     count = 512 if dense and n > 40 else 256 if n <= 512 else 64
     knots = 256 if (n * n if dense else n) <= 4096 else 128
-    scouts = power_of_two(_SCOUT_NUMBERS / n, count // 2, _MOST_SCOUTS) if long else 0
+    scouts = power_of_two(_SCOUT_NUMBERS / n, count // 2, _MOST_SCOUTS)
+    scouts *= long and surrogate.scouted
     zero, transport = jnp.zeros(()), Transport(jnp.zeros(n), jnp.zeros(n)) if long else None
     first = Knot(zero, Tempering(zero, zero), transport, Leapfrog.for_normal(n, dense))
     y = draw_normal(key, (n, count + scouts))
@@ -162,8 +171,12 @@ def _spacing(surrogate: Surrogate, tempering: Tempering, frame: Frame, y: jax.Ar
     slopes = along(jnp.zeros(y.shape[1]))
     # In a normal law, the log density's slope has a mean size of √(2 / π) over the deviation.
     deviation = math.sqrt(2 / math.pi) / weighted_mean(jnp.abs(slopes), jnp.isfinite(slopes))
-    span = jnp.minimum(_SPAN * deviation, _WIDEST)
-    return jnp.where(jnp.isnan(span), 1 / len(y), span) / _NODES
+    # A level shell has no slope, and must not fit between two nodes.
+    spread = jnp.log(jnp.linalg.norm(offsets, axis=0)).std()
+    span = jnp.minimum(
+        _SPAN * jnp.where(spread > 0, jnp.fmin(deviation, spread), deviation), _WIDEST
+    )
+    return jnp.where(jnp.isnan(span), 1 / len(offsets), span) / _NODES
 
 
 def _on_ray(

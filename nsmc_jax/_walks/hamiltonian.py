@@ -47,6 +47,16 @@ class Leapfrog(NamedTuple):
         """For each column, the way to the summit of a normal law that is standard in z."""
         return _times(self.preconditioner, _times(self.preconditioner.T, force))
 
+    def steps(self, trajectory: float) -> jax.Array:
+        pairs = jnp.round(trajectory * self.spread / self.step_size / 2)
+        return 2 * jnp.clip(pairs, 1, _MOST_STEPS // 2).astype(jnp.int32)
+
+    def holding(self, labels: int) -> "Leapfrog":
+        """One that leaves the last rows of y as they are."""
+        if not labels:
+            return self
+        return self._replace(preconditioner=self.preconditioner.at[-labels:].set(0))
+
     def tuned(self, acceptance: jax.Array) -> "Leapfrog":
         step_size = self.step_size * jnp.exp(_TUNING_RATE * (acceptance - _ACCEPTED))
         return self._replace(step_size=jnp.minimum(step_size, _LONGEST_STEP))
@@ -85,9 +95,8 @@ def hamiltonian_move(
 
     Also gives which were accepted, and their share among the first `count` that have any density.
     """
-    matrix = leapfrog.preconditioner
-    pairs = jnp.round(surrogate.trajectory * leapfrog.spread / leapfrog.step_size / 2)
-    steps = 2 * jnp.clip(pairs, 1, _MOST_STEPS // 2).astype(jnp.int32)
+    matrix = leapfrog.holding(surrogate.labels).preconditioner
+    steps = leapfrog.steps(surrogate.trajectory)
     step_size = step_scale * leapfrog.step_size * _JITTER ** (uniform[0] - _BELOW)
     if surrogate.shortened:
         step_size *= jnp.minimum(uniform[0] / surrogate.shortened, 1) ** _SHORTENING

@@ -105,7 +105,7 @@ def _stage(
     transport = old.transport
     length = jnp.sqrt(weighted_moments(gains[None], halfway)[1][0, 0])
     if transport is not None:
-        fitted, left = transport.following(y, gains, halfway, forces, leapfrog)
+        fitted, left = transport.following(y, gains, halfway, forces, leapfrog, surrogate.labels)
         between = jax.tree.map(lambda a, b: (a + b) / 2, *ends)
         density = functools.partial(log_density, surrogate, between)
         cliff = transport.meets_cliff(fitted, particles.y[:, :count], density)

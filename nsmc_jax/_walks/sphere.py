@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from nsmc_jax._bodies.shape import Part
+from nsmc_jax._bodies.traits import line_cost
 from nsmc_jax._core.arrays import Array, PyTree, namespace
 from nsmc_jax._core.random import StepNoise, to_directions, to_normal
 from nsmc_jax._frame import Frame
@@ -26,6 +27,9 @@ class SphereWalk(DirectionWalk):
     def fit(cls, key: jax.Array, part: Part, measure: Measure, survey: Survey) -> Fitted:
         frame = Frame(jnp.zeros(part.shape.dim))
         return cls(jnp.full((), _FIRST_STEP)), frame, first_stages(part, survey)
+
+    def evaluations(self, part: Part) -> int:
+        return _MOVES * line_cost(part.shape)
 
     def grazes(self, part: Part) -> bool:
         return True

@@ -50,6 +50,7 @@ class Transport(NamedTuple):
         weights: jax.Array,
         forces: jax.Array,
         leapfrog: Leapfrog,
+        labels: int = 0,
     ) -> tuple["Transport", jax.Array]:
         """The map after a stage that adds `gains` to the log weights, and the deviation it leaves.
 
@@ -60,8 +61,9 @@ class Transport(NamedTuple):
         weights = jnp.where(jnp.isfinite(forces).all(axis=(0, 1)), weights, 0)
         force, change = (forces[0] + forces[1]) / 2, forces[1] - forces[0]
         mean, mean_change = weighted_mean(jnp.stack([y, change]), weights)
-        offsets = y - mean[:, None]
-        drift = leapfrog.newton_step(mean_change[:, None])
+        moving = np.arange(len(y)) < len(y) - labels
+        offsets = (y - mean[:, None]) * moving[:, None]
+        drift = leapfrog.holding(labels).newton_step(mean_change[:, None])
         uneven = weighted_mean(change * offsets, weights)
         uneven -= uneven.mean()
 
@@ -75,7 +77,7 @@ class Transport(NamedTuple):
         mix = -jax.scipy.linalg.cho_solve((root, True), cross)
         left = jnp.maximum(whole + jnp.sum(mix * (2 * cross + gram @ mix)), 0)
 
-        scaling = mix[1] + mix[2] * uneven
+        scaling = (mix[1] + mix[2] * uneven) * moving
         shift = jnp.exp(scaling) * (self.shift - mean) + jnp.exp(scaling / 2) * mix[0] * drift[:, 0]
         deviation = jnp.sqrt(left) + _UNEXPLAINED * jnp.sqrt(whole)
         return Transport(mean + shift, self.log_scale + scaling), deviation

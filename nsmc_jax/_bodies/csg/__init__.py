@@ -67,9 +67,18 @@ class _Options(Node):
 class Union(_SetOperation):
     """The points in any of `bodies`, which may overlap or lie far apart.
 
-    Bodies of one kind are compiled once, however many they are. With `batched`, each argument is
-    many bodies, as `jax.vmap(Ball)(centers, radii)` makes them. `max_segments` is the number of
-    separate stretches of a line that one kind may cover; by default it suits their number.
+    Bodies of one kind are compiled once, however many they are.
+
+    Args:
+        *bodies: Of one dimension.
+        batched: Each argument is many bodies, as `jax.vmap(Ball)(centers, radii)` makes them.
+        max_segments: The separate stretches of a ray that one kind may cover; by default it suits
+            their number.
+
+    Example:
+        >>> body = nsmc.Union(jax.vmap(nsmc.Ball)(3 * jnp.eye(2), jnp.ones(2)), batched=True)
+        >>> body.contains([[3, 0], [0, 0]]).tolist()
+        [True, False]
     """
 
     _options = _Options()
@@ -95,7 +104,16 @@ class Union(_SetOperation):
 
 
 class Intersection(_SetOperation):
-    """The points in all of `bodies`, which may themselves be unbounded."""
+    """The points in all of `bodies`, which may themselves be unbounded.
+
+    Args:
+        *bodies: Of one dimension.
+
+    Example:
+        >>> body = nsmc.Intersection(nsmc.Ball([0, 0], 1), nsmc.Ball([1, 0], 1))
+        >>> body.contains([[0.5, 0], [-0.5, 0]]).tolist()
+        [True, False]
+    """
 
     def __init__(self, *bodies: Body) -> None:
         super().__init__({f"bodies[{index}]": body for index, body in enumerate(bodies)})
@@ -105,7 +123,17 @@ class Intersection(_SetOperation):
 
 
 class Difference(_SetOperation):
-    """The points in `a` that are not in `b`."""
+    """The points in `a` that are not in `b`.
+
+    Args:
+        a: Any body.
+        b: The hole, of the same dimension. It may be unbounded.
+
+    Example:
+        >>> body = nsmc.Difference(nsmc.Ball([0, 0], 2), nsmc.Ball([0, 0], 1))
+        >>> body.contains([[1.5, 0], [0.5, 0]]).tolist()
+        [True, False]
+    """
 
     def __init__(self, a: Body, b: Body) -> None:
         super().__init__({"a": a, "b": b})

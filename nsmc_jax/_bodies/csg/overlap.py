@@ -25,13 +25,14 @@ from nsmc_jax._bodies.shape import (
 )
 from nsmc_jax._core.arrays import T, epsilon, matmul, select, stacked
 from nsmc_jax._core.random import fixed_key, subkey
+from nsmc_jax._engine.errors import ALL_ROUNDING
 from nsmc_jax._frame import Frame
 from nsmc_jax._lines.intervals import intersect, span
 from nsmc_jax._lines.segments import Segments, Window
 from nsmc_jax._rounding.chords import round_by_chords
 from nsmc_jax._rounding.interior import centred, find_interior
 from nsmc_jax._rounding.planes import off_the_planes
-from nsmc_jax._status import UNBOUNDED, VOID, Status, bits, flag, has, union
+from nsmc_jax._status import UNBOUNDED, VOID, Status, flag, has, union
 
 _PROBES = 256  # lines by which a member's reach, or a frame's worth, is judged
 # Among unbounded members the search starts this many times as far out as their anchors lie.
@@ -152,7 +153,9 @@ class Overlap(Group):
         # Cuts from differenced normals, or in a guessed ellipsoid, prove nothing by failing.
         proof = bounded.any() & self.differentiable & (found == 0)
         missing = jnp.where(search.empty, flag(proof, Status.EMPTY), flag(proof, Status.FLAT))
-        return Located(frame, found | jnp.where(search.found, rounding, missing))
+        # Where members only touch, rounding errors decide what the point and its chords are.
+        inside = search.found & ~(has(rounding, Status.BAD_CENTER, Status.UNBOUNDED) & proof)
+        return Located(frame, found | jnp.where(inside, rounding, missing))
 
     def audit(self, found: Located, chords: Chords) -> tuple[Flags, jax.Array]:
         """A small overlap of large members has the absolute errors of those."""
@@ -160,8 +163,10 @@ class Overlap(Group):
         distances = jnp.stack([jnp.abs(member.anchor() - origin) for member in self._curved])
         magnitudes = jnp.abs(origin) + distances.max(axis=0)
         if self._is_seen_from_inside:  # Rounding has left its extents near 1.
-            return bits(), rounding_error(chords.frame, magnitudes, 1.0)
-        return bits(), chords.rounding_error(magnitudes)
+            error = rounding_error(chords.frame, magnitudes, 1.0)
+        else:
+            error = chords.rounding_error(magnitudes)
+        return flag(~(error < ALL_ROUNDING) & (found.flags == 0), Status.FLAT), error
 
     def _with_mesh(self, key: jax.Array) -> Located:
         others = [member for member in self.members if not is_mesh(member)]

@@ -21,7 +21,7 @@ from nsmc_jax._core.cpu import kept
 from nsmc_jax._lines.clusters import packed
 from nsmc_jax._lines.intervals import complement
 from nsmc_jax._lines.segments import WHOLE_LINE, Segments, Window
-from nsmc_jax._status import Status, bits, flag, is_void, union
+from nsmc_jax._status import Status, bits, crowded, flag, has, is_void, union
 
 _AT_ONCE = 32  # members that a point is tested against in one step
 _SPARE_SLOTS = 16  # beyond the stretches of a line through a lattice
@@ -66,7 +66,11 @@ class Stack(Shape):
         return jax.lax.fori_loop(0, -(-self.count // size), test, False)
 
     def constraints(self, x: jax.Array) -> jax.Array:
-        return self.each(lambda member: member.constraints(x).max()).min(keepdims=True)
+        """Of the nearest member, which alone is differentiated."""
+        fixed, point = jax.lax.stop_gradient((self, x))
+        levels = fixed.each(lambda member: member.constraints(point).max())
+        nearest = jnp.argmin(jnp.where(jnp.isnan(levels), jnp.inf, levels))
+        return take(self.members, nearest).constraints(x).max(keepdims=True)
 
     def faults(self) -> Flags:
         return union_faults(self.each(lambda member: member.faults()))
@@ -105,7 +109,9 @@ class Stack(Shape):
             return t + jnp.where(np.arange(len(ends)) == gaps.argmin(), change(ends), 0).sum()
 
         lo, hi = jax.vmap(jax.vmap(attach))(cover.ends, cover.owners)
-        return Segments.of(lo, hi, cover.flags | union(jnp.where(solid, flags, 0)))
+        # No more stretches are left than the line has met.
+        full = has(cover.flags, Status.TOO_MANY_CROSSINGS) * crowded(met.sum(), slots)
+        return Segments.of(lo, hi, cover.flags | full | union(jnp.where(solid, flags, 0)))
 
 
 def holds_stack(tree: PyTree) -> bool:

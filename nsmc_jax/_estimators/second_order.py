@@ -1,0 +1,93 @@
+"""Where second derivatives of an estimate are right, and the refusal of the rest."""
+
+import jax
+import jax.numpy as jnp
+
+from nsmc_jax._bodies.affine import unwrap
+from nsmc_jax._bodies.balls import BallShape
+from nsmc_jax._bodies.oracles import Oracle
+from nsmc_jax._bodies.shape import Shape
+from nsmc_jax._bodies.stars import Normed, Star
+from nsmc_jax._core.arrays import Array, PyTree, is_traced
+from nsmc_jax._core.closures import Integrand
+from nsmc_jax._core.devices import member_by_member
+from nsmc_jax._engine.interface import Option, Problem
+from nsmc_jax._engine.jacobian import marked
+from nsmc_jax._engine.solve import Inputs
+from nsmc_jax._frame import Frame
+from nsmc_jax._measures.kinks import finds_edge, finds_kink
+from nsmc_jax._measures.quadrature import Quadrature
+from nsmc_jax._measures.volume import Volume
+from nsmc_jax._methods.independent import Uniform
+from nsmc_jax._problem import RayProblem
+from nsmc_jax._walks import through_volume
+
+_LEAST_P = 1.5  # below which the curvature of an `LpBall` has no finite variance
+
+
+def vet(
+    problem: Problem, inputs: Inputs, options: tuple[Option, ...]
+) -> tuple[tuple[Option, ...], Array]:
+    """The methods that give second derivatives, and whether only values show them to be wrong."""
+    moves, wrong = marked(problem), jnp.bool_(False)
+    body_moves = _any([x for x in _nodes(moves) if not isinstance(x, Integrand)])
+    if body_moves:
+        wrong = _vet_body(problem, moves, inputs.frame)
+        # Other methods cut rays into windows, and the boundary's passing a cut is a kink.
+        options = tuple(
+            x
+            for x in options
+            if isinstance(x.method, Uniform) or getattr(x.method, "fit", None) is through_volume
+        )
+        _refuse(not options, "`method` has none in a body's parameters; use Independent()")
+    for fn, marks in zip(_nodes(problem), _nodes(moves), strict=True):
+        if isinstance(fn, Integrand) and inputs.domain is not None:
+            arguments = fn, marks.constants, unwrap(inputs.domain), body_moves
+            kinked = member_by_member(finds_kink, *arguments)
+            wrong = wrong | _refuse(kinked, "`fn` has a kink that the parameters move; smooth it")
+    return options, wrong
+
+
+def _vet_body(problem: Problem, moves: PyTree, frame: Frame | None) -> jax.Array:
+    if not isinstance(problem, RayProblem) or not _is_star(problem):
+        return _refuse(
+            True,
+            "there are none but in the parameters of an integrand and, for a volume or an "
+            "integral, in those of a smooth star-shaped body",
+        )
+    part, marks, edged = problem.parts[0], moves.parts[0].shape, jnp.bool_(False)
+    if isinstance(shape := part.shape, Normed):
+        edged = (shape.p <= (_LEAST_P if marks.center else 1)) | (shape.p == jnp.inf)
+    elif _any(marks) and not isinstance(shape, BallShape):
+        edged = member_by_member(finds_edge, shape)
+    outside = frame is not None and ~member_by_member(shape.inside, part.inner(frame).origin)
+    return _refuse(edged, "the body has an edge, or nearly so") | _refuse(
+        outside, "rays that start outside the body graze it; move the origin of `frame`"
+    )
+
+
+def _is_star(problem: RayProblem) -> bool:
+    """Whether it is the volume of one star-shaped body that may be smooth, or an integral there."""
+    shape: Shape = problem.parts[0].shape
+    solid = type(problem.measure) is Volume or isinstance(problem.measure, Quadrature)
+    known = isinstance(shape, BallShape | Normed | Star | Oracle) and shape.geometry != "general"
+    return solid and known and len(problem.parts) == 1
+
+
+def _nodes(tree: PyTree) -> list[PyTree]:
+    """The leaves, with an integrand as one."""
+    return jax.tree.leaves(tree, lambda x: isinstance(x, Integrand))
+
+
+def _any(marks: PyTree) -> bool:
+    return any(jax.tree.leaves(marks))
+
+
+def _refuse(condition: Array | bool, reason: str) -> jax.Array:
+    """Raises if `condition` is known to hold."""
+    if not is_traced(condition) and condition:
+        raise TypeError(
+            f"Second derivatives of this estimate would be wrong: {reason}. Or difference the "
+            "gradient at a fixed key."
+        )
+    return jnp.asarray(condition)

@@ -1,0 +1,131 @@
+"""Importance sampling of an integral, from a mixture that is fitted to the integrand's summits."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from nsmc_jax._bodies.shape import Part
+from nsmc_jax._core.arrays import Array, power_of_two, stacked
+from nsmc_jax._core.cpu import map_lines
+from nsmc_jax._core.random import subkey, to_normal
+from nsmc_jax._core.sobol import sobol_sets
+from nsmc_jax._engine.budget import Budget
+from nsmc_jax._engine.errors import FEWEST_UNITS
+from nsmc_jax._engine.interface import Effort, Findings, Layout, Method, Review, Tuning
+from nsmc_jax._engine.jacobian import marked
+from nsmc_jax._engine.summary import Summary
+from nsmc_jax._methods import points
+from nsmc_jax._methods.points import IntegralProblem, Moved, Points
+from nsmc_jax._status import Status, flag, union
+from nsmc_jax._surrogates.mass import Found, at_wall, find_mass, in_core
+from nsmc_jax._surrogates.terrain import is_box, origin_of, ranges_of_box, terrain_of
+
+# The points in a block, the first blocks, and the points in a Sobol set. Beyond a few dimensions a
+# set gains little, and its mean would hide the tail of the weights.
+_BLOCK_POINTS, _FIRST_BLOCKS, _SET_POINTS, _SOBOL_DIMS = 4096, 2, (64, 2), 6
+_SUMMITS = 16  # that a mixture has room for
+_NEAR = 1e-4  # of its distance from the origin: so near the boundary, a point may be beyond it
+
+
+class _Fit(NamedTuple):
+    """Of one part."""
+
+    found: Found
+    origin: jax.Array  # of the rays along which points move: amid the mass, if the shape allows it
+    solid: jax.Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Importance(Method[IntegralProblem]):
+    """A unit is a Sobol set for each part, mapped onto the mixture that `find_mass` fits there."""
+
+    least_even: float  # the effective share of the trial below which the run gives up
+
+    tunes = True
+    quick_start = False
+
+    def layout(self, problem: IntegralProblem, budget: Budget) -> Layout:
+        size = _SET_POINTS[problem.dim > _SOBOL_DIMS]
+        sets = power_of_two(2 * (budget.num_samples or points.MOST) - 1, 1, _BLOCK_POINTS) // size
+        return points.layout_of(problem, budget, max(sets, FEWEST_UNITS), size)
+
+    def effort(self, problem: IntegralProblem, budget: Budget, tuning: Tuning) -> Effort:
+        work = (points.POINT_WORK + _SUMMITS * problem.dim) * problem.dim + problem.measure.numbers
+        work *= _SUMMITS * len(problem.parts)
+        return Effort(_FIRST_BLOCKS * _BLOCK_POINTS, points.MODEST, points.MOST // 4, work)
+
+    def start(self, key: jax.Array, problem: IntegralProblem, findings: Findings) -> Tuning:
+        (surveys, solid), fits = findings.details, []
+        for i, (part, survey) in enumerate(zip(problem.parts, surveys, strict=True)):
+            found = find_mass(subkey(key, i), terrain_of(part, problem.measure, survey), _SUMMITS)
+            amid = part.shape.geometry == "convex" and jnp.isfinite(found.mean).all()
+            fits.append(_Fit(found, jnp.where(amid, found.mean, origin_of(part, survey)), solid[i]))
+        return Tuning(fits)
+
+    def block(
+        self, key: jax.Array, problem: IntegralProblem, tuning: Tuning, layout: Layout, units: Array
+    ) -> Summary:
+        fits: list[_Fit] = tuning.state
+        drawn = [_draw(subkey(key, i), x, fits[i], layout) for i, x in enumerate(problem.parts)]
+        moving = [False] * len(fits)
+        if problem.perturbed:
+            moving = [any(jax.tree.leaves(part.shape)) for part in marked(problem).parts]
+
+        def move(problem: IntegralProblem) -> Moved:
+            x, stretch, flags = zip(*map(_move, problem.parts, fits, drawn, moving), strict=True)
+            return Moved(jnp.hstack(x), jnp.hstack(stretch), union(flags))
+
+        every = jax.tree.map(lambda *rows: jnp.hstack(rows), *map(_outer, problem.parts, drawn))
+        lost = jnp.stack([jnp.where(fit.solid, fit.found.lost, 0) for fit in fits]).max()
+        faults = union([fit.found.faults * fit.solid for fit in fits])
+        summary = points.summary_of(problem, every, move, lost, layout, units)
+        return summary._replace(flags=jnp.where(faults, faults, summary.flags))
+
+    def review(self, problem: IntegralProblem, tuning: Tuning, report: None) -> Review:
+        """The trial decides: to give up on samples that meet a large weight would bias the rest."""
+        uneven = stacked([fit.solid & (fit.found.even < self.least_even) for fit in tuning.state])
+        return Review(tuning, flags=flag(uneven.any(), Status.HEAVY_TAIL))
+
+
+def _draw(key: jax.Array, part: Part, fit: _Fit, layout: Layout) -> Points:
+    """In the part's own coordinates."""
+    shape, mixture = part.shape, fit.found.mixture
+    uniform = sobol_sets(key, shape.dim + 1, layout.points, layout.units)
+    draws = mixture.draw(to_normal(uniform)[::-1])
+    inside, near = fit.solid, at_wall(mixture.ranges, draws.x)
+
+    def holds_around(x: jax.Array) -> jax.Array:
+        steps = _NEAR * np.array([[0], [-1], [1]], np.int8)
+        return jax.vmap(shape.inside)(x + steps.astype(x.dtype) * (x - fit.origin))
+
+    if not is_box(shape):
+        here, nearer, farther = map_lines(holds_around, 3 * shape.width, draws.x.T).T
+        inside, near = inside & here, near | ~(nearer & farther)
+    log_weights = jnp.where(inside, -draws.log_density, -np.inf)
+    return Points(draws.x, log_weights, ~(inside & in_core(mixture, draws)), near)
+
+
+def _outer(part: Part, own: Points) -> Points:
+    """In the user's coordinates."""
+    if part.chart is None:
+        return own
+    x, log_det = part.chart.point(own.x.T).T, part.chart.log_det()
+    return own._replace(x=x, log_weights=own.log_weights + log_det)
+
+
+def _move(part: Part, fit: _Fit, own: Points, perturbed: bool) -> Moved:
+    """With the part's shape, if that is `perturbed`, and with its chart."""
+    if is_box(part.shape):
+        moved = points.with_limits(ranges_of_box(part.shape), own.x, perturbed)
+    elif perturbed:
+        moved = points.along_rays(part.shape, fit.origin, own.x, own.log_weights > -np.inf)
+    else:
+        moved = Moved(own.x, jnp.ones_like(own.log_weights))
+    if part.chart is None:
+        return moved
+    log_det = part.chart.log_det()
+    stretch = moved.stretch * jnp.exp(log_det - jax.lax.stop_gradient(log_det))
+    return Moved(part.chart.point(moved.x.T).T, stretch, moved.flags)

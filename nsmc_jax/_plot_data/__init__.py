@@ -1,0 +1,1 @@
+"""What the plots show, as NumPy arrays."""

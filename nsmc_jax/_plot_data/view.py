@@ -1,0 +1,146 @@
+"""An orthographic view of a 3-D body: for each pixel, the nearest point on a line of sight."""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from nsmc_jax._bodies.affine import core_of
+from nsmc_jax._bodies.csg.members import line_width
+from nsmc_jax._bodies.implicit import Implicit
+from nsmc_jax._bodies.oracles import Oracle
+from nsmc_jax._bodies.polyhedron import Polyhedron
+from nsmc_jax._bodies.shape import Shape
+from nsmc_jax._core.arrays import own_settings, real
+from nsmc_jax._core.callbacks import attended
+from nsmc_jax._core.cpu import map_lines
+from nsmc_jax._core.outlining import outlined
+from nsmc_jax._plot_data.rays import anchor_of
+from nsmc_jax._status import Status, bits, flag, has, union, verdict, warn_unless_ok
+
+_LINES_AT_ONCE = 1024  # so that one program serves every resolution
+_MARGIN = 1.06  # the width of a picture, over that of the points found in the body
+# A picture whose edge cuts the body grows by this factor. A body that is still found to be this
+# many times larger after so many rounds is unbounded.
+_GROWTH, _MOST_ROUNDS = 1.5, 6
+_MOST_RETRIES = 32  # of a line with too many pieces; each leaves only those nearer than the last
+_UNBOUNDED = "`body` is unbounded; intersect it with a Box to draw it"
+
+
+class View(NamedTuple):
+    """Pixels are by rows from the bottom, and columns. Those that miss the body hold NaN."""
+
+    extent: tuple[float, float, float, float]  # left, right, bottom and top
+    points: np.ndarray
+    normals: np.ndarray  # unit vectors, along the picture's right, its up and the line of sight
+
+    @classmethod
+    def of(cls, shape: Shape, elevation: float, azimuth: float, resolution: int) -> Self:
+        axes = _camera(*np.radians([elevation, azimuth]))
+        anchor = np.asarray(attended(anchor_of, shape), float)
+        offsets = _outermost(shape, anchor, max(resolution**2 // 8, _LINES_AT_ONCE))
+        if isinstance(shape, Oracle) and shape.bound is None:  # Each line would guess one.
+            bound = np.array(_GROWTH * np.linalg.norm(offsets, axis=1).max(), real())
+            shape = shape.replace(geometry="general", bound=bound)
+        low, high = np.quantile((anchor + offsets) @ axes.T, [0, 1], axis=0)
+        centre, half = (low + high) / 2, _MARGIN * (high - low)[:2].max() / 2
+        for _ in range(_MOST_ROUNDS):
+            ticks = half * ((2 * np.arange(resolution) + 1) / resolution - 1)
+            origins = (centre + np.dstack(np.meshgrid(ticks, ticks, [0]))) @ axes
+            depths, flags = _first_hits(shape, origins.reshape(-1, 3), axes[2])
+            depths = depths.reshape(resolution, resolution)
+            if np.isnan(depths[[0, -1]]).all() and np.isnan(depths[:, [0, -1]]).all():
+                break
+            half *= _GROWTH
+        else:
+            raise ValueError(_UNBOUNDED)
+        warn_unless_ok(verdict(flags), "the picture may be wrong")
+        (x, y, _), normals = centre, _normals(depths, 2 * half / resolution)
+        points = origins + depths[..., None] * axes[2]
+        return cls((x - half, x + half, y - half, y + half), points, normals)
+
+
+def _camera(elevation: float, azimuth: float) -> np.ndarray:
+    """As rows: the picture's right, its up, and the line of sight."""
+    right = np.array([-np.sin(azimuth), np.cos(azimuth), 0])
+    eye = np.r_[np.cos(elevation) * np.array([np.cos(azimuth), np.sin(azimuth)]), np.sin(elevation)]
+    return np.array([right, np.cross(eye, right), -eye])
+
+
+def _outermost(shape: Shape, anchor: np.ndarray, lines: int) -> np.ndarray:
+    """Points of the surface, less the anchor, on lines that follow the spread of those before."""
+    rng, spread, found = np.random.default_rng(0), np.eye(3), np.zeros((0, 3))
+    for _ in range(_MOST_ROUNDS):
+        directions = rng.normal(size=(lines, 3)) @ spread
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+        depths, flags = _first_hits(shape, anchor, directions)
+        reach = np.abs(found).max(initial=0)
+        found = np.r_[found, (depths[:, None] * directions)[~np.isnan(depths)]]
+        if len(found) < 3:
+            why = Status(int(verdict(flags))).message if flags else "It may be empty or flat."
+            raise ValueError(f"no line meets `body`. {why}")
+        if np.abs(found).max() < _GROWTH * reach:
+            return found
+        # The farthest point counts as much as all the others, to lead lines along a needle.
+        farthest = found[np.linalg.norm(found, axis=1).argmax()]
+        spread = np.asarray(np.linalg.qr(np.vstack([found / len(found) ** 0.5, farthest]), "r"))
+    raise ValueError(_UNBOUNDED)
+
+
+def _first_hits(
+    shape: Shape, origins: np.ndarray, directions: np.ndarray
+) -> tuple[np.ndarray, jax.Array]:
+    """The least t at which each line is in the body, or NaN; and the statuses met.
+
+    One origin for all lines spares a star its scans.
+    """
+    shared = origins.astype(real()) if origins.ndim == 1 else None
+    origins, directions = np.broadcast_arrays(origins, directions)
+    depths, flags = np.full(len(origins), np.inf), np.zeros(len(origins), np.int32)
+    pending = np.arange(len(origins))
+    for _ in range(_MOST_RETRIES):
+        before = depths.copy()
+        for start in range(0, len(pending), _LINES_AT_ONCE):
+            some = np.resize(pending[start : start + _LINES_AT_ONCE], _LINES_AT_ONCE)
+            lines = tuple(x[some].astype(real()) for x in (origins, directions, before))
+            depths[some], flags[some] = attended(_nearest, shape, shared, lines)
+        pending = np.flatnonzero(has(flags, Status.TOO_MANY_CROSSINGS) & (depths < before))
+    if (depths == -np.inf).any():
+        raise ValueError(_UNBOUNDED)
+    return np.where(depths < np.inf, depths, np.nan), union(flags)
+
+
+@jax.jit
+@outlined
+@own_settings()
+def _nearest(
+    shape: Shape, shared: jax.Array | None, lines: tuple[jax.Array, ...]
+) -> tuple[jax.Array, jax.Array]:
+    """Each line's first entry before a limit, or else the limit; and its statuses."""
+
+    def along(line: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+        origin, direction, limit = line
+        found = shape.segments(origin if shared is None else shared, direction, (-jnp.inf, limit))
+        flags = found.flags | shape.faults() | flag(found.broken(), Status.INVALID)
+        if isinstance(core_of(shape), Implicit | Polyhedron):  # They keep the first pieces.
+            flags &= ~bits(Status.TOO_MANY_CROSSINGS)
+        return jnp.min(found.lo, where=found.lo < found.hi, initial=limit), flags
+
+    return map_lines(along, line_width(shape), lines)
+
+
+def _normals(depths: np.ndarray, pixel: float) -> np.ndarray:
+    """From the depths, so that a body needs no derivative.
+
+    Each slope is taken on the side where the depth bends less, which keeps it off outlines.
+    """
+
+    def slope(depths: np.ndarray) -> np.ndarray:
+        steps = np.diff(np.pad(depths, ((2, 2), (0, 0)), constant_values=np.nan), axis=0) / pixel
+        bends = np.nan_to_num(np.abs(np.diff(steps, axis=0)), nan=np.inf)
+        behind, ahead = steps[1:-2], steps[2:-1]
+        return np.nan_to_num(np.where((bends[:-2] < bends[2:]) | np.isnan(ahead), behind, ahead))
+
+    normals = np.dstack([slope(depths.T).T, slope(depths), 0 * depths - 1])
+    return normals / np.linalg.norm(normals, axis=2, keepdims=True)

@@ -1,0 +1,95 @@
+"""The stopping rule, alone."""
+
+import chex
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from nsmc_jax import Status
+from nsmc_jax._core.arrays import narrowed, own_settings
+from nsmc_jax._engine.errors import Errors, Spread
+from nsmc_jax._engine.stopping import Limits, for_gradient, for_value
+from nsmc_jax._engine.summary import Jacobian
+from nsmc_jax._status import flag
+
+ROOMY = Limits(cap=10**6, pursuit=10**6, ours=True)
+
+
+def errors(shortfall=0.0, doubtful=False, skew=0.0):
+    one = np.ones(1)
+    spread = Spread(one, 100 * one, skew * one, 1000 * one, np.full(1, doubtful))
+    return narrowed(Errors(spread, 0 * one, shortfall, flag(doubtful, Status.HEAVY_TAIL)))
+
+
+def decision(limits=ROOMY, units=1000, planned=False, **sample):
+    found = for_value(np.int32(units), errors(**sample), limits, np.bool_(planned))
+    return tuple(x.item() for x in found)
+
+
+def test_a_run_that_meets_its_tolerance_stops():
+    assert decision() == (1000, False, False)
+
+
+def test_a_round_is_sized_ahead_with_a_margin_and_a_limit():
+    assert decision(shortfall=3.0)[0] == pytest.approx(3300)
+    assert decision(shortfall=100.0)[0] == 16_000
+
+
+def test_doubt_doubles_a_run_beyond_what_the_tolerance_is_pursued_to():
+    modest = ROOMY._replace(pursuit=1000)
+    assert decision(modest, shortfall=3.0)[0] == 1000
+    assert decision(modest, doubtful=True)[0] == 2000
+
+
+def test_a_skewed_sample_only_plans_and_only_once():
+    units, afresh, _ = decision(skew=0.3)
+    assert afresh and units == pytest.approx(1900)
+    assert decision(skew=0.3, planned=True) == (1000, False, False)
+    assert decision(ROOMY._replace(cap=1000), skew=0.3) == (1000, False, False)
+
+
+def test_only_the_callers_own_cap_is_chased_from_far_away():
+    far = {"units": 10**5, "shortfall": 1e4}
+    assert decision(**far)[0] == 10**5
+    assert decision(ROOMY._replace(ours=False), **far)[0] == 10**6
+
+
+def test_only_an_early_or_doubtful_sample_may_change_the_method():
+    assert not decision(shortfall=1.5)[2]
+    assert decision(shortfall=5.0)[2]
+    assert decision(doubtful=True)[2]
+
+
+@given(st.integers(1, 10**6), st.floats(0, 1e6), st.booleans(), st.floats(0, 1))
+def test_no_round_shrinks_a_run_or_passes_its_cap(units, shortfall, doubtful, skew):
+    assert (
+        units <= decision(units=units, shortfall=shortfall, doubtful=doubtful, skew=skew)[0] <= 1e6
+    )
+
+
+class TestOnHostAndTraced(chex.TestCase):
+    @chex.variants(with_jit=True, without_jit=True)
+    def test_the_rule_is_the_same(self):
+        decide = self.variant(lambda sample: for_value(np.int32(1000), sample, ROOMY, np.False_))
+        with own_settings():
+            found = decide(errors(shortfall=2.0, skew=0.2))
+        np.testing.assert_allclose(found.units, 3520, rtol=1e-6)
+        assert found.afresh
+
+
+def blocks_for(variances, blocks):
+    """What a derivative of 1 with these relative variances asks for, within 1,024 blocks."""
+    ones = np.ones(len(variances), np.float32)
+    table = np.stack([ones, 1 + np.float32(variances) * (blocks - 1), ones])
+    jacobian = Jacobian(np.int32(blocks), 0 * ones, table)
+    return for_gradient(np.float32(blocks), jacobian, 1000 * ones, 0.0, np.float32(1024))
+
+
+def test_a_gradient_that_is_lost_in_its_noise_is_given_up_only_after_a_longer_look():
+    assert blocks_for([2], 8) == 16
+    assert blocks_for([2], 64) == 64
+
+
+def test_a_component_that_may_be_zero_does_not_stop_the_others():
+    assert blocks_for([2, 0.05**2], 64) == pytest.approx(1.1 * 4 * 64, rel=1e-3)

@@ -80,6 +80,14 @@ def problems() -> dict[str, Problem]:
         name: Problem(body.dim, functools.partial(nsmc.volume, body=body), truth)
         for name, (body, truth) in bodies().items()
     }
+    # Uniform directions barely suffice here, so the error bar rests on the fit of their tail.
+    forced = functools.partial(
+        nsmc.volume,
+        body=nsmc.LpBall(np.zeros(32), 1, 1),
+        method=nsmc.Independent(),
+        num_samples=2**19,
+    )
+    volumes["l1 ball, `Independent`"] = Problem(32, forced, log_lp_ball(32, 1))
     return volumes | areas() | {name: FUNCTIONS[name] for name in CALIBRATED}
 
 

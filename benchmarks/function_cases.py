@@ -64,6 +64,25 @@ def peaks(n: int, width: float, *centres: float) -> Problem:
     return evidence(fn, n, 5, math.log(len(centres)))
 
 
+def unlike_peaks(x: jax.Array) -> jax.Array:
+    return jnp.logaddexp(logpdf(x, -2, 0.5).sum(), logpdf(x, 2, 0.2).sum())
+
+
+def spike_and_slab(x: jax.Array) -> jax.Array:
+    return jnp.logaddexp(logpdf(x, 0, 0.1).sum(), math.log(100) + logpdf(x, 0, 0.01).sum())
+
+
+def own_units(n: int) -> Problem:
+    """A correlated chain of logistic variables, whose scales span six decades."""
+    scales = np.logspace(-3, 3, n)
+
+    def fn(x: jax.Array) -> jax.Array:
+        z = x / scales - 50
+        return jax.scipy.stats.logistic.logpdf(z - 0.7 * jnp.pad(z[:-1], (1, 0))).sum()
+
+    return evidence(fn, n, np.inf, np.log(scales).sum())
+
+
 def rare(margin: Callable[..., Any], n: int, probability: float) -> Problem:
     """`margin(u, xp)` takes points along the last axis, and the array library to use."""
     body = nsmc.LevelSet(lambda u: margin(u, jnp), n)
@@ -96,6 +115,9 @@ FUNCTIONS = {
     "Peak, 10-D": peaks(10, 0.1, 1),
     "Peak, 30-D": peaks(30, 0.1, 1),
     "Two peaks, 10-D": peaks(10, 0.3, -1, 1),
+    "Unlike peaks, 12-D": evidence(unlike_peaks, 12, 6, math.log(2)),
+    "Spike and slab, 20-D": evidence(spike_and_slab, 20, 0.5, math.log(101)),
+    "Own units, 30-D": own_units(30),
     "Funnel, 10-D": evidence(
         lambda x: logpdf(x[0]) + logpdf(x[1:], 0, jnp.exp(x[0] / 2)).sum(), 10, 15, 0
     ),

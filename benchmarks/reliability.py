@@ -18,6 +18,7 @@ from common import print_device, print_table
 import nsmc_jax as nsmc
 
 MOST_DIMENSIONS = 10
+ANNEALED = "RP38", "RP107"  # left out: with no gradient, annealing takes minutes on each
 current: dict[str, Any] = {}  # read at each call, so that problems of one size share their programs
 
 
@@ -44,6 +45,7 @@ def main() -> None:
     print_device()
     problems = otbenchmark.ReliabilityBenchmarkProblemList()
     small = [x for x in problems if x.getEvent().getAntecedent().getDimension() <= MOST_DIMENSIONS]
+    small = [x for x in small if x.getName() not in ANNEALED]
     print_table(["Problem", "n", "Reference", "Estimate", "Ratio"], map(row, small))
 
 

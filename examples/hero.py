@@ -1,4 +1,4 @@
-"""Draw the README's picture: the rays that measure a body, and a shape led by its gradient.
+"""Draw the README's picture: a solid, the rays that measure a body, and a shape led by gradients.
 
 python examples/hero.py
 """
@@ -12,8 +12,23 @@ import optax
 
 import nsmc_jax as nsmc
 
-STEPS, SHOWN = 200, (0, 8, 200)
+STEPS, SHOWN = 200, (0, 200)
 BLUE, ORANGE = "#1f6fb2", "#d9622b"
+
+
+def tangle(x: jax.Array) -> jax.Array:
+    """Eight lumps at the corners of a cube, joined along its edges."""
+    return jnp.sum(x**4 - 5 * x**2) + 11.8
+
+
+def area_gradient(x: jax.Array) -> jax.Array:
+    """How fast the tangle's area grows as its surface advances: the divergence of its normal."""
+
+    def normal(x: jax.Array) -> jax.Array:
+        slope = jax.grad(tangle)(x)
+        return slope / jnp.linalg.norm(slope)
+
+    return jnp.trace(jax.jacfwd(normal)(x))
 
 
 def flower(x: jax.Array) -> jax.Array:
@@ -37,7 +52,15 @@ def spread(key: jax.Array, body: nsmc.StarBody) -> jax.Array:
 
 def main() -> None:
     key = jax.random.key(0)
-    figure, axes = plt.subplots(1, 4, figsize=(10, 2.9), layout="constrained")
+    figure, (first, *axes) = plt.subplots(
+        1, 4, figsize=(10.5, 2.9), width_ratios=(1.15, 1, 1, 1), layout="constrained"
+    )
+
+    solid = nsmc.LevelSet(tangle, 3, geometry="general", bound=4.0)
+    nsmc.plot.surface(
+        solid, color=area_gradient, label="gradient of the area", elevation=20, ax=first
+    )
+    first.set_title(f"Volume of a level set\n{nsmc.volume(key, solid, rtol=0.002)}")
 
     body: nsmc.Body = nsmc.LevelSet(flower, 2, geometry="general", bound=1.5)
     nsmc.plot.section(body, origin=jnp.array([-0.2, -0.15]), rays=90, color=BLUE, ax=axes[0])
@@ -51,7 +74,7 @@ def main() -> None:
         nsmc.plot.section(solution.params, rays=60, color=ORANGE, ax=ax)
         ax.set_title(f"Gradient step {steps}\ninertia {solution.history[-1]:.2f} × the least")
 
-    for ax, reach in zip(axes, (1.4, 1.9, 1.9, 1.9), strict=True):
+    for ax, reach in zip(axes, (1.4, 1.9, 1.9), strict=True):
         ax.set(xlim=(-reach, reach), ylim=(-reach, reach))
         ax.set_axis_off()
     path = Path(__file__).parents[1] / "docs" / "images" / "hero.png"

@@ -9,7 +9,7 @@ lowered, when its shapes, its devices and the results that are wanted of it are 
 import collections
 import functools
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,8 @@ from jax.interpreters import batching, mlir, partial_eval
 from nsmc_jax._core import rewrites
 from nsmc_jax._core.arrays import PyTree, T, is_float
 from nsmc_jax._core.cpu import on_cpu
+from nsmc_jax._core.extrema import with_stored_operands
+from nsmc_jax._core.passes import rewritten, variables, with_bodies
 from nsmc_jax._core.random import is_key
 
 _FEWEST = 4  # operations that are worth a kernel; fewer are one fusion as they stand
@@ -57,10 +59,11 @@ def outlined(fn: Callable[..., T]) -> Callable[..., T]:
         outputs = _outlined_p.bind(*arrays.values(), call_jaxpr=closed)
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
-    return run if rewrites.NEEDED else fn
+    return run if rewrites.NEEDED else rewritten(fn, with_stored_operands)
 
 
 def _lower(ctx: mlir.LoweringRuleContext, *args: PyTree, call_jaxpr: core.ClosedJaxpr) -> PyTree:
+    call_jaxpr = with_stored_operands(call_jaxpr)
     if _may_outline(ctx.module_context):
         call_jaxpr = _with_kernels(rewrites.flattened(call_jaxpr))
     else:
@@ -80,21 +83,21 @@ def _may_outline(module: mlir.ModuleContext) -> bool:
 
 
 def _with_kernels(closed: core.ClosedJaxpr) -> core.ClosedJaxpr:
-    needed = set(_variables(closed.jaxpr.outvars))
+    needed = set(variables(closed.jaxpr.outvars))
     eqns: list[core.JaxprEqn] = []
     for plain, stage in _stages(closed.jaxpr):
         if plain and (len(stage) >= _FEWEST or any(map(_is_loop, stage))):
             stage = [_kernel_of(stage, needed, closed)]
         else:
             stage = [new for eqn in stage for new in _outside_kernels(eqn)]
-        needed.update(x for eqn in stage for x in _variables(eqn.invars))
+        needed.update(x for eqn in stage for x in variables(eqn.invars))
         eqns = stage + eqns
     return closed.replace(jaxpr=closed.jaxpr.replace(eqns=eqns))
 
 
 def _outside_kernels(eqn: core.JaxprEqn) -> list[core.JaxprEqn]:
     if _is_loop(eqn):
-        return [rewrites.with_bodies(eqn, _with_kernels)]
+        return [with_bodies(eqn, _with_kernels)]
     return rewrites.fence_after(eqn)
 
 
@@ -107,7 +110,7 @@ def _stages(jaxpr: core.Jaxpr) -> list[tuple[bool, list[core.JaxprEqn]]]:
     needed_in: dict[core.Var | None, int] = collections.defaultdict(int)
     makers = {x: eqn for eqn in jaxpr.eqns for x in eqn.outvars}
     for eqn in reversed(jaxpr.eqns):
-        inputs = _variables(eqn.invars)
+        inputs = variables(eqn.invars)
         world = [None] if eqn.effects else []  # which each effect takes, and gives to the next
         # A hint for XLA must stay beside the operation that it is about.
         is_hint = eqn.primitive.name == "xla_metadata_value" and inputs
@@ -142,16 +145,12 @@ def _is_loop(eqn: core.JaxprEqn) -> bool:
     return eqn.primitive.name in rewrites.LOOPS
 
 
-def _variables(atoms: Sequence[rewrites.Atom]) -> list[core.Var]:
-    return [x for x in atoms if isinstance(x, core.Var)]
-
-
 def _kernel_of(
     stage: list[core.JaxprEqn], needed: set[core.Var], whole: core.ClosedJaxpr
 ) -> core.JaxprEqn:
     """One operation for a stage of `whole`, with those of its results that are `needed` later."""
     made = dict.fromkeys(x for eqn in stage for x in eqn.outvars)
-    read = dict.fromkeys(x for eqn in stage for x in _variables(eqn.invars) if x not in made)
+    read = dict.fromkeys(x for eqn in stage for x in variables(eqn.invars) if x not in made)
     constants = zip(whole.jaxpr.constvars, whole.consts, strict=True)
     known = {name: value for name, value in constants if name in read}
     inputs, outputs = [x for x in read if x not in known], [x for x in made if x in needed]

@@ -14,10 +14,9 @@ from jax.extend import core
 from jax.interpreters import partial_eval
 
 from nsmc_jax._core.arrays import PyTree, T, is_float
-from nsmc_jax._core.cpu import on_cpu
 from nsmc_jax._core.jaxprs import work_of
+from nsmc_jax._core.passes import Atom, rewritten, with_bodies
 
-Atom = core.Var | core.Literal
 Axes = tuple[int, ...]
 
 NEEDED = jax.lib.__version__ == "0.10.2"
@@ -37,31 +36,13 @@ REDUCERS = {
 }
 
 
-def with_bodies(eqn: core.JaxprEqn, change: Callable[[PyTree], PyTree]) -> core.JaxprEqn:
-    """`eqn`, with a change to each jaxpr that it holds."""
-    bodies = {
-        name: jax.tree.map(change, value)
-        for name, value in eqn.params.items()
-        if name == "branches" or hasattr(value, "eqns")
-    }
-    return eqn.replace(params=eqn.params | bodies) if bodies else eqn
-
-
 def fenced(fn: Callable[..., T]) -> Callable[..., T]:
     """`fn`, with no sum fused into what uses it. Unlike `outlined`, it keeps its derivatives.
 
     The library gets `t + jnp.sum(shared * own)` wrong from the 32,768th number on, under `vmap`.
     A compiler option would cure that, but the caller's `jit` takes none from us.
     """
-
-    def run(*args: PyTree) -> T:
-        if not on_cpu():
-            return fn(*args)
-        closed, shapes = jax.make_jaxpr(lambda: fn(*args), return_shape=True)()
-        outputs = jax.core.eval_jaxpr(with_fences(closed.jaxpr), closed.consts)
-        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
-
-    return run if NEEDED else fn
+    return rewritten(fn, with_fences) if NEEDED else fn
 
 
 def with_fences(jaxpr: PyTree) -> PyTree:
@@ -152,6 +133,7 @@ def _replacement(eqn: core.JaxprEqn) -> core.Jaxpr | core.ClosedJaxpr | None:
 
 
 def _traced(fn: Callable[..., jax.Array], kinds: PyTree, *static: Hashable) -> core.ClosedJaxpr:
+    """With no closure around `fn`, so that JAX's cache of traces applies."""
     return jax.make_jaxpr(fn, range(len(static)))(*static, *kinds)
 
 

@@ -47,9 +47,8 @@ class Findings(NamedTuple):
     unresolved: Array  # and that from what scans step over
     details: PyTree  # what the problem's methods start from
     evidence: Evidence | None = None  # if a pilot was asked for
-    doubts: Array = (
-        NO_FLAGS  # statuses that change nothing in the run, so XLA may drop their search
-    )
+    # Statuses that change nothing in the run, so XLA may drop their search.
+    doubts: Array = NO_FLAGS
 
 
 class Problem(Node):

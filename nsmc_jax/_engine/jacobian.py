@@ -4,7 +4,6 @@
 for the leaves that the first derivatives are differentiated in.
 """
 
-import itertools
 import math
 from collections.abc import Callable
 
@@ -19,22 +18,22 @@ Marks = tuple[bool, ...]
 
 
 def _marks(problem: Problem) -> tuple[Marks, Marks]:
+    """For the first derivative and the second. One that is not taken has no leaf marked."""
     count = len(jax.tree.leaves(problem))
-    return problem.perturbed[:count], problem.perturbed[count:]
+    marks = problem.perturbed + (False,) * (2 * count - len(problem.perturbed))
+    return marks[:count], marks[count:]
 
 
 def marked(problem: Problem) -> PyTree:
     """`problem` with, for each leaf, whether either of two derivatives is in it."""
-    either = map(any, itertools.zip_longest(*_marks(problem)))
+    either = map(any, zip(*_marks(problem), strict=True))
     return jax.tree.unflatten(jax.tree.structure(problem), either)
 
 
 def count_parameters(problem: Problem) -> int:
     """How many derivatives each component has."""
     first, second = (
-        sum(
-            leaf.size for leaf, moves in zip(jax.tree.leaves(problem), marks, strict=False) if moves
-        )
+        sum(leaf.size for leaf, moves in zip(jax.tree.leaves(problem), marks, strict=True) if moves)
         for marks in _marks(problem)
     )
     return first + second * (1 + first)
@@ -48,7 +47,7 @@ def value_and_derivatives(
     The Jacobian comes first. For each second parameter follow the derivatives of mean and Jacobian.
     """
     first, second = _marks(problem)
-    if not second:
+    if not any(second):
         return _value_and_jacobian(estimator, problem, first)
     parameters, rebuild = _parameters(problem, second)
 

@@ -11,14 +11,7 @@ from nsmc_jax._core.random import draw_bits, subkey, to_uniform
 from nsmc_jax._core.sobol import korobov
 from nsmc_jax._engine.budget import Budget
 from nsmc_jax._engine.errors import FEWEST_UNITS
-from nsmc_jax._engine.interface import (
-    Effort,
-    Evidence,
-    Findings,
-    Layout,
-    Method,
-    Tuning,
-)
+from nsmc_jax._engine.interface import Effort, Evidence, Findings, Layout, Method, Tuning
 from nsmc_jax._engine.summary import Summary
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import PILOT_LINES, Survey
@@ -27,10 +20,7 @@ from nsmc_jax._methods import points
 from nsmc_jax._methods.points import IntegralProblem, Moved, Points
 from nsmc_jax._problem import Surveys
 from nsmc_jax._status import Status, flag
-from nsmc_jax._surrogates.mass import (
-    at_wall,
-    lost_at_walls,
-)
+from nsmc_jax._surrogates.mass import at_wall, lost_at_walls
 from nsmc_jax._surrogates.ranges import RangeMap
 from nsmc_jax._surrogates.terrain import ranges_of_box
 
@@ -99,11 +89,11 @@ class Cubature(Method[BoxIntegral]):
         x, log_weights = _lattices(key, problem.ranges, layout)
         near = at_wall(problem.ranges, x)
 
-        def move(problem: IntegralProblem) -> Moved:
-            ranges = ranges_of_box(problem.parts[0].shape)
-            return points.with_limits(ranges, x, bool(problem.perturbed))
+        def move(problem: BoxIntegral) -> Moved:
+            return points.with_limits(problem.ranges, x, bool(problem.perturbed))
 
-        drawn = Points(x, log_weights, near, near)
+        # The points at a wall have next to no weight together, so they are the tails too.
+        drawn = Points(x, log_weights, tails=near, at_wall=near)
         return points.summary_of(problem, drawn, move, tuning.state, layout, units)
 
 

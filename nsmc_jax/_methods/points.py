@@ -1,7 +1,7 @@
 """An integral from weighted points, which move with the body to give the derivative in that."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from nsmc_jax._frame import Frame
 from nsmc_jax._measures.quadrature import Quadrature
 from nsmc_jax._problem import RayProblem
 from nsmc_jax._status import Status, bits, flag, union
+from nsmc_jax._surrogates.mass import has_no_value
 from nsmc_jax._surrogates.ranges import RangeMap
 
 MODEST, MOST = 2**20, 2**26  # points; see `Effort`
@@ -27,6 +28,9 @@ _MOST_NUMBERS = 2**19, 2**25  # in a block's points, on a CPU and on an accelera
 
 class IntegralProblem(RayProblem):
     measure: Quadrature
+
+
+Integral = TypeVar("Integral", bound=IntegralProblem)
 
 
 class Points(NamedTuple):
@@ -54,9 +58,9 @@ def layout_of(problem: IntegralProblem, budget: Budget, sets: int, points: int) 
 
 
 def summary_of(
-    problem: IntegralProblem,
+    problem: Integral,
     points: Points,
-    move: Callable[[IntegralProblem], Moved],
+    move: Callable[[Integral], Moved],
     lost: jax.Array,
     layout: Layout,
     units: Array,
@@ -71,14 +75,13 @@ def summary_of(
 
     values = values_at(problem.measure, x)
     sizes = problem.measure.log_sizes_of(values)
-    invalid = ((sizes == jnp.inf) | (jnp.isnan(sizes) & ~at_wall)) & ~tails
-    flags = flag(invalid.any(), Status.INVALID)
+    flags = flag(jnp.any(has_no_value(sizes, at_wall) & ~tails), Status.INVALID)
     used = np.tile(np.arange(layout.units), count) < units
     used &= (sizes < jnp.inf) & (log_weights > -jnp.inf)
     # Where the integrand has overflowed or underflowed, its derivative may be NaN.
     used &= (sizes > -jnp.inf) | ~(tails | problem.measure.log)
 
-    def mean(problem: IntegralProblem) -> tuple[jax.Array, Sample]:
+    def mean(problem: Integral) -> tuple[jax.Array, Sample]:
         found, (moved, stretch, faults) = values, move(problem)
         if problem.perturbed:  # A point that does not count borrows the place of one that does.
             best = jnp.argmax(jnp.where(used, sizes + log_weights, -jnp.inf))

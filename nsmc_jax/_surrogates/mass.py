@@ -64,7 +64,7 @@ def find_mass(key: jax.Array, terrain: Terrain, room: int) -> Found:
     escaped, diverges = _divergence(terrain, trial.x, sizes, weights)
     lost = escaped + lost_at_walls(terrain.log_within, ranges, trial.x, weights)
     lost += jnp.sum(jnp.where(summits, masses.sum(axis=1) * jax.vmap(_rounding)(laws), 0))
-    invalid = any_of(has_no_value(sizes, ranges, trial.x) & in_core(mixture, trial))
+    invalid = any_of(has_no_value(sizes, at_wall(ranges, trial.x)) & in_core(mixture, trial))
     faults = flag(invalid & ~diverges, Status.INVALID) | flag(diverges, Status.UNBOUNDED)
     even = total**2 / jnp.maximum(squares, 1) / _TRIAL
     return Found(mixture, weighted_mean(trial.x, weights), even, lost, faults)
@@ -84,8 +84,8 @@ def at_wall(ranges: RangeMap, x: jax.Array) -> jax.Array:
     return jnp.any(ranges.bounded & (room > 0) & (room < _MARGIN * ranges.scale), axis=0)
 
 
-def has_no_value(sizes: jax.Array, ranges: RangeMap, x: jax.Array) -> jax.Array:
-    return (sizes == jnp.inf) | (jnp.isnan(sizes) & ~at_wall(ranges, x))
+def has_no_value(sizes: jax.Array, at_wall: jax.Array) -> jax.Array:
+    return (sizes == jnp.inf) | (jnp.isnan(sizes) & ~at_wall)
 
 
 def lost_at_walls(

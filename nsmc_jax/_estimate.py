@@ -171,6 +171,12 @@ def estimate_of(
     )
 
 
+def with_flags(estimate: Estimate, flags: Array) -> Estimate:
+    """With further statuses, which change none of its numbers."""
+    flags = estimate._flags | flags
+    return dataclasses.replace(estimate, status=verdict(flags), _flags=flags)
+
+
 def from_parts(real: Estimate, imag: Estimate) -> Estimate:
     """A complex estimate, from those of its two parts in one run."""
     value = jax.lax.complex(real.value, imag.value)

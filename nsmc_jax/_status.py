@@ -110,10 +110,11 @@ _MESSAGES = {
     "bar too small. Raise `num_samples`, or use method=Annealed().",
     Status.MAX_SAMPLES: "The sample cap was reached before the tolerance. Raise `num_samples`, "
     "or loosen `rtol`; a result near zero needs `atol`.",
-    Status.NO_SLOPE: "The value is sound, but its derivative is not finite. A level function must "
-    "cross the boundary with a slope, not jump; an integrand needs a finite derivative; a singular "
-    "covariance has none; nor has the area of a mesh in a set operation, or of a hole that is "
-    "flush with a face.",
+    Status.NO_SLOPE: "The value is sound, but its derivative is not. A level function must cross "
+    "the boundary with a slope, not jump. An integrand or an extent needs a finite derivative, and "
+    "no jump that moves or that the body moves across: smooth it, or split the body there. A "
+    "singular covariance has no derivative; nor has the area of a mesh in a set operation, or of a "
+    "hole that is flush with a face.",
     Status.OK: "The error bar can be trusted.",
 }
 

@@ -33,8 +33,9 @@ from nsmc_jax._engine.jacobian import Marks, count_parameters
 from nsmc_jax._engine.result import Result
 from nsmc_jax._engine.run import run
 from nsmc_jax._engine.watch import report, unwatched
-from nsmc_jax._estimate import Estimate
+from nsmc_jax._estimate import Estimate, with_flags
 from nsmc_jax._frame import Frame
+from nsmc_jax._status import Status, flag
 
 _second_order_only = refuse_derivative(
     "Third derivatives of an estimate are not supported. Difference the Hessian at a fixed key."
@@ -47,12 +48,14 @@ class Inputs(NamedTuple):
     key: jax.Array
     frame: Frame | None
     budget: Budget
-    domain: PyTree = None  # of an integral, for `Settings.vet`
+    domain: PyTree = None  # of an integral, for the checks in `Settings`
 
 
 class Settings(NamedTuple):
     config: Config
     progress: bool
+    # After any derivative: whether it lacks the share of a jump, or None if it cannot.
+    misses_jump: Callable[[Problem, Inputs], Array | None]
     # Before second derivatives: the methods that give them, and whether they would be wrong.
     vet: Callable[[Problem, Inputs, tuple[Option, ...]], tuple[tuple[Option, ...], Array]]
 
@@ -150,7 +153,7 @@ def _apply(
 
 
 def _run(settings: Settings, problem: Problem, inputs: Inputs) -> Result:
-    config, progress, _ = settings
+    config, progress = settings.config, settings.progress
     with own_settings(), unwatched():
         # Python's numbers come from a user's own class, and from `grad` of a float.
         problem, (key, frame, budget, _) = narrowed(problem), inputs
@@ -164,6 +167,9 @@ def _run(settings: Settings, problem: Problem, inputs: Inputs) -> Result:
             ):
                 found = run_on_host(config, key, problem, frame, on_host(budget), progress)
                 result = on_device(found)
+        if problem.perturbed and (missed := settings.misses_jump(problem, inputs)) is not None:
+            estimate = with_flags(result.estimate, flag(missed, Status.NO_SLOPE))
+            result = result._replace(estimate=estimate)
     report(result.estimate)
     return result
 

@@ -19,7 +19,7 @@ from nsmc_jax._engine.budget import Budget
 from nsmc_jax._engine.interface import Config, Option, Problem
 from nsmc_jax._engine.solve import Inputs, Settings, solve
 from nsmc_jax._estimate import Estimate
-from nsmc_jax._estimators.second_order import vet
+from nsmc_jax._estimators.derivatives import misses_jump, vet
 from nsmc_jax._estimators.values import Flattened
 from nsmc_jax._frame import Frame
 
@@ -79,11 +79,11 @@ def estimate(
     progress: bool,
     domain: Shape | None = None,
 ) -> Estimate:
-    """`domain` is where an integrand is searched for kinks, if second derivatives are taken."""
+    """`domain` is where an integrand is searched for jumps and kinks, if derivatives are taken."""
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"`mesh` must be a jax.sharding.Mesh, not {type(mesh).__name__}")
     nodes = jax.tree.leaves(problem, lambda x: isinstance(x, Integrand))
     if budget.tolerance and any(isinstance(x, Integrand) and x.is_complex for x in nodes):
         budget = budget.replace(tolerance=budget.tolerance._replace(paired=True))
-    settings = Settings(Config(options, mesh), bool(progress), vet)
+    settings = Settings(Config(options, mesh), bool(progress), misses_jump, vet)
     return solve(settings, problem, Inputs(key, frame, budget, domain))

@@ -1,4 +1,4 @@
-"""Where second derivatives of an estimate are right, and the refusal of the rest."""
+"""Where the derivatives of an estimate would be wrong, though they are finite."""
 
 import jax
 import jax.numpy as jnp
@@ -9,15 +9,16 @@ from nsmc_jax._bodies.oracles import Oracle
 from nsmc_jax._bodies.shape import Shape
 from nsmc_jax._bodies.stars import Normed, Star
 from nsmc_jax._core.arrays import Array, PyTree, is_traced
-from nsmc_jax._core.closures import Integrand
+from nsmc_jax._core.closures import Integrand, Traced
 from nsmc_jax._core.devices import member_by_member
 from nsmc_jax._engine.interface import Option, Problem
 from nsmc_jax._engine.jacobian import marked
 from nsmc_jax._engine.solve import Inputs
 from nsmc_jax._frame import Frame
-from nsmc_jax._measures.kinks import finds_edge, finds_kink
+from nsmc_jax._measures.kinks import finds_edge, finds_jump, finds_jump_in_extent, finds_kink
 from nsmc_jax._measures.quadrature import Quadrature
 from nsmc_jax._measures.volume import Volume
+from nsmc_jax._methods.bundles import BundleProblem
 from nsmc_jax._methods.independent import Uniform
 from nsmc_jax._problem import RayProblem
 from nsmc_jax._walks import through_volume
@@ -25,13 +26,33 @@ from nsmc_jax._walks import through_volume
 _LEAST_P = 1.5  # below which the curvature of an `LpBall` has no finite variance
 
 
+def misses_jump(problem: Problem, inputs: Inputs) -> Array | None:
+    """Whether the parameters move a jump past the samples; None if nothing can jump."""
+    moves, found = marked(problem), []
+    # Bundles take a body's motion from the flux through its boundary, but not that of its map.
+    carried = _body_moves(moves.assembly.chart if isinstance(moves, BundleProblem) else moves)
+    log = any(isinstance(x, Quadrature) and x.log for x in _nodes(problem, Quadrature))
+    for node, marks in zip(_nodes(problem, Star), _nodes(moves, Star), strict=True):
+        if isinstance(node, Star):
+            if node.geometry == "star" and _may_jump(node.extent) and _any(marks):
+                constants = marks.extent.constants
+                found.append(member_by_member(finds_jump_in_extent, node.extent, constants))
+        elif _may_jump(node) and inputs.domain is not None and (carried or _any(marks)):
+            arguments = node, marks.constants, unwrap(inputs.domain), carried, log
+            found.append(member_by_member(finds_jump, *arguments))
+    return jnp.stack(found).any() if found else None
+
+
+def _may_jump(node: PyTree) -> bool:
+    return isinstance(node, Traced) and node.program.may_jump
+
+
 def vet(
     problem: Problem, inputs: Inputs, options: tuple[Option, ...]
 ) -> tuple[tuple[Option, ...], Array]:
     """The methods that give second derivatives, and whether only values show them to be wrong."""
     moves, wrong = marked(problem), jnp.bool_(False)
-    body_moves = _any([x for x in _nodes(moves) if not isinstance(x, Integrand)])
-    if body_moves:
+    if body_moves := _body_moves(moves):
         wrong = _vet_body(problem, moves, inputs.frame)
         # Other methods cut rays into windows, and the boundary's passing a cut is a kink.
         options = tuple(
@@ -74,9 +95,13 @@ def _is_star(problem: RayProblem) -> bool:
     return solid and known and len(problem.parts) == 1
 
 
-def _nodes(tree: PyTree) -> list[PyTree]:
-    """The leaves, with an integrand as one."""
-    return jax.tree.leaves(tree, lambda x: isinstance(x, Integrand))
+def _nodes(tree: PyTree, *kinds: type) -> list[PyTree]:
+    """The leaves, with an integrand or a node of one of `kinds` as one."""
+    return jax.tree.leaves(tree, lambda x: isinstance(x, (Integrand, *kinds)))
+
+
+def _body_moves(marks: PyTree) -> bool:
+    return _any([x for x in _nodes(marks) if not isinstance(x, Integrand)])
 
 
 def _any(marks: PyTree) -> bool:

@@ -56,6 +56,17 @@ def spheroid() -> Case:
     return body, np.array(3.0), np.asarray(jax.grad(area)(3.0))
 
 
+def tube() -> Case:
+    def level(x: jax.Array, outer: jax.Array, inner: jax.Array, half: jax.Array) -> jax.Array:
+        radius = jnp.hypot(x[0], x[1])
+        return jnp.stack([radius - outer, inner - radius, jnp.abs(x[2]) - half]).max()
+
+    def body(sizes: jax.Array) -> nsmc.Body:
+        return nsmc.LevelSet(level, 3, tuple(sizes), geometry="general", bound=2)
+
+    return body, np.array([1, 0.95, 0.8]), 4 * np.pi * np.array([1.8, -0.15, 1.95])
+
+
 CASES: dict[str, Callable[[], Case]] = {
     "Spheroid, an axis": spheroid,
     "Box, sides": lambda: (
@@ -66,6 +77,8 @@ CASES: dict[str, Callable[[], Case]] = {
     "Voxel ball, radius": voxels,
     "Two atoms, centres": lambda: molecule(2),
     "20 atoms, centres": lambda: molecule(20),
+    "100 atoms, centres": lambda: molecule(100),
+    "Thin tube, radii and length": tube,
     "Hull of 12 points": hull,
 }
 

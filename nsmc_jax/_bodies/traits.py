@@ -23,6 +23,7 @@ from nsmc_jax._core.arrays import T, map_nodes
 from nsmc_jax._frame import Frame
 
 _SEARCH_COST = 16  # roughly how often a root search evaluates its function
+_NEIGHBOURS = 8  # of a point on a union; a face of a packing of balls has about six edges
 
 
 def has_constraints(shape: Shape) -> bool:
@@ -35,6 +36,16 @@ def has_constraints(shape: Shape) -> bool:
         case Stack():
             return has_constraints(core.one)
     return core.differentiable and (isinstance(core, Implicit) or core.geometry != "general")
+
+
+def near(shape: Shape, x: jax.Array) -> Shape:
+    """A shape with the same boundary around `x`, without the distant members of its stacks."""
+    match shape:
+        case Stack():
+            return shape.near(x, _NEIGHBOURS)
+        case Group():
+            return shape.replace(members=tuple(near(member, x) for member in shape.members))
+    return shape
 
 
 def has_level(shape: Shape) -> bool:

@@ -21,7 +21,7 @@ from nsmc_jax._core.kernels import reduce_together
 from nsmc_jax._core.random import draw_uniform
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Mass
-from nsmc_jax._measures.curvature import fit_step
+from nsmc_jax._measures.steps import fit_step
 from nsmc_jax._measures.surface import AreaDensity, Surface, weighted_mass
 
 _NODES = 4  # on a chord: antithetic pairs, in as many strata

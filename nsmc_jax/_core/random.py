@@ -76,7 +76,9 @@ def to_uniform(bits: jax.Array) -> jax.Array:
 def hashed(direction: jax.Array, shape: tuple[int, ...] = (2,)) -> jax.Array:
     """Uniform numbers from the digits of a random direction, for where no key is at hand."""
     digits = jax.lax.bitcast_convert_type(direction.astype(np.float32), np.uint32)
-    key = wrap_key(jnp.resize(jnp.cumsum(digits)[::-1], (4,)))
+    # The last four of their running sums. `cumsum` would split a kernel.
+    taken = np.arange(len(digits)) < len(digits) - np.arange(4)[:, None] % len(digits)
+    key = wrap_key(jnp.where(taken, digits[None], 0).sum(axis=1, dtype=np.uint32))
     return to_uniform(jax.random.bits(key, shape, jnp.uint32))
 
 

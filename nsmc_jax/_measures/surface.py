@@ -20,7 +20,7 @@ from nsmc_jax._bodies.oracles import Oracle
 from nsmc_jax._bodies.polytope import Facets
 from nsmc_jax._bodies.shape import Chords, Part, Shape, View
 from nsmc_jax._bodies.spans import Span
-from nsmc_jax._bodies.traits import has_constraints
+from nsmc_jax._bodies.traits import has_constraints, near
 from nsmc_jax._core.arrays import Node, epsilon, is_float, log_ball_volume, matmul, real
 from nsmc_jax._core.black_box import Function
 from nsmc_jax._core.kernels import apply, total
@@ -29,9 +29,11 @@ from nsmc_jax._frame import Frame, amplified, is_dense, scales
 from nsmc_jax._lines.intervals import clip
 from nsmc_jax._lines.segments import WHOLE_LINE
 from nsmc_jax._measures.base import Line, Mass, Request, Survey
-from nsmc_jax._measures.curvature import Level, Step, default_length, fit_step, growth
+from nsmc_jax._measures.curvature import growth
+from nsmc_jax._measures.normals import Level
 from nsmc_jax._measures.powers import rescale
 from nsmc_jax._measures.shadows import relative_growth
+from nsmc_jax._measures.steps import Step, default_step, fit_step
 from nsmc_jax._measures.survey import AUDIT_LINES
 from nsmc_jax._measures.volume import Volume
 from nsmc_jax._rounding.planes import off_the_planes
@@ -41,8 +43,8 @@ _MOST_CROSSINGS = 4  # of one line; more are sampled
 _LEAST_SIZE = 1e-17  # of an integrand, whose square float32 still holds
 _BLUR_ROUNDINGS = 16  # of the origin, within which a point may fall on either side of a face
 
-# As `Surface.growth`, from one line's points and normals, which of them are used, and its shift.
-_Growth = Callable[[jax.Array, jax.Array, jax.Array, jax.Array | float], jax.Array]
+# As `Surface.growth`, from one line's points and normals, and which of them are used.
+_Growth = Callable[[jax.Array, jax.Array, jax.Array], jax.Array]
 
 
 class _Crossings(NamedTuple):
@@ -132,7 +134,7 @@ class Surface(Volume):
             points, (normals, lengths) = t[:, None] * line.direction, _normalised(normals)
             values = jax.vmap(density)(points, normals)
             if grown is not None:
-                values += grown(points, normals, weights > 0, line.shift)
+                values += grown(points, normals, weights > 0)
             logs = jnp.where(weights > 0, (n - 1) * jnp.log(jnp.abs(t)) + lengths, -jnp.inf)
             areas = jnp.where(weights > 0, weights * jnp.exp(logs - logs.max()), 0)
             return weighted_mass(log_unit + logs.max(), areas, values)._replace(flags=flags)
@@ -141,9 +143,7 @@ class Surface(Volume):
 
     def level(self, frame: Frame) -> Level:
         """In a frame of `core`."""
-        return jax.tree_util.Partial(
-            _level if has_constraints(self.core) else _none, self.core, frame
-        )
+        return _Level(self.core, frame)
 
     def growth(
         self,
@@ -151,20 +151,17 @@ class Surface(Volume):
         points: jax.Array,
         used: jax.Array,
         step: Step,
-        shift: jax.Array | float = 0.0,
     ) -> jax.Array:
         """Rows of zeros to add to the integrand, with the derivative in the shape's parameters."""
         level, fixed = self.level(density.frame), jax.lax.stop_gradient(density)
         # A point that is not used may lie anywhere, and give a NaN that no mask keeps out.
         points = jnp.where(used[:, None], points, points[jnp.argmax(used)])
-        return jax.vmap(growth, (None, None, 0, None, None, None))(
-            level, fixed, points, used.any(), step, jnp.asarray(shift, real())
-        )
+        return jax.vmap(growth, (None, None, 0, None, None))(level, fixed, points, used.any(), step)
 
     def _bind_growth(self, part: Part, frame: Frame, density: AreaDensity) -> _Growth:
         if part.shape.dim == 1:  # There is no tangent to step along.
             none = Step(jnp.ones(()), jnp.bool_(False))
-            return lambda points, _, used, shift: self.growth(density, points, used, none, shift)
+            return lambda points, _, used: self.growth(density, points, used, none)
         _, directions, found = Chords.of(fixed_key(), part.shape, frame, AUDIT_LINES)
         near, far = (x.max(axis=1) for x in jax.vmap(lambda line: line.rays(1))(found))
         # Every other ray gives the end where it enters, if it has one.
@@ -176,13 +173,10 @@ class Surface(Volume):
             return _by_shadows(self.core, density, rim.sum(axis=0) / hit.sum())
         step = fit_step(self.level(density.frame), rim, hit, ends.sum() / hit.sum())
 
-        def grow(
-            points: jax.Array, _: jax.Array, used: jax.Array, shift: jax.Array | float
-        ) -> jax.Array:
+        def grow(points: jax.Array, _: jax.Array, used: jax.Array) -> jax.Array:
             # One part's rim does not show the edges where it meets the others.
-            length = default_length(jnp.linalg.norm(points, axis=1).max())
-            own = step._replace(length=length) if self._is_cut else step
-            return self.growth(density, points, used, own, shift)
+            own = default_step(jnp.linalg.norm(points, axis=1).max()) if self._is_cut else step
+            return self.growth(density, points, used, own)
 
         return grow
 
@@ -217,22 +211,31 @@ def _by_shadows(shape: Shape, density: AreaDensity, centre: jax.Array) -> _Growt
         rate = relative_growth(shape, frame, to_outer, point - centre, normal)
         return density(point, normal) * rate
 
-    return lambda points, normals, *_: jax.vmap(grow)(points, normals)
+    return lambda points, normals, _: jax.vmap(grow)(points, normals)
 
 
-def _level(shape: Shape, frame: Frame, z: jax.Array) -> jax.Array:
-    return shape.constraints(
-        frame.origin + apply(frame.dense(), z) if is_dense(frame) else frame.point(z)
-    ).max()
+class _Level(Node):
+    """Of a shape, in a frame. Where the shape has none, every derivative is NaN."""
 
+    def __init__(self, shape: Shape, frame: Frame) -> None:
+        self.shape, self.frame = shape, frame
 
-def _none(shape: Shape, frame: Frame, z: jax.Array) -> jax.Array:
-    """Stands in for the level of a shape that has none: every derivative is NaN."""
-    return (
-        jnp.nan
-        * jnp.ones(())
-        * sum(leaf.sum() for leaf in jax.tree.leaves((shape, z)) if is_float(leaf))
-    )
+    def __call__(self, z: jax.Array) -> jax.Array:
+        if has_constraints(self.shape):
+            return self.shape.constraints(self._point(z)).max()
+        leaves = jax.tree.leaves((self.shape, z))
+        return jnp.nan * jnp.ones(()) * sum(leaf.sum() for leaf in leaves if is_float(leaf))
+
+    def near(self, z: jax.Array) -> "_Level":
+        return (
+            _Level(near(self.shape, self._point(z)), self.frame)
+            if has_constraints(self.shape)
+            else self
+        )
+
+    def _point(self, z: jax.Array) -> jax.Array:
+        frame = self.frame
+        return frame.origin + apply(frame.dense(), z) if is_dense(frame) else frame.point(z)
 
 
 def _margin() -> float:

@@ -1,6 +1,8 @@
 """Areas and surface integrals, against Qhull, closed forms and the divergence theorem."""
 
 import math
+import runpy
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -165,6 +167,23 @@ def voxel_ball(shift):
     return nsmc.LevelSet(level, 3)
 
 
+def thin_tube(sizes):
+    def level(x):
+        radius = jnp.hypot(x[0], x[1])
+        return jnp.stack([radius - sizes[0], sizes[1] - radius, jnp.abs(x[2]) - sizes[2]]).max()
+
+    return nsmc.LevelSet(level, 3, geometry="general", bound=2)
+
+
+def channel(sizes):
+    """A U in the plane, with walls and ends far thinner than a step."""
+    outer, inner, top = sizes
+    return nsmc.Difference(
+        nsmc.Box(jnp.stack([-outer, -outer]), jnp.stack([outer, top])),
+        nsmc.Box(jnp.stack([-inner, -inner]), jnp.stack([inner, 2 * top])),
+    )
+
+
 # A body, the parameter, and the derivative of the area there.
 EDGED = {
     "box": (lambda sides: nsmc.Box(ZERO, sides), [1.0, 2, 3], [10, 8, 6]),
@@ -173,8 +192,15 @@ EDGED = {
         [1.0, 0],
         [4 / 3**0.5, 0],
     ),
+    "thin tube": (thin_tube, [1, 0.95, 0.8], 4 * math.pi * np.array([1.8, -0.15, 1.95])),
 }
 SLOW_EDGED = {
+    "thin channel": (channel, [1, 0.96, 0.5], [6, 2, 4]),
+    "two 4-D balls": (
+        lambda d: nsmc.Union(nsmc.Ball(np.zeros(4), 1), nsmc.Ball(d * jnp.eye(4)[0], 1)),
+        1.0,
+        2 * math.pi * 3**0.5,
+    ),
     "max": (lambda r: nsmc.LevelSet(lambda x: jnp.abs(x * (1 + 9 * X)).max() - r, 3), 1.0, 19.2),
     "hull": (lambda r: nsmc.ConvexHull(r * np.eye(4, 3, dtype="f")), 1.0, 3 + 3**0.5),
     "two balls": (
@@ -201,6 +227,20 @@ def test_a_short_edge_on_a_smooth_body_sets_the_step():
         jax.grad(lambda r, key: nsmc.surface_area(key, bumped(r), num_samples=2**18).value)
     )
     assert_mean([run(0.2, key) for key in jax.random.split(KEY, 16)], slope_of_two_balls(0.2), 0.04)
+
+
+@slow
+def test_the_forces_on_a_crowded_molecule():
+    """Its crevices are narrower than a step. The truth is by quadrature along the edges."""
+    molecules = runpy.run_path(Path(__file__).parents[2] / "benchmarks" / "molecules.py")
+    centres, radii = molecules["chain"](60)
+
+    def atoms(centres):
+        return nsmc.Union(jax.vmap(nsmc.Ball)(centres, radii), batched=True)
+
+    truth = molecules["area_gradient"](centres, radii)
+    miss = np.asarray(slope(atoms, jnp.asarray(centres))) - truth
+    assert np.linalg.norm(miss) < 0.05 * np.linalg.norm(truth)
 
 
 def hull_case(count, n):

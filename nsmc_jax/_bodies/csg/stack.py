@@ -67,10 +67,18 @@ class Stack(Shape):
 
     def constraints(self, x: jax.Array) -> jax.Array:
         """Of the nearest member, which alone is differentiated."""
+        return take(self.members, jnp.argmin(self._levels(x))).constraints(x).max(keepdims=True)
+
+    def near(self, x: jax.Array, most: int) -> "Stack":
+        """Of the members that are nearest to `x`."""
+        if self.count <= most:
+            return self
+        return Stack(take(self.members, jax.lax.top_k(-self._levels(x), most)[1]), most)
+
+    def _levels(self, x: jax.Array) -> jax.Array:
         fixed, point = jax.lax.stop_gradient((self, x))
         levels = fixed.each(lambda member: member.constraints(point).max())
-        nearest = jnp.argmin(jnp.where(jnp.isnan(levels), jnp.inf, levels))
-        return take(self.members, nearest).constraints(x).max(keepdims=True)
+        return jnp.where(jnp.isnan(levels), jnp.inf, levels)
 
     def faults(self) -> Flags:
         return union_faults(self.each(lambda member: member.faults()))

@@ -16,7 +16,7 @@ from scipy import optimize, spatial
 
 import nsmc_jax as nsmc
 
-KEYS, SECONDS = 24, 15
+KEYS, SECONDS = 24, 100
 Case = tuple[Callable[[jax.Array], nsmc.Body], np.ndarray, np.ndarray]  # parameters, and the truth
 
 

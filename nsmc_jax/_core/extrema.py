@@ -38,7 +38,9 @@ def _guarded(jaxpr: core.Jaxpr) -> core.Jaxpr:
                 eqns.append(_trace_store(x.aval).eqns[0].replace(invars=[x], outvars=[stored[x]]))
             inputs = [stored.get(x, x) if isinstance(x, core.Var) else x for x in eqn.invars]
             eqn = eqn.replace(invars=inputs)
-        eqns.append(with_bodies(eqn, with_stored_operands))
+        # Nothing can be traced for a `shard_map` from outside it. Ours guards its own body.
+        is_mapped = eqn.primitive.name == "shard_map"
+        eqns.append(eqn if is_mapped else with_bodies(eqn, with_stored_operands))
     return jaxpr if all(map(operator.is_, eqns, jaxpr.eqns)) else jaxpr.replace(eqns=eqns)
 
 

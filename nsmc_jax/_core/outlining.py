@@ -27,6 +27,7 @@ from nsmc_jax._core.random import is_key
 _FEWEST = 4  # operations that are worth a kernel; fewer are one fusion as they stand
 # A kernel's time to compile grows faster than its length, so a longer loop has its body split.
 _LONGEST_LOOP = 2000
+_LONGEST_COPY = 2**17  # numbers; a copy of fewer stays in the cache, and is not worth a split
 # XLA fails on a kernel that has to call out of itself, so what may be in one is listed.
 _PLAIN = frozenset(
     """
@@ -114,7 +115,9 @@ def _stages(jaxpr: core.Jaxpr) -> list[tuple[bool, list[core.JaxprEqn]]]:
         world = [None] if eqn.effects else []  # which each effect takes, and gives to the next
         # A hint for XLA must stay beside the operation that it is about.
         is_hint = eqn.primitive.name == "xla_metadata_value" and inputs
-        plain = _is_plain(makers.get(inputs[0], eqn) if is_hint else eqn)
+        plain = _is_plain(makers.get(inputs[0], eqn) if is_hint else eqn) and not _is_large_update(
+            eqn
+        )
         stage = max((needed_in[x] for x in (*eqn.outvars, *world)), default=0)
         stage += (stage % 2 == 0) != plain
         stages[stage].append(eqn)
@@ -131,6 +134,13 @@ def _is_plain(eqn: core.JaxprEqn) -> bool:
     if eqn.primitive.name in rewrites.REDUCERS:
         return not is_float(kinds[0]) or kinds[0].size < rewrites.LIBRARY_SIZE
     return eqn.primitive.name in _PLAIN
+
+
+def _is_large_update(eqn: core.JaxprEqn) -> bool:
+    """A kernel cannot write into its argument, so it would copy all that is to stay as it is."""
+    kinds: PyTree = [x.aval for x in eqn.invars]
+    is_update = eqn.primitive.name == "dynamic_update_slice"
+    return is_update and kinds[0].size - kinds[1].size > _LONGEST_COPY
 
 
 def _inside(eqn: core.JaxprEqn) -> list[core.JaxprEqn]:

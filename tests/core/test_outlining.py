@@ -164,3 +164,16 @@ def test_under_vmap():
     fn, x = padded(lambda x, y: x @ y), numbers(5, 3, 3)
     found = jax.vmap(outlined(fn), (0, None))(x, x[0])
     np.testing.assert_allclose(found, jax.vmap(fn, (0, None))(x, x[0]), 1e-5)
+
+
+def test_a_loop_that_is_split_still_updates_a_large_array_in_place():
+    def fn(x):
+        def step(i, x):
+            return jax.lax.dynamic_update_index_in_dim(x, padded(jnp.sort)(x[i - 1]), i, 0)
+
+        return jax.lax.fori_loop(0, 64, step, x)
+
+    x = numbers(64, 8192)
+    compiled = jax.jit(outlined(fn), donate_argnums=0).lower(x).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < x.nbytes / 2
+    np.testing.assert_allclose(compiled(jnp.array(x)), jax.jit(fn)(x), 1e-5)

@@ -9,6 +9,7 @@ import pytest
 from checks import KEY, assert_log, assert_mean, cube, failing, log_ball, log_lp_ball, simplex, skew
 from hypothesis import given
 from hypothesis import strategies as st
+from release_1.cases import Diamond
 from scipy.spatial import ConvexHull, HalfspaceIntersection
 
 import nsmc_jax as nsmc
@@ -321,20 +322,6 @@ def test_progress_and_interruption(capsys, monkeypatch):
 
 
 def test_a_body_of_ones_own():
-    class Diamond(nsmc.Body):
-        dim = 2
-
-        def __init__(self, size):
-            self.size = size
-
-        def inside(self, x):
-            return jnp.abs(x).sum() <= self.size
-
-        def segments(self, origin, direction):
-            normals = jnp.array([[1.0, 1.0], [1.0, -1.0]])
-            ends = (jnp.array([[-1], [1]]) * self.size - normals @ origin) / (normals @ direction)
-            return nsmc.Segments.of(ends.min(axis=0).max(), ends.max(axis=0).min())
-
     value, gradient = jax.value_and_grad(lambda body: nsmc.volume(KEY, body).value)(Diamond(3.0))
     np.testing.assert_allclose([value, gradient.size], [18, 12], rtol=0.01)
 

@@ -128,18 +128,18 @@ def release(commit: str = RELEASE) -> Iterator[None]:
             sys.path.remove(folder)
 
 
-def _device() -> str:
+def device_name() -> str:
     name = jax.devices()[0].device_kind
     if name == "cpu":
         info = Path("/proc/cpuinfo")
         model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
         name = model[1] if model else platform.processor() or name
-    return f"{name}, jax {jax.__version__}"
+    return name
 
 
 def print_device() -> None:
     """Asks another process, so that this one takes no accelerator memory from the others."""
-    print(f"Device: {isolated(_device)}\n", flush=True)
+    print(f"Device: {isolated(device_name)}, jax {jax.__version__}\n", flush=True)
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

@@ -1,0 +1,59 @@
+"""Exact volumes and areas in float64, by closed forms and Qhull."""
+
+import itertools
+import math
+
+import numpy as np
+from scipy import spatial
+
+
+def log_lp_ball(n: int, p: float = 2) -> float:
+    """The log volume of the unit ball of the p-norm."""
+    return n * (math.log(2) + math.lgamma(1 + 1 / p)) - math.lgamma(1 + n / p)
+
+
+def polytope_volume(A: np.ndarray, b: np.ndarray) -> float:
+    """Of A x <= b, which holds the origin."""
+    vertices = spatial.HalfspaceIntersection(np.c_[A, -b], np.zeros(A.shape[1])).intersections
+    return spatial.ConvexHull(vertices).volume
+
+
+def zonotope_volume(generators: np.ndarray) -> float:
+    n = generators.shape[1]
+    return 2**n * np.abs(np.linalg.det(list(itertools.combinations(generators, n)))).sum()
+
+
+def cap_heights(radii: np.ndarray, distance: float) -> np.ndarray:
+    """Of the cap that each of two overlapping balls has inside the other."""
+    return radii - (distance**2 + radii**2 - radii[::-1] ** 2) / (2 * distance)
+
+
+def lens_volume(radii: np.ndarray, distance: float) -> float:
+    heights = cap_heights(radii, distance)
+    return np.sum(np.pi * heights**2 * (radii - heights / 3))
+
+
+def dominated_volume(points: np.ndarray, corner: float) -> float:
+    """Of the union of the boxes from each 3-D point up to a corner, as a staircase in each slab."""
+    x, y, z = points[np.argsort(points[:, 0])].T
+    floors = np.sort(z)
+    lowest = np.minimum.accumulate(np.where(z <= floors[:, None], y, corner), axis=1)
+    return np.diff(floors, append=corner) @ (corner - lowest) @ np.diff(x, append=corner)
+
+
+def outward_faces(points: np.ndarray) -> np.ndarray:
+    """The triangles of the hull of 3-D points around the origin, anticlockwise from outside."""
+    faces = spatial.ConvexHull(points).simplices
+    return np.where(np.linalg.det(points[faces])[:, None] > 0, faces, faces[:, ::-1])
+
+
+def atom_chain(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Centres and accessible radii, in ångströms, of a branched chain as dense as a protein."""
+    bond, clearance, water_radius = 1.5, 2.3, 1.4
+    rng, centres = np.random.default_rng(0), np.zeros((1, 3))
+    while len(centres) < count:
+        step = rng.normal(size=3)
+        atom = centres[rng.integers(len(centres))] + bond * step / np.linalg.norm(step)
+        if np.sum(np.linalg.norm(centres - atom, axis=1) < clearance) == 1:
+            centres = np.vstack([centres, atom])
+    return centres, water_radius + rng.uniform(1.4, 1.8, count)

@@ -136,6 +136,11 @@ class Method(Generic[P]):
     On the host `effort` and `review` get NumPy's arrays, so they are written over `namespace`.
     """
 
+    @property
+    def name(self) -> str:
+        """What the log and the manual call it."""
+        raise NotImplementedError
+
     tunes: ClassVar[bool] = False  # whether it has work to do in `start` and `review`
     quick_start: ClassVar[bool] = True  # as `Problem.quick_survey`
 

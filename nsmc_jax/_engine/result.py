@@ -20,6 +20,7 @@ class Result(NamedTuple):
     jacobian: Array | None  # of the mean, by parameters and components
     to_value: Array  # for each component, the derivative of `value` in the mean
     to_log: Array  # and that of `log_value`
+    option: Array  # the index of the method that gave it
 
 
 def result_of(problem: Problem, findings: Findings, budget: Budget, outcome: Outcome) -> Result:
@@ -65,4 +66,5 @@ def result_of(problem: Problem, findings: Findings, budget: Budget, outcome: Out
     to_value = xp.where(nothing, 0, to_value)
     unknown = no_number | nothing | ~(means.gross > 0).any()
     jacobian = summary.jacobian and xp.where(failed, 0, summary.jacobian.of_mean(means))
-    return narrowed(Result(estimate, jacobian, to_value, xp.where(unknown, np.nan, 1 / mean)))
+    to_log = xp.where(unknown, np.nan, 1 / mean)
+    return narrowed(Result(estimate, jacobian, to_value, to_log, outcome.option))

@@ -34,6 +34,7 @@ class Outcome(NamedTuple):
     flags: Array = NO_FLAGS  # the statuses when the run was last reviewed
     abandoned: Array = NO  # whether it was cut short for the sake of another method
     futile: Array = NO  # see `Tuning`
+    option: Array = np.zeros((), np.int32)  # the index of the method that ran
 
 
 class _State(NamedTuple):

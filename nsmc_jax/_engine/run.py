@@ -56,6 +56,7 @@ def _until_one_succeeds(driver: Driver, findings: Findings) -> Outcome:
             trials.following == index, _ATTEMPTS * trials.tried.sum(dtype=np.int32)
         )
 
+        outcome = outcome._replace(option=np.array(index, np.int32))
         stalled = (outcome.abandoned | has(outcome.flags, *_STALLS)) & ~has(
             outcome.flags, *HOPELESS
         )

@@ -32,7 +32,7 @@ from nsmc_jax._engine.interface import Config, Option, Problem
 from nsmc_jax._engine.jacobian import Marks, count_parameters
 from nsmc_jax._engine.result import Result
 from nsmc_jax._engine.run import run
-from nsmc_jax._engine.watch import report, unwatched
+from nsmc_jax._engine.watch import log_method, report, unwatched
 from nsmc_jax._estimate import Estimate, with_flags
 from nsmc_jax._frame import Frame
 from nsmc_jax._status import Status, flag
@@ -127,7 +127,7 @@ def _unchanged(tree: T) -> T:
 
 
 def _change(result: Result, moves: list[jax.Array]) -> Estimate:
-    value, log_value = _apply(*result[1:], moves, result.estimate.value.shape)
+    value, log_value = _apply(*result[1:4], moves, result.estimate.value.shape)
     return dataclasses.replace(_unchanged(result.estimate), value=value, log_value=log_value)
 
 
@@ -170,6 +170,7 @@ def _run(settings: Settings, problem: Problem, inputs: Inputs) -> Result:
         if problem.perturbed and (missed := settings.misses_jump(problem, inputs)) is not None:
             estimate = with_flags(result.estimate, flag(missed, Status.NO_SLOPE))
             result = result._replace(estimate=estimate)
+    log_method([option.method.name for option in config.options], result.option)
     report(result.estimate)
     return result
 

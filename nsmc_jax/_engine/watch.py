@@ -2,18 +2,20 @@
 
 import contextlib
 import functools
+import logging
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import jax
 
-from nsmc_jax._core.arrays import is_traced
+from nsmc_jax._core.arrays import Array, is_traced
 from nsmc_jax._estimate import Estimate
 from nsmc_jax._status import warn_unless_ok
 
 # Programs are traced again under this context, so that only they hold a callback.
 _watcher = jax.make_user_context(None)
 _seen: dict[int, list[Estimate]] = {}
+_logger = logging.getLogger("nsmc_jax")
 
 
 @contextlib.contextmanager
@@ -42,6 +44,20 @@ def report(estimate: Estimate) -> None:
         jax.debug.callback(functools.partial(_record, thread), estimate)
     else:
         _record(thread, estimate)
+
+
+def log_method(names: Sequence[str], index: Array) -> None:
+    """At level DEBUG, log which of these methods gave a result. Under `jit` that is a callback."""
+
+    def log(index: Array) -> None:
+        name = names[int(index)]
+        _logger.debug("estimated by %s", name, extra={"method": name})
+
+    if _logger.isEnabledFor(logging.DEBUG):
+        if is_traced(index):
+            jax.debug.callback(log, index)
+        else:
+            log(index)
 
 
 def _record(thread: int, estimate: Estimate) -> None:

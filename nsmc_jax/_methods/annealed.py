@@ -85,6 +85,7 @@ class Annealing(Method[RayProblem]):
     fit: Fit
     stages: int | None = None
 
+    name = "annealed hit-and-run"
     tunes = True
     even: ClassVar[bool] = False  # whether the walk's own pilot spaces the stages evenly
     first: ClassVar[int] = 2**9  # particles in a first round
@@ -196,6 +197,7 @@ class Annealing(Method[RayProblem]):
 class SurrogateAnnealing(Annealing):
     """Sized for a walk with gradients, whose pilot is real work and whose particles may be huge."""
 
+    name = "annealed HMC"
     quick_start = False
     even = True
     first = 2**7

@@ -137,6 +137,8 @@ def _samples(assembly: Assembly, budget: Budget) -> int:
 class Bundles(Method[BundleProblem]):
     """A unit is one lattice. It fills a CPU's cache, so there it is also a block."""
 
+    name = "parallel lines"
+
     def layout(self, problem: BundleProblem, budget: Budget) -> Layout:
         return Layout(by_device(1, FEWEST_UNITS), problem.room, problem.samples)
 

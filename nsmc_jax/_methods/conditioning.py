@@ -67,6 +67,8 @@ class GaussianPolytope(Problem):
 
 @dataclasses.dataclass(frozen=True)
 class Conditioning(Method[GaussianPolytope]):
+    name = "conditioning"
+
     def layout(self, problem: GaussianPolytope, budget: Budget) -> Layout:
         most = min(by_device(*_MOST_POINTS), by_device(*_MOST_NUMBERS) / problem.dim)
         if budget.default:

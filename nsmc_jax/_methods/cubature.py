@@ -71,6 +71,8 @@ class BoxIntegral(IntegralProblem):
 class Cubature(Method[BoxIntegral]):
     """A unit is a lattice with a random shift."""
 
+    name = "cubature"
+
     def layout(self, problem: BoxIntegral, budget: Budget) -> Layout:
         most = _DEFAULT_POINTS if budget.default else _TIGHT_POINTS
         return points.layout_of(problem, budget, FEWEST_UNITS, most)

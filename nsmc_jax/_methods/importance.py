@@ -44,6 +44,7 @@ class Importance(Method[IntegralProblem]):
 
     least_even: float  # the effective share of the trial below which the run gives up
 
+    name = "importance sampling"
     tunes = True
     quick_start = False
 

@@ -64,6 +64,10 @@ class _Setting(NamedTuple):
 class Uniform(Method[RayProblem]):
     sobol: bool | None = None
 
+    @property
+    def name(self) -> str:
+        return "Sobol directions" if self.sobol else "uniform directions"
+
     def layout(self, problem: RayProblem, budget: Budget) -> Layout:
         if self._sparing(problem, budget):
             return Layout(_BLOCK_UNITS, 1, 2)
@@ -105,6 +109,8 @@ class Uniform(Method[RayProblem]):
 @dataclasses.dataclass(frozen=True)
 class Lattice(Uniform):
     """In two and three dimensions: as few lattices as give an error bar, each turned at random."""
+
+    name = "lattice of directions"
 
     def layout(self, problem: RayProblem, budget: Budget) -> Layout:
         least, most = _FIXED_LATTICE

@@ -6,6 +6,8 @@ from typing import Any
 
 import jax
 import numpy as np
+from catalogue.geometry import log_lp_ball
+from catalogue.halfspaces import rotation
 from common import print_device, print_table
 
 import nsmc_jax as nsmc
@@ -14,8 +16,7 @@ RTOL, SEEDS = 0.02, 20
 
 
 def skew(n: int, condition: float) -> np.ndarray:
-    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(n, n)))[0]
-    return rotation * np.geomspace(1, 1 / condition, n)
+    return rotation(n) * np.geomspace(1, 1 / condition, n)
 
 
 # The body is matrix · (offset + the unit ball of the p-norm).
@@ -33,8 +34,7 @@ class Counted:
     def become(self, p: float, matrix: np.ndarray, offset: float) -> None:
         n, self.calls = len(matrix), 0
         self.p, self.inverse, self.offset = p, np.linalg.inv(matrix), offset
-        self.volume = (2 * math.gamma(1 + 1 / p)) ** n / math.gamma(1 + n / p)
-        self.volume *= abs(np.linalg.det(matrix))
+        self.volume = math.exp(log_lp_ball(n, p)) * abs(np.linalg.det(matrix))
         self.box = np.prod(2 * np.linalg.norm(matrix, p / (p - 1), axis=1))
 
     def level(self, x: Any) -> np.ndarray:

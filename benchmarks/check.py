@@ -1,9 +1,9 @@
 """Check the library's values and gradients against the catalogue's truths, on JAX's default device.
 
 Each problem is called with four keys. The miss is that of their mean, in its standard errors. The
-gradient's error is relative, in norm, and the RMS over the keys. In a batch the worst member counts.
-The first call includes compilation, and the later one is the median of the other three. Both include
-the logging of the method, which is a host callback under `jit`.
+gradient's error is relative, in norm, and the RMS over the keys. In a batch the worst member
+counts. The first call includes compilation, and the later one is the median of the other three.
+Both include the logging of the method, which is a host callback under `jit`.
 
 Exits with 1 if any problem fails, and with 2 for bad arguments.
 """

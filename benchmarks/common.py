@@ -1,28 +1,23 @@
 """Timing, isolation and tables, shared by the benchmarks."""
 
 import contextlib
-import io
 import multiprocessing
 import os
 import platform
 import re
-import resource
 import statistics
-import subprocess
 import sys
-import tarfile
-import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 ROOT = Path(__file__).parents[1]
 IMAGES = ROOT / "docs" / "images"
-RELEASE = "f2694f2"  # the last one
+T = TypeVar("T")
 
 
 class Cost(NamedTuple):
@@ -45,7 +40,7 @@ class Cost(NamedTuple):
         return [f"{self.seconds:.3g}", f"{self.error:.2g}", f"{self.cost:.1e}"]
 
 
-def timed(call: Callable[..., Any], *args: Any) -> tuple[Any, float]:
+def timed(call: Callable[..., T], *args: object) -> tuple[T, float]:
     start = time.perf_counter()
     result = jax.block_until_ready(call(*args))
     return result, time.perf_counter() - start
@@ -67,7 +62,7 @@ def compilations() -> Iterator[list[float]]:
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
-def warm(call: Callable[..., Any], *args: Any) -> tuple[Any, float]:
+def warm(call: Callable[..., T], *args: object) -> tuple[T, float]:
     """`timed`, but repeated if it compiled, as when one seed's pilot picks the other method."""
     with compilations() as compiled:
         result = timed(call, *args)
@@ -85,6 +80,8 @@ def seconds(call: Callable[[], Any], budget: float = 0.5) -> float:
 
 def peak_megabytes() -> float:
     """Of this process, on the host."""
+    import resource  # which Windows lacks, where `check.py` must still run
+
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
 
@@ -113,19 +110,6 @@ def isolated(
             return pool.apply_async(fn, args).get(timeout)
         except multiprocessing.TimeoutError:
             return None
-
-
-@contextlib.contextmanager
-def release(commit: str = RELEASE) -> Iterator[None]:
-    """Processes that are started inside import the package as it was at `commit`."""
-    archive = subprocess.check_output(["git", "archive", commit, "nsmc_jax"], cwd=ROOT)
-    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
-        tar.extractall(folder, filter="data")
-        sys.path.insert(0, folder)
-        try:
-            yield
-        finally:
-            sys.path.remove(folder)
 
 
 def device_name() -> str:

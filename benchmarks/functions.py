@@ -1,10 +1,9 @@
-"""The cost of level sets, peaks and rare events on one core, each beside its peer.
+"""The cost of level sets, peaks and rare events on one core, beside BlackJAX and OpenTURNS.
 
 A side runs 100 seeds, or as many from 8 up as fit in half a minute.
 """
 
 import argparse
-import contextlib
 import math
 import statistics
 from collections.abc import Callable
@@ -13,8 +12,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import Cost, isolated, peak_megabytes, print_device, print_table, release, timed, warm
-from function_cases import FUNCTIONS
+from catalogue.further import CASES, PEAKS, RARE_EVENTS
+from catalogue.integrals import mixture
+from common import Cost, isolated, print_device, print_table, warm
 
 RTOL, SEEDS, FEWEST, PATIENCE = 0.025, 100, 8, 30
 
@@ -24,18 +24,20 @@ def cost(estimate: Callable[[int], Any], name: str) -> tuple[Cost, int]:
     runs: list[tuple[float, float]] = []
     while len(runs) < FEWEST or (len(runs) < SEEDS and sum(t for _, t in runs) < PATIENCE):
         runs.append(warm(lambda seed: float(estimate(seed)), len(runs)))
-    return Cost.of(runs, FUNCTIONS[name].log_truth), len(runs)
+    return Cost.of(runs, CASES[name]().log_value), len(runs)
 
 
 def ours(name: str) -> tuple[Cost, int]:
-    return cost(lambda seed: FUNCTIONS[name].run(jax.random.key(seed), rtol=RTOL).log_value, name)
+    case = CASES[name]()
+    return cost(lambda seed: case.run(seed, rtol=RTOL).log_value, name)
 
 
 def nested_sampling(name: str) -> tuple[Cost, int]:
     """With 500 live points, half of them replaced in a step by 2n slices, in the box [-5, 5]ⁿ."""
     import blackjax
 
-    n, _, _, fn = FUNCTIONS[name]
+    n, peaks = PEAKS[name]
+    fn = mixture(*peaks)
     sampler = blackjax.nss(lambda x: jnp.where(jnp.abs(x).max() < 5, 0.0, -jnp.inf), fn, 2 * n, 250)
 
     @jax.jit
@@ -59,8 +61,8 @@ def subset_sampling(name: str) -> tuple[Cost, int]:
     """With 10,000 points a level, and a vectorised function."""
     import openturns as ot
 
-    n, _, _, fn = FUNCTIONS[name]
-    margin = ot.PythonFunction(n, 1, func_sample=lambda u: fn(np.asarray(u))[:, None])
+    fn, n, _ = RARE_EVENTS[name]
+    margin = ot.PythonFunction(n, 1, func_sample=lambda u: fn(np.asarray(u), np)[:, None])
     output = ot.CompositeRandomVector(margin, ot.RandomVector(ot.Normal(n)))
 
     def log_probability(seed: int) -> float:
@@ -74,24 +76,18 @@ def subset_sampling(name: str) -> tuple[Cost, int]:
     return cost(log_probability, name)
 
 
+LEVEL_SETS = ["l4-ball-100", "quartic-chain-150", "l3-ball-200"]
 CONTESTS = {
-    "levels": ("Last release", ours, ["l4 ball, 100-D", "Quartic chain, 150-D", "l3 ball, 200-D"]),
-    "peaks": ("BlackJAX", nested_sampling, ["Peak, 10-D", "Peak, 30-D", "Two peaks, 10-D"]),
-    "rare": (
-        "OpenTURNS",
-        subset_sampling,
-        ["Half-space, 100-D", "Parabola, 100-D", "Exponentials, 20-D"],
-    ),
+    "peaks": ("BlackJAX", nested_sampling, list(PEAKS)),
+    "rare": ("OpenTURNS", subset_sampling, list(RARE_EVENTS)),
 }
-LARGE = ["l4 ball, 1,000-D", "l3 ball, 10,000-D", "Ellipsoid, 100,000-D"]
 
 
-def contest(peer_name: str, peer: Callable[[str], Any], names: list[str]) -> None:
+def contest(peer_name: str, peer: Callable[[str], tuple[Cost, int]], names: list[str]) -> None:
     leads = []
 
     def row(name: str) -> list[Any]:
-        with release() if peer is ours else contextlib.nullcontext():
-            theirs, their_seeds = isolated(peer, name, cores=1)
+        theirs, their_seeds = isolated(peer, name, cores=1)
         mine, seeds = isolated(ours, name, cores=1)
         leads.append(theirs.cost / mine.cost)
         return [name, *mine.cells(), seeds, *theirs.cells(), their_seeds, f"{leads[-1]:.3g}×"]
@@ -101,29 +97,17 @@ def contest(peer_name: str, peer: Callable[[str], Any], names: list[str]) -> Non
     print(f"Geometric mean: {statistics.geometric_mean(leads):.3g}×\n")
 
 
-def cold(name: str) -> list[str]:
-    found, time = timed(lambda: FUNCTIONS[name].run(jax.random.key(0), rtol=0.25))
-    miss = float(found.log_value) - FUNCTIONS[name].log_truth
-    return [name, str(found), f"{miss:+.3f}", f"{time:.0f}", f"{peak_megabytes():.0f}"]
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="*", help=f"of {', '.join(CONTESTS)} and large")
-    tables = parser.parse_args().tables or [*CONTESTS, "large"]
+    parser.add_argument("table", nargs="?", choices=["levels", *CONTESTS], help="by default all")
+    chosen = parser.parse_args().table
     print_device()
-    for table in tables:
-        if table == "large":
-            header = [
-                "Problem",
-                "Estimate",
-                "ln(estimate / truth)",
-                "s, with compilation",
-                "Peak MB",
-            ]
-            print_table(header, (isolated(cold, name) for name in LARGE))
-        else:
-            contest(*CONTESTS[table])
+    if chosen in (None, "levels"):
+        rows = ([name, *isolated(ours, name, cores=1)[0].cells()] for name in LEVEL_SETS)
+        print_table(["Problem", "s", "RMS error", "Cost"], rows)
+    for table, sides in CONTESTS.items():
+        if chosen in (None, table):
+            contest(*sides)
 
 
 if __name__ == "__main__":

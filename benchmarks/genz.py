@@ -15,7 +15,8 @@ from common import isolated, print_device, print_table, warm
 from scipy import integrate, special, stats
 
 import nsmc_jax as nsmc
-from nsmc_jax._core.arrays import Array
+
+Array = jax.Array | np.ndarray
 
 POINTS, ESTIMATES = 2**16, 8  # the latter is `qmc_quad`'s default
 # The sum of each family's rates, which sets its difficulty.

@@ -9,7 +9,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from bodies import cube, polygons, rotation, simplex
+from catalogue.geometry import log_lp_ball
+from catalogue.halfspaces import cube, polygons, rotation, simplex
 from common import (
     Cost,
     compilations,
@@ -22,7 +23,6 @@ from common import (
 )
 
 import nsmc_jax as nsmc
-from nsmc_jax._core.arrays import log_ball_volume
 
 SEEDS, RAYS = 200, 2**18
 CUBE = cube(20).mapped(rotation(20))
@@ -51,7 +51,7 @@ def numpy_log_volume(seed: int, name: str, n: int) -> float:
         square = normal * normal
         gauge = AXES**-2 @ square if rows is None else (rows @ normal).max(axis=0) ** 2
         total += float(np.exp(n / 2 * np.log(square.sum(axis=0) / gauge)).sum())
-    return log_ball_volume(n) + math.log(total / RAYS)
+    return log_lp_ball(n) + math.log(total / RAYS)
 
 
 def cost_of(estimate: Callable[[int], Any], log_truth: float, seeds: int = SEEDS) -> Cost:
@@ -61,7 +61,7 @@ def cost_of(estimate: Callable[[int], Any], log_truth: float, seeds: int = SEEDS
 
 def against_numpy(name: str) -> list[str]:
     body, key = body_of(name), jax.random.key(0)
-    ellipsoid = log_ball_volume(100) + np.log(AXES).sum()
+    ellipsoid = log_lp_ball(100) + np.log(AXES).sum()
     truth = POLYTOPES[name].log_volume if name in POLYTOPES else ellipsoid
     value, both = jax.jit(log_volume), jax.jit(jax.value_and_grad(log_volume, 1))
     ours = cost_of(lambda seed: value(jax.random.key(seed), body), truth)

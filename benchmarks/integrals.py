@@ -12,12 +12,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from bodies import simplex
+from catalogue.halfspaces import simplex
+from catalogue.integrals import ball_integral, simplex_integral
 from common import isolated, print_device, print_table, warm
 from scipy import integrate, stats
 
 import nsmc_jax as nsmc
-from nsmc_jax._core.arrays import log_ball_volume
 
 SEEDS, POINTS, RTOL = 30, 2**17, 0.01
 
@@ -46,16 +46,11 @@ def integral_row(name: str, n: int) -> list[Any]:
     ball = nsmc.Ball(np.zeros(n), 1)
     if name == "simplex":
         body, lower = nsmc.Polytope(*simplex(n)[:2]), 0
-        truth = sum(1 / math.factorial(n + k) for k in range(30))
+        truth = simplex_integral(n, 1)
     else:
         hole, lower = 0.9 * (name == "shell"), -1
         body = nsmc.Difference(ball, nsmc.Ball(np.zeros(n), hole)) if hole else ball
-        truth = math.exp(log_ball_volume(n)) * sum(
-            (1 - hole ** (n + 2 * k))
-            * math.exp(math.lgamma(n / 2 + 1) - math.lgamma(n / 2 + 1 + k))
-            / (4**k * math.factorial(k))
-            for k in range(30)
-        )
+        truth = ball_integral(n, 1, 1) - ball_integral(n, hole, 1)
 
     def masked(x: np.ndarray) -> np.ndarray:
         """Points are columns."""

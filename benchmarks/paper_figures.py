@@ -12,26 +12,17 @@ import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
-from unittest import mock
 
 import jax
 import numpy as np
+from catalogue.geometry import log_lp_ball
+from check import logged_methods
 from common import IMAGES, print_table
 from matplotlib.figure import Figure
 from scipy.special import gammainc, gammaln
 
 import nsmc_jax as nsmc
 from nsmc_jax import paper
-from nsmc_jax._bodies.base import shape_of
-from nsmc_jax._bodies.csg import parts_of
-from nsmc_jax._core.arrays import log_ball_volume
-from nsmc_jax._core.closures import Traced
-from nsmc_jax._core.cpu import map_lines
-from nsmc_jax._core.random import draw_directions
-from nsmc_jax._engine.host import Host
-from nsmc_jax._measures.base import Line, Measure
-from nsmc_jax._measures.quadrature import Quadrature, default_nodes
-from nsmc_jax._measures.volume import Volume
 
 WINDOW = 1000
 TOLERANCES = (0.05, 0.1, 0.2)
@@ -71,7 +62,6 @@ class Point(NamedTuple):
 class DefaultPoint(NamedTuple):
     method: str
     reported: float
-    extents: float
     rms_error: float
     ok: int
 
@@ -79,29 +69,44 @@ class DefaultPoint(NamedTuple):
 Curves = dict[float, dict[int, Point]]
 
 
-def rays(body: nsmc.Body, measure: Measure) -> Callable[..., tuple[jax.Array, jax.Array]]:
-    """From a key and an origin to the masses of uniform rays, one to a direction."""
-    part = parts_of(shape_of(body))[0]
+# From directions and their extents to the integral along each ray, over its sphere's area.
+Masses = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
-    @jax.jit
-    def chunk(key: jax.Array, index: int, origin: jax.Array) -> tuple[jax.Array, jax.Array]:
-        along = measure.bind(part, part.inner(nsmc.Frame(origin)))
-        directions = draw_directions(jax.random.fold_in(key, index), body.dim, CHUNK)
-        mass = map_lines(
-            lambda s: along(Line(s, (0.0, np.inf))), body.dim + measure.width, directions
-        )
-        return mass.scale, 2 * mass.value
 
-    return chunk
+def volume_masses(directions: np.ndarray, extents: np.ndarray) -> np.ndarray:
+    n = directions.shape[1]
+    return extents[:, None] ** n / n
+
+
+def integral_masses(directions: np.ndarray, extents: np.ndarray) -> np.ndarray:
+    """Of the three integrands, in closed form."""
+    n = directions.shape[1]
+    gaussian = 2 ** (n / 2 - 1) * math.gamma(n / 2) * gammainc(n / 2, extents**2 / 2)
+    cubic = sum(a * extents ** (n + k) / (n + k) for k, a in enumerate(CUBIC))
+    return np.c_[gaussian, cubic, np.abs(directions[:, 0]) * extents ** (n + 1) / (n + 1)]
+
+
+@jax.jit
+def rays(key: jax.Array, body: nsmc.Body, origin: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Uniform directions, and the body's extent along each."""
+    normal = jax.random.normal(key, (CHUNK, body.dim))
+    directions = normal / jax.numpy.linalg.norm(normal, axis=1, keepdims=True)
+    return directions, jax.vmap(lambda s: body.segments(origin, s).hi.max())(directions)
 
 
 def stream(
-    chunk: Callable[..., Any], key: jax.Array, origin: np.ndarray, log_truth: Any, cap: int
+    key: jax.Array,
+    body: nsmc.Body,
+    masses: Masses,
+    log_truth: float | np.ndarray,
+    origin: np.ndarray,
+    cap: int,
 ) -> Iterator[np.ndarray]:
     """Each ray's estimate over the truth, in float64."""
+    scale = body.dim * np.exp(log_lp_ball(body.dim) - log_truth)
     for index in range(cap // CHUNK):
-        scale, value = (np.asarray(x, float) for x in chunk(key, index, origin))
-        yield value * np.exp(scale - log_truth)
+        found = rays(jax.random.fold_in(key, index), body, origin)
+        yield scale * masses(*(np.asarray(x, float) for x in found))
 
 
 def stopping_times(
@@ -127,16 +132,15 @@ def stopping_times(
 def measure_points(
     key: jax.Array,
     body: nsmc.Body,
-    measure: Measure,
-    log_truth: Any,
+    masses: Masses,
+    log_truth: float | np.ndarray,
     origins: np.ndarray,
     tolerances: Sequence[float],
     cap: int,
 ) -> list[dict[float, Point]]:
     """One trial from each origin. All components and tolerances share a trial's rays."""
-    chunk = rays(body, measure)
     trials = [
-        stopping_times(stream(chunk, trial, origin, log_truth, cap), tolerances)
+        stopping_times(stream(trial, body, masses, log_truth, origin, cap), tolerances)
         for trial, origin in zip(jax.random.split(key, len(origins)), origins, strict=True)
     ]
     stops, means = np.moveaxis(np.array(trials), 0, -1)
@@ -152,12 +156,6 @@ def measure_points(
     ]
 
 
-def integrands(x: jax.Array) -> jax.Array:
-    r = jax.numpy.linalg.norm(x)
-    cubic = (r - 0.25) * (r - 0.5) * (r - 0.75)
-    return jax.numpy.stack([jax.numpy.exp(-(r**2) / 2), cubic, abs(x[0])])
-
-
 def log_integrals(n: int) -> np.ndarray:
     """Of the three integrands, over a body with extents uniform on [0, 1]."""
 
@@ -166,8 +164,8 @@ def log_integrals(n: int) -> np.ndarray:
 
     gaussian = 2 ** ((n - 1) / 2) * (lower_gamma(n / 2) / math.sqrt(2) - lower_gamma((n + 1) / 2))
     cubic = sum(a / ((n + k) * (n + k + 1)) for k, a in enumerate(CUBIC))
-    sphere = log_ball_volume(n) + math.log(n)
-    coordinate = log_ball_volume(n + 3) + math.log((n + 3) / (2 * math.pi**2 * (n + 2)))
+    sphere = log_lp_ball(n) + math.log(n)
+    coordinate = log_lp_ball(n + 3) + math.log((n + 3) / (2 * math.pi**2 * (n + 2)))
     return np.array([sphere + math.log(gaussian), sphere + math.log(cubic), coordinate])
 
 
@@ -177,7 +175,7 @@ def convex_body(name: str, center: np.ndarray) -> tuple[nsmc.Body, float]:
     if name == "cube":
         return nsmc.Box(center - 0.5, center + 0.5), 0.0
     radii = np.linspace(0.5, 1, n) / 2
-    return nsmc.Ellipsoid(center, np.diag(radii)), log_ball_volume(n) + np.log(radii).sum()
+    return nsmc.Ellipsoid(center, np.diag(radii)), log_lp_ball(n) + np.log(radii).sum()
 
 
 def offsets(name: str, n: int, trials: int) -> np.ndarray:
@@ -189,29 +187,16 @@ def offsets(name: str, n: int, trials: int) -> np.ndarray:
 
 
 def default_method(key: jax.Array, name: str, origins: np.ndarray) -> DefaultPoint:
-    """`volume` as a user calls it, counting the extents of every stage and every tuning run."""
-    add = Host.add
-    extents: list[int] = []
-    methods = set()
-
-    def counting(host: Host, sampler: Any, key: Any, problem: Any, round: Any, summary: Any) -> Any:
-        (units, lines, samples), annealed = sampler.layout, sampler.method.tunes
-        each = int(round.tuning.state.schedules[0].stages) + 2 * lines if annealed else samples
-        extents.append(int(round.stop - round.start) * units * each)
-        methods.add("Annealed" if annealed else "Independent")
-        return add(host, sampler, key, problem, round, summary)
-
+    """`volume` as a user calls it."""
     errors, estimates = [], []
-    with mock.patch.object(Host, "add", counting):
+    with logged_methods() as methods:
         for trial, origin in zip(jax.random.split(key, len(origins)), origins, strict=True):
             body, log_truth = convex_body(name, -origin)
             estimates.append(nsmc.volume(trial, body, rtol=BODY_TOLERANCE))
             errors.append(math.expm1(float(estimates[-1].log_value) - log_truth))
-    pilot = 2048
     return DefaultPoint(
         method=", ".join(sorted(methods)),
         reported=float(np.mean([int(estimate.num_samples) for estimate in estimates])),
-        extents=pilot + sum(extents) / len(origins),
         rms_error=math.sqrt(np.mean(np.square(errors))),
         ok=sum(bool(estimate.ok) for estimate in estimates),
     )
@@ -231,20 +216,18 @@ def run(settings: Settings) -> tuple[dict[str, Curves], dict[str, dict[int, Defa
         keys = iter(jax.random.split(jax.random.key(n), 8))
         for name, density in DENSITIES.items():
             origins = np.zeros((settings.density_trials, n))
-            problem = density.body(n), Volume(), density.log_volume(n), origins
+            problem = density.body(n), volume_masses, density.log_volume(n), origins
             record([name], n, measure_points(next(keys), *problem, TOLERANCES, settings.cap))
 
-        nodes = default_nodes("legendre", n)
-        rule = Quadrature(Traced("fn", integrands, (), n), "legendre", nodes, False, False)
         origins = np.zeros((settings.integral_trials, n))
-        integrals = paper.Uniform().body(n), rule, log_integrals(n), origins
+        integrals = paper.Uniform().body(n), integral_masses, log_integrals(n), origins
         record(INTEGRANDS, n, measure_points(next(keys), *integrals, TOLERANCES, settings.cap))
 
         for name, points in defaults.items():
             body, log_truth = convex_body(name, np.zeros(n))
             origins = offsets(name, n, settings.body_trials)
             found = measure_points(
-                next(keys), body, Volume(), log_truth, origins, [BODY_TOLERANCE], settings.cap
+                next(keys), body, volume_masses, log_truth, origins, [BODY_TOLERANCE], settings.cap
             )
             record([name], n, found)
             if n in settings.default_dims:
@@ -274,8 +257,10 @@ def save_figures(
         for axes, name in zip(figure.subplots(1, len(names), sharey=True), names, strict=True):
             draw(axes, name, panels[name])
             if points := defaults.get(name):
-                extents = [point.extents for point in points.values()]
-                axes.plot(list(points), extents, "s-", markersize=4, label="the default method")
+                samples = [point.reported for point in points.values()]
+                axes.plot(
+                    list(points), samples, "s-", markersize=4, label="the default `num_samples`"
+                )
             axes.label_outer()
             axes.legend(fontsize=8)
         figure.savefig(folder / f"paper_{group}.png", dpi=90)
@@ -313,14 +298,13 @@ def print_tables(
         ],
     )
     print_table(
-        ["Body", "n", "Chosen", "`num_samples`", "Extents", "RMS error", "Ok"],
+        ["Body", "n", "Chosen", "`num_samples`", "RMS error", "Ok"],
         [
             [
                 name,
                 n,
                 p.method,
                 f"{p.reported:,.0f}",
-                f"{p.extents:,.0f}",
                 f"{p.rms_error:.2g}",
                 p.ok,
             ]

@@ -3,11 +3,10 @@
 import argparse
 import statistics
 from collections.abc import Iterator
-from typing import Any
 
-import contenders
 import jax
-from bodies import Case, cube, polygons, simplex
+import polytopes
+from catalogue.halfspaces import Halfspaces, cube, polygons, simplex
 from common import IMAGES, Cost, isolated, peak_megabytes, print_device, print_table, timed
 from matplotlib.figure import Figure
 
@@ -20,17 +19,21 @@ SWEEPS = {
 METHODS = {"Independent": (nsmc.Independent(), 2**18), "Annealed": (nsmc.Annealed(), 2**11)}
 
 
-def fixed_budget(method: Any, case: Case, count: int) -> float:
+def fixed_budget(method: nsmc.Independent | nsmc.Annealed, case: Halfspaces, count: int) -> float:
     key, body = jax.random.key(0), nsmc.Polytope(case.A, case.b)
     return timed(lambda: nsmc.volume(key, body, method=method, num_samples=count))[1]
 
 
-def memory(method: Any, case: Case, count: int) -> float:
+def memory(method: nsmc.Independent | nsmc.Annealed, case: Halfspaces, count: int) -> float:
     fixed_budget(method, case, count)
     return peak_megabytes()
 
 
-def slowdown(method: Any, small: tuple[Case, int], large: tuple[Case, int]) -> float:
+def slowdown(
+    method: nsmc.Independent | nsmc.Annealed,
+    small: tuple[Halfspaces, int],
+    large: tuple[Halfspaces, int],
+) -> float:
     """The median of runs in turn, since a machine's speed drifts. The first compiles."""
     ratios = [fixed_budget(method, *large) / fixed_budget(method, *small) for _ in range(6)]
     return statistics.median(ratios[1:])
@@ -60,13 +63,12 @@ def main() -> None:
     for axes, (family, (label, cases)) in zip(figure.subplots(1, 2), SWEEPS.items(), strict=True):
         costs: dict[str, list[Cost]] = {
             "nsmc_jax": [
-                isolated(contenders.ours, case, options.seeds, cores=1)[0]
-                for case in cases.values()
+                isolated(polytopes.ours, case, options.seeds, cores=1)[0] for case in cases.values()
             ]
         }
         if options.peer:
             costs[options.peer_name] = [
-                contenders.external(options.peer, f"{family}{size}", case, options.seeds)
+                polytopes.external(options.peer, f"{family}{size}", case, options.seeds)
                 for size, case in cases.items()
             ]
         print_table(
@@ -89,7 +91,7 @@ def main() -> None:
     print_table(
         ["Body", "Qhull: s", "`polytope`: cost"],
         (
-            [name, contenders.qhull(case), contenders.polytope(case, options.seeds)]
+            [name, polytopes.qhull(case), polytopes.polytope(case, options.seeds)]
             for name, case in small.items()
         ),
     )

@@ -1,22 +1,73 @@
-"""Unions of many bodies, batches of overlaps, and samples, under `jit` with no options.
+"""Meshes, unions and batches of overlaps, with no options, beside exact geometry.
 
-Each row is a new process on one core. The peers are freesasa's Shrake–Rupley with its default 100
-points an atom, and a loop over SciPy's HalfspaceIntersection. Neither gives a gradient.
+Each row is a new process on one core. The peers are manifold3d's intersections, FreeSASA's
+Shrake–Rupley with its default 100 points an atom, and a loop over SciPy's HalfspaceIntersection.
+None has derivatives.
 """
 
+import argparse
 import statistics
 from collections.abc import Callable
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import isolated, print_device, print_table, seconds, timed
-from molecules import chain
+from catalogue.further import CASES
+from catalogue.geometry import atom_chain
+from common import isolated, peak_megabytes, print_device, print_table, seconds, timed
 from scipy import spatial
 
 import nsmc_jax as nsmc
 
 RUNS = 5
+POSES = {"deep": [0.2, 0.1, 0, 0.5, 0.2, 0.1], "touching": [0.3, 0, 0, 2.59, 0, 0]}
+SECTIONS = [(25, 20), (100, 50), (250, 200)]  # for 1,000 to 100,000 faces
+
+
+def rotation(pose: jax.Array | np.ndarray, xp: ModuleType) -> jax.Array | np.ndarray:
+    """The Cayley transform of the first three numbers."""
+    cross = xp.cross(xp.eye(3), pose[:3])
+    return xp.linalg.solve(xp.eye(3) - cross, xp.eye(3) + cross)
+
+
+def tori(around: int, across: int) -> list[list[str]]:
+    """The overlap of two, and its gradient in a pose, which the peer gets by differences."""
+    import manifold3d
+    import trimesh
+
+    torus = trimesh.creation.torus(1, 0.3, major_sections=around, minor_sections=across)
+    mesh = nsmc.TriangleMesh(torus.vertices, torus.faces)
+    solid = manifold3d.Manifold(
+        manifold3d.Mesh64(np.array(torus.vertices), np.array(torus.faces, np.uint64))
+    )
+
+    @jax.value_and_grad
+    def ours(pose: jax.Array, key: jax.Array) -> jax.Array:
+        moved = nsmc.Affine(mesh, rotation(pose, jnp), pose[3:])
+        return nsmc.volume(key, nsmc.Intersection(mesh, moved)).value
+
+    def exact(pose: np.ndarray) -> float:
+        return (solid ^ solid.transform(np.c_[rotation(pose, np), pose[3:]])).volume()
+
+    def peer(pose: np.ndarray) -> tuple[float, np.ndarray]:
+        slopes = [(exact(pose + h) - exact(pose - h)) / 2e-5 for h in 1e-5 * np.eye(6)]
+        return exact(pose), np.array(slopes)
+
+    def row(name: str, pose: np.ndarray) -> list[str]:
+        first, *keys = jax.random.split(jax.random.key(0), RUNS + 1)
+        cold = timed(ours, pose, first)[1]
+        results, times = zip(*(timed(ours, pose, key) for key in keys), strict=True)
+        errors = [
+            np.linalg.norm(np.array(found) - truth) / np.linalg.norm(truth) / RUNS**0.5
+            for found, truth in zip(zip(*results, strict=True), peer(pose), strict=True)
+        ]
+        times = cold, np.median(times), seconds(lambda: peer(pose))
+        cells = [f"{x:.2g}" for x in times] + [f"{x:.2%}" for x in errors]
+        return [f"{len(torus.faces):,}", name, *cells, f"{peak_megabytes():.0f}"]
+
+    poses = {name: np.array(pose) for name, pose in POSES.items()}
+    return [row(name, pose) for name, pose in poses.items() if exact(pose) > 0]
 
 
 def cells(fn: Callable[[jax.Array], jax.Array], truth: np.ndarray | float) -> list[str]:
@@ -30,56 +81,30 @@ def cells(fn: Callable[[jax.Array], jax.Array], truth: np.ndarray | float) -> li
 def accessible_area() -> list[str]:
     import freesasa
 
-    centres, radii = chain(600)
-    atoms = nsmc.Union(jax.vmap(nsmc.Ball)(centres, radii), batched=True)
-
-    def peer(points: int) -> float:
-        options = {"algorithm": freesasa.ShrakeRupley, "probe-radius": 0, "n-points": points}
-        return freesasa.calcCoord(centres.ravel(), radii, freesasa.Parameters(options)).totalArea()
-
-    found = cells(lambda key: nsmc.surface_area(key, atoms).value, peer(20_000))
-    return ["Area of 600 atoms", *found, f"{seconds(lambda: peer(100)):.2g}"]
+    case, (centres, radii) = CASES["area-600-atoms"](), atom_chain(600)
+    options = freesasa.Parameters({"algorithm": freesasa.ShrakeRupley, "probe-radius": 0})
+    peer = seconds(lambda: freesasa.calcCoord(centres.ravel(), radii, options).totalArea())
+    found = cells(lambda key: case.estimate(key, centres).value, np.exp(case.log_value))
+    return ["Area of 600 atoms", *found, f"{peer:.2g}"]
 
 
 def hypervolume() -> list[str]:
-    front = np.abs(np.random.default_rng(0).normal(size=(60, 3)))
-    front, corner = jnp.float32(front / np.linalg.norm(front, axis=1)[:, None]), jnp.full(3, 1.1)
-
-    def by_cells(front: jax.Array) -> jax.Array:
-        edges = jnp.sort(front, axis=0)
-        x, y, z = jnp.moveaxis(edges[:, None] >= front, -1, 0).astype(float)
-        covered = jnp.einsum("ip,jp,kp->ijk", x, y, z) > 0
-        return jnp.einsum(
-            "ijk,i,j,k", 1.0 * covered, *jnp.diff(edges, axis=0, append=corner[None]).T
-        )
-
-    def volume(front: jax.Array, key: jax.Array) -> jax.Array:
-        boxes = jax.vmap(nsmc.Box, (0, None))(front, corner)
-        return nsmc.volume(key, nsmc.Union(boxes, batched=True)).value
-
-    found = cells(lambda key: jax.grad(volume)(front, key), jax.grad(by_cells)(front))
+    case = CASES["union-of-boxes-3"]()
+    found = cells(lambda key: case.transformed("eager")(key, case.params)[1], case.gradient)
     return ["Gradient of the hypervolume of 60 points", *found, ""]
 
 
 def overlaps() -> list[str]:
-    shifts, eye = np.random.default_rng(0).uniform(0.05, 0.5, (256, 3)), np.eye(3)
-    cube = nsmc.Box(np.zeros(3), np.ones(3))
+    case, eye = CASES["256-box-overlaps"](), np.eye(3)
 
-    def volume(shift: jax.Array, key: jax.Array) -> jax.Array:
-        return nsmc.volume(key, nsmc.Intersection(cube, nsmc.Affine(cube, eye, shift))).value
-
-    def peer(shift: np.ndarray) -> float:
+    def exact(shift: np.ndarray) -> float:
         planes = np.c_[np.vstack([eye, -eye] * 2), np.r_[-1, -1, -1, 0, 0, 0, -1 - shift, shift]]
         corners = spatial.HalfspaceIntersection(planes, (1 + shift) / 2).intersections
         return spatial.ConvexHull(corners).volume
 
-    truth = -np.prod(1 - shifts, axis=1, keepdims=True) / (1 - shifts)
-    found = cells(lambda key: jax.vmap(jax.grad(volume), (0, None))(shifts, key), truth)
-    return [
-        "Gradients of 256 overlaps of boxes",
-        *found,
-        f"{seconds(lambda: [*map(peer, shifts)]):.2g}",
-    ]
+    found = cells(lambda key: case.transformed("vmap")(key, case.params)[1], case.gradient)
+    peer = seconds(lambda: [*map(exact, case.params)])
+    return ["Gradients of 256 overlaps of boxes", *found, f"{peer:.2g}"]
 
 
 def samples(kind: str) -> list[str]:
@@ -98,8 +123,21 @@ def samples(kind: str) -> list[str]:
     return [f"4,000 points of a {kind}", *found, ""]
 
 
-if __name__ == "__main__":
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("table", nargs="?", choices=["meshes", "unions"], help="by default both")
+    chosen = parser.parse_args().table
     print_device()
-    jobs = (accessible_area,), (hypervolume,), (overlaps,), (samples, "triangle"), (samples, "mesh")
-    header = ["Call", "First, s", "Later, s", "Error", "Peer, s"]
-    print_table(header, (isolated(*job, cores=1) for job in jobs))
+    if chosen != "unions":
+        header = ["Faces", "Overlap", "First call, s", "Later, s", "manifold3d, s"]
+        header += ["Error of value", "Of gradient", "Peak MB"]
+        print_table(header, (row for x in SECTIONS for row in isolated(tori, *x, cores=1)))
+    if chosen != "meshes":
+        jobs = [(accessible_area,), (hypervolume,), (overlaps,)]
+        jobs += [(samples, "triangle"), (samples, "mesh")]
+        header = ["Call", "First, s", "Later, s", "Error", "Peer, s"]
+        print_table(header, (isolated(*job, cores=1) for job in jobs))
+
+
+if __name__ == "__main__":
+    main()

@@ -18,8 +18,8 @@ import numpy as np
 
 from nsmc_jax._bodies.shape import Part
 from nsmc_jax._core.arrays import Array, stacked
+from nsmc_jax._core.batching import map_lines
 from nsmc_jax._core.callbacks import has_black_box
-from nsmc_jax._core.cpu import map_lines
 from nsmc_jax._core.kernels import reduce_together
 from nsmc_jax._core.lattices import LATTICE_DIMS, draw_lattices
 from nsmc_jax._core.random import draw_bits, draw_directions, draw_uniform, subkey

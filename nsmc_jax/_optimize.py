@@ -1,4 +1,4 @@
-"""Stochastic minimisation with any optax optimiser."""
+"""Stochastic minimisation with an optax optimiser."""
 
 import dataclasses
 import functools
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from nsmc_jax._core.arrays import PyTree, as_count, real, select
-from nsmc_jax._core.cpu import compiler_options
+from nsmc_jax._core.devices import compiler_options
 from nsmc_jax._core.losses import as_scalar, check_loss, describe, strong
 from nsmc_jax._core.progress import progress_bar
 
@@ -88,7 +88,8 @@ def minimize(
         key: A `jax.random` key. Step i uses `jax.random.fold_in(key, i)`.
         loss: `loss(key, params)` gives a scalar. It is compiled once for each call of `minimize`.
         params: A pytree of floating-point arrays, such as a body.
-        optimizer: Any optax optimiser. It is offered `value`, `grad` and `value_fn`.
+        optimizer: An optax optimiser whose `update` needs no further arguments than `value`,
+            `grad` and `value_fn`.
         steps: The number of updates.
         state: A pytree to carry from step to step, such as a frame. The loss is then
             `loss(key, params, state)` and returns `(value, state)`.
@@ -180,9 +181,16 @@ def _step(
     (value, state), grad = jax.value_and_grad(evaluate, has_aux=True)(params)
     # A line search sees this step's key throughout, and so a function without noise.
     with jax.numpy_dtype_promotion("standard"):  # optax raises floats to integer powers
-        updates, next_opt_state = optimizer.update(
-            grad, opt_state, params, value=value, grad=grad, value_fn=lambda x: evaluate(x)[0]
-        )
+        try:
+            updates, next_opt_state = optimizer.update(
+                grad, opt_state, params, value=value, grad=grad, value_fn=lambda x: evaluate(x)[0]
+            )
+        except (TypeError, AssertionError) as error:
+            error.add_note(
+                "`minimize` gives `optimizer.update` only `value`, `grad` and `value_fn`. For an "
+                "optimiser that needs further arguments, write the loop yourself."
+            )
+            raise
     moved = optax.apply_updates(params, updates)
     # A parameter may be infinite from the start, as a missing bound is.
     fresh = jax.tree.map(

@@ -1,8 +1,6 @@
 """Assertions and exact values shared by the tests."""
 
 import math
-import re
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -79,27 +77,3 @@ def assert_covers(estimates, truth, max_error):
     assert np.mean((low <= truth) & (truth <= high)) >= 0.93
     # Below some roundings, the bar is a bound.
     assert np.median(bars) <= 2 * np.sqrt(np.mean(misses**2)) + 1e-5 * truth
-
-
-class Size(NamedTuple):
-    kernels: int  # that are compiled one by one
-    fusions: int  # within those, or as kernels of their own
-    loops: int
-
-
-def program_size(fn, *args):
-    """Of the program that XLA makes of `fn`."""
-    options = {"xla_backend_optimization_level": 0}
-    if jax.__version_info__ < (0, 11):
-        options["xla_cpu_use_fusion_emitters"] = False
-    text = jax.jit(fn).lower(*args).compile(options).as_text()
-    bodies = dict(re.findall(r"^(?:ENTRY )?(%\S+) \(.*?\n(.*?)^}", text, re.M | re.S))
-
-    def kernels(name):
-        """A call that XLA has not inlined is one kernel, whatever it holds."""
-        lines = [x for x in bodies[name].splitlines() if " while(" in x or " conditional(" in x]
-        inner = [x for line in lines for x in re.findall(r"%[\w.-]+", line) if x in bodies]
-        return len(re.findall(r" (fusion|call)\(", bodies[name])) + sum(map(kernels, inner))
-
-    entry = re.search(r"^ENTRY (\S+)", text, re.M)[1]
-    return Size(kernels(entry), text.count(" fusion("), text.count(" while("))

@@ -8,7 +8,8 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import integrate, spatial
+from numpy.typing import ArrayLike
+from scipy import integrate, spatial, special
 
 import nsmc_jax as nsmc
 from catalogue import geometry
@@ -19,7 +20,11 @@ from catalogue.problem import Case, measure
 BIRKHOFF_FILE = Path(__file__).parents[2] / "examples" / "birkhoff5.ine"
 TWO_BALLS = [1.0, 0.8, 0.6, 0.5, -0.4]  # two radii, and the second centre
 
-volume = functools.partial(measure, nsmc.volume)
+
+def volume(
+    body: Callable[[jax.Array], nsmc.Body], params: ArrayLike, value: Callable[[np.ndarray], float]
+) -> Case:
+    return measure(nsmc.volume, body, params, value)
 
 
 class Rhombus(nsmc.Body):
@@ -224,3 +229,69 @@ def birkhoff_file() -> Case:
         return nsmc.volume(key, body.replace(b=body.b + row_scales * slack), **options)
 
     return Case(estimate, np.zeros(25), math.log(188723 / 836911595520), np.full(25, 16 * 5 / 25))
+
+
+def polytope(build: Callable[..., Halfspaces], *sizes: int) -> Case:
+    A, b, log_volume = build(*sizes)
+    return fixed(nsmc.Polytope(A, b), log_volume)
+
+
+def birkhoff15() -> Case:
+    """Published estimates lie between 5e-145 and 6e-145."""
+    sums = np.vstack([np.kron(np.eye(15), np.ones(15)), np.kron(np.ones(15), np.eye(15))])
+    body = nsmc.Polytope.from_constraints(A_eq=sums, b_eq=np.ones(30), bounds=(0, None))
+    return fixed(body, math.log(5.5e-145))
+
+
+def cross_polytope_hull(n: int) -> Case:
+    matrix = np.random.default_rng(0).normal(size=(n, n))
+    log_volume = log_lp_ball(n, 1) + np.linalg.slogdet(matrix)[1]
+    return fixed(nsmc.ConvexHull(np.vstack([matrix, -matrix])), log_volume)
+
+
+def quartic_chain(n: int) -> Case:
+    """An l4 ball in which each coordinate is sheared along the one before."""
+    body = nsmc.LevelSet(lambda x: jnp.sum((x - 0.4 * jnp.pad(x[:-1], (1, 0))) ** 4) - 1, n)
+    return fixed(body, log_lp_ball(n, 4))
+
+
+def bent_ball(n: int, bend: float = 15) -> Case:
+    """A shear keeps the ball's volume, and hides its arms from the centre."""
+
+    def level(x: jax.Array) -> jax.Array:
+        return x[1:] @ x[1:] + (x[0] - bend * x[1] ** 2) ** 2 - 1
+
+    return fixed(nsmc.LevelSet(level, n, geometry="general", bound=bend + 2), log_lp_ball(n))
+
+
+def box_overlaps(count: int) -> Case:
+    """Of the unit cube with shifted copies."""
+    cube = nsmc.Box(np.zeros(3), np.ones(3))
+
+    def overlap(shift: jax.Array) -> nsmc.Body:
+        return nsmc.Intersection(cube, nsmc.Affine(cube, np.eye(3), shift))
+
+    shifts = np.random.default_rng(0).uniform(0.05, 0.5, (count, 3))
+    return Case.stack([volume(overlap, shift, lambda x: np.prod(1 - x)) for shift in shifts])
+
+
+def superquadric_overlaps(count: int) -> Case:
+    """Each has three axes, two exponents, a rotation and a shift. Here they are nested balls."""
+
+    def level(x: jax.Array, p: jax.Array) -> jax.Array:
+        across = jnp.sum(jnp.abs(x[:2] / p[:2]) ** (2 / p[4])) ** (p[4] / p[3])
+        return (across + jnp.abs(x[2] / p[2]) ** (2 / p[3])) ** p[3] - 1
+
+    def overlap(pair: jax.Array) -> nsmc.Body:
+        turns = [jax.scipy.linalg.expm(jnp.cross(jnp.eye(3), p[None, 5:8])) for p in pair]
+        solids = [nsmc.LevelSet(level, 3, (p,), geometry="convex") for p in pair]
+        return nsmc.Intersection(*map(nsmc.Affine, solids, turns, pair[:, 8:]))
+
+    def inner_volume(pair: np.ndarray) -> float:
+        along, across = pair[0, 3:5]
+        shape = special.beta(along / 2 + 1, along) * special.beta(across / 2, across / 2)
+        return 2 * pair[0, :3].prod() * along * across * shape
+
+    pair = np.tile([1, 1, 1, 1, 1, 0.1, 0.2, 0.3, 0, 0, 0], (2, 1))
+    pair[0, :3] = 0.8
+    return Case.stack([volume(overlap, pair, inner_volume)] * count)

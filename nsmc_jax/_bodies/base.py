@@ -13,9 +13,9 @@ from jax.typing import ArrayLike
 from nsmc_jax._bodies.implicit import MAX_SEGMENTS, RESOLUTION
 from nsmc_jax._bodies.shape import Shape
 from nsmc_jax._core.arrays import Node, T, own_settings, real
+from nsmc_jax._core.batching import is_staged
 from nsmc_jax._core.callbacks import attended
-from nsmc_jax._core.devices import is_staged
-from nsmc_jax._core.rewrites import fenced
+from nsmc_jax._core.workarounds import fenced
 from nsmc_jax._lines.segments import Segments, Window
 
 _NUMBERS_AT_ONCE = 2**24  # that `contains` works on, which bounds its memory

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from numpy.typing import ArrayLike as HostArray
 
 from nsmc_jax._bodies.affine import Mapped
 from nsmc_jax._bodies.base import BuiltIn
 from nsmc_jax._bodies.shape import Chords, Flags, Located, Shape, View
-from nsmc_jax._core.arrays import as_real, epsilon, matmul, real
-from nsmc_jax._core.cpu import extremes
+from nsmc_jax._core.arrays import PyTree, as_real, epsilon, matmul, real
 from nsmc_jax._core.random import fixed_key
 from nsmc_jax._frame import Frame, is_dense, scales
 from nsmc_jax._lines.segments import Segments, Window
@@ -188,7 +188,7 @@ class Facets(Shape):
 
         def line(z: jax.Array, window: Window = None) -> Segments:
             # The usual case stays outside the branch, where `vmap` would transpose its input.
-            least, most = extremes(matmul(scaled, z))
+            least, most = _extremes(matmul(scaled, z))
             found = Segments.of(-_reciprocal(-least), _reciprocal(most))
             return jax.lax.cond(interior, lambda _: found, anywhere, z) if self.any_frame else found
 
@@ -246,3 +246,23 @@ def _cut(rates: jax.Array, slack: jax.Array) -> Segments:
     lo = jnp.where(crosses & (rates < 0), t, -jnp.inf).max()
     hi = jnp.where(crosses & (rates > 0), t, jnp.inf).min()
     return Segments.of(lo, jnp.where(jnp.any(~crosses & (slack < 0)), -jnp.inf, hi))
+
+
+@jax.custom_jvp
+def _extremes(values: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The least and the largest, with a derivative that keeps the lines on the last axis."""
+    return values.min(), values.max()
+
+
+@_extremes.defjvp
+def _extremes_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> PyTree:
+    (values,), (changes,) = primals, tangents
+
+    def change(extreme: jax.Array) -> jax.Array:
+        # Broadcasting would move the axis of `vmap` to the front; an outer product does not.
+        ones, no_axes = np.ones(len(values), values.dtype), (((), ()), ((), ()))
+        met = values == jax.lax.dot_general(ones, extreme, no_axes, "highest")
+        return jnp.sum(met * changes) / met.sum(dtype=values.dtype)
+
+    found = _extremes(values)
+    return found, tuple(map(change, found))

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from nsmc_jax._core.arrays import Array, Node, epsilon, is_float, power_of_two
+from nsmc_jax._core.batching import map_lines
 from nsmc_jax._core.callbacks import has_black_box
-from nsmc_jax._core.cpu import map_lines
 from nsmc_jax._core.kernels import reduce_together
 from nsmc_jax._core.random import draw_directions
 from nsmc_jax._frame import Frame, amplified, determinant_error

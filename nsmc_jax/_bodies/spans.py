@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from nsmc_jax._bodies.affine import Mapped
 from nsmc_jax._bodies.shape import Chords, Flags, Located, Shape, View
 from nsmc_jax._core.arrays import Array, epsilon, matmul
-from nsmc_jax._core.cpu import kept
+from nsmc_jax._core.batching import kept
 from nsmc_jax._frame import Frame
 from nsmc_jax._lines.cones import pool
 from nsmc_jax._lines.ray_program import Exit, find_exit, resolution

@@ -8,7 +8,7 @@ from nsmc_jax._bodies.affine import Mapped
 from nsmc_jax._bodies.base import BuiltIn
 from nsmc_jax._bodies.shape import Chords, Flags, Located, Shape, View
 from nsmc_jax._core.arrays import as_real, epsilon, matmul, own_settings, select
-from nsmc_jax._core.devices import member_by_member
+from nsmc_jax._core.batching import member_by_member
 from nsmc_jax._frame import Frame, written_out
 from nsmc_jax._lines.matrix_line import from_anywhere, from_identity
 from nsmc_jax._lines.segments import Segments, Window

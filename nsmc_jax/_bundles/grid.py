@@ -15,7 +15,7 @@ import numpy as np
 from nsmc_jax._bundles.lattice import Crossings, rolled, unrolled
 from nsmc_jax._bundles.lists import compact, following, preceding
 from nsmc_jax._core.arrays import real
-from nsmc_jax._core.cpu import by_device
+from nsmc_jax._core.devices import by_device
 from nsmc_jax._core.kernels import any_of, materialised
 from nsmc_jax._lines.roots import Bracket, narrow
 from nsmc_jax._status import Status, flag

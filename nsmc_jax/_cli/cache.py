@@ -26,7 +26,7 @@ from jax.experimental.serialize_executable import deserialize_and_load, serializ
 from nsmc_jax._cli.output import say
 from nsmc_jax._core import xla
 from nsmc_jax._core.arrays import PyTree
-from nsmc_jax._core.cpu import CompilerOptions
+from nsmc_jax._core.devices import CompilerOptions
 
 MAX_BYTES = 256 * 2**20
 _LOCKS: dict[Path, threading.Lock] = {}

@@ -7,7 +7,6 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from types import ModuleType
 from typing import Any, ClassVar, Self, SupportsIndex, TypeAlias, TypeVar, cast
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -99,11 +98,10 @@ def as_real(name: str, value: object, *shape: int | None) -> jax.Array:
             array = xp.asarray(value, real())
     except (TypeError, ValueError) as error:
         raise TypeError(f"`{name}` must be an array of real numbers: {error}") from None
-    try:
-        chex.assert_shape(array, shape if array.size else (-1,))
-    except AssertionError:
+    sizes = zip(array.shape, shape, strict=False)
+    if array.ndim != len(shape) or not array.size or any(b not in (a, None) for a, b in sizes):
         wanted = str(shape).replace("None", "any")
-        raise ValueError(f"`{name}` must have shape {wanted}, not {array.shape}") from None
+        raise ValueError(f"`{name}` must have shape {wanted}, not {array.shape}")
     # A copy that JAX makes of a NumPy array is a program, which it would have to compile.
     return array if xp is jnp else jax.device_put(array.copy())
 
@@ -122,6 +120,10 @@ def as_count(name: str, value: object, least: int = 1, most: int = _MAX_COUNT) -
 
 def is_float(leaf: object) -> bool:
     return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
+
+
+def is_key(leaf: object) -> bool:
+    return jax.dtypes.issubdtype(getattr(leaf, "dtype", object), jax.dtypes.prng_key)
 
 
 def is_traced(tree: PyTree) -> bool:

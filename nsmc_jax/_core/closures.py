@@ -11,9 +11,9 @@ from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
 from nsmc_jax._core.arrays import Node, PyTree, is_float, real
-from nsmc_jax._core.devices import make_jaxpr
+from nsmc_jax._core.batching import make_jaxpr
 from nsmc_jax._core.indices import overrun_axes
-from nsmc_jax._core.jaxprs import Program
+from nsmc_jax._core.jaxprs import Program, open_jaxpr
 
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -44,14 +44,16 @@ class Traced(Node):
                 f"`{name}` must be traceable by JAX: use jax.numpy, and `&`, `|` or jnp.where in "
                 "place of Python's `and`, `or` and `if`. Or wrap plain Python as nsmc.black_box(fn)"
             ) from error
-        if (length := next(overrun_axes(closed.jaxpr, closed.consts), None)) is not None:
+        if (length := next(overrun_axes(open_jaxpr(closed), closed.consts), None)) is not None:
             raise IndexError(
                 f"`{name}` reads beyond an axis of length {length}; its argument has shape ({dim},)"
             )
+        if jnp.issubdtype(dtype := closed.out_avals[0].dtype, jnp.complexfloating):
+            raise TypeError(f"`{name}` must return real numbers, not {dtype}")
         self.constants = [_as_array(constant) for constant in closed.consts]
-        self.program = Program(closed.jaxpr)
+        self.program = Program(closed)
 
-    dim = property(lambda self: self.program.jaxpr.invars[0].aval.size)
+    dim = property(lambda self: self.program.jaxpr.invars[-1].aval.size)
     output = property(lambda self: self.program.jaxpr.outvars[0].aval)  # its shape and dtype
 
     @property

@@ -1,130 +1,126 @@
-"""Where a computation runs: traced or at once, on which device, and for which batch."""
+"""Which device a program is for, and the settings that follow from that."""
 
 import contextlib
+import functools
+import math
+import os
+import threading
 from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, TypeAlias
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh
 
-from nsmc_jax._core.arrays import PyTree, T, is_float, is_traced, own_settings
-from nsmc_jax._core.callbacks import attended
-from nsmc_jax._core.cpu import on_cpu
-from nsmc_jax._core.outlining import outlined
-from nsmc_jax._core.random import is_key
-from nsmc_jax._core.xla import epoch
+from nsmc_jax._core.arrays import PyTree, T, is_key
 
-_GROUP = 32  # members that an accelerator runs at once; each has blocks that nearly fill it
+if TYPE_CHECKING:
+    from threadpoolctl import LibController
+
+CompilerOptions: TypeAlias = dict[str, str | int | bool]
+
+_SHORT_SUM = 2**14  # terms that can be added in turn in float32 without drift that matters
+_MOST_FOR_ONE_THREAD = 256  # dimensions up to which a factorisation gains nothing from more
+
+_platform = jax.make_user_context(None)  # the one that is being traced for, in `on_any_device`
 
 
-def is_staged(inputs: PyTree) -> bool:
-    """Whether this is under a `jit`, `vmap` or the like, so that the host cannot see results."""
-    return is_traced(inputs) or is_traced(epoch())
+def on_cpu() -> bool:
+    """Whether the work goes to a CPU. The rest of the package asks through `by_device`."""
+    device = _platform.value or jax.default_device.value or jax.default_backend()
+    return getattr(device, "platform", device) == "cpu"
+
+
+def by_device(cpu: T, accelerator: T) -> T:
+    """One of two settings. Blocks that fit a CPU's cache, say, would starve an accelerator."""
+    return cpu if on_cpu() else accelerator
+
+
+def on_any_device(fn: Callable[..., T], *args: PyTree) -> T:
+    """Under `jit`, `fn(*args)` with the settings of whichever device will run it.
+
+    That is not known until the program is compiled. So a host with an accelerator traces `fn` for
+    its CPU too, and compiles the one that it needs.
+    """
+    if jax.default_backend() == "cpu" or _platform.value:
+        return fn(*args)
+
+    def trace_for(platform: str) -> T:
+        with _platform(platform):
+            return fn(*args)
+
+    cpu, accelerator = (functools.partial(trace_for, x) for x in ("cpu", jax.default_backend()))
+    return jax.lax.platform_dependent(cpu=cpu, default=accelerator)
 
 
 @contextlib.contextmanager
-def at_home(inputs: T, mesh: Mesh | None) -> Iterator[T]:
-    """Make the device that `inputs` were put on the default, and give them free to move."""
+def on_own_device(inputs: T, mesh: Mesh | None) -> Iterator[T]:
+    """Outside `jit`, make the device of `inputs` the default one, and yield them uncommitted."""
 
-    def is_put(leaf: jax.Array) -> bool:
+    def is_committed(leaf: jax.Array) -> bool:
         return getattr(leaf, "committed", False) and not is_key(leaf)
 
-    put = [leaf.sharding.addressable_devices for leaf in filter(is_put, jax.tree.leaves(inputs))]
-    devices = put[0] if put else mesh.local_devices if mesh is not None else ()
+    def uncommitted(leaf: jax.Array) -> jax.Array:
+        return jax.device_put(np.asarray(leaf)) if is_committed(leaf) else leaf
+
+    first = next(filter(is_committed, jax.tree.leaves(inputs)), None)
+    if first is not None:
+        devices = list(first.sharding.addressable_devices)
+    else:
+        devices = [] if mesh is None else mesh.local_devices
     with jax.default_device(min(devices, key=lambda d: d.id, default=jax.default_device.value)):
-        yield jax.tree.map(lambda x: jax.device_put(np.asarray(x)) if is_put(x) else x, inputs)
+        yield jax.tree.map(uncommitted, inputs)
 
 
-@own_settings()
-def member_by_member(fn: Callable[..., T], *inputs: PyTree) -> T:
-    """`fn(*inputs)`, which is not differentiated, and which `vmap` runs for one member at a time.
-
-    Run together, all members would take every branch and the longest loop that any one needs, and
-    memory would grow with their number.
-    """
-    if not is_staged(inputs):
-        return attended(fn, *inputs)
-    if axes := _varying(inputs):
-        with _unchecked():
-            outputs = _in_turn(fn)(*jax.tree.map(_untyped, inputs))
-        return jax.lax.pcast(outputs, axes, to="varying")
-    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(inputs)]
-    explicit = next((mesh for mesh in meshes if mesh.explicit_axes), None)
-    if explicit is None or jax.sharding.get_abstract_mesh().manual_axes:
-        return _in_turn(fn)(*inputs)
-    with jax.sharding.use_abstract_mesh(explicit):
-        return _in_turn(fn)(*inputs)
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _in_turn(fn: Callable[..., T]) -> Callable[..., T]:
-    custom = jax.custom_batching.custom_vmap(fn)
-    wrapped = outlined(custom)  # Only from outside can it tell which results are not used.
-
-    @custom.def_vmap
-    @own_settings()
-    def rule(size: int, batched: PyTree, *inputs: PyTree) -> tuple[T, PyTree]:
-        (leaves, structure), marks = jax.tree.flatten(inputs), jax.tree.leaves(batched)
-        own = [leaf for leaf, is_batched in zip(leaves, marks, strict=True) if is_batched]
-        shared = [
-            None if is_batched else leaf for leaf, is_batched in zip(leaves, marks, strict=True)
-        ]
-
-        def member(run: Callable[..., T], shared: PyTree, own: PyTree) -> T:
-            rest = iter(own)
-            return run(
-                *jax.tree.unflatten(structure, [next(rest) if x is None else x for x in shared])
-            )
-
-        def each(shared: PyTree, own: PyTree) -> T:
-            run, group = (wrapped, None) if on_cpu() else (fn, _GROUP)
-            return jax.lax.map(lambda one: member(run, shared, one), own, batch_size=group)
-
-        sharding = max((jax.typeof(x).sharding for x in own), key=lambda x: x.spec[0] is not None)
-        if sharding.mesh.explicit_axes:
-            # JAX tracks in every type how it is sharded. Loops that start from constants fail that.
-            specs = PartitionSpec(), PartitionSpec(sharding.spec[0])
-            spread = jax.shard_map(
-                each, mesh=sharding.mesh, in_specs=specs, out_specs=specs[1], check_vma=False
-            )
-            outputs = spread(shared, own)
-        elif sharding.mesh.auto_axes and sharding.mesh.size > 1:
-            # The compiler can share out a batch among devices, but not a loop.
-            outputs = jax.vmap(lambda one: member(fn, shared, one))(own)
-        else:
-            outputs = each(shared, own)
-        return outputs, jax.tree.map(lambda _: True, outputs)
-
-    return wrapped
+def compiler_options(level: int | None, longest_sum: float = math.inf) -> CompilerOptions:
+    """For a CPU. `level` lowers LLVM's effort, for code that costs more to compile than to run."""
+    # Splitting one small operation among threads costs more than it gives.
+    passes = "cpu-parallel-task-assigner"
+    # Pairwise summation takes long to compile, and is needed only against drift in long sums.
+    passes += ",tree_reduction_rewriter" * (longest_sum <= _SHORT_SUM)
+    options: CompilerOptions = {"xla_disable_hlo_passes": passes}
+    if level is not None:
+        options["xla_backend_optimization_level"] = level
+    return by_device(options, {})
 
 
-def make_jaxpr(fn: Callable[[jax.Array], jax.Array], like: jax.ShapeDtypeStruct) -> ClosedJaxpr:
-    """`jax.make_jaxpr(fn)(like)`, for evaluating under `member_by_member`."""
-    found = jax.make_jaxpr(fn)(like)
-    if not _varying(found.consts):
-        return found
-    with _unchecked():
-        return jax.make_jaxpr(lambda x: fn(x))(like)
+class _OneBlasThread:
+    """The limit is the whole process's, so the first caller sets it and the last one lifts it."""
+
+    def __init__(self) -> None:
+        self.lock, self.callers, self.before = threading.Lock(), 0, list[int]()
+
+    @functools.cached_property
+    def libraries(self) -> "list[LibController]":
+        import scipy.linalg  # noqa: F401 (JAX's factorisations use this copy of OpenBLAS)
+        from threadpoolctl import ThreadpoolController
+
+        return ThreadpoolController().select(internal_api="openblas").lib_controllers
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if not self.callers:
+                self.before = [library.num_threads for library in self.libraries]
+                for library in self.libraries:
+                    library.set_num_threads(1)
+            self.callers += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self.lock:
+            self.callers -= 1
+            if not self.callers:
+                for library, count in zip(self.libraries, self.before, strict=True):
+                    library.set_num_threads(count)
 
 
-def _varying(tree: PyTree) -> tuple[str, ...]:
-    """The axes of the caller's `shard_map` along which JAX knows some leaf to vary."""
-    tracers = filter(is_traced, jax.tree.leaves(tree))
-    return tuple(frozenset().union(*(jax.typeof(x).manual_axis_type.varying for x in tracers)))
+_one_blas_thread = _OneBlasThread()
 
 
-def _unchecked() -> contextlib.AbstractContextManager:
-    """As within `shard_map(check_vma=False)`. Loops that start from constants fail those checks.
-
-    From JAX 0.11 on, one `shard_map` cannot go inside another, and this switch is not public.
-    """
-    try:
-        from jax._src.config import _check_vma
-    except ImportError:
-        raise ValueError("with this version of JAX, pass check_vma=False to shard_map") from None
-    return _check_vma(False)
-
-
-def _untyped(leaf: jax.Array) -> jax.Array:
-    """Without checks, the result of any operation forgets that it varies."""
-    return leaf * 1 if is_float(leaf) else leaf
+def limit_blas_threads(dim: int) -> contextlib.AbstractContextManager[None]:
+    """OpenBLAS's threads gain nothing on small matrices, and then spin on the cores for a while."""
+    small = on_cpu() and dim <= _MOST_FOR_ONE_THREAD
+    return _one_blas_thread if small else contextlib.nullcontext()

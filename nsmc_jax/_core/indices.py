@@ -12,6 +12,8 @@ import numpy as np
 from jax.extend import core
 from jax.typing import ArrayLike
 
+from nsmc_jax._core.jaxprs import open_jaxpr
+
 
 def _broadcast(
     x: np.ndarray, *, shape: Sequence[int], broadcast_dimensions: Sequence[int], **_: object
@@ -47,7 +49,7 @@ def overrun_axes(
             known[eqn.outvars[0]] = np.asarray(_FOLDED[name](*values, **eqn.params))
         elif name == "jit":
             inner = eqn.params["jaxpr"]
-            yield from overrun_axes(getattr(inner, "jaxpr", inner), inner.consts, values)
+            yield from overrun_axes(open_jaxpr(inner), inner.consts, values)
         for axis, starts in _starts(eqn, values):
             length = cast(jax.core.ShapedArray, eqn.invars[0].aval).shape[axis]
             if np.any((starts < 0) | (starts > length - eqn.params["slice_sizes"][axis])):

@@ -1,4 +1,4 @@
-"""Telling when two jaxprs may share compiled code, and what JAX can do with one."""
+"""Reading jaxprs: their size, when two may share compiled code, and what JAX can do with one."""
 
 import functools
 import math
@@ -20,6 +20,57 @@ _JUMPING, _POINTWISE = {"atan2", "ceil", "floor", "rem", "round", "sign"}, {"eq"
 _CACHED_JAXPRS = 256  # A loop meets the same few again, and examining one traces it twice more.
 
 
+def open_jaxpr(jaxpr: core.Jaxpr | core.ClosedJaxpr) -> core.Jaxpr:
+    """JAX 0.10 wraps a jaxpr together with its constants. In 0.12 the two classes are one."""
+    return jaxpr if isinstance(jaxpr, core.Jaxpr) else jaxpr.jaxpr
+
+
+def without_constants(closed: core.Jaxpr | core.ClosedJaxpr) -> core.Jaxpr:
+    """The same jaxpr, which takes its constants as its first arguments."""
+    jaxpr = open_jaxpr(closed)
+    return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+
+
+def expanded(closed: core.Jaxpr | core.ClosedJaxpr) -> core.Jaxpr | core.ClosedJaxpr:
+    """`without_constants`, and with the bodies that JAX's high-level primitives hide.
+
+    Under the flags `jax_custom_jvp3` and the like, a function with its own derivative is such a
+    primitive. Its derivative rule is lost here.
+    """
+    jaxpr = without_constants(closed)
+    if not jaxpr.is_high:
+        return jaxpr
+    evaluate = jax.jit(functools.partial(jax.core.eval_jaxpr, jaxpr, []))
+    return evaluate.trace(*jaxpr.in_avals).lojax.jaxpr
+
+
+def peak_bytes(jaxpr: core.Jaxpr | core.ClosedJaxpr) -> int:
+    """The most memory that its intermediate arrays take at one time, if XLA fuses none of them."""
+
+    @functools.cache
+    def peak(jaxpr: core.Jaxpr) -> int:
+        most, live = 1, dict[core.Var, int]()
+        made = {x: _size(x) * _itemsize(x) for eqn in jaxpr.eqns for x in eqn.outvars}
+        for eqn in reversed(jaxpr.eqns):
+            used = [x for x in (*eqn.invars, *eqn.outvars) if isinstance(x, core.Var)]
+            live.update((x, made[x]) for x in used if x in made)
+            within = max(map(peak, core.jaxprs_in_params(eqn.params)), default=0)
+            most = max(most, sum(live.values()) + within)
+            for x in eqn.outvars:
+                live.pop(x, None)
+        return most
+
+    return peak(open_jaxpr(expanded(jaxpr)))
+
+
+def _size(x: core.Var | core.Literal) -> int:
+    return math.prod(getattr(x.aval, "shape", ()))
+
+
+def _itemsize(x: core.Var) -> int:
+    return getattr(getattr(x.aval, "dtype", None), "itemsize", 0)
+
+
 class Transforms(NamedTuple):
     """Which of `jvp`, `vjp` and `vmap` work on a jaxpr."""
 
@@ -34,9 +85,9 @@ class _Structure:
     def __init__(self, jaxpr: core.Jaxpr) -> None:
         self.jaxpr = jaxpr
         self.primitives: set[str] = set()
-        self.rules: list[object] = []
+        self.rules: list[object] = [jaxpr] if jaxpr.is_high else []
         self.work, self.may_jump = 0, False
-        self.operations = self._of_jaxpr(jaxpr)
+        self.operations = self._of_jaxpr(open_jaxpr(expanded(jaxpr)))
 
     def _of_jaxpr(self, jaxpr: core.Jaxpr) -> Hashable:
         numbers: dict[core.Var, int] = {}
@@ -52,7 +103,7 @@ class _Structure:
         steps: list[Hashable] = [atoms([*jaxpr.constvars, *jaxpr.invars])]
         for eqn in jaxpr.eqns:
             self.primitives.add(name := eqn.primitive.name)
-            self.work += work_of(eqn)
+            self.work += _work(eqn)
             self.may_jump |= _may_jump(eqn)
             params = dict(eqn.params)
             if name in _CUSTOM_DERIVATIVES:
@@ -62,8 +113,9 @@ class _Structure:
         return (*steps, atoms(jaxpr.outvars))
 
     def _of_param(self, value: object) -> Hashable:
-        if isinstance(jaxpr := getattr(value, "jaxpr", value), core.Jaxpr):
-            return self._of_jaxpr(jaxpr), tuple(map(_of_array, getattr(value, "consts", ())))
+        if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+            constants = tuple(map(_of_array, getattr(value, "consts", ())))
+            return self._of_jaxpr(open_jaxpr(value)), constants
         if isinstance(value, tuple | list):
             return tuple(map(self._of_param, value))
         return value if isinstance(value, Hashable) else object()
@@ -77,9 +129,9 @@ class _Structure:
         return self.operations == other.operations and self.rules == other.rules
 
 
-def work_of(eqn: core.JaxprEqn) -> int:
+def _work(eqn: core.JaxprEqn) -> int:
     """The numbers that it computes, times the terms in each if it is a matrix product."""
-    numbers = sum(math.prod(getattr(x.aval, "shape", ())) for x in eqn.outvars)
+    numbers = sum(map(_size, eqn.outvars))
     if eqn.primitive.name != "dot_general":
         return numbers
     summed, shape = eqn.params["dimension_numbers"][0][0], getattr(eqn.invars[0].aval, "shape", ())
@@ -107,9 +159,9 @@ def _of_array(value: ArrayLike) -> Hashable:
 class Program:
     """A jaxpr that equals another only where their values and first derivatives are the same."""
 
-    def __init__(self, jaxpr: core.Jaxpr) -> None:
-        self.jaxpr = jaxpr
-        structure = _Structure(jaxpr)
+    def __init__(self, closed: core.ClosedJaxpr) -> None:
+        self.jaxpr = without_constants(closed)
+        structure = _Structure(self.jaxpr)
         self.work = structure.work  # arithmetic operations, roughly; a loop counts as one turn
         self.may_jump = structure.may_jump
         self.supports, derivative = _examine(structure)
@@ -128,14 +180,14 @@ class Program:
 
 
 def _evaluate(jaxpr: core.Jaxpr, *inputs: jax.Array) -> jax.Array:
-    return jax.core.eval_jaxpr(jaxpr, inputs[:-1], inputs[-1])[0]
+    return jax.core.eval_jaxpr(jaxpr, [], *inputs)[0]
 
 
 @functools.lru_cache(maxsize=_CACHED_JAXPRS)
 def _examine(structure: _Structure) -> tuple[Transforms, Hashable]:
     """What a jaxpr can do and, if it has rules of its own, the structure of its derivatives."""
     jaxpr = structure.jaxpr
-    avals = [v.aval for v in (*jaxpr.constvars, *jaxpr.invars)]
+    avals = [v.aval for v in jaxpr.invars]
     floats = [i for i, aval in enumerate(avals) if is_float(aval)]
 
     def attempt(transform: Callable[..., PyTree]) -> Hashable:
@@ -148,9 +200,9 @@ def _examine(structure: _Structure) -> tuple[Transforms, Hashable]:
 
         try:
             closed = jax.make_jaxpr(run)(*avals)
+            found = _Structure(without_constants(closed))
         except Exception:  # JAX and its libraries each refuse in their own way.
             return None
-        found = _Structure(closed.jaxpr)
         # JAX traces a forward derivative of a custom_vjp, and refuses only to run it.
         if "custom_lin" in found.primitives:
             return None

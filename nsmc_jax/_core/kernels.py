@@ -15,7 +15,7 @@ import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from nsmc_jax._core.arrays import Array, PyTree, T, namespace, real
-from nsmc_jax._core.cpu import on_cpu
+from nsmc_jax._core.devices import by_device
 
 Arguments = ParamSpec("Arguments")
 _FEW_TERMS = 3
@@ -83,7 +83,7 @@ def materialised(x: jax.Array) -> jax.Array:
 
     It is divided by ones that XLA cannot see through, and a division is never repeated.
     """
-    if not on_cpu():  # There a further kernel is a further launch.
+    if by_device(False, True):  # There a further kernel is a further launch.
         return x
     if jnp.issubdtype(x.dtype, jnp.integer):
         return jax.lax.div(x, (x | 1) & 1)

@@ -10,14 +10,14 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from nsmc_jax._core.arrays import matmul, real
-from nsmc_jax._core.cpu import on_cpu
+from nsmc_jax._core.devices import by_device
 
 _LARGEST_BY_LOOP = 20  # rows, beyond which LAPACK's speed matters more
 _LARGEST_CONSTANT = 64  # rows of an identity that is written into the program
 
 
 def _is_small(matrix: jax.Array) -> bool:
-    return on_cpu() and len(matrix) <= _LARGEST_BY_LOOP
+    return by_device(True, False) and len(matrix) <= _LARGEST_BY_LOOP
 
 
 @jax.custom_jvp

@@ -9,14 +9,14 @@ import jax
 import numpy as np
 
 from nsmc_jax._core.arrays import Array, T
-from nsmc_jax._core.cpu import on_cpu
+from nsmc_jax._core.devices import by_device
 
 
 def in_strides(
     start: Array, stop: Array, body: Callable[[jax.Array, T], T], state: T, size: int
 ) -> T:
     """`fori_loop`, which an accelerator runs on to a whole multiple of `size` turns."""
-    if on_cpu():
+    if by_device(True, False):
         return jax.lax.fori_loop(start, stop, body, state)
 
     def stride(number: jax.Array, state: T) -> T:
@@ -28,4 +28,4 @@ def in_strides(
 
 def if_needed(needed: Array, work: Callable[[], T], otherwise: T) -> T:
     """`cond`, whose work an accelerator always does."""
-    return jax.lax.cond(needed, work, lambda: otherwise) if on_cpu() else work()
+    return jax.lax.cond(needed, work, lambda: otherwise) if by_device(True, False) else work()

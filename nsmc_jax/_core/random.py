@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from nsmc_jax._core.arrays import is_traced, namespace, real
+from nsmc_jax._core.arrays import is_key, is_traced, namespace, real
 from nsmc_jax._core.kernels import materialised
 
 # A subkey's last two words are polynomial hashes of the numbers that lead to it. Two paths of
@@ -34,10 +34,6 @@ def as_key(key: object) -> jax.Array:
     xp = namespace(data) if is_traced(data) else np
     pairs = xp.resize(xp.asarray(data), (2, 2))
     return wrap_key(xp.pad(pairs[0] + np.uint32(2) * pairs[1], (0, 2)) + _HASHED_WORDS)
-
-
-def is_key(leaf: object) -> bool:
-    return jax.dtypes.issubdtype(getattr(leaf, "dtype", object), jax.dtypes.prng_key)
 
 
 def wrap_key(data: ArrayLike) -> jax.Array:

@@ -16,6 +16,7 @@ _JOE_KUO = [
     (0b1101, [1, 1, 1]),
     (0b10011, [1, 1, 3, 3]),
 ]
+_MOST_DIMENSIONS = 21_201  # for which SciPy has direction numbers
 _MULTIPLIERS = 128  # that are tried for a lattice
 
 
@@ -53,6 +54,11 @@ def sobol_directions(shifts: jax.Array, count: int) -> jax.Array:
 @functools.cache
 def sobol(dim: int, count: int) -> np.ndarray:
     """Dimensions by points, for a `count` that is a power of two."""
+    if dim > _MOST_DIMENSIONS:
+        raise ValueError(
+            f"Sobol sets are limited to {_MOST_DIMENSIONS} dimensions, and `body` has {dim}; "
+            "leave out sobol=True"
+        )
     if dim > 1 + len(_JOE_KUO):
         # This import takes a second, which the small bodies that use Sobol sets are spared.
         from scipy.stats import qmc

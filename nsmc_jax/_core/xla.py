@@ -14,9 +14,9 @@ import jax
 import numpy as np
 
 from nsmc_jax._core.arrays import PyTree, T
-from nsmc_jax._core.cpu import CompilerOptions
-from nsmc_jax._core.outlining import outlined
+from nsmc_jax._core.devices import CompilerOptions
 from nsmc_jax._core.threads import in_background
+from nsmc_jax._core.workarounds import guarded
 
 Program: TypeAlias = Callable[..., PyTree]
 _Types: TypeAlias = tuple[jax.tree_util.PyTreeDef, tuple[tuple[tuple[int, ...], np.dtype], ...]]
@@ -39,7 +39,7 @@ def epoch() -> np.int32:
 
 @functools.cache
 def _jitted(fn: Program) -> jax.stages.Wrapped:
-    return jax.jit(outlined(fn), static_argnums=0)
+    return jax.jit(guarded(fn), static_argnums=0)
 
 
 def shapes(fn: Callable[..., T], static: Hashable, *args: PyTree) -> T:
@@ -77,7 +77,7 @@ def _compile(
         lowered = _jitted(fn).lower(static, *_abstract(types))
         return in_background(lambda: lowered.compile(dict(options)))
     future: Future[Program] = Future()
-    future.set_result(store(outlined(fn), dict(options), static, _abstract(types)))
+    future.set_result(store(guarded(fn), dict(options), static, _abstract(types)))
     return future
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from nsmc_jax._core.arrays import Array, namespace
-from nsmc_jax._core.outlining import outlined
 from nsmc_jax._core.random import subkey
+from nsmc_jax._core.workarounds import guarded
 from nsmc_jax._engine.interface import NO, Layout, Method, Problem, Tuning
 from nsmc_jax._engine.summary import Summary
 
@@ -68,7 +68,7 @@ def add_blocks(
     def share(key: jax.Array, problem: Problem, round: Round, summary: Summary) -> Summary:
         round = round._replace(start=round.start + jax.lax.axis_index(mesh.axis_names))
         empty = jax.tree.map(jnp.asarray, Summary.empty(problem, summary.report))
-        mine = outlined(_add_every)(mesh.size, sampler, key, problem, round, empty)
+        mine = guarded(_add_every)(mesh.size, sampler, key, problem, round, empty)
         everyone = jax.lax.all_gather(mine, mesh.axis_names)
         return jax.lax.scan(lambda a, b: (a.merge(b), None), summary, everyone)[0]
 

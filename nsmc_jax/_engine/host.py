@@ -14,7 +14,7 @@ import numpy as np
 from nsmc_jax._core import xla
 from nsmc_jax._core.arrays import Array, PyTree, T, is_float, map_nodes
 from nsmc_jax._core.callbacks import attended, has_black_box
-from nsmc_jax._core.cpu import by_device, compiler_options, cores, on_cpu
+from nsmc_jax._core.devices import by_device, compiler_options, cores
 from nsmc_jax._core.progress import progress_bar
 from nsmc_jax._core.threads import map_in_threads
 from nsmc_jax._engine import driver
@@ -125,7 +125,7 @@ class Host(driver.Driver):
         program, (method, layout, mesh) = self._compile(add_blocks, None, sampler, round), sampler
         work = method.effort(self.problem, self.budget, round.tuning).work
         work, blocks = work * layout.units * layout.samples, int(round.stop - round.start)
-        threads = cores() if on_cpu() and mesh is None and not has_black_box(self.problem) else 1
+        threads = by_device(cores(), 1) if mesh is None and not has_black_box(self.problem) else 1
         threads = max(1, min(threads, blocks, int(blocks * work / _WORTH_A_THREAD)))
         most = _SLICE * by_device(1, _ACCELERATOR_SPEED) / (1 if self.bar is None else _BAR_UPDATES)
         longest = max(1, int(most / work)) * (1 if mesh is None else mesh.size)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nsmc_jax._core.arrays import Array, PyTree, is_traced, namespace, narrowed, select
-from nsmc_jax._core.cpu import by_device
+from nsmc_jax._core.devices import by_device
 from nsmc_jax._engine import stopping
 from nsmc_jax._engine.blocks import Round
 from nsmc_jax._engine.driver import Driver

@@ -20,10 +20,10 @@ from nsmc_jax._core.arrays import (
     narrowed,
     own_settings,
 )
+from nsmc_jax._core.batching import is_staged, member_by_member
 from nsmc_jax._core.closures import refuse_derivative
-from nsmc_jax._core.cpu import quiet_blas
-from nsmc_jax._core.devices import at_home, is_staged, member_by_member
-from nsmc_jax._core.outlining import outlined
+from nsmc_jax._core.devices import limit_blas_threads, on_own_device
+from nsmc_jax._core.workarounds import guarded
 from nsmc_jax._core.xla import on_device, on_host
 from nsmc_jax._engine.budget import Budget
 from nsmc_jax._engine.driver import Driver
@@ -162,8 +162,8 @@ def _run(settings: Settings, problem: Problem, inputs: Inputs) -> Result:
             result = member_by_member(traced, key, problem, frame, budget)
         else:
             with (
-                at_home((problem, frame), config.mesh) as (problem, frame),
-                quiet_blas(problem.dim),
+                on_own_device((problem, frame), config.mesh) as (problem, frame),
+                limit_blas_threads(problem.dim),
             ):
                 found = run_on_host(config, key, problem, frame, on_host(budget), progress)
                 result = on_device(found)
@@ -176,7 +176,7 @@ def _run(settings: Settings, problem: Problem, inputs: Inputs) -> Result:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-@outlined
+@guarded
 def _run_traced(
     config: Config, key: jax.Array, problem: Problem, frame: Frame | None, budget: Budget
 ) -> Result:

@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -63,6 +64,7 @@ class Moments(NamedTuple):
     @classmethod
     def of(cls, mean: jax.Array, sample: Sample) -> Self:
         """A second pass over the deviations corrects `mean` for the rounding of its sum."""
+        chex.assert_equal_shape([sample.values, sample.gross, sample.fragile, sample.missed])
         values, sizes = sample.values, jnp.abs(sample.values)
         used = np.arange(values.shape[1]) < sample.units
         deviations = jnp.where(used, values - mean[:, None], 0)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
@@ -62,7 +61,7 @@ def as_integrand(fn: Callable[..., PyTree], args: PyTree, dim: int, vectors: int
     if not callable(fn):
         raise TypeError(f"`fn` must be a function, not {type(fn).__name__}")
     traced = as_function("fn", fn, as_args(args), dim, "number", vectors, Integrand)
-    if traced.output.size == 0 or jnp.issubdtype(traced.output.dtype, jnp.complexfloating):
+    if traced.output.size == 0:
         raise TypeError("`fn` must return one or more real numbers")
     if isinstance(traced, Integrand):
         traced.is_complex = isinstance(fn, Flattened) and fn.is_complex

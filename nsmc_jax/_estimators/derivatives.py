@@ -9,8 +9,8 @@ from nsmc_jax._bodies.oracles import Oracle
 from nsmc_jax._bodies.shape import Shape
 from nsmc_jax._bodies.stars import Normed, Star
 from nsmc_jax._core.arrays import Array, PyTree, is_traced
+from nsmc_jax._core.batching import member_by_member
 from nsmc_jax._core.closures import Integrand, Traced
-from nsmc_jax._core.devices import member_by_member
 from nsmc_jax._engine.interface import Option, Problem
 from nsmc_jax._engine.jacobian import marked
 from nsmc_jax._engine.solve import Inputs

@@ -13,11 +13,9 @@ from nsmc_jax._bodies.csg.sampled import SampledUnion
 from nsmc_jax._bodies.shape import Part
 from nsmc_jax._bundles.assembly import suits_bundles
 from nsmc_jax._core.arrays import PyTree, as_count, own_settings, select
+from nsmc_jax._core.batching import map_lines, member_by_member
 from nsmc_jax._core.closures import refuse_derivative
-from nsmc_jax._core.cpu import map_lines
-from nsmc_jax._core.devices import member_by_member
 from nsmc_jax._core.lattices import LATTICE_DIMS
-from nsmc_jax._core.outlining import outlined
 from nsmc_jax._core.random import (
     StepNoise,
     draw_directions,
@@ -25,6 +23,7 @@ from nsmc_jax._core.random import (
     resample,
     subkey,
 )
+from nsmc_jax._core.workarounds import guarded
 from nsmc_jax._engine.budget import Budget
 from nsmc_jax._engine.errors import survey_flags
 from nsmc_jax._engine.interface import Layout
@@ -118,7 +117,7 @@ def _sample(
     way: Callable[..., tuple[jax.Array, jax.Array]], count: int, *inputs: PyTree
 ) -> tuple[jax.Array, jax.Array]:
     with own_settings():
-        points, flags = outlined(functools.partial(way, count))(*inputs)
+        points, flags = guarded(functools.partial(way, count))(*inputs)
         return jnp.where(flags == 0, points, jnp.nan), verdict(flags)
 
 

@@ -8,8 +8,8 @@ from jax.sharding import Mesh
 from nsmc_jax._bodies.base import Body
 from nsmc_jax._bundles.assembly import suits_bundles
 from nsmc_jax._core.arrays import own_settings
-from nsmc_jax._core.devices import member_by_member
-from nsmc_jax._core.outlining import outlined
+from nsmc_jax._core.batching import member_by_member
+from nsmc_jax._core.workarounds import guarded
 from nsmc_jax._engine.budget import Budget
 from nsmc_jax._estimate import Estimate
 from nsmc_jax._estimators.common import estimate, prepare
@@ -92,7 +92,7 @@ def fit_frame(key: jax.Array, body: Body, *, start: Frame | None = None) -> Fram
 
 
 @jax.jit
-@outlined
+@guarded
 @own_settings()
 def _fit(key: jax.Array, problem: RayProblem, start: Frame | None) -> tuple[Frame, jax.Array]:
     (found,) = problem.survey(key, start, pilot=False, refit=True).details.parts

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from nsmc_jax._core.arrays import matmul
-from nsmc_jax._core.cpu import kept
+from nsmc_jax._core.batching import kept
 from nsmc_jax._core.random import hashed
 from nsmc_jax._lines.ray_program import Exit, resolution
 

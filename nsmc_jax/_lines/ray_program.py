@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 
 from nsmc_jax._core.arrays import epsilon, matmul
-from nsmc_jax._core.cpu import apply_own
 
 _ATTEMPTS = 4  # A failure is rare, and each further attempt takes another path.
 _ROUNDING = 8  # A violation of so many epsilons, or a miss by so many resolutions, is none.
@@ -111,7 +110,7 @@ def _dual_simplex(
         done = ~(distance.max() > _ROUNDING * epsilon()) | ~(limit < jnp.inf)
         angle = jnp.where(done, 0, depth[entering] / rate[entering])
 
-        column = apply_own(inverse, rows[entering])
+        column = _times(inverse, rows[entering])
         change = jnp.where(done, 0, (column - (slots == slot)) / column[slot])
         leaving = basic[slot]
         enters, leaves = (indices == entering) & ~done, (indices == leaving) & ~done
@@ -152,7 +151,7 @@ def _dual_simplex(
 
 def _violations(basis: _Basis, bounds: jax.Array | None) -> tuple[jax.Array, ...]:
     """The basis's weights, their excess, and how far the line passes outside each of its sides."""
-    values = apply_own(basis.inverse, basis.target)
+    values = _times(basis.inverse, basis.target)
     if bounds is None:
         excess = jnp.where(basis.basic == len(basis.side), jnp.abs(values), -values)
     else:
@@ -178,7 +177,7 @@ def _certify(
 
     def refine(_: jax.Array, weights: jax.Array) -> jax.Array:
         error = across(origin - matmul(weights, rows))
-        return weights.at[basis.basic].add(apply_own(basis.inverse, error), mode="drop")
+        return weights.at[basis.basic].add(_times(basis.inverse, error), mode="drop")
 
     weights = jnp.zeros(len(rows)) if bounds is None else -basis.side * bounds
     weights = jax.lax.fori_loop(0, _REFINEMENTS, refine, weights)
@@ -206,3 +205,8 @@ def _jitter(slots: jax.Array, steps: jax.Array, attempt: jax.Array) -> jax.Array
     """Factors from 1/16 to 1 that look random. Integers make them the same on every device."""
     mixed = (slots + 1) * (steps + 97 * attempt + 1) * 40503 + slots * slots * 7919
     return (mixed % 241 + 16) / 256
+
+
+def _times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
+    """`matrix @ vector` where each line has its own matrix: batched products are slower."""
+    return jnp.sum(matrix * vector, axis=1)

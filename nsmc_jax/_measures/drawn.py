@@ -19,7 +19,7 @@ from nsmc_jax._bodies.neighbours import Extent, arrange
 from nsmc_jax._bodies.oracles import Oracle
 from nsmc_jax._bodies.shape import Located, Part, View
 from nsmc_jax._core.arrays import PyTree, log_ball_volume, map_nodes, power_of_two, real, select
-from nsmc_jax._core.cpu import kept, map_lines
+from nsmc_jax._core.batching import kept, map_lines
 from nsmc_jax._core.random import draw_directions, subkey
 from nsmc_jax._frame import Frame
 from nsmc_jax._lines.intervals import span

@@ -16,8 +16,8 @@ import jax.numpy as jnp
 from nsmc_jax._bodies.oracles import Oracle, unpromised
 from nsmc_jax._bodies.shape import Located, Part, Shape, few_lines
 from nsmc_jax._core.arrays import epsilon, log_ball_volume, map_nodes, real
+from nsmc_jax._core.batching import map_lines
 from nsmc_jax._core.callbacks import has_black_box
-from nsmc_jax._core.cpu import map_lines
 from nsmc_jax._core.random import draw_directions, fixed_key, subkey
 from nsmc_jax._engine.interface import Missing
 from nsmc_jax._frame import Frame

@@ -10,10 +10,10 @@ from jax.typing import ArrayLike
 from nsmc_jax._bodies.csg.members import line_width
 from nsmc_jax._bodies.shape import Part, Shape
 from nsmc_jax._core.arrays import PyTree, is_float, own_settings, real, select
+from nsmc_jax._core.batching import map_lines
 from nsmc_jax._core.closures import Traced
-from nsmc_jax._core.cpu import map_lines
-from nsmc_jax._core.outlining import outlined
 from nsmc_jax._core.random import draw_directions, fixed_key, subkey
+from nsmc_jax._core.workarounds import guarded
 
 _ARCS, _ARC = 2048, 0.25  # how many are searched for an edge, and their length in radians
 _CHORDS, _PIECES = 128, 16  # as many pieces of chords are searched for an integrand's kink
@@ -56,7 +56,7 @@ def _find_jump(
 
 
 @jax.jit
-@outlined
+@guarded
 @own_settings()
 def finds_edge(star: Shape) -> jax.Array:
     """Whether the normal of a star-shaped body jumps on one of many short arcs."""
@@ -98,7 +98,7 @@ def _pieces_of_chords(part: Part, count: int) -> _Piece:
 
 
 @jax.jit
-@outlined
+@guarded
 @own_settings()
 def finds_kink(fn: Traced, moves: list[bool], part: Part, body_moves: bool) -> jax.Array:
     """Whether an integrand's derivative jumps at a place that the parameters move.
@@ -110,7 +110,7 @@ def finds_kink(fn: Traced, moves: list[bool], part: Part, body_moves: bool) -> j
 
 
 @jax.jit
-@outlined
+@guarded
 @own_settings()
 def finds_jump(fn: Traced, moves: list[bool], part: Part, body_moves: bool, log: bool) -> jax.Array:
     """The same for the integrand itself. With `log`, that is the exponential of `fn`."""
@@ -119,11 +119,11 @@ def finds_jump(fn: Traced, moves: list[bool], part: Part, body_moves: bool, log:
 
 
 @jax.jit
-@outlined
+@guarded
 @own_settings()
 def finds_jump_in_extent(extent: Traced, moves: list[bool]) -> jax.Array:
     """The same for a function of the direction. Of a stack of them, the first stands for all."""
-    kinds: PyTree = [x.aval for x in extent.program.jaxpr.constvars]
+    kinds: PyTree = [x.aval for x in extent.program.jaxpr.invars[:-1]]
     first = [c[(0,) * (c.ndim - x.ndim)] for c, x in zip(extent.constants, kinds, strict=True)]
     nudged = _nudged(extent.replace(constants=first), moves, False)
 

@@ -9,7 +9,7 @@ from nsmc_jax._bodies.polytope import Facets
 from nsmc_jax._bodies.shape import Chords, Part, Shape, chart_faults
 from nsmc_jax._bodies.stars import Normed, Star
 from nsmc_jax._core.arrays import epsilon, matmul, power_of_two, select
-from nsmc_jax._core.cpu import map_lines
+from nsmc_jax._core.batching import map_lines
 from nsmc_jax._core.random import subkey
 from nsmc_jax._frame import Frame, determinant_error, written_out
 from nsmc_jax._lines.segments import Segments

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from nsmc_jax._core.arrays import Array, as_count, namespace, power_of_two
-from nsmc_jax._core.cpu import by_device
+from nsmc_jax._core.devices import by_device
 from nsmc_jax._core.random import subkey
 from nsmc_jax._engine.budget import Budget
 from nsmc_jax._engine.interface import Effort, Findings, Layout, Method, Review, Tuning

@@ -13,7 +13,7 @@ from nsmc_jax._bundles.masses import area_mass, integral_mass, mesh_area, volume
 from nsmc_jax._bundles.survey import strays, survey
 from nsmc_jax._core.arrays import Array, own_settings, power_of_two, stacked
 from nsmc_jax._core.black_box import Function
-from nsmc_jax._core.cpu import by_device
+from nsmc_jax._core.devices import by_device
 from nsmc_jax._core.kernels import reduce_together
 from nsmc_jax._core.random import subkey
 from nsmc_jax._engine.budget import Budget

@@ -16,7 +16,7 @@ from nsmc_jax._bodies.csg.members import as_facets
 from nsmc_jax._bodies.polytope import Facets
 from nsmc_jax._bodies.shape import Shape
 from nsmc_jax._core.arrays import Array, is_traced, own_settings, power_of_two
-from nsmc_jax._core.cpu import by_device
+from nsmc_jax._core.devices import by_device
 from nsmc_jax._core.sobol import sobol_sets
 from nsmc_jax._engine.budget import Budget
 from nsmc_jax._engine.interface import Effort, Findings, Layout, Method, Problem, Tuning

@@ -9,7 +9,8 @@ import numpy as np
 
 from nsmc_jax._bodies.shape import Part
 from nsmc_jax._core.arrays import Array, power_of_two, stacked
-from nsmc_jax._core.cpu import map_lines
+from nsmc_jax._core.batching import map_lines
+from nsmc_jax._core.devices import by_device
 from nsmc_jax._core.random import subkey, to_normal
 from nsmc_jax._core.sobol import sobol_sets
 from nsmc_jax._engine.budget import Budget
@@ -23,9 +24,11 @@ from nsmc_jax._status import Status, flag, union
 from nsmc_jax._surrogates.mass import Found, at_wall, find_mass, in_core
 from nsmc_jax._surrogates.terrain import is_box, origin_of, ranges_of_box, terrain_of
 
-# The points in a block, the first blocks, and the points in a Sobol set. Beyond a few dimensions a
-# set gains little, and its mean would hide the tail of the weights.
-_BLOCK_POINTS, _FIRST_BLOCKS, _SET_POINTS, _SOBOL_DIMS = 4096, 2, (64, 2), 6
+# The points in a block (on a CPU and on an accelerator), in a first round, and in a Sobol set.
+# Beyond a few dimensions a set gains little,
+# and its mean would hide the tail of the weights.
+_BLOCK_POINTS, _FIRST_POINTS, _SET_POINTS, _SOBOL_DIMS = (2**12, 2**17), 2**13, (64, 2), 6
+_MOST_NUMBERS = 2**22  # in the points of an accelerator's block
 _SUMMITS = 16  # that a mixture has room for
 _NEAR = 1e-4  # of its distance from the origin: so near the boundary, a point may be beyond it
 
@@ -50,13 +53,17 @@ class Importance(Method[IntegralProblem]):
 
     def layout(self, problem: IntegralProblem, budget: Budget) -> Layout:
         size = _SET_POINTS[problem.dim > _SOBOL_DIMS]
-        sets = power_of_two(2 * (budget.num_samples or points.MOST) - 1, 1, _BLOCK_POINTS) // size
+        # Each point is weighed against every component of the mixture, one after another.
+        most = min(by_device(*_BLOCK_POINTS), max(_MOST_NUMBERS / problem.dim, _BLOCK_POINTS[0]))
+        sets = (
+            power_of_two(min(2 * (budget.num_samples or points.MOST) - 1, most), 1, 2**30) // size
+        )
         return points.layout_of(problem, budget, max(sets, FEWEST_UNITS), size)
 
     def effort(self, problem: IntegralProblem, budget: Budget, tuning: Tuning) -> Effort:
         work = (points.POINT_WORK + _SUMMITS * problem.dim) * problem.dim + problem.measure.numbers
         work *= _SUMMITS * len(problem.parts)
-        return Effort(_FIRST_BLOCKS * _BLOCK_POINTS, points.MODEST, points.MOST // 4, work)
+        return Effort(_FIRST_POINTS, points.MODEST, points.MOST // 4, work)
 
     def start(self, key: jax.Array, problem: IntegralProblem, findings: Findings) -> Tuning:
         (surveys, solid), fits = findings.details, []

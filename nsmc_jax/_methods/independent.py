@@ -7,7 +7,7 @@ import jax
 
 from nsmc_jax._core.arrays import Array, power_of_two
 from nsmc_jax._core.callbacks import has_black_box
-from nsmc_jax._core.cpu import by_device
+from nsmc_jax._core.devices import by_device
 from nsmc_jax._core.lattices import LATTICE_DIMS
 from nsmc_jax._engine.budget import Budget
 from nsmc_jax._engine.errors import FEWEST_UNITS

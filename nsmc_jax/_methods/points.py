@@ -9,7 +9,8 @@ import numpy as np
 
 from nsmc_jax._bodies.shape import Shape
 from nsmc_jax._core.arrays import Array, epsilon, power_of_two, real
-from nsmc_jax._core.cpu import by_device, map_lines
+from nsmc_jax._core.batching import map_lines
+from nsmc_jax._core.devices import by_device
 from nsmc_jax._core.kernels import reduce_together
 from nsmc_jax._engine.budget import Budget
 from nsmc_jax._engine.interface import Layout

@@ -11,7 +11,7 @@ from nsmc_jax._bodies.shape import Shape
 from nsmc_jax._bundles.boundary import find_boundary
 from nsmc_jax._bundles.lists import running_sum
 from nsmc_jax._core.arrays import Array
-from nsmc_jax._core.cpu import map_lines
+from nsmc_jax._core.batching import map_lines
 from nsmc_jax._core.random import draw_directions, draw_uniform, subkey
 from nsmc_jax._engine.errors import survey_flags
 from nsmc_jax._frame import Frame

@@ -12,9 +12,9 @@ from nsmc_jax._bodies.base import Body, as_body, shape_of
 from nsmc_jax._bodies.csg.members import line_width
 from nsmc_jax._bodies.shape import Part, Shape
 from nsmc_jax._core.arrays import as_count, as_real, own_settings
-from nsmc_jax._core.cpu import map_lines
-from nsmc_jax._core.outlining import outlined
+from nsmc_jax._core.batching import map_lines
 from nsmc_jax._core.random import draw_directions, subkey
+from nsmc_jax._core.workarounds import guarded
 from nsmc_jax._estimators.common import prepare
 from nsmc_jax._estimators.volume import fit_frame
 from nsmc_jax._frame import Frame
@@ -104,7 +104,7 @@ def trace(part: Part, frame: Frame, directions: np.ndarray) -> tuple[np.ndarray,
 
 
 @jax.jit
-@outlined
+@guarded
 @own_settings()
 def _rays(part: Part, frame: Frame, directions: jax.Array) -> tuple[jax.Array, ...]:
     def along(direction: jax.Array) -> tuple[jax.Array, ...]:
@@ -122,7 +122,7 @@ def anchor_of(shape: Shape) -> jax.Array:
 
 
 @jax.jit
-@outlined
+@guarded
 @own_settings()
 def _contains(shape: Shape, frame: Frame, grid: jax.Array) -> jax.Array:
     return jax.lax.map(lambda row: jax.vmap(shape.inside)(frame.point(row)), grid)

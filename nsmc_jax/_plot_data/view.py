@@ -13,9 +13,9 @@ from nsmc_jax._bodies.oracles import Oracle
 from nsmc_jax._bodies.polyhedron import Polyhedron
 from nsmc_jax._bodies.shape import Shape
 from nsmc_jax._core.arrays import own_settings, real
+from nsmc_jax._core.batching import map_lines
 from nsmc_jax._core.callbacks import attended
-from nsmc_jax._core.cpu import map_lines
-from nsmc_jax._core.outlining import outlined
+from nsmc_jax._core.workarounds import guarded
 from nsmc_jax._plot_data.rays import anchor_of
 from nsmc_jax._status import Status, bits, flag, has, union, verdict, warn_unless_ok
 
@@ -112,7 +112,7 @@ def _first_hits(
 
 
 @jax.jit
-@outlined
+@guarded
 @own_settings()
 def _nearest(
     shape: Shape, shared: jax.Array | None, lines: tuple[jax.Array, ...]

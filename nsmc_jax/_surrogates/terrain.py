@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from nsmc_jax._bodies.polytope import Facets
 from nsmc_jax._bodies.shape import Part, Shape
 from nsmc_jax._bodies.traits import coordinate_bounds, has_constraints
-from nsmc_jax._core.cpu import map_lines
+from nsmc_jax._core.batching import map_lines
 from nsmc_jax._core.means import weighted_mean
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Survey

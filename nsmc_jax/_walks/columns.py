@@ -13,9 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from nsmc_jax._core.arrays import matmul
-from nsmc_jax._core.cpu import on_cpu
+from nsmc_jax._core.devices import by_device
 from nsmc_jax._core.linalg import at
-from nsmc_jax._core.rewrites import LIBRARY_SIZE
 
 GROUP = 4  # rows that one turn of a loop visits; their number is a multiple of this
 
@@ -61,7 +60,7 @@ class DenseColumns(NamedTuple):
 
 
 class SparseColumns(NamedTuple):
-    """A step visits only the rows that it changes, in loops that want to be `outlined`."""
+    """A step visits only the rows that it changes."""
 
     rates: jax.Array
     turns: jax.Array  # for each axis, of the loops that cut, pull, shift by groups and shift all
@@ -172,8 +171,7 @@ def _by_row(
     join: "jnp.BinaryUfunc | None" = None,
 ) -> jax.Array:
     """`term` of each row, stacked or joined. A few go one by one, for a reduction ends a kernel."""
-    for_library = join is not None and on_cpu() and slack.size >= LIBRARY_SIZE
-    if len(slack) > 2 * GROUP and not for_library:
+    if len(slack) > 2 * GROUP and (join is None or by_device(False, True)):
         terms = jax.vmap(term)(column, slack)
         return terms if join is None else join.reduce(terms)
     rows = list(map(term, column, slack))

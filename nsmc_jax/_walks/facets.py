@@ -13,7 +13,7 @@ import numpy as np
 from nsmc_jax._bodies.polytope import Facets
 from nsmc_jax._bodies.shape import Part
 from nsmc_jax._core.arrays import matmul
-from nsmc_jax._core.cpu import by_device, on_cpu
+from nsmc_jax._core.devices import by_device
 from nsmc_jax._core.linalg import cholesky, diagonal, identity
 from nsmc_jax._core.random import StepNoise
 from nsmc_jax._frame import Frame
@@ -49,7 +49,9 @@ class FacetWalk(DirectionWalk):
         gram = identity(len(rates)) * axes.weights + matmul(pulls, rates.T)
         factor, self.inverse = cholesky(gram, identity(len(gram)))
         self.matrix = factor.T
-        self.columns = (SparseColumns.of if sparse and on_cpu() else DenseColumns)(rates, pulls)
+        self.columns = (SparseColumns.of if by_device(sparse, False) else DenseColumns)(
+            rates, pulls
+        )
         self.bounds = jnp.stack([axes.up, axes.down, axes.weights], axis=1)
         self.walls = jnp.stack([jnp.ones_like(weights), jnp.zeros_like(weights), weights], axis=1)
         least, most = -1 / jnp.abs(axes.down), 1 / jnp.abs(axes.up)

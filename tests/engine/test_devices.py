@@ -7,19 +7,18 @@ import socket
 import subprocess
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from checks import KEY, assert_log, cube, simplex
+import threadpoolctl
+from checks import KEY, assert_log, cube, log_ball, simplex
 from jax.sharding import Mesh
 
 import nsmc_jax as nsmc
-from nsmc_jax._core.cpu import on_cpu
-from nsmc_jax._core.devices import at_home
-from nsmc_jax._core.rewrites import fenced
 
 slow = pytest.mark.slow
 CUBE = cube(3)
@@ -195,7 +194,7 @@ def test_the_walk_of_an_accelerator_is_right_when_run_here(count, monkeypatch):
     one = simplex(12 // count)
     body = nsmc.Polytope(np.kron(np.eye(count), one.A), np.tile(one.b, count))
     body = body.replace(A=np.tile(body.A, (min(count, 2), 1)), b=np.tile(body.b, min(count, 2)))
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr("nsmc_jax._core.devices.on_cpu", lambda: False)
     jax.clear_caches()
 
     @jax.jit
@@ -211,11 +210,48 @@ def test_the_walk_of_an_accelerator_is_right_when_run_here(count, monkeypatch):
     assert change.log_value == pytest.approx(12, rel=0.02)
 
 
-def test_sizes_follow_the_arrays_and_not_the_default_backend(monkeypatch):
+def test_sizes_follow_the_device_that_runs_and_not_the_default_one(monkeypatch):
+    def run(body):
+        return nsmc.volume(KEY, body).num_samples
+
+    ball = jax.device_put(nsmc.Ball(np.zeros(4), 1), jax.devices()[1])
+    balls = jax.tree.map(lambda x: jnp.stack([x, x]), ball)
+    expected = run(ball)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert not on_cpu()
-    with at_home(jax.device_put(jnp.ones(2), jax.devices()[1]), None):
-        assert on_cpu()
+    assert run(ball) == jax.jit(run)(ball) == expected
+    assert np.all(jax.jit(jax.vmap(run))(balls) == expected)
+    assert run(nsmc.Ball(np.zeros(4), 1)) > expected
+
+
+def test_an_accelerator_runs_as_much_of_a_batch_as_fits_in_memory(monkeypatch):
+    def volume(radius):
+        ball = nsmc.Ball(np.zeros(16), radius)
+        return nsmc.volume(KEY, ball, num_samples=2**13, method=nsmc.Independent()).log_value
+
+    def compiled(budget):
+        monkeypatch.setattr("nsmc_jax._core.batching._BATCH_BYTES", budget)
+        return jax.jit(jax.vmap(lambda radius: volume(radius))).lower(radii).compile()
+
+    monkeypatch.setattr("nsmc_jax._core.devices.on_cpu", lambda: False)
+    radii, budget = jnp.linspace(1, 2, 501), 2**23
+    whole, grouped = compiled(2**40), compiled(budget)
+    jax.clear_caches()
+    assert grouped.memory_analysis().temp_size_in_bytes < budget
+    assert whole.memory_analysis().temp_size_in_bytes > budget
+    np.testing.assert_allclose(grouped(radii), log_ball(16) + 16 * np.log(radii), atol=1e-4)
+
+
+def test_calls_from_two_threads_leave_the_threads_of_blas_as_they_were():
+    import scipy.linalg  # noqa: F401
+
+    def run(key):
+        return float(nsmc.volume(key, nsmc.Ball(np.zeros(4), 1)))
+
+    with threadpoolctl.threadpool_limits(2):
+        before = threadpoolctl.threadpool_info()
+        with ThreadPoolExecutor(2) as pool:
+            list(pool.map(run, jax.random.split(KEY, 40)))
+        assert threadpoolctl.threadpool_info() == before
 
 
 def test_worker_threads_trace_and_compile_nothing():
@@ -233,28 +269,3 @@ def test_worker_threads_trace_and_compile_nothing():
         jax.monitoring.unregister_event_duration_listener(listen)
     assert found.value.dtype == np.float64
     assert threads == {threading.main_thread()}
-
-
-@pytest.mark.core
-def test_sums_that_one_jaxlib_fuses_wrongly(precision):
-    rng = np.random.default_rng(0)
-    t, own, shared = (rng.normal(size=shape) for shape in [(4096, 20), (4096, 3), 3])
-
-    def nested(t, own, shared):
-        step = jax.jit(jax.vmap(lambda t, own: t + jnp.sum(shared * own)))
-
-        def twice():
-            return jax.lax.fori_loop(0, 2, lambda _, t: step(t, own), t)
-
-        return jax.lax.cond(shared @ shared > 0, twice, lambda: t)
-
-    found = jax.jit(fenced(nested))(t, own, shared)
-    np.testing.assert_allclose(found, t + 2 * (own @ shared)[:, None], atol=1e-4)
-
-
-def test_many_points_of_a_weighted_level_set_under_jit():
-    points, weights = np.random.default_rng(0).normal(size=(40_000, 3)), np.array([1.0, 2, 3])
-    body = nsmc.LevelSet(lambda x: jnp.sum(weights * x**2) - 4, 3)
-    levels = points**2 @ weights - 4
-    wrong = jax.jit(body.contains)(points) != (levels <= 0)
-    assert not np.any(wrong & (np.abs(levels) > 1e-4))

@@ -17,7 +17,7 @@ from nsmc_jax._bodies.csg.kinds import like_one, take
 from nsmc_jax._bodies.csg.members import Group, line_width, union_faults
 from nsmc_jax._bodies.shape import Flags, Shape
 from nsmc_jax._core.arrays import Array, PyTree, T
-from nsmc_jax._core.cpu import kept
+from nsmc_jax._core.batching import kept
 from nsmc_jax._lines.clusters import packed
 from nsmc_jax._lines.intervals import complement
 from nsmc_jax._lines.segments import WHOLE_LINE, Segments, Window

@@ -62,11 +62,17 @@ def ellipsoid(n: int) -> Case:
     )
 
 
-def mapped_lp_ball(n: int, p: float) -> Case:
+def mapped_lp_ball(n: int) -> Case:
+    """In the exponent, and the diagonal of the map."""
+
+    def body(p: jax.Array) -> nsmc.Body:
+        ball = nsmc.LpBall(np.zeros(n), 1, p[0])
+        return nsmc.Affine(ball, oblique(n) + jnp.diag(p[1:]), np.ones(n))
+
     return volume(
-        lambda matrix: nsmc.Affine(nsmc.LpBall(np.zeros(n), 1, p), matrix, np.ones(n)),
-        oblique(n),
-        lambda matrix: math.exp(log_lp_ball(n, p)) * np.linalg.det(matrix),
+        body,
+        np.r_[1.5, np.ones(n)],
+        lambda p: math.exp(log_lp_ball(n, p[0])) * np.linalg.det(oblique(n) + np.diag(p[1:])),
     )
 
 
@@ -215,6 +221,18 @@ def offsets(build: Callable[..., Halfspaces], *sizes: int) -> Case:
         log_volume,
         np.full(len(b), A.shape[1] / b.sum()),
     )
+
+
+def simplex_level_set(n: int) -> Case:
+    """In its offsets. As a level set, it has no edges for a walk to follow."""
+    A, b, log_volume = simplex(n)
+
+    def estimate(key: jax.Array, b: jax.Array, **options: object) -> nsmc.Estimate:
+        center = np.full(n, 1 / (n + 1))
+        body = nsmc.LevelSet(lambda x: jnp.max(A @ x - b), n, center=center, geometry="convex")
+        return nsmc.volume(key, body, **options)
+
+    return Case(estimate, b, log_volume, np.full(n + 1, float(n)))
 
 
 def birkhoff_file() -> Case:

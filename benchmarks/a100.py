@@ -41,7 +41,7 @@ LIMITS = {
 NAMES = "simplex-20", "level-set-3", "integral-ball-10", "gaussian-orthant-20", "flux-ellipsoid-3"
 
 
-@mock.patch("jax.default_backend", lambda: "gpu")  # which sets the library's sizes
+@mock.patch("nsmc_jax._core.devices.on_cpu", lambda: False)
 def compile_all() -> None:
     limits = " ".join(f"{name}: {value}" for name, value in LIMITS.items())
     config = f'platform_name: "CUDA" device_description_str: "A100" gpu_device_info {{{limits}}}'

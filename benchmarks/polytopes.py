@@ -99,9 +99,10 @@ def _polytope(case: Halfspaces, seeds: int) -> str:
 
 
 def e_coli(path: Path) -> Halfspaces:
-    with jax.enable_x64(True):
-        body = nsmc.read_polytope(path)
-        return Halfspaces(np.asarray(body.A), np.asarray(body.b), E_COLI_LOG_VOLUME)
+    """The rows as the file has them, since `read_polytope` would rescale them for the peers too."""
+    _, columns, _, *numbers = path.read_text().split("begin")[1].split("end")[0].split()
+    rows = np.array(numbers, float).reshape(-1, int(columns))
+    return Halfspaces(-rows[:, 1:], rows[:, 0], E_COLI_LOG_VOLUME)
 
 
 def time_command(path: Path, rtol: float) -> None:

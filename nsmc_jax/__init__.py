@@ -1,6 +1,6 @@
 """Differentiable volumes and integrals of n-dimensional bodies."""
 
-from nsmc_jax import plot
+from nsmc_jax import _pickles, plot  # noqa: F401
 from nsmc_jax._bodies.affine import Affine
 from nsmc_jax._bodies.balls import Ball, Ellipsoid
 from nsmc_jax._bodies.base import Body
@@ -15,17 +15,17 @@ from nsmc_jax._bodies.zonotope import Zonotope
 from nsmc_jax._core.black_box import black_box
 from nsmc_jax._estimate import Estimate, combine
 from nsmc_jax._estimators.gaussian import gaussian_probability
+from nsmc_jax._estimators.gradient import gradient
 from nsmc_jax._estimators.integrate import integrate
+from nsmc_jax._estimators.minimize import minimize
 from nsmc_jax._estimators.sample import sample
 from nsmc_jax._estimators.surface import integrate_surface, surface_area
 from nsmc_jax._estimators.volume import fit_frame, volume
-from nsmc_jax._files import PolytopeFileError, PolytopeFileWarning, read_polytope
 from nsmc_jax._frame import Frame
-from nsmc_jax._gradient import gradient
-from nsmc_jax._lines.segments import Segments
+from nsmc_jax._geometry.segments import Segments
+from nsmc_jax._io import PolytopeFileError, PolytopeFileWarning, read_polytope
 from nsmc_jax._methods.annealed import Annealed
-from nsmc_jax._methods.independent import Independent
-from nsmc_jax._optimize import minimize
+from nsmc_jax._methods.directions import Independent
 from nsmc_jax._status import EstimateWarning, Status
 
 __version__ = "0.3.0"

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp, ndtri
 
-from nsmc_jax._core.arrays import Array, T, is_traced, namespace, own_settings, select, stacked
-from nsmc_jax._status import Status, bits, union, verdict
+from nsmc_jax._core.arrays import Array, T, is_traced, library_settings, namespace, select, stacked
+from nsmc_jax._status import Status, bits, status_of, union
 
 _LOG_FLOAT_MAX = math.log(sys.float_info.max)
 _MAX_COUNT = 2**31 - 256  # A count that float32 holds exactly, and that fits int32.
@@ -87,7 +87,7 @@ class Estimate:
         half = self._quantile(level) * self.rel_stderr
         return self.log_value + jnp.log1p(-jnp.minimum(half, 1)), self.log_value + jnp.log1p(half)
 
-    @own_settings()
+    @library_settings()
     def _quantile(self, level: float) -> jax.Array:
         """Student's, by its expansion in the reciprocal of the degrees of freedom."""
         if not is_traced(level) and not 0 < level < 1:
@@ -162,7 +162,7 @@ def estimate_of(
         rel_stderr=xp.where(log_error == -np.inf, 0, xp.exp(log_error - log_value)),
         ess=ess,
         num_samples=num_samples,
-        status=verdict(flags),
+        status=status_of(flags),
         _sign=sign,
         _log_noise=log_noise,
         _log_bias=log_bias,
@@ -174,7 +174,7 @@ def estimate_of(
 def with_flags(estimate: Estimate, flags: Array) -> Estimate:
     """With further statuses, which change none of its numbers."""
     flags = estimate._flags | flags
-    return dataclasses.replace(estimate, status=verdict(flags), _flags=flags)
+    return dataclasses.replace(estimate, status=status_of(flags), _flags=flags)
 
 
 def from_parts(real: Estimate, imag: Estimate) -> Estimate:
@@ -254,7 +254,7 @@ def _describe(sign: complex, log_value: float, log_error: float) -> str:
     return f"{_number(sign, log_value, digits)} ± {_number(1, math.log(100 * share), 2)}%"
 
 
-@own_settings()
+@library_settings()
 def combine(*estimates: T) -> T:
     """One estimate from runs of the same quantity with different keys.
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from nsmc_jax._core.arrays import Node, as_real, epsilon, matmul, namespace, own_settings
+from nsmc_jax._core.arrays import Node, as_real, epsilon, library_settings, matmul, namespace
 from nsmc_jax._core.linalg import invert, log_abs_det
 
 # The most dimensions in which a full matrix is fitted, and in which one is written out at all.
@@ -37,14 +37,14 @@ class Frame(Node):
             columns = () if namespace(matrix).asarray(matrix).ndim == 1 else (None,)
             self.matrix = as_real("matrix", matrix, len(self.origin), *columns)
 
-    @own_settings()
+    @library_settings()
     def vector(self, z: jax.Array) -> jax.Array:
         """The displacement that has coordinates `z` (in the last axis)."""
         if self.matrix is None:
             return z
         return z * self.matrix if self.matrix.ndim == 1 else matmul(z, self.matrix.T)
 
-    @own_settings()
+    @library_settings()
     def point(self, z: jax.Array) -> jax.Array:
         """The point that has coordinates `z` (in the last axis)."""
         return self.origin + self.vector(z)
@@ -60,7 +60,7 @@ class Frame(Node):
             )
         return jnp.diag(scales(self))
 
-    @own_settings()
+    @library_settings()
     def push(self, inner: "Frame") -> "Frame":
         """A frame stated in this frame's coordinates, restated in the outer ones."""
         if is_dense(inner):
@@ -70,7 +70,7 @@ class Frame(Node):
             matrix = inner.matrix if matrix is None else matrix * inner.matrix
         return Frame(self.point(inner.origin), matrix)
 
-    @own_settings()
+    @library_settings()
     def pull(self, outer: "Frame") -> "Frame":
         """The inverse of `push`. A plain origin gets directions uniform in this frame's span."""
         if not is_dense(self):
@@ -84,7 +84,7 @@ class Frame(Node):
             return Frame(origin, inverse)
         return Frame(origin, matmul(inverse, jnp.linalg.qr(self.dense())[0]))
 
-    @own_settings()
+    @library_settings()
     def inverse(self) -> jax.Array:
         """The left inverse of the matrix."""
         if not is_dense(self):
@@ -94,7 +94,7 @@ class Frame(Node):
         q, r = jnp.linalg.qr(self.dense())
         return jax.scipy.linalg.solve_triangular(r, q.T)
 
-    @own_settings()
+    @library_settings()
     def log_det(self) -> jax.Array:
         """The log of the volume of the frame's unit cell."""
         if self.matrix is None:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from nsmc_jax._core.arrays import Array, is_traced, namespace, own_settings
+from nsmc_jax._core.arrays import Array, is_traced, library_settings, namespace
 
 # The bits above the statuses' say how many segments a line had room for too few of: bit i of them
 # that it needed more than 2^i.
@@ -124,7 +124,7 @@ def bits(*statuses: Status) -> np.int32:
     return np.int32(sum(1 << status for status in statuses))
 
 
-VOID, UNBOUNDED = bits(Status.EMPTY, Status.FLAT), bits(Status.UNBOUNDED)
+NO_VOLUME, UNBOUNDED = bits(Status.EMPTY, Status.FLAT), bits(Status.UNBOUNDED)
 
 
 def flag(condition: ArrayLike, status: Status) -> jax.Array:
@@ -144,7 +144,7 @@ def has(flags: ArrayLike, *statuses: Status) -> jax.Array:
     return namespace(flags).bitwise_and(flags, bits(*statuses)) != 0
 
 
-def is_void(flags: ArrayLike) -> jax.Array:
+def has_no_volume(flags: ArrayLike) -> jax.Array:
     """Whether the bit set says that the body has no volume."""
     return has(flags, Status.EMPTY, Status.FLAT) & ~has(flags, Status.INVALID)
 
@@ -155,8 +155,8 @@ def union(flags: ArrayLike | Sequence[ArrayLike], axis: int | None = None) -> ja
     return xp.bitwise_or.reduce(xp.asarray(flags, np.int32), axis=axis)
 
 
-@own_settings()
-def verdict(flags: ArrayLike) -> jax.Array:
+@library_settings()
+def status_of(flags: ArrayLike) -> jax.Array:
     """The status that a bit set is reported as."""
     xp = namespace(flags)
     order = xp.array(list(_MESSAGES), np.int32)

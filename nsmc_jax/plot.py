@@ -15,8 +15,8 @@ from jax.typing import ArrayLike
 from nsmc_jax._bodies.base import Body, as_body, shape_of
 from nsmc_jax._core.arrays import as_count, as_real, real
 from nsmc_jax._estimate import Estimate
+from nsmc_jax._estimators.minimize import Solution
 from nsmc_jax._frame import Frame
-from nsmc_jax._optimize import Solution
 from nsmc_jax._plot_data.rays import Plane, Slice, trace, trace_uniform
 from nsmc_jax._plot_data.view import View
 from nsmc_jax._status import Status

@@ -14,7 +14,7 @@ import pytest
 
 import nsmc_jax as nsmc
 from nsmc_jax import paper, plot
-from nsmc_jax._cli import main
+from nsmc_jax._io.command import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

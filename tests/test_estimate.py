@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import nsmc_jax as nsmc
-from nsmc_jax._core.arrays import own_settings
+from nsmc_jax._core.arrays import library_settings
 from nsmc_jax._engine.errors import Spread
 from nsmc_jax._engine.summary import Moments, Sample
 from nsmc_jax._estimate import estimate_of
@@ -39,7 +39,7 @@ def estimate(log_value, error, status=nsmc.Status.OK, samples=1000, sign=1.0):
 moments_of = jax.jit(lambda sample: Moments.of(sample.mean(), sample))
 
 
-@own_settings()
+@library_settings()
 def summarise(values, scale=0.0):
     values = jnp.asarray(values, float)[None]
     amounts = values, abs(values), abs(values), 0 * values
@@ -133,7 +133,7 @@ def test_one_exception_among_equal_values_is_a_heavy_tail():
 
 def test_numpy_and_jax_judge_a_sample_alike():
     summary = summarise(np.random.default_rng(0).uniform(size=2**12) ** -0.6)
-    with own_settings():
+    with library_settings():
         traced = jax.jit(Spread.of)(summary)
     for ours, theirs in zip(Spread.of(summary), traced, strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-4)

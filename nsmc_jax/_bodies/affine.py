@@ -6,10 +6,10 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from nsmc_jax._bodies.base import Body, BuiltIn, as_body, is_batch, shape_of
-from nsmc_jax._bodies.shape import Flags, Part, Shape, chart_faults
+from nsmc_jax._bodies.shape import Flags, Part, Shape, Traits, chart_faults
 from nsmc_jax._core.arrays import as_real, epsilon, matmul
 from nsmc_jax._frame import Frame
-from nsmc_jax._lines.segments import Segments, Window
+from nsmc_jax._geometry.segments import Segments, Window
 
 _SUBSPACE_ROUNDINGS = 64  # by which a point may miss the image's subspace, and still be in it
 
@@ -87,6 +87,11 @@ class Mapped(Shape):
 
     def faults(self) -> Flags:
         return self.base.faults() | chart_faults(self.chart)
+
+    @property
+    def traits(self) -> Traits:
+        base = self.base.traits
+        return Traits(has_constraints=base.has_constraints, has_level=base.has_level)
 
 
 def unwrap(shape: Shape) -> Part:

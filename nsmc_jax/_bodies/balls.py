@@ -7,10 +7,10 @@ from jax.typing import ArrayLike
 
 from nsmc_jax._bodies.affine import Mapped
 from nsmc_jax._bodies.base import BuiltIn
-from nsmc_jax._bodies.shape import Chords, Flags, Located, Shape, View
+from nsmc_jax._bodies.shape import Chords, Flags, Located, Shape, Traits, View
 from nsmc_jax._core.arrays import Array, as_real, epsilon, matmul, real
 from nsmc_jax._frame import Frame, is_dense
-from nsmc_jax._lines.segments import Segments, Window
+from nsmc_jax._geometry.segments import Segments, Window
 from nsmc_jax._status import Status, bits, flag
 
 
@@ -117,6 +117,10 @@ class BallShape(Shape):
     def audit(self, found: Located, chords: Chords) -> tuple[Flags, jax.Array]:
         offset = jnp.sum(((found.frame.origin - self.center) / self.radius) ** 2)
         return bits(), self.dim * epsilon() * (2 + offset)
+
+    @property
+    def traits(self) -> Traits:
+        return super().traits._replace(may_be_smooth=True, may_hide_faces=False, line_cost=1)
 
 
 @jax.custom_jvp

@@ -11,12 +11,12 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from nsmc_jax._bodies.implicit import MAX_SEGMENTS, RESOLUTION
-from nsmc_jax._bodies.shape import Shape
-from nsmc_jax._core.arrays import Node, T, own_settings, real
+from nsmc_jax._bodies.shape import Shape, Traits
+from nsmc_jax._core.arrays import Node, T, library_settings, real
 from nsmc_jax._core.batching import is_staged
-from nsmc_jax._core.callbacks import attended
+from nsmc_jax._core.callbacks import serve_callbacks
 from nsmc_jax._core.workarounds import fenced
-from nsmc_jax._lines.segments import Segments, Window
+from nsmc_jax._geometry.segments import Segments, Window
 
 _NUMBERS_AT_ONCE = 2**24  # that `contains` works on, which bounds its memory
 
@@ -60,13 +60,13 @@ class Body(Node):
         points = x.reshape(-1, self.ambient_dim)
 
         @fenced
-        @own_settings()
+        @library_settings()
         def test(shape: Shape) -> jax.Array:
             if len(points) <= (fitting := max(_NUMBERS_AT_ONCE // shape.width, 1)):
                 return jax.vmap(shape.inside)(points).reshape(x.shape[:-1])
             return jax.lax.map(shape.inside, points, batch_size=fitting).reshape(x.shape[:-1])
 
-        return test(shape) if is_staged((shape, x)) else attended(test, shape)
+        return test(shape) if is_staged((shape, x)) else serve_callbacks(test, shape)
 
     def inside(self, x: jax.Array) -> jax.Array:
         """Whether one point lies in the body."""
@@ -102,7 +102,7 @@ class BuiltIn(Body):
     def anchor(self) -> jax.Array:
         return self._ask(lambda shape: shape.anchor())
 
-    @own_settings()
+    @library_settings()
     def _ask(self, question: Callable[..., T], *args: jax.Array) -> T:
         """Of the shape. Where XLA may fuse the answer into a caller's program, it is `fenced`."""
         shape = self._shape()
@@ -152,6 +152,10 @@ class Custom(Shape):
 
     def anchor(self) -> jax.Array:
         return self.body.anchor()
+
+    @property
+    def traits(self) -> Traits:
+        return super().traits._replace(has_arbitrary_anchor=True)
 
 
 def as_body(name: str, body: object) -> Body:

@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 from nsmc_jax._bodies.base import BuiltIn
 from nsmc_jax._bodies.shape import Shape
 from nsmc_jax._bodies.spans import rounded, whiten
-from nsmc_jax._core.arrays import as_real, matmul, own_settings
+from nsmc_jax._core.arrays import as_real, library_settings, matmul
 
 _REWEIGHTS = 24  # a rough frame adds only variance, so the iteration need not converge
 
@@ -40,7 +40,7 @@ class ConvexHull(BuiltIn):
 
 
 @jax.jit
-@own_settings()
+@library_settings()
 def _round(points: jax.Array) -> Shape:
     """The hull in the coordinates of, roughly, the least ellipsoid around it.
 

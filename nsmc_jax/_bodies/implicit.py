@@ -4,15 +4,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._bodies.shape import Chords, Flags, Located, Shape, View
+from nsmc_jax._bodies.shape import Chords, Flags, Located, Shape, Traits, View
 from nsmc_jax._core.arrays import Array, T, map_nodes, real
 from nsmc_jax._core.callbacks import has_black_box
 from nsmc_jax._core.kernels import any_of, reduce_together
 from nsmc_jax._core.random import draw_directions, fixed_key
 from nsmc_jax._frame import Frame
-from nsmc_jax._lines.roots import Level, first_exit, on_boundary, refine
-from nsmc_jax._lines.scan import Grid, scan
-from nsmc_jax._lines.segments import WHOLE_LINE, Segments, Window
+from nsmc_jax._geometry.roots import Level, first_exit, on_boundary, refine
+from nsmc_jax._geometry.scan import Grid, scan
+from nsmc_jax._geometry.segments import WHOLE_LINE, Segments, Window
 from nsmc_jax._status import Status, flag
 
 RESOLUTION = 256  # the default number of points in the scan of a line
@@ -169,6 +169,14 @@ class Implicit(Shape):
         # A radius is guessed from the centre, so a guess of nothing is the centre's fault.
         fault = flag(~jnp.greater(radius, 0), Status.INVALID if stated else Status.BAD_CENTER)
         return found._replace(flags=found.flags | fault)
+
+    @property
+    def traits(self) -> Traits:
+        smooth = self.differentiable
+        return Traits(has_constraints=smooth, has_level=smooth, may_be_smooth=True)
+
+    def volume_view(self, frame: Frame) -> View:
+        return Shape.volume_view(self.rough(), frame)
 
 
 @jax.jit  # so that rounding, audit and sampling share one trace

@@ -11,7 +11,15 @@ from nsmc_jax._bodies.base import BuiltIn
 from nsmc_jax._bodies.polyhedron import polyhedron
 from nsmc_jax._bodies.seams import TOLERANCES, open_edges, originals, shells_cross, welded
 from nsmc_jax._bodies.shape import Shape
-from nsmc_jax._core.arrays import Array, as_count, as_real, epsilon, is_traced, own_settings, real
+from nsmc_jax._core.arrays import (
+    Array,
+    as_count,
+    as_real,
+    epsilon,
+    is_traced,
+    library_settings,
+    real,
+)
 from nsmc_jax._status import warn_at_caller
 
 _FAR_ROUNDINGS = 16  # of its size; a mesh that would lose more keeps its further digits
@@ -115,14 +123,14 @@ def _as_faces(faces: ArrayLike, count: int) -> Array:
     return array.astype(np.int32)
 
 
-@own_settings()
+@library_settings()
 def _needs_more_digits(vertices: np.ndarray) -> bool:
     """Whether the working precision would blur a mesh, because it lies far from the origin."""
     lost = np.abs(vertices - vertices.astype(real())).max()
     return bool(_FAR_ROUNDINGS * epsilon() * np.ptp(vertices, axis=0).max() < lost < np.inf)
 
 
-@own_settings()
+@library_settings()
 def _check(exact: np.ndarray, faces: np.ndarray) -> None:
     """Refuse an open mesh, and warn of shells that cross."""
     vertices = np.asarray(exact, real())

@@ -11,10 +11,9 @@ from nsmc_jax._bodies.csg.sampled import Placement
 from nsmc_jax._bodies.implicit import Implicit
 from nsmc_jax._bodies.polyhedron import Polyhedron
 from nsmc_jax._bodies.shape import Chords, Part, Shape
-from nsmc_jax._bodies.traits import coordinate_bounds
 from nsmc_jax._core.arrays import epsilon, matmul
 from nsmc_jax._frame import Frame, amplified
-from nsmc_jax._lines.clusters import packed
+from nsmc_jax._geometry.clusters import packed
 
 _PROBES = 256  # lines by which a member's size and reach are judged
 _MAX_BLUR = 0.01  # the share of an extent within which boundaries may count as one
@@ -52,7 +51,7 @@ class Extent(NamedTuple):
         elif isinstance(shape, Polyhedron):
             reach = jnp.abs(chart.vector(shape.vertices - frame.origin)).max(axis=0)
         else:
-            sides = jnp.abs(jnp.stack(coordinate_bounds(shape)) - frame.origin).max(axis=0)
+            sides = jnp.abs(jnp.stack(shape.coordinate_bounds()) - frame.origin).max(axis=0)
             reach = jnp.fmin(reach, matmul(jnp.abs(chart.dense()), sides))
 
         noise = jnp.linalg.norm(amplified(outer, epsilon() * outer.origin))

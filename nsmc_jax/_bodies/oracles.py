@@ -9,13 +9,13 @@ from jax.typing import ArrayLike
 
 from nsmc_jax._bodies.base import Scanned
 from nsmc_jax._bodies.implicit import MAX_SEGMENTS, RESOLUTION, Implicit
-from nsmc_jax._bodies.shape import Shape
+from nsmc_jax._bodies.shape import Shape, Traits
 from nsmc_jax._core.arrays import Array, PyTree, T, as_count, as_real, map_nodes, real
 from nsmc_jax._core.black_box import Function, Role, as_function, no_derivative
 from nsmc_jax._core.callbacks import has_black_box
 from nsmc_jax._core.closures import as_args, refuse_derivative
 from nsmc_jax._core.random import hashed
-from nsmc_jax._lines.roots import Level, rough_exit
+from nsmc_jax._geometry.roots import Level, rough_exit
 
 _GEOMETRIES = ("convex", "star", "general")
 
@@ -153,6 +153,10 @@ class Oracle(Implicit):
         # A level converges too fast to gain, and two directions give no random numbers.
         pays = has_black_box(self) and not self.continuous and self.dim > 1
         return _RoughOracle(self.fn, self) if pays else self
+
+    @property
+    def traits(self) -> Traits:
+        return super().traits._replace(has_arbitrary_anchor=True)
 
 
 class _RoughOracle(Oracle):

@@ -9,13 +9,13 @@ from jax.typing import ArrayLike
 from nsmc_jax._bodies.affine import Mapped
 from nsmc_jax._bodies.shape import Chords, Flags, Located, Shape
 from nsmc_jax._bodies.spans import FLAT_NOISE, whiten
-from nsmc_jax._core.arrays import epsilon, matmul, own_settings
+from nsmc_jax._core.arrays import epsilon, library_settings, matmul
 from nsmc_jax._core.random import subkey
 from nsmc_jax._frame import Frame, amplified
-from nsmc_jax._lines.clusters import SIZE, Clusters
-from nsmc_jax._lines.segments import Segments, Window
-from nsmc_jax._lines.triangles import enclosed, encloses
-from nsmc_jax._rounding.planes import clearest
+from nsmc_jax._geometry.clusters import SIZE, Clusters
+from nsmc_jax._geometry.rounding.planes import clearest
+from nsmc_jax._geometry.segments import Segments, Window
+from nsmc_jax._geometry.triangles import enclosed, encloses
 from nsmc_jax._status import Status, bits, flag, has
 
 
@@ -77,7 +77,7 @@ class Polyhedron(Shape):
 
 
 @functools.partial(jax.jit, static_argnums=4)
-@own_settings()
+@library_settings()
 def polyhedron(
     vertices: jax.Array, offset: jax.Array, faces: jax.Array, closed: ArrayLike, slots: int
 ) -> Shape:

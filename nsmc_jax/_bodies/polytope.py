@@ -12,19 +12,19 @@ from numpy.typing import ArrayLike as HostArray
 
 from nsmc_jax._bodies.affine import Mapped
 from nsmc_jax._bodies.base import BuiltIn
-from nsmc_jax._bodies.shape import Chords, Flags, Located, Shape, View
+from nsmc_jax._bodies.shape import Chords, Flags, Located, Shape, Traits, View
 from nsmc_jax._core.arrays import PyTree, as_real, epsilon, matmul, real
 from nsmc_jax._core.random import fixed_key
 from nsmc_jax._frame import Frame, is_dense, scales
-from nsmc_jax._lines.segments import Segments, Window
-from nsmc_jax._rounding.facets import relative_errors, round_by_facets
+from nsmc_jax._geometry.rounding.facets import relative_errors, round_by_facets
+from nsmc_jax._geometry.segments import Segments, Window
 from nsmc_jax._status import Status, bits, flag, union
 
 if TYPE_CHECKING:
     from scipy.optimize import Bounds
     from scipy.sparse import sparray, spmatrix
 
-    from nsmc_jax._constraints import Reduced
+    from nsmc_jax._geometry.constraints import Reduced
 
 _Limits = Sequence[float | None]  # the lower and the upper, on one variable
 
@@ -92,7 +92,7 @@ class Polytope(BuiltIn):
             >>> body.dim, body.ambient_dim
             (2, 3)
         """
-        from nsmc_jax._constraints import reduce_constraints
+        from nsmc_jax._geometry.constraints import reduce_constraints
 
         constraints = A_ub, b_ub, A_eq, b_eq, bounds
         reduced = reduce_constraints(*constraints, dtype=real(), implied=implied_equalities)
@@ -207,7 +207,7 @@ class Facets(Shape):
         return flag(invalid, Status.INVALID) | flag(self.defect != Status.OK, self.defect)
 
     def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
-        if self.boxed and len(self.A) == 2 * self.dim:
+        if self.traits.is_box:
             return _locate_box(-self.b[self.dim :], self.b[: self.dim])
         frame, flags, weights = round_by_facets(self.A, self.b)
         # What the host found in float64 outranks what the working precision makes of it.
@@ -216,6 +216,24 @@ class Facets(Shape):
     def audit(self, found: Located, chords: Chords) -> tuple[Flags, jax.Array]:
         offset, stretch = relative_errors(self.A, self.b, found.frame)
         return bits(), self.dim * (2 * epsilon() + offset + stretch)
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(
+            has_constraints=True,
+            is_polytope=True,
+            is_box=self.boxed and len(self.A) == 2 * self.dim,
+            has_edges=True,
+            may_hide_faces=False,
+            line_cost=1,
+            annealing_threshold=1 / 7,
+        )
+
+    def coordinate_bounds(self) -> tuple[jax.Array, jax.Array]:
+        single = (self.A != 0).sum(axis=1, keepdims=True) == 1
+        limits = self.b[:, None] / self.A
+        lower = jnp.where(single & (self.A < 0), limits, -jnp.inf).max(axis=0)
+        return lower, jnp.where(single & (self.A > 0), limits, jnp.inf).min(axis=0)
 
 
 def _reciprocal(x: jax.Array) -> jax.Array:

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._core.arrays import Array, PyTree, epsilon, namespace, own_settings
+from nsmc_jax._core.arrays import Array, PyTree, epsilon, library_settings, namespace
 
 # Vertices are one if they have the same index; failing that, the same place; failing that, places
 # within this many roundings of each other.
@@ -46,7 +46,7 @@ def originals(vertices: Array, tolerance: int | Array) -> Array:
 
 
 @jax.jit
-@own_settings()
+@library_settings()
 def welded(vertices: jax.Array, faces: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Vertices and faces without repeats, and whether they are closed.
 

@@ -11,15 +11,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._core.arrays import Array, Node, epsilon, is_float, power_of_two
+from nsmc_jax._core.arrays import Array, Node, PyTree, T, epsilon, is_float, power_of_two
 from nsmc_jax._core.batching import map_lines
 from nsmc_jax._core.callbacks import has_black_box
 from nsmc_jax._core.kernels import reduce_together
 from nsmc_jax._core.random import draw_directions
 from nsmc_jax._frame import Frame, amplified, determinant_error
-from nsmc_jax._lines.segments import Segments, Window
-from nsmc_jax._rounding.chords import round_by_chords
-from nsmc_jax._rounding.ellipsoids import FIXED_DIMS, FIXED_LINES, fixed_directions
+from nsmc_jax._geometry.rounding.chords import round_by_chords
+from nsmc_jax._geometry.rounding.ellipsoids import FIXED_DIMS, FIXED_LINES, fixed_directions
+from nsmc_jax._geometry.segments import Segments, Window
 from nsmc_jax._status import Status, bits, flag
 
 Flags: TypeAlias = Array | np.int32  # a set of statuses, one bit for each
@@ -69,11 +69,32 @@ def rounding_error(frame: Frame, magnitudes: jax.Array, extent: float | jax.Arra
     return len(magnitudes) * epsilon() * (ROUNDINGS_PER_EXTENT + offset / extent)
 
 
-class Shape(Node):
-    """A set in `dim` dimensions. Only `segments`, `view` and `constraints` need derivatives.
+class Traits(NamedTuple):
+    """What a shape states about itself, so that no method need know its class.
 
-    What only a heuristic asks about a shape is in `traits`.
+    The defaults are always safe.
     """
+
+    has_constraints: bool = False  # whether `constraints` can be used
+    has_level: bool = False  # whether it is given by a function with a cheap gradient
+    has_extent_function: bool = False  # whether the user's function gives its extents
+    is_polytope: bool = False  # whether it has inequalities `A` and `b`
+    is_box: bool = False  # whether those are the limits of each coordinate, and no more
+    is_set_operation: bool = False
+    is_sampled_union: bool = False  # whether each of its lines draws one member of a union
+    has_edges: bool = False  # whether it is known to have sharp ones
+    may_be_smooth: bool = False  # whether its boundary may have second derivatives
+    may_hide_faces: bool = True  # whether a face may lie in a plane through the rays' origin
+    has_arbitrary_anchor: bool = False  # whether the user chose it, so that it may lie on a face
+    # Roughly how many times the work on a line goes over its `width`: by default, a root search's.
+    line_cost: int = 16
+    # The effective sample size of uniform directions, as a fraction, below which annealing is the
+    # cheaper method. It falls with what an annealed particle costs, in rays.
+    annealing_threshold: float = 1 / 30
+
+
+class Shape(Node):
+    """A set in `dim` dimensions. Only `segments`, `view` and `constraints` need derivatives."""
 
     @property
     def dim(self) -> int:
@@ -94,6 +115,10 @@ class Shape(Node):
         """Roughly how many numbers the work on one line holds at once; it sets block sizes."""
         return self.dim
 
+    @property
+    def traits(self) -> Traits:
+        return Traits(has_constraints=self.differentiable and self.geometry != "general")
+
     def inside(self, x: jax.Array) -> jax.Array:
         """Whether one point lies in the shape."""
         raise NotImplementedError
@@ -105,9 +130,25 @@ class Shape(Node):
     def view(self, frame: Frame) -> View:
         """`segments` as a function of a direction in `frame`.
 
-        It may rely on the origin that `locate` gives, unless `traits.for_any_frame` says not to.
+        It may rely on the origin that `locate` gives, unless `for_any_frame` says not to.
         """
         return lambda z, window=None: self.segments(frame.origin, frame.vector(z), window)
+
+    def volume_view(self, frame: Frame) -> View:
+        """A `view` whose segments need only hold the right volume on average.
+
+        If its third argument says that lines are uniform, that average may be over lines too.
+        """
+        view = self.view(frame)
+        return lambda z, window=None, uniform=None: view(z, window)
+
+    def near(self, x: jax.Array) -> "Shape":
+        """A shape with the same boundary around `x`, which may be cheaper to evaluate."""
+        return self
+
+    def coordinate_bounds(self) -> tuple[jax.Array, jax.Array]:
+        """The lower and upper limits on each coordinate that are among its constraints."""
+        return jnp.full(self.dim, -jnp.inf), jnp.full(self.dim, jnp.inf)
 
     def constraints(self, x: jax.Array) -> jax.Array:
         """Functions with gradients, which are all at most 0 just where `x` is inside."""
@@ -186,6 +227,17 @@ class Part(NamedTuple):
     def faults(self) -> Flags:
         flags = self.shape.faults()
         return flags if self.chart is None else jnp.where(flags, flags, chart_faults(self.chart))
+
+
+def for_any_frame(tree: T) -> T:
+    """`tree` with its shapes ready for an origin that `locate` did not give. That compiles more."""
+
+    def has_option(node: PyTree) -> bool:
+        return isinstance(node, Shape) and "any_frame" in vars(node)
+
+    return jax.tree.map(
+        lambda x: x.replace(any_frame=True) if has_option(x) else x, tree, is_leaf=has_option
+    )
 
 
 def chart_faults(chart: Frame) -> jax.Array:

@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 
 from nsmc_jax._bodies.affine import Mapped
-from nsmc_jax._bodies.shape import Chords, Flags, Located, Shape, View
+from nsmc_jax._bodies.shape import Chords, Flags, Located, Shape, Traits, View
 from nsmc_jax._core.arrays import Array, epsilon, matmul
 from nsmc_jax._core.batching import kept
 from nsmc_jax._frame import Frame
-from nsmc_jax._lines.cones import pool
-from nsmc_jax._lines.ray_program import Exit, find_exit, resolution
-from nsmc_jax._lines.segments import Segments, Window
+from nsmc_jax._geometry.cones import pool
+from nsmc_jax._geometry.ray_program import Exit, find_exit, resolution
+from nsmc_jax._geometry.segments import Segments, Window
 from nsmc_jax._status import Status, bits, flag, has
 
 # Rounding errors of this share of the body's least width may be all the width that it has.
@@ -54,8 +54,10 @@ class Span(Shape):
         direction, length = _unit(x)
         return (length / self._exit(jnp.zeros(self.dim), direction)[0] - 1)[None]
 
-    def pooled_view(self, frame: Frame) -> View:
+    def volume_view(self, frame: Frame) -> View:
         """A hull's `view`, whose uniform rays are pooled over the facets that they meet."""
+        if not self.convex or self.dim <= 2:  # On a circle, lattices gain more than pooling does.
+            return super().volume_view(frame)
         offsets = self.rows - frame.origin
         seen = matmul(jax.lax.stop_gradient(offsets), frame.inverse().T)
 
@@ -113,6 +115,12 @@ class Span(Shape):
     def audit(self, found: Located, chords: Chords) -> tuple[Flags, jax.Array]:
         offset = epsilon() * jnp.linalg.norm(found.frame.origin)
         return bits(), self.dim * (resolution() / 4 + self.noise + offset)
+
+    @property
+    def traits(self) -> Traits:
+        # A particle costs about a thousand linear programmes, and a ray one.
+        threshold = 1 / 600 if self.convex else 1 / 300
+        return super().traits._replace(has_edges=True, annealing_threshold=threshold)
 
 
 def whiten(rows: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:

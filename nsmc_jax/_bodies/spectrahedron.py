@@ -6,13 +6,12 @@ from jax.typing import ArrayLike
 
 from nsmc_jax._bodies.affine import Mapped
 from nsmc_jax._bodies.base import BuiltIn
-from nsmc_jax._bodies.shape import Chords, Flags, Located, Shape, View
-from nsmc_jax._core.arrays import as_real, epsilon, matmul, own_settings, select
-from nsmc_jax._core.batching import member_by_member
+from nsmc_jax._bodies.shape import Chords, Flags, Located, Shape, Traits, View
+from nsmc_jax._core.arrays import as_real, epsilon, library_settings, matmul, select
+from nsmc_jax._core.batching import sequentially
 from nsmc_jax._frame import Frame, written_out
-from nsmc_jax._lines.matrix_line import from_anywhere, from_identity
-from nsmc_jax._lines.segments import Segments, Window
-from nsmc_jax._rounding.pencils import (
+from nsmc_jax._geometry.matrix_line import from_anywhere, from_identity
+from nsmc_jax._geometry.rounding.pencils import (
     common_kernel,
     congruent,
     equilibrate,
@@ -20,6 +19,7 @@ from nsmc_jax._rounding.pencils import (
     mix,
     round_pencil,
 )
+from nsmc_jax._geometry.segments import Segments, Window
 from nsmc_jax._status import UNBOUNDED, Status, bits, flag, has
 
 
@@ -103,19 +103,23 @@ class Pencil(Shape):
         offset = jnp.linalg.norm(found.frame.origin)
         return bits(), self.dim * (self.noise + epsilon() * (4 + offset))
 
+    @property
+    def traits(self) -> Traits:
+        return super().traits._replace(annealing_threshold=1 / 50)
+
 
 @jax.jit
-@own_settings()
+@library_settings()
 def _round(A0: jax.Array, A: jax.Array) -> Shape:
     """The body in Dikin's frame. The changes of basis are held fixed under differentiation."""
     pencil = jnp.concatenate([A0[None], A])
     pencil = pencil / 2 + jnp.swapaxes(pencil, 1, 2) / 2
     invalid = ~jnp.isfinite(pencil).all()
     fixed = jnp.where(invalid, 0, jax.lax.stop_gradient(pencil))
-    scale = member_by_member(equilibrate, fixed)
+    scale = sequentially(equilibrate, fixed)
     fixed, pencil = (x * scale * scale[:, None] for x in (fixed, pencil))
     kernel = common_kernel(fixed)
-    frame, congruence, flags = member_by_member(round_pencil, fixed.at[0].add(kernel))
+    frame, congruence, flags = sequentially(round_pencil, fixed.at[0].add(kernel))
 
     def transform(
         pencil: jax.Array, chart: Frame, congruence: jax.Array

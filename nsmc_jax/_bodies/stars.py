@@ -16,6 +16,7 @@ from nsmc_jax._bodies.shape import (
     Flags,
     Located,
     Shape,
+    Traits,
     View,
     few_lines,
 )
@@ -23,8 +24,8 @@ from nsmc_jax._core.arrays import PyTree, as_count, as_real, epsilon, real
 from nsmc_jax._core.black_box import Function, as_function
 from nsmc_jax._core.closures import as_args
 from nsmc_jax._frame import Frame
-from nsmc_jax._lines.segments import Segments, Window
-from nsmc_jax._rounding.chords import round_by_chords
+from nsmc_jax._geometry.rounding.chords import round_by_chords
+from nsmc_jax._geometry.segments import Segments, Window
 from nsmc_jax._status import Status, bits, flag
 
 
@@ -138,6 +139,10 @@ class Normed(CentredStar):
     def star_faults(self, chords: Chords) -> Flags:
         # A convex one is a star about every point inside.
         return jnp.where(self.p >= 1, 0, super().star_faults(chords))
+
+    @property
+    def traits(self) -> Traits:
+        return super().traits._replace(may_hide_faces=False)
 
 
 class StarBody(Scanned):
@@ -259,3 +264,10 @@ class Star(CentredStar):
         if self.any_frame:
             return super().audit(found, chords)
         return bits(), jnp.asarray(self.dim * ROUNDINGS_PER_EXTENT * epsilon(), real())
+
+    @property
+    def traits(self) -> Traits:
+        # Each step of a walk costs as much as a ray, and a particle takes many hundreds.
+        return super().traits._replace(
+            has_level=False, has_extent_function=True, annealing_threshold=1 / 300
+        )

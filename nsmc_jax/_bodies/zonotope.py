@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 from nsmc_jax._bodies.base import BuiltIn
 from nsmc_jax._bodies.shape import Shape
 from nsmc_jax._bodies.spans import rounded, whiten
-from nsmc_jax._core.arrays import as_real, own_settings
+from nsmc_jax._core.arrays import as_real, library_settings
 
 _REWEIGHTS = 10  # a rough frame adds only variance, so the iteration need not converge
 
@@ -40,7 +40,7 @@ class Zonotope(BuiltIn):
 
 
 @jax.jit
-@own_settings()
+@library_settings()
 def _round(center: jax.Array, generators: jax.Array) -> Shape:
     """The zonotope in Lewis's position, which does not change if a generator is cut in pieces."""
     # Too few generators are flat, which zero ones leave for the usual test to find.

@@ -61,7 +61,7 @@ class Node:
 
 
 @contextlib.contextmanager
-def own_settings() -> Iterator[None]:
+def library_settings() -> Iterator[None]:
     """What the library's arithmetic assumes, whatever the caller has set. Also a decorator.
 
     Accelerators round matrix products coarsely unless told not to. NaN and inf stand for lines that
@@ -144,7 +144,7 @@ def namespace(*trees: PyTree) -> ModuleType:
     return jnp if any(map(_is_jax, jax.tree.leaves(trees))) else np
 
 
-def narrowed(tree: T) -> T:
+def to_working_precision(tree: T) -> T:
     """With NumPy's numbers, which widen as they like, in the working precision and in int32."""
     kinds: dict[str, DTypeLike] = {"f": real(), "i": np.int32}
 
@@ -158,7 +158,7 @@ def narrowed(tree: T) -> T:
 
 
 def matmul(a: ArrayLike, b: ArrayLike) -> jax.Array:
-    """`a @ b` in full precision, also in derivatives that are taken outside `own_settings`."""
+    """`a @ b` in full precision, also in derivatives that are taken outside `library_settings`."""
     if (xp := namespace(a, b)) is np:
         return xp.matmul(a, b)
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)

@@ -10,12 +10,12 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import ClosedJaxpr
 from jax.sharding import PartitionSpec
 
-from nsmc_jax._core.arrays import PyTree, T, is_float, is_traced, own_settings, power_of_two
-from nsmc_jax._core.callbacks import attended
+from nsmc_jax._core.arrays import PyTree, T, is_float, is_traced, library_settings, power_of_two
+from nsmc_jax._core.callbacks import serve_callbacks
+from nsmc_jax._core.compilation import epoch
 from nsmc_jax._core.devices import by_device, on_any_device
 from nsmc_jax._core.jaxprs import peak_bytes
 from nsmc_jax._core.workarounds import without_type_check
-from nsmc_jax._core.xla import epoch
 
 _NUMBERS_AT_ONCE = 2**20, 2**26  # that lines hold: within a CPU's cache, an accelerator's memory
 _BATCH_BYTES = 2**32  # for the estimates that run at once: a quarter of a small accelerator's
@@ -48,15 +48,15 @@ def is_staged(inputs: PyTree) -> bool:
     return is_traced(inputs) or is_traced(epoch())
 
 
-@own_settings()
-def member_by_member(fn: Callable[..., T], *inputs: PyTree) -> T:
+@library_settings()
+def sequentially(fn: Callable[..., T], *inputs: PyTree) -> T:
     """`fn(*inputs)`, which is not differentiated, and which `vmap` runs in a loop over its batch.
 
     Run together, all members would take every branch and the longest loop that any one needs, and
     memory would grow with their number. An accelerator takes as many at a time as fit in memory.
     """
     if not is_staged(inputs):
-        return attended(fn, *inputs)
+        return serve_callbacks(fn, *inputs)
     if axes := _varying_axes(inputs):
         outputs = without_type_check(lambda: _looped(fn)(*jax.tree.map(_untyped, inputs)))
         return jax.lax.pcast(outputs, axes, to="varying")
@@ -72,7 +72,7 @@ def _looped(fn: Callable[..., T]) -> Callable[..., T]:
     looped = jax.custom_batching.custom_vmap(functools.partial(on_any_device, fn))
 
     @looped.def_vmap
-    @own_settings()
+    @library_settings()
     def rule(size: int, batched: PyTree, *inputs: PyTree) -> tuple[T, PyTree]:
         leaves, structure = jax.tree.flatten(inputs)
         pairs = list(zip(leaves, jax.tree.leaves(batched), strict=True))
@@ -81,7 +81,9 @@ def _looped(fn: Callable[..., T]) -> Callable[..., T]:
 
         def member(run: Callable[..., T], shared: PyTree, own: PyTree) -> T:
             rest = iter(own)
-            return run(*structure.unflatten([next(rest) if x is None else x for x in shared]))
+            return run(
+                *jax.tree.unflatten(structure, [next(rest) if x is None else x for x in shared])
+            )
 
         def in_turn(shared: PyTree, own: PyTree) -> T:
             return jax.lax.map(functools.partial(member, looped, shared), own)
@@ -117,7 +119,7 @@ def _looped(fn: Callable[..., T]) -> Callable[..., T]:
 
 
 def make_jaxpr(fn: Callable[[jax.Array], jax.Array], like: jax.ShapeDtypeStruct) -> ClosedJaxpr:
-    """`jax.make_jaxpr(fn)(like)`, for evaluating under `member_by_member`."""
+    """`jax.make_jaxpr(fn)(like)`, for evaluating under `sequentially`."""
     closed = jax.make_jaxpr(fn)(like)
     if not _varying_axes(closed.consts):
         return closed

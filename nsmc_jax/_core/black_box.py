@@ -11,7 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from nsmc_jax._core.arrays import Node, PyTree, as_count, is_traced, real
-from nsmc_jax._core.callbacks import Ticket, call_back, run_on_caller
+from nsmc_jax._core.callbacks import CallbackId, call_back, run_on_caller
 from nsmc_jax._core.closures import Traced, refuse_derivative
 
 T = TypeVar("T")
@@ -197,14 +197,14 @@ class Called(Node):
         leaves, structure = jax.tree.flatten(args)
         others = tuple(None if isinstance(x, jax.Array) else _Same(x) for x in leaves)
         output = jax.ShapeDtypeStruct(box.shape or (), bool if role == "boolean" else real())
-        self.ticket = Ticket(np.zeros((), np.int32))
+        self.callback_id = CallbackId(np.zeros((), np.int32))
         self.arrays = [x for x in leaves if isinstance(x, jax.Array)]
         self.callback, self.dim = _Callback(box, role, vectors, output, structure, others), dim
 
     output = property(lambda self: self.callback.output)
 
     def __call__(self, x: jax.Array) -> jax.Array:
-        operands = self.ticket.number, *no_derivative((x, *self.arrays))
+        operands = self.callback_id.number, *no_derivative((x, *self.arrays))
         return call_back(self.callback, self.output, *operands)
 
 

@@ -13,7 +13,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from nsmc_jax._core.arrays import Array, Node, PyTree, T, map_nodes, own_settings
+from nsmc_jax._core.arrays import Array, Node, PyTree, T, library_settings, map_nodes
 from nsmc_jax._core.threads import in_background
 
 _POLL_SECONDS = 0.05  # how soon a callback notices that its caller has stopped waiting
@@ -23,7 +23,7 @@ _queues: dict[int, queue.SimpleQueue[tuple[Callable[[], None], threading.Event] 
 _one_at_a_time = threading.RLock()
 
 
-class Ticket(Node):
+class CallbackId(Node):
     """The number of the queue that takes a program's calls, or 0 if no caller attends to it."""
 
     def __init__(self, number: Array) -> None:
@@ -32,8 +32,8 @@ class Ticket(Node):
 
 def has_black_box(tree: PyTree) -> bool:
     """Whether `tree` holds a black box, whose calls then outweigh all other work."""
-    nodes = jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, Ticket))
-    return any(isinstance(node, Ticket) for node in nodes)
+    nodes = jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, CallbackId))
+    return any(isinstance(node, CallbackId) for node in nodes)
 
 
 def call_back(
@@ -77,16 +77,18 @@ def run_on_caller(number: int, call: Callable[[], None]) -> None:
         pass
 
 
-def attended(program: Callable[..., T], *inputs: PyTree) -> T:
+def serve_callbacks(program: Callable[..., T], *inputs: PyTree) -> T:
     """`program(*inputs)`, with its black boxes run on this thread. Nothing may be traced."""
     if not has_black_box(inputs):
         return program(*inputs)
     number = next(_numbers)
-    inputs = map_nodes(Ticket, lambda x: Ticket(np.full(x.number.shape, number, np.int32)), inputs)
+    inputs = map_nodes(
+        CallbackId, lambda x: CallbackId(np.full(x.number.shape, number, np.int32)), inputs
+    )
     wide, device = jax.enable_x64.value, jax.default_device.value
 
     def work() -> T:
-        with jax.enable_x64(wide), jax.default_device(device), own_settings():
+        with jax.enable_x64(wide), jax.default_device(device), library_settings():
             return jax.block_until_ready(program(*inputs))
 
     calls = _queues[number] = queue.SimpleQueue()

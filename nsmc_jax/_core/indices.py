@@ -19,7 +19,7 @@ def _broadcast(
     x: np.ndarray, *, shape: Sequence[int], broadcast_dimensions: Sequence[int], **_: object
 ) -> np.ndarray:
     added = [axis for axis in range(len(shape)) if axis not in broadcast_dimensions]
-    return np.broadcast_to(np.expand_dims(x, added), shape)
+    return np.broadcast_to(np.expand_dims(x, tuple(added)), shape)
 
 
 # What JAX does to an index between the brackets and the read.

@@ -10,7 +10,7 @@ from jax.sharding import Mesh, PartitionSpec
 from nsmc_jax._core.arrays import Array, namespace
 from nsmc_jax._core.random import subkey
 from nsmc_jax._core.workarounds import guarded
-from nsmc_jax._engine.interface import NO, Layout, Method, Problem, Tuning
+from nsmc_jax._engine.interface import NO, BlockShape, Method, Problem, Tuning
 from nsmc_jax._engine.summary import Summary
 
 
@@ -18,42 +18,47 @@ class Round(NamedTuple):
     """The blocks from `start` up to `stop`. Block i is the same wherever it is computed."""
 
     tuning: Tuning
-    attempt: Array  # how many samples have been discarded; each has random numbers of its own
+    attempt: Array  # how many samples were discarded before; each has its own random numbers
     start: Array
     stop: Array
-    max_units: Array | None = None  # at which the last block is cut short, if it may be
+    max_replicates: Array | None = None  # where the last block ends, if it may be cut short
     settled: Array = NO  # whether the value is final, and the blocks add only to its derivative
 
 
 class Sampler(NamedTuple):
-    """A method as it is compiled."""
+    """The static part of the program that draws blocks."""
 
     method: Method
-    layout: Layout
+    block: BlockShape
     mesh: Mesh | None
 
 
-def one_block(
+def draw_block(
     sampler: Sampler, key: jax.Array, problem: Problem, round: Round, index: Array
 ) -> Summary:
-    method, layout, _ = sampler
-    key, units = subkey(subkey(key, round.attempt), index), np.array(layout.units, np.int32)
-    if round.max_units is not None:
-        units = namespace(round.max_units, index).minimum(round.max_units - index * units, units)
-    found = method.block(key, problem, round.tuning, layout, units)
+    method, block, _ = sampler
+    key, replicates = (
+        subkey(subkey(key, round.attempt), index),
+        np.array(block.replicates, np.int32),
+    )
+    if round.max_replicates is not None:
+        replicates = namespace(round.max_replicates, index).minimum(
+            round.max_replicates - index * replicates, replicates
+        )
+    found = method.draw(key, problem, round.tuning, block, replicates)
     if found.jacobian is None:
         return found
-    return found._replace(jacobian=found.jacobian.as_block(units)).without_value(round.settled)
+    return found._replace(jacobian=found.jacobian.as_block(replicates)).without_value(round.settled)
 
 
-_traced_once = jax.jit(one_block, static_argnums=0)
+_jitted_block = jax.jit(draw_block, static_argnums=0)
 
 
 def empty_summary(sampler: Sampler, key: jax.Array, problem: Problem, round: Round) -> Summary:
-    """With a place for the method's report."""
+    """The summary of no samples, with a place for the method's report."""
     if not sampler.method.tunes:
         return Summary.empty(problem)
-    found = _traced_once.eval_shape(sampler, key, problem, round, round.start)
+    found = _jitted_block.eval_shape(sampler, key, problem, round, round.start)
     return Summary.empty(problem, found.report)
 
 
@@ -83,6 +88,6 @@ def _add_every(
 ) -> Summary:
     def add(state: tuple[Array, Summary]) -> tuple[Array, Summary]:
         index, summary = state
-        return index + stride, summary.merge(_traced_once(sampler, key, problem, round, index))
+        return index + stride, summary.merge(_jitted_block(sampler, key, problem, round, index))
 
     return jax.lax.while_loop(lambda state: state[0] < round.stop, add, (round.start, summary))[1]

@@ -1,4 +1,4 @@
-"""How a run's steps are carried out. Here they are traced into one program, for use under `jit`.
+"""How the steps of a run are carried out under `jit`, where they are traced into one program.
 
 `host.py` drives the same steps from Python instead.
 """
@@ -9,50 +9,46 @@ import jax
 import jax.numpy as jnp
 
 from nsmc_jax._core.arrays import Array, T, is_traced
-from nsmc_jax._core.kernels import outer_loop
 from nsmc_jax._core.random import subkey
-from nsmc_jax._engine.blocks import Round, Sampler, add_blocks, empty_summary, one_block
+from nsmc_jax._engine.blocks import Round, Sampler, add_blocks, draw_block, empty_summary
 from nsmc_jax._engine.budget import Budget
-from nsmc_jax._engine.interface import Config, Findings, Method, Problem, Tuning
+from nsmc_jax._engine.interface import Config, Method, Pilot, Problem, Tuning
 from nsmc_jax._engine.summary import Summary
 from nsmc_jax._frame import Frame
 
-_SURVEY, _START = -1, -2  # subkeys; those from 0 up are for attempts
+_PILOT, _TUNING = -1, -2  # subkeys; those from 0 up are for attempts
 
 
-def survey(pilot: bool, key: jax.Array, problem: Problem, frame: Frame | None) -> Findings:
-    return problem.survey(subkey(key, _SURVEY), frame, pilot)
+def run_pilot(diagnose: bool, key: jax.Array, problem: Problem, frame: Frame | None) -> Pilot:
+    return problem.run_pilot(subkey(key, _PILOT), frame, diagnose)
 
 
-def start(method: Method, key: jax.Array, problem: Problem, findings: Findings) -> Tuning:
-    return method.start(subkey(key, _START), problem, findings)
+def tune(method: Method, key: jax.Array, problem: Problem, pilot: Pilot) -> Tuning:
+    return method.tune(subkey(key, _TUNING), problem, pilot)
 
 
 class Driver:
     def __init__(self, config: Config, key: jax.Array, problem: Problem, budget: Budget) -> None:
         self.config, self.key, self.problem, self.budget = config, key, problem, budget
 
-    def sampler(self, method: Method) -> Sampler:
-        return Sampler(method, method.layout(self.problem, self.budget), self.config.mesh)
-
     def while_loop(self, goes_on: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
-        return outer_loop(goes_on, step, state)
+        return jax.lax.while_loop(goes_on, step, state)
 
     def switch(self, index: Array, branches: Sequence[Callable[[T], T]], state: T) -> T:
         return jax.lax.switch(index, branches, state)
 
-    def survey(self, frame: Frame | None) -> Findings:
-        found = survey(self.config.needs_pilot, self.key, self.problem, frame)
-        return jax.tree.map(jnp.asarray, found)
+    def run_pilot(self, frame: Frame | None) -> Pilot:
+        pilot = run_pilot(self.config.needs_diagnostics, self.key, self.problem, frame)
+        return jax.tree.map(jnp.asarray, pilot)
 
-    def start(self, method: Method, findings: Findings) -> Tuning:
-        return start(method, self.key, self.problem, findings)
+    def tune(self, method: Method, pilot: Pilot) -> Tuning:
+        return tune(method, self.key, self.problem, pilot)
 
-    def empty(self, sampler: Sampler, round: Round) -> Summary:
+    def empty_summary(self, sampler: Sampler, round: Round) -> Summary:
         return empty_summary(sampler, self.key, self.problem, round)
 
-    def add(self, sampler: Sampler, round: Round, summary: Summary) -> Summary:
-        """`summary`, with the round's blocks merged in. A sole block needs no loop."""
+    def add_round(self, sampler: Sampler, round: Round, summary: Summary) -> Summary:
+        """`summary`, with the round's blocks merged in. A single block needs no loop."""
         if not is_traced(round.stop) and round.stop == 1 and sampler.mesh is None:
-            return one_block(sampler, self.key, self.problem, round, round.start)
+            return draw_block(sampler, self.key, self.problem, round, round.start)
         return add_blocks(sampler, self.key, self.problem, round, summary)

@@ -8,7 +8,7 @@ import numpy as np
 from nsmc_jax._core.arrays import Array, epsilon, namespace
 from nsmc_jax._core.kernels import together, traced_once
 from nsmc_jax._engine.budget import Tolerance
-from nsmc_jax._engine.interface import Findings, Missing
+from nsmc_jax._engine.interface import Pilot, TruncationLimit
 from nsmc_jax._engine.summary import Moments, Summary
 from nsmc_jax._status import Status, flag
 
@@ -18,7 +18,7 @@ MOST_ROUNDING, _MOST_UNRESOLVED = 0.05, 0.005
 ALL_ROUNDING = 0.5  # a relative error that leaves no digit of the value
 _SCALE_ULPS = 4  # a scale is a sum of a few rounded logarithms
 _SMALLEST_BLOCK = 64  # units, which bounds the number of merges
-FEWEST_UNITS = 16  # that give a usable variance
+FEWEST_REPLICATES = 16  # that give a usable variance
 _FEWEST_ALIKE, _ALIKE = 8, 0.1  # Fewer do, if their deviation is within this share of the gross.
 
 # The tail is a Pareto law fitted to this many of the largest values. From a shape of 1/2 up its
@@ -42,13 +42,13 @@ class Spread(NamedTuple):
     noise: Array  # the standard error
     dof: Array  # its degrees of freedom, which few large deviations make small
     skew: Array  # about the skewness of the mean
-    effective: Array  # Kish's effective number of units
+    ess: Array  # Kish's effective number of units
     heavy: Array  # whether too few units carry the mean for `noise` to be trusted
 
     @classmethod
     def of(cls, moments: Moments) -> Self:
         xp, means, (shape, unseen) = namespace(moments), moments.means, _tail(moments)
-        count = xp.maximum(moments.units, 2).astype(means.value.dtype)
+        count = xp.maximum(moments.replicates, 2).astype(means.value.dtype)
         squares, fourths = count * means.variance, count * means.fourth
         # A skewed sample that comes out low also understates its variance, so the deviations that
         # dominate it count once more. For normal values that adds a few percent at most.
@@ -57,19 +57,19 @@ class Spread(NamedTuple):
         dof = xp.where(fourths > 0, _FEWEST_DOF * squares**2 / fourths, np.inf)
         kurtosis = xp.where(squares > 0, (fourths + unseen**2) / (squares + unseen) ** 2, 0)
         second = means.variance + means.value**2
-        effective = moments.units * xp.where(second > 0, means.size**2 / second, 1)
+        ess = moments.replicates * xp.where(second > 0, means.size**2 / second, 1)
         doublings = xp.minimum(xp.maximum(shape - 0.5, 0) / _DOUBLING_SHAPE, _MOST_DOUBLINGS)
         # Values that are nearly all alike need few units, unless their spread comes from outliers,
         # of which a larger sample would show more.
         outliers = (dof < _OUTLIERS_DOF) & (count >= _SMALLEST_BLOCK)
-        few = effective < _FEWEST_EFFECTIVE * xp.exp2(doublings)
-        even = (effective >= count / 2) | (means.variance < _STEADY * means.gross**2)
+        few = ess < _FEWEST_EFFECTIVE * xp.exp2(doublings)
+        even = (ess >= count / 2) | (means.variance < _STEADY * means.absolute**2)
         normal_kurtosis = 3 + xp.sqrt(24 / count)  # with one standard error
         return cls(
             noise=noise,
             dof=xp.maximum(xp.minimum(dof, count - 1), _FEWEST_DOF),
             skew=xp.sqrt(xp.maximum(kurtosis - normal_kurtosis / count, 0)),
-            effective=effective,
+            ess=ess,
             heavy=xp.where(even, outliers, few),
         )
 
@@ -107,29 +107,32 @@ def shortfall(noise: Array, bias: Array | float, allowed: Array) -> Array:
     return xp.where(noise > aim, (noise / aim) ** 2, 0)
 
 
-def survey_flags(findings: Findings) -> Array:
+def pilot_flags(pilot: Pilot) -> Array:
     """With the statuses for systematic errors that are too large for an error bar."""
-    rough = flag(~(findings.rounding <= MOST_ROUNDING), Status.PRECISION)
-    unresolved = flag(findings.unresolved > _MOST_UNRESOLVED, Status.UNRESOLVED)
-    return findings.flags | rough | unresolved
+    rough = flag(~(pilot.rounding <= MOST_ROUNDING), Status.PRECISION)
+    unresolved = flag(pilot.unresolved > _MOST_UNRESOLVED, Status.UNRESOLVED)
+    return pilot.flags | rough | unresolved
 
 
 @traced_once
 def judge(
-    missing: Missing | None, summary: Summary, findings: Findings, tolerance: Tolerance | None
+    truncation_limit: TruncationLimit | None,
+    summary: Summary,
+    pilot: Pilot,
+    tolerance: Tolerance | None,
 ) -> Errors:
     """Without a tolerance the aim is `DEFAULT_RTOL`, and to miss it is no fault."""
     moments, xp = summary.moments, namespace(summary)
-    scale, mean, gross, fragile, missed = moments.means[:5]
-    spread, live = Spread.of(moments), gross > 0
+    scale, mean, absolute, rounding_scale, truncation = moments.means[:5]
+    spread, live = Spread.of(moments), absolute > 0
     # A running mean drifts with the root of its updates, by half a unit in the last place each.
-    drift = _SCALE_ULPS * xp.abs(scale) * live + xp.sqrt(moments.units / _SMALLEST_BLOCK) / 2
-    rounding = findings.rounding * fragile + epsilon() * drift * gross
-    unresolved = findings.unresolved * gross
-    bias = xp.sqrt(rounding**2 + unresolved**2) + (missed if missing else 0)
+    drift = _SCALE_ULPS * xp.abs(scale) * live + xp.sqrt(moments.replicates / _SMALLEST_BLOCK) / 2
+    rounding = pilot.rounding * rounding_scale + epsilon() * drift * absolute
+    unresolved = pilot.unresolved * absolute
+    bias = xp.sqrt(rounding**2 + unresolved**2) + (truncation if truncation_limit else 0)
 
     if tolerance is None:
-        allowed = DEFAULT_RTOL * gross
+        allowed = DEFAULT_RTOL * absolute
     else:
         size, share = xp.abs(mean), 1.0
         if tolerance.paired is not None:  # Each part gets half of the allowed squared error.
@@ -141,15 +144,15 @@ def judge(
     spread = Spread(*measures)
 
     heavy = (spread.heavy & (spread.noise > bias)).sum() > _HEAVY_BY_CHANCE * live.sum()
-    alike = moments.means.variance < (_ALIKE * gross) ** 2
-    fewest = xp.where(alike, _FEWEST_ALIKE, FEWEST_UNITS)
+    alike = moments.means.variance < (_ALIKE * absolute) ** 2
+    fewest = xp.where(alike, _FEWEST_ALIKE, FEWEST_REPLICATES)
     faults = [
-        (Status.PRECISION, rounding > MOST_ROUNDING * gross),
-        (Status.HEAVY_TAIL, heavy | ((moments.units < fewest) & live)),
+        (Status.PRECISION, rounding > MOST_ROUNDING * absolute),
+        (Status.HEAVY_TAIL, heavy | ((moments.replicates < fewest) & live)),
         (Status.NO_HITS, ~live.any()),
     ]
-    if missing is not None:
-        faults.append((missing.status, missed > missing.share * gross))
+    if truncation_limit is not None:
+        faults.append((truncation_limit.status, truncation > truncation_limit.share * absolute))
     if summary.jacobian is not None:
         faults.append((Status.NO_SLOPE, ~xp.isfinite(summary.jacobian.derivatives)))
 
@@ -161,10 +164,10 @@ def judge(
             (Status.PRECISION, blocked & (2 * rounding >= bias)),
             (Status.UNRESOLVED, blocked & (2 * rounding < bias)),
         ]
-        if missing is not None:
-            faults.append((missing.status, blocked & (2 * (rounding + unresolved) < bias)))
+        if truncation_limit is not None:
+            faults.append((truncation_limit.status, blocked & (2 * (rounding + unresolved) < bias)))
 
-    flags = survey_flags(findings) | summary.flags
+    flags = pilot_flags(pilot) | summary.flags
     for status, found in faults:
         flags = flags | flag(found.any(), status)
     return Errors(spread, bias, short.max(), flags)

@@ -16,39 +16,26 @@ from nsmc_jax._status import Status, bits
 if TYPE_CHECKING:
     from nsmc_jax._engine.summary import Summary
 
-NO, NO_FLAGS = np.array(False), np.asarray(bits())
+NO, NO_FLAGS = np.array(False), np.asarray(bits())  # flags are sets of statuses, a bit for each
 
 
-class Missing(NamedTuple):
-    """What a sample's `missed` amounts mean. They are a bias, and go into its error bar."""
+class TruncationLimit(NamedTuple):
+    """A sample's truncation error goes into its error bar, and beyond this share is a status."""
 
-    status: Status  # reported when they exceed
-    share: float  # this share of the whole
-
-
-class Evidence(NamedTuple):
-    """What a method is chosen by. The first three are effective shares of a pilot sample."""
-
-    useful: Array  # of the uniform directions that meet any mass
-    hits: Array  # of all directions, those that meet any
-    even: Array  # of the points in the body where the integrand is not 0
-    endless: Array  # whether the body is unbounded
-    enough: Array  # the `useful` share below which annealing is cheaper for this kind of body
-    num_samples: int | None = None
-    stalled: Array = NO  # whether a method has been tried, and got nowhere
-    futile: Array = NO  # whether that method could not work here at all
+    status: Status
+    share: float
 
 
-class Findings(NamedTuple):
-    """What is known of a problem before sampling."""
+class Pilot(NamedTuple):
+    """What the pilot run has found out about a problem, before any sampling."""
 
     flags: Array  # statuses that make sampling pointless
     rounding: Array  # the relative error from floating point
-    unresolved: Array  # and that from what scans step over
-    details: PyTree  # what the problem's methods start from
-    evidence: Evidence | None = None  # if a pilot was asked for
-    # Statuses that change nothing in the run, so XLA may drop their search.
-    doubts: Array = NO_FLAGS
+    unresolved: Array  # the relative error from features that a scan steps over
+    details: PyTree  # what a method is tuned from, such as frames
+    diagnostics: PyTree = None  # what a method is chosen by, if they were asked for
+    # Statuses that are reported but change nothing in the run, so XLA may drop their search.
+    caveats: Array = NO_FLAGS
 
 
 class Problem(Node):
@@ -63,7 +50,7 @@ class Problem(Node):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of the result."""
+        """The shape of the result."""
         return ()
 
     @property
@@ -72,56 +59,54 @@ class Problem(Node):
         return math.nan
 
     @property
-    def missing(self) -> Missing | None:
+    def truncation_limit(self) -> TruncationLimit | None:
+        """None if samples have no truncation error."""
         return None
 
-    @property
-    def quick_survey(self) -> bool:
-        """Whether `survey` is too little work to repay the compiler's effort."""
-        return False
-
-    def survey(self, key: jax.Array, frame: Frame | None, pilot: bool) -> Findings:
-        """`frame` is the caller's. `pilot` asks for what methods are chosen and tuned by."""
+    def run_pilot(self, key: jax.Array, frame: Frame | None, diagnose: bool) -> Pilot:
+        """`frame` is the caller's. `diagnose` asks for what methods are chosen and tuned by."""
         raise NotImplementedError
 
 
-class Layout(NamedTuple):
-    """The shape of a block. Its units are independent, and the error is taken over them."""
+class BlockShape(NamedTuple):
+    """A block is a number of independent replicates, and the error is taken over those."""
 
-    units: int
-    points: int  # evaluated for each unit: lines, or points of a Sobol set
-    samples: int  # that a unit counts as
+    replicates: int
+    points: int  # that are evaluated for each replicate: lines, or the points of a lattice
+    samples: int  # that a replicate counts as in `num_samples`; a line is two rays, for example
 
-    def units_in(self, budget: Budget) -> int | None:
-        """A fixed budget is rounded up to whole units, and a cap on a tolerance down."""
+    def replicates_in(self, budget: Budget) -> int | None:
+        """A fixed budget is rounded up to whole replicates, and a cap on a tolerance down."""
         if (given := budget.num_samples) is None:
             return None
         return -(-given // self.samples) if budget.fixed else max(given // self.samples, 1)
 
     def is_cut_short(self, budget: Budget) -> bool:
         """Whether a run may end within a block. The library's own caps are whole blocks."""
-        return (self.units_in(budget) or 0) % self.units != 0
+        return (self.replicates_in(budget) or 0) % self.replicates != 0
 
 
-class Effort(NamedTuple):
-    """Numbers of samples, and what one costs."""
+class SampleLimits(NamedTuple):
+    """How many samples a method may take where the caller gives no `num_samples`."""
 
     first: Array | int  # in the first round
-    modest: Array | int  # at most, in pursuit of the default tolerance
-    most: Array | int  # at most, in pursuit of the caller's
-    work: Array | float  # arithmetic operations for each, roughly
-    gradient_rounds: int = 128  # that a derivative may take, in units of the first
+    modest: Array | int  # at most, to reach the default tolerance
+    most: Array | int  # at most, to reach the caller's
+    work: Array | float  # the arithmetic operations in one sample, roughly
+    gradient_rounds: int = 128  # at most for a derivative, in multiples of the first round
 
 
 class Tuning(NamedTuple):
-    """What a method has settled on."""
+    """All that a method has fitted to a problem, and needs in order to draw a block."""
 
     state: PyTree
     trial: Array = NO  # whether the next round only serves to tune it further
-    futile: Array = NO  # whether it cannot work on this problem at all
+    inapplicable: Array = NO  # whether the method has proved unable to work on this problem
 
 
-class Review(NamedTuple):
+class Retuning(NamedTuple):
+    """A method's answer to the report of a round."""
+
     tuning: Tuning
     restart: Array = NO  # whether to discard the sample, and go on with that tuning
     flags: Array = NO_FLAGS  # statuses that end the run, if it does not restart
@@ -131,56 +116,80 @@ P = TypeVar("P", bound=Problem)
 
 
 class Method(Generic[P]):
-    """A way of sampling. It is hashable, for it shapes the compiled programs.
+    """A way of sampling, as a frozen dataclass: it is a static argument of compiled programs.
 
-    On the host `effort` and `review` get NumPy's arrays, so they are written over `namespace`.
+    One half fits a `Tuning` to the problem: `tune` and, if trial rounds are needed, `retune`. The
+    other half, `draw`, is a pure function from a key and a tuning to a block of fixed shape.
+
+    Outside `jit`, all but `draw` may be given NumPy's arrays, so they are written over `namespace`.
     """
+
+    # Whether `tune` does real work. If so it is compiled, gets diagnostics, and `retune` is called.
+    tunes: ClassVar[bool] = False
 
     @property
     def name(self) -> str:
         """What the log and the manual call it."""
         raise NotImplementedError
 
-    tunes: ClassVar[bool] = False  # whether it has work to do in `start` and `review`
-    quick_start: ClassVar[bool] = True  # as `Problem.quick_survey`
+    @property
+    def has_body_hessians(self) -> bool:
+        """Whether second derivatives in a smooth body are right. They need whole, uncut rays."""
+        return False
 
-    def layout(self, problem: P, budget: Budget) -> Layout:
+    def tune(self, key: jax.Array, problem: P, pilot: Pilot) -> Tuning:
+        """By default, the tuning is what the pilot has found."""
+        return Tuning(pilot.details)
+
+    def retune(self, problem: P, tuning: Tuning, report: PyTree) -> Retuning:
+        """After each round, given the sum of its blocks' `Summary.report`."""
+        return Retuning(tuning)
+
+    def block_shape(self, problem: P, budget: Budget) -> BlockShape:
         raise NotImplementedError
 
-    def effort(self, problem: P, budget: Budget, tuning: Tuning) -> Effort:
+    def sample_limits(self, problem: P, budget: Budget, tuning: Tuning) -> SampleLimits:
         raise NotImplementedError
 
-    def start(self, key: jax.Array, problem: P, findings: Findings) -> Tuning:
-        raise NotImplementedError
-
-    def block(
-        self, key: jax.Array, problem: P, tuning: Tuning, layout: Layout, units: Array
+    def draw(
+        self, key: jax.Array, problem: P, tuning: Tuning, block: BlockShape, replicates: Array
     ) -> "Summary":
-        """The summary of the first `units` of a block."""
+        """Draw one block, and `summarise` its first `replicates`."""
         raise NotImplementedError
 
-    def review(self, problem: P, tuning: Tuning, report: PyTree) -> Review:
-        """After each round, given the sum of the blocks' `Summary.report`."""
-        return Review(tuning)
+
+class History(NamedTuple):
+    """How the last method of this run ended, if there was one."""
+
+    stalled: Array = NO  # it met a heavy tail, found no mass, or did not mix
+    inapplicable: Array = NO  # see `Tuning`
 
 
-Suits = Callable[[Evidence], Array]
-
-
-class Option(NamedTuple):
-    """A method, and when to use it."""
+class Candidate(NamedTuple):
+    """A method, and a hashable test of whether it suits, given `Pilot.diagnostics`."""
 
     method: Method
-    suits: Suits | None = None  # None is always
-    likely: bool = False  # whether to start compiling it before the pilot has run
+    suits: Callable[[PyTree, History], Array | bool]
+
+
+class Selection(NamedTuple):
+    """The methods that a problem may get."""
+
+    candidates: tuple[Candidate, ...]  # in order of preference
+    # The effective sample size, as a fraction, below which a run gives way to another candidate.
+    least_ess: float = 0.0
 
 
 class Config(NamedTuple):
     """All that shapes a run's programs, beside the structure of its problem."""
 
-    options: tuple[Option, ...]  # in order of preference
+    selection: Selection
     mesh: Mesh | None
 
     @property
-    def needs_pilot(self) -> bool:
-        return len(self.options) > 1 or self.options[0].method.tunes
+    def methods(self) -> list[Method]:
+        return [candidate.method for candidate in self.selection.candidates]
+
+    @property
+    def needs_diagnostics(self) -> bool:
+        return len(self.methods) > 1 or self.methods[0].tunes

@@ -1,76 +1,70 @@
-"""A whole run: the survey, the method that suits it, and another if that one stalls."""
+"""A whole run: the pilot, the first method that suits, and another if that one stalls."""
 
 import functools
 from typing import NamedTuple
 
 import numpy as np
 
-from nsmc_jax._core.arrays import Array, namespace, narrowed
+from nsmc_jax._core.arrays import Array, namespace, to_working_precision
 from nsmc_jax._engine.driver import Driver
-from nsmc_jax._engine.interface import NO, Findings
+from nsmc_jax._engine.interface import NO, History, Pilot
 from nsmc_jax._engine.result import Result, result_of
-from nsmc_jax._engine.rounds import HOPELESS, Outcome, Rounds
+from nsmc_jax._engine.rounds import FATAL, Outcome, Rounds
 from nsmc_jax._engine.summary import Summary
 from nsmc_jax._frame import Frame
 from nsmc_jax._status import Status, has
 
-# A run that ends with one of these has stalled: another method may not.
+# A run that ends with one of these has stalled, and another method may do better.
 _STALLS = (Status.HEAVY_TAIL, Status.NO_HITS, Status.NOT_MIXED)
 _ATTEMPTS = 64  # more than any method makes, so that the next has random numbers of its own
-_NONE, YES = -1, ~NO
+_NONE = -1  # the index of no method
 
 
 def run(driver: Driver, frame: Frame | None) -> Result:
-    findings, options = driver.survey(frame), driver.config.options
-    if len(options) == 1:
-        outcome = Rounds(driver, options[0].method, findings).run(wanted=findings.flags == 0)
+    pilot, methods = driver.run_pilot(frame), driver.config.methods
+    if len(methods) == 1:
+        outcome = Rounds(driver, methods[0], pilot).run(wanted=pilot.flags == 0)
     else:
-        outcome = _until_one_succeeds(driver, findings)
-    return result_of(driver.problem, findings, driver.budget, outcome)
+        outcome = _until_one_succeeds(driver, pilot)
+    return result_of(driver.problem, pilot, driver.budget, outcome)
 
 
-class _Trials(NamedTuple):
-    following: Array  # the index of the option to run next, or _NONE
-    tried: Array  # for each option, whether it has been run
+class _Attempts(NamedTuple):
+    following: Array  # the index of the method to run next
+    tried: Array  # for each method, whether it has been run
     outcome: Outcome  # of the last one
 
 
-def _until_one_succeeds(driver: Driver, findings: Findings) -> Outcome:
-    """Each method is traced once, as a branch."""
-    xp, options = namespace(findings), driver.config.options
-    untuned = np.array([not option.method.tunes for option in options])
+def _until_one_succeeds(driver: Driver, pilot: Pilot) -> Outcome:
+    """Under `jit`, each method is traced once, as a branch within one loop."""
+    xp, candidates = namespace(pilot), driver.config.selection.candidates
+    untuned = np.array([not method.tunes for method in driver.config.methods])
 
-    def suited(stalled: Array, futile: Array) -> Array:
-        assert findings.evidence is not None
-        facts = findings.evidence._replace(
-            num_samples=driver.budget.num_samples, stalled=stalled, futile=futile
-        )
-        return xp.array([option.suits is None or option.suits(facts) for option in options])
+    def suited(history: History) -> Array:
+        return xp.array([candidate.suits(pilot.diagnostics, history) for candidate in candidates])
 
-    def attempt(index: int, trials: _Trials) -> _Trials:
-        tried = trials.tried | (np.arange(len(options)) == index)
-        replaceable = (suited(YES, NO) & ~tried).any()
-        rounds = Rounds(driver, options[index].method, findings, replaceable)
-        # Under `vmap` on an accelerator, every branch runs, and those not wanted are idle.
-        outcome = rounds.run(
-            trials.following == index, _ATTEMPTS * trials.tried.sum(dtype=np.int32)
-        )
-
-        outcome = outcome._replace(option=np.array(index, np.int32))
-        stalled = (outcome.abandoned | has(outcome.flags, *_STALLS)) & ~has(
-            outcome.flags, *HOPELESS
-        )
-        # A walk that is merely slow to mix is the best walk there is, but uniform lines may do.
+    def attempt(index: int, before: _Attempts) -> _Attempts:
+        tried = before.tried | (np.arange(len(candidates)) == index)
+        replaceable = (suited(History(stalled=~NO)) & ~tried).any()
+        rounds = Rounds(driver, candidates[index].method, pilot, replaceable)
+        # Under `vmap` on an accelerator every branch runs, and those that are not wanted are idle.
+        first_attempt = xp.asarray(_ATTEMPTS * before.tried.sum(dtype=np.int32))
+        outcome = rounds.run(before.following == index, first_attempt)
+        outcome = outcome._replace(method=np.array(index, np.int32))
+        stalled = (outcome.abandoned | has(outcome.flags, *_STALLS)) & ~has(outcome.flags, *FATAL)
+        # A chain that applies but mixes slowly is the best chain there is. Only a method without
+        # tuning may do better then, even one that was abandoned before.
         unmixed = has(outcome.flags, Status.NOT_MIXED)
-        allowed = (~tried & (outcome.futile | ~unmixed)) | (untuned & unmixed)
-        others = suited(YES, outcome.futile) & allowed & stalled
-        return _Trials(narrowed(xp.where(others.any(), xp.argmax(others), _NONE)), tried, outcome)
+        allowed = (~tried & (outcome.inapplicable | ~unmixed)) | (untuned & unmixed)
+        others = suited(History(~NO, outcome.inapplicable)) & allowed & stalled
+        following = xp.where(others.any(), xp.argmax(others), _NONE)
+        return _Attempts(to_working_precision(following), tried, outcome)
 
-    def attempt_next(trials: _Trials) -> _Trials:
-        attempts = [functools.partial(attempt, index) for index in range(len(options))]
-        return driver.switch(trials.following, attempts, trials)
+    def attempt_next(before: _Attempts) -> _Attempts:
+        attempts = [functools.partial(attempt, index) for index in range(len(candidates))]
+        return driver.switch(before.following, attempts, before)
 
-    first = xp.where(findings.flags == 0, xp.argmax(suited(NO, NO)), _NONE)
+    first = xp.where(pilot.flags == 0, xp.argmax(suited(History())), _NONE)
     nothing = Outcome(Summary.empty(driver.problem), np.ones((), np.int32))
-    trials = _Trials(narrowed(first), np.zeros(len(options), bool), nothing)
-    return driver.while_loop(lambda trials: trials.following != _NONE, attempt_next, trials).outcome
+    start = _Attempts(to_working_precision(first), np.zeros(len(candidates), bool), nothing)
+    return driver.while_loop(lambda now: now.following != _NONE, attempt_next, start).outcome

@@ -16,19 +16,19 @@ from nsmc_jax._core.arrays import (
     T,
     is_float,
     is_traced,
+    library_settings,
     matmul,
-    narrowed,
-    own_settings,
+    to_working_precision,
 )
-from nsmc_jax._core.batching import is_staged, member_by_member
+from nsmc_jax._core.batching import is_staged, sequentially
 from nsmc_jax._core.closures import refuse_derivative
+from nsmc_jax._core.compilation import on_device, on_host
 from nsmc_jax._core.devices import limit_blas_threads, on_own_device
 from nsmc_jax._core.workarounds import guarded
-from nsmc_jax._core.xla import on_device, on_host
 from nsmc_jax._engine.budget import Budget
 from nsmc_jax._engine.driver import Driver
 from nsmc_jax._engine.host import run_on_host
-from nsmc_jax._engine.interface import Config, Option, Problem
+from nsmc_jax._engine.interface import Config, Problem, Selection
 from nsmc_jax._engine.jacobian import Marks, count_parameters
 from nsmc_jax._engine.result import Result
 from nsmc_jax._engine.run import run
@@ -57,7 +57,7 @@ class Settings(NamedTuple):
     # After any derivative: whether it lacks the share of a jump, or None if it cannot.
     misses_jump: Callable[[Problem, Inputs], Array | None]
     # Before second derivatives: the methods that give them, and whether they would be wrong.
-    vet: Callable[[Problem, Inputs, tuple[Option, ...]], tuple[tuple[Option, ...], Array]]
+    validate: Callable[[Problem, Inputs, Selection], tuple[Selection, Array]]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -95,11 +95,11 @@ def _linearised_jvp(
     if not moves:
         return (result := _linearised(settings, *primals)), _unchanged(result)
     problem, inputs = _second_order_only(primals) if is_traced(primals) else primals
-    count = count_parameters(problem := narrowed(problem))
+    count = count_parameters(problem := to_working_precision(problem))
     problem = problem.replace(perturbed=problem.perturbed + marks)
-    with own_settings():
-        options, wrong = settings.vet(problem, inputs, settings.config.options)
-        config = settings.config._replace(options=options)
+    with library_settings():
+        selection, wrong = settings.validate(problem, inputs, settings.config.selection)
+        config = settings.config._replace(selection=selection)
         result = _run(settings._replace(config=config), problem, inputs)
         assert result.jacobian is not None
         rows = result.jacobian[count:].reshape(-1, 1 + count, result.to_log.size)
@@ -154,12 +154,12 @@ def _apply(
 
 def _run(settings: Settings, problem: Problem, inputs: Inputs) -> Result:
     config, progress = settings.config, settings.progress
-    with own_settings(), unwatched():
+    with library_settings(), unwatched():
         # Python's numbers come from a user's own class, and from `grad` of a float.
-        problem, (key, frame, budget, _) = narrowed(problem), inputs
+        problem, (key, frame, budget, _) = to_working_precision(problem), inputs
         if is_staged((problem, inputs)):
             traced = functools.partial(_run_traced, config)
-            result = member_by_member(traced, key, problem, frame, budget)
+            result = sequentially(traced, key, problem, frame, budget)
         else:
             with (
                 on_own_device((problem, frame), config.mesh) as (problem, frame),
@@ -167,10 +167,10 @@ def _run(settings: Settings, problem: Problem, inputs: Inputs) -> Result:
             ):
                 found = run_on_host(config, key, problem, frame, on_host(budget), progress)
                 result = on_device(found)
-        if problem.perturbed and (missed := settings.misses_jump(problem, inputs)) is not None:
-            estimate = with_flags(result.estimate, flag(missed, Status.NO_SLOPE))
+        if problem.perturbed and (truncation := settings.misses_jump(problem, inputs)) is not None:
+            estimate = with_flags(result.estimate, flag(truncation, Status.NO_SLOPE))
             result = result._replace(estimate=estimate)
-    log_method([option.method.name for option in config.options], result.option)
+    log_method([method.name for method in config.methods], result.method)
     report(result.estimate)
     return result
 

@@ -46,16 +46,18 @@ class Limits(NamedTuple):
 
 
 class Decision(NamedTuple):
-    units: Array  # to have at the end of the next round; the run is over if it has them
+    replicates: Array  # to have at the end of the next round; the run is over if it has them
     afresh: Array  # whether to throw the sample away first
     may_switch: Array  # whether the sample may be thrown away for another method's
 
 
-def for_value(units: Array, errors: Errors, limits: Limits, planned: Array) -> Decision:
+def for_value(replicates: Array, errors: Errors, limits: Limits, planned: Array) -> Decision:
     """`planned` says that an earlier sample, or a trial, has fixed the size of this one."""
     xp, spread, cap = namespace(errors), errors.spread, 1.0 * limits.cap
     doubtful = has(errors.flags, Status.HEAVY_TAIL, Status.NO_HITS)
-    wanted = next_size(units, errors.shortfall, limits.pursuit, xp.where(doubtful, DOUBT_GROWTH, 1))
+    wanted = next_size(
+        replicates, errors.shortfall, limits.pursuit, xp.where(doubtful, DOUBT_GROWTH, 1)
+    )
 
     skew = xp.where(spread.noise > errors.bias, spread.skew, 0).mean()
     only_plans = (skew > SKEWED) & (errors.shortfall < MOST_GROWTH) & ~planned & ~doubtful
@@ -63,21 +65,23 @@ def for_value(units: Array, errors: Errors, limits: Limits, planned: Array) -> D
     # A sample that has used up its budget decided nothing, and is kept.
     afresh, wanted = only_plans & (wanted < cap), xp.minimum(wanted, cap)
     # A sample that is kept for having met no large value is low, so only an early one may decide.
-    may_switch = doubtful | afresh | (wanted >= 1.0 * EARLY * units)
+    may_switch = doubtful | afresh | (wanted >= 1.0 * EARLY * replicates)
     if not limits.ours:
         return Decision(wanted, afresh, may_switch)
     # A tolerance far beyond a cap that the caller did not set is not chased all the way up to it.
-    futile = (units * errors.shortfall > MOST_GROWTH * cap) & (units >= cap / MOST_GROWTH)
-    return Decision(xp.where(futile, units, wanted), afresh & ~futile, may_switch)
+    inapplicable = (replicates * errors.shortfall > MOST_GROWTH * cap) & (
+        replicates >= cap / MOST_GROWTH
+    )
+    return Decision(xp.where(inapplicable, replicates, wanted), afresh & ~inapplicable, may_switch)
 
 
 def for_gradient(
-    blocks: Array, jacobian: Jacobian, effective: Array, rtol: Array | float, limit: Array
+    blocks: Array, jacobian: Jacobian, ess: Array, rtol: Array | float, limit: Array
 ) -> Array:
-    """The blocks that a derivative is to have. Its settled value has `effective` samples."""
+    """The blocks that a derivative is to have. Its settled value has `ess` samples."""
     xp, parameters = namespace(jacobian), len(jacobian.derivatives)
     # One block shows no spread. At worst, each sample informs one parameter.
-    guess = xp.minimum(parameters / effective, GRADIENT_GUESS)
+    guess = xp.minimum(parameters / ess, GRADIENT_GUESS)
     variance = xp.where(blocks > 1, jacobian.relative_variance(blocks), guess)
     variance = xp.where(xp.isfinite(variance), variance, 0)
     # To give up at once on one that is lost in its noise would favour those that came out small.

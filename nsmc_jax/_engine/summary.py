@@ -27,16 +27,16 @@ _GROUPS = 64
 class Sample(NamedTuple):
     """One block. The amounts are by components and units, and are 0 for units not in use."""
 
-    units: Array  # how many are in use, which is at least 1; they come first
+    replicates: Array  # how many are in use, which is at least 1; they come first
     scale: jax.Array
     values: jax.Array
-    gross: jax.Array  # with no cancellation between the signs of an integrand
-    fragile: jax.Array  # nor any other: what rounding errors apply to
-    missed: jax.Array  # what could not be accounted for; see `Problem.missing`
+    absolute: jax.Array  # with no cancellation between the signs of an integrand
+    rounding_scale: jax.Array  # nor any other: what rounding errors apply to
+    truncation: jax.Array  # what could not be accounted for; see `Problem.truncation_limit`
     flags: jax.Array
 
     def mean(self) -> jax.Array:
-        return self.values.sum(axis=1) / self.units
+        return self.values.sum(axis=1) / self.replicates
 
 
 class Means(NamedTuple):
@@ -44,16 +44,16 @@ class Means(NamedTuple):
 
     scale: Array
     value: Array
-    gross: Array
-    fragile: Array
-    missed: Array
+    absolute: Array
+    rounding_scale: Array
+    truncation: Array
     size: Array  # of the absolute value
     variance: Array
     fourth: Array  # of the fourth power of the deviation from the mean, nearly
 
 
 class Moments(NamedTuple):
-    units: Array
+    replicates: Array
     table: Array  # the `Means` as rows of one array, which one kernel updates
     peaks: Array  # by components and groups: the log of the largest absolute value
 
@@ -64,22 +64,24 @@ class Moments(NamedTuple):
     @classmethod
     def of(cls, mean: jax.Array, sample: Sample) -> Self:
         """A second pass over the deviations corrects `mean` for the rounding of its sum."""
-        chex.assert_equal_shape([sample.values, sample.gross, sample.fragile, sample.missed])
+        chex.assert_equal_shape(
+            [sample.values, sample.absolute, sample.rounding_scale, sample.truncation]
+        )
         values, sizes = sample.values, jnp.abs(sample.values)
-        used = np.arange(values.shape[1]) < sample.units
+        used = np.arange(values.shape[1]) < sample.replicates
         deviations = jnp.where(used, values - mean[:, None], 0)
-        amounts = deviations, sample.gross, sample.fragile, sample.missed, sizes
+        amounts = deviations, sample.absolute, sample.rounding_scale, sample.truncation, sizes
         sums = reduce_together((*amounts, deviations**2, deviations**4), axis=1)
-        correction, *others = (total / sample.units for total in sums)
+        correction, *others = (total / sample.replicates for total in sums)
         groups = min(_GROUPS, sizes.shape[1])
         peaks = jnp.log(sizes.reshape(len(sizes), -1, groups).max(axis=1)) + sample.scale[:, None]
         peaks = jnp.pad(peaks, ((0, 0), (0, _GROUPS - groups)), constant_values=-np.inf)
-        return cls(sample.units, jnp.stack([sample.scale, mean + correction, *others]), peaks)
+        return cls(sample.replicates, jnp.stack([sample.scale, mean + correction, *others]), peaks)
 
     def merge(self, other: "Moments") -> "Moments":
         """By the pairwise update of Chan, Golub and LeVeque, and Pébay's without third moments."""
         xp, a, b = namespace(self, other), self.means, other.means
-        pool = _Pool.of(self.units, a.scale, other.units, b.scale)
+        pool = _Pool.of(self.replicates, a.scale, other.replicates, b.scale)
         gap = pool.second * b.value - pool.first * a.value
         rest = 1 - pool.share
         mixing = pool.share * rest
@@ -88,23 +90,23 @@ class Moments(NamedTuple):
         means = Means(
             scale=pool.scale,
             value=pool.mean(a.value, b.value),
-            gross=pool.mean(a.gross, b.gross),
-            fragile=pool.mean(a.fragile, b.fragile),
-            missed=pool.mean(a.missed, b.missed),
+            absolute=pool.mean(a.absolute, b.absolute),
+            rounding_scale=pool.mean(a.rounding_scale, b.rounding_scale),
+            truncation=pool.mean(a.truncation, b.truncation),
             size=pool.mean(a.size, b.size),
             variance=pool.mean(a.variance, b.variance, 2) + mixing * gap**2,
             fourth=pool.mean(a.fourth, b.fourth, 4) + between,
         )
         # Blocks of few units fill the groups in turn.
-        groups = (np.arange(_GROUPS) - self.units) % _GROUPS
+        groups = (np.arange(_GROUPS) - self.replicates) % _GROUPS
         peaks = xp.maximum(self.peaks, xp.take(other.peaks, groups, axis=1, mode="clip"))
-        return Moments(self.units + other.units, xp.stack(means), peaks)
+        return Moments(self.replicates + other.replicates, xp.stack(means), peaks)
 
 
 class Jacobian(NamedTuple):
     """The derivative of the mean. Being noisier, it may rest on more units than the mean does."""
 
-    units: Array
+    replicates: Array
     scale: Array
     # The rows are means over those units: of the gross amount, of each block's squared derivative
     # over its gross, and of the derivative in each parameter.
@@ -115,30 +117,32 @@ class Jacobian(NamedTuple):
         return self.table[2:]
 
     def merge(self, other: "Jacobian") -> "Jacobian":
-        pool = _Pool.of(self.units, self.scale, other.units, other.scale)
-        return Jacobian(self.units + other.units, pool.scale, pool.mean(self.table, other.table))
+        pool = _Pool.of(self.replicates, self.scale, other.replicates, other.scale)
+        return Jacobian(
+            self.replicates + other.replicates, pool.scale, pool.mean(self.table, other.table)
+        )
 
-    def as_block(self, units: Array) -> "Jacobian":
+    def as_block(self, replicates: Array) -> "Jacobian":
         """Counted as one independent block, between which and others the noise is measured."""
-        gross, derivatives = self.table[0], self.derivatives
-        squares = jnp.sum(derivatives**2, axis=0) / jnp.where(gross > 0, gross, np.inf)
-        return Jacobian(units, self.scale, jnp.vstack([gross, squares, derivatives]))
+        absolute, derivatives = self.table[0], self.derivatives
+        squares = jnp.sum(derivatives**2, axis=0) / jnp.where(absolute > 0, absolute, np.inf)
+        return Jacobian(replicates, self.scale, jnp.vstack([absolute, squares, derivatives]))
 
     def of_mean(self, means: Means) -> Array:
         """By parameters and components, on the scale of `means`.
 
         As a ratio to the gross, what is exact on every line, such as a dilation, stays exact.
         """
-        xp, gross = namespace(self, means), self.table[0]
-        tied = (gross > 0) & (means.gross > 0)
+        xp, absolute = namespace(self, means), self.table[0]
+        tied = (absolute > 0) & (means.absolute > 0)
         return self.derivatives * xp.where(
-            tied, means.gross / gross, xp.exp(self.scale - means.scale)
+            tied, means.absolute / absolute, xp.exp(self.scale - means.scale)
         )
 
     def relative_variance(self, blocks: Array) -> Array:
         """For each component, the squared error over the squared norm. One block shows none."""
-        gross, squares, norm = self.table[0], self.table[1], (self.derivatives**2).sum(axis=0)
-        return (squares * gross / norm - 1) / (blocks - 1)
+        absolute, squares, norm = self.table[0], self.table[1], (self.derivatives**2).sum(axis=0)
+        return (squares * absolute / norm - 1) / (blocks - 1)
 
 
 class _Pool(NamedTuple):
@@ -150,10 +154,10 @@ class _Pool(NamedTuple):
     share: Array  # the second's, of the units
 
     @classmethod
-    def of(cls, units: Array, scale: Array, other_units: Array, other_scale: Array) -> Self:
+    def of(cls, replicates: Array, scale: Array, other_units: Array, other_scale: Array) -> Self:
         xp = namespace(scale, other_scale)
         common = xp.maximum(scale, other_scale)
-        share = (other_units / xp.maximum(units + other_units, 1)).astype(common.dtype)
+        share = (other_units / xp.maximum(replicates + other_units, 1)).astype(common.dtype)
         return cls(common, xp.exp(scale - common), xp.exp(other_scale - common), share)
 
     def mean(self, a: Array, b: Array, power: int = 1) -> Array:
@@ -192,10 +196,10 @@ class Summary(NamedTuple):
 
     def without_value(self, condition: Array) -> "Summary":
         """Where `condition` holds, this adds only its derivative and its statuses to a merge."""
-        (units, _, peaks), means = self.moments, self.moments.means
+        (replicates, _, peaks), means = self.moments, self.moments.means
         nothing: PyTree = 0, NO_SCALE, -np.inf
-        units, scale, peaks = select(condition, nothing, (units, means.scale, peaks))
-        moments = Moments(units, jnp.stack(means._replace(scale=scale)), peaks)
+        replicates, scale, peaks = select(condition, nothing, (replicates, means.scale, peaks))
+        moments = Moments(replicates, jnp.stack(means._replace(scale=scale)), peaks)
         report = jax.tree.map(lambda x: jnp.where(condition, 0, x), self.report)
         return self._replace(moments=moments, report=report)
 
@@ -207,5 +211,5 @@ def summarise(estimator: Callable[[P], tuple[jax.Array, Sample]], problem: P) ->
         return Summary(Moments.of(mean, sample), None, sample.flags)
     mean, sample, derivatives = value_and_derivatives(estimator, problem)
     moments = Moments.of(mean, sample)
-    table = jnp.vstack([moments.means.gross, jnp.zeros_like(mean), derivatives])
-    return Summary(moments, Jacobian(sample.units, sample.scale, table), sample.flags)
+    table = jnp.vstack([moments.means.absolute, jnp.zeros_like(mean), derivatives])
+    return Summary(moments, Jacobian(sample.replicates, sample.scale, table), sample.flags)

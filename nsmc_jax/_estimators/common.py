@@ -7,20 +7,19 @@ import numpy as np
 from jax.sharding import Mesh
 
 from nsmc_jax._bodies.base import Body, as_body, shape_of
-from nsmc_jax._bodies.shape import Shape
-from nsmc_jax._bodies.stars import Star
-from nsmc_jax._bodies.traits import for_any_frame
+from nsmc_jax._bodies.shape import Shape, for_any_frame
 from nsmc_jax._core.arrays import PyTree, is_float, is_traced, real
 from nsmc_jax._core.black_box import Function, as_function
 from nsmc_jax._core.closures import Integrand, as_args
 from nsmc_jax._core.random import as_key
-from nsmc_jax._engine.budget import Budget
-from nsmc_jax._engine.interface import Config, Option, Problem
+from nsmc_jax._engine.interface import Config
 from nsmc_jax._engine.solve import Inputs, Settings, solve
 from nsmc_jax._estimate import Estimate
-from nsmc_jax._estimators.derivatives import misses_jump, vet
+from nsmc_jax._estimators.derivatives import misses_jump, validate_hessian
 from nsmc_jax._estimators.values import Flattened
 from nsmc_jax._frame import Frame
+from nsmc_jax._methods.select import select
+from nsmc_jax._methods.task import Task
 
 _MOST_DIMENSIONS = 2**18  # at which the smallest block of directions takes 64 MB
 
@@ -50,7 +49,7 @@ def prepare(
 def _is_centred(shape: Shape, frame: Frame) -> bool:
     """Whether rays are known to start at the centre of a `StarBody`, and so need no search."""
     return (
-        isinstance(shape, Star)
+        shape.traits.has_extent_function
         and not is_traced(frame.origin)
         and not np.asarray(frame.origin).any()
     )
@@ -69,20 +68,15 @@ def as_integrand(fn: Callable[..., PyTree], args: PyTree, dim: int, vectors: int
 
 
 def estimate(
-    key: jax.Array,
-    problem: Problem,
-    options: tuple[Option, ...],
-    frame: Frame | None,
-    budget: Budget,
-    mesh: Mesh | None,
-    progress: bool,
-    domain: Shape | None = None,
+    key: jax.Array, task: Task, frame: Frame | None, mesh: Mesh | None, progress: bool
 ) -> Estimate:
-    """`domain` is where an integrand is searched for jumps and kinks, if derivatives are taken."""
+    """Select the task's methods, and have the engine run them."""
+    (problem, selection), budget = select(task), task.budget
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"`mesh` must be a jax.sharding.Mesh, not {type(mesh).__name__}")
     nodes = jax.tree.leaves(problem, lambda x: isinstance(x, Integrand))
     if budget.tolerance and any(isinstance(x, Integrand) and x.is_complex for x in nodes):
         budget = budget.replace(tolerance=budget.tolerance._replace(paired=True))
-    settings = Settings(Config(options, mesh), bool(progress), misses_jump, vet)
+    settings = Settings(Config(selection, mesh), bool(progress), misses_jump, validate_hessian)
+    domain = task.shape if task.is_integral else None
     return solve(settings, problem, Inputs(key, frame, budget, domain))

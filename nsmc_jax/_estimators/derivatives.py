@@ -5,23 +5,20 @@ import jax.numpy as jnp
 
 from nsmc_jax._bodies.affine import unwrap
 from nsmc_jax._bodies.balls import BallShape
-from nsmc_jax._bodies.oracles import Oracle
 from nsmc_jax._bodies.shape import Shape
 from nsmc_jax._bodies.stars import Normed, Star
 from nsmc_jax._core.arrays import Array, PyTree, is_traced
-from nsmc_jax._core.batching import member_by_member
+from nsmc_jax._core.batching import sequentially
 from nsmc_jax._core.closures import Integrand, Traced
-from nsmc_jax._engine.interface import Option, Problem
+from nsmc_jax._engine.interface import Problem, Selection
 from nsmc_jax._engine.jacobian import marked
 from nsmc_jax._engine.solve import Inputs
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.kinks import finds_edge, finds_jump, finds_jump_in_extent, finds_kink
 from nsmc_jax._measures.quadrature import Quadrature
 from nsmc_jax._measures.volume import Volume
-from nsmc_jax._methods.bundles import BundleProblem
-from nsmc_jax._methods.independent import Uniform
-from nsmc_jax._problem import RayProblem
-from nsmc_jax._walks import through_volume
+from nsmc_jax._methods.parallel_lines import BundleProblem
+from nsmc_jax._methods.problem import RayProblem
 
 _LEAST_P = 1.5  # below which the curvature of an `LpBall` has no finite variance
 
@@ -36,10 +33,10 @@ def misses_jump(problem: Problem, inputs: Inputs) -> Array | None:
         if isinstance(node, Star):
             if node.geometry == "star" and _may_jump(node.extent) and _any(marks):
                 constants = marks.extent.constants
-                found.append(member_by_member(finds_jump_in_extent, node.extent, constants))
+                found.append(sequentially(finds_jump_in_extent, node.extent, constants))
         elif _may_jump(node) and inputs.domain is not None and (carried or _any(marks)):
             arguments = node, marks.constants, unwrap(inputs.domain), carried, log
-            found.append(member_by_member(finds_jump, *arguments))
+            found.append(sequentially(finds_jump, *arguments))
     return jnp.stack(found).any() if found else None
 
 
@@ -47,29 +44,25 @@ def _may_jump(node: PyTree) -> bool:
     return isinstance(node, Traced) and node.program.may_jump
 
 
-def vet(
-    problem: Problem, inputs: Inputs, options: tuple[Option, ...]
-) -> tuple[tuple[Option, ...], Array]:
+def validate_hessian(
+    problem: Problem, inputs: Inputs, selection: Selection
+) -> tuple[Selection, Array]:
     """The methods that give second derivatives, and whether only values show them to be wrong."""
     moves, wrong = marked(problem), jnp.bool_(False)
     if body_moves := _body_moves(moves):
-        wrong = _vet_body(problem, moves, inputs.frame)
-        # Other methods cut rays into windows, and the boundary's passing a cut is a kink.
-        options = tuple(
-            x
-            for x in options
-            if isinstance(x.method, Uniform) or getattr(x.method, "fit", None) is through_volume
-        )
-        _refuse(not options, "`method` has none in a body's parameters; use Independent()")
+        wrong = _validate_body(problem, moves, inputs.frame)
+        sound = tuple(x for x in selection.candidates if x.method.has_body_hessians)
+        _refuse(not sound, "`method` has none in a body's parameters; use Independent()")
+        selection = selection._replace(candidates=sound)
     for fn, marks in zip(_nodes(problem), _nodes(moves), strict=True):
         if isinstance(fn, Integrand) and inputs.domain is not None:
             arguments = fn, marks.constants, unwrap(inputs.domain), body_moves
-            kinked = member_by_member(finds_kink, *arguments)
+            kinked = sequentially(finds_kink, *arguments)
             wrong = wrong | _refuse(kinked, "`fn` has a kink that the parameters move; smooth it")
-    return options, wrong
+    return selection, wrong
 
 
-def _vet_body(problem: Problem, moves: PyTree, frame: Frame | None) -> jax.Array:
+def _validate_body(problem: Problem, moves: PyTree, frame: Frame | None) -> jax.Array:
     if not isinstance(problem, RayProblem) or not _is_star(problem):
         return _refuse(
             True,
@@ -80,8 +73,8 @@ def _vet_body(problem: Problem, moves: PyTree, frame: Frame | None) -> jax.Array
     if isinstance(shape := part.shape, Normed):
         edged = (shape.p <= (_LEAST_P if marks.center else 1)) | (shape.p == jnp.inf)
     elif _any(marks) and not isinstance(shape, BallShape):
-        edged = member_by_member(finds_edge, shape)
-    outside = frame is not None and ~member_by_member(shape.inside, part.inner(frame).origin)
+        edged = sequentially(finds_edge, shape)
+    outside = frame is not None and ~sequentially(shape.inside, part.inner(frame).origin)
     return _refuse(edged, "the body has an edge, or nearly so") | _refuse(
         outside, "rays that start outside the body graze it; move the origin of `frame`"
     )
@@ -90,9 +83,9 @@ def _vet_body(problem: Problem, moves: PyTree, frame: Frame | None) -> jax.Array
 def _is_star(problem: RayProblem) -> bool:
     """Whether it is the volume of one star-shaped body that may be smooth, or an integral there."""
     shape: Shape = problem.parts[0].shape
-    solid = type(problem.measure) is Volume or isinstance(problem.measure, Quadrature)
-    known = isinstance(shape, BallShape | Normed | Star | Oracle) and shape.geometry != "general"
-    return solid and known and len(problem.parts) == 1
+    has_volume = type(problem.measure) is Volume or isinstance(problem.measure, Quadrature)
+    known = shape.traits.may_be_smooth and shape.geometry != "general"
+    return has_volume and known and len(problem.parts) == 1
 
 
 def _nodes(tree: PyTree, *kinds: type) -> list[PyTree]:

@@ -8,17 +8,14 @@ from jax.typing import ArrayLike
 from nsmc_jax._bodies.base import Body
 from nsmc_jax._core.arrays import as_real
 from nsmc_jax._engine.budget import Budget
-from nsmc_jax._engine.interface import Option
 from nsmc_jax._estimate import Estimate
 from nsmc_jax._estimators.common import estimate, prepare
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.gaussian import Gaussian
 from nsmc_jax._measures.normal import Normal
 from nsmc_jax._methods.annealed import Annealed
-from nsmc_jax._methods.choice import for_gaussian
-from nsmc_jax._methods.conditioning import Conditioning, GaussianPolytope
-from nsmc_jax._methods.independent import Independent
-from nsmc_jax._problem import RayProblem
+from nsmc_jax._methods.directions import Independent
+from nsmc_jax._methods.task import Task
 
 
 def gaussian_probability(
@@ -66,8 +63,5 @@ def gaussian_probability(
         raise ValueError(f"`body` has {body.dim} dimensions in {n}, so its probability is 0")
     mean = as_real("mean", np.zeros(n) if mean is None else mean, n)
     normal = Normal.of(mean, None if cov is None else as_real("cov", cov, n, n))
-    budget = Budget(num_samples, rtol, atol)
-    if method is None and (polytope := GaussianPolytope.if_suited(shape, normal)) is not None:
-        return estimate(key, polytope, (Option(Conditioning()),), None, budget, mesh, progress)
-    problem = RayProblem(shape, Gaussian(normal))
-    return estimate(key, problem, for_gaussian(method, problem), frame, budget, mesh, progress)
+    task = Task(shape, Gaussian(normal), Budget(num_samples, rtol, atol), method)
+    return estimate(key, task, frame, mesh, progress)

@@ -3,21 +3,26 @@
 from collections.abc import Callable
 
 import jax
+import numpy as np
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from nsmc_jax._bodies.base import Body
-from nsmc_jax._core.arrays import PyTree, as_count
+from nsmc_jax._core.arrays import PyTree, as_count, as_real, is_traced
+from nsmc_jax._core.callbacks import has_black_box
 from nsmc_jax._core.closures import Integrand
 from nsmc_jax._engine.budget import Budget
 from nsmc_jax._estimate import Estimate
 from nsmc_jax._estimators.common import as_integrand, estimate, prepare
 from nsmc_jax._estimators.values import with_any_values
 from nsmc_jax._frame import Frame
-from nsmc_jax._measures.quadrature import RULES
+from nsmc_jax._measures.quadrature import RULES, Quadrature, default_nodes
 from nsmc_jax._methods.annealed import Annealed
-from nsmc_jax._methods.independent import Independent
-from nsmc_jax._methods.integrals import Wishes, plan_integral
+from nsmc_jax._methods.directions import Independent
+from nsmc_jax._methods.importance.modes import MOST_FITTED
+from nsmc_jax._methods.task import Task
+
+_MOST_POINTS = 64  # each adds a component to the mixture, which every sample evaluates
 
 
 def integrate(
@@ -75,14 +80,33 @@ def integrate(
         raise ValueError(f"`rule` must be one of {RULES}, not {rule!r}")
     key, shape, frame = prepare(key, body, frame)
     nodes = None if nodes is None else as_count("nodes", nodes, 1, 4096)
-    wishes = Wishes(method, bool(log), rule, nodes, points, frame is not None)
+    has_rule = nodes is not None or rule != RULES[0]
+    nodes = nodes or default_nodes(rule, shape.dim)
     budget = Budget(num_samples, rtol, atol)
 
     def integral(fn: Callable[..., ArrayLike]) -> Estimate:
         integrand = as_integrand(fn, args, body.ambient_dim)
         if log and isinstance(integrand, Integrand) and integrand.is_complex:
             raise TypeError("with `log=True`, `fn` must be real; return the complex value itself")
-        problem, options = plan_integral(shape, integrand, wishes, budget)
-        return estimate(key, problem, options, frame, budget, mesh, progress, shape)
+        gradients = not isinstance(method, Independent) and not has_black_box(integrand)
+        modes = _checked_points(points, integrand.dim, gradients)
+        measure = Quadrature(integrand, rule, nodes, bool(log), gradients, modes)
+        task = Task(shape, measure, budget, method, frame is not None, has_rule)
+        return estimate(key, task, frame, mesh, progress)
 
     return with_any_values(integral, fn)
+
+
+def _checked_points(points: ArrayLike | None, dim: int, gradients: bool) -> jax.Array | None:
+    if points is None or (isinstance(points, list | tuple) and not points):
+        return None
+    rows = as_real("points", points, None, dim)
+    if not is_traced(rows) and not np.isfinite(rows).all():
+        raise ValueError("`points` must be finite")
+    if not gradients:
+        raise ValueError("`points` need gradients, so neither a black box nor method=Independent()")
+    if dim > MOST_FITTED or len(rows) > _MOST_POINTS:
+        raise ValueError(
+            f"`points` has shape {rows.shape}; the limit is {_MOST_POINTS} rows of {MOST_FITTED}"
+        )
+    return jax.lax.stop_gradient(rows) if is_traced(rows) else rows

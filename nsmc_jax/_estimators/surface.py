@@ -8,22 +8,17 @@ from jax.typing import ArrayLike
 
 from nsmc_jax._bodies.base import Body
 from nsmc_jax._bodies.shape import Shape
-from nsmc_jax._bundles.assembly import suits_bundles
 from nsmc_jax._core.arrays import PyTree
 from nsmc_jax._core.black_box import Function
-from nsmc_jax._core.callbacks import has_black_box
 from nsmc_jax._engine.budget import Budget
-from nsmc_jax._engine.interface import Option, Problem
 from nsmc_jax._estimate import Estimate
 from nsmc_jax._estimators.common import as_integrand, estimate, prepare
 from nsmc_jax._estimators.values import with_any_values
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.surface import Surface
 from nsmc_jax._methods.annealed import Annealed
-from nsmc_jax._methods.bundles import BUNDLES, BundleProblem
-from nsmc_jax._methods.choice import Asked, for_method, for_volume
-from nsmc_jax._methods.independent import Independent
-from nsmc_jax._problem import RayProblem
+from nsmc_jax._methods.directions import Independent
+from nsmc_jax._methods.task import Task
 
 
 def surface_area(
@@ -57,8 +52,8 @@ def surface_area(
         6.283
     """
     key, shape, frame = prepare(key, body, frame)
-    budget = Budget(num_samples, rtol)
-    return estimate(key, *_plan(shape, None, method, budget), frame, budget, mesh, progress)
+    task = Task(shape, _surface(None, shape), Budget(num_samples, rtol), method)
+    return estimate(key, task, frame, mesh, progress)
 
 
 def integrate_surface(
@@ -103,20 +98,16 @@ def integrate_surface(
 
     def integral(fn: Callable[..., ArrayLike]) -> Estimate:
         traced = as_integrand(fn, args, body.ambient_dim, vectors=2)
-        return estimate(key, *_plan(shape, traced, method, budget), frame, budget, mesh, progress)
+        task = Task(shape, _surface(traced, shape), budget, method)
+        return estimate(key, task, frame, mesh, progress)
 
     return with_any_values(integral, fn)
 
 
-def _plan(
-    shape: Shape, fn: Function | None, method: Asked, budget: Budget
-) -> tuple[Problem, tuple[Option, ...]]:
+def _surface(fn: Function | None, shape: Shape) -> Surface:
     if not shape.differentiable:
         raise TypeError(
             "`body` has no derivatives, and so no normals to measure its surface by. Describe it "
             "as a LevelSet, by a continuous function in jax.numpy that is <= 0 inside."
         )
-    if method is None and suits_bundles(shape) and not has_black_box(fn):
-        return BundleProblem(shape, Surface(fn, shape), budget), BUNDLES
-    problem = RayProblem(for_method(method, shape), Surface(fn, shape))
-    return problem, for_volume(method, problem)
+    return Surface(fn, shape)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from nsmc_jax._core.arrays import PyTree, own_settings, real
+from nsmc_jax._core.arrays import PyTree, library_settings, real
 from nsmc_jax._core.black_box import BlackBox, with_any_shape
 from nsmc_jax._estimate import Estimate, from_parts
 
@@ -57,7 +57,7 @@ class Flattened:
 
 
 @functools.partial(jax.jit, static_argnums=1)
-@own_settings()
+@library_settings()
 def _split(estimate: Estimate, leaves: _Leaves) -> list[Estimate]:
     own = {name: x for name, x in vars(estimate).items() if name not in _SHARED}
 

@@ -6,9 +6,8 @@ import numpy as np
 from jax.sharding import Mesh
 
 from nsmc_jax._bodies.base import Body
-from nsmc_jax._bundles.assembly import suits_bundles
-from nsmc_jax._core.arrays import own_settings
-from nsmc_jax._core.batching import member_by_member
+from nsmc_jax._core.arrays import library_settings
+from nsmc_jax._core.batching import sequentially
 from nsmc_jax._core.workarounds import guarded
 from nsmc_jax._engine.budget import Budget
 from nsmc_jax._estimate import Estimate
@@ -16,11 +15,10 @@ from nsmc_jax._estimators.common import estimate, prepare
 from nsmc_jax._frame import Frame, written_out
 from nsmc_jax._measures.volume import Volume
 from nsmc_jax._methods.annealed import Annealed
-from nsmc_jax._methods.bundles import BUNDLES, BundleProblem
-from nsmc_jax._methods.choice import for_method, for_volume
-from nsmc_jax._methods.independent import Independent
-from nsmc_jax._problem import RayProblem
-from nsmc_jax._status import verdict, warn_unless_ok
+from nsmc_jax._methods.directions import Independent
+from nsmc_jax._methods.problem import RayProblem
+from nsmc_jax._methods.task import Task
+from nsmc_jax._status import status_of, warn_unless_ok
 
 
 def volume(
@@ -57,14 +55,8 @@ def volume(
         3.142 6.283
     """
     key, shape, frame = prepare(key, body, frame)
-    budget = Budget(num_samples, rtol)
-    if method is None and suits_bundles(shape):
-        return estimate(
-            key, BundleProblem(shape, None, budget), BUNDLES, None, budget, mesh, progress
-        )
-    problem = RayProblem(for_method(method, shape), Volume())
-    options = for_volume(method, problem)  # each gives directions to `_n_sphere.n_sphere`
-    return estimate(key, problem, options, frame, budget, mesh, progress)
+    task = Task(shape, Volume(), Budget(num_samples, rtol), method)
+    return estimate(key, task, frame, mesh, progress)
 
 
 def fit_frame(key: jax.Array, body: Body, *, start: Frame | None = None) -> Frame:
@@ -86,17 +78,17 @@ def fit_frame(key: jax.Array, body: Body, *, start: Frame | None = None) -> Fram
     """
     key, shape, start = prepare(key, body, start)
     problem = jax.lax.stop_gradient(RayProblem(shape, Volume()))
-    frame, status = member_by_member(_fit, key, problem.replace(parts=problem.parts[:1]), start)
+    frame, status = sequentially(_fit, key, problem.replace(parts=problem.parts[:1]), start)
     warn_unless_ok(status, "no frame ({})")
     return frame
 
 
 @jax.jit
 @guarded
-@own_settings()
+@library_settings()
 def _fit(key: jax.Array, problem: RayProblem, start: Frame | None) -> tuple[Frame, jax.Array]:
-    (found,) = problem.survey(key, start, pilot=False, refit=True).details.parts
+    (found,) = problem.run_pilot(key, start, diagnose=False, refit=True).details.parts
     # One structure for every body, so that a frame can be carried through a loop.
     frame = written_out(problem.parts[0].outer(found.found.frame))
     frame = jax.tree.map(lambda x: jnp.where(found.flags == 0, x, np.nan), frame)
-    return frame, verdict(found.flags)
+    return frame, status_of(found.flags)

@@ -10,9 +10,9 @@ from jax.typing import ArrayLike
 from nsmc_jax._bodies.csg import parts_of
 from nsmc_jax._bodies.shape import Located, Part, Shape
 from nsmc_jax._core.arrays import Array, Node
-from nsmc_jax._engine.interface import NO, Missing
+from nsmc_jax._engine.interface import NO, TruncationLimit
 from nsmc_jax._frame import Frame
-from nsmc_jax._lines.segments import Window
+from nsmc_jax._geometry.segments import Window
 
 PILOT_LINES = 1024  # enough to tell a useful share of 1 in 600 from none
 
@@ -34,9 +34,13 @@ class Mass(NamedTuple):
 
     scale: jax.Array
     value: jax.Array
-    gross: jax.Array  # with no cancellation between the signs of an integrand
-    fragile: jax.Array  # nor between the two ends of a segment: what rounding errors apply to
-    missed: jax.Array  # the size of what the line could not account for; see `Measure.missing`
+    absolute: jax.Array  # with no cancellation between the signs of an integrand
+    rounding_scale: (
+        jax.Array
+    )  # nor between the two ends of a segment: what rounding errors apply to
+    truncation: (
+        jax.Array
+    )  # the size of what the line could not account for; see `Measure.truncation_limit`
     flags: jax.Array
 
     @classmethod
@@ -44,25 +48,27 @@ class Mass(NamedTuple):
         cls,
         scale: ArrayLike,
         value: ArrayLike,
-        fragile: ArrayLike,
+        rounding_scale: ArrayLike,
         flags: jax.Array,
-        missed: ArrayLike = 0.0,
+        truncation: ArrayLike = 0.0,
     ) -> Self:
         """From the scalars of a measure with one component."""
-        scale, value, fragile, missed = map(jnp.atleast_1d, (scale, value, fragile, missed))
-        return cls(scale, value, value, fragile, missed, flags)
+        scale, value, rounding_scale, truncation = map(
+            jnp.atleast_1d, (scale, value, rounding_scale, truncation)
+        )
+        return cls(scale, value, value, rounding_scale, truncation, flags)
 
 
-class Request(NamedTuple):
+class PilotOptions(NamedTuple):
     """What is asked of a survey."""
 
-    pilot: bool = False  # the masses of uniform lines, to choose or start a method by
+    diagnose: bool = False  # the masses of uniform lines, to choose or start a method by
     derivative: bool = False  # a frame for derivatives
     refit: bool = False  # the caller's frame is only where fitting starts
     boundary: bool = False  # rays that meet all of the boundary, even without a derivative
 
 
-class Survey(NamedTuple):
+class PartPilot(NamedTuple):
     """What is known of a part before sampling."""
 
     frame: Frame  # the one to use
@@ -71,9 +77,11 @@ class Survey(NamedTuple):
     rounding: jax.Array  # the relative error that floating point causes
     logs: jax.Array  # the pilot's log masses
     finer: jax.Array | None = None  # the first of those again with finer scans, if there are scans
-    rim: jax.Array | None = None  # rows: boundary points in the frame; NaN where rays miss
+    boundary_points: jax.Array | None = (
+        None  # rows: boundary points in the frame; NaN where rays miss
+    )
     sizes: jax.Array | None = None  # the log sizes of an integrand, at points in the body
-    endless: Array = NO  # whether the body is unbounded, where that is no fault
+    unbounded: Array = NO  # whether the body is unbounded, where that is no fault
     edge_on: Array = NO  # whether a face that matters lies in a plane through the origin
 
 
@@ -81,7 +89,7 @@ class Measure(Node):
     """Its leaves are differentiated."""
 
     if_unbounded: ClassVar[float] = jnp.nan  # the result where a line has no end
-    missing: ClassVar[Missing | None] = None
+    truncation_limit: ClassVar[TruncationLimit | None] = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -93,15 +101,13 @@ class Measure(Node):
         """Roughly how many numbers the work on one line holds at once."""
         return 1
 
-    def light(self, part: Part) -> bool:
-        """Whether a survey is too little work to repay the compiler's effort."""
-        return False
-
     def split(self, shape: Shape) -> tuple[Part, ...]:
         """The parts whose masses add up to the result."""
         return parts_of(shape)
 
-    def survey(self, key: jax.Array, part: Part, given: Frame | None, asked: Request) -> Survey:
+    def run_pilot(
+        self, key: jax.Array, part: Part, given: Frame | None, asked: PilotOptions
+    ) -> PartPilot:
         """`given` is the caller's frame, in the caller's coordinates."""
         raise NotImplementedError
 

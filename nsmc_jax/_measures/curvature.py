@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._core.arrays import PyTree, own_settings, real
+from nsmc_jax._core.arrays import PyTree, library_settings, real
 from nsmc_jax._core.kernels import total
 from nsmc_jax._measures.normals import Level, Plane, random_tangents
 from nsmc_jax._measures.steps import Side, Step, take_steps
@@ -45,7 +45,7 @@ def growth(
 
 
 @growth.defjvp
-@own_settings()
+@library_settings()
 def _growth_jvp(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
     level, integrand, point, used, step = primals
     level, motion = jax.jvp(lambda level: level.near(point), (level,), (tangents[0],))

@@ -22,10 +22,10 @@ from nsmc_jax._core.arrays import PyTree, log_ball_volume, map_nodes, power_of_t
 from nsmc_jax._core.batching import kept, map_lines
 from nsmc_jax._core.random import draw_directions, subkey
 from nsmc_jax._frame import Frame
-from nsmc_jax._lines.intervals import span
-from nsmc_jax._lines.segments import WHOLE_LINE
-from nsmc_jax._measures.base import Line, Mass, Measure, Request, Survey
-from nsmc_jax._status import UNBOUNDED, VOID, Status, has, is_void, union
+from nsmc_jax._geometry.intervals import span
+from nsmc_jax._geometry.segments import WHOLE_LINE
+from nsmc_jax._measures.base import Line, Mass, Measure, PartPilot, PilotOptions
+from nsmc_jax._status import NO_VOLUME, UNBOUNDED, Status, has, has_no_volume, union
 
 _STEPS = 2**23  # the values that a uniform number takes in float32
 # The shares of the lines that go by the mass of a member's piece, by its size, and to all alike.
@@ -101,31 +101,36 @@ def bind_part(
     return along
 
 
-def survey_part(
-    measure: Measure, key: jax.Array, part: Part, given: Frame | None, asked: Request
-) -> Survey:
-    """`measure.survey`, also for a stack, where each member gets a frame and a chance."""
+def run_part_pilot(
+    measure: Measure, key: jax.Array, part: Part, given: Frame | None, asked: PilotOptions
+) -> PartPilot:
+    """`measure.run_pilot`, also for a stack, where each member gets a frame and a chance."""
     sampled = part.shape
     if not isinstance(sampled, SampledUnion):
-        return measure.survey(key, part, given, asked)
+        return measure.run_pilot(key, part, given, asked)
 
-    def look(index: jax.Array) -> tuple[Survey, Extent]:
+    def look(index: jax.Array) -> tuple[PartPilot, Extent]:
         member, mine = sampled.member(index), subkey(key, index)
-        found = measure.survey(mine, member.mapped(part.chart), None, asked._replace(pilot=False))
+        found = measure.run_pilot(
+            mine, member.mapped(part.chart), None, asked._replace(diagnose=False)
+        )
         return found, Extent.of(subkey(mine, -2), member, found.frame, sampled.whole)
 
     found, extents = jax.lax.map(look, jnp.arange(sampled.count))
-    flags = found.flags | UNBOUNDED * found.endless
-    solid = ~is_void(flags)
+    flags = found.flags | UNBOUNDED * found.unbounded
+    has_volume = ~has_no_volume(flags)
     others, present = sampled.stack.solid()
     others = others.replace(members=others.each(functools.partial(map_nodes, Oracle, _bounded)))
     # One term of a member may be void while the others are not.
-    places = arrange(found.frame, extents, solid if sampled.whole else present, sampled.whole)
+    places = arrange(found.frame, extents, has_volume if sampled.whole else present, sampled.whole)
     sampler = MemberSampler(places, others, jnp.zeros(0))
 
-    logs = jnp.where(solid[:, None], _pilot(measure, key, part, sampler), -jnp.inf)
-    masses, sizes = _shares(jax.nn.logsumexp(logs, 1), solid), _shares(extents.log_size, solid)
-    chances = _BY_MASS * masses + _BY_SIZE * sizes + _ALIKE * _shares(0.0 * solid, solid)
+    logs = jnp.where(has_volume[:, None], _pilot(measure, key, part, sampler), -jnp.inf)
+    masses, sizes = (
+        _shares(jax.nn.logsumexp(logs, 1), has_volume),
+        _shares(extents.log_size, has_volume),
+    )
+    chances = _BY_MASS * masses + _BY_SIZE * sizes + _ALIKE * _shares(0.0 * has_volume, has_volume)
     steps = jnp.cumsum(jnp.floor(chances * _STEPS).astype(jnp.int32), dtype=jnp.int32)
     edges = jnp.pad(jnp.where(steps == steps[-1], _STEPS, steps), (1, 0)).astype(real())
     sampler = sampler._replace(edges=edges / _STEPS)
@@ -136,11 +141,11 @@ def survey_part(
         logs = found.logs[:, : finer.shape[1]]
         finer = (finer[shown] - jnp.log(chance)[:, None]).ravel()
     largest = jnp.argmax(sizes)
-    return Survey(
+    return PartPilot(
         frame=sampler,  # type: ignore[arg-type]
         found=Located(sampled.member(largest).outer(take(found.frame, largest))),
-        flags=jnp.where(solid.any(), union(flags * solid), union(flags) & VOID),
-        rounding=jnp.where(solid, sizes * found.rounding, 0).sum(),
+        flags=jnp.where(has_volume.any(), union(flags * has_volume), union(flags) & NO_VOLUME),
+        rounding=jnp.where(has_volume, sizes * found.rounding, 0).sum(),
         logs=(logs[shown] - jnp.log(chance)[:, None]).ravel(),
         finer=finer,
     )
@@ -153,16 +158,18 @@ def _pilot(measure: Measure, key: jax.Array, part: Part, sampler: MemberSampler)
 
     def log_mass(line: tuple[jax.Array, jax.Array]) -> jax.Array:
         mass = measure.bind(*sampler.piece(part, line[0]))(Line(line[1]))
-        return jax.nn.logsumexp(mass.scale + jnp.log(mass.gross)) - log_ball_volume(n)
+        return jax.nn.logsumexp(mass.scale + jnp.log(mass.absolute)) - log_ball_volume(n)
 
     lines = jnp.arange(count * each) // each, draw_directions(subkey(key, 0), n, count * each)
     return map_lines(log_mass, part.shape.width + measure.width, lines).reshape(count, each)
 
 
-def _shares(logs: jax.Array, solid: jax.Array) -> jax.Array:
+def _shares(logs: jax.Array, has_volume: jax.Array) -> jax.Array:
     """In proportion to exp(logs) among the solid members, or equal if that means nothing."""
-    shares = jax.nn.softmax(jnp.where(solid, logs, -jnp.inf))
-    return jnp.where(jnp.isfinite(shares).all(), shares, solid / jnp.maximum(solid.sum(), 1))
+    shares = jax.nn.softmax(jnp.where(has_volume, logs, -jnp.inf))
+    return jnp.where(
+        jnp.isfinite(shares).all(), shares, has_volume / jnp.maximum(has_volume.sum(), 1)
+    )
 
 
 def _bounded(shape: Oracle) -> Oracle:

@@ -19,15 +19,15 @@ from nsmc_jax._core.arrays import epsilon, log_ball_volume, map_nodes, real
 from nsmc_jax._core.batching import map_lines
 from nsmc_jax._core.callbacks import has_black_box
 from nsmc_jax._core.random import draw_directions, fixed_key, subkey
-from nsmc_jax._engine.interface import Missing
+from nsmc_jax._engine.interface import TruncationLimit
 from nsmc_jax._frame import Frame
-from nsmc_jax._lines.intervals import clip
-from nsmc_jax._lines.segments import Segments
-from nsmc_jax._measures.base import PILOT_LINES, Line, Mass, Measure, Request, Survey
+from nsmc_jax._geometry.intervals import clip
+from nsmc_jax._geometry.rounding.moments import shrunk
+from nsmc_jax._geometry.segments import Segments
+from nsmc_jax._measures.base import PILOT_LINES, Line, Mass, Measure, PartPilot, PilotOptions
 from nsmc_jax._measures.chi import chi_masses
 from nsmc_jax._measures.normal import Normal, scale_derivative
-from nsmc_jax._measures.survey import FINER, finer_scans
-from nsmc_jax._rounding.moments import shrunk
+from nsmc_jax._measures.pilot import FINER, finer_scans
 from nsmc_jax._status import UNBOUNDED, Status, bits, flag, has
 
 # Scans end this many standard deviations beyond the typical radius: at a probability below 1e-31.
@@ -49,7 +49,7 @@ _Change: TypeAlias = Callable[[Line, jax.Array], tuple[jax.Array, jax.Array]]
 
 
 class Gaussian(Measure):
-    missing = Missing(Status.REACHES_BOUND, _MOST_CUT_OFF)
+    truncation_limit = TruncationLimit(Status.REACHES_BOUND, _MOST_CUT_OFF)
 
     def __init__(self, normal: Normal) -> None:
         self.normal = normal
@@ -66,7 +66,9 @@ class Gaussian(Measure):
             )
         return (Part(shape, None),)
 
-    def survey(self, key: jax.Array, part: Part, given: Frame | None, asked: Request) -> Survey:
+    def run_pilot(
+        self, key: jax.Array, part: Part, given: Frame | None, asked: PilotOptions
+    ) -> PartPilot:
         shape, n = part.shape, part.shape.dim
         frame = Frame(jnp.zeros(n) if given is None else self.normal.whiten(given.origin))
         sound = self.normal.sound() & jnp.isfinite(frame.origin).all()
@@ -90,8 +92,8 @@ class Gaussian(Measure):
             frame = Frame(jnp.where(frame.origin.any(), frame.origin, pivot))
         flags = part.faults() & ~UNBOUNDED | flag(~sound, Status.INVALID)
         rounding = epsilon() * (_ROUNDINGS + n + 2 * self.normal.offset())
-        logs = logs if asked.pilot or finer is not None else jnp.zeros(1)
-        return Survey(frame, Located(frame), flags, rounding, logs, finer)
+        logs = logs if asked.diagnose or finer is not None else jnp.zeros(1)
+        return PartPilot(frame, Located(frame), flags, rounding, logs, finer)
 
     def _pivot(
         self, shape: Shape, directions: jax.Array, logs: jax.Array, radii: jax.Array
@@ -154,9 +156,11 @@ class Gaussian(Measure):
             # Where a bound has cut the line short, all that lies beyond it may be missing.
             beyond = jnp.where(has(found.flags, Status.REACHES_BOUND), far.max(), jnp.inf)
             beyond = jnp.where(reach < _REACH, jnp.minimum(beyond, n**0.5 + reach), beyond)
-            scale, masses, fragile = chi_masses(n, jnp.r_[near, beyond], jnp.r_[far, jnp.inf])
+            scale, masses, rounding_scale = chi_masses(
+                n, jnp.r_[near, beyond], jnp.r_[far, jnp.inf]
+            )
             flags = found.flags & ~bits(Status.REACHES_BOUND) | flag(found.broken(), Status.INVALID)
-            amounts = masses[:-1].sum() / 2, fragile[:-1].sum() / 2
+            amounts = masses[:-1].sum() / 2, rounding_scale[:-1].sum() / 2
             return Mass.positive(scale, *amounts, flags, masses[-1] / 2), reach
 
         if not derivative:
@@ -172,7 +176,14 @@ class Gaussian(Measure):
                 jnp.where(scale > -jnp.inf, jnp.exp(x - scale), 0) for x in (mass.scale, log_size)
             )
             value = a * mass.value + b * (moved - jax.lax.stop_gradient(moved))
-            return Mass(scale, value, a * mass.gross, a * mass.fragile, a * mass.missed, mass.flags)
+            return Mass(
+                scale,
+                value,
+                a * mass.absolute,
+                a * mass.rounding_scale,
+                a * mass.truncation,
+                mass.flags,
+            )
 
         return with_derivative
 

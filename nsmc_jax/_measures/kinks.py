@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from nsmc_jax._bodies.csg.members import line_width
 from nsmc_jax._bodies.shape import Part, Shape
-from nsmc_jax._core.arrays import PyTree, is_float, own_settings, real, select
+from nsmc_jax._core.arrays import PyTree, is_float, library_settings, real, select
 from nsmc_jax._core.batching import map_lines
 from nsmc_jax._core.closures import Traced
 from nsmc_jax._core.random import draw_directions, fixed_key, subkey
@@ -57,7 +57,7 @@ def _find_jump(
 
 @jax.jit
 @guarded
-@own_settings()
+@library_settings()
 def finds_edge(star: Shape) -> jax.Array:
     """Whether the normal of a star-shaped body jumps on one of many short arcs."""
     view = star.view(star.locate(fixed_key()).frame)
@@ -99,7 +99,7 @@ def _pieces_of_chords(part: Part, count: int) -> _Piece:
 
 @jax.jit
 @guarded
-@own_settings()
+@library_settings()
 def finds_kink(fn: Traced, moves: list[bool], part: Part, body_moves: bool) -> jax.Array:
     """Whether an integrand's derivative jumps at a place that the parameters move.
 
@@ -111,7 +111,7 @@ def finds_kink(fn: Traced, moves: list[bool], part: Part, body_moves: bool) -> j
 
 @jax.jit
 @guarded
-@own_settings()
+@library_settings()
 def finds_jump(fn: Traced, moves: list[bool], part: Part, body_moves: bool, log: bool) -> jax.Array:
     """The same for the integrand itself. With `log`, that is the exponential of `fn`."""
     pieces = _pieces_of_chords(part, _CHORDS // _FEWER)
@@ -120,7 +120,7 @@ def finds_jump(fn: Traced, moves: list[bool], part: Part, body_moves: bool, log:
 
 @jax.jit
 @guarded
-@own_settings()
+@library_settings()
 def finds_jump_in_extent(extent: Traced, moves: list[bool]) -> jax.Array:
     """The same for a function of the direction. Of a stack of them, the first stands for all."""
     kinds: PyTree = [x.aval for x in extent.program.jaxpr.invars[:-1]]

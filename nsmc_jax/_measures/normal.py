@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from nsmc_jax._core.arrays import epsilon, own_settings
+from nsmc_jax._core.arrays import epsilon, library_settings
 from nsmc_jax._frame import Frame
 
 _NOISE = 4  # times sqrt(n) epsilons: a smaller pivot of the correlations is rounding error
@@ -54,7 +54,7 @@ class Normal(NamedTuple):
 
 
 @jax.jit
-@own_settings()
+@library_settings()
 def _factor(cov: jax.Array) -> jax.Array:
     """Cholesky's factor or, for a singular `cov`, one with columns of zeros."""
     fixed, n = jax.lax.stop_gradient(cov), len(cov)

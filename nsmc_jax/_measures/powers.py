@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._lines.segments import Segments
+from nsmc_jax._geometry.segments import Segments
 from nsmc_jax._status import Status, flag
 
 
@@ -17,8 +17,8 @@ def powers(found: Segments, n: int) -> tuple[jax.Array, ...]:
 
 def rescale(lo: jax.Array, hi: jax.Array, flags: jax.Array | int) -> tuple[jax.Array, ...]:
     """Finite ends in units of the farthest, the log of that unit, and the statuses."""
-    endless = jnp.isinf(lo) | jnp.isinf(hi)
-    lo, hi = jnp.where(endless, 0, lo), jnp.where(endless, 0, hi)
+    unbounded = jnp.isinf(lo) | jnp.isinf(hi)
+    lo, hi = jnp.where(unbounded, 0, lo), jnp.where(unbounded, 0, hi)
     top = jax.lax.stop_gradient(jnp.maximum(-lo, hi).max())
     unit = jnp.where(top == 0, 1, top)
-    return lo / unit, hi / unit, jnp.log(top), flags | flag(endless.any(), Status.UNBOUNDED)
+    return lo / unit, hi / unit, jnp.log(top), flags | flag(unbounded.any(), Status.UNBOUNDED)

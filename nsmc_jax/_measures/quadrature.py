@@ -14,20 +14,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from nsmc_jax._bodies.csg import parts_of
-from nsmc_jax._bodies.shape import Part, Shape
-from nsmc_jax._bodies.traits import for_any_frame
+from nsmc_jax._bodies.shape import Part, Shape, for_any_frame
 from nsmc_jax._core.arrays import epsilon, matmul, real
 from nsmc_jax._core.black_box import Function
 from nsmc_jax._core.callbacks import has_black_box
 from nsmc_jax._core.linalg import identity
 from nsmc_jax._core.random import draw_uniform, subkey
 from nsmc_jax._engine.errors import MOST_ROUNDING
-from nsmc_jax._engine.interface import Missing
+from nsmc_jax._engine.interface import TruncationLimit
 from nsmc_jax._frame import Frame
-from nsmc_jax._lines.intervals import clip
-from nsmc_jax._measures.base import PILOT_LINES, Line, Mass, Request, Survey
+from nsmc_jax._geometry.intervals import clip
+from nsmc_jax._measures.base import PILOT_LINES, Line, Mass, PartPilot, PilotOptions
+from nsmc_jax._measures.pilot import pilot_by_chords
 from nsmc_jax._measures.powers import powers, rescale
-from nsmc_jax._measures.survey import survey_by_chords
 from nsmc_jax._measures.volume import Volume, unit_ball
 from nsmc_jax._status import UNBOUNDED, Status
 
@@ -61,7 +60,7 @@ def gauss_rule(count: int, exponent: int) -> tuple[np.ndarray, ...]:
     return (nodes + 1) / 2, vectors[0] ** 2, barycentric / np.abs(barycentric).max()
 
 
-def eased(t: jax.Array) -> tuple[jax.Array, jax.Array]:
+def periodised(t: jax.Array) -> tuple[jax.Array, jax.Array]:
     """A quintic map of [0, 1] onto itself that is flat at both ends, and its slope."""
     return t**3 * (10 - 15 * t + 6 * t * t), 30 * (t * (1 - t)) ** 2
 
@@ -70,7 +69,9 @@ class Quadrature(Volume):
     """A volume with a density, which is surveyed like one."""
 
     if_unbounded = jnp.nan
-    missing = Missing(Status.PRECISION, MOST_ROUNDING)  # the mass that floats cannot resolve
+    truncation_limit = TruncationLimit(
+        Status.PRECISION, MOST_ROUNDING
+    )  # the mass that floats cannot resolve
     static = ("rule", "nodes", "log", "open")
 
     def __init__(
@@ -120,13 +121,10 @@ class Quadrature(Volume):
         # An unbounded part that is not convex has no inside point for its rays to start from.
         return tuple(for_any_frame(x) if x.shape.geometry == "general" else x for x in parts)
 
-    def light(self, part: Part) -> bool:
-        return False
-
-    def survey(self, key: jax.Array, part: Part, given: Frame | None, asked: Request) -> Survey:
-        found, (frame, directions, segments) = survey_by_chords(
-            key, part, given, asked, PILOT_LINES
-        )
+    def run_pilot(
+        self, key: jax.Array, part: Part, given: Frame | None, asked: PilotOptions
+    ) -> PartPilot:
+        found, (frame, directions, segments) = pilot_by_chords(key, part, given, asked, PILOT_LINES)
         if not self.open:
             return found
         n, (near, far) = part.shape.dim, jax.vmap(lambda line: line.rays(1))(segments)
@@ -135,12 +133,12 @@ class Quadrature(Volume):
         shares = _WITHIN * draw_uniform(subkey(key, 1), far.shape) ** (1 / n)
         sizes = self.log_sizes(part, frame.point((near + shares * (far - near)) * directions))
         sizes = jnp.where((far > near)[:, 0], sizes, -jnp.inf)
-        endless = (found.flags == UNBOUNDED) | (jnp.isinf(far).any() & (found.flags == 0))
+        unbounded = (found.flags == UNBOUNDED) | (jnp.isinf(far).any() & (found.flags == 0))
         return found._replace(
-            flags=jnp.where(endless, 0, found.flags),
-            rounding=jnp.where(endless, 4 * n * epsilon(), found.rounding),
+            flags=jnp.where(unbounded, 0, found.flags),
+            rounding=jnp.where(unbounded, 4 * n * epsilon(), found.rounding),
             sizes=sizes,
-            endless=endless,
+            unbounded=unbounded,
         )
 
     def _points(self, n: int, shift: jax.Array) -> tuple[jax.Array, ...]:
@@ -153,7 +151,7 @@ class Quadrature(Volume):
         shift = jnp.maximum(shift, epsilon())  # At the origin itself, ln ρ has no derivative.
         even = (jnp.arange(self._checks) + shift) / self._checks
         # They crowd at both ends, where a singularity would give even ones an infinite variance.
-        checks, shares = eased(even)
+        checks, shares = periodised(even)
         checks, shares = checks ** (1 / n if jacobi else 1), shares / self._checks
         gaps = checks[:, None] - nodes
         basis = barycentric / jnp.where(gaps == 0, _AT_A_NODE, gaps)
@@ -204,12 +202,14 @@ class Quadrature(Volume):
 
             terms *= unit / 2
             total = terms.sum(axis=0)
-            gross = matmul(weights + jnp.maximum(correction, 0), jnp.abs(terms).sum(axis=0)) / 2
+            absolute = matmul(weights + jnp.maximum(correction, 0), jnp.abs(terms).sum(axis=0)) / 2
             value = matmul(weights, total) + matmul(correction, total)
             _, volume, uncancelled, _ = jax.lax.stop_gradient(powers(segments, n))
-            fragile = gross * jnp.where(volume > 0, uncancelled / volume, 1)
-            missed = jnp.abs(matmul(doubt, jax.lax.stop_gradient(total)))
-            return Mass(scale + n * top + log_unit, value, gross, fragile, missed, flags)
+            rounding_scale = absolute * jnp.where(volume > 0, uncancelled / volume, 1)
+            truncation = jnp.abs(matmul(doubt, jax.lax.stop_gradient(total)))
+            return Mass(
+                scale + n * top + log_unit, value, absolute, rounding_scale, truncation, flags
+            )
 
         return along
 

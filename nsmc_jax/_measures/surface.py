@@ -14,29 +14,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from nsmc_jax._bodies.affine import unwrap
-from nsmc_jax._bodies.base import Custom
-from nsmc_jax._bodies.csg.members import Group
-from nsmc_jax._bodies.oracles import Oracle
-from nsmc_jax._bodies.polytope import Facets
 from nsmc_jax._bodies.shape import Chords, Part, Shape, View
-from nsmc_jax._bodies.spans import Span
-from nsmc_jax._bodies.traits import has_constraints, near
 from nsmc_jax._core.arrays import Node, epsilon, is_float, log_ball_volume, matmul, real
 from nsmc_jax._core.black_box import Function
 from nsmc_jax._core.kernels import apply, total
 from nsmc_jax._core.random import fixed_key, subkey
 from nsmc_jax._frame import Frame, amplified, is_dense, scales
-from nsmc_jax._lines.intervals import clip
-from nsmc_jax._lines.segments import WHOLE_LINE
-from nsmc_jax._measures.base import Line, Mass, Request, Survey
+from nsmc_jax._geometry.intervals import clip
+from nsmc_jax._geometry.rounding.planes import off_the_planes
+from nsmc_jax._geometry.segments import WHOLE_LINE
+from nsmc_jax._measures.base import Line, Mass, PartPilot, PilotOptions
 from nsmc_jax._measures.curvature import growth
 from nsmc_jax._measures.normals import Level
+from nsmc_jax._measures.pilot import AUDIT_LINES
 from nsmc_jax._measures.powers import rescale
 from nsmc_jax._measures.shadows import relative_growth
 from nsmc_jax._measures.steps import Step, default_step, fit_step
-from nsmc_jax._measures.survey import AUDIT_LINES
 from nsmc_jax._measures.volume import Volume
-from nsmc_jax._rounding.planes import off_the_planes
 from nsmc_jax._status import Status, flag
 
 _MOST_CROSSINGS = 4  # of one line; more are sampled
@@ -82,8 +76,8 @@ def weighted_mass(log_unit: jax.Array, areas: jax.Array, values: jax.Array) -> M
     values = jnp.where(areas[:, None] != 0, values, 0)
     # An integrand that is 0 here may still have a derivative, which needs a finite scale.
     size = jnp.maximum(jax.lax.stop_gradient(jnp.abs(values).max(axis=0)), _LEAST_SIZE)
-    value, gross = matmul(areas, values / size), matmul(jnp.abs(areas), jnp.abs(values / size))
-    return Mass(log_unit + jnp.log(size), value, gross, gross, 0 * gross, jnp.int32(0))
+    value, absolute = matmul(areas, values / size), matmul(jnp.abs(areas), jnp.abs(values / size))
+    return Mass(log_unit + jnp.log(size), value, absolute, absolute, 0 * absolute, jnp.int32(0))
 
 
 class Surface(Volume):
@@ -107,15 +101,17 @@ class Surface(Volume):
 
     @property
     def _is_cut(self) -> bool:
-        return isinstance(self.core, Group) and self.core.geometry != "convex"
+        return self.core.traits.is_set_operation and self.core.geometry != "convex"
 
     def split(self, shape: Shape) -> tuple[Part, ...]:
         return super().split(jax.lax.stop_gradient(unwrap(shape).shape))
 
-    def survey(self, key: jax.Array, part: Part, given: Frame | None, asked: Request) -> Survey:
+    def run_pilot(
+        self, key: jax.Array, part: Part, given: Frame | None, asked: PilotOptions
+    ) -> PartPilot:
         asked, shape = asked._replace(boundary=True), part.shape
-        found = super().survey(key, part.mapped(self.chart), given, asked)
-        if given is None and shape.geometry == "general" and isinstance(shape, Oracle | Custom):
+        found = super().run_pilot(key, part.mapped(self.chart), given, asked)
+        if given is None and shape.geometry == "general" and shape.traits.has_arbitrary_anchor:
             # Such a shape is seen from its anchor, which may well lie in the plane of a face.
             frame = off_the_planes(subkey(key, -1), shape.view, shape.segments, found.frame)
             found = found._replace(frame=frame)
@@ -168,10 +164,10 @@ class Surface(Volume):
         ends = jnp.where((near > 0) & (np.arange(len(near)) % 2 == 1), near, far)
         hit = (ends > 0) & (ends < jnp.inf)
         ends = jnp.where(hit, ends, 0)
-        rim = ends[:, None] * directions
-        if self.fn is None and isinstance(self.core, Facets | Span | Group) and not self._is_cut:
-            return _by_shadows(self.core, density, rim.sum(axis=0) / hit.sum())
-        step = fit_step(self.level(density.frame), rim, hit, ends.sum() / hit.sum())
+        boundary_points = ends[:, None] * directions
+        if self.fn is None and self.core.traits.has_edges and not self._is_cut:
+            return _by_shadows(self.core, density, boundary_points.sum(axis=0) / hit.sum())
+        step = fit_step(self.level(density.frame), boundary_points, hit, ends.sum() / hit.sum())
 
         def grow(points: jax.Array, _: jax.Array, used: jax.Array) -> jax.Array:
             # One part's rim does not show the edges where it meets the others.
@@ -221,15 +217,15 @@ class _Level(Node):
         self.shape, self.frame = shape, frame
 
     def __call__(self, z: jax.Array) -> jax.Array:
-        if has_constraints(self.shape):
+        if self.shape.traits.has_constraints:
             return self.shape.constraints(self._point(z)).max()
         leaves = jax.tree.leaves((self.shape, z))
         return jnp.nan * jnp.ones(()) * sum(leaf.sum() for leaf in leaves if is_float(leaf))
 
     def near(self, z: jax.Array) -> "_Level":
         return (
-            _Level(near(self.shape, self._point(z)), self.frame)
-            if has_constraints(self.shape)
+            _Level(self.shape.near(self._point(z)), self.frame)
+            if self.shape.traits.has_constraints
             else self
         )
 

@@ -5,15 +5,13 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._bodies.polytope import Facets
 from nsmc_jax._bodies.shape import Part
-from nsmc_jax._bodies.traits import is_closed_form, rough_view
 from nsmc_jax._core.arrays import log_ball_volume, power_of_two
 from nsmc_jax._frame import Frame
-from nsmc_jax._lines.intervals import clip
-from nsmc_jax._measures.base import PILOT_LINES, Line, Mass, Measure, Request, Survey
+from nsmc_jax._geometry.intervals import clip
+from nsmc_jax._measures.base import PILOT_LINES, Line, Mass, Measure, PartPilot, PilotOptions
+from nsmc_jax._measures.pilot import AUDIT_LINES, pilot_by_chords
 from nsmc_jax._measures.powers import powers
-from nsmc_jax._measures.survey import AUDIT_LINES, survey_by_chords
 
 # In a polytope's pilot. For a large one the choice is clear, and a full pilot rivals the run.
 _PILOT_NUMBERS = 2**14
@@ -23,24 +21,23 @@ class Volume(Measure):
     if_unbounded = jnp.inf
 
     def bind(self, part: Part, frame: Frame, derivative: bool = False) -> Callable[[Line], Mass]:
-        view = rough_view(part.shape, frame)
+        view = part.shape.volume_view(frame)
         log_unit, unit = unit_ball(part, frame, derivative)
 
         def along(line: Line) -> Mass:
             """vₙ Rⁿ, averaged over the line's two rays."""
             segments = clip(view(line.direction, line.window, line.uniform), line.window)
-            scale, power, fragile, flags = powers(segments, part.shape.dim)
-            return Mass.positive(scale + log_unit, power * unit, fragile, flags)
+            scale, power, rounding_scale, flags = powers(segments, part.shape.dim)
+            return Mass.positive(scale + log_unit, power * unit, rounding_scale, flags)
 
         return along
 
-    def light(self, part: Part) -> bool:
-        return is_closed_form(part.shape)
-
-    def survey(self, key: jax.Array, part: Part, given: Frame | None, asked: Request) -> Survey:
+    def run_pilot(
+        self, key: jax.Array, part: Part, given: Frame | None, asked: PilotOptions
+    ) -> PartPilot:
         few = power_of_two(_PILOT_NUMBERS / part.shape.dim, AUDIT_LINES, PILOT_LINES)
-        lines = few if isinstance(part.shape, Facets) else PILOT_LINES
-        return survey_by_chords(key, part, given, asked, lines)[0]
+        lines = few if part.shape.traits.is_polytope else PILOT_LINES
+        return pilot_by_chords(key, part, given, asked, lines)[0]
 
 
 def unit_ball(part: Part, frame: Frame, derivative: bool) -> tuple[jax.Array, jax.Array | int]:

@@ -13,16 +13,15 @@ from nsmc_jax._core.batching import map_lines
 from nsmc_jax._core.devices import by_device
 from nsmc_jax._core.kernels import reduce_together
 from nsmc_jax._engine.budget import Budget
-from nsmc_jax._engine.interface import Layout
+from nsmc_jax._engine.interface import BlockShape
 from nsmc_jax._engine.summary import NO_SCALE, Sample, Summary, summarise
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.quadrature import Quadrature
-from nsmc_jax._problem import RayProblem
+from nsmc_jax._methods.problem import RayProblem
+from nsmc_jax._methods.ranges import RangeMap, has_no_value
 from nsmc_jax._status import Status, bits, flag, union
-from nsmc_jax._surrogates.mass import has_no_value
-from nsmc_jax._surrogates.ranges import RangeMap
 
-MODEST, MOST = 2**20, 2**26  # points; see `Effort`
+MODEST, MOST = 2**20, 2**26  # points; see `SampleLimits`
 POINT_WORK = 100  # arithmetic operations for each coordinate of a point, roughly
 _MOST_NUMBERS = 2**19, 2**25  # in a block's points, on a CPU and on an accelerator
 
@@ -51,11 +50,11 @@ class Moved(NamedTuple):
     flags: Array = np.asarray(bits())
 
 
-def layout_of(problem: IntegralProblem, budget: Budget, sets: int, points: int) -> Layout:
+def block_shape_of(problem: IntegralProblem, budget: Budget, sets: int, points: int) -> BlockShape:
     """So many sets a block, of up to so many points."""
     fit = by_device(*_MOST_NUMBERS) / (problem.dim + problem.measure.fn.output.size)
     points = power_of_two(min(fit, 2 * (budget.num_samples or MOST) - 1) / sets, 1, points)
-    return Layout(sets, points, points)
+    return BlockShape(sets, points, points)
 
 
 def summary_of(
@@ -63,12 +62,12 @@ def summary_of(
     points: Points,
     move: Callable[[Integral], Moved],
     lost: jax.Array,
-    layout: Layout,
-    units: Array,
+    block: BlockShape,
+    replicates: Array,
 ) -> Summary:
     """`lost` is the share of the mass that floats cannot resolve."""
     x, log_weights, tails, at_wall = points
-    count = x.shape[1] // layout.units
+    count = x.shape[1] // block.replicates
 
     def values_at(measure: Quadrature, x: jax.Array) -> jax.Array:
         found = map_lines(measure.fn, measure.numbers, x.T)
@@ -77,7 +76,7 @@ def summary_of(
     values = values_at(problem.measure, x)
     sizes = problem.measure.log_sizes_of(values)
     flags = flag(jnp.any(has_no_value(sizes, at_wall) & ~tails), Status.INVALID)
-    used = np.tile(np.arange(layout.units), count) < units
+    used = np.tile(np.arange(block.replicates), count) < replicates
     used &= (sizes < jnp.inf) & (log_weights > -jnp.inf)
     # Where the integrand has overflowed or underflowed, its derivative may be NaN.
     used &= (sizes > -jnp.inf) | ~(tails | problem.measure.log)
@@ -87,18 +86,20 @@ def summary_of(
         if problem.perturbed:  # A point that does not count borrows the place of one that does.
             best = jnp.argmax(jnp.where(used, sizes + log_weights, -jnp.inf))
             found = values_at(problem.measure, jnp.where(used, moved, moved[:, best, None]))
-        shape = count, layout.units, -1
+        shape = count, block.replicates, -1
         by_sets = (jnp.reshape(a, shape) for a in (found, log_weights, used))
         scale, terms = problem.measure.on_one_scale(*by_sets)
         # Where limits meet, the value is 0, and its derivative still needs a scale.
         stretch = stretch.reshape(shape)
-        terms, gross = terms * stretch, jnp.abs(terms) * jnp.maximum(stretch, epsilon())
-        rough, gross = jax.lax.stop_gradient(reduce_together((terms, gross)))
-        rough, gross = rough / layout.points, gross.T / layout.points
+        terms, absolute = terms * stretch, jnp.abs(terms) * jnp.maximum(stretch, epsilon())
+        rough, absolute = jax.lax.stop_gradient(reduce_together((terms, absolute)))
+        rough, absolute = rough / block.points, absolute.T / block.points
         # A second pass over the deviations corrects the rounding of a long sum.
-        means = (rough + (terms - rough * (layout.points / count)).sum(axis=0) / layout.points).T
+        means = (rough + (terms - rough * (block.points / count)).sum(axis=0) / block.points).T
         scale = jnp.maximum(scale, NO_SCALE)
-        sample = Sample(units, scale, means, gross, gross, lost * gross, flags | faults)
+        sample = Sample(
+            replicates, scale, means, absolute, absolute, lost * absolute, flags | faults
+        )
         return sample.mean(), sample
 
     return summarise(mean, problem)

@@ -11,14 +11,14 @@ from nsmc_jax._bodies.affine import unwrap
 from nsmc_jax._bodies.base import Body, as_body, shape_of
 from nsmc_jax._bodies.csg.members import line_width
 from nsmc_jax._bodies.shape import Part, Shape
-from nsmc_jax._core.arrays import as_count, as_real, own_settings
+from nsmc_jax._core.arrays import as_count, as_real, library_settings
 from nsmc_jax._core.batching import map_lines
 from nsmc_jax._core.random import draw_directions, subkey
 from nsmc_jax._core.workarounds import guarded
 from nsmc_jax._estimators.common import prepare
 from nsmc_jax._estimators.volume import fit_frame
 from nsmc_jax._frame import Frame
-from nsmc_jax._status import Status, union, verdict, warn_unless_ok
+from nsmc_jax._status import Status, status_of, union, warn_unless_ok
 
 Plane = ArrayLike | Sequence[ArrayLike]  # two coordinate numbers, or two vectors
 
@@ -83,7 +83,7 @@ def trace_uniform(
     """The extents of uniform directions, and their weights over the mean weight."""
     count = as_count("num_samples", num_samples, 2)
     key, shape, frame = prepare(key, body, frame)
-    with own_settings():
+    with library_settings():
         part, units = unwrap(shape), draw_directions(subkey(key, 0), body.dim, count)
     near, far = trace(part, part.inner(frame or fit_frame(key, body)), np.asarray(units))
     weights = np.sum((far / far.max()) ** body.dim - (near / far.max()) ** body.dim, axis=1)
@@ -105,24 +105,24 @@ def trace(part: Part, frame: Frame, directions: np.ndarray) -> tuple[np.ndarray,
 
 @jax.jit
 @guarded
-@own_settings()
+@library_settings()
 def _rays(part: Part, frame: Frame, directions: jax.Array) -> tuple[jax.Array, ...]:
     def along(direction: jax.Array) -> tuple[jax.Array, ...]:
         found = part.shape.segments(frame.origin, frame.vector(direction))
         return *found.rays(1), found.flags
 
     near, far, flags = map_lines(along, line_width(part.shape), directions)
-    return near, far, verdict(union(flags) | part.faults())
+    return near, far, status_of(union(flags) | part.faults())
 
 
 @jax.jit
-@own_settings()
+@library_settings()
 def anchor_of(shape: Shape) -> jax.Array:
     return shape.anchor()
 
 
 @jax.jit
 @guarded
-@own_settings()
+@library_settings()
 def _contains(shape: Shape, frame: Frame, grid: jax.Array) -> jax.Array:
     return jax.lax.map(lambda row: jax.vmap(shape.inside)(frame.point(row)), grid)

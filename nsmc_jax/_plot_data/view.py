@@ -12,12 +12,12 @@ from nsmc_jax._bodies.implicit import Implicit
 from nsmc_jax._bodies.oracles import Oracle
 from nsmc_jax._bodies.polyhedron import Polyhedron
 from nsmc_jax._bodies.shape import Shape
-from nsmc_jax._core.arrays import own_settings, real
+from nsmc_jax._core.arrays import library_settings, real
 from nsmc_jax._core.batching import map_lines
-from nsmc_jax._core.callbacks import attended
+from nsmc_jax._core.callbacks import serve_callbacks
 from nsmc_jax._core.workarounds import guarded
 from nsmc_jax._plot_data.rays import anchor_of
-from nsmc_jax._status import Status, bits, flag, has, union, verdict, warn_unless_ok
+from nsmc_jax._status import Status, bits, flag, has, status_of, union, warn_unless_ok
 
 _LINES_AT_ONCE = 1024  # so that one program serves every resolution
 _MARGIN = 1.06  # the width of a picture, over that of the points found in the body
@@ -38,7 +38,7 @@ class View(NamedTuple):
     @classmethod
     def of(cls, shape: Shape, elevation: float, azimuth: float, resolution: int) -> Self:
         axes = _camera(*np.radians([elevation, azimuth]))
-        anchor = np.asarray(attended(anchor_of, shape), float)
+        anchor = np.asarray(serve_callbacks(anchor_of, shape), float)
         offsets = _outermost(shape, anchor, max(resolution**2 // 8, _LINES_AT_ONCE))
         if isinstance(shape, Oracle) and shape.bound is None:  # Each line would guess one.
             bound = np.array(_GROWTH * np.linalg.norm(offsets, axis=1).max(), real())
@@ -55,7 +55,7 @@ class View(NamedTuple):
             half *= _GROWTH
         else:
             raise ValueError(_UNBOUNDED)
-        warn_unless_ok(verdict(flags), "the picture may be wrong")
+        warn_unless_ok(status_of(flags), "the picture may be wrong")
         (x, y, _), normals = centre, _normals(depths, 2 * half / resolution)
         points = origins + depths[..., None] * axes[2]
         return cls((x - half, x + half, y - half, y + half), points, normals)
@@ -78,7 +78,7 @@ def _outermost(shape: Shape, anchor: np.ndarray, lines: int) -> np.ndarray:
         reach = np.abs(found).max(initial=0)
         found = np.r_[found, (depths[:, None] * directions)[~np.isnan(depths)]]
         if len(found) < 3:
-            why = Status(int(verdict(flags))).message if flags else "It may be empty or flat."
+            why = Status(int(status_of(flags))).message if flags else "It may be empty or flat."
             raise ValueError(f"no line meets `body`. {why}")
         if np.abs(found).max() < _GROWTH * reach:
             return found
@@ -104,7 +104,7 @@ def _first_hits(
         for start in range(0, len(pending), _LINES_AT_ONCE):
             some = np.resize(pending[start : start + _LINES_AT_ONCE], _LINES_AT_ONCE)
             lines = tuple(x[some].astype(real()) for x in (origins, directions, before))
-            depths[some], flags[some] = attended(_nearest, shape, shared, lines)
+            depths[some], flags[some] = serve_callbacks(_nearest, shape, shared, lines)
         pending = np.flatnonzero(has(flags, Status.TOO_MANY_CROSSINGS) & (depths < before))
     if (depths == -np.inf).any():
         raise ValueError(_UNBOUNDED)
@@ -113,7 +113,7 @@ def _first_hits(
 
 @jax.jit
 @guarded
-@own_settings()
+@library_settings()
 def _nearest(
     shape: Shape, shared: jax.Array | None, lines: tuple[jax.Array, ...]
 ) -> tuple[jax.Array, jax.Array]:

@@ -19,7 +19,7 @@ from checks import KEY, assert_log, assert_mean, assert_value, failing, log_ball
 import nsmc_jax as nsmc
 from nsmc_jax._core.black_box import Called
 from nsmc_jax._core.random import hashed
-from nsmc_jax._lines.roots import rough_exit
+from nsmc_jax._geometry.roots import rough_exit
 
 
 class Simulator:

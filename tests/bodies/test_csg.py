@@ -16,8 +16,8 @@ from nsmc_jax import Affine, Ball, Box, Difference, Intersection, Polytope, Stat
 from nsmc_jax._bodies.affine import Mapped
 from nsmc_jax._bodies.base import shape_of
 from nsmc_jax._bodies.csg import parts_of
-from nsmc_jax._core.arrays import own_settings
-from nsmc_jax._lines import intervals
+from nsmc_jax._core.arrays import library_settings
+from nsmc_jax._geometry import intervals
 
 slow = pytest.mark.slow
 BALL = 4 * math.pi / 3
@@ -95,7 +95,7 @@ def nested_on_a_line(centres, origin, direction, t):
     hole = Union(Difference(b, d), Polytope(jnp.ones((1, 2)), [-1.0]))
     body = Union(Difference(moved, hole), Intersection(Union(a, b), moved))
     points = origin[None] + jnp.outer(t, direction)
-    with own_settings():
+    with library_settings():
         parts = [x if chart is None else Mapped(x, chart) for x, chart in parts_of(shape_of(body))]
         pieces = sum(jax.vmap(part.inside)(points).astype(int) for part in parts)
     return body.segments(origin, direction), body.contains(points), pieces

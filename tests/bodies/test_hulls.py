@@ -14,9 +14,9 @@ from hypothesis import strategies as st
 import nsmc_jax as nsmc
 from nsmc_jax import ConvexHull, Status, Zonotope
 from nsmc_jax._bodies.spans import Span
-from nsmc_jax._core.arrays import own_settings
-from nsmc_jax._lines import ray_program
-from nsmc_jax._status import verdict
+from nsmc_jax._core.arrays import library_settings
+from nsmc_jax._geometry import ray_program
+from nsmc_jax._status import status_of
 
 slow = pytest.mark.slow
 cut = jax.jit(lambda body, o, d: jax.vmap(body.segments)(o, d))
@@ -109,7 +109,7 @@ def test_degenerate_programmes(rows, convex, norm):
 def test_a_programme_cut_short_is_flagged(monkeypatch):
     monkeypatch.setattr(ray_program, "_max_pivots", lambda count, dim: 1)
     found = jax.jit(ConvexHull(cross(4)).segments)(jnp.zeros(4), jnp.arange(1.0, 5))
-    assert verdict(found.flags) == Status.SOLVER
+    assert status_of(found.flags) == Status.SOLVER
 
 
 @both
@@ -262,7 +262,7 @@ def test_pooling_keeps_the_volume_and_its_gradient(case):
 
 
 @jax.jit
-@own_settings()
+@library_settings()
 def pooled_volumes(rows, frame, batches, uniform):
     def mean_power(rows, directions):
         view = Span(rows, True, jnp.zeros(()), jnp.int32(0)).pooled_view(frame)

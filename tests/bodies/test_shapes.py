@@ -13,7 +13,7 @@ from nsmc_jax import Status
 from nsmc_jax._bodies.base import shape_of
 from nsmc_jax._bodies.csg import parts_of
 from nsmc_jax._bodies.polytope import Facets
-from nsmc_jax._core.arrays import own_settings
+from nsmc_jax._core.arrays import library_settings
 from nsmc_jax._core.random import fixed_key
 
 NORMAL = np.array([0.3, 0.5, 0.8], np.float32)
@@ -96,7 +96,7 @@ def test_a_batch_in_args_alone_is_suggested():
 )
 def test_a_box_is_located_as_any_polytope(lower, upper, status):
     box = shape_of(nsmc.Box([lower, 0], [upper, 2]))
-    locate = jax.jit(own_settings()(lambda shape: shape.locate(fixed_key())))
+    locate = jax.jit(library_settings()(lambda shape: shape.locate(fixed_key())))
     found, general = locate(box), locate(Facets(box.A, box.b))
     assert found.flags == (0 if status == Status.OK else found.flags | 1 << status)
     if status in (Status.OK, Status.UNBOUNDED):

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import nsmc_jax as nsmc
 from nsmc_jax import Spectrahedron, Status
-from nsmc_jax._status import verdict
+from nsmc_jax._status import status_of
 
 slow = pytest.mark.slow
 cut = jax.jit(lambda body, o, d: jax.vmap(body.segments)(o, d))
@@ -91,7 +91,7 @@ def test_lines_along_and_through_the_apex_of_a_cone():
     found = cut(quadrant, origins, directions)
     np.testing.assert_allclose(found.lo[:, 0], [0, -2, -np.inf, -1, 0, 0, -1, 0], atol=1e-5)
     np.testing.assert_allclose(found.hi[:, 0], [np.inf, np.inf, -1, np.inf, 0, 0, 1, 0], atol=1e-5)
-    assert verdict(found.flags).tolist() == 7 * [Status.OK] + [Status.INVALID]
+    assert status_of(found.flags).tolist() == 7 * [Status.OK] + [Status.INVALID]
 
 
 SQUARE = np.vstack([np.eye(2), -np.eye(2)])
@@ -105,7 +105,7 @@ def examine(matrices, disguised):
         mixer = skew(4, 3)
         A0, A = moved(mixer @ A0 @ mixer.T, mixer @ A @ mixer.T, skew(2, 3), np.array([1.0, -2]))
     pencil = Spectrahedron(A0, A)._shape().base
-    return Status(int(verdict(pencil.flags))), pencil.noise
+    return Status(int(status_of(pencil.flags))), pencil.noise
 
 
 def padded(A0, A):

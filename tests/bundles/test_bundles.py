@@ -13,8 +13,8 @@ from scipy import stats
 
 import nsmc_jax as nsmc
 from nsmc_jax import Ball, Box, Difference, Intersection, Status
-from nsmc_jax._bundles import lists
-from nsmc_jax._core.arrays import own_settings
+from nsmc_jax._core.arrays import library_settings
+from nsmc_jax._methods.parallel_lines import lists
 
 slow = pytest.mark.slow
 seeds = st.integers(0, 2**32 - 1)
@@ -23,7 +23,7 @@ BALL = 4 * math.pi / 3
 
 @jax.jit
 def listed(lines, t, used, lo, hi):
-    with own_settings():
+    with library_settings():
         return lists.along_lines(lines, t, used), lists.integers_between(lo, hi, 600)
 
 
@@ -263,7 +263,9 @@ def test_a_costly_level_gets_smaller_lattices_unless_a_budget_is_given():
     ids=["volume", "area", "integral"],
 )
 def test_an_accelerators_blocks_of_many_lattices(monkeypatch, estimator, truth):
-    monkeypatch.setattr("nsmc_jax._methods.bundles.by_device", lambda cpu, accelerator: accelerator)
+    monkeypatch.setattr(
+        "nsmc_jax._methods.parallel_lines.by_device", lambda cpu, accelerator: accelerator
+    )
     jax.clear_caches()
 
     def measure(radius):

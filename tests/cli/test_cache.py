@@ -10,15 +10,15 @@ import numpy as np
 import pytest
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
-from nsmc_jax._cli import cache
-from nsmc_jax._core import xla
+from nsmc_jax._core import compilation
+from nsmc_jax._io.command import cache
 
 pytestmark = pytest.mark.core
 as_root = pytest.mark.skipif(os.geteuid() != 0, reason="only root can give a file away")
 
 
 def compiled(fn):
-    return lambda static, *args: xla.start_compiling(fn, {}, static, *args).result()(*args)
+    return lambda static, *args: compilation.start_compiling(fn, {}, static, *args).result()(*args)
 
 
 @pytest.fixture

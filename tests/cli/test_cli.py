@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import nsmc_jax as nsmc
-from nsmc_jax._cli import main
+from nsmc_jax._io.command import main
 from nsmc_jax._status import Status
 
 log = math.log

@@ -11,7 +11,8 @@ import pytest
 from scipy import integrate, special, stats
 from scipy.stats import qmc
 
-from nsmc_jax._conditioning import bind, normal, plan
+from nsmc_jax._methods.conditioning import normal
+from nsmc_jax._methods.conditioning.planning import bind, plan
 
 INF = np.inf
 SETS, POINTS = 16, 1024

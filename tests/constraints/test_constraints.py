@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nsmc_jax as nsmc
-from nsmc_jax._constraints import reduce_constraints
+from nsmc_jax._geometry.constraints import reduce_constraints
 from nsmc_jax._status import Status
 
 seeds = st.integers(0, 2**32 - 1)

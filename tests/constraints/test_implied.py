@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from test_constraints import birkhoff, log_volume, reduce, seeds, simplex_rows
 
 import nsmc_jax as nsmc
-from nsmc_jax._constraints import equalities
+from nsmc_jax._geometry.constraints import equalities
 from nsmc_jax._status import Status
 
 PINCH = {"A_ub": [[1, 1, 0, 0]], "b_ub": [0]}

@@ -9,12 +9,12 @@ from checks import KEY
 from scipy import stats
 
 import nsmc_jax as nsmc
-from nsmc_jax._core.arrays import own_settings
+from nsmc_jax._core.arrays import library_settings
 from nsmc_jax._core.random import StepNoise, as_key, subkey
 from nsmc_jax._core.sobol import sobol
 
 
-@own_settings()
+@library_settings()
 def test_steps_are_uniform_and_uncorrelated():
     steps = StepNoise.of(as_key(KEY), 512)
     values = np.vstack([np.asarray(steps.uniform(page, 256), float) for page in range(8)])
@@ -27,7 +27,7 @@ def test_steps_are_uniform_and_uncorrelated():
         assert np.abs(scores).max() < 5.5
 
 
-@own_settings()
+@library_settings()
 def test_no_two_streams_are_the_same():
     seeds = [as_key(jax.random.key(seed)) for seed in range(4)]
     keys = [subkey(subkey(w, i), j) for w in seeds for i in range(-2, 3) for j in range(-1, 4)]

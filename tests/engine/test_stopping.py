@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nsmc_jax import Status
-from nsmc_jax._core.arrays import narrowed, own_settings
+from nsmc_jax._core.arrays import library_settings, to_working_precision
 from nsmc_jax._engine.errors import Errors, Spread
 from nsmc_jax._engine.stopping import Limits, for_gradient, for_value
 from nsmc_jax._engine.summary import Jacobian
@@ -19,11 +19,13 @@ ROOMY = Limits(cap=10**6, pursuit=10**6, ours=True)
 def errors(shortfall=0.0, doubtful=False, skew=0.0):
     one = np.ones(1)
     spread = Spread(one, 100 * one, skew * one, 1000 * one, np.full(1, doubtful))
-    return narrowed(Errors(spread, 0 * one, shortfall, flag(doubtful, Status.HEAVY_TAIL)))
+    return to_working_precision(
+        Errors(spread, 0 * one, shortfall, flag(doubtful, Status.HEAVY_TAIL))
+    )
 
 
-def decision(limits=ROOMY, units=1000, planned=False, **sample):
-    found = for_value(np.int32(units), errors(**sample), limits, np.bool_(planned))
+def decision(limits=ROOMY, replicates=1000, planned=False, **sample):
+    found = for_value(np.int32(replicates), errors(**sample), limits, np.bool_(planned))
     return tuple(x.item() for x in found)
 
 
@@ -43,8 +45,8 @@ def test_doubt_doubles_a_run_beyond_what_the_tolerance_is_pursued_to():
 
 
 def test_a_skewed_sample_only_plans_and_only_once():
-    units, afresh, _ = decision(skew=0.3)
-    assert afresh and units == pytest.approx(1900)
+    replicates, afresh, _ = decision(skew=0.3)
+    assert afresh and replicates == pytest.approx(1900)
     assert decision(skew=0.3, planned=True) == (1000, False, False)
     assert decision(ROOMY._replace(cap=1000), skew=0.3) == (1000, False, False)
 
@@ -62,9 +64,11 @@ def test_only_an_early_or_doubtful_sample_may_change_the_method():
 
 
 @given(st.integers(1, 10**6), st.floats(0, 1e6), st.booleans(), st.floats(0, 1))
-def test_no_round_shrinks_a_run_or_passes_its_cap(units, shortfall, doubtful, skew):
+def test_no_round_shrinks_a_run_or_passes_its_cap(replicates, shortfall, doubtful, skew):
     assert (
-        units <= decision(units=units, shortfall=shortfall, doubtful=doubtful, skew=skew)[0] <= 1e6
+        replicates
+        <= decision(replicates=replicates, shortfall=shortfall, doubtful=doubtful, skew=skew)[0]
+        <= 1e6
     )
 
 
@@ -72,9 +76,9 @@ class TestOnHostAndTraced(chex.TestCase):
     @chex.variants(with_jit=True, without_jit=True)
     def test_the_rule_is_the_same(self):
         decide = self.variant(lambda sample: for_value(np.int32(1000), sample, ROOMY, np.False_))
-        with own_settings():
+        with library_settings():
             found = decide(errors(shortfall=2.0, skew=0.2))
-        np.testing.assert_allclose(found.units, 3520, rtol=1e-6)
+        np.testing.assert_allclose(found.replicates, 3520, rtol=1e-6)
         assert found.afresh
 
 

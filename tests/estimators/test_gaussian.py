@@ -11,7 +11,7 @@ from scipy import stats
 from scipy.integrate import quad
 
 import nsmc_jax as nsmc
-from nsmc_jax._core.arrays import own_settings
+from nsmc_jax._core.arrays import library_settings
 from nsmc_jax._measures.chi import chi_masses
 
 KEYS = jax.random.split(KEY, 12)
@@ -29,7 +29,7 @@ def test_chi_tails_in_log_space(n, precision):
     tails = np.array([1e-30, 1e-3, 0.4])
     low, high = (np.sqrt(x(tails, n)).astype(precision) for x in (stats.chi2.ppf, stats.chi2.isf))
     near, far = np.r_[0 * low, high], np.r_[low, np.inf + high]
-    with own_settings():
+    with library_settings():
         scale, mass, _ = jax.jit(jax.vmap(lambda a, b: chi_masses(n, a[None], b[None])))(near, far)
     truth = np.r_[
         stats.chi2.logcdf(low.astype(float) ** 2, n), stats.chi2.logsf(high.astype(float) ** 2, n)

@@ -9,7 +9,7 @@ import pytest
 from checks import KEY, assert_mean, log_lp_ball
 
 import nsmc_jax as nsmc
-from nsmc_jax._lines.roots import on_boundary
+from nsmc_jax._geometry.roots import on_boundary
 
 KEYS = jax.random.split(KEY, 16)
 OPTIONS = {"method": nsmc.Independent(), "num_samples": 2048}

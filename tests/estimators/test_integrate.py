@@ -15,7 +15,7 @@ from scipy import special, stats
 import nsmc_jax as nsmc
 from nsmc_jax._bodies.base import shape_of
 from nsmc_jax._bodies.shape import Part
-from nsmc_jax._core.arrays import own_settings
+from nsmc_jax._core.arrays import library_settings
 from nsmc_jax._estimators.common import as_integrand
 from nsmc_jax._measures.base import Line
 from nsmc_jax._measures.quadrature import Quadrature, gauss_rule
@@ -192,5 +192,5 @@ def test_a_check_that_falls_on_the_origin_leaves_the_derivative_finite():
         found = measure.bind(part, nsmc.Frame(jnp.zeros(2)), True)(Line(jnp.eye(2)[0], None, 0.0))
         return found.value[0] * jnp.exp(found.scale[0])
 
-    with own_settings():
+    with library_settings():
         assert jax.jit(jax.grad(mass))(1.5) == pytest.approx(3 * math.pi, rel=1e-4)

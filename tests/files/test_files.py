@@ -15,8 +15,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import nsmc_jax as nsmc
-from nsmc_jax._files import PolytopeFileError, PolytopeFileWarning, cdd, exact, read_polytope, text
-from nsmc_jax._files.bodies import prepare
+from nsmc_jax._io import PolytopeFileError, PolytopeFileWarning, cdd, exact, read_polytope, text
+from nsmc_jax._io.bodies import prepare
 from nsmc_jax._status import Status
 
 EXAMPLES = Path(__file__).parents[2] / "examples"

@@ -10,9 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nsmc_jax as nsmc
-from nsmc_jax._files import PolytopeFileError, PolytopeFileWarning
-from nsmc_jax._files.bodies import prepare
-from nsmc_jax._files.cdd import parse
+from nsmc_jax._io import PolytopeFileError, PolytopeFileWarning
+from nsmc_jax._io.bodies import prepare
+from nsmc_jax._io.cdd import parse
 from nsmc_jax._status import Status
 
 ROWS = "begin\n4 3 integer\n1 1 1\n1 -1 1\n1 1 -1\n1 -1 -1\nend"

@@ -11,7 +11,7 @@ from hypothesis import given, seed, settings
 from hypothesis import strategies as st
 
 import nsmc_jax as nsmc
-from nsmc_jax._walks.columns import DenseColumns, SparseColumns
+from nsmc_jax._methods.annealed.walks.columns import DenseColumns, SparseColumns
 
 slow = pytest.mark.slow
 

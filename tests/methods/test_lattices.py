@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import nsmc_jax as nsmc
-from nsmc_jax._core.arrays import own_settings
-from nsmc_jax._core.lattices import _rings, rotations
+from nsmc_jax._core.arrays import library_settings
+from nsmc_jax._geometry.spheres import _rings, rotations
 
 KEYS = jax.random.split(KEY, 400)
 
@@ -27,7 +27,7 @@ def test_rings_integrate_even_polynomials_exactly(power):
 
 
 def test_rotations_are_uniform():
-    with own_settings():
+    with library_settings():
         turns = np.array(rotations(3, jax.random.uniform(KEY, (3, 4000)))).T
     np.testing.assert_allclose(turns @ turns.mT - np.eye(3), 0, atol=1e-5)
     for entry in turns.reshape(-1, 9).T:

@@ -7,19 +7,19 @@ import pytest
 from checks import cube, skew
 
 from nsmc_jax import Frame
-from nsmc_jax._core.arrays import own_settings
+from nsmc_jax._core.arrays import library_settings
 from nsmc_jax._core.random import fixed_key
-from nsmc_jax._lines.roots import Bracket, first_exit, refine
-from nsmc_jax._lines.segments import Segments
-from nsmc_jax._rounding.chords import round_by_chords
-from nsmc_jax._rounding.edges import edge_rows
-from nsmc_jax._rounding.facets import round_by_facets
+from nsmc_jax._geometry.roots import Bracket, first_exit, refine
+from nsmc_jax._geometry.rounding.chords import round_by_chords
+from nsmc_jax._geometry.rounding.edges import edge_rows
+from nsmc_jax._geometry.rounding.facets import round_by_facets
+from nsmc_jax._geometry.segments import Segments
 from nsmc_jax._status import UNBOUNDED
 
 
 @pytest.fixture(autouse=True)
 def settings():
-    with own_settings():
+    with library_settings():
         yield
 
 

@@ -19,10 +19,10 @@ from nsmc_jax._bodies.spans import whiten
 from nsmc_jax._core.arrays import PyTree, epsilon, matmul, select
 from nsmc_jax._core.random import draw_directions, draw_uniform, subkey
 from nsmc_jax._frame import Frame, amplified
-from nsmc_jax._lines.intervals import clip, point_in
-from nsmc_jax._lines.segments import Window
-from nsmc_jax._rounding.interior import Constraints
-from nsmc_jax._rounding.planes import clearest, crossing
+from nsmc_jax._geometry.intervals import clip, point_in
+from nsmc_jax._geometry.rounding.interior import Constraints
+from nsmc_jax._geometry.rounding.planes import clearest, crossing
+from nsmc_jax._geometry.segments import Window
 from nsmc_jax._status import Status, flag
 
 _Arrays: TypeAlias = tuple[jax.Array, ...]

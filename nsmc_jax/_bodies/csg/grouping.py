@@ -11,7 +11,7 @@ from nsmc_jax._bodies.csg.kinds import batch_size, by_kind, kind_of, map_kind
 from nsmc_jax._bodies.csg.operations import AnyOf, exposed
 from nsmc_jax._bodies.csg.stack import Stack, holds_stack
 from nsmc_jax._bodies.shape import Shape
-from nsmc_jax._core.arrays import own_settings
+from nsmc_jax._core.arrays import library_settings
 
 _FEWEST_STACKED = 4  # members of one kind; fewer are compiled one by one
 
@@ -19,7 +19,7 @@ _FEWEST_STACKED = 4  # members of one kind; fewer are compiled one by one
 def union_of(bodies: Sequence[Body], batched: bool, max_segments: int | None) -> Shape:
     """Bodies are stacked first, to be prepared all at once, and then shapes that prove alike."""
     shapes = [_of_batch(body) for body in bodies] if batched else _of_bodies(bodies)
-    with own_settings():
+    with library_settings():
         members = [x for shape in shapes for x in _opened(shape)]
 
     singles, stacks = [], []

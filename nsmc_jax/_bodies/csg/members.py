@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from nsmc_jax._bodies.affine import core_of
 from nsmc_jax._bodies.implicit import Implicit
 from nsmc_jax._bodies.polytope import Facets
-from nsmc_jax._bodies.shape import Flags, Part, Shape, chart_faults
+from nsmc_jax._bodies.shape import Flags, Part, Shape, Traits, chart_faults
 from nsmc_jax._core.arrays import matmul
 from nsmc_jax._frame import Frame
-from nsmc_jax._lines.intervals import span, subtract
-from nsmc_jax._lines.segments import Segments, Window
-from nsmc_jax._status import UNBOUNDED, VOID, Status, flag, is_void, union
+from nsmc_jax._geometry.intervals import span, subtract
+from nsmc_jax._geometry.segments import Segments, Window
+from nsmc_jax._status import NO_VOLUME, UNBOUNDED, Status, flag, has_no_volume, union
 
 
 class Group(Shape):
@@ -27,21 +27,33 @@ class Group(Shape):
     width = property(lambda self: sum(map(line_width, self.members)))
     differentiable = property(lambda self: all(member.differentiable for member in self.members))
 
+    @property
+    def traits(self) -> Traits:
+        return Traits(
+            has_constraints=all(x.traits.has_constraints for x in self.members),
+            has_level=any(x.traits.has_level for x in self.members),
+            is_set_operation=True,
+            has_edges=True,
+        )
+
+    def near(self, x: jax.Array) -> Shape:
+        return self.replace(members=tuple(member.near(x) for member in self.members))
+
 
 def lasting_faults(members: Iterable[Shape]) -> Flags:
     """The statuses of the members' parameters that no set operation cures."""
-    return union([member.faults() for member in members]) & ~(VOID | UNBOUNDED)
+    return union([member.faults() for member in members]) & ~(NO_VOLUME | UNBOUNDED)
 
 
 def union_faults(flags: Flags) -> Flags:
     """The statuses of a union, from those of its members."""
-    return union(flags) & ~UNBOUNDED & jnp.where(is_void(flags).all(), -1, ~VOID)
+    return union(flags) & ~UNBOUNDED & jnp.where(has_no_volume(flags).all(), -1, ~NO_VOLUME)
 
 
 def on_line(member: Shape, origin: jax.Array, direction: jax.Array, window: Window) -> Segments:
     """`member.segments`, with nothing for a void member, whose own answer may be NaN."""
     found = member.segments(origin, direction, window)
-    void = is_void(jax.lax.stop_gradient(member).faults())
+    void = has_no_volume(jax.lax.stop_gradient(member).faults())
     # A NaN loses every comparison, so it would vanish from a result unless it is flagged here.
     found = found._replace(flags=found.flags | flag(found.broken(), Status.INVALID))
     return jax.tree.map(lambda leaf: jnp.where(void, 0, leaf), found)
@@ -78,7 +90,7 @@ def as_facets(member: Part) -> Facets:
     assert isinstance(core, Facets)
     if chart is None:
         return core
-    flat = is_void(chart_faults(jax.lax.stop_gradient(chart)))
+    flat = has_no_volume(chart_faults(jax.lax.stop_gradient(chart)))
     sound = Frame(chart.origin, jnp.where(flat, jnp.eye(core.dim), chart.dense()))
     A = matmul(core.A, sound.inverse())
     b = core.b + matmul(A, chart.origin) - jnp.where(flat, jnp.inf, 0)

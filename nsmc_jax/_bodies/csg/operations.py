@@ -27,12 +27,12 @@ from nsmc_jax._bodies.csg.stack import Outside, Stack, holds_stack
 from nsmc_jax._bodies.polytope import Facets
 from nsmc_jax._bodies.shape import Flags, Part, Shape
 from nsmc_jax._core.arrays import map_nodes
-from nsmc_jax._lines.intervals import unite
-from nsmc_jax._lines.segments import Segments, Window
-from nsmc_jax._status import VOID, Status
+from nsmc_jax._geometry.intervals import unite
+from nsmc_jax._geometry.segments import Segments, Window
+from nsmc_jax._status import NO_VOLUME, Status
 
 _FEW_MEMBERS = 8  # can be compiled one by one in reasonable time
-MAX_EASY_DIM = 6  # up to which uniform lines suit every body
+MAX_UNIFORM_DIM = 6  # up to which uniform lines suit every body
 
 
 def parts_of(shape: Shape, *, peaked: bool = False) -> tuple[Part, ...]:
@@ -45,7 +45,7 @@ def parts_of(shape: Shape, *, peaked: bool = False) -> tuple[Part, ...]:
     if peaked:
         shape = unstacked(shape, _FEW_MEMBERS)
     parts = _split(shape)
-    if shape.dim <= MAX_EASY_DIM or not holds_stack(shape) or all(map(_is_round, parts)):
+    if shape.dim <= MAX_UNIFORM_DIM or not holds_stack(shape) or all(map(_is_round, parts)):
         return parts
     return _split(unstacked(shape, max(_FEW_MEMBERS, shape.dim)))
 
@@ -88,7 +88,7 @@ class Without(_Operation):
         return jnp.concatenate([self.members[0].constraints(x), outside_of(self.members[1:], x)])
 
     def faults(self) -> Flags:
-        return lasting_faults(self.members) | self.members[0].faults() & VOID
+        return lasting_faults(self.members) | self.members[0].faults() & NO_VOLUME
 
 
 def unstacked(shape: Shape, most: float) -> Shape:

@@ -27,12 +27,12 @@ from nsmc_jax._core.arrays import T, epsilon, matmul, select, stacked
 from nsmc_jax._core.random import fixed_key, subkey
 from nsmc_jax._engine.errors import ALL_ROUNDING
 from nsmc_jax._frame import Frame
-from nsmc_jax._lines.intervals import intersect, span
-from nsmc_jax._lines.segments import Segments, Window
-from nsmc_jax._rounding.chords import round_by_chords
-from nsmc_jax._rounding.interior import centred, find_interior
-from nsmc_jax._rounding.planes import off_the_planes
-from nsmc_jax._status import UNBOUNDED, VOID, Status, flag, has, union
+from nsmc_jax._geometry.intervals import intersect, span
+from nsmc_jax._geometry.rounding.chords import round_by_chords
+from nsmc_jax._geometry.rounding.interior import centred, find_interior
+from nsmc_jax._geometry.rounding.planes import off_the_planes
+from nsmc_jax._geometry.segments import Segments, Window
+from nsmc_jax._status import NO_VOLUME, UNBOUNDED, Status, flag, has, union
 
 _PROBES = 256  # lines by which a member's reach, or a frame's worth, is judged
 # Among unbounded members the search starts this many times as far out as their anchors lie.
@@ -196,6 +196,9 @@ class Overlap(Group):
         scores = scores.at[-1].set(scores[-1] / _GAIN_FOR_VALUE + 0.5)
         return take(stacked(frames), jnp.argmax(scores))
 
+    def coordinate_bounds(self) -> tuple[jax.Array, jax.Array]:
+        return self.members[-1].coordinate_bounds()
+
 
 def _each(fn: Callable[[Shape], T], members: Sequence[Shape], in_turn: bool = False) -> list[T]:
     """`fn` of each member. Those that share a user's function share one copy of its searches.
@@ -228,7 +231,7 @@ def _enclose(key: jax.Array, member: Shape) -> tuple[Frame, Frame, Flags]:
     found = core.locate(key)
     chords = Chords.of(subkey(key, 0), core, found.frame, _PROBES)
     flags = found.flags | core.audit(found, chords)[0]
-    unbounded = has(flags, Status.UNBOUNDED) & (flags & VOID == 0)
+    unbounded = has(flags, Status.UNBOUNDED) & (flags & NO_VOLUME == 0)
     centre = Frame(core.anchor(), jnp.eye(n))
     frame = select(unbounded, centre, Frame(found.frame.origin, found.frame.dense()))
     if isinstance(core, BallShape):

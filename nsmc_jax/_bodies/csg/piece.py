@@ -22,13 +22,13 @@ from nsmc_jax._bodies.csg.stack import Stack, holds_stack
 from nsmc_jax._bodies.implicit import STAR_LINES
 from nsmc_jax._bodies.oracles import Oracle
 from nsmc_jax._bodies.polytope import Facets, box_facets
-from nsmc_jax._bodies.shape import Chords, Flags, Located, Part, Shape, View
+from nsmc_jax._bodies.shape import Chords, Flags, Located, Part, Shape, Traits, View
 from nsmc_jax._core.arrays import matmul, select
 from nsmc_jax._core.random import draw_directions, fixed_key, subkey
 from nsmc_jax._frame import Frame, written_out
-from nsmc_jax._lines.segments import Segments, Window
-from nsmc_jax._rounding.planes import off_the_planes, short_step
-from nsmc_jax._status import UNBOUNDED, VOID, union
+from nsmc_jax._geometry.rounding.planes import off_the_planes, short_step
+from nsmc_jax._geometry.segments import Segments, Window
+from nsmc_jax._status import NO_VOLUME, UNBOUNDED, union
 
 
 class Term(NamedTuple):
@@ -121,7 +121,7 @@ class Piece(Shape):
             flags |= self.base.faults() & UNBOUNDED * ~undecided
         # A void piece is left out of the sum, but a NaN in its rays would reach the gradient.
         plain = written_out(Frame(jnp.zeros(self.dim)))
-        frame = select(flags & VOID != 0, plain, frame)
+        frame = select(flags & NO_VOLUME != 0, plain, frame)
         if self.base.geometry != "star" and self.differentiable and not keep:
             key = subkey(key, -1)
             if holds_stack(self._cuts):
@@ -161,6 +161,14 @@ class Piece(Shape):
             for hole in holes
         ]
 
+    @property
+    def traits(self) -> Traits:
+        usable = all(x.traits.has_constraints for x in (self.base, *self._cuts))
+        return Traits(has_constraints=usable, has_level=self.base.traits.has_level)
+
+    def coordinate_bounds(self) -> tuple[jax.Array, jax.Array]:
+        return self.base.coordinate_bounds()
+
 
 def _only_unbounded(flags: Flags) -> jax.Array:
-    return jnp.where(flags & VOID, 0, flags & UNBOUNDED)
+    return jnp.where(flags & NO_VOLUME, 0, flags & UNBOUNDED)

@@ -16,11 +16,11 @@ from nsmc_jax._bodies.csg.kinds import like_one, take
 from nsmc_jax._bodies.csg.members import line_width
 from nsmc_jax._bodies.csg.piece import Term
 from nsmc_jax._bodies.csg.stack import Cover, Stack, change, visit
-from nsmc_jax._bodies.shape import Part, Shape
+from nsmc_jax._bodies.shape import Part, Shape, Traits
 from nsmc_jax._core.arrays import matmul
 from nsmc_jax._frame import Frame
-from nsmc_jax._lines.intervals import span, subtract
-from nsmc_jax._lines.segments import Segments, Window
+from nsmc_jax._geometry.intervals import span, subtract
+from nsmc_jax._geometry.segments import Segments, Window
 from nsmc_jax._status import Status, flag
 
 _SLOTS = 8  # for the stretches of a member's line that larger members cover
@@ -82,6 +82,10 @@ class SampledUnion(Shape):
             own = Mapped(own, InvertedFrame(shift, eye + turn, eye - turn))
         within = jax.lax.stop_gradient(self.outer.kept)
         return self.outer.cut(Part(MemberPiece(own, chart, place, others, ranks, within), chart))
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(is_sampled_union=True, line_cost=self.stack.one.traits.line_cost)
 
 
 class MemberPiece(Shape):

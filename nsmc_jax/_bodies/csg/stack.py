@@ -15,15 +15,16 @@ from jax.typing import ArrayLike
 from nsmc_jax._bodies.affine import with_inverse
 from nsmc_jax._bodies.csg.kinds import like_one, take
 from nsmc_jax._bodies.csg.members import Group, line_width, union_faults
-from nsmc_jax._bodies.shape import Flags, Shape
+from nsmc_jax._bodies.shape import Flags, Shape, Traits
 from nsmc_jax._core.arrays import Array, PyTree, T
 from nsmc_jax._core.batching import kept
-from nsmc_jax._lines.clusters import packed
-from nsmc_jax._lines.intervals import complement
-from nsmc_jax._lines.segments import WHOLE_LINE, Segments, Window
-from nsmc_jax._status import Status, bits, crowded, flag, has, is_void, union
+from nsmc_jax._geometry.clusters import packed
+from nsmc_jax._geometry.intervals import complement
+from nsmc_jax._geometry.segments import WHOLE_LINE, Segments, Window
+from nsmc_jax._status import Status, bits, crowded, flag, has, has_no_volume, union
 
 _AT_ONCE = 32  # members that a point is tested against in one step
+_NEIGHBOURS = 8  # of a point on a union; a face of a packing of balls has about six edges
 _SPARE_SLOTS = 16  # beyond the stretches of a line through a lattice
 
 
@@ -69,7 +70,7 @@ class Stack(Shape):
         """Of the nearest member, which alone is differentiated."""
         return take(self.members, jnp.argmin(self._levels(x))).constraints(x).max(keepdims=True)
 
-    def near(self, x: jax.Array, most: int) -> "Stack":
+    def near(self, x: jax.Array, most: int = _NEIGHBOURS) -> "Stack":
         """Of the members that are nearest to `x`."""
         if self.count <= most:
             return self
@@ -88,7 +89,7 @@ class Stack(Shape):
 
         A void member's own answer may be NaN, so a copy of another takes its place.
         """
-        solid = ~is_void(jax.lax.stop_gradient(self).each(lambda member: member.faults()))
+        solid = ~has_no_volume(jax.lax.stop_gradient(self).each(lambda member: member.faults()))
         places = jnp.where(solid, jnp.arange(self.count), jnp.argmax(solid))
         sound = self.replace(members=take(self.members, places))
         return self.replace(members=sound.each(with_inverse)), solid
@@ -120,6 +121,11 @@ class Stack(Shape):
         # No more stretches are left than the line has met.
         full = has(cover.flags, Status.TOO_MANY_CROSSINGS) * crowded(met.sum(), slots)
         return Segments.of(lo, hi, cover.flags | full | union(jnp.where(solid, flags, 0)))
+
+    @property
+    def traits(self) -> Traits:
+        one = self.one.traits
+        return Traits(has_constraints=one.has_constraints, has_level=one.has_level)
 
 
 def holds_stack(tree: PyTree) -> bool:

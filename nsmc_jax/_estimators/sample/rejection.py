@@ -1,0 +1,104 @@
+"""Uniform points in two and three dimensions, where they need no walk."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from nsmc_jax._bodies.shape import Shape
+from nsmc_jax._core.arrays import Array
+from nsmc_jax._core.batching import map_lines
+from nsmc_jax._core.random import draw_directions, draw_uniform, subkey
+from nsmc_jax._engine.errors import pilot_flags
+from nsmc_jax._frame import Frame
+from nsmc_jax._measures.powers import rescale
+from nsmc_jax._methods.parallel_lines import BundleProblem
+from nsmc_jax._methods.parallel_lines.boundary import find_boundary
+from nsmc_jax._methods.parallel_lines.lists import running_sum
+from nsmc_jax._methods.problem import RayProblem
+from nsmc_jax._status import Status, flag, union
+
+_RAYS = 4096  # in a batch: so many that its heaviest stands for the heaviest there is
+_CHORDS_A_POINT = 4  # in a lattice, so that few points share a line
+_FEWEST_KEPT, _FIRST_BATCHES = 1, 256  # points that a batch must yield on average, after so many
+
+_Filling = tuple[jax.Array, jax.Array, jax.Array, jax.Array]  # batches, count, points, statuses
+
+
+class _Batch(NamedTuple):
+    points: jax.Array  # rows, in the user's coordinates
+    kept: jax.Array
+    flags: jax.Array
+
+
+def from_rays(
+    count: int, key: jax.Array, problem: RayProblem, frame: Frame | None
+) -> tuple[jax.Array, jax.Array]:
+    """Points of a star, and any statuses. A ray is kept with a chance in proportion to its mass."""
+    pilot = problem.run_pilot(subkey(key, -1), frame, diagnose=False)
+    (part,), n = problem.parts, problem.dim
+    own = pilot.details.parts[0].frame
+
+    def draw(key: jax.Array) -> _Batch:
+        directions = draw_directions(key, n, _RAYS)
+        found = map_lines(part.shape.view(own), part.shape.width, directions)
+        near, far = found.rays(1)
+        near, far, top, flags = rescale(near[:, 0], far[:, 0], union(found.flags))
+        masses, (chances, shares) = far**n - near**n, draw_uniform(subkey(key, 0), (2, _RAYS))
+        radii = jnp.exp(top) * (near**n + shares * masses) ** (1 / n)
+        points = part.outer(own).point(radii[:, None] * directions)
+        return _Batch(points, chances * masses.max() < masses, flags)
+
+    return _fill(count, key, draw, pilot_flags(pilot))
+
+
+def from_bundles(
+    count: int, key: jax.Array, problem: BundleProblem, whole: Shape
+) -> tuple[jax.Array, jax.Array]:
+    """The same for any other body. A point's chord is drawn in proportion to its length."""
+    pilot, assembly = problem.run_pilot(subkey(key, -1), None, diagnose=False), problem.assembly
+    size = problem.room // (2 * _CHORDS_A_POINT)
+
+    def draw(key: jax.Array) -> _Batch:
+        found = find_boundary(key, assembly, pilot.details, problem.room)
+        passed = running_sum(jnp.maximum(found.after * found.lengths, 0))
+        marks, shares = draw_uniform(subkey(key, 0), (2, size))
+        chosen = jnp.minimum(
+            jnp.searchsorted(passed, marks * passed[-1], side="right"), len(passed) - 1
+        )
+        crossings, lengths = found.crossings.take(chosen), found.lengths[chosen]
+        points = found.lattice.point(crossings.points + shares * lengths * crossings.headings).T
+        points = points if assembly.chart is None else assembly.chart.point(points)
+        few = _CHORDS_A_POINT * np.arange(size) < jnp.sum(found.after > 0)
+        kept = few & (found.after[chosen] > 0)
+        if not all(member.exact for member in assembly.members):  # A chord may span an unseen gap.
+            kept &= jax.vmap(whole.inside)(points)
+        return _Batch(points, kept, problem.audit(pilot.details, found)[1])
+
+    return _fill(count, key, draw, pilot_flags(pilot))
+
+
+def _fill(
+    count: int, key: jax.Array, draw: Callable[[jax.Array], _Batch], flags: Array
+) -> tuple[jax.Array, jax.Array]:
+    def wanted(state: _Filling) -> jax.Array:
+        batches, filled, _, flags = state
+        return (
+            (filled < count) & (flags == 0) & (filled >= _FEWEST_KEPT * (batches - _FIRST_BATCHES))
+        )
+
+    def add(state: _Filling) -> _Filling:
+        batches, filled, points, flags = state
+        batch = draw(subkey(key, batches))
+        passed = filled + jnp.cumsum(batch.kept, dtype=np.int32)
+        points = points.at[jnp.where(batch.kept, passed - 1, count)].set(batch.points, mode="drop")
+        return batches + 1, passed[-1], points, flags | batch.flags
+
+    draw = jax.jit(draw)
+    blank = jnp.zeros((count, jax.eval_shape(draw, key).points.shape[1]))
+    _, filled, points, flags = jax.lax.while_loop(
+        wanted, add, (jnp.int32(0), jnp.int32(0), blank, jnp.asarray(flags))
+    )
+    return points, jnp.where(flags, flags, flag(filled < count, Status.NO_HITS))

@@ -1,6 +1,0 @@
-"""Polytope files in the format of cdd and lrs."""
-
-from nsmc_jax._files.bodies import read_polytope
-from nsmc_jax._files.text import PolytopeFileError, PolytopeFileWarning
-
-__all__ = ["PolytopeFileError", "PolytopeFileWarning", "read_polytope"]

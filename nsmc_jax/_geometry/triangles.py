@@ -1,0 +1,143 @@
+"""Where a line crosses a closed surface of triangles.
+
+Space is sheared so that the line is the z axis. A face is crossed if an odd number of its edges
+pass the positive x axis. That is decided from an edge's two ends alone, and in the same way for
+both of its faces, so no rounding lets a line slip between them or count twice.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from nsmc_jax._core.arrays import T
+from nsmc_jax._geometry.clusters import SIZE, Clusters, packed, popped
+from nsmc_jax._geometry.segments import Segments
+from nsmc_jax._status import Status, crowded, flag
+
+_Crossings = tuple[jax.Array, jax.Array, jax.Array]  # their sorted t, their faces, and their count
+_TINY = 1e-20  # Keeps the weights of two edges positive where both pass through the line.
+
+
+def encloses(clusters: Clusters, x: jax.Array) -> jax.Array:
+    """Whether a ray from `x` crosses the surface an odd number of times."""
+
+    def count(odd: jax.Array, t: jax.Array, face: jax.Array) -> jax.Array:
+        return odd ^ ((t > 0) & (t < jnp.inf))
+
+    return _fold(clusters, clusters.above(x), x, jnp.array([0.0, 0, 1]), count, jnp.bool_(False))
+
+
+def enclosed(
+    clusters: Clusters, vertices: jax.Array, origin: jax.Array, direction: jax.Array, slots: int
+) -> Segments:
+    """From the first crossing to the second, from the third to the fourth, and so on."""
+
+    def insert(state: _Crossings, t: jax.Array, face: jax.Array) -> _Crossings:
+        times, faces, count = state
+        stays = times <= t
+        here = jnp.concatenate([jnp.ones(1, bool), stays[:-1]])
+        times, faces = (
+            jnp.where(stays, old, jnp.where(here, new, jnp.roll(old, 1)))
+            for old, new in ((times, t), (faces, face))
+        )
+        return times, faces, count + (t < jnp.inf)
+
+    none = jnp.full(2 * slots, jnp.inf, origin.dtype), jnp.zeros(2 * slots, jnp.int32), jnp.int32(0)
+    near = clusters.near(origin, direction / jnp.abs(direction).max())
+    times, faces, count = _fold(clusters, near, origin, direction, insert, none)
+    used = jnp.repeat(times[1::2] < jnp.inf, 2)
+    corners = vertices[clusters.faces[faces]]
+    times = jnp.where(used, _on_faces(jnp.where(used, times, 0), corners, origin, direction), 0)
+    sound = jnp.isfinite(origin).all() & jnp.isfinite(direction).all() & (count % 2 == 0)
+    flags = flag(~sound, Status.INVALID) | crowded(count // 2, slots)
+    return Segments.of(times[0::2], times[1::2], flags)
+
+
+def _fold(
+    clusters: Clusters,
+    near: jax.Array,
+    origin: jax.Array,
+    direction: jax.Array,
+    visit: Callable[[T, jax.Array, jax.Array], T],
+    first: T,
+) -> T:
+    """Apply `visit(state, t, face)` to the crossings in the `near` clusters; t = inf is none."""
+    clusters, origin, direction = jax.lax.stop_gradient((clusters, origin, direction))
+    axes = (jnp.argmax(jnp.abs(direction)).astype(jnp.int32) + jnp.arange(1, 4, dtype="int32")) % 3
+    start, speed = origin[axes], direction[axes[2]]
+    slopes = direction[axes] / speed
+
+    def sheared(x: jax.Array, y: jax.Array, z: jax.Array) -> tuple[jax.Array, ...]:
+        z = z - start[2]
+        return x - start[0] - slopes[0] * z, y - start[1] - slopes[1] * z, z
+
+    # The loop holds the clusters still to visit, the current one, and its faces still to visit.
+    def step(
+        state: tuple[jax.Array, jax.Array, jax.Array, T],
+    ) -> tuple[jax.Array, jax.Array, jax.Array, T]:
+        waiting, cluster, crossed, found = state
+        following, rest = popped(waiting)
+        fresh = crossed == 0
+        cluster, waiting = jnp.where(fresh, following, cluster), jnp.where(fresh, rest, waiting)
+        corners = clusters.corners[cluster, axes]
+        crossed = jnp.where(fresh, packed(_crossed(*sheared(*corners)[:2]))[0], crossed)
+        face, left = popped(crossed[None])
+        t = _depth(*sheared(*clusters.corners[cluster, axes, :, face])) / speed
+        found = visit(found, jnp.where(crossed != 0, t, jnp.inf), SIZE * cluster + face)
+        return waiting, cluster, left[0], found
+
+    state = near, jnp.int32(0), jnp.uint32(0), first
+    return jax.lax.while_loop(lambda state: state[0].any() | (state[2] != 0), step, state)[3]
+
+
+def _crossed(x: jax.Array, y: jax.Array) -> jax.Array:
+    """Whether triangles, with their corners along the first axis, hold the point (0, 0)."""
+
+    def passes(i: int, j: int) -> jax.Array:
+        # A difference of these could be fused with one of them, and so depend on their order.
+        a, b = x[i] * y[j], x[j] * y[i]
+        return ((y[i] <= 0) & (y[j] > 0) & (a > b)) | ((y[j] <= 0) & (y[i] > 0) & (b > a))
+
+    return passes(0, 1) ^ passes(1, 2) ^ passes(2, 0)
+
+
+def _depth(x: jax.Array, y: jax.Array, z: jax.Array) -> jax.Array:
+    """The z of one such triangle, between those of the two edges that pass y = 0.
+
+    Unlike the equation of its plane, this is sound for a sliver, and for a face seen edge on.
+    """
+    # These may be rounded otherwise than when the face was found, but must still straddle 0.
+    above = ((y > 0) | (y == y.max())) & (y > y.min())
+    cut = above != jnp.roll(above, 1)
+    shares = jnp.clip(y / jnp.where(cut, y - jnp.roll(y, 1), 1), 0, 1)
+    x, z = (v + shares * (jnp.roll(v, 1) - v) for v in (x, z))
+    gaps = jnp.where(cut, jnp.abs(x) + _TINY, 0)
+    weights = jnp.where(cut, jnp.roll(gaps, 1) + jnp.roll(gaps, 2), 0)
+    return jnp.sum(weights * z) / weights.sum()
+
+
+@jax.custom_jvp
+def _on_faces(
+    t: jax.Array, corners: jax.Array, origin: jax.Array, direction: jax.Array
+) -> jax.Array:
+    """`t`, with the derivative of crossings that stay in the planes of their faces."""
+    return t
+
+
+@_on_faces.defjvp
+def _on_faces_jvp(
+    primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]
+) -> tuple[jax.Array, jax.Array]:
+    t, *geometry = primals
+
+    def heights(
+        corners: jax.Array, origin: jax.Array, direction: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        a, b, c = corners.swapaxes(0, 1)
+        normals = jnp.cross(b - a, c - a)
+        gaps = a - origin[None] - t[:, None] * direction[None]
+        return jnp.sum(normals * gaps, axis=1), jnp.sum(normals * direction[None], axis=1)
+
+    _, change, rates = jax.jvp(heights, geometry, list(tangents[1:]), has_aux=True)
+    return t, change / jnp.where(rates == 0, jnp.inf, rates)

@@ -1,0 +1,87 @@
+"""The look at a shape that comes before sampling: a frame, faults, and a pilot of chords."""
+
+import jax
+import jax.numpy as jnp
+
+from nsmc_jax._bodies.implicit import rescanned
+from nsmc_jax._bodies.polytope import Facets
+from nsmc_jax._bodies.shape import Chords, Part, Shape, chart_faults
+from nsmc_jax._core.arrays import epsilon, matmul, power_of_two, select
+from nsmc_jax._core.batching import map_lines
+from nsmc_jax._core.random import subkey
+from nsmc_jax._frame import Frame, determinant_error, written_out
+from nsmc_jax._geometry.rounding.ellipsoids import FIXED_LINES
+from nsmc_jax._geometry.rounding.planes import sees_a_face_edge_on
+from nsmc_jax._geometry.segments import Segments
+from nsmc_jax._measures.base import PartPilot, PilotOptions
+from nsmc_jax._measures.powers import powers
+from nsmc_jax._status import Status, flag
+
+FINER = 8  # a pilot repeats its scans this many times finer, on half of its lines
+# Searched for faults where no pilot is wanted. As many as the rounding's, they share its kernels.
+AUDIT_LINES = FIXED_LINES
+_GRAZED = 0.01  # of a facet's distance from the middle; from nearer, too few rays meet it
+_RIM = 128  # boundary points that a surrogate's start is fitted to, and so the fewest lines
+_MOST_NUMBERS = 2**20  # in a pilot's directions, which bounds its memory
+
+
+def pilot_by_chords(
+    key: jax.Array, part: Part, given: Frame | None, asked: PilotOptions, pilot_lines: int
+) -> tuple[PartPilot, Chords]:
+    shape, flags = part.shape, part.faults()
+    hint = None if given is None else part.inner(given)
+    keep = hint is not None and not asked.refit
+    frame = (found := shape.locate(key, hint, keep)).frame
+    if hint is not None and keep:
+        frame, flags = hint, flags | flag(chart_faults(hint) != 0, Status.INVALID)
+        if isinstance(shape, Facets) and (asked.derivative or asked.boundary):
+            # Rays would miss a facet whose plane holds their origin, and its own frame is at hand.
+            own, given_slack = (shape.b - matmul(shape.A, x.origin) for x in (found.frame, hint))
+            grazed = (jnp.abs(given_slack) < _GRAZED * own).any()
+            frame = select(grazed, found.frame, written_out(hint, dense=True))
+
+    finer = finer_scans(shape) if shape.geometry == "general" else None
+    diagnose = asked.diagnose or finer is not None
+    count = power_of_two(_MOST_NUMBERS / shape.dim, _RIM, pilot_lines if diagnose else AUDIT_LINES)
+    chords = Chords.of(subkey(key, 0), shape, frame, count)
+    revealed, rounding = shape.audit(found, chords)
+    rounding += epsilon() + (0 if part.chart is None else determinant_error(part.chart))
+    flags = jnp.where(flags, flags, found.flags | revealed)
+    part_pilot = PartPilot(frame, found, flags, jnp.asarray(rounding), jnp.zeros(1))
+    if _may_hide_a_face(shape, keep, asked):
+        part_pilot = part_pilot._replace(edge_on=sees_a_face_edge_on(shape.inside, *chords))
+    if not diagnose:
+        return part_pilot, chords
+
+    def log_masses(segments: Segments) -> jax.Array:
+        scale, power, _, _ = jax.vmap(powers, (0, None))(segments, shape.dim)
+        return scale + jnp.log(power) + part.log_det(frame)
+
+    far = chords.segments.hi[:_RIM].max(axis=1, keepdims=True)
+    boundary_points = (
+        jnp.where((far > 0) & (far < jnp.inf), far, jnp.nan) * chords.directions[:_RIM]
+    )
+    part_pilot = part_pilot._replace(
+        logs=log_masses(chords.segments),
+        boundary_points=boundary_points if asked.diagnose else None,
+    )
+    if finer is not None:
+        half = chords.directions[: len(chords.directions) // 2]
+        logs = log_masses(map_lines(finer.view(frame), FINER * shape.width, half))
+        part_pilot = part_pilot._replace(finer=logs)
+    return part_pilot, chords
+
+
+def _may_hide_a_face(shape: Shape, origin_given: bool, asked: PilotOptions) -> bool:
+    """Fitted origins are kept off the planes of faces, but not a star's centre or the caller's."""
+    if not shape.traits.may_hide_faces or not shape.differentiable or shape.dim == 1:
+        return False
+    # The walls of an extent function stand where it jumps, which no derivative follows.
+    matters = asked.boundary or (asked.derivative and not shape.traits.has_extent_function)
+    return matters and (origin_given or shape.geometry == "star")
+
+
+def finer_scans(shape: Shape) -> Shape | None:
+    """`shape` with finer scans, or None if it has none."""
+    finer = rescanned(shape, FINER)
+    return None if len({jax.tree.structure(x) for x in (shape, finer)}) == 1 else finer

@@ -1,0 +1,45 @@
+"""Ways of moving the particles of annealing, one a file, and the `Fit` for each purpose."""
+
+import jax
+
+from nsmc_jax._bodies.shape import Part
+from nsmc_jax._core.random import subkey
+from nsmc_jax._measures.base import Measure, PartPilot
+from nsmc_jax._measures.gaussian import Gaussian
+from nsmc_jax._measures.quadrature import Quadrature
+from nsmc_jax._methods.annealed.surrogates.volume import VolumeSurrogate
+from nsmc_jax._methods.annealed.surrogates.walled import GaussianSurrogate, IntegrandSurrogate
+from nsmc_jax._methods.annealed.walks.base import Fitted
+from nsmc_jax._methods.annealed.walks.facets import FacetWalk
+from nsmc_jax._methods.annealed.walks.gradient import GradientWalk
+from nsmc_jax._methods.annealed.walks.points import PointWalk
+
+_TESTS_PER_STEP = 3  # a leapfrog step costs about so many tests of a point
+
+
+def through_volume(key: jax.Array, part: Part, measure: Measure, part_pilot: PartPilot) -> Fitted:
+    """The walk that follows a part's volume without gradients."""
+    walk = FacetWalk if part.shape.traits.is_polytope else PointWalk
+    return walk.fit(key, part, measure, part_pilot)
+
+
+def down_level(key: jax.Array, part: Part, measure: Measure, part_pilot: PartPilot) -> Fitted:
+    """The walk that follows a part's volume by the gradient of its level."""
+    if part.shape.traits.is_polytope:
+        return FacetWalk.fit(key, part, measure, part_pilot)
+    # A trajectory must cost less than the sweep of a `PointWalk`, which makes n tests.
+    most_steps = part.shape.dim / _TESTS_PER_STEP
+    return GradientWalk.fit(key, VolumeSurrogate(part, part_pilot), part_pilot, most_steps)
+
+
+def up_peak(key: jax.Array, part: Part, measure: Measure, part_pilot: PartPilot) -> Fitted:
+    """The walk that follows the size of an integrand."""
+    assert isinstance(measure, Quadrature)
+    surrogate = IntegrandSurrogate(subkey(key, -1), part, measure, part_pilot)
+    return GradientWalk.fit(key, surrogate, part_pilot)
+
+
+def into_tail(key: jax.Array, part: Part, measure: Measure, part_pilot: PartPilot) -> Fitted:
+    """The walk that follows a Gaussian into a rare event."""
+    assert isinstance(measure, Gaussian)
+    return GradientWalk.fit(key, GaussianSurrogate(part, measure), part_pilot)

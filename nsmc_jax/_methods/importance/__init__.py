@@ -1,0 +1,152 @@
+"""Importance sampling of an integral, from a mixture that is fitted to the integrand's summits."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from nsmc_jax._bodies.shape import Part
+from nsmc_jax._core.arrays import Array, power_of_two, stacked
+from nsmc_jax._core.batching import map_lines
+from nsmc_jax._core.devices import by_device
+from nsmc_jax._core.random import subkey, to_normal
+from nsmc_jax._core.sobol import sobol_sets
+from nsmc_jax._engine.budget import Budget
+from nsmc_jax._engine.errors import FEWEST_REPLICATES
+from nsmc_jax._engine.interface import BlockShape, Method, Pilot, Retuning, SampleLimits, Tuning
+from nsmc_jax._engine.jacobian import marked
+from nsmc_jax._engine.summary import Summary
+from nsmc_jax._methods import points
+from nsmc_jax._methods.importance.proposal import Found, find_mass, in_core
+from nsmc_jax._methods.importance.target import origin_of, terrain_of
+from nsmc_jax._methods.points import IntegralProblem, Moved, Points
+from nsmc_jax._methods.ranges import at_wall, ranges_of_box
+from nsmc_jax._status import Status, flag, union
+
+# The points in a block (on a CPU and on an accelerator), in a first round, and in a Sobol set.
+# Beyond a few dimensions a set gains little,
+# and its mean would hide the tail of the weights.
+_BLOCK_POINTS, _FIRST_POINTS, _SET_POINTS, _SOBOL_DIMS = (2**12, 2**17), 2**13, (64, 2), 6
+_MOST_NUMBERS = 2**22  # in the points of an accelerator's block
+_SUMMITS = 16  # that a mixture has room for
+_NEAR = 1e-4  # of its distance from the origin: so near the boundary, a point may be beyond it
+
+
+class _Fit(NamedTuple):
+    """Of one part."""
+
+    found: Found
+    origin: jax.Array  # of the rays along which points move: amid the mass, if the shape allows it
+    has_volume: jax.Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Importance(Method[IntegralProblem]):
+    """A unit is a Sobol set for each part, mapped onto the mixture that `find_mass` fits there."""
+
+    least_even: float  # the effective share of the trial below which the run gives up
+
+    name = "importance sampling"
+    tunes = True
+
+    def block_shape(self, problem: IntegralProblem, budget: Budget) -> BlockShape:
+        size = _SET_POINTS[problem.dim > _SOBOL_DIMS]
+        # Each point is weighed against every component of the mixture, one after another.
+        most = min(by_device(*_BLOCK_POINTS), max(_MOST_NUMBERS / problem.dim, _BLOCK_POINTS[0]))
+        sets = (
+            power_of_two(min(2 * (budget.num_samples or points.MOST) - 1, most), 1, 2**30) // size
+        )
+        return points.block_shape_of(problem, budget, max(sets, FEWEST_REPLICATES), size)
+
+    def sample_limits(
+        self, problem: IntegralProblem, budget: Budget, tuning: Tuning
+    ) -> SampleLimits:
+        work = (points.POINT_WORK + _SUMMITS * problem.dim) * problem.dim + problem.measure.numbers
+        work *= _SUMMITS * len(problem.parts)
+        return SampleLimits(_FIRST_POINTS, points.MODEST, points.MOST // 4, work)
+
+    def tune(self, key: jax.Array, problem: IntegralProblem, pilot: Pilot) -> Tuning:
+        (part_pilots, has_volume), fits = pilot.details, []
+        for i, (part, part_pilot) in enumerate(zip(problem.parts, part_pilots, strict=True)):
+            found = find_mass(
+                subkey(key, i), terrain_of(part, problem.measure, part_pilot), _SUMMITS
+            )
+            amid = part.shape.geometry == "convex" and jnp.isfinite(found.mean).all()
+            fits.append(
+                _Fit(found, jnp.where(amid, found.mean, origin_of(part, part_pilot)), has_volume[i])
+            )
+        return Tuning(fits)
+
+    def draw(
+        self,
+        key: jax.Array,
+        problem: IntegralProblem,
+        tuning: Tuning,
+        block: BlockShape,
+        replicates: Array,
+    ) -> Summary:
+        fits: list[_Fit] = tuning.state
+        drawn = [_draw(subkey(key, i), x, fits[i], block) for i, x in enumerate(problem.parts)]
+        moving = [False] * len(fits)
+        if problem.perturbed:
+            moving = [any(jax.tree.leaves(part.shape)) for part in marked(problem).parts]
+
+        def move(problem: IntegralProblem) -> Moved:
+            x, stretch, flags = zip(*map(_move, problem.parts, fits, drawn, moving), strict=True)
+            return Moved(jnp.hstack(x), jnp.hstack(stretch), union(flags))
+
+        every = jax.tree.map(lambda *rows: jnp.hstack(rows), *map(_outer, problem.parts, drawn))
+        lost = jnp.stack([jnp.where(fit.has_volume, fit.found.lost, 0) for fit in fits]).max()
+        faults = union([fit.found.faults * fit.has_volume for fit in fits])
+        summary = points.summary_of(problem, every, move, lost, block, replicates)
+        return summary._replace(flags=jnp.where(faults, faults, summary.flags))
+
+    def retune(self, problem: IntegralProblem, tuning: Tuning, report: None) -> Retuning:
+        """The trial decides: to give up on samples that meet a large weight would bias the rest."""
+        uneven = stacked(
+            [fit.has_volume & (fit.found.even < self.least_even) for fit in tuning.state]
+        )
+        return Retuning(tuning, flags=flag(uneven.any(), Status.HEAVY_TAIL))
+
+
+def _draw(key: jax.Array, part: Part, fit: _Fit, block: BlockShape) -> Points:
+    """In the part's own coordinates."""
+    shape, mixture = part.shape, fit.found.mixture
+    uniform = sobol_sets(key, shape.dim + 1, block.points, block.replicates)
+    draws = mixture.draw(to_normal(uniform)[::-1])
+    inside, near = fit.has_volume, at_wall(mixture.ranges, draws.x)
+
+    def holds_around(x: jax.Array) -> jax.Array:
+        steps = _NEAR * np.array([[0], [-1], [1]], np.int8)
+        return jax.vmap(shape.inside)(x + steps.astype(x.dtype) * (x - fit.origin))
+
+    if not shape.traits.is_box:
+        here, nearer, farther = map_lines(holds_around, 3 * shape.width, draws.x.T).T
+        inside, near = inside & here, near | ~(nearer & farther)
+    log_weights = jnp.where(inside, -draws.log_density, -np.inf)
+    return Points(draws.x, log_weights, ~(inside & in_core(mixture, draws)), near)
+
+
+def _outer(part: Part, own: Points) -> Points:
+    """In the user's coordinates."""
+    if part.chart is None:
+        return own
+    x, log_det = part.chart.point(own.x.T).T, part.chart.log_det()
+    return own._replace(x=x, log_weights=own.log_weights + log_det)
+
+
+def _move(part: Part, fit: _Fit, own: Points, perturbed: bool) -> Moved:
+    """With the part's shape, if that is `perturbed`, and with its chart."""
+    if part.shape.traits.is_box:
+        moved = points.with_limits(ranges_of_box(part.shape), own.x, perturbed)
+    elif perturbed:
+        moved = points.along_rays(part.shape, fit.origin, own.x, own.log_weights > -np.inf)
+    else:
+        moved = Moved(own.x, jnp.ones_like(own.log_weights))
+    if part.chart is None:
+        return moved
+    log_det = part.chart.log_det()
+    stretch = moved.stretch * jnp.exp(log_det - jax.lax.stop_gradient(log_det))
+    return Moved(part.chart.point(moved.x.T).T, stretch, moved.flags)

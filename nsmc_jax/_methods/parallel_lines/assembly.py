@@ -1,0 +1,192 @@
+"""A shape as a formula over members that a bundle of lines can cross."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from nsmc_jax._bodies.affine import Mapped, core_of, unwrap
+from nsmc_jax._bodies.balls import BallShape
+from nsmc_jax._bodies.csg import parts_of
+from nsmc_jax._bodies.csg.members import Group
+from nsmc_jax._bodies.csg.operations import AllOf, AnyOf, Without, exposed, unstacked
+from nsmc_jax._bodies.csg.stack import Stack
+from nsmc_jax._bodies.implicit import Implicit
+from nsmc_jax._bodies.oracles import Oracle
+from nsmc_jax._bodies.polyhedron import Polyhedron
+from nsmc_jax._bodies.polytope import Facets
+from nsmc_jax._bodies.shape import Shape
+from nsmc_jax._bodies.spans import Span
+from nsmc_jax._bodies.stars import CentredStar
+from nsmc_jax._core.arrays import Array, Node, T, is_traced, real
+from nsmc_jax._core.callbacks import has_black_box
+from nsmc_jax._frame import Frame, is_dense
+from nsmc_jax._geometry.spheres import LATTICE_DIMS
+from nsmc_jax._methods.parallel_lines.members import ConvexMember, LevelMember, Member, MeshMember
+
+_MOST_MEMBERS = 16  # that are compiled one by one; a stack of convex bodies counts as one
+
+
+class Operation(NamedTuple):
+    kind: type[Group]  # AllOf, AnyOf or Without
+    operands: tuple["Formula", ...]
+
+
+Formula: TypeAlias = Operation | int  # a number is that of a member
+
+
+class Assembly(Node):
+    """`members` lie in coordinates of their own, which `chart` maps to the user's."""
+
+    static = ("formula", "dim")
+
+    def __init__(self, shape: Shape) -> None:
+        core, self.chart = unwrap(shape)
+        self.dim = shape.dim
+        leaves: list[Shape] = []
+        self.formula = _formula(core, leaves)
+        meshes = [unwrap(x).chart for x in leaves if isinstance(core_of(x), Polyhedron)]
+        # What members add to points, which rounds those.
+        self.offset: Array = np.zeros(self.dim, real())
+        if meshes and meshes[0] is not None:
+            # A mesh may lie so far out that only differences from its centre have enough digits.
+            centre = Frame(jax.lax.stop_gradient(meshes[0].origin))
+            if sum(x is not None and not is_dense(x) for x in meshes) < len(leaves):
+                self.offset = centre.origin
+            leaves = [exposed(Mapped(x, Frame(-centre.origin))) for x in leaves]
+            self.chart = centre if self.chart is None else self.chart.push(centre)
+        self.members = tuple(map(_member, leaves))
+
+    @property
+    def signs(self) -> list[int]:
+        """For each member, -1 if it is a hole, and otherwise 1."""
+        return [sign for _, sign in sorted(_signs(self.formula, 1))]
+
+    @property
+    def bodies(self) -> int:
+        """Counting each body of a stack."""
+        return sum(x.stack.count if isinstance(x, ConvexMember) else 1 for x in self.members)
+
+    @property
+    def is_one_level(self) -> bool:
+        return len(self.members) == 1 and not self.members[0].exact
+
+    @property
+    def only_mesh(self) -> MeshMember | None:
+        first = self.members[0]
+        return first if len(self.members) == 1 and isinstance(first, MeshMember) else None
+
+    @property
+    def may_zoom(self) -> bool:
+        """Whether it may be far smaller than its members, and their crossings show where it is."""
+        meets = fold(self.formula, lambda _: False, lambda kind, found: kind is AllOf or any(found))
+        return meets and all(member.exact for member in self.members)
+
+    def indicator(self, own: Sequence[jax.Array]) -> jax.Array:
+        """From each member's. It is linear in each, so it is unbiased if they are."""
+
+        def join(kind: type[Group], found: list[jax.Array]) -> jax.Array:
+            if kind is AnyOf:
+                return 1 - functools.reduce(jnp.multiply, [1 - x for x in found])
+            return (
+                functools.reduce(jnp.multiply, found)
+                if kind is AllOf
+                else found[0] * (1 - found[1])
+            )
+
+        return fold(self.formula, own.__getitem__, join)
+
+
+def fold(
+    formula: Formula, leaf: Callable[[int], T], join: Callable[[type[Group], list[T]], T]
+) -> T:
+    if isinstance(formula, int):
+        return leaf(formula)
+    return join(formula.kind, [fold(x, leaf, join) for x in formula.operands])
+
+
+def suits_bundles(shape: Shape) -> bool:
+    """Whether no origin sees all of it, and a bundle can cross each of its members."""
+    core = core_of(shape)
+    if shape.dim not in LATTICE_DIMS or has_black_box(shape):
+        return False
+    if not isinstance(core, Group):
+        return isinstance(core, Oracle | Polyhedron) and core.geometry == "general"
+    leaves: list[Shape] = []
+    formula = _formula(core, leaves)
+    if len(leaves) > _MOST_MEMBERS or not all(map(_is_known, leaves)) or _has_island(formula):
+        return False
+    if any(isinstance(leaf, Stack) for leaf in leaves):
+        return True
+    parts = parts_of(shape)
+    return len(parts) > 1 or parts[0].shape.geometry == "general"
+
+
+def surely_bounded(shape: Shape) -> bool:
+    """For one that suits bundles: whether that follows from the kinds of its members."""
+
+    def of_leaf(index: int) -> bool:
+        core = core_of(leaf.members if isinstance(leaf := leaves[index], Stack) else leaf)
+        if isinstance(core, Facets):
+            known = jax.lax.stop_gradient(core.b)
+            return core.boxed and not is_traced(known) and bool(np.isfinite(known).all())
+        if isinstance(core, Oracle):
+            return core.bound is not None
+        return isinstance(core, BallShape | Span | Polyhedron | CentredStar)
+
+    def join(kind: type[Group], found: list[bool]) -> bool:
+        return found[0] if kind is Without else all(found) if kind is AnyOf else any(found)
+
+    leaves: list[Shape] = []
+    return fold(_formula(core_of(shape), leaves), of_leaf, join)
+
+
+def _has_island(formula: Formula, in_hole: bool = False) -> bool:
+    """Whether a hole has a hole, which may be all that there is, and far too small for the rest."""
+    if isinstance(formula, int):
+        return False
+    if formula.kind is Without:
+        return in_hole or _has_island(formula.operands[0]) or _has_island(formula.operands[1], True)
+    return any(_has_island(operand, in_hole) for operand in formula.operands)
+
+
+def _is_convex(shape: Shape) -> bool:
+    core = core_of(shape.members if isinstance(shape, Stack) else shape)
+    return not isinstance(core, Implicit | Group) and core.geometry == "convex"
+
+
+def _is_known(leaf: Shape) -> bool:
+    return _is_convex(leaf) or isinstance(core_of(leaf), Implicit | Polyhedron)
+
+
+def _formula(shape: Shape, leaves: list[Shape]) -> Formula:
+    """Adds the shape's members to `leaves`."""
+    shape = exposed(shape)
+    if isinstance(shape, Stack) and not _is_convex(shape):
+        shape = unstacked(shape, _MOST_MEMBERS)
+    if isinstance(shape, AllOf | AnyOf | Without):
+        operands = tuple(_formula(member, leaves) for member in shape.members)
+        return Operation(type(shape), operands) if len(operands) > 1 else operands[0]
+    leaves.append(shape)
+    return len(leaves) - 1
+
+
+def _signs(formula: Formula, sign: int) -> list[tuple[int, int]]:
+    if isinstance(formula, int):
+        return [(formula, sign)]
+    signs = (sign, -sign) if formula.kind is Without else (sign,) * len(formula.operands)
+    return [x for pair in zip(formula.operands, signs, strict=True) for x in _signs(*pair)]
+
+
+def _member(leaf: Shape) -> Member:
+    core, chart = unwrap(leaf)
+    if isinstance(core, Polyhedron):
+        return MeshMember(core, chart)
+    if isinstance(core, Implicit):
+        return LevelMember(leaf)
+    if isinstance(leaf, Stack):
+        return ConvexMember(leaf)
+    return ConvexMember(Stack(jax.tree.map(lambda x: jnp.asarray(x)[None], leaf), 1))

@@ -2,11 +2,9 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.typing import ArrayLike
 
 from nsmc_jax._core.arrays import Node, as_real, epsilon, library_settings, matmul, namespace
-from nsmc_jax._core.linalg import invert, log_abs_det
 
 # The most dimensions in which a full matrix is fitted, and in which one is written out at all.
 MOST_DENSE, MOST_WRITTEN = 1024, 4096
@@ -90,7 +88,7 @@ class Frame(Node):
         if not is_dense(self):
             return jnp.diag(1 / scales(self))
         if self.dense().shape[1] == len(self.origin):
-            return invert(self.dense())
+            return jnp.linalg.inv(self.dense())
         q, r = jnp.linalg.qr(self.dense())
         return jax.scipy.linalg.solve_triangular(r, q.T)
 
@@ -102,7 +100,7 @@ class Frame(Node):
         if self.matrix.ndim == 1:
             return jnp.log(jnp.abs(self.matrix)).sum()
         if self.matrix.shape[0] == self.matrix.shape[1]:
-            return log_abs_det(self.matrix)
+            return jnp.linalg.slogdet(self.matrix)[1]
         return jnp.log(jnp.abs(jnp.diag(jnp.linalg.qr(self.matrix)[1]))).sum()
 
 
@@ -116,16 +114,9 @@ def scales(frame: Frame) -> jax.Array:
 
 
 def written_out(frame: Frame, dense: bool = False) -> Frame:
-    """With the one form that frames of its size have where they must all look alike."""
+    """With an explicit matrix, full unless it is large, so that all frames have one structure."""
     dense |= is_dense(frame) or len(frame.origin) <= MOST_DENSE
     return frame.replace(matrix=frame.dense() if dense else scales(frame))
-
-
-def simplest(frame: Frame) -> Frame:
-    """A frame on the host, with a vector for its matrix if that is diagonal."""
-    if not is_dense(frame) or np.any(frame.dense() != np.diag(np.diag(frame.dense()))):
-        return frame
-    return frame.replace(matrix=np.diag(frame.dense()).copy())
 
 
 def amplified(frame: Frame, errors: jax.Array) -> jax.Array:

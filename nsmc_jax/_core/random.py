@@ -1,8 +1,7 @@
-"""Random numbers. All come from `jax.random`, by Threefry-4x32, which compiles to one kernel.
+"""Random numbers. All come from `jax.random`, by Threefry-4x32, which compiles soonest on a CPU.
 
-That generator is made to give independent numbers for any two keys, however alike: Salmon, Moraes,
-Dror and Shaw, "Parallel random numbers: as easy as 1, 2, 3". So two of a key's four words are the
-caller's, and the other two number its subkeys.
+Its keys need not be hashed, for any two give independent numbers, however alike they are: Salmon,
+Moraes, Dror and Shaw, "Parallel random numbers: as easy as 1, 2, 3".
 """
 
 from typing import NamedTuple
@@ -13,12 +12,6 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from nsmc_jax._core.arrays import is_key, is_traced, namespace, real
-from nsmc_jax._core.kernels import materialised
-
-# A subkey's last two words are polynomial hashes of the numbers that lead to it. Two paths of
-# small numbers would have to agree in both, which leaves 63 bits to chance.
-_HASH_BASES = np.array([1, 1, 0x9E3779B1, 0x85EBCA6B], np.uint32)
-_HASHED_WORDS = np.array([0, 0, 1, 1], np.uint32)
 
 
 def as_key(key: object) -> jax.Array:
@@ -33,7 +26,7 @@ def as_key(key: object) -> jax.Array:
     data = jax.random.key_data(key)
     xp = namespace(data) if is_traced(data) else np
     pairs = xp.resize(xp.asarray(data), (2, 2))
-    return wrap_key(xp.pad(pairs[0] + np.uint32(2) * pairs[1], (0, 2)) + _HASHED_WORDS)
+    return wrap_key(xp.pad(pairs[0] + np.uint32(2) * pairs[1], (0, 2)))
 
 
 def wrap_key(data: ArrayLike) -> jax.Array:
@@ -41,27 +34,26 @@ def wrap_key(data: ArrayLike) -> jax.Array:
 
 
 def subkey(key: jax.Array, number: ArrayLike) -> jax.Array:
-    """As `jax.random.fold_in`, which takes as long to compile as a dozen other kernels."""
-    offsets = jnp.asarray(number).astype(jnp.uint32) * _HASHED_WORDS
-    return wrap_key(jax.random.key_data(key) * _HASH_BASES + offsets)
+    """`jax.random.fold_in`, for negative numbers too."""
+    return jax.random.fold_in(key, jnp.asarray(number).astype(jnp.uint32))
 
 
 def fixed_key() -> jax.Array:
-    """For a look at a body that no estimate's randomness rests on."""
-    return wrap_key(_HASHED_WORDS)
+    """For checks of a body that are to be the same in every run."""
+    return wrap_key(np.zeros(4, np.uint32) + 1)
 
 
 def draw_bits(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-    """Like the other draws, `materialised`: each copy of the generator costs ten kernels' time."""
-    return materialised(jax.random.bits(key, shape, jnp.uint32))
+    """Each draw is behind a barrier, or XLA would compile the generator anew for every use."""
+    return jax.lax.optimization_barrier(jax.random.bits(key, shape, jnp.uint32))
 
 
 def draw_uniform(key: jax.Array, shape: tuple[int, ...] = ()) -> jax.Array:
-    return materialised(jax.random.uniform(key, shape))
+    return jax.lax.optimization_barrier(jax.random.uniform(key, shape))
 
 
 def draw_normal(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-    return materialised(jax.random.normal(key, shape))
+    return jax.lax.optimization_barrier(jax.random.normal(key, shape))
 
 
 def to_uniform(bits: jax.Array) -> jax.Array:
@@ -72,9 +64,7 @@ def to_uniform(bits: jax.Array) -> jax.Array:
 def hashed(direction: jax.Array, shape: tuple[int, ...] = (2,)) -> jax.Array:
     """Uniform numbers from the digits of a random direction, for where no key is at hand."""
     digits = jax.lax.bitcast_convert_type(direction.astype(np.float32), np.uint32)
-    # The last four of their running sums. `cumsum` would split a kernel.
-    taken = np.arange(len(digits)) < len(digits) - np.arange(4)[:, None] % len(digits)
-    key = wrap_key(jnp.where(taken, digits[None], 0).sum(axis=1, dtype=np.uint32))
+    key = wrap_key(jnp.resize(jnp.cumsum(digits, dtype=np.uint32)[::-1], (4,)))
     return to_uniform(jax.random.bits(key, shape, jnp.uint32))
 
 
@@ -96,10 +86,7 @@ def resample(key: jax.Array, weights: jax.Array, count: int) -> jax.Array:
     """Systematic resampling: `count` rising indices, drawn in proportion to `weights`."""
     passed = jnp.cumsum(weights)
     marks = (jnp.arange(count) + draw_uniform(key)) / count * passed[-1]
-    # A table of all comparisons is one kernel, but only a small one is worth its memory.
-    method = "compare_all" if count * len(weights) <= 2**20 else "scan"
-    last = jnp.argmax(passed)
-    return jnp.minimum(jnp.searchsorted(passed, marks, side="right", method=method), last)
+    return jnp.minimum(jnp.searchsorted(passed, marks, side="right"), jnp.argmax(passed))
 
 
 class StepNoise(NamedTuple):
@@ -120,6 +107,6 @@ class StepNoise(NamedTuple):
         return cls(key, draw_bits(key, (particles,)))
 
     def uniform(self, stage: ArrayLike, steps: int) -> jax.Array:
-        """Steps by particles; other numbers for each `stage`."""
+        """An array of shape (steps, particles), with other numbers for each `stage`."""
         a, b = draw_bits(subkey(self.key, stage), (2, steps, 1))
         return to_uniform(a * self.labels + b)

@@ -5,7 +5,6 @@ import functools
 import jax
 import numpy as np
 
-from nsmc_jax._core.kernels import materialised
 from nsmc_jax._core.random import draw_bits, to_directions, to_normal, to_uniform
 
 # Joe and Kuo's polynomials, as bits, and first direction numbers, for dimensions 2 to 6.
@@ -21,7 +20,7 @@ _MULTIPLIERS = 128  # that are tried for a lattice
 
 
 def sobol_sets(key: jax.Array, dim: int, count: int, sets: int) -> jax.Array:
-    """Columns in the unit cube, set beside set."""
+    """Randomised sets in the unit cube. Column `i * sets + j` is point i of set j."""
     # A digital shift keeps a set's structure, and a jitter within its cells averages out what the
     # shift's last bits would add to all points alike.
     bits = draw_bits(key, (dim, sets + count))
@@ -48,12 +47,12 @@ def sobol_directions(shifts: jax.Array, count: int) -> jax.Array:
     """Unit vectors by points and sets, from random 32-bit `shifts` of shape (dim, 1, sets)."""
     dim, _, sets = shifts.shape
     normals = to_normal(to_uniform(sobol(dim, count)[..., None] + shifts))
-    return to_directions(materialised(normals).reshape(dim, -1)).reshape(count, sets, dim)
+    return to_directions(normals.reshape(dim, -1)).reshape(count, sets, dim)
 
 
 @functools.cache
 def sobol(dim: int, count: int) -> np.ndarray:
-    """Dimensions by points, for a `count` that is a power of two."""
+    """An array of shape (dim, count), for a `count` that is a power of two."""
     if dim > _MOST_DIMENSIONS:
         raise ValueError(
             f"Sobol sets are limited to {_MOST_DIMENSIONS} dimensions, and `body` has {dim}; "

@@ -25,7 +25,7 @@ def _marks(problem: Problem) -> tuple[Marks, Marks]:
 
 
 def marked(problem: Problem) -> PyTree:
-    """`problem` with, for each leaf, whether either of two derivatives is in it."""
+    """A tree like `problem` that says, for each leaf, whether any derivative is taken in it."""
     either = map(any, zip(*_marks(problem), strict=True))
     return jax.tree.unflatten(jax.tree.structure(problem), either)
 
@@ -33,7 +33,11 @@ def marked(problem: Problem) -> PyTree:
 def count_parameters(problem: Problem) -> int:
     """How many derivatives each component has."""
     first, second = (
-        sum(leaf.size for leaf, moves in zip(jax.tree.leaves(problem), marks, strict=True) if moves)
+        sum(
+            leaf.size
+            for leaf, is_marked in zip(jax.tree.leaves(problem), marks, strict=True)
+            if is_marked
+        )
         for marks in _marks(problem)
     )
     return first + second * (1 + first)
@@ -63,11 +67,13 @@ def _parameters(problem: P, marks: Marks) -> tuple[jax.Array, Callable[[jax.Arra
     """The marked leaves, end to end, and the problem as a function of them."""
     leaves, structure = jax.tree.flatten(problem)
     pairs = list(zip(leaves, marks, strict=True))
-    parameters, unravel = ravel_pytree([leaf for leaf, moves in pairs if moves])
+    parameters, unravel = ravel_pytree([leaf for leaf, is_marked in pairs if is_marked])
 
     def rebuild(parameters: jax.Array) -> P:
         moved = iter(unravel(parameters))
-        return jax.tree.unflatten(structure, [next(moved) if moves else x for x, moves in pairs])
+        return jax.tree.unflatten(
+            structure, [next(moved) if is_marked else x for x, is_marked in pairs]
+        )
 
     return parameters, rebuild
 
@@ -75,7 +81,7 @@ def _parameters(problem: P, marks: Marks) -> tuple[jax.Array, Callable[[jax.Arra
 def _value_and_jacobian(
     estimator: Callable[[P], tuple[jax.Array, T]], problem: P, marks: Marks
 ) -> tuple[jax.Array, T, jax.Array]:
-    """The mode is the one with fewer passes."""
+    """By forward or reverse mode, whichever takes fewer passes."""
     parameters, rebuild = _parameters(problem, marks)
 
     def of_parameters(parameters: jax.Array) -> tuple[jax.Array, T]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from nsmc_jax._core.arrays import Array, namespace, real, to_working_precision
 from nsmc_jax._engine.budget import Budget
-from nsmc_jax._engine.errors import ALL_ROUNDING, judge, pilot_flags
+from nsmc_jax._engine.errors import ALL_ROUNDING, errors_of, pilot_flags
 from nsmc_jax._engine.interface import Pilot, Problem
 from nsmc_jax._engine.rounds import NO_NUMBER, Outcome
 from nsmc_jax._estimate import Estimate, estimate_of
@@ -28,22 +28,22 @@ def result_of(problem: Problem, pilot: Pilot, budget: Budget, outcome: Outcome) 
     summary, moments, xp = outcome.summary, outcome.summary.moments, namespace(outcome, pilot)
     replicates, means = moments.replicates, moments.means
     scale, mean = means.scale, means.value
-    errors = judge(problem.truncation_limit, summary, pilot, budget.tolerance)
-    # After a failed survey, whatever was sampled means nothing.
+    errors = errors_of(summary, pilot, problem.truncation_limit, budget.tolerance)
+    # After a failed pilot, whatever was sampled means nothing.
     failed = pilot.flags != 0
-    faults = xp.where(failed, pilot.flags, summary.flags | outcome.flags)
+    found = xp.where(failed, pilot.flags, summary.flags | outcome.flags)
     flags = xp.where(failed, pilot_flags(pilot), errors.flags | outcome.flags) | pilot.caveats
 
-    nothing = has_no_volume(faults)
-    unbounded = has(faults, Status.UNBOUNDED) & ~has(faults, Status.INVALID, Status.BAD_CENTER)
-    no_number = failed | has(faults, *NO_NUMBER, Status.UNBOUNDED) | (replicates == 0)
+    is_empty = has_no_volume(found)
+    unbounded = has(found, Status.UNBOUNDED) & ~has(found, Status.INVALID, Status.BAD_CENTER)
+    no_number = failed | has(found, *NO_NUMBER, Status.UNBOUNDED) | (replicates == 0)
     no_number |= ~(pilot.rounding < ALL_ROUNDING)
 
     def log(amount: Array, if_unbounded: float = np.nan) -> Array:
         found = xp.where(
             no_number, xp.where(unbounded, if_unbounded, np.nan), xp.log(amount) + scale
         )
-        return xp.where(nothing, -np.inf, found).reshape(problem.shape)
+        return xp.where(is_empty, -np.inf, found).reshape(problem.shape)
 
     spread, samples = errors.spread, replicates * outcome.samples * ~failed
     excess = xp.where(means.size > 0, xp.maximum(replicates / spread.ess - 1, 0), np.inf)
@@ -60,11 +60,14 @@ def result_of(problem: Problem, pilot: Pilot, budget: Budget, outcome: Outcome) 
     # A derivative that cannot be right is NaN rather than 0: that of a failed estimate, and that
     # of a `value` beyond the range of its type.
     value, limits = estimate.value.reshape(-1), np.finfo(real())
-    lost = (abs(value) < limits.tiny) & (mean != 0) | (abs(value) > limits.max)
-    to_value = xp.where(no_number | lost, np.nan, xp.where(mean != 0, value / mean, xp.exp(scale)))
-    # That of no volume is 0, so that bodies that merely touch cannot ruin a batch's loss.
-    to_value = xp.where(nothing, 0, to_value)
-    unknown = no_number | nothing | ~(means.absolute > 0).any()
+    out_of_range = (abs(value) < limits.tiny) & (mean != 0) | (abs(value) > limits.max)
+    to_value = xp.where(
+        no_number | out_of_range, np.nan, xp.where(mean != 0, value / mean, xp.exp(scale))
+    )
+    # The derivative of an empty body is 0, so that bodies that merely touch cannot ruin
+    # a batch's loss.
+    to_value = xp.where(is_empty, 0, to_value)
+    unknown = no_number | is_empty | ~(means.absolute > 0).any()
     jacobian = summary.jacobian and xp.where(failed, 0, summary.jacobian.of_mean(means))
     to_log = xp.where(unknown, np.nan, 1 / mean)
     return to_working_precision(Result(estimate, jacobian, to_value, to_log, outcome.method))

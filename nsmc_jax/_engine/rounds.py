@@ -9,12 +9,12 @@ from nsmc_jax._core.devices import by_device
 from nsmc_jax._engine import stopping
 from nsmc_jax._engine.blocks import Round, Sampler
 from nsmc_jax._engine.driver import Driver
-from nsmc_jax._engine.errors import Errors, judge
+from nsmc_jax._engine.errors import Errors, errors_of
 from nsmc_jax._engine.interface import NO, NO_FLAGS, Method, Pilot, Tuning
 from nsmc_jax._engine.summary import Summary
 from nsmc_jax._status import Status, has
 
-NO_NUMBER = (Status.INVALID, Status.BAD_CENTER, Status.NOT_STAR)
+NO_NUMBER = (Status.INVALID, Status.BAD_CENTER, Status.NOT_STAR)  # The estimate is then NaN.
 # Neither more samples nor another method would help.
 FATAL = (
     *NO_NUMBER,
@@ -23,22 +23,21 @@ FATAL = (
     Status.TOO_MANY_CROSSINGS,
     Status.MISSED_PEAK,
 )
-DEFAULT_CAP = (
-    16  # with no tolerance, doubt may take a run to one in this many of `SampleLimits.most`
-)
+# With no tolerance, a doubtful error bar may take a run to `SampleLimits.most` divided by this.
+DEFAULT_CAP = 16
 _GRADIENT_WORK = 2.0**34  # arithmetic operations that a derivative may take: a few seconds' worth
 
 
 class Outcome(NamedTuple):
     summary: Summary
-    samples: Array  # in each unit
-    flags: Array = NO_FLAGS  # the statuses when the run was last reviewed
-    abandoned: Array = NO  # whether it was cut short for the sake of another method
+    samples: Array  # in each replicate
+    flags: Array = NO_FLAGS  # the statuses after the last round
+    abandoned: Array = NO  # whether the run was cut short in favour of another method
     inapplicable: Array = NO  # see `Tuning`
-    method: Array = np.zeros((), np.int32)  # the index of the method that ran
+    method: Array = np.zeros((), np.int32)  # its index among the candidates
 
 
-class _State(NamedTuple):
+class _Progress(NamedTuple):
     round: Round  # the next one
     summary: Summary
     flags: Array = NO_FLAGS
@@ -55,64 +54,62 @@ class Rounds:
         self.method, self.pilot, self.replaceable = method, pilot, replaceable
         self.block = method.block_shape(self.problem, self.budget)
         self.sampler = Sampler(method, self.block, driver.config.mesh)
-        # The blocks of a trial, one for each of two cores. Later rounds have multiples of it.
-        self.abreast = by_device(2, 1)
+        # A trial has a block for each of two cores, and later rounds have a multiple of that.
+        self.blocks_at_once = by_device(2, 1)
 
     def run(self, wanted: Array, attempt: Array | int = 0) -> Outcome:
         """Nothing is sampled unless it is `wanted`. Attempts are numbered from `attempt`."""
         tuning = self.driver.tune(self.method, self.pilot)
-        first, samples = self._first(tuning, attempt), np.array(self.block.samples, np.int32)
+        first, samples = self._first_round(tuning, attempt), np.array(self.block.samples, np.int32)
         empty = self.driver.empty_summary(self.sampler, first)
         if self.budget.fixed and not self.method.tunes:
             # To skip a single block would take a loop, which costs more to compile than it saves.
             stop = first.stop if first.stop == 1 and is_traced(wanted) else first.stop * wanted
             summary = self.driver.add_round(self.sampler, first._replace(stop=stop), empty)
-            flags = NO_FLAGS if self.replaceable is None else self._judge(summary).flags
+            flags = NO_FLAGS if self.replaceable is None else self._errors(summary).flags
             return Outcome(summary, samples, flags)
 
-        def advance(state: _State) -> _State:
-            summary = self.driver.add_round(self.sampler, state.round, state.summary)
-            following, flags, abandoned = self._review(state.round, summary)
-            return _State(following, select(following.start == 0, empty, summary), flags, abandoned)
+        def unfinished(now: _Progress) -> Array:
+            return wanted & (now.round.start < now.round.stop)
 
-        last = self.driver.while_loop(
-            lambda state: wanted & (state.round.start < state.round.stop),
-            advance,
-            _State(first, empty),
-        )
+        def advance(now: _Progress) -> _Progress:
+            summary = self.driver.add_round(self.sampler, now.round, now.summary)
+            following, flags, abandoned = self._after(now.round, summary)
+            summary = select(following.start == 0, empty, summary)
+            return _Progress(following, summary, flags, abandoned)
+
+        last = self.driver.while_loop(unfinished, advance, _Progress(first, empty))
         summary = last.summary._replace(report=None)
         return Outcome(summary, samples, last.flags, last.abandoned, tuning.inapplicable)
 
-    def _first(self, tuning: Tuning, attempt: Array | int) -> Round:
-        """A round that begins a sample."""
-        (size, _, samples), cap = self.block, self._limits(tuning).cap
-        effort, xp = (
-            self.method.sample_limits(self.problem, self.budget, tuning),
-            namespace(tuning.trial),
-        )
-        replicates = cap if self.budget.fixed else xp.clip(effort.first // samples, 1, cap)
-        replicates, most = select(tuning.trial, (self.abreast * size,) * 2, (replicates, cap))
+    def _first_round(self, tuning: Tuning, attempt: Array | int) -> Round:
+        """The round that begins a sample, or a trial."""
+        (size, _, samples), most = self.block, self._caps(tuning).most
+        first = self.method.sample_limits(self.problem, self.budget, tuning).first // samples
+        replicates = most if self.budget.fixed else namespace(tuning.trial).clip(first, 1, most)
+        trial = self.blocks_at_once * size
+        replicates, most = select(tuning.trial, (trial, trial), (replicates, most))
         cut = most if self.block.is_cut_short(self.budget) else None
         numbers: PyTree = attempt, 0, -(-replicates // size), cut
         return to_working_precision(Round(tuning, *numbers))
 
-    def _review(self, done: Round, summary: Summary) -> tuple[Round, Array, Array]:
+    def _after(self, done: Round, summary: Summary) -> tuple[Round, Array, Array]:
         """The next round, if any; the statuses so far; and whether the method is abandoned."""
-        errors, limits = self._judge(summary), self._limits(done.tuning)
-        review = self.method.retune(self.problem, done.tuning, summary.report)
-        decision = stopping.for_value(summary.moments.replicates, errors, limits, done.attempt > 0)
-
-        flags = errors.flags | review.flags
-        hopeless = has(flags, *FATAL)
-        restart = review.restart & ~hopeless
-        abandoned = self._better_replaced(summary, errors, decision) & ~restart
-        may_go_on = ~hopeless & (review.flags == 0) & ~abandoned
-        following = self._next(done, summary, errors, decision, may_go_on)
+        errors, caps = self._errors(summary), self._caps(done.tuning)
+        retuning = self.method.retune(self.problem, done.tuning, summary.report)
+        decision = stopping.for_value(summary.moments.replicates, errors, caps, done.attempt > 0)
+        flags = errors.flags | retuning.flags
+        fatal = has(flags, *FATAL)
+        restart = retuning.restart & ~fatal
+        abandoned = self._should_give_way(summary, errors, decision) & ~restart
+        may_go_on = ~fatal & (retuning.flags == 0) & ~abandoned
+        following = self._next_round(done, summary, errors, decision, may_go_on)
         if self.method.tunes:
-            following = select(restart, self._first(review.tuning, done.attempt + 1), following)
+            restarted = self._first_round(retuning.tuning, done.attempt + 1)
+            following = select(restart, restarted, following)
         return to_working_precision((following, flags, abandoned))
 
-    def _next(
+    def _next_round(
         self,
         done: Round,
         summary: Summary,
@@ -121,26 +118,24 @@ class Rounds:
         may_go_on: Array,
     ) -> Round:
         """More blocks for the value; once that is settled, for its derivative; or else none."""
-        xp, limits = namespace(summary), self._limits(done.tuning)
-        unsettled = may_go_on & (
-            decision.afresh | (decision.replicates > summary.moments.replicates)
-        )
-        blocks = xp.where(unsettled, decision.replicates / self.block.replicates, 0)
+        xp, caps, size = namespace(summary), self._caps(done.tuning), self.block.replicates
+        grows = decision.replicates > summary.moments.replicates
+        unsettled = may_go_on & (decision.restart | grows)
+        blocks = xp.where(unsettled, decision.replicates / size, 0)
         settled: Array = NO
-        if summary.jacobian is not None and limits.ours:
+        if summary.jacobian is not None and caps.automatic:
             settled = may_go_on & ~unsettled & (errors.flags == 0)
             blocks = xp.where(settled, self._blocks_for_gradient(done, summary, errors), blocks)
-        stop = xp.ceil(blocks / self.abreast).astype(np.int32) * self.abreast
-        stop = xp.minimum(stop, -(-limits.cap // self.block.replicates))
-        afresh = unsettled & decision.afresh
-        start = xp.where(afresh, 0, done.stop)
-        return Round(done.tuning, done.attempt + afresh, start, stop, done.max_replicates, settled)
+        stop = xp.ceil(blocks / self.blocks_at_once).astype(np.int32) * self.blocks_at_once
+        stop = xp.minimum(stop, -(-caps.most // size))
+        restart = unsettled & decision.restart
+        start = xp.where(restart, 0, done.stop)
+        return Round(done.tuning, done.attempt + restart, start, stop, done.max_replicates, settled)
 
-    def _judge(self, summary: Summary) -> Errors:
-        bare = summary._replace(report=None)
-        return judge(self.problem.truncation_limit, bare, self.pilot, self.budget.tolerance)
+    def _errors(self, summary: Summary) -> Errors:
+        return errors_of(summary, self.pilot, self.problem.truncation_limit, self.budget.tolerance)
 
-    def _better_replaced(
+    def _should_give_way(
         self, summary: Summary, errors: Errors, decision: stopping.Decision
     ) -> Array:
         """Whether another method can take over, and is likely to be cheaper or sounder."""
@@ -150,13 +145,11 @@ class Rounds:
         return self.replaceable & decision.may_switch & (errors.spread.ess.min() < least)
 
     def _blocks_for_gradient(self, done: Round, summary: Summary, errors: Errors) -> Array:
-        """Within a modest budget; 0 if it needs no more."""
+        """Within a modest budget; 0 if the derivative needs no more."""
         assert summary.jacobian is not None
-        xp, effort = (
-            namespace(summary),
-            self.method.sample_limits(self.problem, self.budget, done.tuning),
-        )
-        affordable = xp.minimum(_GRADIENT_WORK / effort.work, effort.gradient_rounds * effort.first)
+        xp = namespace(summary)
+        limits = self.method.sample_limits(self.problem, self.budget, done.tuning)
+        affordable = xp.minimum(_GRADIENT_WORK / limits.work, limits.gradient_rounds * limits.first)
         blocks = stopping.for_gradient(
             done.stop,
             summary.jacobian,
@@ -166,11 +159,14 @@ class Rounds:
         )
         return xp.where(blocks > done.stop, blocks, 0)
 
-    def _limits(self, tuning: Tuning) -> stopping.Limits:
-        samples = self.block.samples
-        if (cap := self.block.replicates_in(self.budget)) is not None:
-            return stopping.Limits(cap, cap, ours=False)
-        _, modest, most, *_ = self.method.sample_limits(self.problem, self.budget, tuning)
+    def _caps(self, tuning: Tuning) -> stopping.Caps:
+        if (given := self.block.replicates_in(self.budget)) is not None:
+            return stopping.Caps(given, given, automatic=False)
+        limits, samples = (
+            self.method.sample_limits(self.problem, self.budget, tuning),
+            self.block.samples,
+        )
         if self.budget.tolerance is not None:
-            return stopping.Limits(most // samples, most // samples, ours=True)
-        return stopping.Limits(most // DEFAULT_CAP // samples, modest // samples, ours=True)
+            return stopping.Caps(limits.most // samples, limits.most // samples, automatic=True)
+        most = limits.most // DEFAULT_CAP
+        return stopping.Caps(most // samples, limits.modest // samples, automatic=True)

@@ -43,7 +43,7 @@ _second_order_only = refuse_derivative(
 
 
 class Inputs(NamedTuple):
-    """Those that a result is not differentiated in."""
+    """The arguments that a result is not differentiated in."""
 
     key: jax.Array
     frame: Frame | None
@@ -54,9 +54,9 @@ class Inputs(NamedTuple):
 class Settings(NamedTuple):
     config: Config
     progress: bool
-    # After any derivative: whether it lacks the share of a jump, or None if it cannot.
+    # Called after any derivative: whether it lacks the term of a moving discontinuity, if it may.
     misses_jump: Callable[[Problem, Inputs], Array | None]
-    # Before second derivatives: the methods that give them, and whether they would be wrong.
+    # Called before second derivatives: the methods that give them, and whether they would be wrong.
     validate: Callable[[Problem, Inputs, Selection], tuple[Selection, Array]]
 
 
@@ -74,11 +74,11 @@ def _solve_jvp(
     So memory does not grow with the samples, loops may end when they like, and nothing is
     differentiated through a walk or a frame.
     """
-    (problem, inputs), (marks, moves) = primals, _moves(tangents[0])
-    if not moves:
+    (problem, inputs), (marks, tangent_leaves) = primals, _perturbations(tangents[0])
+    if not tangent_leaves:
         return (estimate := solve(settings, *primals)), _unchanged(estimate)
     result = _linearised(settings, problem.replace(perturbed=marks), inputs)
-    return result.estimate, _change(result, moves)
+    return result.estimate, _change(result, tangent_leaves)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -91,8 +91,8 @@ def _linearised_jvp(
     settings: Settings, primals: tuple[Problem, Inputs], tangents: PyTree
 ) -> tuple[Result, Result]:
     """Second derivatives are further rows of the same sum; see `value_and_derivatives`."""
-    marks, moves = _moves(tangents[0])
-    if not moves:
+    marks, tangent_leaves = _perturbations(tangents[0])
+    if not tangent_leaves:
         return (result := _linearised(settings, *primals)), _unchanged(result)
     problem, inputs = _second_order_only(primals) if is_traced(primals) else primals
     count = count_parameters(problem := to_working_precision(problem))
@@ -103,16 +103,16 @@ def _linearised_jvp(
         result = _run(settings._replace(config=config), problem, inputs)
         assert result.jacobian is not None
         rows = result.jacobian[count:].reshape(-1, 1 + count, result.to_log.size)
-        change = jnp.tensordot(_flat(moves, rows.dtype), rows, 1, precision="highest")
+        change = jnp.tensordot(_flat(tangent_leaves, rows.dtype), rows, 1, precision="highest")
         changes = _unchanged(result)._replace(
-            estimate=_change(result._replace(jacobian=rows[:, 0]), moves),
+            estimate=_change(result._replace(jacobian=rows[:, 0]), tangent_leaves),
             jacobian=change[1:] * jnp.where(wrong, jnp.nan, 1),
             to_log=-change[0] * _finite(result.to_log) ** 2,
         )
         return result._replace(jacobian=result.jacobian[:count]), changes
 
 
-def _moves(tangent: Problem) -> tuple[Marks, list[jax.Array]]:
+def _perturbations(tangent: Problem) -> tuple[Marks, list[jax.Array]]:
     """For each leaf, whether it is perturbed; and the tangents of those that are."""
     leaves = jax.tree.leaves(tangent)
     marks = tuple(
@@ -126,13 +126,13 @@ def _unchanged(tree: T) -> T:
     return jax.tree.map(lambda x: SymbolicZero(jax.typeof(x).to_tangent_aval()), tree)
 
 
-def _change(result: Result, moves: list[jax.Array]) -> Estimate:
-    value, log_value = _apply(*result[1:4], moves, result.estimate.value.shape)
+def _change(result: Result, tangent_leaves: list[jax.Array]) -> Estimate:
+    value, log_value = _apply(*result[1:4], tangent_leaves, result.estimate.value.shape)
     return dataclasses.replace(_unchanged(result.estimate), value=value, log_value=log_value)
 
 
-def _flat(moves: list[jax.Array], dtype: DTypeLike) -> jax.Array:
-    return jnp.concatenate([jnp.ravel(move).astype(dtype) for move in moves])
+def _flat(tangent_leaves: list[jax.Array], dtype: DTypeLike) -> jax.Array:
+    return jnp.concatenate([jnp.ravel(move).astype(dtype) for move in tangent_leaves])
 
 
 def _finite(to_log: Array) -> Array:
@@ -145,10 +145,10 @@ def _apply(
     jacobian: jax.Array,
     to_value: jax.Array,
     to_log: jax.Array,
-    moves: list[jax.Array],
+    tangent_leaves: list[jax.Array],
     shape: tuple[int, ...],
 ) -> tuple[jax.Array, jax.Array]:
-    change = matmul(_flat(moves, jacobian.dtype), jacobian)
+    change = matmul(_flat(tangent_leaves, jacobian.dtype), jacobian)
     return (change * to_value).reshape(shape), (change * _finite(to_log)).reshape(shape)
 
 
@@ -167,8 +167,8 @@ def _run(settings: Settings, problem: Problem, inputs: Inputs) -> Result:
             ):
                 found = run_on_host(config, key, problem, frame, on_host(budget), progress)
                 result = on_device(found)
-        if problem.perturbed and (truncation := settings.misses_jump(problem, inputs)) is not None:
-            estimate = with_flags(result.estimate, flag(truncation, Status.NO_SLOPE))
+        if problem.perturbed and (lacking := settings.misses_jump(problem, inputs)) is not None:
+            estimate = with_flags(result.estimate, flag(lacking, Status.NO_SLOPE))
             result = result._replace(estimate=estimate)
     log_method([method.name for method in config.methods], result.method)
     report(result.estimate)

@@ -4,7 +4,7 @@ other integrals in n dimensions". Every estimate along rays is made here.
     volume = vₙ · E[R(s)ⁿ]          integral = n vₙ · E[∫₀^R(s) ρⁿ⁻¹ f(ρ s) dρ]
 
 s is a uniform direction, R(s) the body's extent along it, and vₙ the volume of the unit ball.
-A shape finds R (`_lines/roots.py`), and a measure gives what is inside the brackets
+A shape finds R (`_geometry/roots.py`), and a measure gives what is inside the brackets
 (`_measures/volume.py`, `_measures/quadrature.py`).
 """
 
@@ -20,7 +20,6 @@ from nsmc_jax._bodies.shape import Part
 from nsmc_jax._core.arrays import Array, stacked
 from nsmc_jax._core.batching import map_lines
 from nsmc_jax._core.callbacks import has_black_box
-from nsmc_jax._core.kernels import reduce_together
 from nsmc_jax._core.random import draw_bits, draw_directions, draw_uniform, subkey
 from nsmc_jax._core.sobol import sobol_directions
 from nsmc_jax._engine.interface import BlockShape
@@ -37,7 +36,7 @@ _MOST_LOG_WEIGHT = 70  # of a line with no mass, which does not set the scale; f
 
 
 class Rays(NamedTuple):
-    """Unit directions in a frame, by lines and units, with log weights against uniform ones."""
+    """Unit vectors in a frame, of shape (lines, replicates, n), and their importance weights."""
 
     directions: jax.Array
     log_weights: Array | float = 0.0
@@ -59,9 +58,9 @@ def n_sphere(
 
     Args:
         frames: For each part, where its rays start and how they are spread.
-        solid: For each part, whether it counts.
-        layout: How many units there are, and how many lines in each.
-        units: How many of them count.
+        has_volume: For each part, whether it counts.
+        block: How many replicates there are, and how many lines in each.
+        replicates: How many of them count.
         rays: For each part, better directions than uniform ones, such as annealing finds.
     """
     used = jnp.broadcast_to(
@@ -78,7 +77,7 @@ def n_sphere(
 
 
 def uniform_rays(key: jax.Array, dim: int, block: BlockShape) -> Rays:
-    """Several lines in one unit are a lattice, or a Sobol set where there is none."""
+    """A replicate is one line, a lattice of lines, or in other dimensions a Sobol set."""
     if block.points == 1:
         return Rays(draw_directions(key, dim, block.replicates)[None])
     if dim in LATTICE_DIMS and block.points > 2:
@@ -95,7 +94,7 @@ def _masses(
     used: jax.Array,
     uniform: bool,
 ) -> Mass:
-    """The weighted mass on each line, by lines and units."""
+    """The weighted mass on each line of each replicate."""
     window = jax.tree.map(lambda end: jnp.broadcast_to(end, used.shape).ravel(), rays.window)
     shifts = draw_uniform(key, (used.size,))
     lines = Line(rays.directions.reshape(used.size, -1), window, shifts)
@@ -112,7 +111,7 @@ def _masses(
 
 
 def by_replicate(mass: Mass, counts: Array, replicates: Array, derivative: bool) -> Sample:
-    """Masses by parts, lines and units, put on one scale, and averaged over each unit's lines."""
+    """From masses by parts, lines and replicates: on one scale, each replicate's mean."""
     logs, counts = jax.lax.stop_gradient(mass.scale), counts[..., None]
     sound, flags = jnp.isfinite(mass.value) & (logs < math.inf), mass.flags[..., None]
     flags = jnp.where(counts, jnp.where(flags, flags, flag(~sound, Status.INVALID)), 0)
@@ -120,14 +119,13 @@ def by_replicate(mass: Mass, counts: Array, replicates: Array, derivative: bool)
     logs = jnp.where(counts, logs, -math.inf)
 
     with_mass = jnp.where(mass.absolute + mass.truncation > 0, logs, -math.inf)
-    scale, of_any, flags = reduce_together((), (with_mass, logs), (flags,), axis=(0, 1, 2))
+    scale = with_mass.max(axis=(0, 1, 2))
     if derivative:
         # A line with no mass sets the scale only if all are so: it may still have a derivative.
-        scale = jnp.where(scale > -math.inf, scale, of_any)
+        scale = jnp.where(scale > -math.inf, scale, logs.max(axis=(0, 1, 2)))
     scale = jnp.maximum(scale, NO_SCALE)
 
     weights = jnp.exp(jnp.minimum(logs - scale, _MOST_LOG_WEIGHT)) / logs.shape[1]
     amounts = mass.value, mass.absolute, mass.rounding_scale, mass.truncation
-    sums = reduce_together([weights * jnp.where(counts, x, 0) for x in amounts], axis=(0, 1))
-    values, absolute, rounding_scale, truncation = (total.T for total in sums)
-    return Sample(replicates, scale, values, absolute, rounding_scale, truncation, union(flags))
+    sums = [jnp.sum(weights * jnp.where(counts, x, 0), axis=(0, 1)).T for x in amounts]
+    return Sample._make([replicates, scale, *sums, union(flags)])

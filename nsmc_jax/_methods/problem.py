@@ -1,15 +1,13 @@
-"""A problem along rays: a measure on the parts of a shape, and the survey that comes first."""
+"""The problem that most methods share: a measure on the parts of a shape, and its pilot run."""
 
 import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from nsmc_jax._bodies.shape import Part, Shape
 from nsmc_jax._core.arrays import Array, library_settings
-from nsmc_jax._core.kernels import reduce_together
 from nsmc_jax._core.random import subkey
 from nsmc_jax._engine.interface import Pilot, Problem, TruncationLimit
 from nsmc_jax._frame import Frame
@@ -39,7 +37,7 @@ class PartPilots(NamedTuple):
 
 
 class RayProblem(Problem):
-    """The result is the sum of the parts' masses."""
+    """The result is the sum of the masses of disjoint parts. Only a set operation has several."""
 
     def __init__(self, shape: Shape, measure: Measure) -> None:
         with library_settings():
@@ -70,68 +68,56 @@ class RayProblem(Problem):
         self, key: jax.Array, frame: Frame | None, diagnose: bool, *, refit: bool = False
     ) -> Pilot:
         """`frame` is for the first part. With `refit` it is only where fitting starts."""
-        asked = PilotOptions(diagnose or len(self.parts) > 1, bool(self.perturbed), refit)
-        part_pilots = tuple(
-            run_part_pilot(self.measure, subkey(key, i), part, None if i else frame, asked)
+        options = PilotOptions(diagnose or len(self.parts) > 1, bool(self.perturbed), refit)
+        pilots = tuple(
+            run_part_pilot(self.measure, subkey(key, i), part, None if i else frame, options)
             for i, part in enumerate(self.parts)
         )
-        flags = jnp.array([part_pilot.flags for part_pilot in part_pilots])
-        # A sole part that is void ends the run, so no line of it needs a mask.
-        has_volume = (
-            ~has_no_volume(flags) if len(part_pilots) > 1 else jnp.asarray(np.ones(1, bool))
-        )
-        rounding = jnp.array([part_pilot.rounding for part_pilot in part_pilots])
-        edge_on = jnp.array([part_pilot.edge_on for part_pilot in part_pilots])
+        flags = jnp.array([pilot.flags for pilot in pilots])
+        # A single part without volume ends the run, so its lines need no mask.
+        has_volume = ~has_no_volume(flags) if len(pilots) > 1 else jnp.ones(1, bool)
+        rounding = jnp.array([pilot.rounding for pilot in pilots])
+        edge_on = jnp.array([pilot.edge_on for pilot in pilots])
         return Pilot(
             flags=union(jnp.where(has_volume | ~has_volume.any(), flags, 0)),
             rounding=jnp.where(has_volume, rounding, 0).max(),
-            unresolved=_unresolved(part_pilots, has_volume),
-            details=PartPilots(part_pilots, has_volume),
-            diagnostics=self._evidence(part_pilots, has_volume) if asked.diagnose else None,
+            unresolved=_unresolved(pilots, has_volume),
+            details=PartPilots(pilots, has_volume),
+            diagnostics=_diagnostics(pilots, has_volume) if options.diagnose else None,
             caveats=flag((has_volume & edge_on).any(), Status.EDGE_ON),
         )
 
-    def _evidence(self, part_pilots: tuple[PartPilot, ...], has_volume: jax.Array) -> Diagnostics:
-        """Each share is that of the part where it is least."""
-        shares = jnp.array([_shares(part_pilot) for part_pilot in part_pilots])
-        ess, hits, even = jnp.where(has_volume[:, None], shares, 1).min(axis=0)
-        unbounded = jnp.array([part_pilot.unbounded for part_pilot in part_pilots]).any()
-        return Diagnostics(ess, hits, even, unbounded)
+
+def _diagnostics(pilots: tuple[PartPilot, ...], has_volume: jax.Array) -> Diagnostics:
+    """Each fraction is that of the part where it is least."""
+    fractions = [
+        [_ess(x.logs), jnp.isfinite(x.logs).mean(), 1.0 if x.sizes is None else _ess(x.sizes)]
+        for x in pilots
+    ]
+    least = jnp.where(has_volume[:, None], jnp.array(fractions), 1).min(axis=0)
+    return Diagnostics._make([*least, jnp.array([x.unbounded for x in pilots]).any()])
 
 
-def _unresolved(part_pilots: tuple[PartPilot, ...], has_volume: jax.Array) -> jax.Array:
-    """The relative error that finer scans show. Each matters as much as the part that it is of."""
-    if all(part_pilot.finer is None for part_pilot in part_pilots):
-        return jnp.zeros(())
-    largest = jnp.where(
-        has_volume, jnp.array([part_pilot.logs.max() for part_pilot in part_pilots]), -math.inf
-    )
-    weights = jnp.nan_to_num(jnp.exp(largest - largest.max()), nan=1)
-    return jnp.where(
-        has_volume, weights * jnp.array([_change(part_pilot) for part_pilot in part_pilots]), 0
-    ).max()
-
-
-def _change(part_pilot: PartPilot) -> jax.Array:
-    if part_pilot.finer is None:
-        return jnp.zeros(())
-    scale = jnp.maximum(part_pilot.finer.max(), part_pilot.logs.max())
-    coarse, fine = (
-        jnp.exp(x - scale) for x in (part_pilot.logs[: len(part_pilot.finer)], part_pilot.finer)
-    )
-    change, total = reduce_together(sums=(jnp.abs(fine - coarse), jnp.maximum(fine, coarse)))
-    return jnp.nan_to_num(change / total)
-
-
-def _shares(part_pilot: PartPilot) -> list[jax.Array | float]:
-    even = 1.0 if part_pilot.sizes is None else _effective_share(part_pilot.sizes)[0]
-    return [*_effective_share(part_pilot.logs), even]
-
-
-def _effective_share(logs: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Kish's, among the log weights that are finite; and the share of those."""
+def _ess(logs: jax.Array) -> jax.Array:
+    """Kish's effective sample size, as a fraction of the log weights that are finite."""
     finite = jnp.isfinite(logs)
     logs = jnp.where(finite, logs, -math.inf)
     weights = jnp.exp(logs - logs.max())
-    count, total, squares = reduce_together(sums=(1.0 * finite, weights, weights**2))
-    return jnp.where(squares > 0, total**2 / (squares * count), 1), count / len(logs)
+    return jnp.where(finite.any(), weights.sum() ** 2 / (jnp.sum(weights**2) * finite.sum()), 1)
+
+
+def _unresolved(pilots: tuple[PartPilot, ...], has_volume: jax.Array) -> jax.Array:
+    """The relative error that finer scans reveal, with each part weighted by its size."""
+    if all(pilot.finer is None for pilot in pilots):
+        return jnp.zeros(())
+    largest = jnp.where(has_volume, jnp.array([pilot.logs.max() for pilot in pilots]), -math.inf)
+    weights = jnp.nan_to_num(jnp.exp(largest - largest.max()), nan=1)
+    return jnp.where(has_volume, weights * jnp.array(list(map(_scan_error, pilots))), 0).max()
+
+
+def _scan_error(pilot: PartPilot) -> jax.Array:
+    if pilot.finer is None:
+        return jnp.zeros(())
+    scale = jnp.maximum(pilot.finer.max(), pilot.logs.max())
+    coarse, fine = (jnp.exp(x - scale) for x in (pilot.logs[: len(pilot.finer)], pilot.finer))
+    return jnp.nan_to_num(jnp.abs(fine - coarse).sum() / jnp.maximum(fine, coarse).sum())

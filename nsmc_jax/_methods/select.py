@@ -15,7 +15,6 @@ from nsmc_jax._core.arrays import Array
 from nsmc_jax._core.callbacks import has_black_box
 from nsmc_jax._engine.interface import Candidate, History, Method, Problem, Selection
 from nsmc_jax._frame import MOST_WRITTEN
-from nsmc_jax._geometry.spheres import LATTICE_DIMS
 from nsmc_jax._measures.gaussian import Gaussian
 from nsmc_jax._measures.quadrature import Quadrature
 from nsmc_jax._measures.surface import Surface
@@ -24,7 +23,7 @@ from nsmc_jax._methods.annealed.walks import down_level, into_tail, through_volu
 from nsmc_jax._methods.annealed.walks.sphere import SphereWalk
 from nsmc_jax._methods.conditioning import Conditioning, GaussianPolytope
 from nsmc_jax._methods.cubature import Cubature
-from nsmc_jax._methods.directions import Independent, Lattice, Uniform
+from nsmc_jax._methods.directions import Independent, LatticeOfDirections, Uniform
 from nsmc_jax._methods.importance import Importance
 from nsmc_jax._methods.importance.modes import MOST_FITTED
 from nsmc_jax._methods.parallel_lines import BundleProblem, Bundles
@@ -148,6 +147,10 @@ def _no_origin_sees_it(task: Task) -> bool:
     return suits_bundles(task.shape) and (not task.is_integral or surely_bounded(task.shape))
 
 
+def _suits_lattice(task: Task) -> bool:
+    return LatticeOfDirections.accepts(task.problem, task.budget)
+
+
 def _is_plain_box_integral(task: Task) -> bool:
     return task.is_box_integral and not task.is_peaked
 
@@ -260,7 +263,9 @@ TABLE = (
     Row(Uniform(), _asks_for_directions, alone=True),
     Row(Conditioning(), _is_gaussian_box, alone=True, problem=_gaussian_polytope),
     Row(Bundles(), _no_origin_sees_it, alone=True, problem=_lines_problem),
-    Row(Lattice(), lambda task: task.is_large_union and task.dim in LATTICE_DIMS, alone=True),
+    Row(
+        LatticeOfDirections(), lambda task: task.is_large_union and _suits_lattice(task), alone=True
+    ),
     Row(Uniform(), lambda task: task.is_large_union, alone=True),
     Row(Cubature(), _is_plain_box_integral, _has_no_peak),
     Row(Importance(least_even=0.0), _mixture_is_enough, _has_peak),
@@ -269,13 +274,13 @@ TABLE = (
     Row(SurrogateAnnealing(down_level), _is_large_level_set, _volume_needs_hmc),
     Row(SurrogateAnnealing(into_tail), _may_be_rare, _is_rare),
     Row(
-        Lattice(),
-        lambda task: _may_use_directions(task) and task.dim in LATTICE_DIMS,
+        LatticeOfDirections(),
+        lambda task: _may_use_directions(task) and _suits_lattice(task),
         _has_enough_ess,
     ),
     Row(
         Uniform(),
-        lambda task: _may_use_directions(task) and task.dim not in LATTICE_DIMS,
+        lambda task: _may_use_directions(task) and not _suits_lattice(task),
         _has_enough_ess,
     ),
     Row(

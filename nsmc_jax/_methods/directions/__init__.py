@@ -1,4 +1,9 @@
-"""Uniform directions: the paper's estimator as it stands, and the sizes of its blocks."""
+"""Uniform directions: the estimator of `n_sphere.py` as the paper has it.
+
+A replicate is one line through the origin, which is two antipodal rays. Or it is an evenly spread
+set of lines that is randomised as a whole: a rotated lattice in two and three dimensions, and a
+shifted Sobol set in more. Nothing is tuned beyond the frame that the pilot has fitted.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -19,12 +24,11 @@ from nsmc_jax._methods.n_sphere import n_sphere
 from nsmc_jax._methods.problem import RayProblem
 from nsmc_jax._status import Status, flag
 
-# In samples: a first round, and the most for the default tolerance and for the caller's. A black
-# box's calls are all the cost, so its first round is the least that can judge a tail.
-_EFFORT, _BLACK_BOX_EFFORT = (2**15, 2**22, 2**26), (2**9, 2**16, 2**24)
-
+# The `SampleLimits`. A black box's calls are all the cost, so its first round is the least that
+# can judge a tail.
+_LIMITS, _BLACK_BOX_LIMITS = (2**15, 2**22, 2**26), (2**9, 2**16, 2**24)
 _FEWEST_LINES, _MOST_LINES = 128, 256  # in a set of `Independent`; smaller ones gain little
-_BLOCK_UNITS = 64  # at least, which is enough to judge a tail
+_BLOCK_REPLICATES = 64  # at least, which is enough to judge a tail
 # A CPU's block has lines that fit its cache, within limits; an accelerator's fill the device.
 _CACHED_NUMBERS, _CPU_LINES, _ACCELERATOR_LINES = 2**17, (512, 2048), 2**17
 _MOST_NUMBERS = 2**22, 2**27  # in a block's directions, on a CPU and on an accelerator
@@ -32,7 +36,8 @@ _MOST_NUMBERS = 2**22, 2**27  # in a block's directions, on a CPU and on an acce
 # budget. A smooth body is then measured to about 1e-5, and a polytope to 0.1%.
 _DEFAULT_LATTICE, _TIGHT_LATTICE, _FIXED_LATTICE = {2: 64, 3: 128}, 256, (8, 2048)
 _LATTICE_BLOCKS = 4  # in a first round, whose spread shows how good a derivative is
-_HIDDEN_TAIL = 0.005  # a useful share at which uniform directions may never find a part's mass
+# The effective sample size, as a fraction, at which uniform directions may miss a part's mass.
+_HIDDEN_TAIL = 0.005
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -54,15 +59,15 @@ class Independent:
     sobol: bool | None = None
 
 
-class _Setting(NamedTuple):
-    frames: tuple[Frame, ...]
+class _Frames(NamedTuple):
+    frames: tuple[Frame, ...]  # for each part
     has_volume: Array
-    least_ess: Array | None  # in a sum of parts, the pilot's `ess` share
+    least_ess: Array | None  # of the pilot, in a sum of parts
 
 
 @dataclasses.dataclass(frozen=True)
 class Uniform(Method[RayProblem]):
-    sobol: bool | None = None
+    sobol: bool | None = None  # as in `Independent`
 
     has_body_hessians = True
 
@@ -70,32 +75,10 @@ class Uniform(Method[RayProblem]):
     def name(self) -> str:
         return "Sobol directions" if self.sobol else "uniform directions"
 
-    def block_shape(self, problem: RayProblem, budget: Budget) -> BlockShape:
-        if self._sparing(problem, budget):
-            return BlockShape(_BLOCK_UNITS, 1, 2)
-        n, samples = problem.dim, budget.num_samples or _EFFORT[-1]
-        wanted = power_of_two(samples - 1 / 2, 1, 2**30)  # lines, rounded up
-        lines = power_of_two(wanted / _BLOCK_UNITS, 1, _MOST_LINES)
-        pays = n in LATTICE_DIMS and lines >= _FEWEST_LINES
-        lines = lines if (pays if self.sobol is None else self.sobol) else 1
-        fit = by_device(power_of_two(_CACHED_NUMBERS / n, *_CPU_LINES), _ACCELERATOR_LINES)
-        if not budget.fixed:  # A block of a pilot's size shares the pilot's kernels.
-            fit = min(fit, by_device(PILOT_LINES, fit))
-        most = min(fit, wanted, by_device(*_MOST_NUMBERS) / n)
-        return BlockShape(power_of_two(most / lines, _BLOCK_UNITS, fit), lines, 2 * lines)
-
-    def sample_limits(self, problem: RayProblem, budget: Budget, tuning: Tuning) -> SampleLimits:
-        work = sum(map(problem.line_work, problem.parts)) / 2
-        return SampleLimits(
-            *(_BLACK_BOX_EFFORT if self._sparing(problem, budget) else _EFFORT), work
-        )
-
     def tune(self, key: jax.Array, problem: RayProblem, pilot: Pilot) -> Tuning:
-        (part_pilots, has_volume), diagnostics = pilot.details, pilot.diagnostics
-        ess = diagnostics.ess if diagnostics and len(part_pilots) > 1 else None
-        return Tuning(
-            _Setting(tuple(part_pilot.frame for part_pilot in part_pilots), has_volume, ess)
-        )
+        parts, has_volume = pilot.details
+        ess = pilot.diagnostics.ess if len(parts) > 1 else None
+        return Tuning(_Frames(tuple(part.frame for part in parts), has_volume, ess))
 
     def draw(
         self,
@@ -106,45 +89,66 @@ class Uniform(Method[RayProblem]):
         replicates: Array,
     ) -> Summary:
         frames, has_volume, ess = tuning.state
-        found = summarise(
+        summary = summarise(
             lambda x: n_sphere(key, x, frames, has_volume, block, replicates), problem
         )
         if ess is None:
-            return found
+            return summary
         # In a sum, an easy part hides the tail of a hard one.
-        return found._replace(flags=found.flags | flag(ess < _HIDDEN_TAIL, Status.HEAVY_TAIL))
+        return summary._replace(flags=summary.flags | flag(ess < _HIDDEN_TAIL, Status.HEAVY_TAIL))
 
-    def _sparing(self, problem: RayProblem, budget: Budget) -> bool:
+    def block_shape(self, problem: RayProblem, budget: Budget) -> BlockShape:
+        if self._saves_calls(problem, budget):
+            return BlockShape(_BLOCK_REPLICATES, 1, 2)
+        n, samples = problem.dim, budget.num_samples or _LIMITS[-1]
+        wanted = power_of_two(samples - 1 / 2, 1, 2**30)  # lines, rounded up
+        lines = power_of_two(wanted / _BLOCK_REPLICATES, 1, _MOST_LINES)
+        sets_pay = n in LATTICE_DIMS and lines >= _FEWEST_LINES
+        lines = lines if (sets_pay if self.sobol is None else self.sobol) else 1
+        fit = by_device(power_of_two(_CACHED_NUMBERS / n, *_CPU_LINES), _ACCELERATOR_LINES)
+        if not budget.fixed:  # A block of the pilot's size shares its compiled searches.
+            fit = min(fit, by_device(PILOT_LINES, fit))
+        most = min(fit, wanted, by_device(*_MOST_NUMBERS) / n)
+        return BlockShape(power_of_two(most / lines, _BLOCK_REPLICATES, fit), lines, 2 * lines)
+
+    def sample_limits(self, problem: RayProblem, budget: Budget, tuning: Tuning) -> SampleLimits:
+        limits = _BLACK_BOX_LIMITS if self._saves_calls(problem, budget) else _LIMITS
+        return SampleLimits(*limits, work=sum(map(problem.line_work, problem.parts)) / 2)
+
+    def _saves_calls(self, problem: RayProblem, budget: Budget) -> bool:
         """Whether the run should stop as soon as it can."""
         return has_black_box(problem) and not budget.fixed and not self.sobol
 
 
 @dataclasses.dataclass(frozen=True)
-class Lattice(Uniform):
-    """In two and three dimensions: as few lattices as give an error bar, each turned at random."""
+class LatticeOfDirections(Uniform):
+    """In two and three dimensions: as few lattices as give an error bar, each rotated at random."""
 
     name = "lattice of directions"
+
+    @staticmethod
+    def accepts(problem: RayProblem, budget: Budget) -> bool:
+        """A black box is called too often by a first round of lattices."""
+        affordable = _most_lines(budget) >= _FIXED_LATTICE[0]
+        return problem.dim in LATTICE_DIMS and affordable and not has_black_box(problem)
 
     def block_shape(self, problem: RayProblem, budget: Budget) -> BlockShape:
         least, most = _FIXED_LATTICE
         if not budget.fixed:
             most = _DEFAULT_LATTICE[problem.dim] if budget.default else _TIGHT_LATTICE
-        affordable = (budget.num_samples or _EFFORT[-1]) / (2 * FEWEST_REPLICATES)
-        if affordable < least or has_black_box(problem):
-            return super().block_shape(problem, budget)
-        lines = power_of_two(affordable, least, most)
+        lines = power_of_two(_most_lines(budget), least, most)
         fit = by_device(_CPU_LINES[1], _ACCELERATOR_LINES) / lines
         if budget.fixed:
-            replicates = min(fit, 2 * FEWEST_REPLICATES * affordable / lines - 1)
+            replicates = min(fit, 2 * FEWEST_REPLICATES * _most_lines(budget) / lines - 1)
         else:
             replicates = by_device(FEWEST_REPLICATES // _LATTICE_BLOCKS, int(fit))
         return BlockShape(power_of_two(replicates, 1, 2**30), lines, 2 * lines)
 
     def sample_limits(self, problem: RayProblem, budget: Budget, tuning: Tuning) -> SampleLimits:
-        effort, block = (
-            super().sample_limits(problem, budget, tuning),
-            self.block_shape(problem, budget),
-        )
-        return (
-            effort._replace(first=FEWEST_REPLICATES * block.samples) if block.points > 1 else effort
-        )
+        first = FEWEST_REPLICATES * self.block_shape(problem, budget).samples
+        return super().sample_limits(problem, budget, tuning)._replace(first=first)
+
+
+def _most_lines(budget: Budget) -> float:
+    """In one lattice, if the budget is to leave enough lattices for an error bar."""
+    return (budget.num_samples or _LIMITS[-1]) / (2 * FEWEST_REPLICATES)

@@ -12,16 +12,17 @@ from jax.typing import ArrayLike
 
 from nsmc_jax._core.arrays import Array, is_traced, library_settings, namespace
 
-# The bits above the statuses' say how many segments a line had room for too few of: bit i of them
-# that it needed more than 2^i.
-_ROOM_BITS = range(21, 31)
+# Statuses travel as flags: an integer with one bit for each, so that they merge by `|`. The bits
+# above those record how many segments a line needed: the i-th says that it was more than 2^i.
+_SEGMENT_BITS = range(21, 31)
 _NOT_THE_CALLER = ("nsmc_jax", "jax", "contextlib")
 
 
 class Status(enum.IntEnum):
-    """The verdict on an estimate. Only `OK` promises that the error bar covers the truth.
+    """Whether an estimate can be trusted, and if not, why.
 
-    The manual's page on statuses lists the members, and each has a `message`.
+    Only `OK` promises that the error bar covers the truth. The manual's page on statuses lists
+    the members, and each has a `message`.
 
     Example:
         >>> nsmc.Status(1).name, nsmc.Status.EMPTY.message
@@ -111,7 +112,7 @@ _MESSAGES = {
     Status.MAX_SAMPLES: "The sample cap was reached before the tolerance. Raise `num_samples`, "
     "or loosen `rtol`; a result near zero needs `atol`.",
     Status.NO_SLOPE: "The value is sound, but its derivative is not. A level function must cross "
-    "the boundary with a slope, not jump. An integrand or an extent needs a finite derivative, and "
+    "zero with a gradient, not jump. An integrand or an extent needs a finite derivative, and "
     "no jump that moves or that the body moves across: smooth it, or split the body there. A "
     "singular covariance has no derivative; nor has the area of a mesh in a set operation, or of a "
     "hole that is flush with a face.",
@@ -132,11 +133,11 @@ def flag(condition: ArrayLike, status: Status) -> jax.Array:
     return namespace(condition).where(condition, bits(status), bits())
 
 
-def crowded(needed: ArrayLike, room: int) -> jax.Array:
-    """The bit set for a line that has `needed` segments, and `room` for so many."""
-    doublings = jnp.clip(32 - jax.lax.clz(jnp.int32(needed) - 1), 1, len(_ROOM_BITS))
-    size = 1 << (_ROOM_BITS[0] - 1 + doublings)
-    return jnp.where(jnp.greater(needed, room), bits(Status.TOO_MANY_CROSSINGS) | size, 0)
+def crowded(needed: ArrayLike, capacity: int) -> jax.Array:
+    """The bit set for a line that has `needed` segments, but only the `capacity` for fewer."""
+    doublings = jnp.clip(32 - jax.lax.clz(jnp.int32(needed) - 1), 1, len(_SEGMENT_BITS))
+    size = 1 << (_SEGMENT_BITS[0] - 1 + doublings)
+    return jnp.where(jnp.greater(needed, capacity), bits(Status.TOO_MANY_CROSSINGS) | size, 0)
 
 
 def has(flags: ArrayLike, *statuses: Status) -> jax.Array:
@@ -167,7 +168,7 @@ def warn_unless_ok(status: Array | int, subject: object) -> None:
     """`subject` may hold `{}` for the name of the status. An estimate adds what its flags know."""
     if not is_traced(status) and (found := Status(int(status))) != Status.OK:
         message = f"{str(subject).format(found.name.lower())}: {found.message}"
-        doublings = (int(getattr(subject, "_flags", 0)) >> _ROOM_BITS[0]).bit_length()
+        doublings = (int(getattr(subject, "_flags", 0)) >> _SEGMENT_BITS[0]).bit_length()
         if found == Status.TOO_MANY_CROSSINGS and doublings:
             message += f" The lines so far would fit max_segments={2**doublings}."
         warn_at_caller(message, EstimateWarning)

@@ -1,4 +1,4 @@
-"""Every later version keeps what each release offered. `release_1` and `release_2` hold records."""
+"""Every later version keeps what each release offered. The `release_` folders hold the records."""
 
 import functools
 import json
@@ -41,7 +41,7 @@ class Release:
         return self.name
 
 
-RELEASES = FIRST, SECOND = Release("release_1"), Release("release_2")
+RELEASES = FIRST, SECOND, THIRD = [Release(f"release_{number}") for number in (1, 2, 3)]
 FAILURES = {"failed": "UNBOUNDED", "no_slope": "NO_SLOPE", "missed_peak": "MISSED_PEAK"}
 
 # The cases of a release include those of the releases before it.
@@ -202,9 +202,8 @@ def test_a_pickled_estimate_reads_as_it_did(release, name):
     assert str(estimate) == str(jax.jit(lambda x: x)(estimate)) == release.record["printed"][name]
     assert estimate.status == nsmc.Status[FAILURES.get(name, "OK")]
     if estimate.ok:
-        np.testing.assert_allclose(
-            estimate.interval(), release.record["intervals"][name], rtol=1e-5
-        )
+        recorded = np.array(release.record["intervals"][name]).astype(estimate.value.dtype)
+        np.testing.assert_allclose(estimate.interval(), recorded, rtol=1e-5)
 
 
 @pytest.mark.core
@@ -251,8 +250,30 @@ def test_a_pickled_result_reads_as_it_did(name):
     assert result.ok == (name != "capped_gradient")
 
 
-def test_a_pickled_gradient_is_like_a_new_one():
-    old = SECOND.load("gradient")
+def test_a_pickled_dict_of_estimates_reads_as_it_did():
+    moments = THIRD.load("dict")
+    for name, truth in {"mass": 6, "first": [6, 15], "wave": 6 + 15j}.items():
+        assert_value(moments[name], np.array(truth), 0.1)
+    assert str(nsmc.combine(moments)["wave"]) == THIRD.record["printed"]["complex"]
+
+
+def test_a_pickled_mesh_keeps_its_digits_far_from_the_origin():
+    assert_log(nsmc.volume(KEY, THIRD.load("exact_mesh")), math.log(4 / 3), 0.01)
+
+
+@pytest.mark.parametrize(("release", "name"), [(THIRD, "segments"), (SECOND, "solution")], ids=str)
+def test_a_pickle_of_a_class_that_has_moved_opens_before_the_package_is_imported(release, name):
+    path = release.folder / "pickles" / f"{name}.pickle"
+    code = "import pickle, sys; print(type(pickle.load(open(sys.argv[1], 'rb'))).__name__)"
+    assert (
+        subprocess.check_output([sys.executable, "-c", code, path], text=True).strip()
+        == name.title()
+    )
+
+
+@pytest.mark.parametrize("release", [SECOND, THIRD], ids=repr)
+def test_a_pickled_gradient_is_like_a_new_one(release):
+    old = release.load("gradient")
     new = nsmc.gradient(KEY, lambda key, ball: ball.radius**2, SECOND.load("ball"), max_repeats=8)
     assert type(old) is type(new)
     assert set(SECOND.record["results"]["gradient"]["attributes"]) <= set(dir(new))
@@ -261,8 +282,9 @@ def test_a_pickled_gradient_is_like_a_new_one():
     assert np.all(np.abs(old.value.center - 1) <= 4 * old.stderr.center)
 
 
-def test_a_pickled_solution_resumes():
-    old = SECOND.load("solution")
+@pytest.mark.parametrize("release", [SECOND, THIRD], ids=repr)
+def test_a_pickled_solution_resumes(release):
+    old = release.load("solution")
     np.testing.assert_array_equal(old.history, [4, 1, 0.75**2])
     loss, optimizer = latest_cases.counted_loss, latest_cases.slowing_descent()
     new = nsmc.minimize(
@@ -318,12 +340,12 @@ def test_a_subclass_has_a_volume_and_a_gradient(name):
         estimate = nsmc.volume(key, body, num_samples=4096)
         return estimate.value, estimate
 
-    slopes, estimates = zip(
+    gradients, estimates = zip(
         *(gradient(body, key) for key in jax.random.split(KEY, 16)), strict=True
     )
-    assert type(slopes[0]) is type(body)
+    assert type(gradients[0]) is type(body)
     assert_log(estimates[0], math.log(truth), 0.02)
-    draws = [np.hstack(jax.tree.leaves(slope)) for slope in slopes]
+    draws = [np.hstack(jax.tree.leaves(x)) for x in gradients]
     assert_mean(draws, {"cross": [4, 0, 0], "diamond": [12]}[name], 0.1)
 
 

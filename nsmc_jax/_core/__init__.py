@@ -1,1 +1,1 @@
-"""Helpers for arrays, tracing, random numbers and the compiler."""
+"""Helpers that know nothing of bodies: arrays, users' functions, devices and random numbers."""

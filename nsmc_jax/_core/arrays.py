@@ -18,7 +18,7 @@ N = TypeVar("N")
 Array: TypeAlias = jax.Array | np.ndarray
 PyTree: TypeAlias = Any  # any nesting of arrays, which Python's types cannot spell
 # Of a `Node`: the names of its children, and the values of its static attributes.
-_Layout: TypeAlias = tuple[tuple[str, ...], tuple[Hashable, ...]]
+_NodeData: TypeAlias = tuple[tuple[str, ...], tuple[Hashable, ...]]
 
 _MAX_COUNT = 2**30  # the largest power of two in int32
 
@@ -31,17 +31,17 @@ class Node:
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys(cls, cls._keyed, cls._unflatten, cls._flatten)
 
-    def _flatten(self) -> tuple[list[PyTree], _Layout]:
+    def _flatten(self) -> tuple[list[PyTree], _NodeData]:
         fields = vars(self)
         names = tuple(name for name in fields if name not in self.static)
         return [fields[name] for name in names], (names, tuple(fields[k] for k in self.static))
 
-    def _keyed(self) -> tuple[list[tuple[jax.tree_util.GetAttrKey, PyTree]], _Layout]:
+    def _keyed(self) -> tuple[list[tuple[jax.tree_util.GetAttrKey, PyTree]], _NodeData]:
         children, layout = self._flatten()
         return list(zip(map(jax.tree_util.GetAttrKey, layout[0]), children, strict=True)), layout
 
     @classmethod
-    def _unflatten(cls, layout: _Layout, children: Iterable[PyTree]) -> Self:
+    def _unflatten(cls, layout: _NodeData, children: Iterable[PyTree]) -> Self:
         # JAX rebuilds pytrees around batches and placeholders, which __init__ would refuse.
         node = object.__new__(cls)
         vars(node).update(zip(layout[0] + cls.static, (*children, *layout[1]), strict=True))
@@ -145,7 +145,7 @@ def namespace(*trees: PyTree) -> ModuleType:
 
 
 def to_working_precision(tree: T) -> T:
-    """With NumPy's numbers, which widen as they like, in the working precision and in int32."""
+    """`tree` with NumPy's floats in the working precision, and its integers in int32."""
     kinds: dict[str, DTypeLike] = {"f": real(), "i": np.int32}
 
     def narrow(leaf: ArrayLike) -> ArrayLike:
@@ -190,12 +190,12 @@ def log_ball_volume(dim: int) -> float:
 
 
 def power_of_two(at_most: float, least: int, most: int) -> int:
-    """The largest one up to `at_most`, clipped to the range from `least` to `most`."""
+    """The largest power of two up to `at_most`, clipped to the range from `least` to `most`."""
     return min(most, max(least, 1 << max(int(at_most).bit_length() - 1, 0)))
 
 
 def quantiles(values: jax.Array, *shares: float) -> list[jax.Array]:
-    """Of the finite values."""
+    """The quantiles of those values that are finite."""
     finite = jnp.isfinite(values)
     ordered = jnp.sort(jnp.where(finite, values, jnp.inf), stable=False)
     return [ordered[(share * finite.sum(dtype=real())).astype(np.int32)] for share in shares]

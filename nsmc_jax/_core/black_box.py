@@ -106,7 +106,10 @@ class ShapeError(ValueError):
 
 @dataclasses.dataclass(frozen=True)
 class _Callback:
-    """The host's side. Operands have an axis for each `vmap`, of length 1 where they are shared."""
+    """What runs on the host.
+
+    Operands have an axis for each `vmap`, of length 1 where they are shared.
+    """
 
     box: BlackBox
     role: Role
@@ -127,7 +130,7 @@ class _Callback:
             for case in np.ndindex(cases):
                 own = (np.broadcast_to(a, cases + a.shape[rank:])[case] for a in arrays)
                 leaves = [_plain(next(own)) if leaf is None else leaf.value for leaf in self.others]
-                # A point that is not finite stands for no point, and padding repeats others.
+                # A point that is not finite is a placeholder, and padding repeats other points.
                 wanted = np.zeros(batch, bool)
                 wanted[tuple(i if cases[k] > 1 else slice(None) for k, i in enumerate(case))] = True
                 wanted &= np.isfinite(x).all(axis=-1)

@@ -24,7 +24,7 @@ _one_at_a_time = threading.RLock()
 
 
 class CallbackId(Node):
-    """The number of the queue that takes a program's calls, or 0 if no caller attends to it."""
+    """The number of the queue that takes a program's calls, or 0 if no caller serves it."""
 
     def __init__(self, number: Array) -> None:
         self.number = number
@@ -65,7 +65,7 @@ class _InPairs:
 
 
 def run_on_caller(number: int, call: Callable[[], None]) -> None:
-    """From a callback. The call is dropped once the program's caller has stopped waiting."""
+    """Run `call` on the caller's thread, unless that has stopped waiting."""
     if number == 0:
         with _one_at_a_time:
             call()
@@ -78,7 +78,7 @@ def run_on_caller(number: int, call: Callable[[], None]) -> None:
 
 
 def serve_callbacks(program: Callable[..., T], *inputs: PyTree) -> T:
-    """`program(*inputs)`, with its black boxes run on this thread. Nothing may be traced."""
+    """`program(*inputs)`, with its black boxes run on this thread. No input may be traced."""
     if not has_black_box(inputs):
         return program(*inputs)
     number = next(_numbers)
@@ -103,5 +103,5 @@ def serve_callbacks(program: Callable[..., T], *inputs: PyTree) -> T:
     except StopIteration as error:  # It would end the driver's loop without a word.
         raise RuntimeError("a black box raised StopIteration") from error
     finally:
-        # After an exception the program runs out by itself, on blanks, and is not waited for.
+        # After an exception the program runs to its end on dummy results, and is not waited for.
         del _queues[number]

@@ -72,7 +72,7 @@ class Traced(Node):
 
 
 class Integrand(Traced):
-    """A function that is integrated, as against one that describes a body."""
+    """A function that is integrated, and not one that describes a body."""
 
     static = ("program", "is_complex")
     is_complex: bool  # whether its two rows are real and imaginary parts
@@ -81,7 +81,7 @@ class Integrand(Traced):
 def _in_both_modes(
     fn: Callable[..., jax.Array], jacobian: Callable[..., Callable[..., PyTree]]
 ) -> Callable[..., jax.Array]:
-    """A Jacobian, however it was found, can be applied and transposed."""
+    """`fn` with both modes of differentiation, from its Jacobian by the one mode that it has."""
 
     def rule(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
         moved = [

@@ -79,7 +79,7 @@ class Transforms(NamedTuple):
     batch: bool
 
 
-class _Structure:
+class _Fingerprint:
     """A jaxpr as nested tuples, equal only if it is. Functions in it compare as objects."""
 
     def __init__(self, jaxpr: core.Jaxpr) -> None:
@@ -124,7 +124,7 @@ class _Structure:
         return hash(self.operations)
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, _Structure):
+        if not isinstance(other, _Fingerprint):
             return False
         return self.operations == other.operations and self.rules == other.rules
 
@@ -161,7 +161,7 @@ class Program:
 
     def __init__(self, closed: core.ClosedJaxpr) -> None:
         self.jaxpr = without_constants(closed)
-        structure = _Structure(self.jaxpr)
+        structure = _Fingerprint(self.jaxpr)
         self.work = structure.work  # arithmetic operations, roughly; a loop counts as one turn
         self.may_jump = structure.may_jump
         self.supports, derivative = _examine(structure)
@@ -184,7 +184,7 @@ def _evaluate(jaxpr: core.Jaxpr, *inputs: jax.Array) -> jax.Array:
 
 
 @functools.lru_cache(maxsize=_CACHED_JAXPRS)
-def _examine(structure: _Structure) -> tuple[Transforms, Hashable]:
+def _examine(structure: _Fingerprint) -> tuple[Transforms, Hashable]:
     """What a jaxpr can do and, if it has rules of its own, the structure of its derivatives."""
     jaxpr = structure.jaxpr
     avals = [v.aval for v in jaxpr.invars]
@@ -200,7 +200,7 @@ def _examine(structure: _Structure) -> tuple[Transforms, Hashable]:
 
         try:
             closed = jax.make_jaxpr(run)(*avals)
-            found = _Structure(without_constants(closed))
+            found = _Fingerprint(without_constants(closed))
         except Exception:  # JAX and its libraries each refuse in their own way.
             return None
         # JAX traces a forward derivative of a custom_vjp, and refuses only to run it.

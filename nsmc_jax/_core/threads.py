@@ -1,4 +1,4 @@
-"""Work on other threads. Python's pools refuse any once the main thread has ended; these do not."""
+"""Work on other threads, also after the main thread has ended, which Python's pools refuse."""
 
 import collections
 import functools

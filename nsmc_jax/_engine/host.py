@@ -14,13 +14,13 @@ from nsmc_jax._core.arrays import Array, PyTree, T, is_float
 from nsmc_jax._core.callbacks import has_black_box, serve_callbacks
 from nsmc_jax._core.compilation import compiled, on_device, on_host
 from nsmc_jax._core.devices import by_device, compiler_options, cores
-from nsmc_jax._core.progress import progress_bar
 from nsmc_jax._core.threads import map_in_threads
 from nsmc_jax._engine import driver
 from nsmc_jax._engine.blocks import Round, Sampler, add_blocks
 from nsmc_jax._engine.budget import Budget
 from nsmc_jax._engine.errors import Spread
 from nsmc_jax._engine.interface import Config, Method, Pilot, Problem, Tuning
+from nsmc_jax._engine.reporting import progress_bar
 from nsmc_jax._engine.result import Result, result_of
 from nsmc_jax._engine.rounds import Outcome
 from nsmc_jax._engine.run import run

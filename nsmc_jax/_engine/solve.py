@@ -30,9 +30,9 @@ from nsmc_jax._engine.driver import Driver
 from nsmc_jax._engine.host import run_on_host
 from nsmc_jax._engine.interface import Config, Problem, Selection
 from nsmc_jax._engine.jacobian import Marks, count_parameters
+from nsmc_jax._engine.reporting import log_method, report, unwatched
 from nsmc_jax._engine.result import Result
 from nsmc_jax._engine.run import run
-from nsmc_jax._engine.watch import log_method, report, unwatched
 from nsmc_jax._estimate import Estimate, with_flags
 from nsmc_jax._frame import Frame
 from nsmc_jax._status import Status, flag

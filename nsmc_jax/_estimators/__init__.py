@@ -1,1 +1,1 @@
-"""The public estimators, one a file."""
+"""The public functions, one a file, and in `common.py` their way to the engine."""

@@ -1,4 +1,4 @@
-"""Where the derivatives of an estimate would be wrong, though they are finite."""
+"""Checks for derivatives that would be finite but wrong, because of a jump, a kink or an edge."""
 
 import jax
 import jax.numpy as jnp
@@ -24,18 +24,19 @@ _LEAST_P = 1.5  # below which the curvature of an `LpBall` has no finite varianc
 
 
 def misses_jump(problem: Problem, inputs: Inputs) -> Array | None:
-    """Whether the parameters move a jump past the samples; None if nothing can jump."""
+    """Whether the parameters move a discontinuity past the samples; None if there can be none."""
     moves, found = marked(problem), []
-    # Bundles take a body's motion from the flux through its boundary, but not that of its map.
-    carried = _body_moves(moves.assembly.chart if isinstance(moves, BundleProblem) else moves)
+    # Parallel lines take a body's motion from the flux through its boundary, and move no samples.
+    # Only an affine map of the whole body moves those.
+    samples_move = _body_moves(moves.assembly.chart if isinstance(moves, BundleProblem) else moves)
     log = any(isinstance(x, Quadrature) and x.log for x in _nodes(problem, Quadrature))
     for node, marks in zip(_nodes(problem, Star), _nodes(moves, Star), strict=True):
         if isinstance(node, Star):
             if node.geometry == "star" and _may_jump(node.extent) and _any(marks):
                 constants = marks.extent.constants
                 found.append(sequentially(finds_jump_in_extent, node.extent, constants))
-        elif _may_jump(node) and inputs.domain is not None and (carried or _any(marks)):
-            arguments = node, marks.constants, unwrap(inputs.domain), carried, log
+        elif _may_jump(node) and inputs.domain is not None and (samples_move or _any(marks)):
+            arguments = node, marks.constants, unwrap(inputs.domain), samples_move, log
             found.append(sequentially(finds_jump, *arguments))
     return jnp.stack(found).any() if found else None
 
@@ -69,13 +70,13 @@ def _validate_body(problem: Problem, moves: PyTree, frame: Frame | None) -> jax.
             "there are none but in the parameters of an integrand and, for a volume or an "
             "integral, in those of a smooth star-shaped body",
         )
-    part, marks, edged = problem.parts[0], moves.parts[0].shape, jnp.bool_(False)
+    part, marks, has_edge = problem.parts[0], moves.parts[0].shape, jnp.bool_(False)
     if isinstance(shape := part.shape, Normed):
-        edged = (shape.p <= (_LEAST_P if marks.center else 1)) | (shape.p == jnp.inf)
+        has_edge = (shape.p <= (_LEAST_P if marks.center else 1)) | (shape.p == jnp.inf)
     elif _any(marks) and not isinstance(shape, BallShape):
-        edged = sequentially(finds_edge, shape)
+        has_edge = sequentially(finds_edge, shape)
     outside = frame is not None and ~sequentially(shape.inside, part.inner(frame).origin)
-    return _refuse(edged, "the body has an edge, or nearly so") | _refuse(
+    return _refuse(has_edge, "the body has an edge, or nearly so") | _refuse(
         outside, "rays that start outside the body graze it; move the origin of `frame`"
     )
 
@@ -83,13 +84,13 @@ def _validate_body(problem: Problem, moves: PyTree, frame: Frame | None) -> jax.
 def _is_star(problem: RayProblem) -> bool:
     """Whether it is the volume of one star-shaped body that may be smooth, or an integral there."""
     shape: Shape = problem.parts[0].shape
-    has_volume = type(problem.measure) is Volume or isinstance(problem.measure, Quadrature)
-    known = shape.traits.may_be_smooth and shape.geometry != "general"
-    return has_volume and known and len(problem.parts) == 1
+    is_interior = type(problem.measure) is Volume or isinstance(problem.measure, Quadrature)
+    is_smooth = shape.traits.may_be_smooth and shape.geometry != "general"
+    return is_interior and is_smooth and len(problem.parts) == 1
 
 
 def _nodes(tree: PyTree, *kinds: type) -> list[PyTree]:
-    """The leaves, with an integrand or a node of one of `kinds` as one."""
+    """The leaves of a tree, where an integrand or a node of one of `kinds` counts as a leaf."""
     return jax.tree.leaves(tree, lambda x: isinstance(x, (Integrand, *kinds)))
 
 

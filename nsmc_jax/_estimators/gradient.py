@@ -10,21 +10,21 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from nsmc_jax._core.arrays import Array, PyTree, as_count, epsilon, library_settings
-from nsmc_jax._core.progress import progress_bar
 from nsmc_jax._engine.budget import Tolerance
 from nsmc_jax._engine.errors import MOST_ROUNDING, shortfall
+from nsmc_jax._engine.reporting import progress_bar, watching
 from nsmc_jax._engine.stopping import next_size
-from nsmc_jax._engine.watch import watching
 from nsmc_jax._estimate import Estimate
-from nsmc_jax._estimators.losses import as_scalar, check_loss, strong
+from nsmc_jax._estimators.losses import as_scalar, check_loss, strongly_typed
 from nsmc_jax._status import Status, bits, flag, status_of, union, warn_unless_ok
 
 _FIRST_REPEATS, _FEWEST_REPEATS = 32, 8  # enough to judge a tail, and a variance
-# Doubt takes a run this far, in steps this large: each look is a chance for a heavy tail to pass.
+# While the tail is in doubt, a run goes on to this many repeats. It grows by a large factor, since
+# every test of the tail is a chance for a heavy one to pass.
 _REPEATS_IN_DOUBT, _DOUBT_GROWTH = 512, 4
-# A variance is trusted if the repeats look normal, or if it comes from this many of them.
-_MOST_KURTOSIS, _FEWEST_CARRIERS = 4.2, 28
-_LOG_MANY_ERRORS = 5  # the log of how many standard errors stand in for a value that may be 0
+# A variance is trusted if the repeats look normal, or if this many of them contribute to it.
+_MOST_KURTOSIS, _FEWEST_CONTRIBUTORS = 4.2, 28
+_LOG_MANY_ERRORS = 5  # a value that may be 0 is taken to be e^5 of its standard errors in size
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -89,7 +89,7 @@ def gradient(
     """
     check_loss("gradient", "fn", key, fn, params)
     tolerance = Tolerance.of(rtol, atol)
-    most, params = as_count("max_repeats", max_repeats, _FEWEST_REPEATS), strong(params)
+    most, params = as_count("max_repeats", max_repeats, _FEWEST_REPEATS), strongly_typed(params)
     differentiate = jax.grad(lambda params, key: as_scalar("fn", fn(key, params)))
     repeats, wanted = _Repeats(), min(_FIRST_REPEATS, most)
     with progress_bar(progress, unit=" repeats") as bar, np.errstate(all="ignore"):
@@ -147,7 +147,7 @@ class _Repeats:
         return np.maximum(two - self.count * shift**2, 0), np.maximum(fourths, 0)
 
     def errors(self) -> tuple[np.ndarray, np.ndarray]:
-        """The error that more repeats shrink, widened as a value's is, and that which they do not.
+        """The standard error, widened for skewness as in `Spread`, and the systematic error.
 
         A function of an estimate, its logarithm included, is biased by about its variance.
         """
@@ -164,7 +164,7 @@ class _Repeats:
 
         # Among many components a few look heavy by chance, so each counts by its variance.
         squares, fourths = self._central()
-        few = squares**2 < min(_FEWEST_CARRIERS, self.count / _MOST_KURTOSIS) * fourths
+        few = squares**2 < min(_FEWEST_CONTRIBUTORS, self.count / _MOST_KURTOSIS) * fourths
         heavy = noise > bias and squares[few].sum() > squares.sum() / 2
         doubtful = (heavy or not allowed) and self.count < _REPEATS_IN_DOUBT
         wanted = next_size(self.count, short, most, _DOUBT_GROWTH if doubtful else 1)
@@ -174,6 +174,6 @@ class _Repeats:
 
 
 def _systematic(estimate: Estimate) -> float:
-    """Relative to the value, or to its noise where it may be 0."""
+    """An estimate's systematic error, relative to its value, or to its noise if that may be 0."""
     size = np.logaddexp(estimate.log_value, estimate._log_noise + _LOG_MANY_ERRORS)
     return float(np.nan_to_num(np.exp(estimate._log_bias - size)).clip(max=MOST_ROUNDING).max())

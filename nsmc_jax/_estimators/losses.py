@@ -49,7 +49,7 @@ def as_scalar(name: str, value: jax.Array) -> jax.Array:
     return value
 
 
-def strong(tree: PyTree) -> PyTree:
+def strongly_typed(tree: PyTree) -> PyTree:
     """Arrays with no weak types, which would change after a step and compile the loop again."""
     arrays = jax.tree.map(jnp.asarray, tree)
     return jax.tree.map(lambda x: x.astype(x.dtype) if jax.typeof(x).weak_type else x, arrays)

@@ -13,8 +13,8 @@ import numpy as np
 
 from nsmc_jax._core.arrays import PyTree, as_count, real, select
 from nsmc_jax._core.devices import compiler_options
-from nsmc_jax._core.progress import progress_bar
-from nsmc_jax._estimators.losses import as_scalar, check_loss, describe, strong
+from nsmc_jax._engine.reporting import progress_bar
+from nsmc_jax._estimators.losses import as_scalar, check_loss, describe, strongly_typed
 
 if TYPE_CHECKING:
     import optax
@@ -58,17 +58,17 @@ class Solution:
         return f"Solution({self.reason} after {steps} steps, loss {first:.4g} to {last:.4g})"
 
 
-class _Point(NamedTuple):
+class _Iterate(NamedTuple):
     params: PyTree
     state: PyTree
     opt_state: PyTree
 
 
-class _Run(NamedTuple):
-    good: _Point
-    trial: _Point  # one update on from `good`, and not trusted until its loss has been seen
+class _Descent(NamedTuple):
+    good: _Iterate
+    trial: _Iterate  # one update on from `good`, and not trusted until its loss has been seen
     seen: jax.Array  # the number of good points so far
-    fault: jax.Array  # an index into _REASONS
+    failure: jax.Array  # an index into _REASONS
 
 
 def minimize(
@@ -97,7 +97,7 @@ def minimize(
         progress: Show a progress bar.
 
     Returns:
-        A `Solution`, with the last sound `params`, the `history` of the loss, and why it stopped.
+        A `Solution`, with the last good `params`, the `history` of the loss, and why it stopped.
 
     Example:
         >>> import optax
@@ -113,31 +113,31 @@ def minimize(
     check_loss("minimize", "loss", key, loss, params, *["state"] * (state is not None))
     if not hasattr(optimizer, "init") or not hasattr(optimizer, "update"):
         raise TypeError(f"`optimizer` must be like optax.adam(0.01), not {optimizer!r}")
-    params = strong(params)
+    params = strongly_typed(params)
     opt_state = optimizer.init(params) if opt_state is None else opt_state
-    start = _Point(params, strong(state), strong(opt_state))
+    start = _Iterate(params, strongly_typed(state), strongly_typed(opt_state))
     step = functools.partial(_step, loss, optax.with_extra_args_support(optimizer))
     advance = jax.jit(functools.partial(_advance, step), compiler_options=compiler_options(1))
 
     # One name for both, so that Ctrl-C cannot land between their updates.
-    reached: tuple[_Run, tuple[np.ndarray, ...]]
-    reached = _Run(start, start, jnp.int32(0), jnp.int32(0)), (np.zeros(0, real()),)
-    count, fault, size = 0, 0, 1
+    reached: tuple[_Descent, tuple[np.ndarray, ...]]
+    reached = _Descent(start, start, jnp.int32(0), jnp.int32(0)), (np.zeros(0, real()),)
+    count, failure, size = 0, 0, 1
     try:
         with progress_bar(progress, total=steps, unit=" steps") as bar:
-            while count <= steps and not fault:
+            while count <= steps and not failure:
                 began = time.perf_counter()
                 run, losses = advance(key, reached[0], min(count + size, steps + 1))
                 losses = np.asarray(losses)[: int(run.seen) - count]
                 reached = run, (*reached[1], losses)
-                count, fault = int(run.seen), int(run.fault)
+                count, failure = int(run.seen), int(run.failure)
                 fitting = size * _CHUNK_SECONDS / max(time.perf_counter() - began, 1e-6)
                 size = int(np.clip(fitting, 1, min(_CHUNK_GROWTH * size, _CHUNK_STEPS)))
                 if bar is not None and len(losses):
                     bar.set_postfix_str(f"loss {losses.mean():.4g}", refresh=False)
                     bar.update(count - 1 - bar.n)
-        # The update after the last step is never used, so its faults do not count.
-        reason = _REASONS[0 if count > steps else fault]
+        # The update after the last step is never used, so it does not matter whether it is finite.
+        reason = _REASONS[0 if count > steps else failure]
     except KeyboardInterrupt:
         reason = "interrupted"
 
@@ -151,18 +151,18 @@ def minimize(
 
 
 def _advance(
-    step: Callable[[jax.Array, _Run], tuple[_Run, jax.Array]],
+    step: Callable[[jax.Array, _Descent], tuple[_Descent, jax.Array]],
     key: jax.Array,
-    run: _Run,
+    run: _Descent,
     stop: jax.Array,
-) -> tuple[_Run, jax.Array]:
+) -> tuple[_Descent, jax.Array]:
     """Run until `stop` points have been seen. That is an operand, so all chunks share a program."""
     first = run.seen
 
-    def unfinished(carry: tuple[_Run, jax.Array]) -> jax.Array:
-        return (carry[0].seen < stop) & (carry[0].fault == 0)
+    def unfinished(carry: tuple[_Descent, jax.Array]) -> jax.Array:
+        return (carry[0].seen < stop) & (carry[0].failure == 0)
 
-    def proceed(carry: tuple[_Run, jax.Array]) -> tuple[_Run, jax.Array]:
+    def proceed(carry: tuple[_Descent, jax.Array]) -> tuple[_Descent, jax.Array]:
         run, losses = carry
         following, value = step(jax.random.fold_in(key, run.seen), run)
         return following, losses.at[run.seen - first].set(value.astype(losses.dtype))
@@ -171,9 +171,9 @@ def _advance(
 
 
 def _step(
-    loss: _Loss, optimizer: "optax.GradientTransformationExtraArgs", key: jax.Array, run: _Run
-) -> tuple[_Run, jax.Array]:
-    """Judge the trial point, and propose the next."""
+    loss: _Loss, optimizer: "optax.GradientTransformationExtraArgs", key: jax.Array, run: _Descent
+) -> tuple[_Descent, jax.Array]:
+    """Evaluate the trial point, and propose the next."""
     import optax
 
     params, state, opt_state = run.trial
@@ -196,13 +196,13 @@ def _step(
     fresh = jax.tree.map(
         lambda old, new: jnp.where(jnp.isinf(old) & (old == new), 0, new), params, moved
     )
-    sound = jnp.stack([_finite(value), _finite(grad), _finite(fresh)])
-    good = sound[0] & sound[1]
-    following = _Run(
-        good=select(good, _Point(params, state, opt_state), run.good),
-        trial=_Point(moved, state, next_opt_state),
+    finite = jnp.stack([_finite(value), _finite(grad), _finite(fresh)])
+    good = finite[0] & finite[1]
+    following = _Descent(
+        good=select(good, _Iterate(params, state, opt_state), run.good),
+        trial=_Iterate(moved, state, next_opt_state),
         seen=run.seen + good.astype(jnp.int32),
-        fault=jnp.where(sound.all(), 0, 1 + jnp.argmin(sound)).astype(jnp.int32),
+        failure=jnp.where(finite.all(), 0, 1 + jnp.argmin(finite)).astype(jnp.int32),
     )
     return following, value
 
@@ -216,7 +216,7 @@ def _evaluate(
         result = loss(key, params, state)
         if not isinstance(result, tuple) or len(result) != 2:
             raise TypeError("with `state`, `loss` must return a pair: (value, state)")
-        value, following = result[0], strong(result[1])
+        value, following = result[0], strongly_typed(result[1])
         before, after = (jax.tree.map(describe, tree) for tree in (state, following))
         if jax.tree.flatten(before) != jax.tree.flatten(after):
             raise TypeError(f"`loss` must return a `state` like {before}, not {after}")

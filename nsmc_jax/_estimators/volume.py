@@ -50,8 +50,8 @@ def volume(
     Example:
         >>> def area(radius):
         ...     return nsmc.volume(key, nsmc.Ball([0, 0], radius)).value
-        >>> value, slope = jax.value_and_grad(area)(1.0)
-        >>> print(f"{value:.3f} {slope:.3f}")
+        >>> value, derivative = jax.value_and_grad(area)(1.0)
+        >>> print(f"{value:.3f} {derivative:.3f}")
         3.142 6.283
     """
     key, shape, frame = prepare(key, body, frame)

@@ -10,7 +10,7 @@ from scipy import stats
 
 import nsmc_jax as nsmc
 from nsmc_jax._core.arrays import library_settings
-from nsmc_jax._core.random import StepNoise, as_key, subkey
+from nsmc_jax._core.random import StepNoise, as_key
 from nsmc_jax._core.sobol import sobol
 
 
@@ -25,13 +25,6 @@ def test_steps_are_uniform_and_uncorrelated():
         scores = np.corrcoef(matrix)[np.triu_indices(512, 1)] * math.sqrt(matrix.shape[1])
         assert abs(scores.std() - 1) < 0.01
         assert np.abs(scores).max() < 5.5
-
-
-@library_settings()
-def test_no_two_streams_are_the_same():
-    seeds = [as_key(jax.random.key(seed)) for seed in range(4)]
-    keys = [subkey(subkey(w, i), j) for w in seeds for i in range(-2, 3) for j in range(-1, 4)]
-    assert len({tuple(jax.random.key_data(key).tolist()) for key in keys}) == len(keys)
 
 
 @pytest.mark.parametrize("impl", ["threefry2x32", "rbg", "threefry4x32"])

@@ -99,7 +99,7 @@ def write_release(folder, built, runs, **more):
     text = re.sub(
         r"\[\s+([^][]*?)\s+\]",
         lambda m: f"[{' '.join(m[1].split())}]",
-        json.dumps(record | more, indent=1),
+        json.dumps(record | more, indent=1, default=str),
     )
     (folder / "record.json").write_text(text + "\n")
 

@@ -1,16 +1,20 @@
-"""Seeing the estimates that a user's function makes, even where it is compiled."""
+"""What a run tells beside its result: warnings, the log, progress bars, and `gradient`'s record."""
 
 import contextlib
 import functools
 import logging
 import threading
 from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
 
 import jax
 
 from nsmc_jax._core.arrays import Array, is_traced
 from nsmc_jax._estimate import Estimate
 from nsmc_jax._status import warn_unless_ok
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 # Programs are traced again under this context, so that only they hold a callback.
 _watcher = jax.make_user_context(None)
@@ -20,7 +24,7 @@ _logger = logging.getLogger("nsmc_jax")
 
 @contextlib.contextmanager
 def watching() -> Iterator[list[Estimate]]:
-    """A list that has, after the block, every estimate made in it. They do not warn."""
+    """A list that gets every estimate made in the block, even under `jit`. They do not warn."""
     thread = threading.get_ident()
     _seen[thread] = []
     try:
@@ -62,3 +66,14 @@ def log_method(names: Sequence[str], index: Array) -> None:
 
 def _record(thread: int, estimate: Estimate) -> None:
     _seen.get(thread, []).append(estimate)
+
+
+def progress_bar(
+    wanted: bool, **options: object
+) -> "contextlib.AbstractContextManager[tqdm | None]":
+    """A context that gives a tqdm bar with these options, or None. tqdm is imported late."""
+    if not wanted:
+        return contextlib.nullcontext()
+    from tqdm import auto
+
+    return auto.tqdm(**options)  # type: ignore[call-overload]

@@ -1,0 +1,1 @@
+"""The record of commit 60c8070."""

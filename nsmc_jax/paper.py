@@ -24,7 +24,7 @@ _TINY = 1e-300  # Stands in for a quantile that underflows, to keep its log fini
 
 
 class Density:
-    """The law of the extent R along a uniform direction.
+    """The distribution of the extent R along a uniform direction.
 
     Example:
         >>> isinstance(nsmc.paper.Uniform(), nsmc.paper.Density)
@@ -88,7 +88,7 @@ class Density:
         return math.sqrt(max(math.expm1(self._log_moment(2 * k) - 2 * self._log_moment(k)), 0))
 
     def _exceeded_by(self, share: jax.Array) -> jax.Array:
-        """The quantile from the top, where the volume is and small floats are precise."""
+        """The inverse survival function, precise in the upper tail, where the volume is."""
         raise NotImplementedError
 
     def _log_moment(self, k: int) -> float:

@@ -153,7 +153,7 @@ def weight_tail(
     label: str = "weights",
     ax: Axes | None = None,
 ) -> Axes:
-    """The share of uniform directions whose weight, the volume they see, exceeds each level.
+    """The share of uniform directions whose weight, their own estimate, exceeds each level.
 
     A tail that ends flatter than the dashed line, of slope -2, has not shown its variance yet.
 
@@ -224,7 +224,7 @@ def section(
         x, y = ends[outline][hit[outline]].T
         ax.fill(x, y, facecolor=(color, 0.15), edgecolor=color, linewidth=1.5)
     else:
-        # Not a star about the origin: the rays give only the window, and membership the shape.
+        # The slice is not star-shaped about the origin, so it is drawn from a grid of points.
         _draw_membership(ax, cut, np.r_[starts[hit], ends[hit]], color)
     if rays:
         hit[outline] = False

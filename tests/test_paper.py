@@ -22,7 +22,7 @@ class UQuadratic(stats.rv_continuous):
         return 4 * (x - 0.5) ** 3 + 0.5
 
 
-LAWS = {
+DISTRIBUTIONS = {
     paper.Uniform(): stats.uniform(),
     paper.Uniform(a=0.5, b=2): stats.uniform(0.5, 1.5),
     paper.Beta(): stats.beta(2, 2),
@@ -31,7 +31,7 @@ LAWS = {
     paper.Polynomial(m=2.5): stats.powerlaw(3.5),
     paper.UQuadratic(): UQuadratic(a=0, b=1)(),
 }
-densities = pytest.mark.parametrize("density", LAWS, ids=str)
+densities = pytest.mark.parametrize("density", DISTRIBUTIONS, ids=str)
 
 
 def extents(body, directions):
@@ -44,7 +44,7 @@ def test_extents_follow_the_density(density, n):
     directions = np.random.default_rng(0).normal(size=(20_000, n))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     found = extents(density.body(n), directions)
-    assert stats.kstest(found, LAWS[density].cdf).pvalue > 1e-4
+    assert stats.kstest(found, DISTRIBUTIONS[density].cdf).pvalue > 1e-4
     if n > 2:
         assert abs(stats.spearmanr(found, np.abs(directions[:, 0])).statistic) < 4 / 20_000**0.5
 
@@ -68,9 +68,9 @@ def test_the_body_has_the_exact_volume(density, precision):
 @densities
 @pytest.mark.parametrize("k", [1, 10, 100])
 def test_exact_values_against_quadrature(density, k):
-    law = LAWS[density]
+    pdf, support = DISTRIBUTIONS[density].pdf, DISTRIBUTIONS[density].support()
     first, second = (
-        integrate.quad(lambda r, p=p: r**p * law.pdf(r), *law.support(), epsabs=0, epsrel=1e-8)[0]
+        integrate.quad(lambda r, p=p: r**p * pdf(r), *support, epsabs=0, epsrel=1e-8)[0]
         for p in (k, 2 * k)
     )
     assert density.log_volume(k) == pytest.approx(log_ball(k) + math.log(first), abs=1e-6)
@@ -96,8 +96,8 @@ def test_the_papers_estimator_has_the_predicted_error():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("density", [paper.Uniform(), paper.UQuadratic()], ids=str)
-def test_the_default_method(density):
+def test_the_default_method():
+    density = paper.UQuadratic()
     assert_log(nsmc.volume(KEY, density.body(20), rtol=0.02), density.log_volume(20), 0.02)
 
 

@@ -1,1 +1,1 @@
-"""Where a line lies inside a set, from arrays and functions alone."""
+"""Geometry on plain arrays and functions: where a line is in a set, rounding, and constraints."""

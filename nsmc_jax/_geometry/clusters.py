@@ -13,12 +13,12 @@ _PADDING = 16  # Boxes grow by this many rounding errors, so that no face is mis
 
 
 class Clusters(NamedTuple):
-    """Faces in order of cluster, the last of which is filled up with points. No derivatives."""
+    """Faces sorted by cluster, the last padded with degenerate ones. Nothing has a derivative."""
 
     faces: jax.Array
-    corners: jax.Array  # by cluster, axis, corner and face
-    middles: jax.Array  # of the clusters' boxes, by axis and cluster
-    halves: jax.Array  # of their sides
+    corners: jax.Array  # indexed by cluster, axis, corner and face
+    middles: jax.Array  # the centres of the clusters' bounding boxes, indexed by axis and cluster
+    halves: jax.Array  # half the sides of those boxes
 
     @classmethod
     def of(cls, vertices: jax.Array, faces: jax.Array) -> "Clusters":

@@ -73,14 +73,14 @@ def intersect(a: Segments, b: Segments) -> Segments:
 
 
 def clip(found: Segments, window: Window) -> Segments:
-    """What `found` has of `window`."""
+    """The part of `found` that lies in `window`."""
     if window is None:
         return found
     return intersect(found, Segments.of(*window))
 
 
 def span(found: Segments, window: Window) -> tuple[jax.Array, jax.Array]:
-    """The shortest interval that holds what `found` has of `window`; (0, 0) if that is nothing."""
+    """The shortest interval that holds `found` within `window`, or (0, 0) if that is empty."""
     start, stop, _ = jax.lax.stop_gradient(clip(found, window))
     used = start < stop
     lo, hi = jnp.where(used, start, jnp.inf).min(), jnp.where(used, stop, -jnp.inf).max()
@@ -88,7 +88,7 @@ def span(found: Segments, window: Window) -> tuple[jax.Array, jax.Array]:
 
 
 def point_in(found: Segments, share: jax.Array | float) -> tuple[jax.Array, jax.Array]:
-    """The t with this share of the segments' length before it in their order, and that length."""
+    """The t at this fraction of the segments' total length, in their order, and that length."""
     passed = jnp.cumsum(found.hi - found.lo)
     slot = jnp.argmax(passed >= jnp.maximum(share, _LEAST_SHARE) * passed[-1])
     return found.hi[slot] - (passed[slot] - share * passed[-1]), passed[-1]

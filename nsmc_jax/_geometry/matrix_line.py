@@ -19,8 +19,8 @@ _ROUNDING = 4  # A sum within this many epsilons of its terms' size counts as ze
 _LEAST_SHRINKAGE = 0.75  # Midway between a step that halves the arc and one that does nothing.
 
 
-class _Arc(NamedTuple):
-    """The angles a that are left for cos(a) matrix + sin(a) rate to be semidefinite at."""
+class _AngleBracket(NamedTuple):
+    """The range of angles a at which cos(a) matrix + sin(a) rate may still be semidefinite."""
 
     lo: jax.Array
     hi: jax.Array
@@ -49,7 +49,7 @@ def from_anywhere(matrix: jax.Array, rate: jax.Array) -> Segments:
     nearest = a - b * jnp.sum(a * b) / jnp.maximum(jnp.sum(b * b), 1)
     a = jnp.where(jnp.abs(nearest).max() > least, _normalised(nearest), b)
 
-    def step(arc: _Arc) -> _Arc:
+    def step(arc: _AngleBracket) -> _AngleBracket:
         angle = (arc.lo + arc.hi) / 2
         here = jnp.cos(angle) * a + jnp.sin(angle) * b
         ahead = jnp.cos(angle) * b - jnp.sin(angle) * a
@@ -63,7 +63,7 @@ def from_anywhere(matrix: jax.Array, rate: jax.Array) -> Segments:
         hi = jnp.minimum(arc.hi, best.min() + jnp.pi / 2)
         # From outside, half of the arc goes. If none does, the line lies in the boundary.
         stuck = ~inside & (hi - lo > _LEAST_SHRINKAGE * (arc.hi - arc.lo))
-        return _Arc(
+        return _AngleBracket(
             lo=lo,
             hi=jnp.where(stuck, lo, hi),
             vectors=jnp.where(inside, _outermost(vectors), arc.vectors),
@@ -75,7 +75,7 @@ def from_anywhere(matrix: jax.Array, rate: jax.Array) -> Segments:
     end = jax.lax.while_loop(
         lambda arc: (arc.hits < 2) & (arc.hi - arc.lo > least),
         step,
-        _Arc(-quarter, quarter, jnp.ones((len(a), 2)), jnp.int32(0)),
+        _AngleBracket(-quarter, quarter, jnp.ones((len(a), 2)), jnp.int32(0)),
     )
     return _between(matrix, rate, end.vectors, end.hits > 0, flag(invalid, Status.INVALID))
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from nsmc_jax._core.arrays import epsilon, matmul
 
 _ATTEMPTS = 4  # A failure is rare, and each further attempt takes another path.
-_ROUNDING = 8  # A violation of so many epsilons, or a miss by so many resolutions, is none.
+_ROUNDING = 8  # Violations within so many epsilons, and misses within so many resolutions, are 0.
 _USUAL_PIVOTS = 4  # For each dimension. A solve that takes more may be cycling.
 _REFINEMENTS = 3  # Steps of iterative refinement, which undo the drift of the updated inverse.
 
@@ -86,7 +86,7 @@ def _dual_simplex(
 ) -> _Basis:
     m, n = len(rows), len(origin) - 1
     slots, indices = jnp.arange(n, dtype=jnp.int32), jnp.arange(m, dtype=jnp.int32)
-    # What spoilt one attempt is most often noise taken for a pivot.
+    # An attempt most often fails by taking noise for a pivot, so the next asks for larger ones.
     least_pivot = resolution() * (1 + attempt)
 
     def pivot(basis: _Basis) -> _Basis:
@@ -96,7 +96,7 @@ def _dual_simplex(
         distance = jnp.maximum(
             distance, excess * (attempt > 0) * (_ROUNDING / 2 * epsilon() / resolution())
         )
-        # Chance breaks cycles, and sends a second attempt down another path.
+        # A perturbation breaks cycles, and sends a second attempt down another path.
         perturbed = (attempt > 0) | (steps > _USUAL_PIVOTS * n)
         slot = jnp.argmax(distance * jnp.where(perturbed, _jitter(slots, steps, attempt), 1))
         sign = jnp.where(values[slot] < 0, 1.0, -1.0).astype(rows.dtype)

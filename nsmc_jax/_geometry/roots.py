@@ -1,4 +1,8 @@
-"""Where a ray leaves a set that is known only point by point: bracketing, then bisection."""
+"""Where a ray leaves a set that is known only point by point.
+
+The crossing is bracketed, and then found by bisection or by Chandrupatla's method, which uses
+inverse quadratic interpolation where that is safe. A level is at most 0 inside the set.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,7 +13,6 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from nsmc_jax._core.arrays import PyTree, epsilon, is_float, library_settings
-from nsmc_jax._core.kernels import any_in_batch
 
 # Squares of distances between these limits stay inside float32's range.
 _NEAREST, _FARTHEST = 1e-17, 1e17
@@ -19,8 +22,8 @@ _FIRST_RATIO, _LARGEST_RATIO = 1.4, 16
 # Interpolation can crawl. Bisection takes over, and then has more steps than float64 has bits.
 _INTERPOLATED_STEPS, _MAX_STEPS = 60, 250
 _ROUGH = 1 / 32  # the share of a ray's volume that a rough search leaves in its bracket
-# Where the level's slope is tried, in rounding errors inwards from a crossing: just inside, clear
-# of a noisy level's rounding, and just outside.
+# Where the level's derivative is tried, in rounding errors inwards from a crossing: just inside,
+# clear of a noisy level's rounding, and just outside.
 _BESIDE = np.array([8, 512, -8])
 _ANYWHERE = np.array([1, 1 / 32, 1 / 1024])  # values of t to try on a ray that has no crossing
 
@@ -36,12 +39,12 @@ class Bracket(NamedTuple):
     old_level: jax.Array
 
 
-class _Search(NamedTuple):
+class _RootSearch(NamedTuple):
     bracket: Bracket
     t: jax.Array  # the next to try; once the search is done, the last again
     steps: jax.Array
 
-    def busy(self) -> jax.Array:
+    def active(self) -> jax.Array:
         return jnp.abs(self.t - self.bracket.new) > 0  # and so not where either is NaN
 
 
@@ -86,8 +89,8 @@ def narrow(level: Level, bracket: Bracket, interpolate: bool, rtol: float, atol:
 
 def _middle(end: Bracket) -> jax.Array:
     """NaN where the level is NaN at the crossing."""
-    spoilt = jnp.isnan(end.new_level) | jnp.isnan(end.old_level)
-    return jnp.where(spoilt, jnp.nan, (end.new + end.old) / 2)
+    invalid = jnp.isnan(end.new_level) | jnp.isnan(end.old_level)
+    return jnp.where(invalid, jnp.nan, (end.new + end.old) / 2)
 
 
 def _search(
@@ -100,16 +103,13 @@ def _search(
 ) -> Bracket:
     """A bracket of under 3 (rtol · t + atol), from a known one or else from all of t > 0.
 
-    A search that is done tries its last t again, which changes nothing, until all in its `vmap`
-    are done. Meanwhile it asks an `expensive` level only about NaN.
+    Under `vmap` the level is still evaluated for searches that are done, until all are. They give
+    an `expensive` level only NaN, which it skips.
     """
 
-    def step(search: _Search) -> _Search:
+    def step(search: _RootSearch) -> _RootSearch:
         (a, fa, b, fb), t, steps = search
-        if expensive:
-            ft = jnp.where(search.busy(), level(jnp.where(search.busy(), t, jnp.nan)), fa)
-        else:
-            ft = level(t)
+        ft = level(jnp.where(search.active(), t, jnp.nan) if expensive else t)
         same_side = (ft <= 0) == (fa <= 0)
         c, fc = jnp.where(same_side, a, b), jnp.where(same_side, fa, fb)
         b, fb = jnp.where(same_side, b, a), jnp.where(same_side, fb, fa)
@@ -129,14 +129,14 @@ def _search(
             following = jnp.where(wide, _by_ratios(lo, hi), following)
             go_on = jnp.where(wide, (lo <= _FARTHEST) & (hi >= _NEAREST), go_on)
         following = jnp.where(go_on & (steps < _MAX_STEPS), following, t)
-        return _Search(bracket, following, steps + 1)
+        return _RootSearch(bracket, following, steps + 1)
 
     if known is None:
         zero, one = jnp.zeros(()), jnp.ones(())
-        start = _Search(Bracket(zero, zero, jnp.full((), jnp.inf), one), one, jnp.int32(0))
+        start = _RootSearch(Bracket(zero, zero, jnp.full((), jnp.inf), one), one, jnp.int32(0))
     else:
-        start = _Search(known, (known.new + known.old) / 2, jnp.int32(0))
-    return jax.lax.while_loop(lambda search: any_in_batch(search.busy()), step, start).bracket
+        start = _RootSearch(known, (known.new + known.old) / 2, jnp.int32(0))
+    return jax.lax.while_loop(_RootSearch.active, step, start).bracket
 
 
 def _by_ratios(lo: jax.Array, hi: jax.Array) -> jax.Array:
@@ -147,16 +147,11 @@ def _by_ratios(lo: jax.Array, hi: jax.Array) -> jax.Array:
 
 
 def _inverse_quadratic(bracket: Bracket, c: jax.Array, fc: jax.Array) -> tuple[jax.Array, ...]:
-    """The root by interpolation through a third point, and Chandrupatla's test that it is safe.
-
-    No quotient is used twice, for XLA would give it a kernel of its own.
-    """
+    """The root by interpolation through a third point, and Chandrupatla's test that it is safe."""
     a, fa, b, fb = bracket
-    rise, rest = (fa - fb) / (fc - fb), (fc - fa) / (fc - fb)
-    span = jnp.abs(c - b)
-    safe = (rise**2 * span < jnp.abs(a - b)) & (rest**2 * span < jnp.abs(c - a))
+    xi, phi = (a - b) / (c - b), (fa - fb) / (fc - fb)
     # On a grazing ray the levels are rounding noise, and two of them may be equal.
-    safe &= (fa != fc) & (span < jnp.inf)
+    safe = (phi**2 < xi) & ((1 - phi) ** 2 < 1 - xi) & (fa != fc)
     towards_b = (b - a) * (fa / (fb - fa)) * (fc / (fb - fc))
     towards_c = (c - a) * (fa / (fc - fa)) * (fb / (fc - fb))
     return a + (towards_b + towards_c), safe
@@ -177,7 +172,7 @@ def on_boundary(
 @on_boundary.defjvp
 @library_settings()
 def _on_boundary_jvp(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
-    # For a second derivative, the crossing at which the slope is read has to move too.
+    # For a second derivative, the crossing at which the level's gradient is read has to move too.
     t, (_, inward, level, origin, direction) = on_boundary(*primals), primals
     unit = epsilon() * jnp.abs(origin).max() / jnp.abs(direction).max()
 
@@ -186,23 +181,23 @@ def _on_boundary_jvp(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.
     def probe(t: jax.Array) -> tuple[jax.Array, jax.Array]:
         return jax.jvp(level, (origin + t * direction,), (direction,))
 
-    def slide(t: jax.Array, inward: jax.Array) -> jax.Array:
+    def velocity(t: jax.Array, inward: jax.Array) -> jax.Array:
         # A level may overflow or saturate on one side, and be flat on the boundary itself. So the
-        # slope is taken just beside it: inside if that serves, else outside.
+        # derivative is taken just beside it: inside if that is usable, else outside.
         crossing = jnp.isfinite(t) & (t != 0)
         beside = t + inward * (unit + epsilon() * jnp.abs(t)) * _BESIDE
         # An end that is no crossing needs only some point where the derivative is finite.
         beside = jnp.where(crossing, beside, _ANYWHERE)
-        values, slopes = jax.vmap(probe)(beside)
-        serves = jnp.where(_BESIDE > 0, (values <= 0) & (slopes * inward < 0), slopes != 0)
-        serves = jnp.isfinite(slopes) & (serves | ~crossing)
-        t, slope = (
-            jnp.where(serves[0], x[0], jnp.where(serves[1], x[1], x[2])) for x in (beside, slopes)
+        values, rates = jax.vmap(probe)(beside)
+        usable = jnp.where(_BESIDE > 0, (values <= 0) & (rates * inward < 0), rates != 0)
+        usable = jnp.isfinite(rates) & (usable | ~crossing)
+        t, rate = (
+            jnp.where(usable[0], x[0], jnp.where(usable[1], x[1], x[2])) for x in (beside, rates)
         )
         inputs = (level, origin, direction)
-        _, rise = jax.jvp(lambda f, o, d: f(o + t * d), inputs, tuple(tangents[2:]))
-        # A level that jumps may have no derivative in the parameters, which would pass for 0.
-        rise += jnp.where(serves.any() | ~crossing, 0, jnp.nan) * any_change
-        return jnp.where(crossing, rise * jnp.where(crossing, -1 / slope, 0), 0)
+        _, change = jax.jvp(lambda f, o, d: f(o + t * d), inputs, tuple(tangents[2:]))
+        # A discontinuous level has no usable derivative. That must give NaN, and not a silent 0.
+        change += jnp.where(usable.any() | ~crossing, 0, jnp.nan) * any_change
+        return jnp.where(crossing, change * jnp.where(crossing, -1 / rate, 0), 0)
 
-    return t, jax.vmap(slide)(t, inward)
+    return t, jax.vmap(velocity)(t, inward)

@@ -14,7 +14,7 @@ from nsmc_jax._geometry.segments import Segments
 from nsmc_jax._status import Status, crowded, flag
 
 _SHIFT_TURNS = 997  # so many that neighbouring lines have unrelated shifts
-_HALVINGS = 6  # of a dip, which find chords 64 times shorter than a step
+_HALVINGS = 6  # of the bracket of a local minimum, which find chords 64 times shorter than a step
 
 
 class Grid(NamedTuple):
@@ -50,7 +50,7 @@ class Grid(NamedTuple):
         shift = (_SHIFT_TURNS * tilt / square**0.5) % 1
         shares = jnp.clip((jnp.arange(steps + 2) - shift) / steps, 0, 1)
         points = first + shares * length
-        # One point is the nearest to the centre, around which a small set would fall through.
+        # One point moves to where the line is nearest the centre, so a small set there is found.
         nearest = (jnp.abs(points - middle) < length / (2 * steps)) & (shares > 0) & (shares < 1)
         nearest &= (middle > first) & (middle < first + length)
         return cls(jnp.where(nearest, middle, points), cut_first, cut_last)
@@ -64,15 +64,15 @@ def scan(
     slots: int,
     moving: PyTree,
 ) -> Segments:
-    """Look at the grid's points, then `refine` every change of side; `attach` adds derivatives.
+    """Evaluate `level` on the grid and `refine` each change of sign. `attach` adds derivatives.
 
     A segment that is still open at an end of the caller's window goes on to infinity, so that
-    whoever set that end supplies it, and its derivative. For `moving`, see `_with_dips`.
+    whoever set that end supplies it, and its derivative. For `moving`, see `_with_minima`.
     """
     points, cut_first, cut_last = grid
     first, last = points[0], points[-1]
     levels = jax.vmap(level)(points)
-    points, levels = jax.lax.stop_gradient(_with_dips(level, points, levels, moving))
+    points, levels = jax.lax.stop_gradient(_with_minima(level, points, levels, moving))
     inside = (levels <= 0) & (last > first)
 
     # Outside points at both ends make every segment start and stop at a change.
@@ -98,10 +98,10 @@ def scan(
 
 
 @jax.custom_jvp
-def _with_dips(
+def _with_minima(
     level: Level, points: jax.Array, levels: jax.Array, moving: PyTree
 ) -> tuple[jax.Array, jax.Array]:
-    """`points` and their `levels`, with two moved into dips if `moving` is being differentiated.
+    """`points` and their `levels`, after `_move_to_minima` if `moving` is being differentiated.
 
     A grazing line's chord may fall between two points. It holds next to no volume, but its ends
     stand for much area, and for much of a derivative. `level`, a pytree, takes a value of t.
@@ -109,19 +109,21 @@ def _with_dips(
     return points, levels
 
 
-@_with_dips.defjvp
+@_with_minima.defjvp
 @library_settings()
-def _with_dips_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
-    found = _into_dips(*jax.lax.stop_gradient(primals[:3]))
+def _with_minima_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
+    found = _move_to_minima(*jax.lax.stop_gradient(primals[:3]))
     return found, tuple(map(jnp.zeros_like, found))
 
 
-def _into_dips(level: Level, points: jax.Array, levels: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The points at which the level most nearly changes side go to where it comes nearest."""
+def _move_to_minima(
+    level: Level, points: jax.Array, levels: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Move two points to the local minima of |level| at which it most nearly changes sign."""
     side = jnp.where(levels[1:-1] > 0, 1.0, -1.0)
     before, here, after = side * levels[:-2], side * levels[1:-1], side * levels[2:]
-    dips = (here < before) & (here <= after) & (here < jnp.inf)
-    nearness = jnp.where(dips, jnp.nan_to_num(here / jnp.maximum(before, after)), jnp.inf)
+    is_minimum = (here < before) & (here <= after) & (here < jnp.inf)
+    nearness = jnp.where(is_minimum, jnp.nan_to_num(here / jnp.maximum(before, after)), jnp.inf)
 
     def descend(first: jax.Array) -> tuple[jax.Array, jax.Array]:
         def halve(_: jax.Array, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
@@ -140,6 +142,6 @@ def _into_dips(level: Level, points: jax.Array, levels: jax.Array) -> tuple[jax.
     best = jnp.argmin(nearness)
     places = jnp.stack([best, jnp.argmin(jnp.where(order == best, jnp.inf, nearness))])
     for place, t, found in zip(places, *jax.vmap(descend)(places), strict=True):
-        moved = jnp.pad((order == place) & dips, 1)
+        moved = jnp.pad((order == place) & is_minimum, 1)
         points, levels = jnp.where(moved, t, points), jnp.where(moved, found, levels)
     return points, levels

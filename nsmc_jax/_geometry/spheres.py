@@ -1,6 +1,6 @@
 """Evenly spread lines through the origin in two and three dimensions, and random rotations.
 
-A weighted lattice that is turned by a uniform rotation gives an unbiased mean over directions.
+A weighted lattice under a uniformly random rotation gives an unbiased mean over directions.
 Where the extent is smooth, its error falls faster than any power of the number of lines.
 """
 
@@ -19,7 +19,7 @@ _GOLDEN = (5**0.5 - 1) / 2  # staggers the rings of a sphere
 
 
 def rotations(dim: int, uniform: jax.Array) -> jax.Array:
-    """Uniform rotations, by rows, columns and any further axes of three uniform numbers."""
+    """Uniform rotations, of shape (dim, dim, ...), from uniform numbers of shape (3, ...)."""
     first, middle, last = uniform
     if dim == 2:
         cos, sin = jnp.cos(2 * np.pi * first), jnp.sin(2 * np.pi * first)
@@ -36,9 +36,9 @@ def rotations(dim: int, uniform: jax.Array) -> jax.Array:
 
 
 def draw_lattices(key: jax.Array, dim: int, lines: int, count: int) -> tuple[jax.Array, Array]:
-    """Unit directions by lines and lattices, and their log weights against uniform ones."""
+    """Directions, of shape (lines, count, dim), and their log weights against uniform ones."""
     if dim == 2:
-        # A prime does not resonate with a regular polygon. Each lattice draws its own, so that
+        # A prime size cannot alias a polygon's symmetry. Each lattice draws its own, so that
         # they cannot all err alike where the extent jumps. Lines that are left over have no weight.
         (choices, shifts), primes = draw_uniform(key, (2, count)), _primes(lines).astype(real())
         sizes = jnp.asarray(primes)[(choices * len(primes)).astype(np.int32)]
@@ -53,7 +53,7 @@ def draw_lattices(key: jax.Array, dim: int, lines: int, count: int) -> tuple[jax
 
 
 def _primes(most: int) -> np.ndarray:
-    """From half of `most` up."""
+    """The primes from half of `most` up to it."""
     numbers = range(most // 2, most + 1)
     return np.array([p for p in numbers if all(p % d for d in range(2, math.isqrt(p) + 1))])
 

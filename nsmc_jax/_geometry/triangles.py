@@ -6,6 +6,7 @@ both of its faces, so no rounding lets a line slip between them or count twice.
 """
 
 from collections.abc import Callable
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +16,20 @@ from nsmc_jax._geometry.clusters import SIZE, Clusters, packed, popped
 from nsmc_jax._geometry.segments import Segments
 from nsmc_jax._status import Status, crowded, flag
 
-_Crossings = tuple[jax.Array, jax.Array, jax.Array]  # their sorted t, their faces, and their count
 _TINY = 1e-20  # Keeps the weights of two edges positive where both pass through the line.
+
+
+class _SortedHits(NamedTuple):
+    times: jax.Array  # the least values of t so far, in rising order, padded with inf
+    faces: jax.Array
+    total: jax.Array  # of all crossings, including those that did not fit
+
+
+class _Traversal(NamedTuple, Generic[T]):
+    waiting: jax.Array  # the bit set of the clusters still to visit
+    cluster: jax.Array  # the current one
+    crossed: jax.Array  # the bit set of its crossed faces that are still to visit
+    result: T
 
 
 def encloses(clusters: Clusters, x: jax.Array) -> jax.Array:
@@ -33,7 +46,7 @@ def enclosed(
 ) -> Segments:
     """From the first crossing to the second, from the third to the fourth, and so on."""
 
-    def insert(state: _Crossings, t: jax.Array, face: jax.Array) -> _Crossings:
+    def insert(state: _SortedHits, t: jax.Array, face: jax.Array) -> _SortedHits:
         times, faces, count = state
         stays = times <= t
         here = jnp.concatenate([jnp.ones(1, bool), stays[:-1]])
@@ -41,9 +54,10 @@ def enclosed(
             jnp.where(stays, old, jnp.where(here, new, jnp.roll(old, 1)))
             for old, new in ((times, t), (faces, face))
         )
-        return times, faces, count + (t < jnp.inf)
+        return _SortedHits(times, faces, count + (t < jnp.inf))
 
-    none = jnp.full(2 * slots, jnp.inf, origin.dtype), jnp.zeros(2 * slots, jnp.int32), jnp.int32(0)
+    times = jnp.full(2 * slots, jnp.inf, origin.dtype)
+    none = _SortedHits(times, jnp.zeros(2 * slots, jnp.int32), jnp.int32(0))
     near = clusters.near(origin, direction / jnp.abs(direction).max())
     times, faces, count = _fold(clusters, near, origin, direction, insert, none)
     used = jnp.repeat(times[1::2] < jnp.inf, 2)
@@ -72,10 +86,7 @@ def _fold(
         z = z - start[2]
         return x - start[0] - slopes[0] * z, y - start[1] - slopes[1] * z, z
 
-    # The loop holds the clusters still to visit, the current one, and its faces still to visit.
-    def step(
-        state: tuple[jax.Array, jax.Array, jax.Array, T],
-    ) -> tuple[jax.Array, jax.Array, jax.Array, T]:
+    def step(state: _Traversal[T]) -> _Traversal[T]:
         waiting, cluster, crossed, found = state
         following, rest = popped(waiting)
         fresh = crossed == 0
@@ -85,17 +96,17 @@ def _fold(
         face, left = popped(crossed[None])
         t = _depth(*sheared(*clusters.corners[cluster, axes, :, face])) / speed
         found = visit(found, jnp.where(crossed != 0, t, jnp.inf), SIZE * cluster + face)
-        return waiting, cluster, left[0], found
+        return _Traversal(waiting, cluster, left[0], found)
 
-    state = near, jnp.int32(0), jnp.uint32(0), first
-    return jax.lax.while_loop(lambda state: state[0].any() | (state[2] != 0), step, state)[3]
+    state = _Traversal(near, jnp.int32(0), jnp.uint32(0), first)
+    return jax.lax.while_loop(lambda s: s.waiting.any() | (s.crossed != 0), step, state).result
 
 
 def _crossed(x: jax.Array, y: jax.Array) -> jax.Array:
     """Whether triangles, with their corners along the first axis, hold the point (0, 0)."""
 
     def passes(i: int, j: int) -> jax.Array:
-        # A difference of these could be fused with one of them, and so depend on their order.
+        # a - b could become a fused multiply-add, whose rounding depends on the order of the ends.
         a, b = x[i] * y[j], x[j] * y[i]
         return ((y[i] <= 0) & (y[j] > 0) & (a > b)) | ((y[j] <= 0) & (y[i] > 0) & (b > a))
 

@@ -1,4 +1,4 @@
-"""Polytope files in the format of cdd and lrs."""
+"""Polytope files in the format of cdd and lrs, and the command that measures them."""
 
 from nsmc_jax._io.bodies import read_polytope
 from nsmc_jax._io.text import PolytopeFileError, PolytopeFileWarning

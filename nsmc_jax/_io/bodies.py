@@ -12,17 +12,18 @@ from nsmc_jax._bodies.base import Body
 from nsmc_jax._bodies.hull import ConvexHull
 from nsmc_jax._bodies.polytope import Polytope
 from nsmc_jax._core.arrays import real
-from nsmc_jax._geometry.constraints import Reduced, reduce_constraints
-from nsmc_jax._geometry.constraints.classify import MAX_LOG_ERROR
-from nsmc_jax._geometry.constraints.linalg import EPS, orthogonalise
-from nsmc_jax._geometry.constraints.reduce import (
+from nsmc_jax._geometry.constraints import (
     MAX_CAST_ERROR,
     MAX_CONDITION,
     MAX_OFFSET,
+    Reduced,
     castable,
+    reduce_constraints,
     safe_range,
 )
-from nsmc_jax._io.cdd import Table, parse
+from nsmc_jax._geometry.constraints.classify import MAX_LOG_ERROR
+from nsmc_jax._geometry.constraints.linalg import EPS, orthogonalise
+from nsmc_jax._io.cdd import PolytopeFile, parse
 from nsmc_jax._io.exact import whiten_exactly
 from nsmc_jax._io.text import PolytopeFileError, split_number
 from nsmc_jax._status import Status
@@ -35,7 +36,7 @@ _RESCALE_EXPONENT, _MAX_EXPONENT = 900, 1000
 _PRIME = 2**31 - 19  # Large, so that it seldom divides a minor, but products still fit int64.
 
 
-class Points(NamedTuple):
+class PointCloud(NamedTuple):
     """The hull of `shift + matrix @ point`, or of the points themselves if those two are None."""
 
     points: np.ndarray
@@ -47,7 +48,7 @@ def read_polytope(path: str | os.PathLike[str], *, implied_equalities: bool = Fa
     """The body in a cdd or lrs file: inequalities (.ine) or vertices (.ext).
 
     Args:
-        path: Of the file.
+        path: The name of the file.
         implied_equalities: Measure the set inside its affine hull, where it would be flat.
 
     Returns:
@@ -66,7 +67,7 @@ def read_polytope(path: str | os.PathLike[str], *, implied_equalities: bool = Fa
     return build(parse(os.fsdecode(path)), implied_equalities)
 
 
-def build(table: Table, implied: bool) -> Body:
+def build(table: PolytopeFile, implied: bool) -> Body:
     """The body in the working precision."""
     prepared = prepare(table, real(), implied)
     if isinstance(prepared, Reduced):
@@ -75,7 +76,7 @@ def build(table: Table, implied: bool) -> Body:
     return ConvexHull(points) if matrix is None else Affine(ConvexHull(points), matrix, shift)
 
 
-def prepare(table: Table, dtype: DTypeLike, implied: bool = False) -> Reduced | Points:
+def prepare(table: PolytopeFile, dtype: DTypeLike, implied: bool = False) -> Reduced | PointCloud:
     """The body as float64 arrays that `dtype` can hold."""
     infinite = np.isinf(table.mantissas)
     if not table.vertices:
@@ -85,18 +86,18 @@ def prepare(table: Table, dtype: DTypeLike, implied: bool = False) -> Reduced | 
         return (_vertices if table.vertices else _inequalities)(table, dtype, implied)
 
 
-def _refuse(table: Table, rows: np.ndarray, reason: str) -> None:
+def _refuse(table: PolytopeFile, rows: np.ndarray, reason: str) -> None:
     if rows.any():
         raise PolytopeFileError(table.path, int(table.lines[np.argmax(rows)]), reason)
 
 
-def _defective(table: Table, status: Status) -> Reduced:
-    """A stand-in of the right dimension for a set that has no inequalities to give."""
+def _defective(table: PolytopeFile, status: Status) -> Reduced:
+    """A placeholder of the right dimension for a set that has no inequalities to give."""
     dim = table.mantissas.shape[1] - 1
     return Reduced(np.zeros((1, dim)), -np.ones(1), None, None, status)
 
 
-def _inequalities(table: Table, dtype: DTypeLike, implied: bool) -> Reduced:
+def _inequalities(table: PolytopeFile, dtype: DTypeLike, implied: bool) -> Reduced:
     nonzero = table.mantissas != 0
     # A zero has the exponent 0, which must not count as its row's largest or smallest.
     exponents = np.ma.masked_array(table.exponents, ~nonzero)
@@ -117,13 +118,13 @@ def _inequalities(table: Table, dtype: DTypeLike, implied: bool) -> Reduced:
     return reduced
 
 
-def _loses_differences(table: Table) -> bool:
+def _loses_differences(table: PolytopeFile) -> bool:
     """Whether float64 rounds two different numbers of the file to one, as 1e20 and 1e20 + 1."""
     sizes = {word.lstrip("+-") for word in set(table.words) if "inf" not in word}
     return len(set(map(split_number, sizes))) < len(set(map(Fraction, sizes)))
 
 
-def _vertices(table: Table, dtype: DTypeLike, implied: bool) -> Reduced | Points:
+def _vertices(table: PolytopeFile, dtype: DTypeLike, implied: bool) -> Reduced | PointCloud:
     weights, powers, is_point = table.mantissas[:, :1], table.exponents, table.mantissas[:, 0] > 0
     _refuse(table, weights < 0, "a row starts with 1 for a point (or its weight), or 0 for a ray")
     points = np.ldexp(table.mantissas / weights, powers - powers[:, :1])[is_point, 1:]
@@ -140,7 +141,7 @@ def _vertices(table: Table, dtype: DTypeLike, implied: bool) -> Reduced | Points
 
 def _round_points(
     points: np.ndarray, words: np.ndarray, dtype: DTypeLike, implied: bool
-) -> Points | Status:
+) -> PointCloud | Status:
     """Centre and whiten the points if `dtype` needs that. `words` are their rows as written."""
     count, dim = points.shape
     center = points.mean(axis=0)
@@ -167,7 +168,7 @@ def _round_points(
     in_range = max(spread.max(), 1 / spread.min()) <= safe_range(dtype) ** 0.25
     precise = error * np.finfo(dtype).eps <= MAX_CAST_ERROR
     if rank == dim and in_range and precise and condition <= MAX_CONDITION and offset <= MAX_OFFSET:
-        return Points(points)
+        return PointCloud(points)
     if exact is None:
         stretch = np.where(varies, spread, 0)[:, None] * axes[:rank].T * values[:rank]
     else:
@@ -177,7 +178,7 @@ def _round_points(
     matrix, rotation = orthogonalise(stretch / np.sqrt(count))
     if not castable(matrix, center, dtype):
         return Status.PRECISION
-    return Points(np.sqrt(count) * whitened[:, :rank] @ rotation, matrix, center)
+    return PointCloud(np.sqrt(count) * whitened[:, :rank] @ rotation, matrix, center)
 
 
 def _rank(words: np.ndarray) -> int:

@@ -24,7 +24,7 @@ _SIZES = re.compile(r"(\d{1,18}|\*+) (\d{1,18}) (?:integer|rational|real)\D*", r
 _END = re.compile(r"end(?<!\S...)\b")
 
 
-class Table(NamedTuple):
+class PolytopeFile(NamedTuple):
     """The contents of a file. Entry (i, j) is `mantissas[i, j] * 2 ** exponents[i, j]`."""
 
     path: str
@@ -37,7 +37,7 @@ class Table(NamedTuple):
     nonnegative: bool
 
 
-def parse(path: str) -> Table:
+def parse(path: str) -> PolytopeFile:
     raw = read_text(path)
     text = _COMMENT.sub("", raw)
 
@@ -63,7 +63,7 @@ def parse(path: str) -> Table:
         *find_keywords(text[end.end() :], first_line=line_at(end.end()), after_end=True),
     ]
     options = read_options(path, raw, keywords, len(starts))
-    return Table(path, entries["mantissa"], entries["exponent"], words, starts, *options)
+    return PolytopeFile(path, entries["mantissa"], entries["exponent"], words, starts, *options)
 
 
 def _sizes(path: str, line: int, header: str) -> tuple[int | None, int]:

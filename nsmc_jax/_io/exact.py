@@ -19,7 +19,7 @@ def whiten_exactly(words: np.ndarray, rank: int) -> tuple[np.ndarray, ...] | Non
     digits = _FIRST_DIGITS
     while words.size * rank * digits * max(1, digits // _SHORT_DIGITS) <= _MOST_WORK:
         with decimal.localcontext(decimal.Context(digits)):
-            rows = np.frompyfunc(_as_decimal, 1, 1)(words)
+            rows = np.vectorize(_as_decimal, otypes=[object])(words)
             found = _gram_schmidt(rows[:, 1:] / rows[:, :1], rank, digits)
         if found is not None:
             return tuple(np.array(part, float) for part in found)

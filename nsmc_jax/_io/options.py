@@ -44,7 +44,7 @@ def find_keywords(text: str, first_line: int, after_end: bool) -> Iterator[Keywo
 def read_options(
     path: str, raw: str, keywords: list[Keyword], count: int
 ) -> tuple[bool, np.ndarray, bool]:
-    """A `Table`'s `vertices`, `linearity` and `nonnegative`. `raw` still has its comments."""
+    """The file's `vertices`, `linearity` and `nonnegative`. `raw` is its text with the comments."""
     vertices = _has_vertices(path, raw, keywords)
     linearity = _linearity(path, raw, keywords, count)
     nonnegative = 0  # its line

@@ -25,7 +25,7 @@ class PolytopeFileError(ValueError):
     """A file that cannot be read as a polytope.
 
     Args:
-        path: Of the file.
+        path: The name of the file.
         line: Counted from 1, or None.
         reason: What is wrong there.
 

@@ -41,7 +41,7 @@ class Slice(NamedTuple):
         start = anchor_of(shape) if origin is None else as_real("origin", origin, body.ambient_dim)
         frame = part.inner(Frame(start, basis))
         if part.chart is not None and body.dim < body.ambient_dim:
-            # Pulling projects, which would draw some other slice without a word.
+            # `inner` projects on the subspace, which would silently draw some other slice.
             back, size = part.outer(frame), np.abs(start).max() + np.abs(part.chart.dense()).max()
             gaps = np.abs(back.dense() - basis).max(), np.abs(back.origin - start).max() / size
             if max(gaps) > _OFF_SUBSPACE:
@@ -91,7 +91,7 @@ def trace_uniform(
 
 
 def trace(part: Part, frame: Frame, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Where each ray enters and leaves the body, as rays by segments."""
+    """Where each ray enters and leaves the body, in arrays of shape (rays, segments)."""
     *ends, status = _rays(part, frame, directions)
     near, far = (np.asarray(end, float) for end in ends)
     if np.isinf(far).any():

@@ -29,7 +29,7 @@ _UNBOUNDED = "`body` is unbounded; intersect it with a Box to draw it"
 
 
 class View(NamedTuple):
-    """Pixels are by rows from the bottom, and columns. Those that miss the body hold NaN."""
+    """Pixels are indexed by row, from the bottom, and column. Those that miss the body hold NaN."""
 
     extent: tuple[float, float, float, float]  # left, right, bottom and top
     points: np.ndarray
@@ -69,7 +69,7 @@ def _camera(elevation: float, azimuth: float) -> np.ndarray:
 
 
 def _outermost(shape: Shape, anchor: np.ndarray, lines: int) -> np.ndarray:
-    """Points of the surface, less the anchor, on lines that follow the spread of those before."""
+    """Boundary points relative to the anchor. Each round aims its lines by the points so far."""
     rng, spread, found = np.random.default_rng(0), np.eye(3), np.zeros((0, 3))
     for _ in range(_MOST_ROUNDS):
         directions = rng.normal(size=(lines, 3)) @ spread
@@ -93,7 +93,7 @@ def _first_hits(
 ) -> tuple[np.ndarray, jax.Array]:
     """The least t at which each line is in the body, or NaN; and the statuses met.
 
-    One origin for all lines spares a star its scans.
+    A single origin is passed unbatched, since a star-shaped body then needs no scan.
     """
     shared = origins.astype(real()) if origins.ndim == 1 else None
     origins, directions = np.broadcast_arrays(origins, directions)
@@ -131,16 +131,16 @@ def _nearest(
 
 
 def _normals(depths: np.ndarray, pixel: float) -> np.ndarray:
-    """From the depths, so that a body needs no derivative.
+    """Unit normals from finite differences of the depths, so that a body needs no derivative.
 
-    Each slope is taken on the side where the depth bends less, which keeps it off outlines.
+    Each difference is taken on the side where the depth bends less, so it crosses no outline.
     """
 
-    def slope(depths: np.ndarray) -> np.ndarray:
+    def derivative(depths: np.ndarray) -> np.ndarray:
         steps = np.diff(np.pad(depths, ((2, 2), (0, 0)), constant_values=np.nan), axis=0) / pixel
         bends = np.nan_to_num(np.abs(np.diff(steps, axis=0)), nan=np.inf)
         behind, ahead = steps[1:-2], steps[2:-1]
         return np.nan_to_num(np.where((bends[:-2] < bends[2:]) | np.isnan(ahead), behind, ahead))
 
-    normals = np.dstack([slope(depths.T).T, slope(depths), 0 * depths - 1])
+    normals = np.dstack([derivative(depths.T).T, derivative(depths), 0 * depths - 1])
     return normals / np.linalg.norm(normals, axis=2, keepdims=True)

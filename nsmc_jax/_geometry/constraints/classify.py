@@ -137,7 +137,7 @@ def _interior_point(rows: Rows) -> tuple[Status, np.ndarray, np.ndarray]:
         if status == Status.EMPTY:
             return status, x, certificate
         if status is None:
-            # These rows nearly cancel but not quite: stretch the directions that they pinch.
+            # These rows nearly cancel but not quite: stretch the set's thin directions.
             weights[support] *= _STRETCH
         elif status == Status.FLAT:
             if unit > certified_at / 2:
@@ -197,7 +197,7 @@ def _analytic_center(rows: Rows, x: np.ndarray, steps: int) -> Classification:
         rates = G @ step
         if not rates.max() > 0:
             break
-        # The barrier's slope along the step rises from negative to infinite at the nearest face.
+        # The barrier's derivative along the step rises from below 0 to inf at the nearest face.
         low, high = 0.0, 1 / rates.max()
         for _ in range(_BISECTIONS):
             t = (low + high) / 2

@@ -1,4 +1,4 @@
-"""Ellipsoids fitted to what rays find of a body. Each fit is a map from the unit ball.
+"""Ellipsoids fitted to a body's extents or normals. Each fit is a map from the unit ball.
 
 A diagonal map is a vector. Directions, points and normals are rows.
 """
@@ -9,17 +9,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._core.arrays import epsilon, matmul, real
-from nsmc_jax._core.linalg import identity
+from nsmc_jax._core.arrays import epsilon, real
 from nsmc_jax._geometry.rounding.moments import of_eigenvalues, outer_means, shrunk
 
 # A fit to the logs of lengths is a Newton step, which is trusted up to a factor of e² an axis.
 _LARGEST_LOG_STRETCH = 2
-_SQUARINGS = 4  # leave that exponential good to 1%, and a short step far better
-FIXED_DIMS = 6  # up to which fixed lines do, which need no normals or random numbers compiled
+_EXPONENTIAL_STEPS = 16  # make that matrix exponential good to 1%, and far better for a short step
+# Up to this dimension a fixed set of lines suffices, so no normals or random numbers are compiled.
+FIXED_DIMS = 6
 FIXED_LINES = 256  # with 12 or more to each unknown, the fit's noise adds little to the spread
 _ROUNDING = 100  # an eigenvalue below this many rounding errors of the largest is noise
-_OBLIQUE_SIGMAS = 4  # a false alarm costs a full matrix in up to a thousand dimensions
+_OBLIQUE_SIGMAS = 4  # high, since a false alarm costs a full matrix in up to a thousand dimensions
+_LEAST_NORMAL = 1e-12  # of the largest mean square: no normal has a component along a cylinder
 
 
 @functools.cache
@@ -32,22 +33,21 @@ def _design(n: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def fixed_directions(n: int) -> jax.Array:
-    """Orthonormal bases, turned at random once and for all, so that they favour no axis."""
+    """Orthonormal bases, rotated at random with a fixed seed, so that they favour no axis."""
     return jnp.asarray(_design(n)[0], real())
 
 
 def fit_fixed_lengths(n: int, log_lengths: jax.Array) -> jax.Array:
     """exp(E), for the least-squares fit of sᵀ E s to `log_lengths` along `fixed_directions`."""
-    form = matmul(_design(n)[1].astype(real()), log_lengths)
-    # By scaling and squaring, which unlike eigenvalues needs no library.
+    form = _design(n)[1].astype(real()) @ log_lengths
     trusted = jnp.minimum(1, _LARGEST_LOG_STRETCH * 2**0.5 / jnp.linalg.norm(form))
-    small = form.reshape(n, n) * trusted / 2**_SQUARINGS
-    root = identity(n) + small + matmul(small, small) / 2
-    return jax.lax.fori_loop(0, _SQUARINGS, lambda _, x: matmul(x, x), root)
+    # The exponential is taken by scaling and squaring.
+    small = form.reshape(n, n) * trusted / _EXPONENTIAL_STEPS
+    return jnp.linalg.matrix_power(jnp.eye(n) + small + small @ small / 2, _EXPONENTIAL_STEPS)
 
 
 def fit_lengths(directions: jax.Array, log_lengths: jax.Array, dense: bool) -> jax.Array:
-    """The same along uniform directions, whose moments stand in for the normal equations."""
+    """The same fit for uniform directions, whose known moments solve the normal equations."""
     n = directions.shape[1]
     halves = directions.reshape(2, -1, n)
     centred = (log_lengths - log_lengths.mean()).reshape(2, -1) * (n * (n + 2) / 2)
@@ -64,7 +64,7 @@ def fit_points(points: jax.Array) -> jax.Array:
     """The ellipsoid xᵀ Q x = 1 that fits a few `points` of about unit length by least squares."""
     n = points.shape[1]
     rows, columns = np.triu_indices(n)
-    # The weights keep points that are over twice as far as most from deciding all.
+    # The weights keep points that are over twice the typical distance from dominating the fit.
     squares = jnp.sum(points**2, axis=1)
     weights = 1 / (4 + squares)
     terms = points[:, rows] * points[:, columns] * weights[:, None]
@@ -90,20 +90,21 @@ def fit_normals(points: jax.Array, normals: jax.Array, dense: bool) -> jax.Array
 
 
 def _fit_scales(points: jax.Array, normals: jax.Array) -> jax.Array:
-    spread, pull = (jnp.mean(x.reshape(2, -1, x.shape[1]) ** 2, axis=1) for x in (points, normals))
-    # Along a cylinder's axis no normal has a component; the floor keeps that stretch finite.
-    logs = jnp.log(spread / jnp.maximum(pull, 1e-12 * pull.max())) / 4
+    n = points.shape[1]
+    spread, normal = (jnp.mean(x.reshape(2, -1, n) ** 2, axis=1) for x in (points, normals))
+    logs = jnp.log(spread / jnp.maximum(normal, _LEAST_NORMAL * normal.max())) / 4
     scale = jnp.exp(shrunk(logs - logs.mean(axis=1, keepdims=True)))
     return jnp.where(jnp.isfinite(scale).all(), scale, 1)
 
 
 def is_oblique(directions: jax.Array, normals: jax.Array) -> jax.Array:
-    """Whether normals depend on other coordinates of the direction than their own.
+    """Whether the body's principal axes differ significantly from those of the frame.
 
-    For normals H s, the two halves' agreement estimates the sum of H's squares off its diagonal.
+    For normals H s, the covariance of the sample's two halves estimates the sum of the squares of
+    H's entries off its diagonal.
     """
     normals -= directions * jnp.sum(normals * directions, axis=0) / jnp.sum(directions**2, axis=0)
     (s, t), (g, h) = jnp.split(directions, 2), jnp.split(normals, 2)
-    # A symmetric H shows in products across the two, where noise is far less than within each.
+    # H is symmetric, so it shows in products across the halves, which have far less noise.
     terms = (s @ h.T) * (g @ t.T) - (s * g) @ (t * h).T
     return terms.sum() > _OBLIQUE_SIGMAS * jnp.linalg.norm(terms)

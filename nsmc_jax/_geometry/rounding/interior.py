@@ -1,29 +1,29 @@
 """Finding a point inside a convex set by the ellipsoid method, with deep cuts."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._core.arrays import matmul, select
+from nsmc_jax._core.arrays import select
 from nsmc_jax._frame import Frame
-
-if TYPE_CHECKING:
-    from nsmc_jax._geometry.segments import Segments
+from nsmc_jax._geometry.segments import Segments
 
 # From a point to the values of some functions there, and their gradients as rows.
 Constraints: TypeAlias = Callable[[jax.Array], tuple[jax.Array, jax.Array]]
 
-# Every 2n(n + 1) cuts shrink the ellipsoid's mean radius at least e-fold.
+# Every 2n(n + 1) cuts shrink the ellipsoid's mean radius by a factor of e. The search
+# gives up after this many such factors.
 _FOLDS = 40
 _SWEEPS = 4  # over the axes; a later rounding does the rest of the centring
-# A centre within this share of the ellipsoid from a boundary, over n, may be inside by rounding
-# alone. No chord leads away from an edge, and no ray from it crosses the facets that meet there.
+# A centre that is nearer to the boundary than this / n, in units of the ellipsoid, may be inside by
+# rounding alone, so the search goes on. From an edge, chords along the axes may all have no length,
+# and no ray crosses the facets that meet there.
 _SHALLOW = 1e-3
 
 
-class Search(NamedTuple):
+class Feasibility(NamedTuple):
     """The last ellipsoid. Its centre is inside if `found`; it holds none of the set if `empty`."""
 
     frame: Frame
@@ -31,14 +31,20 @@ class Search(NamedTuple):
     empty: jax.Array
 
 
-def find_interior(constraints: Constraints, start: Frame) -> Search:
+class _Cutting(NamedTuple):
+    best: Feasibility
+    ellipsoid: Frame
+    cuts_left: jax.Array
+
+
+def find_interior(constraints: Constraints, start: Frame) -> Feasibility:
     """Look in the unit ball of `start` for a point where convex functions are all negative."""
     n = len(start.origin)
 
-    def cut(state: tuple[Search, jax.Array, Frame]) -> tuple[Search, jax.Array, Frame]:
-        best, steps, frame = state
+    def cut(state: _Cutting) -> _Cutting:
+        best, frame, cuts_left = state
         values, gradients = constraints(frame.origin)
-        normals = matmul(gradients, frame.dense())
+        normals = gradients @ frame.dense()
         lengths = jnp.linalg.norm(normals, axis=1)
         depths = values / lengths
         depths = jnp.where((values < 0) & ~(depths > -1), -1, depths)
@@ -51,18 +57,18 @@ def find_interior(constraints: Constraints, start: Frame) -> Search:
             frame.origin - (1 + n * depth) / (n + 1) * axis,
             across * frame.dense() + (along - across) * jnp.outer(axis, normal),
         )
-        onward = (depth >= -_SHALLOW / n) & (depth < 1)
+        go_on = (depth >= -_SHALLOW / n) & (depth < 1)
         inside = jnp.all(values < 0)
-        best = select(best.found & ~inside, best, Search(frame, inside, depth >= 1))
-        return best, jnp.where(onward, steps - 1, 0), smaller
+        best = select(best.found & ~inside, best, Feasibility(frame, inside, depth >= 1))
+        return _Cutting(best, smaller, jnp.where(go_on, cuts_left - 1, 0))
 
     no = jnp.bool_(False)
-    first = Search(Frame(start.origin, start.dense()), no, no)
-    steps = jnp.int32(min(_FOLDS * 2 * n * (n + 1), 2**30))
-    return jax.lax.while_loop(lambda state: state[1] > 0, cut, (first, steps, first.frame))[0]
+    first = Feasibility(Frame(start.origin, start.dense()), no, no)
+    state = _Cutting(first, first.frame, jnp.int32(min(_FOLDS * 2 * n * (n + 1), 2**30)))
+    return jax.lax.while_loop(lambda state: state.cuts_left > 0, cut, state).best
 
 
-def centred(chord: Callable[[jax.Array, jax.Array], "Segments"], frame: Frame) -> Frame:
+def centred(chord: Callable[[jax.Array, jax.Array], Segments], frame: Frame) -> Frame:
     """`frame`, moved away from the boundary by going to the middle of chords along its axes."""
     axes = frame.dense().T
 

@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from nsmc_jax._core.arrays import Array, matmul, namespace
 
@@ -26,7 +25,5 @@ def outer_means(vectors: jax.Array, weights: jax.Array | float = 1.0) -> jax.Arr
 
 def of_eigenvalues(fn: Callable[[jax.Array], jax.Array], symmetric: Array) -> jax.Array:
     """A function of a symmetric matrix. `fn` gets the eigenvalues in rising order."""
-    xp = namespace(symmetric)
-    options = {} if xp is np else {"symmetrize_input": False}  # as NumPy, and a kernel fewer
-    values, vectors = xp.linalg.eigh(symmetric, **options)
+    values, vectors = namespace(symmetric).linalg.eigh(symmetric)
     return matmul(vectors * fn(values), vectors.T)

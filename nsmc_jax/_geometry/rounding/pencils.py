@@ -1,6 +1,6 @@
 """Rounding the set where A0 + Σ xᵢ A[i] is positive semidefinite, by Newton steps on log det.
 
-One iteration does both jobs. Over the span of A0 and A it runs off towards a definite matrix if
+The same iteration is run twice. Over the span of A0 and A it diverges towards a definite matrix if
 there is one, which is an interior point (Nemirovski's projective method). From there, over the
 span of A alone, it stops at the analytic centre if the set is bounded.
 """
@@ -27,7 +27,7 @@ _CONVERGED, _BOUNDED = 0.02, 0.1
 _DEFINITE = 0.01
 # A step keeps this share of each eigenvalue, and so stays clear of the boundary.
 _LEAST_KEPT = 0.1
-# The line search tries all of these at once: short for a damped step, and long for running off.
+# The line search tries all of these at once: short for a damped step, and long for divergence.
 _STEP_LENGTHS = 2.0 ** np.arange(-6, 3.5, 0.5)
 # An interior point counts if the rounding of its matrix is under this share of the matrix.
 _MAX_NOISE = 0.25
@@ -35,10 +35,10 @@ _MAX_NOISE = 0.25
 _GROWING = 0.5
 
 
-class _State(NamedTuple):
+class _LogDetState(NamedTuple):
     congruence: jax.Array  # takes the current matrix to the identity
-    total: jax.Array  # the steps so far, and
-    newton: jax.Array  # the last full one, as coefficients of the matrices
+    total: jax.Array  # the sum of the steps so far, as coefficients of the matrices
+    newton: jax.Array  # the last undamped step, in the same form
     values: jax.Array  # the eigenvalues of that step
     axes: jax.Array  # Dikin's ellipsoid
     steps: jax.Array
@@ -94,11 +94,11 @@ def round_pencil(pencil: jax.Array) -> tuple[Frame, jax.Array, jax.Array]:
     magnitude = jnp.abs(pencil[0]) + mix(jnp.abs(start), jnp.abs(pencil[1:]))
     noise = epsilon() * congruent(jnp.abs(root), magnitude).max()
     found = (search.values[0] > 0) & (noise < _MAX_NOISE)
-    # With no interior, the search runs off towards the semidefinite matrices, if there are any.
-    # Only if A0 has a share in them do they stand for points.
+    # With no interior, the search diverges towards the semidefinite matrices, if there are any.
+    # They stand for points of the set only if their coefficient of A0 is not zero.
     growth = 1 / jnp.linalg.svd(search.congruence, compute_uv=False)[-1]
-    has_share = jnp.linalg.norm(search.congruence[:, k]) ** -2 > growth
-    touches = (search.values[-1] > _GROWING) & has_share
+    involves_a0 = jnp.linalg.norm(search.congruence[:, k]) ** -2 > growth
+    touches = (search.values[-1] > _GROWING) & involves_a0
     flat = touches | (search.values[0] > 0)
 
     end, independent = _maximise_log_det(pencil[1:], jnp.where(found, root, jnp.eye(k)))
@@ -115,7 +115,7 @@ def round_pencil(pencil: jax.Array) -> tuple[Frame, jax.Array, jax.Array]:
     return Frame(origin, axes), congruence, flags
 
 
-def _maximise_log_det(matrices: jax.Array, congruence: jax.Array) -> tuple[_State, jax.Array]:
+def _maximise_log_det(matrices: jax.Array, congruence: jax.Array) -> tuple[_LogDetState, jax.Array]:
     """Raise log det over the matrices' span, and say whether they are linearly independent.
 
     It ends at the maximum, or at a step that is positive definite, which shows that there is none.
@@ -126,7 +126,7 @@ def _maximise_log_det(matrices: jax.Array, congruence: jax.Array) -> tuple[_Stat
     in_span = spectrum > least * spectrum[0]
     lengths = jnp.asarray(_STEP_LENGTHS, matrices.dtype)
 
-    def step(state: _State) -> _State:
+    def step(state: _LogDetState) -> _LogDetState:
         # Starting from the data each time keeps rounding errors from becoming part of the set.
         whitened = congruent(state.congruence, matrices)
         sizes = largest_entry(whitened)
@@ -145,7 +145,7 @@ def _maximise_log_det(matrices: jax.Array, congruence: jax.Array) -> tuple[_Stat
         sound = (norms[-1] ** 2 > least**1.5 * norms[0] ** 2) & jnp.all(
             ~in_span | (singular > least)
         )
-        return _State(
+        return _LogDetState(
             congruence=jnp.where(sound, moved, state.congruence),
             total=state.total + lengths[best] * newton,
             newton=newton,
@@ -155,13 +155,15 @@ def _maximise_log_det(matrices: jax.Array, congruence: jax.Array) -> tuple[_Stat
             broke_down=~sound,
         )
 
-    def unfinished(state: _State) -> jax.Array:
+    def unfinished(state: _LogDetState) -> jax.Array:
         converged = jnp.linalg.norm(state.values) < _CONVERGED
         unbounded = state.values[0] > _DEFINITE * state.values[-1]
         return ~converged & ~unbounded & ~state.broke_down & (state.steps < _MAX_STEPS)
 
     zeros, axes = jnp.zeros(count), jnp.zeros((count, count))
-    start = _State(congruence, zeros, zeros, -jnp.ones(k), axes, jnp.int32(0), jnp.bool_(False))
+    start = _LogDetState(
+        congruence, zeros, zeros, -jnp.ones(k), axes, jnp.int32(0), jnp.bool_(False)
+    )
     return jax.lax.while_loop(unfinished, step, start), in_span.sum() == count
 
 

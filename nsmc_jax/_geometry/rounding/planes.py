@@ -1,40 +1,40 @@
-"""Keeping an origin off the planes of facets.
+"""Keeping the rays' origin off the planes of facets.
 
-No ray crosses a facet that it sees edge on, so the gradient would lack that facet's share. Lines
-through other origins do cross it, and the derivative of a crossing is its normal.
+No ray crosses a facet whose plane holds the origin, so a gradient would lack that facet's term.
+Lines through other origins do cross it, and the derivative of such a crossing gives its normal.
 """
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from nsmc_jax._core.arrays import matmul
-from nsmc_jax._core.kernels import any_of
 from nsmc_jax._core.random import draw_directions
 from nsmc_jax._frame import Frame
+from nsmc_jax._geometry.segments import Segments
 
-if TYPE_CHECKING:
-    from nsmc_jax._geometry.segments import Segments
-
-_Cut: TypeAlias = Callable[..., "Segments"]  # from a line to its segments
+_Cut: TypeAlias = Callable[..., Segments]  # from a line to its segments
 
 _ORIGINS, _LINES = 16, 32  # origins that are tried, and lines through each
 # The arcs that are searched for a face seen edge on, their halvings, and the share of the radius
 # over which the face is followed. One that is tilted by more than about 0.001 is not reported.
 _ARCS, _HALVINGS, _ALONG = 128, 14, 0.05
-_SPARSE = 50  # a surface that only one line in so many meets is a few small lumps
+_SPARSE = 50  # a surface that only one line in so many meets consists of a few small components
 
 
 def crossing(
     segments: _Cut, smooth: bool, origin: jax.Array, direction: jax.Array, share: jax.Array
-) -> tuple["Segments", jax.Array, jax.Array]:
-    """A line's segments, the point at the end that `share` picks, and a normal there or else 0."""
+) -> tuple[Segments, jax.Array, jax.Array]:
+    """A line's segments, one of their end points, and a normal there, which is 0 unless `smooth`.
 
-    def end(origin: jax.Array) -> tuple[jax.Array, "Segments"]:
+    `share`, from 0 to 1, says which of the ends is taken.
+    """
+
+    def end(origin: jax.Array) -> tuple[jax.Array, Segments]:
         found = segments(origin, direction)
         ends = jnp.concatenate([found.lo, found.hi])
         used = jnp.tile(found.lo < found.hi, 2) & jnp.isfinite(ends)
@@ -50,21 +50,22 @@ def crossing(
 def off_the_planes(
     key: jax.Array, base: Callable[[Frame], _Cut], cut: _Cut, frame: Frame, gain: float = 2
 ) -> Frame:
-    """`frame`, moved if it starts near a plane of the `cut` shape; within `base`, if it is convex.
+    """`frame`, with its origin moved if that is near the plane of a facet of some shape.
 
-    That is given by its view, and the cut shape by its segments.
+    `cut` gives that shape's segments on any line. `base` gives the segments of a second shape in a
+    frame, and if that one is convex the origin stays inside it.
     """
     n = len(frame.origin)
     directions = draw_directions(key, n, _ORIGINS * _LINES)
-    ways = directions[-_ORIGINS:]
-    found = jax.vmap(base(frame))(ways)
+    moves = directions[-_ORIGINS:]
+    found = jax.vmap(base(frame))(moves)
     reach, either = found.hi.max(axis=1), jnp.maximum(found.hi, -found.lo).max(axis=1)
-    # From outside, a ray may meet nothing, and then any way is as good as another.
+    # From outside, a ray may meet nothing, and then any direction is as good as another.
     reach = jnp.where(reach > 0, reach, jnp.where(either.any(), either.mean(), 1))
     steps = short_step(jnp.where(jnp.isfinite(reach), reach, 0), n)
-    origins = (steps[:, None] * ways).at[0].set(0)
+    origins = (steps[:, None] * moves).at[0].set(0)
 
-    def segments(origin: jax.Array, direction: jax.Array) -> "Segments":
+    def segments(origin: jax.Array, direction: jax.Array) -> Segments:
         return cut(frame.point(origin), frame.vector(direction))
 
     starts = jnp.repeat(origins, _LINES, axis=0)
@@ -74,25 +75,26 @@ def off_the_planes(
     normals /= jnp.linalg.norm(normals, axis=1, keepdims=True)
     # A facet adds variance as the reciprocal of its plane's distance. Lines that miss give NaN.
     costs = jnp.nansum(1 / (_gaps(origins, points, normals) + 1e-4 * steps.mean()), axis=1)
-    # The middle is best for the value, so it stays unless another origin is `gain` times as good.
+    # The centre is best for the value, so it stays unless another origin is `gain` times as good.
     best = jnp.argmin(costs.at[0].divide(gain))
     return frame.replace(origin=frame.point(origins[best]))
 
 
 def sees_a_face_edge_on(
-    inside: Callable[[jax.Array], jax.Array], frame: Frame, directions: jax.Array, found: "Segments"
+    inside: Callable[[jax.Array], jax.Array], frame: Frame, directions: jax.Array, found: Segments
 ) -> jax.Array:
-    """Whether the boundary holds a stretch of a ray, judged from some lines and their segments.
+    """Whether a face lies in a plane through the origin, judged from some lines' segments.
 
-    A sphere that passes between the ends of two rays crosses the boundary between them. Bisection
-    finds that place, whose two sides then stay the same nearer to the origin and farther from it.
+    Of two rays, take a sphere whose radius is between their extents. Its arc from one to the other
+    crosses the boundary, and bisection finds where. The face there is edge on if the same two
+    directions still bracket it at a smaller and at a larger radius.
     """
     directions, ends = directions[:_ARCS], jnp.maximum(found.hi[:_ARCS].max(axis=1), 0)
 
     def search(a: jax.Array, b: jax.Array, radius: jax.Array) -> jax.Array:
         def test(share: jax.Array, scale: jax.Array | float = 1.0) -> jax.Array:
-            way = a + share * (b - a)
-            return inside(frame.point(scale * radius * way / jnp.linalg.norm(way)))
+            direction = a + share * (b - a)
+            return inside(frame.point(scale * radius * direction / jnp.linalg.norm(direction)))
 
         def halve(step: jax.Array, share: jax.Array) -> jax.Array:
             middle = share + 0.5 ** (step + 1)
@@ -106,7 +108,7 @@ def sees_a_face_edge_on(
     others, other_ends = jnp.roll(directions, 1, axis=0), jnp.roll(ends, 1)
     longer = (ends > other_ends)[:, None]
     arcs = jnp.where(longer, directions, others), jnp.where(longer, others, directions)
-    return any_of(jax.vmap(search)(*arcs, (ends + other_ends) / 2))
+    return jax.vmap(search)(*arcs, (ends + other_ends) / 2).any()
 
 
 def short_step(extent: jax.Array, dim: int) -> jax.Array:
@@ -117,13 +119,14 @@ def short_step(extent: jax.Array, dim: int) -> jax.Array:
 def clearest(
     key: jax.Array, points: jax.Array, normals: jax.Array, sparsity: jax.Array
 ) -> jax.Array:
-    """An origin for a surface in 3-D, of about unit covariance, that one line in `sparsity` meets.
+    """The origin, of a few random ones, from which rays estimate an area with least variance.
 
-    It is given by patches, with their areas for the lengths of their normals. The origin is never
-    quite the middle, where the planes of a symmetric body meet, and those of its neighbours.
+    The surface is in 3-D, has about unit covariance, and is met by one line in `sparsity`. It is
+    given by patches, whose areas are the lengths of their normals. The origin is never exactly the
+    centre, where the planes of a symmetric body meet, and those of its neighbours.
     """
-    # Of a few small lumps, one near the origin would seem to be all there is. From afar they are
-    # equally hard to find, and the error bar shows it.
+    # With a few small components, one near the origin would seem to be the whole surface. From far
+    # away they are all equally hard to hit, and the error bar shows it.
     sparse = sparsity > _SPARSE
     radii = jnp.where(sparse, 1, jnp.linspace(0.1, 0.8, 2 * _ORIGINS))
     origins = draw_directions(key, 3, 2 * _ORIGINS) * radii[:, None]

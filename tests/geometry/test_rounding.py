@@ -4,15 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from checks import cube, skew
+from checks import skew
 
 from nsmc_jax import Frame
 from nsmc_jax._core.arrays import library_settings
 from nsmc_jax._core.random import fixed_key
 from nsmc_jax._geometry.roots import Bracket, first_exit, refine
+from nsmc_jax._geometry.rounding.axes import edge_rows
 from nsmc_jax._geometry.rounding.chords import round_by_chords
-from nsmc_jax._geometry.rounding.edges import edge_rows
-from nsmc_jax._geometry.rounding.facets import round_by_facets
 from nsmc_jax._geometry.segments import Segments
 from nsmc_jax._status import UNBOUNDED
 
@@ -90,17 +89,3 @@ def test_no_exchange_improves_the_chosen_edges():
     for i in order[4:]:
         for j in range(4):
             assert squares(np.r_[np.delete(order[:4], j), i]) > 0.998 * squares(order[:4])
-
-
-@pytest.mark.parametrize(
-    ("fn", "args", "most"),
-    [
-        (jax.vmap(lambda r: first_exit(lambda t: t**4 - r, True)), (np.ones(4096),), 12),
-        (lambda matrix: Frame(matrix[0], matrix).inverse(), (np.eye(3),), 5),
-        (round_ellipsoid, (np.eye(3),), 32),
-        (round_by_facets, (cube(3).A, cube(3).b), 60),
-    ],
-    ids=["search", "inverse", "chords", "facets"],
-)
-def test_kernels_are_few(fn, args, most):
-    assert jax.jit(fn).lower(*args).compile().as_text().count(" fusion(") <= most

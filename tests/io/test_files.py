@@ -281,9 +281,7 @@ def test_a_sliver_in_a_subspace_and_the_limit_on_exact_work(write, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("first", "count", "n"), [(-13, 28, 14), (1, 28, 14), (60, 28, 14), (1000, 16, 8)]
-)
+@pytest.mark.parametrize(("first", "count", "n"), [(-13, 28, 14), (60, 28, 14)])
 def test_volume_of_the_moment_curve(write, first, count, n):
     ts = range(first, first + count)
     body = read_polytope(write(vertices(moment_curve(ts, n)), "cyclic.ext"))

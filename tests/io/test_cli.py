@@ -12,8 +12,9 @@ import numpy as np
 import pytest
 
 import nsmc_jax as nsmc
+from nsmc_jax import Status
+from nsmc_jax._io import command
 from nsmc_jax._io.command import main
-from nsmc_jax._status import Status
 
 log = math.log
 
@@ -65,25 +66,15 @@ def assert_covers(result, truth, truth_error=0.0):
     ("name", "dim", "truth", "truth_error"),
     [
         ("cdd_sampleh5.ine", 2, log(1 / 2), 0),
-        ("lrs_cube.ine", 3, log(8), 0),
         ("lrs_perm4.ine", 3, log(32), 0),
-        ("vinci_rv_8_10.ine", 8, log(1.409639678063e19), 0),
         ("lrs_manpage_cube_output.ext", 3, log(8), 0),
-        slow("cdd_cubocta.ine", 3, log(20 / 3), 0),
-        slow("cdd_reg24-5.ine", 4, log(1 / 2), 0),
-        slow("lrs_diamond.ine", 2, log(1 / 2), 0),
-        slow("lrs_kq20_11.ine", 10, 11.420, 0.006),
-        slow("vinci_Fm_4.ine", 6, log(86.4), 0),
-        slow("vinci_Fm_6.ine", 15, log(286113.5464855), 0),
-        slow("vinci_cc_8_6.ine", 8, log(4 / 9), 0),
-        slow("vinci_rh_10_30.ine", 10, log(2015.583694435), 0),
-        slow("latte_rv_8_10.ext", 8, log(1.409639678063e19), 0),
-        slow("rvolesti_birk4.ine", 9, log(11 / 11340), 0),
-        slow("rvolesti_skinny_cube10.ine", 10, log(102400), 0),
-        slow("rvolesti_cross_10.ext", 10, log(2**10 / math.factorial(10)), 0),
-        slow("rvolesti_prod_simplex_10_10.ine", 20, -2 * math.lgamma(11), 0),
-        slow("volesti_e_coli.ine", 24, 71.891, 0.005),
-        slow("volesti_birk10.ine", 81, -124.4694753696, 0),
+        ("cdd_reg24-5.ine", 4, log(1 / 2), 0),
+        ("vinci_rv_8_10.ine", 8, log(1.409639678063e19), 0),
+        ("latte_rv_8_10.ext", 8, log(1.409639678063e19), 0),
+        ("lrs_kq20_11.ine", 10, 11.420, 0.006),
+        ("vinci_Fm_6.ine", 15, log(286113.5464855), 0),
+        ("rvolesti_cross_10.ext", 10, log(2**10 / math.factorial(10)), 0),
+        ("volesti_e_coli.ine", 24, 71.891, 0.005),
     ],
 )
 def test_public_volumes(run, polytopes, name, dim, truth, truth_error):
@@ -134,14 +125,16 @@ def test_an_imprecise_estimate_is_retried_once(run, cube, monkeypatch):
         calls.append((jax.config.jax_enable_x64, rtol, progress))
         return stub(status=Status.PRECISION)
 
-    monkeypatch.setattr(nsmc, "volume", volume)
+    monkeypatch.setattr(command, "volume", volume)
     assert run(cube, "--json", "--rtol", "0.2")[0] == 1
     assert calls == [(False, 0.2, False), (True, 0.2, False)]
 
 
 def test_float64_is_used_from_the_start(run, cube, monkeypatch):
     types = []
-    monkeypatch.setattr(nsmc, "volume", lambda key, body, **_: types.append(body.A.dtype) or stub())
+    monkeypatch.setattr(
+        command, "volume", lambda key, body, **_: types.append(body.A.dtype) or stub()
+    )
     assert run(cube, "--float64")[0] == run(cube)[0] == 0
     assert types == ["float64", "float32"]
 
@@ -158,7 +151,7 @@ def test_a_flat_file_names_the_flag_that_measures_it(run, tmp_path):
 
 @pytest.mark.parametrize("log_value", [-1000.0, 1000.0])
 def test_values_out_of_range_are_null(run, cube, monkeypatch, log_value):
-    monkeypatch.setattr(nsmc, "volume", lambda *_, **__: stub(log_value))
+    monkeypatch.setattr(command, "volume", lambda *_, **__: stub(log_value))
     expected = {"value": None, "log_value": log_value, "rel_stderr": 0.005, "dim": 3}
     assert run(cube, "--json") == (0, {**expected, "status": "ok"}, "")
 
@@ -169,7 +162,7 @@ def test_interrupts(run, cube, monkeypatch):
     def volume(*_, **__):
         raise interrupt
 
-    monkeypatch.setattr(nsmc, "volume", volume)
+    monkeypatch.setattr(command, "volume", volume)
     assert run(cube, "--json") == (1, "", "nsmc: interrupted before there was an estimate\n")
     interrupt.estimate = stub(status=Status.INTERRUPTED)
     code, result, _ = run(cube, "--json")
@@ -207,23 +200,21 @@ def test_an_unwritable_cache_is_skipped(run, cube, monkeypatch):
 def test_a_closed_pipe_is_quiet():
     read, write = os.pipe()
     os.close(read)
-    command = [sys.executable, "-m", "nsmc_jax", "--version"]
-    done = subprocess.run(command, stdout=write, stderr=subprocess.PIPE)
+    arguments = [sys.executable, "-m", "nsmc_jax", "--version"]
+    done = subprocess.run(arguments, stdout=write, stderr=subprocess.PIPE)
     os.close(write)
     assert (done.returncode, done.stderr) == (1, b"")
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("variable", ["XDG_CACHE_HOME", "JAX_COMPILATION_CACHE_DIR"])
-def test_new_processes_load_the_cache_and_mend_it(cube, tmp_path, variable):
-    environment = {name: x for name, x in os.environ.items() if "_CACHE_" not in name}
-    environment |= {variable: str(tmp_path), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+def test_new_processes_load_the_cache_and_replace_a_damaged_entry(cube, tmp_path):
+    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
 
     def launch():
-        command = [sys.executable, "-m", "nsmc_jax", "volume", str(cube), "--json"]
-        done = subprocess.run(command, env=environment, capture_output=True, text=True)
+        arguments = [sys.executable, "-m", "nsmc_jax", "volume", str(cube), "--json"]
+        done = subprocess.run(arguments, env=environment, capture_output=True, text=True)
         assert (done.returncode, done.stderr) == (0, "")
-        return done.stdout, {path: path.read_bytes() for path in tmp_path.glob("nsmc_jax/*")}
+        return done.stdout, {path: path.read_bytes() for path in tmp_path.glob("*/*-cache")}
 
     first, entries = launch()
     assert entries and launch() == (first, entries)

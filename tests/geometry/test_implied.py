@@ -90,7 +90,8 @@ def test_samples_fill_the_hull():
 
 
 def flux_model(name):
-    cobra = pytest.importorskip("cobra", reason="cobra, which holds the flux models, is absent")
+    import cobra  # late, since it takes seconds
+
     model = cobra.io.read_sbml_model(Path(cobra.__file__).parent / "data" / f"{name}.xml.gz")
     S, bounds = cobra.util.create_stoichiometric_matrix(model), [r.bounds for r in model.reactions]
     body = nsmc.Polytope.from_constraints(
@@ -99,7 +100,6 @@ def flux_model(name):
     return body, S, np.array(bounds)
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_the_textbook_flux_model():
     body, S, bounds = flux_model("textbook")

@@ -102,8 +102,14 @@ def flux_model(name):
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_the_textbook_flux_model():
+    body = flux_model("textbook")[0]
+    assert (body.dim, body.defect) == (24, Status.OK)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_samples_and_volume_of_the_textbook_flux_model():
     body, S, bounds = flux_model("textbook")
-    assert body.dim == 24
     points = np.asarray(nsmc.sample(KEY, body, 256), float)
     assert np.abs(points @ S.T).max() < 1e-3
     assert np.all((points > bounds[:, 0] - 1e-3) & (points < bounds[:, 1] + 1e-3))

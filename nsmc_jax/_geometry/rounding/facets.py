@@ -110,11 +110,11 @@ def _step(rows: jax.Array, rhs: jax.Array, scale: jax.Array, state: _BarrierStat
     slack_change = (residual - whitened @ newton) / slack
     dual_change = weights / (slack * dual) - 1 - slack_change
     change = jnp.maximum(jnp.abs(slack_change), jnp.abs(dual_change))
-    distance = change - _POSITIVE * noise / slack
+    distance = jnp.max(change - _POSITIVE * noise / slack)
 
     lewis, settled = _towards_lewis(weights, jnp.sum((whitened * row_scales) ** 2, axis=1))
     settled |= state.reweights >= _MAX_REWEIGHTS
-    centred = (distance < _CENTRED).all() & (jnp.diag(factor) > _LEAST_PIVOT).all()
+    centred = (distance < _CENTRED) & (jnp.diag(factor) > _LEAST_PIVOT).all()
     reweight = centred & ~settled
 
     primal_step = _TO_BOUNDARY / jnp.maximum(_TO_BOUNDARY, -slack_change.min())
@@ -125,9 +125,9 @@ def _step(rows: jax.Array, rhs: jax.Array, scale: jax.Array, state: _BarrierStat
         dual=dual * (1 + dual_step * dual_change),
         weights=jnp.where(reweight, lewis, weights),
     )
-    sound = (slack > _POSITIVE * noise + jnp.minimum(scale, 1) / _RANGE).all()
-    sound &= jnp.isfinite(dual * (1 + change)).all()
-    sound &= (jnp.abs(jnp.vstack([whitened, matrix])) / _RANGE < jnp.maximum(scale, 1)).all()
+    positive = slack > _POSITIVE * noise + jnp.minimum(scale, 1) / _RANGE
+    sound = (positive & jnp.isfinite(dual * (1 + change))).all()
+    sound &= jnp.abs(jnp.vstack([whitened, matrix])).max() / _RANGE < jnp.maximum(scale, 1)
     return _BarrierState(
         # The last sound iterate is what tells an empty body from a flat or unbounded one.
         iterate=select(sound, following, state.iterate),
@@ -136,7 +136,7 @@ def _step(rows: jax.Array, rhs: jax.Array, scale: jax.Array, state: _BarrierStat
         steps=state.steps + 1,
         reweights=state.reweights + reweight,
         was_feasible=state.was_feasible | (true_slack > _FEASIBLE * noise).all(),
-        converged=centred & settled & (distance < _CONVERGED).all(),
+        converged=centred & settled & (distance < _CONVERGED),
         broke_down=~sound,
     )
 

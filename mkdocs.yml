@@ -22,9 +22,8 @@ plugins:
                                 returns_multiple_items: false}
 
 nav:
-  - index.md
-  - Bodies: [bodies.md, meshes.md, unions.md, black_box.md, files.md]
-  - Estimates: [integrals.md, surfaces.md, derivatives.md, optimisation.md, statuses.md]
-  - How it works: [choice.md, lines.md, methods.md, devices.md, paper.md, architecture.md]
-  - benchmarks.md
-  - api.md
+  - Getting started: index.md
+  - Examples by job: [optimisation.md, polytopes.md, evidence.md, failure.md]
+  - How it works: [methods.md, architecture.md]
+  - Reference: [bodies.md, black_box.md, estimators.md, derivatives.md, statuses.md, files.md,
+                devices.md, benchmarks.md, paper.md, api.md]

@@ -4,6 +4,7 @@ import doctest
 import importlib.metadata
 import inspect
 import json
+import operator
 import re
 import shlex
 from pathlib import Path
@@ -15,6 +16,7 @@ import pytest
 import nsmc_jax as nsmc
 from nsmc_jax import paper, plot
 from nsmc_jax._io.command import main
+from nsmc_jax._methods.select import TABLE
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -77,6 +79,12 @@ def test_every_status_is_documented():
     assert [status for status in nsmc.Status if f"`{status.name}`" not in statuses] == []
 
 
+def test_the_table_of_choices_names_the_method_of_each_row():
+    page = (ROOT / "docs" / "methods.md").read_text("utf-8")
+    methods = re.findall(r"^\| \d+ \|.*\| \[(.*?)\][^|]*\|$", page, re.M)
+    assert methods == [row.method.name for row in TABLE]
+
+
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
     for module in (nsmc, plot, paper)
@@ -84,6 +92,23 @@ PUBLIC = {
     if name != "plot"
 } | {"nsmc_jax.Polytope.from_constraints": nsmc.Polytope.from_constraints}
 each_public_name = pytest.mark.parametrize("name", PUBLIC)
+# These are made by the library, or have no arguments of their own.
+NOT_CALLED = nsmc.Estimate, nsmc.Status, nsmc.EstimateWarning, nsmc.PolytopeFileWarning
+
+
+def plain_signature(thing):
+    parameters = [x for x in inspect.signature(thing).parameters.values() if x.name != "self"]
+    return str(inspect.Signature([x.replace(annotation=x.empty) for x in parameters]))
+
+
+def test_the_api_page_lists_every_public_name_with_its_signature():
+    page = (ROOT / "docs" / "api.md").read_text("utf-8")
+    listed = dict(re.findall(r"^\| `([\w.]+)(.*?)` \| \S", page, re.M))
+    methods = {"Estimate.interval", "Estimate.log_interval"}
+    assert set(listed) == {name.removeprefix("nsmc_jax.") for name in PUBLIC} | methods
+    for name, signature in listed.items():
+        thing = operator.attrgetter(name)(nsmc)
+        assert signature == ("" if thing in NOT_CALLED else plain_signature(thing)), name
 
 
 @each_public_name
@@ -92,9 +117,7 @@ def test_a_docstring_explains_every_argument_and_has_an_example(name):
     assert "Example:\n    >>> " in text
     is_class = inspect.isclass(thing)
     assert is_class or "Returns:" in text
-    # These are made by the library, or have no arguments of their own.
-    made = nsmc.Estimate, nsmc.Status, nsmc.EstimateWarning, nsmc.PolytopeFileWarning
-    if thing not in made:
+    if thing not in NOT_CALLED:
         for argument in inspect.signature(thing).parameters:
             assert re.search(rf"^    \**{argument}: ", text, re.M), argument
 

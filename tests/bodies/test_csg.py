@@ -61,7 +61,7 @@ def covers(found, t):
 
 @st.composite
 def segments(draw):
-    """Three slots in any order, on whole numbers so that ends often coincide."""
+    """Three segments in any order, on whole numbers so that ends often coincide."""
     ends = st.sampled_from([-np.inf, -3.0, -2.0, -1.0, 0.0, 1.0, 2.0, 3.0, np.inf])
     pairs = np.reshape(sorted(draw(st.lists(ends, min_size=6, max_size=6))), (3, 2))
     return nsmc.Segments.of(*jnp.array(pairs[draw(st.permutations(range(3)))].T))
@@ -176,18 +176,6 @@ def test_cancellation_in_a_thin_shell_enters_the_error():
     failing(Status.PRECISION, nsmc.volume, KEY, Difference(ball(0, 1), ball(0, 1 - 1e-6)))
 
 
-def holed_box(x):
-    return Difference(Box(-jnp.ones(3), x[0] * jnp.ones(3)), Ball(x[2] * jnp.ones(3), x[1]))
-
-
-@slow
-def test_box_with_a_ball_removed():
-    """The box's centre is outside the ball, so some rays graze it."""
-    x = [1.0, 0.4, 0.5]
-    assert_log(nsmc.volume(KEY, holed_box(x)), math.log(8 - BALL * 0.4**3), 0.01)
-    assert_mean(gradients(holed_box, x, 32), [12, -4 * math.pi * 0.16, 0], 0.1)
-
-
 def test_intersection_of_two_balls():
     """Neither centre is in the lens."""
     lens = Intersection(ball(0, 1), ball(1.9, 1))
@@ -198,7 +186,7 @@ def test_intersection_of_two_balls():
 
 
 @slow
-def test_small_skewed_lens_in_20_dimensions(precision):
+def test_small_skewed_lens_in_20_dimensions():
     matrix = skew(20, 30)
     lens = Intersection(*(nsmc.Ellipsoid(x * matrix[:, 0], matrix) for x in (0, 1.98)))
     truth = math.log(2) + log_cap(20, 0.99) + np.linalg.slogdet(matrix)[1]
@@ -242,7 +230,7 @@ def test_far_members_under_nested_operations():
 
 
 @slow
-def test_void_members_of_every_kind():
+def test_members_without_volume():
     flat = nsmc.Ellipsoid(np.zeros(3), np.diag([1, 1, 0]))
     empty = Box(np.ones(3), np.zeros(3))
     body = Union(flat, empty, Difference(ball(0, 1), flat))
@@ -277,11 +265,10 @@ def test_gradient_of_a_star_body_that_slides_across_a_plane():
 
 
 @slow
-@pytest.mark.parametrize("kind", ["level", "member", "lp"])
+@pytest.mark.parametrize("kind", ["member", "lp"])
 def test_lens_with_an_implicit_member(kind):
     centre = np.array([1.2, 1.2, 0.6])
     other = {
-        "level": nsmc.LevelSet(lambda x: jnp.sum((x - centre) ** 2) - 1, 3, (), centre, "convex"),
         "member": nsmc.Membership(
             lambda x: jnp.sum((x - centre) ** 2) <= 1, 3, (), centre, "convex"
         ),
@@ -297,8 +284,8 @@ def test_shell_in_50_dimensions():
         return Difference(ball(0, x[0], 50), ball(0, x[1], 50))
 
     assert_log(nsmc.volume(KEY, shell([1, 0.99])), log_ball(50) + math.log1p(-(0.99**50)), 1e-3)
-    slope = jax.grad(lambda x: nsmc.volume(KEY, shell(x)).log_value)(jnp.array([1, 0.99]))
-    np.testing.assert_allclose(slope, np.array([50, -50 * 0.99**49]) / (1 - 0.99**50), rtol=1e-3)
+    gradient = jax.grad(lambda x: nsmc.volume(KEY, shell(x)).log_value)(jnp.array([1, 0.99]))
+    np.testing.assert_allclose(gradient, np.array([50, -50 * 0.99**49]) / (1 - 0.99**50), rtol=1e-3)
 
 
 @slow

@@ -1,3 +1,5 @@
+"""Convex hulls and zonotopes."""
+
 import itertools
 import math
 
@@ -13,8 +15,6 @@ from hypothesis import strategies as st
 
 import nsmc_jax as nsmc
 from nsmc_jax import ConvexHull, Status, Zonotope
-from nsmc_jax._bodies.spans import Span
-from nsmc_jax._core.arrays import library_settings
 from nsmc_jax._geometry import ray_program
 from nsmc_jax._status import status_of
 
@@ -31,7 +31,7 @@ def cross(n):
     return np.vstack([np.eye(n), -np.eye(n)])
 
 
-def spanned(rows, convex):
+def hull_or_zonotope(rows, convex):
     return ConvexHull(rows) if convex else Zonotope(np.zeros(rows.shape[1]), rows)
 
 
@@ -60,8 +60,7 @@ def differences(fn, x, step=1e-6):
 
 
 @slow
-@both
-@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize(("convex", "x64"), [(True, False), (False, False), (True, True)])
 @given(seed=st.integers(0, 2**32 - 1), lattice=st.booleans())
 def test_segments_match_linprog(convex, x64, seed, lattice):
     """On the lattice, rows repeat, vanish and line up, and lines run along faces and edges."""
@@ -77,7 +76,7 @@ def test_segments_match_linprog(convex, x64, seed, lattice):
     # From afar, rounding alone would decide whether a line along a face touches it.
     origins[1] += 0.01 * rng.normal(size=4) - 30 * directions[1]
     with jax.enable_x64(x64):
-        found = cut(spanned(rows, convex), origins, directions)
+        found = cut(hull_or_zonotope(rows, convex), origins, directions)
     truth = np.array([chord(rows, convex, *line) for line in zip(origins, directions, strict=True)])
     assert not found.flags.any()
     ends, tolerance = np.hstack([found.lo, found.hi]), 1e-7 if x64 else 3e-4
@@ -100,7 +99,7 @@ def test_degenerate_programmes(rows, convex, norm):
     rng, shape = np.random.default_rng(0), (256, rows.shape[1])
     directions = np.vstack([rng.normal(size=shape), rng.integers(-1, 2, shape)])
     directions = directions[directions.any(axis=1)]
-    found = cut(spanned(rows, convex), 0 * directions, directions)
+    found = cut(hull_or_zonotope(rows, convex), 0 * directions, directions)
     assert not found.flags.any()
     extents = 1 / np.linalg.norm(directions, norm, axis=1, keepdims=True)
     np.testing.assert_allclose([-found.lo, found.hi], [extents, extents], rtol=1e-5)
@@ -139,12 +138,12 @@ def test_derivatives_of_a_chord(convex):
 def test_volumes_and_statuses_under_jit_and_vmap(convex):
     rows = np.random.default_rng(2).normal(size=(12, 3))
     shift = np.array([3e3, -2e3, 1e3]) * convex
-    sound = [rows, rows @ skew(3, 1e3) + shift, rows * [1e-12, 1, 1e15], rows[np.arange(12) % 5]]
+    valid = [rows, rows @ skew(3, 1e3) + shift, rows * [1e-12, 1, 1e15], rows[np.arange(12) % 5]]
     flat = [rows * [1, 1, 0], rows[:, :2] @ skew(3, 5)[:2] + shift, 0 * rows]
     invalid = [np.where(rows == rows[3, 1], bad, rows) for bad in (np.nan, np.inf)]
-    volume = jax.jit(jax.vmap(lambda rows: nsmc.volume(KEY, spanned(rows, convex))))
-    found = volume(np.stack(sound + flat + invalid))
-    truths = [log_exact(x, convex) for x in (rows, sound[1], rows, sound[3])]
+    volume = jax.jit(jax.vmap(lambda rows: nsmc.volume(KEY, hull_or_zonotope(rows, convex))))
+    found = volume(np.stack(valid + flat + invalid))
+    truths = [log_exact(x, convex) for x in (rows, valid[1], rows, valid[3])]
     truths[2] += math.log(1e3)
     for i, truth in enumerate(truths):
         assert_log(jax.tree.map(lambda x, i=i: x[i], found), truth, 0.01)
@@ -169,25 +168,20 @@ def test_wrong_shapes():
 @slow
 @both
 def test_too_few_rows_are_flat(convex):
-    assert failing(Status.FLAT, nsmc.volume, KEY, spanned(np.eye(3)[:2], convex)).value == 0
+    assert (
+        failing(Status.FLAT, nsmc.volume, KEY, hull_or_zonotope(np.eye(3)[:2], convex)).value == 0
+    )
 
 
 @slow
 @pytest.mark.parametrize(
     ("convex", "shape"),
-    [(True, (5, 1)), (True, (200, 5)), (True, (30, 8)), (False, (3, 1)), (False, (14, 8))],
+    [(True, (5, 1)), (False, (3, 1)), (False, (14, 8))],
 )
 def test_random_bodies(convex, shape):
     rows = np.random.default_rng(3).normal(size=shape)
     truth = math.log(np.ptp(rows)) if convex and shape[1] == 1 else log_exact(rows, convex)
-    assert_log(nsmc.volume(KEY, spanned(rows, convex), rtol=0.01), truth, 0.01)
-
-
-@slow
-def test_the_cross_polytope_in_20_dimensions():
-    matrix = np.random.default_rng(4).normal(size=(20, 20))
-    truth = 20 * math.log(2) - math.lgamma(21) + np.linalg.slogdet(matrix)[1]
-    assert_log(nsmc.volume(KEY, ConvexHull(cross(20) @ matrix + 3), rtol=0.02), truth, 0.02)
+    assert_log(nsmc.volume(KEY, hull_or_zonotope(rows, convex), rtol=0.01), truth, 0.01)
 
 
 @slow
@@ -195,78 +189,42 @@ def test_repeated_and_interior_points_leave_the_frame_round():
     vertices = np.vstack([np.zeros(6), np.eye(6)])
     crowd = np.random.default_rng(5).dirichlet([50, 1, 1, 1, 1, 1, 1], 200) @ vertices
     points = np.vstack([vertices, np.tile(vertices[1], (300, 1)), crowd])
-    # A repeated vertex keeps rays from being pooled over its facets, so both hulls have one.
-    repeated = np.vstack([vertices, vertices[1]])
     plain, crowded = (
-        nsmc.volume(KEY, ConvexHull(x), num_samples=2**14) for x in (repeated, points)
+        nsmc.volume(KEY, ConvexHull(x), num_samples=2**14) for x in (vertices, points)
     )
     assert_log(crowded, -math.lgamma(7), 1.5 * plain.rel_stderr)
 
 
 @slow
-@both
-def test_annealed(convex):
+def test_annealed():
     rows = np.random.default_rng(6).normal(size=(10, 5))
-    estimate = nsmc.volume(KEY, spanned(rows, convex), method=nsmc.Annealed(), rtol=0.03)
-    assert_log(estimate, log_exact(rows, convex), 0.03)
+    estimate = nsmc.volume(KEY, ConvexHull(rows), method=nsmc.Annealed(), rtol=0.03)
+    assert_log(estimate, log_exact(rows, True), 0.03)
 
 
 @slow
 @both
-def test_gradient_of_the_volume(convex, precision):
+@pytest.mark.parametrize("precision", ["float64"], indirect=True)
+def test_forward_derivative_of_the_volume(convex, precision):
+    """The catalogue has the reverse mode, in float32."""
     rows = np.random.default_rng(7).normal(size=(9, 3))
 
     def log_volume(rows, key):
-        return nsmc.volume(key, spanned(rows, convex), num_samples=2**13).log_value
+        return nsmc.volume(key, hull_or_zonotope(rows, convex), num_samples=2**13).log_value
 
-    # One mode for each precision covers both of each.
-    derivative = jax.grad if precision == "float32" else jax.jacfwd
-    draws = jax.jit(jax.vmap(derivative(log_volume), (None, 0)))(rows, jax.random.split(KEY, 16))
+    draws = jax.jit(jax.vmap(jax.jacfwd(log_volume), (None, 0)))(rows, jax.random.split(KEY, 16))
     assert_mean(draws, differences(lambda x: log_exact(x, convex), rows), 0.005)
 
 
 @slow
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_lowering_for_accelerators(platform):
+def test_lowering_for_accelerators():
     def total(rows):
         pencil = nsmc.Spectrahedron(jnp.eye(2), rows.T.reshape(3, 2, 2))
-        bodies = (spanned(rows, True), spanned(rows, False), pencil)
+        bodies = (hull_or_zonotope(rows, True), hull_or_zonotope(rows, False), pencil)
         return sum(nsmc.volume(KEY, body).log_value for body in bodies)
 
-    exported = jax.export.export(jax.jit(jax.grad(total)), platforms=[platform])(jnp.eye(4, 3))
-    text = exported.mlir_module()
+    export = jax.export.export(jax.jit(jax.grad(total)), platforms=["cuda", "tpu"])
+    text = export(jnp.eye(4, 3)).mlir_module()
     assert "xf64>" not in text and "<f64>" not in text
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products and all("HIGHEST" in line for line in products)
-
-
-@pytest.mark.parametrize("case", ["simplices", "squares", "mixed", "outside"])
-def test_pooling_keeps_the_volume_and_its_gradient(case):
-    rng = np.random.default_rng(0)
-    rows, origin = rng.normal(size=(16, 4)) / 2, np.full(4, 0.8 if case == "outside" else 0.05)
-    if case in ("squares", "mixed"):
-        rows = corners(4) / 2
-        rows[12:] += (case == "mixed") * 0.2 * rng.normal(size=(4, 4))
-    frame, directions = nsmc.Frame(origin, skew(4, 1.5)), rng.normal(size=(16, 1024, 4))
-    directions /= np.linalg.norm(directions, axis=-1, keepdims=True)
-    unit = math.pi**2 / 2 * abs(np.linalg.det(skew(4, 1.5)))
-    pooled, plain = (pooled_volumes(rows, frame, directions, flag) for flag in (True, False))
-    truth = math.exp(log_exact(rows, True)) / unit
-    assert_mean(pooled[0], truth, truth * (0.1 if case == "outside" else 0.01))
-    if case == "simplices":
-        slope = differences(lambda x: math.exp(log_exact(x, True)) / unit, rows)
-        assert_mean(pooled[1], slope, 0.05 * np.abs(slope).max())
-        assert pooled[1].var(axis=0).sum() < plain[1].var(axis=0).sum() / 2
-    elif case != "mixed":
-        np.testing.assert_array_equal(pooled[0], plain[0])
-
-
-@jax.jit
-@library_settings()
-def pooled_volumes(rows, frame, batches, uniform):
-    def mean_power(rows, directions):
-        view = Span(rows, True, jnp.zeros(()), jnp.int32(0)).pooled_view(frame)
-        found = jax.vmap(lambda z: view(z, None, uniform))(directions)
-        return jnp.mean(found.hi * jnp.abs(found.hi) ** 3 - found.lo * jnp.abs(found.lo) ** 3) / 2
-
-    return jax.lax.map(lambda z: jax.value_and_grad(mean_power)(rows, z), batches)

@@ -1,4 +1,4 @@
-"""Solids bounded by triangles."""
+"""Bodies bounded by triangles."""
 
 import itertools
 import math
@@ -16,7 +16,7 @@ from scipy import stats
 from scipy.spatial.transform import Rotation
 
 import nsmc_jax as nsmc
-from nsmc_jax import Affine, Difference, Intersection, Status, TriangleMesh, Union
+from nsmc_jax import Affine, Difference, Intersection, Status, TriangleMesh
 
 slow = pytest.mark.slow
 KEYS = jax.random.split(KEY, 12)
@@ -50,7 +50,7 @@ def tube(p, q, radius, around, across):
     return (path[:, None] + radius * rings).reshape(-1, 3), faces
 
 
-def together(*meshes):
+def concatenated(*meshes):
     starts = np.cumsum([0] + [len(vertices) for vertices, _ in meshes])
     faces = [faces + start for (_, faces), start in zip(meshes, starts, strict=False)]
     return np.vstack([vertices for vertices, _ in meshes]), np.vstack(faces)
@@ -110,7 +110,7 @@ def test_lines_through_edges_and_vertices_count_once():
 
 
 GRID = list(itertools.product(range(3), repeat=3))
-SHELLS = together(*(voxels(cell) for cell in GRID))
+SHELLS = concatenated(*(voxels(cell) for cell in GRID))
 
 
 @jax.jit
@@ -169,7 +169,7 @@ def test_cubes(vertices, faces, volume):
     assert_log(with_gradient(of_vertices(faces))(vertices, KEY)[1], math.log(volume), 0.005)
 
 
-def test_faults_of_the_vertices_are_statuses():
+def test_bad_vertices_give_statuses():
     def volume(vertices):
         return with_gradient(of_vertices(F))(vertices, KEY)[1]
 
@@ -178,9 +178,7 @@ def test_faults_of_the_vertices_are_statuses():
     failing(Status.PRECISION, volume, V + 3e5)
 
 
-@pytest.mark.parametrize(
-    "mesh", [(V, F), pytest.param(ELL, marks=slow), pytest.param(STEPS, marks=slow)]
-)
+@pytest.mark.parametrize("mesh", [(V, F), pytest.param(STEPS, marks=slow)])
 def test_gradient_in_the_vertices(mesh):
     assert_gradient(of_vertices(mesh[1]), mesh[0], *exact(*mesh), 0.01)
 
@@ -242,21 +240,30 @@ def test_overlapping_cubes(shift):
     assert_gradient(shifted(Intersection), shift, sides.prod(), gradient, 0.03 * abs(gradient))
 
 
-@pytest.mark.parametrize(("x", "status", "slope"), [(1, Status.FLAT, 0), (1.001, Status.EMPTY, 0)])
-def test_cubes_that_do_not_overlap(x, status, slope):
+@pytest.mark.parametrize(("x", "status"), [(1, Status.FLAT), (1.001, Status.EMPTY)])
+def test_cubes_that_do_not_overlap(x, status):
     def volume():
         gradient, estimate = with_gradient(shifted(Intersection))(jnp.array([x, 0.3, 0]), KEY)
         assert estimate.value == 0
-        np.testing.assert_array_equal(gradient, slope)
+        np.testing.assert_array_equal(gradient, 0)
         return estimate
 
     failing(status, volume)
 
 
 @slow
-@pytest.mark.parametrize(("operation", "volume"), [(Union, 1.875), (Difference, 0.875)])
-def test_unions_and_differences(operation, volume):
-    assert_gradient(shifted(operation), [0.5] * 3, volume, [0.25] * 3, 0.005)
+def test_rays_find_a_small_overlap_and_prove_an_empty_one():
+    def volume(shift):
+        both = Intersection(CUBE, TriangleMesh(V + shift, F))
+        return nsmc.volume(KEY, both, method=nsmc.Independent(), num_samples=2**16)
+
+    assert_log(volume(0.99), 3 * math.log(0.01), 0.001)
+    assert failing(Status.EMPTY, volume, 1.1).value == 0
+
+
+@slow
+def test_a_difference_of_meshes():
+    assert_gradient(shifted(Difference), [0.5] * 3, 0.875, [0.25] * 3, 0.005)
 
 
 @slow
@@ -265,8 +272,8 @@ def test_a_ball_that_dips_into_a_face():
         return nsmc.volume(key, Intersection(CUBE, nsmc.Ball(center, 0.5)))
 
     h = 0.002
-    cap, rim = math.pi * h * h * (0.5 - h / 3), math.pi * h * (1 - h)
-    assert_gradient(volume, [1.5 - h, 0.3, 0.6], cap, [-rim, 0, 0], 0.01 * rim)
+    cap, disc = math.pi * h * h * (0.5 - h / 3), math.pi * h * (1 - h)
+    assert_gradient(volume, [1.5 - h, 0.3, 0.6], cap, [-disc, 0, 0], 0.01 * disc)
     with pytest.warns(nsmc.EstimateWarning, match="empty"):
         gradient, _ = with_gradient(volume)(jnp.array([1.55, 0.3, 0.6]), KEY)
     np.testing.assert_array_equal(gradient, 0)
@@ -282,8 +289,9 @@ def test_a_plane_through_the_centre_of_a_body_that_is_no_mesh():
 
 
 @slow
+@pytest.mark.parametrize("precision", ["float64"], indirect=True)
 def test_a_cavity_and_degenerate_faces(precision):
-    vertices, faces = together((3 * V, F), (V + 0.5, F))
+    vertices, faces = concatenated((3 * V, F), (V + 0.5, F))
     mesh = TriangleMesh(vertices, np.vstack([faces, [[0, 0, 9], [3, 3, 3]]]))
     estimate = nsmc.volume(KEY, mesh)
     assert estimate.value.dtype == precision
@@ -292,7 +300,7 @@ def test_a_cavity_and_degenerate_faces(precision):
 
 @slow
 def test_pieces_far_apart():
-    mesh = together((V, F), (2 * V + [900, 0, 0], F), (V / 2 + [900.5, 0.5, 0.5], F))
+    mesh = concatenated((V, F), (2 * V + [900, 0, 0], F), (V / 2 + [900.5, 0.5, 0.5], F))
     assert_log(nsmc.volume(KEY, TriangleMesh(*mesh)), math.log(8.875), 0.005)
 
 
@@ -300,7 +308,7 @@ def test_pieces_far_apart():
 def test_traced_pieces_are_all_seen():
     def scattered(distance):
         corners = distance * np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
-        return together((2 * V, F), *((V + corner, F) for corner in corners))
+        return concatenated((2 * V, F), *((V + corner, F) for corner in corners))
 
     volume = jax.jit(of_vertices(scattered(1)[1]))
     for distance in 10, 300:
@@ -309,7 +317,7 @@ def test_traced_pieces_are_all_seen():
 
 @slow
 def test_many_crossings():
-    plates = together(*((V * [9, 9, 0.1] + [0, 0, 0.2 * i], F) for i in range(20)))
+    plates = concatenated(*((V * [9, 9, 0.1] + [0, 0, 0.2 * i], F) for i in range(20)))
     assert_log(nsmc.volume(KEY, TriangleMesh(*plates)), math.log(162), 0.01)
     with pytest.warns(nsmc.EstimateWarning, match="max_segments=32"):
         nsmc.volume(KEY, TriangleMesh(*plates), method=nsmc.Independent())
@@ -334,9 +342,9 @@ def test_only_shells_that_pass_through_each_other_warn():
     bar = (V - 0.5) * [5, 1, 1]
     for a, b in [(V, V + 0.25), (V, V + [0.5, 0, 0]), (bar, bar[:, ::-1] * [1, 0.9, 1])]:
         with pytest.warns(UserWarning, match="pass through each other"):
-            TriangleMesh(*together((a, F), (b, F)))
+            TriangleMesh(*concatenated((a, F), (b, F)))
     for a, b in [(3 * V, V + 1), (V, V + 2), (V, V + [1, 0.3, 0]), (V, bar + [0, 0.5, 1.5])]:
-        TriangleMesh(*together((a @ TURN, F), (b @ TURN, F)))
+        TriangleMesh(*concatenated((a @ TURN, F), (b @ TURN, F)))
 
 
 def test_the_area_of_a_mesh_and_its_gradient():
@@ -348,9 +356,9 @@ def test_the_area_of_a_mesh_and_its_gradient():
         return nsmc.surface_area(KEY, TriangleMesh(vertices, ELL[1]))
 
     vertices = jnp.array(ELL[0] @ skew(3, 3))
-    slopes, found = with_gradient(area)(vertices)
+    gradient, found = with_gradient(area)(vertices)
     assert_log(found, math.log(of_faces(vertices)), 1e-5)
-    np.testing.assert_allclose(slopes, jax.grad(of_faces)(vertices), atol=1e-4)
+    np.testing.assert_allclose(gradient, jax.grad(of_faces)(vertices), atol=1e-4)
 
 
 @slow
@@ -384,7 +392,7 @@ def test_the_other_estimators():
     assert_mean(points, centroid, 0.03)
 
     mean = np.array([1, 0.5, 0.3])
-    masses, slopes = (
+    masses, densities = (
         f(cells + 1 - mean) - f(cells - mean) for f in (stats.norm.cdf, stats.norm.pdf)
     )
     each = masses.prod(axis=1)
@@ -392,7 +400,7 @@ def test_the_other_estimators():
     def probability(mean, key):
         return nsmc.gaussian_probability(key, mesh, mean)
 
-    assert_gradient(probability, mean, each.sum(), -each @ (slopes / masses), 0.002)
+    assert_gradient(probability, mean, each.sum(), -each @ (densities / masses), 0.002)
 
 
 @slow

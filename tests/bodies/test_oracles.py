@@ -18,7 +18,7 @@ def on_host(fn, dtype, **options):
     return lambda x: jax.pure_callback(fn, jax.ShapeDtypeStruct((), dtype), x, **options)
 
 
-def with_slope(factor, kind):
+def with_derivative(factor, kind):
     """The identity, but for its derivative."""
     if kind == "jvp":
         identity = jax.custom_jvp(lambda r: r)
@@ -42,7 +42,7 @@ def area(level, r, **options):
 @pytest.mark.parametrize("nest", [lambda f: f, jax.jit, jax.checkpoint])
 def test_programs_with_other_rules_differ(kind, wrap, nest):
     def make(factor):
-        identity = with_slope(wrap(factor), kind)
+        identity = with_derivative(wrap(factor), kind)
         return program(nest(lambda x: identity(x @ x)))
 
     assert make(1) == make(1)
@@ -72,11 +72,11 @@ def test_a_callback_need_not_say_how_it_is_batched():
     np.testing.assert_array_equal(jax.vmap(level)(jnp.ones((3, 2))), [2, 2, 2])
 
 
-def test_each_rule_gets_its_own_slope():
+def test_each_rule_gets_its_own_derivative():
     for factor in (1.0, 3.0):
-        identity = with_slope(factor, "vjp")
-        slope = jax.grad(area, 1)(lambda x, r, f=identity: x @ x - f(r) ** 2, 1.0)
-        assert slope == pytest.approx(2 * math.pi * factor, rel=1e-3)
+        identity = with_derivative(factor, "vjp")
+        derivative = jax.grad(area, 1)(lambda x, r, f=identity: x @ x - f(r) ** 2, 1.0)
+        assert derivative == pytest.approx(2 * math.pi * factor, rel=1e-3)
 
 
 def test_new_arrays_reuse_a_program_that_has_rules():
@@ -128,7 +128,7 @@ def awkward(x, inputs):
 
 
 @pytest.mark.parametrize("way", AWKWARD)
-def test_the_slope_is_the_boundarys_or_its_lack_is_told(way):
+def test_an_awkward_level_gives_the_right_derivative_or_a_status(way):
     def disc(r):
         body = nsmc.LevelSet(awkward, 2, ((np.array(list(AWKWARD).index(way)), r),))
         found = nsmc.volume(KEY, body, num_samples=512)
@@ -137,6 +137,6 @@ def test_the_slope_is_the_boundarys_or_its_lack_is_told(way):
     if way == "jumps":
         found = failing(nsmc.Status.NO_SLOPE, lambda: jax.grad(disc, has_aux=True)(1.5)[1])
     else:
-        slope, found = jax.grad(disc, has_aux=True)(1.5)
-        assert slope == pytest.approx(3 * math.pi, rel=0.02)
+        derivative, found = jax.grad(disc, has_aux=True)(1.5)
+        assert derivative == pytest.approx(3 * math.pi, rel=0.02)
     assert found.value == pytest.approx(2.25 * math.pi, rel=0.02)

@@ -1,4 +1,4 @@
-"""Bodies by themselves: their public methods, their frames, and what they compile."""
+"""Bodies by themselves: their public methods and their frames."""
 
 import math
 
@@ -11,7 +11,6 @@ from checks import KEY, assert_log, assert_mean, failing
 import nsmc_jax as nsmc
 from nsmc_jax import Status
 from nsmc_jax._bodies.base import shape_of
-from nsmc_jax._bodies.csg import parts_of
 from nsmc_jax._bodies.polytope import Facets
 from nsmc_jax._core.arrays import library_settings
 from nsmc_jax._core.random import fixed_key
@@ -114,13 +113,6 @@ def lens(x):
     return nsmc.Intersection(nsmc.Affine(level_ball(jnp.zeros(3), 1.0), jnp.eye(3)), moved)
 
 
-def test_a_convex_intersection_takes_one_search_a_member():
-    (part,) = parts_of(shape_of(lens(1.0)))
-    program = jax.make_jaxpr(part.shape.view(nsmc.Frame([0.5, 0, 0])))(jnp.ones(3))
-    assert str(program).count("name=_search_both_ways") == 2
-    assert str(program).count("while[") == 1  # Members with one function share its trace.
-
-
 @pytest.mark.slow
 def test_a_lens_of_level_sets():
     def volume(x, key):
@@ -131,9 +123,9 @@ def test_a_lens_of_level_sets():
     runs = [step(1.8, key) for key in jax.random.split(KEY, 16)]
     assert all(status == Status.OK for (_, status), _ in runs)
     truth = math.pi * 5.8 * 0.2**2 / 12, -math.pi * (1 - 0.9**2)
-    assert_mean([(value, slope) for (value, _), slope in runs], truth, 0.02)
-    (value, status), slope = step(2.5, KEY)
-    assert (value, status, slope) == (0, Status.EMPTY, 0)
+    assert_mean([(value, gradient) for (value, _), gradient in runs], truth, 0.02)
+    (value, status), gradient = step(2.5, KEY)
+    assert (value, status, gradient) == (0, Status.EMPTY, 0)
 
 
 def test_a_star_from_a_given_origin():

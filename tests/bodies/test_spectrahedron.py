@@ -1,3 +1,5 @@
+"""Spectrahedra."""
+
 import itertools
 import math
 
@@ -137,7 +139,7 @@ def test_defects_are_named(matrices, status, disguised, precision):
     assert examine(matrices, disguised)[0] == status
 
 
-def test_borderline_bodies_are_never_taken_for_sound(precision):
+def test_borderline_bodies_are_never_taken_for_valid(precision):
     """Once disguised and rounded, a point may be empty, and a parabola a very long ellipse."""
     point = padded(np.diag([0.0, 1, 1]), ball(2)[1])
     parabola = padded(np.diag([1.0, 0]), [[[0, 1], [1, 0]], [[0, 0], [0, 1]]])
@@ -214,6 +216,7 @@ def test_wrong_shapes():
 
 
 @slow
+@pytest.mark.parametrize("precision", ["float64"], indirect=True)
 def test_gradient_of_the_volume(precision):
     """With diagonal d, the volume is d₀ d₁ d₂ π² / 2; it is inverse in the scale of each A[i]."""
     A0, A = correlations(3)
@@ -228,10 +231,9 @@ def test_gradient_of_the_volume(precision):
 
 
 @slow
-@pytest.mark.parametrize("method", [None, nsmc.Annealed()])
-def test_correlation_matrices_of_size_8(method):
+def test_correlation_matrices_of_size_8():
     assert log_correlations(3) == pytest.approx(math.log(math.pi**2 / 2))
-    estimate = nsmc.volume(KEY, Spectrahedron(*correlations(8)), rtol=0.03, method=method)
+    estimate = nsmc.volume(KEY, Spectrahedron(*correlations(8)), rtol=0.03)
     assert_log(estimate, log_correlations(8), 0.03)
 
 

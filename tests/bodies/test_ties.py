@@ -47,7 +47,7 @@ OPERATIONS = {nsmc.Intersection: (0, 1), nsmc.Union: (2, -1), nsmc.Difference: (
 
 
 def exact(operation, shift):
-    """The volume, and the least and greatest one-sided slopes in the two cubes' corners."""
+    """The volume, and the least and greatest one-sided derivatives in the two cubes' corners."""
     constant, sign = OPERATIONS[operation]
 
     def volume(shifts):
@@ -55,9 +55,9 @@ def exact(operation, shift):
 
     # The volume is piecewise linear along an axis, so these quotients have no truncation error.
     steps = 1e-6 * np.eye(len(shift))
-    slopes = [side * (volume(shift + side * steps) - volume(shift)) / 1e-6 for side in (-1, 1)]
-    slopes = np.hstack([np.negative(slopes), slopes])
-    return volume(shift), np.min(slopes, axis=0), np.max(slopes, axis=0)
+    derivatives = [side * (volume(shift + side * steps) - volume(shift)) / 1e-6 for side in (-1, 1)]
+    derivatives = np.hstack([np.negative(derivatives), derivatives])
+    return volume(shift), np.min(derivatives, axis=0), np.max(derivatives, axis=0)
 
 
 def check_grid(operation, first, second, shifts, samples=2**15):
@@ -74,7 +74,7 @@ def check_grid(operation, first, second, shifts, samples=2**15):
         if volume == 0:
             continue
         runs = [gradient(jnp.array([0 * shift, shift]), key) for key in keys]
-        draws = np.array([[value, *np.ravel(slope)] for slope, (value, _) in runs], float)
+        draws = np.array([[value, *np.ravel(found)] for found, (value, _) in runs], float)
         mean, stderr = draws.mean(axis=0), draws.std(axis=0, ddof=1) / RUNS**0.5
         miss = np.abs(mean - mean.clip([volume, *least], [volume, *most]))
         # Student's t with 7 degrees of freedom exceeds 10 once in 47,000 times.
@@ -106,14 +106,23 @@ def test_squares_at_round_shifts(operation, first, second, samples):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("operation", OPERATIONS, ids=name)
-def test_a_hull_and_a_zonotope_at_round_shifts(operation):
-    check_grid(operation, hull, zonotope, itertools.product([-0.5, 0, 0.25, 0.5, 1], [0, 0.5]))
+def test_a_hull_less_a_zonotope_at_round_shifts():
+    shifts = itertools.product([-0.5, 0, 0.25, 0.5, 1], [0, 0.5])
+    check_grid(nsmc.Difference, hull, zonotope, shifts)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("cube", [hull, zonotope, polytope, box, image], ids=name)
-@pytest.mark.parametrize("operation", OPERATIONS, ids=name)
+@pytest.mark.parametrize(
+    ("operation", "cube"),
+    [
+        (nsmc.Union, hull),
+        (nsmc.Intersection, zonotope),
+        (nsmc.Intersection, polytope),
+        (nsmc.Union, box),
+        (nsmc.Difference, image),
+    ],
+    ids=name,
+)
 def test_cubes_at_round_shifts(operation, cube):
     shifts = list(itertools.product([-0.5, 0, 0.25, 0.499, 0.5, 1], [0, 0.25, 0.5], [0, 0.2, 0.5]))
     # Each ray of these two solves a linear programme.

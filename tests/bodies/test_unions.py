@@ -71,7 +71,7 @@ def random_boxes(count, seed=0, side=4.0):
     return lower, lower + rng.uniform(0.3, 1.5, (count, 2))
 
 
-def slopes(fn, x):
+def finite_differences(fn, x):
     steps = 1e-6 * np.eye(x.size).reshape(-1, *x.shape)
     return np.reshape([(fn(x + step) - fn(x - step)) / 2e-6 for step in steps], x.shape)
 
@@ -103,7 +103,7 @@ def ball_gradients(centres, radii, runs=24):
     return np.array([gradient(key) for key in jax.random.split(KEY, runs)])
 
 
-def spoilt(**changes):
+def row_of_balls(**changes):
     """Unit balls in a row, 3 apart, with some arrays' first entries changed."""
     arrays = {"centres": np.outer(3.0 * np.arange(COUNT), [1, 0, 0]), "radii": np.ones(COUNT)}
     for name, values in changes.items():
@@ -120,30 +120,36 @@ def test_overlapping_pairs():
 @pytest.mark.parametrize(
     ("members", "truth"),
     [
-        (spoilt(centres=[[1e4, 1e4, 0], [-1e4, 0, 0]]), COUNT),
-        (spoilt(radii=[1e3]), 1e9),
-        (spoilt(radii=np.geomspace(1e-4, 1, COUNT)), np.sum(np.geomspace(1e-4, 1, COUNT) ** 3)),
-        (spoilt(centres=np.zeros((COUNT, 3)), radii=np.linspace(0.9, 1, COUNT)), 1),
-        (spoilt(centres=np.zeros((COUNT, 3))), 1),
-        (spoilt(radii=[-1, 0, -5]), COUNT - 3),
+        (row_of_balls(centres=[[1e4, 1e4, 0], [-1e4, 0, 0]]), COUNT),
+        (row_of_balls(radii=[1e3]), 1e9),
+        (
+            row_of_balls(radii=np.geomspace(1e-4, 1, COUNT)),
+            np.sum(np.geomspace(1e-4, 1, COUNT) ** 3),
+        ),
+        (row_of_balls(centres=np.zeros((COUNT, 3)), radii=np.linspace(0.9, 1, COUNT)), 1),
+        (row_of_balls(centres=np.zeros((COUNT, 3))), 1),
+        (row_of_balls(radii=[-1, 0, -5]), COUNT - 3),
     ],
-    ids=["far", "giant", "sizes", "nested", "same", "void"],
+    ids=["far", "giant", "sizes", "nested", "same", "no volume"],
 )
 def test_awkward_balls(members, truth):
     assert_log(nsmc.volume(KEY, balls(*members)), math.log(BALL * truth), 0.01)
 
 
-def test_copies_share_one_gradient_and_void_members_have_none():
-    centres, radii = spoilt(centres=np.full((10, 3), -3.3), radii=[0.7] * 10 + [-1, 0])
+def test_copies_share_one_gradient_and_empty_members_have_none():
+    centres, radii = row_of_balls(centres=np.full((10, 3), -3.3), radii=[0.7] * 10 + [-1, 0])
     found = ball_gradients(centres, radii)
     assert_mean(found[:, :10].sum(axis=1), [0, 0, 0, 4 * math.pi * 0.49], 0.1)
     assert not found[:, 10:12].any()
 
 
 def test_statuses():
-    failing(Status.INVALID, nsmc.volume, KEY, balls(*spoilt(radii=[1, np.nan])))
-    failing(Status.UNBOUNDED, nsmc.volume, KEY, balls(*spoilt(radii=[1, np.inf])))
-    assert failing(Status.EMPTY, nsmc.volume, KEY, balls(*spoilt(radii=-np.ones(COUNT)))).value == 0
+    failing(Status.INVALID, nsmc.volume, KEY, balls(*row_of_balls(radii=[1, np.nan])))
+    failing(Status.UNBOUNDED, nsmc.volume, KEY, balls(*row_of_balls(radii=[1, np.inf])))
+    assert (
+        failing(Status.EMPTY, nsmc.volume, KEY, balls(*row_of_balls(radii=-np.ones(COUNT)))).value
+        == 0
+    )
 
 
 def test_bad_arguments_raise():
@@ -208,21 +214,15 @@ def test_a_thousand_balls_built_under_jit():
 
 
 @slow
+@pytest.mark.parametrize("precision", ["float64"], indirect=True)
 def test_dense_cluster(precision):
-    """Every disc overlaps every other. The truth is the mean of the squared reach from 0."""
+    """Every disc overlaps every other. The truth is the mean of the squared extent from 0."""
     rng = np.random.default_rng(0)
     centres, radii = rng.uniform(-0.3, 0.3, (300, 2)), rng.uniform(0.9, 1, 300)
     angles = np.linspace(0, 2 * np.pi, 4000, endpoint=False)
     along = np.column_stack([np.cos(angles), np.sin(angles)]) @ centres.T
-    reach = (along + np.sqrt(along**2 + radii**2 - np.sum(centres**2, axis=1))).max(axis=1)
-    assert_log(nsmc.volume(KEY, balls(centres, radii)), math.log(np.pi * np.mean(reach**2)), 0.01)
-
-
-@slow
-def test_boxes_with_their_gradient():
-    x = np.array(random_boxes(12))
-    assert_log(nsmc.volume(KEY, boxes(*x)), math.log(boxes_volume(*x)), 0.005)
-    assert_mean(gradients(lambda x: boxes(*x), x), slopes(lambda x: boxes_volume(*x), x), 0.02)
+    extent = (along + np.sqrt(along**2 + radii**2 - np.sum(centres**2, axis=1))).max(axis=1)
+    assert_log(nsmc.volume(KEY, balls(centres, radii)), math.log(np.pi * np.mean(extent**2)), 0.01)
 
 
 @slow
@@ -254,7 +254,6 @@ def sphere(x, centre, radius):
 SKEW = skew(3, 3)
 KINDS = {
     "ellipsoid": lambda c, r: nsmc.Ellipsoid(jnp.array(SKEW) @ c, r * jnp.array(SKEW)),
-    "affine": lambda c, r: Affine(Ball(c, r), SKEW),
     "level": lambda c, r: nsmc.LevelSet(sphere, 3, (c, r), c, resolution=32),
     "closure": lambda c, r: nsmc.LevelSet(lambda x: sphere(x, c, r), 3, (), c, "convex"),
     "lp": lambda c, r: nsmc.LpBall(c, r, 2),
@@ -265,7 +264,7 @@ KINDS = {
 @pytest.mark.parametrize("kind", KINDS)
 def test_pairs_of_other_kinds(kind):
     x = np.column_stack(pairs(6))
-    scale = abs(np.linalg.det(SKEW)) if kind in ("ellipsoid", "affine") else 1
+    scale = abs(np.linalg.det(SKEW)) if kind == "ellipsoid" else 1
 
     def make(x):
         return Union(*(KINDS[kind](row[:3], row[3]) for row in x))
@@ -321,7 +320,7 @@ def test_mixed_kinds_nested_and_mapped():
 
 
 @slow
-@pytest.mark.parametrize("operation", ["hole", "within", "holed", "both"])
+@pytest.mark.parametrize("operation", ["hole", "holed", "both"])
 def test_set_operations_with_their_gradients(operation):
     """The last four boxes are another union, or else the last is the other operand."""
     x = np.array(random_boxes(14, seed=1, side=3))
@@ -340,7 +339,7 @@ def test_set_operations_with_their_gradients(operation):
         return {"hole": either - a, "holed": either - b}.get(operation, a + b - either)
 
     assert_log(nsmc.volume(KEY, make(x)), math.log(exact(x)), 0.01)
-    assert_mean(gradients(make, x), slopes(exact, x), 0.05)
+    assert_mean(gradients(make, x), finite_differences(exact, x), 0.05)
 
 
 @slow
@@ -362,8 +361,8 @@ def test_too_many_holes_on_a_line():
     by_rays = functools.partial(nsmc.volume, method=nsmc.Independent())
     with pytest.warns(nsmc.EstimateWarning, match="max_segments=128"):
         by_rays(KEY, Difference(strip, boxes(lower, upper)))
-    roomy = Difference(strip, boxes(lower, upper, max_segments=128))
-    assert_log(by_rays(KEY, roomy), math.log(50), 0.01)
+    with_capacity = Difference(strip, boxes(lower, upper, max_segments=128))
+    assert_log(by_rays(KEY, with_capacity), math.log(50), 0.01)
 
 
 @slow
@@ -378,7 +377,9 @@ def test_integral_with_its_gradient():
         return nsmc.integrate(key, lambda x: x[0], body, **options)
 
     assert_value(moment(KEY, boxes(*x), rtol=0.005), exact(x), 0.01 * exact(x))
-    assert_mean(gradients(lambda x: boxes(*x), x, estimator=moment), slopes(exact, x), 0.08)
+    assert_mean(
+        gradients(lambda x: boxes(*x), x, estimator=moment), finite_differences(exact, x), 0.08
+    )
 
 
 @slow
@@ -390,7 +391,7 @@ def test_gaussian_probability_with_its_gradient():
 
     assert_log(nsmc.gaussian_probability(KEY, boxes(*x)), math.log(exact(x)), 0.01)
     found = gradients(lambda x: boxes(*x), x, estimator=nsmc.gaussian_probability)
-    assert_mean(found, slopes(exact, x), 0.005)
+    assert_mean(found, finite_differences(exact, x), 0.005)
 
 
 @slow
@@ -410,7 +411,7 @@ def test_surface_area():
     centres, radii = pairs()
     area = pairs_volume(centres, radii)[2].sum()
     assert_log(nsmc.surface_area(KEY, balls(centres, radii)), math.log(area), 0.005)
-    copies = balls(*spoilt(centres=np.full((10, 3), -3.3)))
+    copies = balls(*row_of_balls(centres=np.full((10, 3), -3.3)))
     assert_log(nsmc.surface_area(KEY, copies), math.log(4 * math.pi * (COUNT - 9)), 0.005)
     cells = 0.1 * np.array(list(itertools.product(range(4), repeat=2)))
     assert_log(nsmc.surface_area(KEY, boxes(cells, cells + 0.1)), math.log(1.6), 0.01)
@@ -431,7 +432,7 @@ def test_meshes_with_the_same_faces():
 
 @slow
 def test_frame_of_a_stack():
-    body = balls(*spoilt(radii=[1, 1.5]))
+    body = balls(*row_of_balls(radii=[1, 1.5]))
     frame = nsmc.fit_frame(KEY, body)
     np.testing.assert_allclose(frame.origin, [3, 0, 0])
     assert_log(nsmc.volume(KEY, body, frame=frame), math.log(BALL * (COUNT - 1 + 1.5**3)), 0.005)

@@ -15,12 +15,15 @@ _SUBSPACE_ROUNDINGS = 64  # by which a point may miss the image's subspace, and 
 
 
 class Affine(BuiltIn):
-    """shift + matrix · body. With more rows than columns, volume is measured in the image.
+    """The image of a body under the map x → shift + matrix @ x.
+
+    If `matrix` has more rows than columns, the image lies in a subspace, and its volume is measured
+    within that subspace. Projections, with fewer rows than columns, are not supported.
 
     Args:
         body: Any body.
-        matrix: With a column for each of its coordinates, and at least as many rows.
-        shift: A vector; by default 0.
+        matrix: A matrix with one column for each coordinate of `body`, and at least as many rows.
+        shift: A vector with one entry for each row of `matrix`. By default it is zero.
 
     Example:
         >>> body = nsmc.Affine(nsmc.Ball([0, 0], 1), 2 * jnp.eye(2), [5, 0])
@@ -53,7 +56,7 @@ class Affine(BuiltIn):
 
 
 class Mapped(Shape):
-    """The image of `base` under the map that `chart` stands for."""
+    """The image of `base` under the affine map `chart`."""
 
     def __init__(self, base: Shape, chart: Frame) -> None:
         self.base, self.chart = base, chart
@@ -62,6 +65,11 @@ class Mapped(Shape):
     geometry = property(lambda self: self.base.geometry)
     differentiable = property(lambda self: self.base.differentiable)
     width = property(lambda self: self.base.width)
+
+    @property
+    def traits(self) -> Traits:
+        base = self.base.traits
+        return Traits(has_constraints=base.has_constraints, has_level=base.has_level)
 
     def inside(self, x: jax.Array) -> jax.Array:
         chart = self.chart
@@ -88,26 +96,21 @@ class Mapped(Shape):
     def faults(self) -> Flags:
         return self.base.faults() | chart_faults(self.chart)
 
-    @property
-    def traits(self) -> Traits:
-        base = self.base.traits
-        return Traits(has_constraints=base.has_constraints, has_level=base.has_level)
-
 
 def unwrap(shape: Shape) -> Part:
-    """A shape without its affine maps, and those as one."""
+    """The shape beneath any affine maps, and the composition of those maps."""
     if isinstance(shape, Mapped):
         return unwrap(shape.base).mapped(shape.chart)
     return Part(shape, None)
 
 
 def core_of(shape: Shape) -> Shape:
-    """The shape of `unwrap`, also of one whose arrays are stacked."""
+    """The shape beneath any affine maps. Unlike `unwrap`, this also works on stacked arrays."""
     return core_of(shape.base) if isinstance(shape, Mapped) else shape
 
 
 class InvertedFrame(Frame):
-    """A chart that holds its inverse, which would otherwise be found anew on every line."""
+    """A frame that stores its inverse, which would otherwise be computed again for every line."""
 
     def __init__(self, origin: jax.Array, matrix: jax.Array, inverse: jax.Array) -> None:
         self.origin, self.matrix, self._inverse = origin, matrix, inverse
@@ -117,7 +120,7 @@ class InvertedFrame(Frame):
 
 
 def with_inverse(shape: Shape) -> Shape:
-    """The same set, with its maps made one and inverted in advance."""
+    """The same set, with its affine maps composed and inverted in advance."""
     core, chart = unwrap(shape)
     if chart is None:
         return core

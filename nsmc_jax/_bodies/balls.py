@@ -15,11 +15,11 @@ from nsmc_jax._status import Status, bits, flag
 
 
 class Ball(BuiltIn):
-    """The points within `radius` of `center`.
+    """The points whose Euclidean distance from `center` is at most `radius`.
 
     Args:
-        center: A vector.
-        radius: A scalar. A negative one makes the ball empty.
+        center: A vector, whose length is the dimension.
+        radius: A scalar. If it is negative, the ball is empty.
 
     Example:
         >>> body = nsmc.Ball([0, 0], 2)
@@ -40,11 +40,12 @@ class Ball(BuiltIn):
 
 
 class Ellipsoid(BuiltIn):
-    """center + matrix · unit ball.
+    """The image of the unit ball under the map x → center + matrix @ x.
 
     Args:
-        center: A vector.
-        matrix: A square matrix, whose columns are conjugate semi-axes.
+        center: A vector, whose length is the dimension.
+        matrix: A square matrix. If its columns are orthogonal, they are the semi-axes. For the set
+            where (x - center)ᵀ Σ⁻¹ (x - center) <= 1, pass a Cholesky factor of Σ.
 
     Example:
         >>> body = nsmc.Ellipsoid([0, 0], [[3, 0], [0, 1]])
@@ -76,30 +77,34 @@ class BallShape(Shape):
 
     dim = property(lambda self: len(self.center))
 
+    @property
+    def traits(self) -> Traits:
+        return super().traits._replace(may_be_smooth=True, may_hide_faces=False, line_cost=1)
+
     def inside(self, x: jax.Array) -> jax.Array:
         return (jnp.sum(((x - self.center) / self.radius) ** 2) <= 1) & (self.radius > 0)
 
     def segments(self, origin: jax.Array, direction: jax.Array, window: Window = None) -> Segments:
-        return self._cut(origin, direction, jnp.sum(direction**2), None)
+        return self._chord(origin, direction, jnp.sum(direction**2), None)
 
     def view(self, frame: Frame) -> View:
         def line(z: jax.Array, window: Window = None) -> Segments:
-            return self._cut(frame.origin, z, _square(frame.dense(), z), frame.matrix)
+            return self._chord(frame.origin, z, _squared_length(frame.dense(), z), frame.matrix)
 
         return line if is_dense(frame) else super().view(frame)
 
-    def _cut(
+    def _chord(
         self, origin: jax.Array, direction: jax.Array, square: jax.Array, matrix: jax.Array | None
     ) -> Segments:
-        """Along `matrix` times `direction`, whose squared length is `square`."""
-        solid = self.radius > 0
-        radius = jnp.where(solid, self.radius, 1)
+        """The chord along `matrix @ direction`, a vector whose squared length is `square`."""
+        has_volume = self.radius > 0
+        radius = jnp.where(has_volume, self.radius, 1)
         offset = (self.center - origin) / radius
         length = jnp.sqrt(square)
         middle = matmul(offset if matrix is None else matmul(offset, matrix), direction) / length
-        gap = 1 - jnp.sum(offset**2) + middle**2
-        hit = solid & (gap > 0)
-        half = jnp.where(hit, jnp.sqrt(jnp.where(hit, gap, 1)), 0)
+        discriminant = 1 - jnp.sum(offset**2) + middle**2
+        hit = has_volume & (discriminant > 0)
+        half = jnp.where(hit, jnp.sqrt(jnp.where(hit, discriminant, 1)), 0)
         return Segments.of((middle - half) * (radius / length), (middle + half) * (radius / length))
 
     def constraints(self, x: jax.Array) -> jax.Array:
@@ -118,27 +123,25 @@ class BallShape(Shape):
         offset = jnp.sum(((found.frame.origin - self.center) / self.radius) ** 2)
         return bits(), self.dim * epsilon() * (2 + offset)
 
-    @property
-    def traits(self) -> Traits:
-        return super().traits._replace(may_be_smooth=True, may_hide_faces=False, line_cost=1)
-
 
 @jax.custom_jvp
-def _square(matrix: jax.Array, z: jax.Array) -> jax.Array:
+def _squared_length(matrix: jax.Array, z: jax.Array) -> jax.Array:
     """|matrix @ z|², which for an axis-aligned ellipsoid needs no matrix product."""
     diagonal = jnp.diag(matrix)
     aligned = matmul(diagonal**2, z**2)
     return jax.lax.cond(
-        jnp.all(matrix == jnp.diag(diagonal)), lambda: aligned, lambda: _full_square(matrix, z)
+        jnp.all(matrix == jnp.diag(diagonal)),
+        lambda: aligned,
+        lambda: _dense_squared_length(matrix, z),
     )
 
 
-def _full_square(matrix: jax.Array, z: jax.Array) -> jax.Array:
+def _dense_squared_length(matrix: jax.Array, z: jax.Array) -> jax.Array:
     return jnp.sum(matmul(matrix, z) ** 2)
 
 
-# Entries that are zero still have derivatives.
-_square.defjvp(lambda primals, tangents: jax.jvp(_full_square, primals, tangents))
+# The derivative cannot take that shortcut, since entries that are zero may still vary.
+_squared_length.defjvp(lambda primals, tangents: jax.jvp(_dense_squared_length, primals, tangents))
 
 
 def ball_faults(center: Array, radius: Array) -> jax.Array:

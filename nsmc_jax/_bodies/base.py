@@ -1,4 +1,4 @@
-"""Bodies as users see them, and write them."""
+"""The base classes of bodies, and the shape of one that a user has written."""
 
 import functools
 import numbers
@@ -18,14 +18,17 @@ from nsmc_jax._core.callbacks import serve_callbacks
 from nsmc_jax._core.workarounds import fenced
 from nsmc_jax._geometry.segments import Segments, Window
 
-_NUMBERS_AT_ONCE = 2**24  # that `contains` works on, which bounds its memory
+_NUMBERS_AT_ONCE = 2**24  # the size of a batch in `contains`, which bounds its memory
 
 
 class Body(Node):
-    """A set in n dimensions. Attributes are pytree leaves, except those named in `static`.
+    """The base class of all bodies. Subclass it to describe a set of your own.
 
-    A subclass provides `dim`, `inside` and `segments`, sets `geometry` unless it is convex, and
-    provides `anchor` unless the origin lies inside.
+    A subclass must provide `dim`, `inside` and `segments`. It is taken to be convex and to contain
+    the origin: otherwise set `geometry` to "star" or "general", or override `anchor`.
+
+    Every subclass is a pytree. Its attributes are the leaves, so estimates can be differentiated
+    with respect to them. Name any that are not arrays in a class attribute `static`, a tuple.
 
     Example:
         >>> class Interval(nsmc.Body):
@@ -39,7 +42,7 @@ class Body(Node):
         2.000
     """
 
-    # Unlike a property, this lets a subclass set the attribute.
+    # Unlike `property`, this lets a subclass set the attribute.
     @functools.cached_property
     def dim(self) -> int:
         """The dimension that the volume is measured in."""
@@ -50,7 +53,7 @@ class Body(Node):
         """The length of a point; more than `dim` for a body that lies in a subspace."""
         return self.dim
 
-    geometry: str = "convex"  # or "star" (about the anchor), or "general"
+    geometry: str = "convex"  # or "star" (star-shaped about the anchor), or "general"
 
     def contains(self, x: ArrayLike) -> jax.Array:
         """Whether the point `x`, or each point along its last axis, lies in the body."""
@@ -62,9 +65,9 @@ class Body(Node):
         @fenced
         @library_settings()
         def test(shape: Shape) -> jax.Array:
-            if len(points) <= (fitting := max(_NUMBERS_AT_ONCE // shape.width, 1)):
+            if len(points) <= (batch := max(_NUMBERS_AT_ONCE // shape.width, 1)):
                 return jax.vmap(shape.inside)(points).reshape(x.shape[:-1])
-            return jax.lax.map(shape.inside, points, batch_size=fitting).reshape(x.shape[:-1])
+            return jax.lax.map(shape.inside, points, batch_size=batch).reshape(x.shape[:-1])
 
         return test(shape) if is_staged((shape, x)) else serve_callbacks(test, shape)
 
@@ -73,11 +76,14 @@ class Body(Node):
         raise NotImplementedError(f"{type(self).__name__} must define `inside`")
 
     def segments(self, origin: jax.Array, direction: jax.Array) -> Segments:
-        """Where the line origin + t * direction is inside, for any origin and nonzero direction."""
+        """Where the line origin + t * direction is inside, as intervals of t.
+
+        It must hold for any origin, inside or outside, and for a direction of any nonzero length.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define `segments`")
 
     def anchor(self) -> jax.Array:
-        """A point well inside: where rounding starts, and what a star body is a star about."""
+        """A point well inside, by default the origin. A star body must be star-shaped about it."""
         return jnp.zeros(self.dim)
 
     def _shape(self) -> Shape:
@@ -85,28 +91,29 @@ class Body(Node):
 
 
 class BuiltIn(Body):
-    """A body of the library's: it checks its arguments, and its `_shape` does the rest."""
+    """One of the library's bodies. It checks its arguments, and leaves the rest to its shape."""
 
-    _ranks: ClassVar[tuple[tuple[str, int], ...]] = ()  # some attributes, and their numbers of axes
+    # Some attributes, each with its number of axes in a single body. More axes show a batch.
+    _ranks: ClassVar[tuple[tuple[str, int], ...]] = ()
 
     @property
     def geometry(self) -> str:  # type: ignore[override]
         return self._shape().geometry
 
     def inside(self, x: jax.Array) -> jax.Array:
-        return self._ask(lambda shape, x: shape.inside(x), x)
+        return self._on_shape(lambda shape, x: shape.inside(x), x)
 
     def segments(self, origin: jax.Array, direction: jax.Array) -> Segments:
-        return self._ask(lambda shape, *line: shape.segments(*line), origin, direction)
+        return self._on_shape(lambda shape, *line: shape.segments(*line), origin, direction)
 
     def anchor(self) -> jax.Array:
-        return self._ask(lambda shape: shape.anchor())
+        return self._on_shape(lambda shape: shape.anchor())
 
     @library_settings()
-    def _ask(self, question: Callable[..., T], *args: jax.Array) -> T:
-        """Of the shape. Where XLA may fuse the answer into a caller's program, it is `fenced`."""
+    def _on_shape(self, fn: Callable[..., T], *args: jax.Array) -> T:
+        """`fn(shape, *args)`, which is `fenced` where XLA may fuse it into a caller's program."""
         shape = self._shape()
-        return (fenced(question) if is_staged((shape, args)) else question)(shape, *args)
+        return (fenced(fn) if is_staged((shape, args)) else fn)(shape, *args)
 
     def _is_batch(self) -> bool:
         """Whether its arrays have a further first axis, as `vmap` gives them."""
@@ -114,7 +121,7 @@ class BuiltIn(Body):
 
 
 class Scanned(BuiltIn):
-    """One whose lines may have to be scanned. Its instances may set these."""
+    """A body whose lines may have to be scanned for crossings, with the defaults for that."""
 
     bound: jax.Array | None = None
     resolution = RESOLUTION
@@ -127,6 +134,8 @@ class Custom(Shape):
     def __init__(self, body: Body) -> None:
         self.body = body
 
+    geometry = property(lambda self: self.body.geometry)
+
     @property
     def dim(self) -> int:
         if not isinstance(dim := self.body.dim, numbers.Integral):
@@ -136,7 +145,9 @@ class Custom(Shape):
             )
         return int(dim)
 
-    geometry = property(lambda self: self.body.geometry)
+    @property
+    def traits(self) -> Traits:
+        return super().traits._replace(has_arbitrary_anchor=True)
 
     def inside(self, x: jax.Array) -> jax.Array:
         return self.body.inside(x)
@@ -153,10 +164,6 @@ class Custom(Shape):
     def anchor(self) -> jax.Array:
         return self.body.anchor()
 
-    @property
-    def traits(self) -> Traits:
-        return super().traits._replace(has_arbitrary_anchor=True)
-
 
 def as_body(name: str, body: object) -> Body:
     if not isinstance(body, Body):
@@ -168,10 +175,10 @@ def as_body(name: str, body: object) -> Body:
 
 
 def is_batch(body: Body) -> bool:
-    """Whether it is known to be many bodies in one. A user's own class does not say."""
+    """Whether `vmap` has made it a batch of bodies. That cannot be told of a user's own class."""
     return isinstance(body, BuiltIn) and body._is_batch()
 
 
 def shape_of(body: Body) -> Shape:
-    """Runs before compilation, on the user's side, so that it is differentiated as they ask."""
+    """This is called outside the library's `jit`, so the caller's transformations apply to it."""
     return body._shape()

@@ -9,18 +9,18 @@ from nsmc_jax._bodies.shape import Shape
 from nsmc_jax._bodies.spans import rounded, whiten
 from nsmc_jax._core.arrays import as_real, library_settings, matmul
 
-_REWEIGHTS = 24  # a rough frame adds only variance, so the iteration need not converge
+_REWEIGHTS = 24  # an inexact frame only adds variance, so the iteration need not converge
 
 
 class ConvexHull(BuiltIn):
-    """The convex hull of `points`, one a row. Repeated and interior points are allowed.
+    """The convex hull of a set of points.
 
-    Facets are never listed: each ray solves a linear programme. Where the volume has a kink, as
-    when a vertex is repeated or a facet holds more than `dim` points, the gradient is that of
-    one way to cut the facets into simplices.
+    Its facets are never enumerated: each ray solves a linear programme instead. The volume is not
+    differentiable where a vertex is repeated or a facet holds more than `dim` points. There the
+    gradient is that of one triangulation of the facets.
 
     Args:
-        points: A matrix with a point in each row.
+        points: A matrix with one point in each row. Repeated and interior points are allowed.
 
     Example:
         >>> body = nsmc.ConvexHull([[0, 0], [1, 0], [0, 1]])
@@ -42,13 +42,13 @@ class ConvexHull(BuiltIn):
 @jax.jit
 @library_settings()
 def _round(points: jax.Array) -> Shape:
-    """The hull in the coordinates of, roughly, the least ellipsoid around it.
+    """The hull in the coordinates of an approximate minimum-volume enclosing ellipsoid.
 
-    Titterington's iteration for that ellipsoid shares a vertex's weight among its copies and
-    takes it from interior points, either of which would distort the plain covariance.
+    Titterington's iteration for that ellipsoid shares a vertex's weight among its copies, and takes
+    weight away from interior points. Either kind of point would distort the plain covariance.
     """
     n = points.shape[1]
-    # Too few points are flat, which copies of one of them leave for the usual test to find.
+    # Too few points are padded with copies, so that the usual test finds the hull flat.
     points = jnp.pad(points, ((0, max(n + 1 - len(points), 0)), (0, 0)), mode="edge")
     fixed = jax.lax.stop_gradient(points)
     offsets = fixed - fixed[0]
@@ -60,4 +60,4 @@ def _round(points: jax.Array) -> Shape:
 
     weights = jax.lax.fori_loop(0, _REWEIGHTS, reweight, jnp.ones_like(fixed[:, 0]) / len(points))
     center = fixed[0] + jnp.nan_to_num(matmul(weights, offsets))
-    return rounded(points - center, weights, center, jnp.abs(fixed).max(axis=0), convex=True)
+    return rounded(points - center, weights, center, jnp.abs(fixed).max(axis=0), is_hull=True)

@@ -1,4 +1,9 @@
-"""Shapes whose boundary has to be searched for: the common part."""
+"""Shapes given by a level function, whose boundary has to be searched for along each line.
+
+From the centre of a convex or star-shaped body, each ray crosses the boundary once, and a search
+for a root finds it. Any other line is scanned on a grid for changes of sign. Both are done without
+derivatives, and the implicit function theorem then gives each crossing its own.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -7,7 +12,6 @@ import numpy as np
 from nsmc_jax._bodies.shape import Chords, Flags, Located, Shape, Traits, View
 from nsmc_jax._core.arrays import Array, T, map_nodes, real
 from nsmc_jax._core.callbacks import has_black_box
-from nsmc_jax._core.kernels import any_of, reduce_together
 from nsmc_jax._core.random import draw_directions, fixed_key
 from nsmc_jax._frame import Frame
 from nsmc_jax._geometry.roots import Level, first_exit, on_boundary, refine
@@ -16,15 +20,18 @@ from nsmc_jax._geometry.segments import WHOLE_LINE, Segments, Window
 from nsmc_jax._status import Status, flag
 
 RESOLUTION = 256  # the default number of points in the scan of a line
-MAX_SEGMENTS = 4  # and of the pieces that it may find
-# A star is probed on so many lines, at so many points on each side of each crossing.
-STAR_LINES, _STAR_POINTS, _BLACK_BOX_STAR_POINTS = 256, 24, 8
-_STAR_REACH = 8  # the farthest probe, in units of the longest extent
-_STAR_MARGIN = 1e-3  # the share of an extent that probes keep from its crossing
-_PROBES_AT_ONCE = 2**20  # numbers, which is what a block of lines holds on the CPU
-# A scan's radius is guessed from the chords along some axes, and along some random directions.
-_GUESS_AXES, _GUESS_DIRECTIONS = 256, 64
+MAX_SEGMENTS = 4  # the default number of segments that a scan may find
 SIDES = np.array([-1, 1], np.int8)  # the two rays of a line
+
+# The check that a body is star-shaped.
+STAR_LINES = 256
+_STAR_POINTS, _BLACK_BOX_STAR_POINTS = 24, 8  # probes on each side of each crossing
+_STAR_REACH = 8  # the farthest probe, in units of the longest extent
+_STAR_MARGIN = 1e-3  # the least distance of a probe from its crossing, relative to the extent
+_PROBES_AT_ONCE = 2**20  # coordinates, which is as many as a block of lines holds on the CPU
+
+# Without a bound, a scan's radius is guessed from chords along axes and along random directions.
+_GUESS_AXES, _GUESS_DIRECTIONS = 256, 64
 
 
 class Implicit(Shape):
@@ -44,6 +51,11 @@ class Implicit(Shape):
     def width(self) -> int:
         return self.dim * (self.resolution if self.geometry == "general" else 2)
 
+    @property
+    def traits(self) -> Traits:
+        smooth = self.differentiable
+        return Traits(has_constraints=smooth, has_level=smooth, may_be_smooth=True)
+
     def inside(self, x: jax.Array) -> jax.Array:
         shape, x = jax.lax.stop_gradient((self, x))
         return shape.level(x) <= 0
@@ -56,14 +68,21 @@ class Implicit(Shape):
             return super().view(frame)
         return lambda z, window=None: self._chord(frame.origin, frame.vector(z))
 
+    def volume_view(self, frame: Frame) -> View:
+        return self.randomised().view(frame)
+
+    def randomised(self) -> "Implicit":
+        """The same set, with cheaper chords whose ends are random but give an unbiased volume."""
+        return self
+
     def segments(self, origin: jax.Array, direction: jax.Array, window: Window = None) -> Segments:
         def scanned() -> Segments:
             return self._scan(origin, direction, window)
 
         def shortcut() -> Segments:
             found = self._without_scan(origin, direction)
-            spare = (0, self._slots - len(found.lo))
-            return found._replace(lo=jnp.pad(found.lo, spare), hi=jnp.pad(found.hi, spare))
+            padding = (0, self._capacity - len(found.lo))
+            return found._replace(lo=jnp.pad(found.lo, padding), hi=jnp.pad(found.hi, padding))
 
         usable = self._needs_no_scan(origin)
         return scanned() if usable is None else jax.lax.cond(usable, shortcut, scanned)
@@ -71,29 +90,25 @@ class Implicit(Shape):
     def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
         if self.geometry == "general" and not keep:
             return Located(Frame(self.anchor()))
-        return Shape.locate(self.rough(), key, hint, keep)
-
-    def rough(self) -> "Implicit":
-        """The same set, with chords that need only hold the right volume on average."""
-        return self
+        return Shape.locate(self.randomised(), key, hint, keep)
 
     def audit(self, found: Located, chords: Chords) -> tuple[Flags, jax.Array]:
         flags, rounding = super().audit(found, chords)
         return flags if self.geometry == "general" else self.star_faults(chords), rounding
 
     def star_faults(self, chords: Chords) -> Flags:
-        """Probe some lines on both sides of their crossings, for a body that is no star."""
+        """NOT_STAR if a probe is outside before its ray crosses the boundary, or inside after."""
         frame, directions, found = chords
         directions = frame.vector(directions[:STAR_LINES])
         ends = jnp.concatenate([found.lo[:STAR_LINES, :1], found.hi[:STAR_LINES, :1]], axis=1)
         lengths = jnp.abs(ends)
-        longest = reduce_together(maxima=(lengths[:, 0], lengths[:, 1]))
-        log_reach = jnp.log(_STAR_REACH * jnp.maximum(*longest) / lengths)
+        longest = jax.lax.stop_gradient(lengths).max()
+        log_reach = jnp.log(_STAR_REACH * longest / lengths)
 
-        def contradicts(share: Array, beyond: Array) -> jax.Array:
-            # Beyond the boundary, the power puts more of the points close to it.
-            far = (1 + _STAR_MARGIN) * jnp.exp(share * jnp.sqrt(share) * log_reach)
-            t = ends * jnp.where(beyond, far, (1 - _STAR_MARGIN) * share)
+        def contradicts(fraction: Array, beyond: Array) -> jax.Array:
+            # Beyond the boundary, the power 3/2 puts more of the probes close to it.
+            far = (1 + _STAR_MARGIN) * jnp.exp(fraction * jnp.sqrt(fraction) * log_reach)
+            t = ends * jnp.where(beyond, far, (1 - _STAR_MARGIN) * fraction)
             x = frame.origin + t[..., None] * directions[:, None]
             inside = jax.vmap(jax.vmap(self.inside))(x)
             if self.bound is not None:
@@ -106,27 +121,27 @@ class Implicit(Shape):
             broken = jax.vmap(contradicts)(*probes)
         else:
             broken = jax.lax.map(lambda probe: contradicts(*probe), probes)
-        return flag(any_of(broken) & (jnp.maximum(*longest) < jnp.inf), Status.NOT_STAR)
+        return flag(broken.any() & (longest < jnp.inf), Status.NOT_STAR)
 
-    def _attach(
+    def _with_derivative(
         self, t: jax.Array, inward: Array, origin: jax.Array, direction: jax.Array
     ) -> jax.Array:
-        """Give crossings found without derivatives their derivative."""
+        """The crossings `t`, with derivatives. `inward` is the sign of a step into the shape."""
         level = jax.tree_util.Partial(type(self).level, self)
         return on_boundary(t, jnp.asarray(inward, t.dtype), level, origin, direction)
 
     def _chord(self, origin: jax.Array, direction: jax.Array) -> Segments:
-        """The one segment around an inside origin that the shape is a star about."""
+        """The one segment of a line through a point about which the shape is star-shaped."""
         t, flags = _search_both_ways(*jax.lax.stop_gradient((self, origin, direction)))
-        t = self._attach(t, -SIDES, origin, direction)
+        t = self._with_derivative(t, -SIDES, origin, direction)
         return Segments.of(t[0], t[1], flags)
 
     def _exit(self, level: Level, heading: jax.Array) -> jax.Array:
-        """Where the ray along `heading`, which has this level, leaves."""
+        """Where the ray along `heading` leaves the shape, given the level along that ray."""
         return first_exit(level, self.continuous, has_black_box(self))
 
     def _needs_no_scan(self, origin: jax.Array) -> jax.Array | None:
-        """Whether `_without_scan` is right from this origin; None if it is from no origin."""
+        """Whether `_without_scan` is right from this origin, or None if it never is."""
         if self.geometry == "general":
             return None
         inside = self.level(origin) < 0
@@ -137,7 +152,7 @@ class Implicit(Shape):
         return self._chord(origin, direction)
 
     @property
-    def _slots(self) -> int:
+    def _capacity(self) -> int:
         return 1 if self.geometry == "convex" else self.max_segments
 
     def guess_radius(self) -> jax.Array:
@@ -147,7 +162,7 @@ class Implicit(Shape):
         key = jax.lax.optimization_barrier(fixed_key())
         axes = jnp.eye(min(self.dim, _GUESS_AXES), self.dim)
         directions = jnp.vstack([axes, draw_directions(key, self.dim, _GUESS_DIRECTIONS)])
-        found = jax.vmap(self.rough().view(Frame(self.anchor())))(directions)
+        found = jax.vmap(self.randomised().view(Frame(self.anchor())))(directions)
         reach = jnp.maximum(found.hi, -found.lo).max(axis=1)
         box_corner = jnp.sqrt(self.dim * jnp.mean(reach[: len(axes)] ** 2))
         return jnp.maximum(2 * reach.max(), 1.1 * box_corner)
@@ -161,25 +176,17 @@ class Implicit(Shape):
         found = scan(
             jax.tree_util.Partial(_level_at, shape, start, heading),
             lambda level, ends, floor: refine(level, ends, self.continuous, expensive, floor),
-            lambda t, inward: self._attach(t, inward, origin, direction),
+            lambda t, inward: self._with_derivative(t, inward, origin, direction),
             grid,
-            self._slots,
+            self._capacity,
             moving=(self, origin, direction) if self.continuous and not expensive else (),
         )
-        # A radius is guessed from the centre, so a guess of nothing is the centre's fault.
-        fault = flag(~jnp.greater(radius, 0), Status.INVALID if stated else Status.BAD_CENTER)
-        return found._replace(flags=found.flags | fault)
-
-    @property
-    def traits(self) -> Traits:
-        smooth = self.differentiable
-        return Traits(has_constraints=smooth, has_level=smooth, may_be_smooth=True)
-
-    def volume_view(self, frame: Frame) -> View:
-        return Shape.volume_view(self.rough(), frame)
+        # The radius is guessed from the centre, so a guess of 0 means that that is not inside.
+        no_radius = flag(~jnp.greater(radius, 0), Status.INVALID if stated else Status.BAD_CENTER)
+        return found._replace(flags=found.flags | no_radius)
 
 
-@jax.jit  # so that rounding, audit and sampling share one trace
+@jax.jit  # so that rounding, the pilot and sampling share one trace
 def _search_both_ways(
     shape: Implicit, origin: jax.Array, direction: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
@@ -199,11 +206,11 @@ def _search_both_ways(
 
 
 def _star_probes(points: int, lines: int) -> tuple[np.ndarray, np.ndarray]:
-    """For each probe, its share of the way on each line, and whether it is beyond the boundary."""
-    # The golden ratio staggers the points from line to line.
-    stagger = (0.618034 * np.arange(lines) + 0.3) % 1
+    """For each probe, its fraction of the way along each ray, and whether it is to be outside."""
+    # A golden-ratio sequence shifts the probes from line to line.
+    offsets = (0.618034 * np.arange(lines) + 0.3) % 1
     step, beyond = np.divmod(np.arange(2 * points), 2)
-    return ((step[:, None] + stagger) / points).astype(real())[..., None], beyond == 1
+    return ((step[:, None] + offsets) / points).astype(real())[..., None], beyond == 1
 
 
 def _level_at(shape: Implicit, start: jax.Array, heading: jax.Array, t: jax.Array) -> jax.Array:

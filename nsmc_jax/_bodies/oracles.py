@@ -1,4 +1,4 @@
-"""Bodies given by a function of the point."""
+"""Bodies given by an oracle: a function that tells whether a point is inside."""
 
 from collections.abc import Callable
 
@@ -25,7 +25,9 @@ refuse_boolean = refuse_derivative(
 )
 
 
-class _Described(Scanned):
+class _OracleBody(Scanned):
+    """What `LevelSet` and `Membership` have in common."""
+
     static = ("fn", "_dim", "_geometry", "resolution", "max_segments")
     _continuous = True
     _ranks = (("center", 1), ("bound", 0))
@@ -56,7 +58,7 @@ class _Described(Scanned):
         self.args = as_args(args)
         self.center = None if center is None else as_real("center", center, self._dim)
         self.bound = None if bound is None else as_real("bound", bound)
-        self._traced = None  # unused, but stored bodies have this child
+        self._traced = None  # unused, but pickled bodies have this child
 
     dim = property(lambda self: self._dim)
     geometry = property(lambda self: self._geometry)
@@ -74,19 +76,27 @@ class _Described(Scanned):
         return Oracle(traced, self)
 
 
-class LevelSet(_Described):
-    """The points with `fn(x, *args) <= 0`, for a continuous `fn`.
+class LevelSet(_OracleBody):
+    """The points x where a continuous function has `fn(x, *args) <= 0`.
+
+    Estimates can be differentiated with respect to `args`, and to any arrays that `fn` closes over.
 
     Args:
-        fn: A function of one point, in `jax.numpy` or wrapped in `black_box`.
-        dim: The length of `x`.
-        args: Further arguments of `fn`. Like what it closes over, they can be differentiated in.
-        center: A point strictly inside, unless the geometry is general. By default the origin.
-        geometry: "convex"; "star", if all of the body can be seen from `center`; or "general".
-        bound: A distance from `center` that the body stays within. A general body needs it.
-        resolution: The points at which a ray through a general body is scanned. Above the default
-            it is also the fewest on a line of a bundle.
-        max_segments: The pieces that such a ray may meet. Bundles have no such limit.
+        fn: A function from one point to a scalar, written in `jax.numpy` or wrapped in `black_box`.
+        dim: The dimension, which is the length of `x`.
+        args: Further arguments of `fn`.
+        center: A point strictly inside the body, by default the origin. If the geometry is
+            "general", it may lie anywhere.
+        geometry: What may be assumed of the body. "convex"; "star", if the segment from `center` to
+            any point of the body lies inside it; or "general", which assumes nothing but costs a
+            scan of every line.
+        bound: The radius of a ball around `center` that contains the body. It is required if the
+            geometry is "general".
+        resolution: The number of points at which a ray through a general body is scanned. Features
+            thinner than their spacing may be missed. A value above the default is also the fewest
+            points on each line of the method of parallel lines.
+        max_segments: The most separate pieces of the body that a scanned ray may meet. It does not
+            apply to parallel lines.
 
     Example:
         >>> body = nsmc.LevelSet(lambda x, p: jnp.sum(jnp.abs(x) ** p) - 1, 2, args=(4.0,))
@@ -95,19 +105,23 @@ class LevelSet(_Described):
     """
 
 
-class Membership(_Described):
-    """The points where `fn(x, *args)` is true. As `LevelSet`, but with no derivatives.
+class Membership(_OracleBody):
+    """The points x where `fn(x, *args)` is true.
+
+    A boolean has no derivative, so estimates cannot be differentiated with respect to this body.
+    Prefer a `LevelSet` where there is a continuous function, whose roots also take fewer calls.
 
     Args:
-        fn: A test of one point, in `jax.numpy` or wrapped in `black_box`.
-        dim: The length of `x`.
+        fn: A function from one point to a boolean, written in `jax.numpy` or wrapped in
+            `black_box`.
+        dim: The dimension, which is the length of `x`.
         args: Further arguments of `fn`.
-        center: A point strictly inside, unless the geometry is general. By default the origin.
-        geometry: "convex"; "star", if all of the body can be seen from `center`; or "general".
-        bound: A distance from `center` that the body stays within. A general body needs it.
-        resolution: The points at which a ray through a general body is scanned. Above the default
-            it is also the fewest on a line of a bundle.
-        max_segments: The pieces that such a ray may meet. Bundles have no such limit.
+        center: A point strictly inside the body, unless the geometry is "general". By default the
+            origin.
+        geometry: "convex", "star" or "general", as for a `LevelSet`.
+        bound: The radius of a ball around `center` that contains the body, as for a `LevelSet`.
+        resolution: The number of points at which a ray is scanned, as for a `LevelSet`.
+        max_segments: The most separate pieces that a scanned ray may meet, as for a `LevelSet`.
 
     Example:
         >>> body = nsmc.Membership(lambda x: x @ x <= 1, 2)
@@ -125,7 +139,7 @@ class Oracle(Implicit):
     geometry = "star"  # each instance has its own
     center: jax.Array | None
 
-    def __init__(self, fn: Function, body: "_Described | Oracle") -> None:
+    def __init__(self, fn: Function, body: "_OracleBody | Oracle") -> None:
         self.fn, self.center, self.bound, self.geometry = fn, body.center, body.bound, body.geometry
         self.resolution, self.max_segments = body.resolution, body.max_segments
         self.any_frame = False
@@ -134,6 +148,10 @@ class Oracle(Implicit):
     continuous = property(lambda self: self.fn.output.dtype != bool)
     differentiable = property(lambda self: self.fn.differentiable)
 
+    @property
+    def traits(self) -> Traits:
+        return super().traits._replace(has_arbitrary_anchor=True)
+
     def level(self, x: jax.Array) -> jax.Array:
         found = self.fn(x).reshape(())
         return (found if self.continuous else jnp.where(found, -1, 1)).astype(real())
@@ -141,31 +159,33 @@ class Oracle(Implicit):
     def anchor(self) -> jax.Array:
         return jnp.zeros(self.dim) if self.center is None else self.center
 
-    def _attach(
+    def _with_derivative(
         self, t: jax.Array, inward: Array, origin: jax.Array, direction: jax.Array
     ) -> jax.Array:
         if self.continuous and not has_black_box(self):
-            return super()._attach(t, inward, origin, direction)
+            return super()._with_derivative(t, inward, origin, direction)
         refuse = no_derivative if has_black_box(self) else refuse_boolean
         return refuse((t, self.fn, origin, direction))[0]
 
-    def rough(self) -> Implicit:
-        # A level converges too fast to gain, and two directions give no random numbers.
+    def randomised(self) -> Implicit:
+        # The search on a continuous level is already short. The random numbers are hashed from the
+        # direction, and in one dimension there are only two directions.
         pays = has_black_box(self) and not self.continuous and self.dim > 1
-        return _RoughOracle(self.fn, self) if pays else self
-
-    @property
-    def traits(self) -> Traits:
-        return super().traits._replace(has_arbitrary_anchor=True)
+        return _RandomisedOracle(self.fn, self) if pays else self
 
 
-class _RoughOracle(Oracle):
+class _RandomisedOracle(Oracle):
+    """It stops each bisection early, and picks an end of the bracket at random, without bias."""
+
     def _exit(self, level: Level, heading: jax.Array) -> jax.Array:
         return rough_exit(level, self.dim, hashed(heading))
 
 
 def unpromised(tree: T) -> T:
-    """`tree` without the default promise that its oracles are stars, and so without any bound."""
+    """`tree` with its oracles no longer assumed to be star-shaped, which is only their default.
+
+    They become general, with an infinite bound if they had none.
+    """
 
     def change(shape: Oracle) -> Oracle:
         if shape.geometry != "star":

@@ -1,4 +1,4 @@
-"""The shape of a closed surface of triangles."""
+"""The shape of a `TriangleMesh`."""
 
 import functools
 
@@ -20,13 +20,14 @@ from nsmc_jax._status import Status, bits, flag, has
 
 
 class Polyhedron(Shape):
-    """What the faces enclose an odd number of times. It lies within about a unit of the origin.
+    """The points that the faces enclose an odd number of times, scaled to about unit size.
 
-    `moments` is a frame in which its surface is round, `sizes` are those of the coordinates that it
-    was computed from, and `flags` their faults.
+    `moments` is a frame in which the surface has unit covariance. `sizes` are the magnitudes of the
+    coordinates that it was computed from, which set its rounding error, and `flags` are the
+    statuses of those data.
     """
 
-    static = ("slots",)
+    static = ("max_segments",)
     geometry, dim = "general", 3
 
     def __init__(
@@ -37,12 +38,12 @@ class Polyhedron(Shape):
         moments: Frame,
         sizes: jax.Array,
         flags: Flags,
-        slots: int,
+        max_segments: int,
     ) -> None:
         self.vertices, self.faces, self.clusters, self.moments = vertices, faces, clusters, moments
-        self.sizes, self.flags, self.slots = sizes, flags, slots
+        self.sizes, self.flags, self.max_segments = sizes, flags, max_segments
 
-    width = property(lambda self: len(self.clusters.corners) + 12 * SIZE + 24 * self.slots)
+    width = property(lambda self: len(self.clusters.corners) + 12 * SIZE + 24 * self.max_segments)
     triangles = property(lambda self: self.vertices[self.clusters.faces])
 
     @jax.jit
@@ -51,7 +52,7 @@ class Polyhedron(Shape):
 
     @jax.jit
     def segments(self, origin: jax.Array, direction: jax.Array, window: Window = None) -> Segments:
-        found = enclosed(self.clusters, self.vertices, origin, direction, self.slots)
+        found = enclosed(self.clusters, self.vertices, origin, direction, self.max_segments)
         invalid = flag(has(self.flags, Status.INVALID), Status.INVALID)
         return found._replace(flags=found.flags | invalid)
 
@@ -67,7 +68,8 @@ class Polyhedron(Shape):
         frame = self.moments
         corners = matmul(self.triangles - frame.origin, frame.inverse().T)
         normals = area_vectors(corners)
-        # A sphere with these moments has an area of 12π, and a line meets either side of a lump.
+        # One line in `sparsity` meets the surface. A sphere with these moments has an area of 12π,
+        # and a line that meets a small component crosses its surface twice.
         sparsity = 24 * jnp.pi / jnp.linalg.norm(normals, axis=1).sum()
         origin = clearest(subkey(key, -2), corners.mean(axis=1), normals, sparsity)
         return Located(frame.replace(origin=frame.point(origin)))
@@ -79,11 +81,11 @@ class Polyhedron(Shape):
 @functools.partial(jax.jit, static_argnums=4)
 @library_settings()
 def polyhedron(
-    vertices: jax.Array, offset: jax.Array, faces: jax.Array, closed: ArrayLike, slots: int
+    vertices: jax.Array, offset: jax.Array, faces: jax.Array, closed: ArrayLike, max_segments: int
 ) -> Shape:
-    """The shape, as the image of one of unit size, under a map that is held fixed.
+    """The shape of a mesh: a `Polyhedron` of unit size, under a map that has no derivative.
 
-    `offset` is added to the vertices, which are not rounded by that.
+    The mesh lies at `offset + vertices`. That sum is never formed, so it loses no digits.
     """
     corners = jax.lax.stop_gradient(vertices)[faces]
     lo, hi = corners.min(axis=(0, 1)), corners.max(axis=(0, 1))
@@ -96,7 +98,7 @@ def polyhedron(
 
     areas = jnp.linalg.norm(area_vectors(corners), axis=1)
     weights = jnp.repeat(areas / areas.sum() / 3, 3)
-    # These three points of a triangle have its first and second moments.
+    # Three points in each triangle that have the same first and second moments as it has.
     points = (corners + corners.mean(axis=1, keepdims=True)).reshape(-1, 3) / 2
     mean = matmul(weights, points)
     moments = Frame(mean, whiten(points - mean, weights)[0])
@@ -104,9 +106,12 @@ def polyhedron(
     flags = flag(invalid, Status.INVALID) | flag(flat & ~invalid, Status.FLAT)
     moments = Frame(jnp.where(flags, 0, mean), jnp.where(flags, jnp.eye(3), moments.dense()))
     sizes = jnp.where(flags, 0, jnp.maximum(-lo, hi) / unit)
-    shape = Polyhedron(vertices, faces, Clusters.of(vertices, faces), moments, sizes, flags, slots)
+    shape = Polyhedron(
+        vertices, faces, Clusters.of(vertices, faces), moments, sizes, flags, max_segments
+    )
     return Mapped(shape, Frame(origin, unit))
 
 
 def area_vectors(corners: jax.Array) -> jax.Array:
+    """The normal of each triangle, with the triangle's area for its length."""
     return jnp.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]) / 2

@@ -28,21 +28,23 @@ if TYPE_CHECKING:
 
 _Limits = Sequence[float | None]  # the lower and the upper, on one variable
 
-_LARGEST_BOX = 8192  # dimensions, at which its matrix takes half a gigabyte
-# Up to so many facets, a faster way for origins inside is not worth compiling beside the general.
+_MAX_BOX_DIM = 8192  # at which a box's matrix of inequalities takes half a gigabyte
+# Chords from an inside origin have a faster formula. Where the origin may also be outside, it is
+# worth compiling both formulas only with more facets than this.
 _FEW_FACETS = 12
-_FLAT_ROUNDINGS = 8  # a box that is no wider than so many roundings of its bounds is flat
+_FLAT_ROUNDINGS = 8  # a box that is no wider than this many roundings of its bounds is flat
 
 
 class Polytope(BuiltIn):
-    """The points with A x <= b. The origin may lie anywhere, and `b` may hold +inf.
+    """The points x with `A @ x <= b`. The origin need not be among them.
 
-    One made by `from_constraints` may have a `chart`: `A` and `b` then hold in its coordinates.
-    `defect` is the status that was found on the way.
+    A polytope made by `from_constraints` or `read_polytope` has two further attributes that matter.
+    `chart` is None, or a `Frame` that maps the coordinates in which `A` and `b` hold to the
+    original ones. `defect` is the `Status` that was found in preparing it, such as `EMPTY`.
 
     Args:
-        A: A matrix with a row for each inequality.
-        b: A vector with an entry for each.
+        A: A matrix with one row for each inequality. Redundant rows are allowed.
+        b: A vector with one entry for each inequality. An entry of +inf turns its row off.
 
     Example:
         >>> body = nsmc.Polytope([[-1, 0], [0, -1], [1, 1]], [0, 0, 1])
@@ -70,22 +72,24 @@ class Polytope(BuiltIn):
         *,
         implied_equalities: bool = False,
     ) -> "Polytope":
-        """The polytope of `scipy.optimize.linprog`'s constraints, with no bounds by default.
+        """Make a polytope from constraints in the form that `scipy.optimize.linprog` takes.
 
-        It is prepared on the host in float64, so this does not work under `jit`. With equalities,
-        the volume is the Euclidean one inside their affine hull. `implied_equalities` adds those
-        that the inequalities force, without which such a set is flat.
+        Unlike there, variables have no bounds by default. With equalities, the volume is the
+        Euclidean one within the subspace that they define. The constraints are reduced on the host
+        in float64, so this does not work under `jit`.
 
         Args:
-            A_ub: The matrix of `A_ub @ x <= b_ub`, dense or sparse.
-            b_ub: Its right side.
-            A_eq: The matrix of `A_eq @ x == b_eq`.
-            b_eq: Its right side.
-            bounds: A pair of limits for all variables, or one for each. None is no limit.
-            implied_equalities: Add the equalities that the inequalities force.
+            A_ub: The matrix of the inequalities `A_ub @ x <= b_ub`, dense or sparse.
+            b_ub: Their right-hand side.
+            A_eq: The matrix of the equalities `A_eq @ x == b_eq`, dense or sparse.
+            b_eq: Their right-hand side.
+            bounds: One pair (lower, upper) for all variables, or a pair for each. None stands for
+                no bound.
+            implied_equalities: Whether to find the inequalities that can only hold with equality,
+                and treat them as equalities. Otherwise such a set is reported as flat.
 
         Returns:
-            A `Polytope` in the coordinates of its affine hull, with a `chart` to yours.
+            A `Polytope` in the coordinates of that subspace, whose `chart` maps them to yours.
 
         Example:
             >>> body = nsmc.Polytope.from_constraints(A_eq=[[1, 1, 1]], b_eq=[1], bounds=(0, None))
@@ -115,11 +119,11 @@ class Polytope(BuiltIn):
 
 
 class Box(BuiltIn):
-    """The points with lower <= x <= upper.
+    """The points x with `lower <= x <= upper` in every coordinate.
 
     Args:
-        lower: A vector, or a scalar for an interval. It may hold -inf.
-        upper: Likewise, and it may hold inf.
+        lower: A vector of lower bounds, which may be -inf. Two scalars give an interval.
+        upper: A vector of upper bounds, which may be inf.
 
     Example:
         >>> body = nsmc.Box([0, 0], [1, jnp.inf])
@@ -147,10 +151,10 @@ def _is_scalar(value: object) -> bool:
 
 @jax.jit
 def box_facets(lower: jax.Array, upper: jax.Array) -> "Facets":
-    if len(lower) > _LARGEST_BOX:
-        raise ValueError(f"a Box is measured as a polytope, in at most {_LARGEST_BOX} dimensions")
+    if len(lower) > _MAX_BOX_DIM:
+        raise ValueError(f"a Box is measured as a polytope, in at most {_MAX_BOX_DIM} dimensions")
     eye = jnp.eye(len(lower))
-    # JAX cannot concatenate a batch that is sharded with an array that is no batch.
+    # Padding, since under `vmap` JAX cannot concatenate a sharded batch with an unbatched array.
     b = jnp.pad(upper, (0, len(eye))) - jnp.pad(lower, (len(eye), 0))
     return Facets(jnp.vstack([eye, -eye]), b).replace(boxed=True)
 
@@ -168,11 +172,23 @@ class Facets(Shape):
     dim = property(lambda self: self.A.shape[1])
     width = property(lambda self: max(self.A.shape))
 
+    @property
+    def traits(self) -> Traits:
+        return Traits(
+            has_constraints=True,
+            is_polytope=True,
+            is_box=self.boxed and len(self.A) == 2 * self.dim,
+            has_edges=True,
+            may_hide_faces=False,
+            line_cost=1,
+            annealing_threshold=1 / 7,
+        )
+
     def inside(self, x: jax.Array) -> jax.Array:
         return jnp.all(matmul(self.A, x) <= self.b)
 
     def segments(self, origin: jax.Array, direction: jax.Array, window: Window = None) -> Segments:
-        return _cut(matmul(self.A, direction), self.b - matmul(self.A, origin))
+        return _chord(matmul(self.A, direction), self.b - matmul(self.A, origin))
 
     def view(self, frame: Frame) -> View:
         if self.any_frame and len(self.A) <= _FEW_FACETS:
@@ -184,7 +200,7 @@ class Facets(Shape):
 
         @jax.checkpoint
         def anywhere(z: jax.Array) -> Segments:
-            return _cut(matmul(rows, z), slack)
+            return _chord(matmul(rows, z), slack)
 
         def line(z: jax.Array, window: Window = None) -> Segments:
             # The usual case stays outside the branch, where `vmap` would transpose its input.
@@ -193,6 +209,12 @@ class Facets(Shape):
             return jax.lax.cond(interior, lambda _: found, anywhere, z) if self.any_frame else found
 
         return line
+
+    def coordinate_bounds(self) -> tuple[jax.Array, jax.Array]:
+        is_bound = (self.A != 0).sum(axis=1, keepdims=True) == 1
+        limits = self.b[:, None] / self.A
+        lower = jnp.where(is_bound & (self.A < 0), limits, -jnp.inf).max(axis=0)
+        return lower, jnp.where(is_bound & (self.A > 0), limits, jnp.inf).min(axis=0)
 
     def constraints(self, x: jax.Array) -> jax.Array:
         lengths = jnp.linalg.norm(self.A, axis=1)
@@ -210,30 +232,12 @@ class Facets(Shape):
         if self.traits.is_box:
             return _locate_box(-self.b[self.dim :], self.b[: self.dim])
         frame, flags, weights = round_by_facets(self.A, self.b)
-        # What the host found in float64 outranks what the working precision makes of it.
+        # A status that the host found in float64 overrides those found in the working precision.
         return Located(frame, flags * (self.defect == Status.OK), weights)
 
     def audit(self, found: Located, chords: Chords) -> tuple[Flags, jax.Array]:
         offset, stretch = relative_errors(self.A, self.b, found.frame)
         return bits(), self.dim * (2 * epsilon() + offset + stretch)
-
-    @property
-    def traits(self) -> Traits:
-        return Traits(
-            has_constraints=True,
-            is_polytope=True,
-            is_box=self.boxed and len(self.A) == 2 * self.dim,
-            has_edges=True,
-            may_hide_faces=False,
-            line_cost=1,
-            annealing_threshold=1 / 7,
-        )
-
-    def coordinate_bounds(self) -> tuple[jax.Array, jax.Array]:
-        single = (self.A != 0).sum(axis=1, keepdims=True) == 1
-        limits = self.b[:, None] / self.A
-        lower = jnp.where(single & (self.A < 0), limits, -jnp.inf).max(axis=0)
-        return lower, jnp.where(single & (self.A > 0), limits, jnp.inf).min(axis=0)
 
 
 def _reciprocal(x: jax.Array) -> jax.Array:
@@ -241,7 +245,7 @@ def _reciprocal(x: jax.Array) -> jax.Array:
 
 
 def _locate_box(lower: jax.Array, upper: jax.Array) -> Located:
-    """What `round_by_facets` converges to. An unbounded box still gets an origin inside."""
+    """The closed form of `round_by_facets` for a box. Even an unbounded one gets an origin."""
     has_lower, has_upper = lower > -jnp.inf, upper < jnp.inf
     bounded, half = has_lower & has_upper, upper / 2 - lower / 2
     noise = _FLAT_ROUNDINGS * epsilon() * jnp.abs(lower / 4 + upper / 4)
@@ -257,8 +261,8 @@ def _locate_box(lower: jax.Array, upper: jax.Array) -> Located:
     return Located(frame, union(flags), jnp.concatenate([has_upper, has_lower]).astype(real()))
 
 
-def _cut(rates: jax.Array, slack: jax.Array) -> Segments:
-    """The t with rates * t <= slack in every row."""
+def _chord(rates: jax.Array, slack: jax.Array) -> Segments:
+    """The interval of t on which rates * t <= slack holds in every row."""
     crosses = (rates != 0) & jnp.isfinite(slack)
     t = jnp.where(crosses, slack, 0) / jnp.where(crosses, rates, 1)
     lo = jnp.where(crosses & (rates < 0), t, -jnp.inf).max()
@@ -268,7 +272,7 @@ def _cut(rates: jax.Array, slack: jax.Array) -> Segments:
 
 @jax.custom_jvp
 def _extremes(values: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The least and the largest, with a derivative that keeps the lines on the last axis."""
+    """The minimum and maximum. Unlike JAX's own, their derivative needs no transpose in `vmap`."""
     return values.min(), values.max()
 
 
@@ -279,8 +283,8 @@ def _extremes_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> PyTr
     def change(extreme: jax.Array) -> jax.Array:
         # Broadcasting would move the axis of `vmap` to the front; an outer product does not.
         ones, no_axes = np.ones(len(values), values.dtype), (((), ()), ((), ()))
-        met = values == jax.lax.dot_general(ones, extreme, no_axes, "highest")
-        return jnp.sum(met * changes) / met.sum(dtype=values.dtype)
+        attains = values == jax.lax.dot_general(ones, extreme, no_axes, "highest")
+        return jnp.sum(attains * changes) / attains.sum(dtype=values.dtype)
 
     found = _extremes(values)
     return found, tuple(map(change, found))

@@ -1,7 +1,12 @@
 """What the rest of the library may ask of a body.
 
 A `Body` is the user's description. `shape_of` turns it into a `Shape`, which is ready to compute
-with: functions are traced, data are whitened. Only `dim`, `inside` and `segments` have no default.
+with: its functions are traced and its data are whitened. A new shape must define `dim`, `inside`
+and `segments`; every other method has a default.
+
+Two terms are used throughout. The *extent* of a shape along a ray is the distance to its boundary
+(the radial function). To *round* a shape is to find an affine frame in which it is close to a ball,
+so that its extents vary little.
 """
 
 from collections.abc import Callable
@@ -14,7 +19,6 @@ import numpy as np
 from nsmc_jax._core.arrays import Array, Node, PyTree, T, epsilon, is_float, power_of_two
 from nsmc_jax._core.batching import map_lines
 from nsmc_jax._core.callbacks import has_black_box
-from nsmc_jax._core.kernels import reduce_together
 from nsmc_jax._core.random import draw_directions
 from nsmc_jax._frame import Frame, amplified, determinant_error
 from nsmc_jax._geometry.rounding.chords import round_by_chords
@@ -23,19 +27,19 @@ from nsmc_jax._geometry.segments import Segments, Window
 from nsmc_jax._status import Status, bits, flag
 
 Flags: TypeAlias = Array | np.int32  # a set of statuses, one bit for each
-# From a direction in a frame, and optionally a `Window`, to the segments of that line.
+# A function from a direction in a frame, and optionally a `Window`, to the segments of that line.
 View: TypeAlias = Callable[..., Segments]
 
-ROUNDINGS_PER_EXTENT = 3  # the error of a computed extent, in units of the last place
-_MAX_DIM_FOR_FEW_LINES = 16  # from here on, 4n² lines are no fewer than any other survey takes
+ROUNDINGS_PER_EXTENT = 3  # the error of a computed extent, in units in the last place
+_MAX_DIM_FOR_FEW_LINES = 16  # beyond this, 4n² lines are no fewer than any other pilot takes
 
 
 class Located(NamedTuple):
-    """A frame, the statuses met in fitting it, and the weights of a polytope's facets in it."""
+    """The result of `Shape.locate`: a frame, and the statuses that were met in fitting it."""
 
     frame: Frame
     flags: Flags = bits()
-    weights: jax.Array | None = None
+    weights: jax.Array | None = None  # for a polytope, those that rounding gave its facets
 
 
 class Chords(NamedTuple):
@@ -47,7 +51,7 @@ class Chords(NamedTuple):
 
     @classmethod
     def of(cls, key: jax.Array, shape: "Shape", frame: Frame, count: int) -> "Chords":
-        """Where the rounding's fixed lines serve, its compiled search serves too."""
+        """Up to `count` lines. They are fixed where possible, to reuse what rounding compiled."""
         count = min(count, few_lines(shape) or count)
         fixed = count == FIXED_LINES and shape.dim <= FIXED_DIMS and not has_black_box(shape)
         directions = (
@@ -56,11 +60,11 @@ class Chords(NamedTuple):
         return cls(frame, directions, map_lines(shape.view(frame), shape.width, directions))
 
     def rounding_error(self, magnitudes: jax.Array) -> jax.Array:
-        """The volume's relative error, if the boundary comes from coordinates of these sizes."""
+        """The volume's relative rounding error, if the boundary has coordinates of this size."""
         extents = jnp.maximum(self.segments.hi, -self.segments.lo).max(axis=1)
-        total, hits = reduce_together((extents, 1.0 * (extents > 0)))
-        extent = jnp.where(total > 0, total / jnp.maximum(hits, 1), jnp.inf)
-        return rounding_error(self.frame, magnitudes, extent)
+        total, hits = extents.sum(), jnp.sum(extents > 0, dtype=extents.dtype)
+        mean_extent = jnp.where(total > 0, total / jnp.maximum(hits, 1), jnp.inf)
+        return rounding_error(self.frame, magnitudes, mean_extent)
 
 
 def rounding_error(frame: Frame, magnitudes: jax.Array, extent: float | jax.Array) -> jax.Array:
@@ -79,17 +83,17 @@ class Traits(NamedTuple):
     has_level: bool = False  # whether it is given by a function with a cheap gradient
     has_extent_function: bool = False  # whether the user's function gives its extents
     is_polytope: bool = False  # whether it has inequalities `A` and `b`
-    is_box: bool = False  # whether those are the limits of each coordinate, and no more
+    is_box: bool = False  # whether those are exactly two bounds on each coordinate
     is_set_operation: bool = False
     is_sampled_union: bool = False  # whether each of its lines draws one member of a union
-    has_edges: bool = False  # whether it is known to have sharp ones
+    has_edges: bool = False  # whether it is known to have sharp edges
     may_be_smooth: bool = False  # whether its boundary may have second derivatives
     may_hide_faces: bool = True  # whether a face may lie in a plane through the rays' origin
-    has_arbitrary_anchor: bool = False  # whether the user chose it, so that it may lie on a face
-    # Roughly how many times the work on a line goes over its `width`: by default, a root search's.
+    has_arbitrary_anchor: bool = False  # whether the user chose the anchor, so it may be on a face
+    # The work on one line, in multiples of `width`. The default is that of a search for a root.
     line_cost: int = 16
     # The effective sample size of uniform directions, as a fraction, below which annealing is the
-    # cheaper method. It falls with what an annealed particle costs, in rays.
+    # cheaper method. It is lower where an annealed particle costs as much as many rays.
     annealing_threshold: float = 1 / 30
 
 
@@ -124,23 +128,23 @@ class Shape(Node):
         raise NotImplementedError
 
     def segments(self, origin: jax.Array, direction: jax.Array, window: Window = None) -> Segments:
-        """Where any line is inside. They need be right only in `window`, which spares a search."""
+        """Where the line origin + t * direction is inside, for any origin.
+
+        The result need be right only for t in `window`, which can shorten a search.
+        """
         raise NotImplementedError
 
     def view(self, frame: Frame) -> View:
-        """`segments` as a function of a direction in `frame`.
+        """`segments` for lines through the origin of `frame`, as a function of their direction.
 
-        It may rely on the origin that `locate` gives, unless `for_any_frame` says not to.
+        A shape may do here the work that all such lines share. It may also assume that the origin
+        is the one that `locate` gave, unless it has been through `for_any_frame`.
         """
         return lambda z, window=None: self.segments(frame.origin, frame.vector(z), window)
 
     def volume_view(self, frame: Frame) -> View:
-        """A `view` whose segments need only hold the right volume on average.
-
-        If its third argument says that lines are uniform, that average may be over lines too.
-        """
-        view = self.view(frame)
-        return lambda z, window=None, uniform=None: view(z, window)
+        """A `view` that may be cheaper, since its segments need only give an unbiased volume."""
+        return self.view(frame)
 
     def near(self, x: jax.Array) -> "Shape":
         """A shape with the same boundary around `x`, which may be cheaper to evaluate."""
@@ -151,20 +155,23 @@ class Shape(Node):
         return jnp.full(self.dim, -jnp.inf), jnp.full(self.dim, jnp.inf)
 
     def constraints(self, x: jax.Array) -> jax.Array:
-        """Functions with gradients, which are all at most 0 just where `x` is inside."""
+        """Differentiable functions of `x`, which are all at most 0 exactly where it is inside."""
         return gauge(self, x)[None] - 1
 
     def anchor(self) -> jax.Array:
-        """A point well inside: where rounding starts, and what a star body is a star about."""
+        """A point well inside. Rounding starts there, and a star body is star-shaped about it."""
         return jnp.zeros(self.dim)
 
     def faults(self) -> Flags:
-        """The statuses that the parameters alone show."""
+        """The statuses that can be told from the parameters alone, such as a NaN among them."""
         has_nan = [jnp.isnan(leaf).any() for leaf in jax.tree.leaves(self) if is_float(leaf)]
         return flag(jnp.array(has_nan, bool).any(), Status.INVALID)
 
     def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
-        """A frame in which the shape is round. With `keep`, the caller will use `hint` anyway."""
+        """Find a frame in which the shape is round, starting from `hint` if there is one.
+
+        `keep` says that the caller will use `hint` whatever is found, so the search may be skipped.
+        """
         if hint is not None and keep:
             return Located(hint)
         start = Frame(self.anchor(), None if hint is None else hint.matrix)
@@ -176,12 +183,12 @@ class Shape(Node):
         )
 
     def audit(self, found: Located, chords: Chords) -> tuple[Flags, jax.Array]:
-        """The faults that `chords` reveal, and the relative error of the volume from rounding."""
+        """The statuses that some sample chords reveal, and the volume's relative rounding error."""
         return bits(), chords.rounding_error(chords.frame.origin)
 
 
 def gauge(shape: Shape, x: jax.Array) -> jax.Array:
-    """Minkowski's: the factor by which a star, scaled about its anchor, just reaches `x`."""
+    """The Minkowski gauge: by how much the shape must be scaled about its anchor to reach `x`."""
     anchor = shape.anchor()
     central = jnp.all(x == anchor)
     extent = shape.view(Frame(anchor))(jnp.where(central, 1, x - anchor)).hi.max()
@@ -189,16 +196,16 @@ def gauge(shape: Shape, x: jax.Array) -> jax.Array:
 
 
 def few_lines(shape: Shape) -> int | None:
-    """The most lines for one step of a survey, if they call a black box and few will do."""
+    """A cap on the lines in one step of the pilot, where they call a black box; else None."""
     if not has_black_box(shape) or shape.dim > _MAX_DIM_FOR_FEW_LINES:
         return None
-    # An ellipsoid has about n² / 2 parameters to fit, and many lines miss a general shape.
+    # An ellipsoid has about n² / 2 parameters to fit. A general shape is missed by many lines.
     wanted = 4 * shape.dim**2 * (4 if shape.geometry == "general" else 1)
     return power_of_two(wanted, 32, 1024)
 
 
 class Part(NamedTuple):
-    """A shape in its own coordinates, and the map from those to the user's."""
+    """A shape in its own coordinates, and the affine map (`chart`) from those to the user's."""
 
     shape: Shape
     chart: Frame | None
@@ -212,6 +219,7 @@ class Part(NamedTuple):
         return frame if self.chart is None else self.chart.pull(frame)
 
     def log_det(self, frame: Frame) -> jax.Array:
+        """The log volume of the frame's unit cell, in the user's coordinates."""
         return frame.log_det() + (0 if self.chart is None else self.chart.log_det())
 
     def mapped(self, chart: Frame | None) -> "Part":
@@ -221,7 +229,7 @@ class Part(NamedTuple):
         return Part(self.shape, chart if self.chart is None else chart.push(self.chart))
 
     def anchor(self) -> jax.Array:
-        """The shape's, in the user's coordinates."""
+        """The shape's anchor, in the user's coordinates."""
         return self.outer(Frame(self.shape.anchor())).origin
 
     def faults(self) -> Flags:
@@ -230,7 +238,7 @@ class Part(NamedTuple):
 
 
 def for_any_frame(tree: T) -> T:
-    """`tree` with its shapes ready for an origin that `locate` did not give. That compiles more."""
+    """`tree` with its shapes ready for an origin that `locate` did not give, at a cost in code."""
 
     def has_option(node: PyTree) -> bool:
         return isinstance(node, Shape) and "any_frame" in vars(node)
@@ -241,5 +249,6 @@ def for_any_frame(tree: T) -> T:
 
 
 def chart_faults(chart: Frame) -> jax.Array:
+    """INVALID for a map that is not finite, and FLAT for one that is singular within rounding."""
     finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(chart)]).all()
     return flag(~finite, Status.INVALID) | flag(~(determinant_error(chart) < 1), Status.FLAT)

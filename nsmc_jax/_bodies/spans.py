@@ -1,43 +1,48 @@
-"""What hulls and zonotopes have in common: both are weighted sums of rows.
+"""The shape of a convex hull or a zonotope, both of which are sets of weighted sums of rows.
 
-Either is prepared as the affine image of a round body of its kind, so that its linear programmes
-are well conditioned however skewed or far off the data are. The map is held fixed under
-differentiation; the round body's rows carry the derivatives.
+Each ray solves a linear programme (`_geometry/ray_program.py`). To keep that well conditioned,
+however skewed or far away the data are, the body is stored as the affine image of a round one. The
+map has no derivative; the rows of the round body carry it instead.
 """
-
-from functools import partial
 
 import jax
 import jax.numpy as jnp
 
 from nsmc_jax._bodies.affine import Mapped
-from nsmc_jax._bodies.shape import Chords, Flags, Located, Shape, Traits, View
-from nsmc_jax._core.arrays import Array, epsilon, matmul
+from nsmc_jax._bodies.shape import Chords, Flags, Located, Shape, Traits
+from nsmc_jax._core.arrays import epsilon, matmul
 from nsmc_jax._core.batching import kept
 from nsmc_jax._frame import Frame
-from nsmc_jax._geometry.cones import pool
 from nsmc_jax._geometry.ray_program import Exit, find_exit, resolution
 from nsmc_jax._geometry.segments import Segments, Window
 from nsmc_jax._status import Status, bits, flag, has
 
-# Rounding errors of this share of the body's least width may be all the width that it has.
+# A body counts as flat if rounding errors reach this fraction of its least width,
 FLAT_NOISE = 0.05
-_WHITENING_ERROR = 0.25  # in an entry of the covariance, at which the factor is taken for noise
+# or if, after whitening, an entry of its covariance is still this far from the identity.
+_WHITENING_ERROR = 0.25
 
 
 class Span(Shape):
-    """The hull of `rows` if `convex`, or else their zonotope: round, and about the origin.
+    """The convex hull of `rows`, or else their zonotope. It is round, and centred at the origin.
 
-    `noise` is the rounding error of the data against the body's width, and `flags` their faults.
+    `noise` is the rounding error of the data relative to the body's width, and `flags` are the
+    statuses of those data.
     """
 
-    static = ("convex",)
+    static = ("is_hull",)
 
-    def __init__(self, rows: jax.Array, convex: bool, noise: jax.Array, flags: jax.Array) -> None:
-        self.rows, self.convex, self.noise, self.flags = rows, convex, noise, flags
+    def __init__(self, rows: jax.Array, is_hull: bool, noise: jax.Array, flags: jax.Array) -> None:
+        self.rows, self.is_hull, self.noise, self.flags = rows, is_hull, noise, flags
 
     dim = property(lambda self: self.rows.shape[1])
     width = property(lambda self: 8 * (self.dim**2 + 2 * len(self.rows)))
+
+    @property
+    def traits(self) -> Traits:
+        # A particle costs about a thousand linear programmes, and a ray one.
+        threshold = 1 / 600 if self.is_hull else 1 / 300
+        return super().traits._replace(has_edges=True, annealing_threshold=threshold)
 
     def inside(self, x: jax.Array) -> jax.Array:
         direction, length = _unit(x)
@@ -47,33 +52,6 @@ class Span(Shape):
         return (length <= extent * (1 + margin)) & found.solved & (self.flags == 0)
 
     def segments(self, origin: jax.Array, direction: jax.Array, window: Window = None) -> Segments:
-        return self._chord(origin, direction)[0]
-
-    def constraints(self, x: jax.Array) -> jax.Array:
-        """The gauge, from one programme where a chord would take two."""
-        direction, length = _unit(x)
-        return (length / self._exit(jnp.zeros(self.dim), direction)[0] - 1)[None]
-
-    def volume_view(self, frame: Frame) -> View:
-        """A hull's `view`, whose uniform rays are pooled over the facets that they meet."""
-        if not self.convex or self.dim <= 2:  # On a circle, lattices gain more than pooling does.
-            return super().volume_view(frame)
-        offsets = self.rows - frame.origin
-        seen = matmul(jax.lax.stop_gradient(offsets), frame.inverse().T)
-
-        def line(z: jax.Array, window: Window = None, uniform: Array | None = None) -> Segments:
-            found, exits = self._chord(frame.origin, frame.vector(z))
-            if uniform is None:
-                return found
-            ends, pooling = jnp.concatenate([-found.lo, found.hi]), partial(pool, offsets, seen)
-            pooled, simplex, clear = jax.vmap(pooling)(jnp.stack([-z, z]), ends, exits)
-            ends = jnp.where(uniform & simplex & clear.all(), pooled, ends)
-            return Segments.of(-ends[0], ends[1], found.flags)
-
-        return line
-
-    def _chord(self, origin: jax.Array, direction: jax.Array) -> tuple[Segments, Exit]:
-        """With the exits behind and ahead."""
         direction, length = _unit(direction)
         # Starting from the line's point nearest the body keeps a distant origin out of the pivots.
         start = -jax.lax.stop_gradient(jnp.sum(origin * direction))
@@ -84,27 +62,33 @@ class Span(Shape):
         hit = exits.hit.all() & (self.flags == 0)
         flags = flag(invalid, Status.INVALID) | flag(~exits.solved.all() & ~invalid, Status.SOLVER)
         lo, hi = (jnp.where(hit, (start + end) / length, 0) for end in (-back, ahead))
-        return Segments.of(lo, hi, flags), exits
+        return Segments.of(lo, hi, flags)
+
+    def constraints(self, x: jax.Array) -> jax.Array:
+        """The gauge less 1, which takes one linear programme where a chord would take two."""
+        direction, length = _unit(x)
+        return (length / self._exit(jnp.zeros(self.dim), direction)[0] - 1)[None]
 
     def _exit(self, origin: jax.Array, direction: jax.Array) -> tuple[jax.Array, Exit]:
-        """The last t inside along a unit direction, if the programme's answer is a hit."""
+        """The last t that is inside along a unit direction, which is valid if `Exit.hit` holds."""
         rows, *line = jax.lax.stop_gradient((self.rows, origin, direction))
-        if self.convex:
+        if self.is_hull:
             found = find_exit(rows, None, *line)
-            # Only the corners have weights, which are few enough to keep for every ray.
+            # Only the facet's vertices have weights, and those are few enough to store for the
+            # derivative, which then need not solve the programme again.
             found = kept(found._replace(weights=found.weights.at[found.corners].get(mode="clip")))
-            spans = found.corners[:, None] == jnp.arange(len(rows))
-            found = found._replace(weights=jnp.sum(spans * found.weights[:, None], axis=0))
+            is_corner = found.corners[:, None] == jnp.arange(len(rows))
+            found = found._replace(weights=jnp.sum(is_corner * found.weights[:, None], axis=0))
         else:
-            reach = jnp.linalg.norm(rows, axis=1)
-            divisor = jnp.where(reach > 0, reach, 1)
-            found = find_exit(rows / divisor[:, None], reach, *line)
+            lengths = jnp.linalg.norm(rows, axis=1)
+            divisor = jnp.where(lengths > 0, lengths, 1)
+            found = find_exit(rows / divisor[:, None], lengths, *line)
             found = found._replace(weights=found.weights / divisor)
-        # With the weights and the normal held fixed, this has the derivatives of the optimum.
+        # By the envelope theorem, the weights and the normal can be held fixed in the derivative.
         weights = jnp.where(found.hit, found.weights, 0)
         normal = jnp.where(found.hit, found.normal, line[1])
         height = jnp.sum(normal * (matmul(weights, self.rows) - origin))
-        return height / jnp.sum(normal * direction), found._replace(normal=normal)
+        return height / jnp.sum(normal * direction), found
 
     def faults(self) -> Flags:
         return self.flags
@@ -116,43 +100,37 @@ class Span(Shape):
         offset = epsilon() * jnp.linalg.norm(found.frame.origin)
         return bits(), self.dim * (resolution() / 4 + self.noise + offset)
 
-    @property
-    def traits(self) -> Traits:
-        # A particle costs about a thousand linear programmes, and a ray one.
-        threshold = 1 / 600 if self.convex else 1 / 300
-        return super().traits._replace(has_edges=True, annealing_threshold=threshold)
-
 
 def whiten(rows: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The triangular L with L Lᵀ = Σ weight · row rowᵀ, and the rows in its coordinates."""
     scale = jnp.abs(rows).max(axis=0)
     # QR, unlike Cholesky, does not square the condition number.
     factor = jnp.linalg.qr(rows / scale * jnp.sqrt(weights)[:, None], mode="r").T
-    return factor * scale[:, None], _divide(rows / scale, factor)
+    return factor * scale[:, None], _solve_rows(rows / scale, factor)
 
 
 def rounded(
-    rows: jax.Array, weights: jax.Array, center: jax.Array, size: jax.Array, convex: bool
+    rows: jax.Array, weights: jax.Array, center: jax.Array, size: jax.Array, is_hull: bool
 ) -> Shape:
     """The body of `rows` about `center`, whitened by `weights`. `size` bounds each coordinate."""
     n = rows.shape[1]
     fixed, size = jax.lax.stop_gradient((rows, size))
-    matrix, white = whiten(fixed, weights)
-    noise = epsilon() * jnp.linalg.norm(_divide(jnp.diag(size), matrix), axis=0).max()
-    defect = jnp.abs(matmul(white.T * weights, white) - jnp.eye(n)).max()
+    matrix, whitened = whiten(fixed, weights)
+    noise = epsilon() * jnp.linalg.norm(_solve_rows(jnp.diag(size), matrix), axis=0).max()
+    residual = jnp.abs(matmul(whitened.T * weights, whitened) - jnp.eye(n)).max()
     invalid = ~(jnp.isfinite(fixed).all() & jnp.isfinite(center).all())
-    flat = ~((noise < FLAT_NOISE) & (defect < _WHITENING_ERROR))
+    flat = ~((noise < FLAT_NOISE) & (residual < _WHITENING_ERROR))
     flags = flag(invalid, Status.INVALID) | flag(flat & ~invalid, Status.FLAT)
     # Covariance 1 / n puts a hull within about the unit ball.
-    matrix = jnp.where(flags == 0, matrix * (n**0.5 if convex else 1), jnp.eye(n))
-    # A product with 0, unlike a selection, lets a failed estimate's NaN gradient through.
-    white = _divide(rows, matrix) * (flags == 0)
-    return Mapped(
-        Span(white, convex, jnp.where(flags == 0, noise, 0), flags), Frame(center, matrix)
-    )
+    matrix = jnp.where(flags == 0, matrix * (n**0.5 if is_hull else 1), jnp.eye(n))
+    # A product with 0, unlike `where`, lets a failed estimate's NaN gradient through.
+    whitened = _solve_rows(rows, matrix) * (flags == 0)
+    noise = jnp.where(flags == 0, noise, 0)
+    return Mapped(Span(whitened, is_hull, noise, flags), Frame(center, matrix))
 
 
-def _divide(rows: jax.Array, lower: jax.Array) -> jax.Array:
+def _solve_rows(rows: jax.Array, lower: jax.Array) -> jax.Array:
+    """Each row multiplied by the inverse of a lower triangular matrix."""
     return jax.lax.linalg.triangular_solve(lower, rows, lower=True, transpose_a=True)
 
 

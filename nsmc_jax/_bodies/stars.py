@@ -1,4 +1,4 @@
-"""Bodies whose extent from their centre is a formula."""
+"""Star bodies whose extent from their centre is given by a formula."""
 
 from collections.abc import Callable
 
@@ -30,12 +30,12 @@ from nsmc_jax._status import Status, bits, flag
 
 
 class LpBall(Scanned):
-    """The points within `radius` of `center` in the p-norm; not convex for p < 1.
+    """The points whose distance from `center` in the p-norm is at most `radius`.
 
     Args:
-        center: A vector.
-        radius: A scalar.
-        p: Any positive number, or inf.
+        center: A vector, whose length is the dimension.
+        radius: A scalar. If it is negative, the ball is empty.
+        p: Any positive number, or inf. Below 1 the ball is star-shaped, but not convex.
 
     Example:
         >>> body = nsmc.LpBall([0, 0], 1, p=1)
@@ -59,9 +59,9 @@ class LpBall(Scanned):
 
 
 class CentredStar(Implicit):
-    """An implicit shape whose lines through its anchor take a formula.
+    """An implicit shape with a formula for the lines through its anchor.
 
-    A `view` from elsewhere needs a search, which is compiled only for `any_frame`.
+    A `view` from any other origin needs a search, which is compiled only if `any_frame` is set.
     """
 
     def _central(self, origin: jax.Array, direction: jax.Array) -> Segments:
@@ -106,10 +106,15 @@ class Normed(CentredStar):
     def bound(self) -> jax.Array:  # type: ignore[override]
         return 1.01 * self.radius * jnp.maximum(1, self.dim ** (0.5 - 1 / self.p))
 
+    @property
+    def traits(self) -> Traits:
+        return super().traits._replace(may_hide_faces=False)
+
     def anchor(self) -> jax.Array:
         return self.center
 
     def _norm(self, x: jax.Array) -> jax.Array:
+        """The p-norm, computed without overflow and with a finite gradient at zero entries."""
         top = jnp.abs(x).max()
         finite = self.p < jnp.inf
         p = jnp.where(finite, self.p, 1)
@@ -122,7 +127,7 @@ class Normed(CentredStar):
 
     def _central(self, origin: jax.Array, direction: jax.Array) -> Segments:
         extent = jax.lax.stop_gradient(self.radius / self._norm(direction))
-        return Segments.of(*self._attach(extent * SIDES, -SIDES, origin, direction))
+        return Segments.of(*self._with_derivative(extent * SIDES, -SIDES, origin, direction))
 
     def _needs_no_scan(self, origin: jax.Array) -> jax.Array:
         return (self.level(origin) < 0) & ((self.p >= 1) | self._is_central(origin))
@@ -137,28 +142,27 @@ class Normed(CentredStar):
         return Located(hint if hint and keep else Frame(self.center))
 
     def star_faults(self, chords: Chords) -> Flags:
-        # A convex one is a star about every point inside.
+        # For p >= 1 it is convex, and so star-shaped about every point inside.
         return jnp.where(self.p >= 1, 0, super().star_faults(chords))
-
-    @property
-    def traits(self) -> Traits:
-        return super().traits._replace(may_hide_faces=False)
 
 
 class StarBody(Scanned):
-    """The body that reaches `extent(direction, *args)` from the origin along each unit direction.
+    """The body whose boundary lies at a distance `extent(direction, *args)` from the origin.
 
-    `extent` may return several crossings of the boundary, in any order and padded with zeros.
-    The farthest is an exit, so the origin is inside where their number is odd. Lines that miss
-    the origin are scanned, with the options of a general `LevelSet`.
+    So `extent` is its radial function. For a body that is not star-shaped, it may return the
+    distances of all the ray's crossings of the boundary, in any order and padded with zeros. The
+    ray leaves the body at the farthest, so the origin is inside if their number is odd.
+
+    A line that misses the origin, as in a set operation, is scanned for crossings like a line
+    through a general `LevelSet`.
 
     Args:
-        extent: A function of a unit vector, which returns a distance or several. In the plane,
-            its angle is `jnp.arctan2(direction[1], direction[0])`.
-        dim: The length of that vector.
-        args: Further arguments of `extent`, which can be differentiated in.
-        resolution: As for a `LevelSet`.
-        max_segments: As for a `LevelSet`.
+        extent: A function of a unit vector, which returns a distance or a vector of them. In the
+            plane, the polar angle is `jnp.arctan2(direction[1], direction[0])`.
+        dim: The dimension, which is the length of that unit vector.
+        args: Further arguments of `extent`. Estimates can be differentiated with respect to them.
+        resolution: The number of points at which a line is scanned.
+        max_segments: The most separate pieces of the body that a scanned line may meet.
 
     Example:
         >>> body = nsmc.StarBody(lambda s: 1 + s[0] / 2, 2)
@@ -184,7 +188,7 @@ class StarBody(Scanned):
         self.resolution = as_count("resolution", resolution, 2, 2**16)
         self.max_segments = as_count("max_segments", max_segments, 1, 2**10)
         self.args = as_args(args)
-        self._traced = None  # unused, but stored bodies have this child
+        self._traced = None  # unused, but pickled bodies have this child
 
     dim = property(lambda self: self._dim)
 
@@ -210,8 +214,15 @@ class Star(CentredStar):
     differentiable = property(lambda self: self.extent.differentiable)
     width = property(lambda self: 2 * self.dim)
 
+    @property
+    def traits(self) -> Traits:
+        # Each step of a walk costs as much as a ray, and a particle takes many hundreds.
+        return super().traits._replace(
+            has_level=False, has_extent_function=True, annealing_threshold=1 / 300
+        )
+
     def _crossings(self, unit: jax.Array) -> jax.Array:
-        """From the farthest inwards, padded to an even number."""
+        """The distances of the crossings in descending order, padded to an even number."""
         found = self.extent(unit).reshape(-1).astype(real())
         return jnp.pad(found if len(found) == 1 else -jnp.sort(-found), (0, len(found) % 2))
 
@@ -238,15 +249,17 @@ class Star(CentredStar):
         return self._is_central(origin)
 
     def _without_scan(self, origin: jax.Array, direction: jax.Array) -> Segments:
-        # The origin may be about to move, and the extent function alone would not notice.
+        # The extent function has no derivative in the origin, so that is taken from the level.
         body, *line = jax.lax.stop_gradient((self, origin, direction))
         found = body._central(*line)
         inward = np.repeat(-SIDES, len(found.lo))
-        ends = self._attach(jnp.concatenate([found.lo, found.hi]), inward, origin, direction)
+        ends = self._with_derivative(
+            jnp.concatenate([found.lo, found.hi]), inward, origin, direction
+        )
         return Segments(ends[: len(found.lo)], ends[len(found.lo) :], found.flags)
 
     @property
-    def _slots(self) -> int:
+    def _capacity(self) -> int:
         return max(self.max_segments, self.extent.output.size + 1)
 
     def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
@@ -256,7 +269,7 @@ class Star(CentredStar):
         def view(frame: Frame) -> View:
             return lambda z: self._central(frame.origin, frame.vector(z))
 
-        # The extent function says all there is: no normals, which it may lack.
+        # Rounding uses only the extents here, since the function may have no usable normals.
         start = Frame(self.anchor(), None if hint is None else hint.matrix)
         return Located(*round_by_chords(key, view, None, False, start, few_lines(self)))
 
@@ -264,10 +277,3 @@ class Star(CentredStar):
         if self.any_frame:
             return super().audit(found, chords)
         return bits(), jnp.asarray(self.dim * ROUNDINGS_PER_EXTENT * epsilon(), real())
-
-    @property
-    def traits(self) -> Traits:
-        # Each step of a walk costs as much as a ray, and a particle takes many hundreds.
-        return super().traits._replace(
-            has_level=False, has_extent_function=True, annealing_threshold=1 / 300
-        )

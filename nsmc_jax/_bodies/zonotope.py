@@ -1,4 +1,4 @@
-"""Zonotopes: sums of line segments."""
+"""Zonotopes: Minkowski sums of line segments."""
 
 import jax
 import jax.numpy as jnp
@@ -9,17 +9,18 @@ from nsmc_jax._bodies.shape import Shape
 from nsmc_jax._bodies.spans import rounded, whiten
 from nsmc_jax._core.arrays import as_real, library_settings
 
-_REWEIGHTS = 10  # a rough frame adds only variance, so the iteration need not converge
+_REWEIGHTS = 10  # an inexact frame only adds variance, so the iteration need not converge
+_MIN_LENGTH = 1e-12  # keeps the weight of a zero generator finite
 
 
 class Zonotope(BuiltIn):
-    """center + Σ cᵢ generators[i], with every cᵢ in [-1, 1].
+    """The points center + Σ cᵢ generators[i], with every cᵢ in [-1, 1].
 
-    Generators may be zero or parallel. Facets are never listed: each ray solves a linear programme.
+    Its facets are never enumerated: each ray solves a linear programme instead.
 
     Args:
-        center: A vector.
-        generators: A matrix with a generator in each row.
+        center: A vector, whose length is the dimension.
+        generators: A matrix with one generator in each row. They may be zero or parallel.
 
     Example:
         >>> body = nsmc.Zonotope([0, 0], [[1, 0], [1, 1]])
@@ -42,14 +43,14 @@ class Zonotope(BuiltIn):
 @jax.jit
 @library_settings()
 def _round(center: jax.Array, generators: jax.Array) -> Shape:
-    """The zonotope in Lewis's position, which does not change if a generator is cut in pieces."""
-    # Too few generators are flat, which zero ones leave for the usual test to find.
+    """The zonotope in Lewis's position, which stays the same if a generator is split in two."""
+    # Too few generators are padded with zeros, so that the usual test finds the zonotope flat.
     generators = jnp.pad(generators, ((0, max(len(center) - len(generators), 0)), (0, 0)))
     fixed = jax.lax.stop_gradient(generators)
 
     def reweight(_: jax.Array, weights: jax.Array) -> jax.Array:
         lengths = jnp.linalg.norm(whiten(fixed, weights)[1], axis=1)
-        return 1 / jnp.maximum(lengths, 1e-12)
+        return 1 / jnp.maximum(lengths, _MIN_LENGTH)
 
     weights = jax.lax.fori_loop(0, _REWEIGHTS, reweight, jnp.ones_like(fixed[:, 0]))
-    return rounded(generators, weights, center, jnp.abs(fixed).sum(axis=0), convex=False)
+    return rounded(generators, weights, center, jnp.abs(fixed).sum(axis=0), is_hull=False)

@@ -1,4 +1,19 @@
-"""Unions, intersections and differences of bodies."""
+"""Unions, intersections and differences of bodies (constructive solid geometry).
+
+Rays from one origin can miss a distant member altogether, and nothing would show it. So `parts_of`
+splits a set operation into disjoint parts, each of which is measured from an origin of its own. For
+example, A ∪ B becomes A and B - A. Many members of one kind are held as a *stack*, which compiles
+once and is one part.
+
+- `operations.py`: the shapes of the three operations, and how they are split into parts.
+- `members.py`: what all shapes that are made of others have in common.
+- `overlap.py`: an intersection, and the search for a frame inside it.
+- `contact.py`: that search where a member is a mesh.
+- `piece.py`: a part that is one shape with others removed from it.
+- `kinds.py`, `grouping.py`: finding the members of a union that are of one kind, and stacking them.
+- `stack.py`: a stack as a shape.
+- `sampled.py`: a stack as a part, in which each line samples one member.
+"""
 
 import jax
 import numpy as np
@@ -12,7 +27,7 @@ from nsmc_jax._core.arrays import Node, as_count
 
 __all__ = ["Difference", "Intersection", "Union", "parts_of"]
 
-_MOST_MEMBERS = 2**15  # the table of neighbours has a bit for each pair
+_MOST_MEMBERS = 2**15  # the table of neighbours has one bit for each pair
 _BATCH_ADVICE = "Only Union(batch, batched=True) takes one, and is then a body like any other"
 
 
@@ -41,7 +56,7 @@ class _SetOperation(BuiltIn):
         try:
             return self._combined()
         except (TypeError, ValueError) as error:
-            # Where only its `args` are batched, a body shows it by a function that fails.
+            # If only a body's `args` are batched, the first sign of it is that its function fails.
             if any(_may_be_batch(body) for body in self.members):
                 error.add_note(f"Is a member a batch of bodies? {_BATCH_ADVICE}")
             raise
@@ -56,7 +71,7 @@ def _may_be_batch(body: Body) -> bool:
 
 
 class _Options(Node):
-    """Static values as an optional child, which the unions of older pickles do not have."""
+    """A union's static options. They are an optional child, since older pickles lack them."""
 
     static = ("batched", "max_segments")
 
@@ -65,15 +80,17 @@ class _Options(Node):
 
 
 class Union(_SetOperation):
-    """The points in any of `bodies`, which may overlap or lie far apart.
+    """The points that lie in at least one of `bodies`, which may overlap or lie far apart.
 
-    Bodies of one kind are compiled once, however many they are.
+    Bodies of one kind, which differ only in the values of their arrays, are compiled once however
+    many there are. There may be up to 32,768 in all.
 
     Args:
-        *bodies: Of one dimension.
-        batched: Each argument is many bodies, as `jax.vmap(Ball)(centers, radii)` makes them.
-        max_segments: The separate stretches of a ray that one kind may cover; by default it suits
-            their number.
+        *bodies: Bodies of the same dimension.
+        batched: If true, each argument is a batch of bodies, whose arrays have an extra first axis,
+            as `jax.vmap(Ball)(centers, radii)` makes them. For many bodies this is faster to trace.
+        max_segments: The most separate pieces of one ray that the bodies of one kind may cover. By
+            default it is chosen from their number.
 
     Example:
         >>> body = nsmc.Union(jax.vmap(nsmc.Ball)(3 * jnp.eye(2), jnp.ones(2)), batched=True)
@@ -104,10 +121,10 @@ class Union(_SetOperation):
 
 
 class Intersection(_SetOperation):
-    """The points in all of `bodies`, which may themselves be unbounded.
+    """The points that lie in all of `bodies`.
 
     Args:
-        *bodies: Of one dimension.
+        *bodies: Bodies of the same dimension. They may be unbounded, as half-spaces are.
 
     Example:
         >>> body = nsmc.Intersection(nsmc.Ball([0, 0], 1), nsmc.Ball([1, 0], 1))
@@ -123,11 +140,11 @@ class Intersection(_SetOperation):
 
 
 class Difference(_SetOperation):
-    """The points in `a` that are not in `b`.
+    """The points of `a` that are not in `b`.
 
     Args:
         a: Any body.
-        b: The hole, of the same dimension. It may be unbounded.
+        b: The body to remove, of the same dimension. It may be unbounded.
 
     Example:
         >>> body = nsmc.Difference(nsmc.Ball([0, 0], 2), nsmc.Ball([0, 0], 1))

@@ -1,4 +1,4 @@
-"""The shape of a union, in which the members of a common kind are one stack."""
+"""The shape of a union, in which the members of each common kind become one stack."""
 
 from collections.abc import Hashable, Sequence
 
@@ -13,28 +13,33 @@ from nsmc_jax._bodies.csg.stack import Stack, holds_stack
 from nsmc_jax._bodies.shape import Shape
 from nsmc_jax._core.arrays import library_settings
 
-_FEWEST_STACKED = 4  # members of one kind; fewer are compiled one by one
+_MIN_STACKED = 4  # members of one kind; fewer are compiled one by one
 
 
 def union_of(bodies: Sequence[Body], batched: bool, max_segments: int | None) -> Shape:
-    """Bodies are stacked first, to be prepared all at once, and then shapes that prove alike."""
+    """The shape of a `Union`.
+
+    Stacking has two passes. Bodies of one kind are stacked first, so that their shapes are prepared
+    all at once. Then nested unions are flattened, and the shapes that prove to be of one kind are
+    merged.
+    """
     shapes = [_of_batch(body) for body in bodies] if batched else _of_bodies(bodies)
     with library_settings():
-        members = [x for shape in shapes for x in _opened(shape)]
+        members = [x for shape in shapes for x in _union_members(shape)]
 
     singles, stacks = [], []
-    for places in by_kind(members, _kind):
-        group = [members[i] for i in places]
-        piles = [x for x in group if isinstance(x, Stack)]
+    for indices in by_kind(members, _kind):
+        group = [members[i] for i in indices]
+        stacked = [x for x in group if isinstance(x, Stack)]
         loose = [x for x in group if not isinstance(x, Stack)]
-        if not piles and (len(loose) < _FEWEST_STACKED or holds_stack(loose[0])):
-            singles += places
+        if not stacked and (len(loose) < _MIN_STACKED or holds_stack(loose[0])):
+            singles += indices
             continue
         if loose:
-            piles.append(Stack(map_kind(lambda x: x, loose), len(loose)))
-        slots = max_segments or max(x.max_segments or 0 for x in piles) or None
-        joined = jax.tree.map(lambda *x: jnp.concatenate(x), *(x.members for x in piles))
-        stacks.append(Stack(joined, sum(x.count for x in piles), slots))
+            stacked.append(Stack(map_kind(lambda x: x, loose), len(loose)))
+        capacity = max_segments or max(x.max_segments or 0 for x in stacked) or None
+        joined = jax.tree.map(lambda *x: jnp.concatenate(x), *(x.members for x in stacked))
+        stacks.append(Stack(joined, sum(x.count for x in stacked), capacity))
     # A member's lines are cut by all that come before it, so the cheap ones come first.
     stacks.sort(key=lambda stack: stack.count)
     return AnyOf([*(members[i] for i in sorted(singles)), *stacks])
@@ -42,16 +47,17 @@ def union_of(bodies: Sequence[Body], batched: bool, max_segments: int | None) ->
 
 def _of_batch(body: Body) -> Shape:
     stack = Stack(jax.vmap(shape_of)(body), batch_size("bodies", body))
-    return stack if stack.count >= _FEWEST_STACKED else AnyOf(stack.apart())
+    return stack if stack.count >= _MIN_STACKED else AnyOf(stack.apart())
 
 
 def _of_bodies(bodies: Sequence[Body]) -> list[Shape]:
     shapes: dict[int, Shape] = {}
-    for places in by_kind(bodies):
-        if len(places) < _FEWEST_STACKED:
-            shapes |= {i: shape_of(bodies[i]) for i in places}
+    for indices in by_kind(bodies):
+        if len(indices) < _MIN_STACKED:
+            shapes |= {i: shape_of(bodies[i]) for i in indices}
         else:
-            shapes[places[0]] = Stack(map_kind(shape_of, [bodies[i] for i in places]), len(places))
+            alike = [bodies[i] for i in indices]
+            shapes[indices[0]] = Stack(map_kind(shape_of, alike), len(alike))
     return [shapes[i] for i in sorted(shapes)]
 
 
@@ -63,20 +69,21 @@ def _is_union(shape: Shape) -> bool:
     return isinstance(core_of(shape), AnyOf | Stack)
 
 
-def _opened(shape: Shape) -> list[Shape]:
-    """Shapes and stacks whose union this is. None is of unions, and no stack holds a stack."""
+def _union_members(shape: Shape) -> list[Shape]:
+    """Shapes and stacks whose union is `shape`, with no union or stack nested in a stack."""
     shape = exposed(shape) if _is_union(shape) else shape
     if isinstance(shape, AnyOf):
-        return [x for member in shape.members for x in _opened(member)]
+        return [x for member in shape.members for x in _union_members(member)]
     if not isinstance(shape, Stack):
         return [shape]
     if _is_union(shape.members):
-        return [y for x in shape.each(_opened) for y in _opened(_flat(x, shape.count))]
+        stacks = [_as_one_stack(x, shape.count) for x in shape.each(_union_members)]
+        return [x for stack in stacks for x in _union_members(stack)]
     return shape.apart() if holds_stack(shape.members) else [shape]
 
 
-def _flat(members: Shape, count: int) -> Stack:
-    """One stack of `count` shapes, or of the members of as many stacks."""
+def _as_one_stack(members: Shape, count: int) -> Stack:
+    """A stack of `count` shapes or, if those are stacks themselves, of all their members."""
     if not isinstance(members, Stack):
         return Stack(members, count)
     rows = jax.tree.map(lambda x: x.reshape(count * members.count, *x.shape[2:]), members.members)

@@ -9,17 +9,17 @@ from jax.typing import ArrayLike
 
 from nsmc_jax._core.arrays import PyTree, T, is_traced, real
 
-# Outside `jit`, stacking is a program whose compile time grows with its operands.
+# Arrays in one `jnp.stack`. Outside `jit`, the time to compile that grows with their number.
 _AT_ONCE = 32
 
 
 def _is_number(leaf: PyTree) -> bool:
-    """Python's integers and strings may shape a user's function, so they belong to the kind."""
+    """Python's integers and strings do not count, since they may change a function's program."""
     return isinstance(leaf, float) or hasattr(leaf, "dtype")
 
 
 def kind_of(tree: PyTree, axes: int = 0) -> Hashable:
-    """What trees of one kind have in common, apart from their first `axes`."""
+    """A key that is equal for trees of one kind. The first `axes` of each array are ignored."""
 
     def describe(leaf: PyTree) -> Hashable:
         if _is_number(leaf):
@@ -31,17 +31,17 @@ def kind_of(tree: PyTree, axes: int = 0) -> Hashable:
 
 
 def by_kind(trees: Iterable[T], kind: Callable[[T], Hashable] = kind_of) -> list[list[int]]:
-    """The places of each kind."""
-    places: dict[Hashable, list[int]] = {}
-    for place, tree in enumerate(trees):
-        places.setdefault(kind(tree), []).append(place)
-    return list(places.values())
+    """The indices of the trees, grouped by kind."""
+    indices: dict[Hashable, list[int]] = {}
+    for index, tree in enumerate(trees):
+        indices.setdefault(kind(tree), []).append(index)
+    return list(indices.values())
 
 
-def map_kind(fn: Callable[[T], PyTree], trees: Sequence[T], in_turn: bool = False) -> PyTree:
+def map_kind(fn: Callable[[T], PyTree], trees: Sequence[T], loop: bool = False) -> PyTree:
     """`fn` of all trees of one kind, traced once, with the results along a new first axis.
 
-    They are taken at once, by `vmap`, or else `in_turn`, by a loop.
+    It uses `vmap`, or with `loop`, `lax.map`.
     """
     columns = list(zip(*map(jax.tree.leaves, trees), strict=True))
     stacks = [_stack(column) if _is_number(column[0]) else None for column in columns]
@@ -50,7 +50,7 @@ def map_kind(fn: Callable[[T], PyTree], trees: Sequence[T], in_turn: bool = Fals
         leaves = (old[0] if x is None else x for x, old in zip(numbers, columns, strict=True))
         return fn(jax.tree.unflatten(jax.tree.structure(trees[0]), leaves))
 
-    return jax.lax.map(one, stacks) if in_turn else jax.vmap(one, axis_size=len(trees))(stacks)
+    return jax.lax.map(one, stacks) if loop else jax.vmap(one, axis_size=len(trees))(stacks)
 
 
 def _stack(leaves: Sequence[PyTree]) -> jax.Array:
@@ -73,10 +73,10 @@ def batch_size(name: str, tree: PyTree) -> int:
 
 
 def take(stacked: T, index: ArrayLike) -> T:
-    """One of the trees that lie along the first axis, or several."""
+    """Index the first axis of every array in a tree."""
     return jax.tree.map(lambda x: jnp.asarray(x)[index] if np.ndim(x) else x, stacked)
 
 
 def like_one(stacked: T) -> T:
-    """A tree of zeros with the shapes of one, to ask for static properties at no cost."""
+    """One of the stacked trees with zeros for its arrays, to read static properties from."""
     return jax.tree.map(lambda x: np.broadcast_to(np.float32(0), np.shape(x)[1:]), stacked)

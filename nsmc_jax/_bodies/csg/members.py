@@ -1,4 +1,4 @@
-"""Shapes as members of a set operation, where being empty, flat or unbounded is no fault."""
+"""Shapes as members of a set operation, where they may well be empty, flat or unbounded."""
 
 from collections.abc import Iterable, Sequence
 
@@ -40,64 +40,64 @@ class Group(Shape):
         return self.replace(members=tuple(member.near(x) for member in self.members))
 
 
-def lasting_faults(members: Iterable[Shape]) -> Flags:
-    """The statuses of the members' parameters that no set operation cures."""
+def incurable_statuses(members: Iterable[Shape]) -> Flags:
+    """The statuses of the members' parameters, such as a NaN, that spoil any set operation."""
     return union([member.faults() for member in members]) & ~(NO_VOLUME | UNBOUNDED)
 
 
-def union_faults(flags: Flags) -> Flags:
+def union_statuses(flags: Flags) -> Flags:
     """The statuses of a union, from those of its members."""
     return union(flags) & ~UNBOUNDED & jnp.where(has_no_volume(flags).all(), -1, ~NO_VOLUME)
 
 
 def on_line(member: Shape, origin: jax.Array, direction: jax.Array, window: Window) -> Segments:
-    """`member.segments`, with nothing for a void member, whose own answer may be NaN."""
+    """`member.segments`, but empty for a member without volume, whose own may be NaN."""
     found = member.segments(origin, direction, window)
-    void = has_no_volume(jax.lax.stop_gradient(member).faults())
+    no_volume = has_no_volume(jax.lax.stop_gradient(member).faults())
     # A NaN loses every comparison, so it would vanish from a result unless it is flagged here.
     found = found._replace(flags=found.flags | flag(found.broken(), Status.INVALID))
-    return jax.tree.map(lambda leaf: jnp.where(void, 0, leaf), found)
+    return jax.tree.map(lambda leaf: jnp.where(no_volume, 0, leaf), found)
 
 
-def less(
+def without_cuts(
     found: Segments, cuts: Sequence[Shape], origin: jax.Array, direction: jax.Array, window: Window
 ) -> Segments:
-    """What `cuts` leave of `found`."""
+    """The segments `found` on a line, with the shapes `cuts` removed from them."""
     window = span(found, window)
     for cut in cuts:
         found = subtract(found, on_line(cut, origin, direction, window))
     return found
 
 
-def outside_of(cuts: Sequence[Shape], x: jax.Array) -> jax.Array:
-    """The constraints of what `cuts` leave."""
+def constraints_outside(cuts: Sequence[Shape], x: jax.Array) -> jax.Array:
+    """Constraints that hold where `x` is outside all of `cuts`."""
     return -jnp.stack([cut.constraints(x).max() for cut in cuts])
 
 
 def line_width(member: Shape) -> int:
-    """`width` for lines from any origin, which an implicit shape has to scan."""
+    """`width` for lines from an arbitrary origin, which an implicit shape has to scan."""
     core = core_of(member)
     return max(core.width, core.dim * core.resolution if isinstance(core, Implicit) else 0)
 
 
 def is_polytope(member: Shape) -> bool:
-    return isinstance(core_of(member), Facets)
+    return core_of(member).traits.is_polytope
 
 
 def as_facets(member: Part) -> Facets:
-    """A polytope under affine maps, by its inequalities in the outer coordinates."""
+    """A polytope under an affine map, as inequalities in the coordinates of the image."""
     core, chart = member
     assert isinstance(core, Facets)
     if chart is None:
         return core
     flat = has_no_volume(chart_faults(jax.lax.stop_gradient(chart)))
-    sound = Frame(chart.origin, jnp.where(flat, jnp.eye(core.dim), chart.dense()))
-    A = matmul(core.A, sound.inverse())
+    invertible = Frame(chart.origin, jnp.where(flat, jnp.eye(core.dim), chart.dense()))
+    A = matmul(core.A, invertible.inverse())
     b = core.b + matmul(A, chart.origin) - jnp.where(flat, jnp.inf, 0)
     return core.replace(A=A, b=b, boxed=False)
 
 
-def joined(polytopes: Sequence[Facets]) -> Facets:
+def intersect_polytopes(polytopes: Sequence[Facets]) -> Facets:
     """The intersection of polytopes."""
     defects = {polytope.defect for polytope in polytopes} - {Status.OK, Status.UNBOUNDED}
     A, b = jnp.vstack([p.A for p in polytopes]), jnp.concatenate([p.b for p in polytopes])

@@ -1,4 +1,4 @@
-"""A term of a set operation: one shape seen from its own frame, less what others cut from it."""
+"""A part of a set operation: one shape, seen from its own frame, with others removed from it."""
 
 import operator
 from collections.abc import Sequence
@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from nsmc_jax._bodies.affine import unwrap
 from nsmc_jax._bodies.csg.members import (
     as_facets,
+    constraints_outside,
+    incurable_statuses,
+    intersect_polytopes,
     is_polytope,
-    joined,
-    lasting_faults,
-    less,
     line_width,
-    outside_of,
+    without_cuts,
 )
 from nsmc_jax._bodies.csg.overlap import overlap
 from nsmc_jax._bodies.csg.stack import Stack, holds_stack
@@ -32,46 +32,52 @@ from nsmc_jax._status import NO_VOLUME, UNBOUNDED, union
 
 
 class Term(NamedTuple):
-    """The points in all of `kept` and `stacks`, and in none of the rest; see `Piece`."""
+    """The points in all of `within` and `stacks`, and in none of `holes` and `earlier`."""
 
-    kept: tuple[Shape, ...] = ()
-    holes: tuple[Shape, ...] = ()
-    counted: tuple[Shape, ...] = ()
+    within: tuple[Shape, ...] = ()
+    holes: tuple[Shape, ...] = ()  # the user removed these
+    earlier: tuple[Shape, ...] = ()  # members of a union that other terms account for
     stacks: tuple[Stack, ...] = ()
 
-    def meet(self, other: "Term") -> "Term":
+    def intersect(self, other: "Term") -> "Term":
         return Term._make(map(operator.add, self, other))
 
     def part(self) -> Part:
-        """Of a term without stacks."""
-        return self.cut(unwrap(overlap(self.kept)))
+        """The term as a part. It must have no `stacks`."""
+        return self.cut(unwrap(overlap(self.within)))
 
     def cut(self, part: Part) -> Part:
-        """What the holes and the counted shapes leave of `part`."""
-        if not self.holes + self.counted:
+        """`part` with the shapes in `holes` and `earlier` removed."""
+        if not self.holes + self.earlier:
             return part
-        return part._replace(shape=Piece(*part, self.holes, self.counted))
+        return part._replace(shape=Piece(*part, self.holes, self.earlier))
 
 
 class Piece(Shape):
-    """`base` without its `holes`, and without the `counted` shapes that other pieces cover.
+    """`base` without the shapes in `holes` and `earlier`, which together are called its cuts.
 
-    It lives in the base's own coordinates, and `chart` leads from those to the cuts'.
+    It is stated in the coordinates of `base`, and `chart` maps those to the coordinates of the
+    cuts.
     """
 
     geometry = "general"
 
     def __init__(
-        self, base: Shape, chart: Frame | None, holes: Sequence[Shape], counted: Sequence[Shape]
+        self, base: Shape, chart: Frame | None, holes: Sequence[Shape], earlier: Sequence[Shape]
     ) -> None:
-        self.base, self.chart, self.holes, self.counted = base, chart, tuple(holes), tuple(counted)
+        self.base, self.chart, self.holes, self.earlier = base, chart, tuple(holes), tuple(earlier)
 
     dim = property(lambda self: self.base.dim)
     width = property(lambda self: self.base.width + sum(map(line_width, self._cuts)))
     differentiable = property(
         lambda self: all(shape.differentiable for shape in (self.base, *self._cuts))
     )
-    _cuts = property(lambda self: self.holes + self.counted)
+    _cuts = property(lambda self: self.holes + self.earlier)
+
+    @property
+    def traits(self) -> Traits:
+        usable = all(x.traits.has_constraints for x in (self.base, *self._cuts))
+        return Traits(has_constraints=usable, has_level=self.base.traits.has_level)
 
     def inside(self, x: jax.Array) -> jax.Array:
         outer = x if self.chart is None else self.chart.point(x)
@@ -91,35 +97,39 @@ class Piece(Shape):
     ) -> Segments:
         if self.chart is not None:
             origin, direction = self.chart.point(origin), self.chart.vector(direction)
-        left = less(found, self._cuts, origin, direction, window)
+        left = without_cuts(found, self._cuts, origin, direction, window)
         return left._replace(hi=jnp.where(found.broken(), jnp.nan, left.hi))
+
+    def coordinate_bounds(self) -> tuple[jax.Array, jax.Array]:
+        return self.base.coordinate_bounds()
 
     def constraints(self, x: jax.Array) -> jax.Array:
         outer = x if self.chart is None else self.chart.point(x)
-        return jnp.concatenate([self.base.constraints(x), outside_of(self._cuts, outer)])
+        return jnp.concatenate([self.base.constraints(x), constraints_outside(self._cuts, outer)])
 
     def anchor(self) -> jax.Array:
         return self.base.anchor()
 
     def faults(self) -> Flags:
-        excused = UNBOUNDED if self._polytope_holes() else 0
-        return self.base.faults() & ~excused | lasting_faults(self._cuts)
+        ignored = UNBOUNDED if self._polytope_holes() else 0
+        return self.base.faults() & ~ignored | incurable_statuses(self._cuts)
 
     def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
         frame, flags, _ = self.base.locate(key, hint, keep)
         frame = written_out(frame)
         if holes := self._polytope_holes():
-            # Where an unbounded hole may take away all that is unbounded, only rays can tell.
+            # An unbounded hole may remove all that is unbounded of the base, which only rays can
+            # tell. They start from a frame in the base clipped to a box that reaches every facet.
             assert isinstance(self.base, Facets)
-            planes = joined([self.base, *holes])
+            planes = intersect_polytopes([self.base, *holes])
             distances = jnp.abs(planes.b) / jnp.linalg.norm(planes.A, axis=1)
             size = jnp.full(self.dim, 2 * jnp.where(jnp.isfinite(distances), distances, 0).max())
-            near = joined([self.base, box_facets(-size, size)]).locate(key)
-            open_holes = union([_only_unbounded(hole.locate(key).flags) for hole in holes])
-            undecided = (_only_unbounded(flags) & open_holes != 0) & (near.flags == 0)
-            frame, flags = select(undecided, (near.frame, near.flags), (frame, flags))
+            clipped = intersect_polytopes([self.base, box_facets(-size, size)]).locate(key)
+            unbounded_holes = union([_only_unbounded(hole.locate(key).flags) for hole in holes])
+            undecided = (_only_unbounded(flags) & unbounded_holes != 0) & (clipped.flags == 0)
+            frame, flags = select(undecided, (clipped.frame, clipped.flags), (frame, flags))
             flags |= self.base.faults() & UNBOUNDED * ~undecided
-        # A void piece is left out of the sum, but a NaN in its rays would reach the gradient.
+        # A piece without volume adds nothing, but a NaN in its rays would reach the gradient.
         plain = written_out(Frame(jnp.zeros(self.dim)))
         frame = select(flags & NO_VOLUME != 0, plain, frame)
         if self.base.geometry != "star" and self.differentiable and not keep:
@@ -131,11 +141,11 @@ class Piece(Shape):
         return Located(frame, flags)
 
     def _shifted(self, key: jax.Array, frame: Frame) -> Frame:
-        """`frame` moved at random: a stack has too many planes to find the one that it is on."""
-        way = draw_directions(key, self.dim, 1)[0]
-        reach = self.base.view(frame)(way).hi.max()
-        step = short_step(jnp.where((reach > 0) & (reach < jnp.inf), reach, 1), self.dim)
-        return frame.replace(origin=frame.point(step * way))
+        """`frame` moved at random off any facet's plane, since a stack has too many to search."""
+        direction = draw_directions(key, self.dim, 1)[0]
+        extent = self.base.view(frame)(direction).hi.max()
+        step = short_step(jnp.where((extent > 0) & (extent < jnp.inf), extent, 1), self.dim)
+        return frame.replace(origin=frame.point(step * direction))
 
     def audit(self, found: Located, chords: Chords) -> tuple[Flags, jax.Array]:
         key = subkey(fixed_key(), 0)
@@ -149,25 +159,13 @@ class Piece(Shape):
 
     def _polytope_holes(self) -> list[Facets]:
         """The holes that could make an unbounded base bounded, in the base's coordinates."""
-        if not isinstance(self.base, Facets):
+        if not self.base.traits.is_polytope:
             return []
         holes = [as_facets(unwrap(hole)) for hole in self.holes if is_polytope(hole)]
         if (chart := self.chart) is None:
             return holes
-        return [
-            Facets(
-                matmul(hole.A, chart.dense()), hole.b - matmul(hole.A, chart.origin), hole.defect
-            )
-            for hole in holes
-        ]
-
-    @property
-    def traits(self) -> Traits:
-        usable = all(x.traits.has_constraints for x in (self.base, *self._cuts))
-        return Traits(has_constraints=usable, has_level=self.base.traits.has_level)
-
-    def coordinate_bounds(self) -> tuple[jax.Array, jax.Array]:
-        return self.base.coordinate_bounds()
+        matrix, shift = chart.dense(), chart.origin
+        return [Facets(matmul(x.A, matrix), x.b - matmul(x.A, shift), x.defect) for x in holes]
 
 
 def _only_unbounded(flags: Flags) -> jax.Array:

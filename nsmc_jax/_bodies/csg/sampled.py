@@ -1,7 +1,8 @@
-"""A stack as one part, whose lines each belong to one member.
+"""A stack as one part, in which each line samples one member.
 
-A member's piece is what the larger members leave of it. The boundaries between pieces are no part
-of the union's, so they are held fixed: derivatives come only from where a member is exposed.
+The union is split into one piece for each member: what is left of it once the larger members are
+removed. The boundaries between pieces lie inside the union, so they are held fixed, and derivatives
+come only from where a member's boundary is also the union's.
 """
 
 from typing import NamedTuple
@@ -23,8 +24,8 @@ from nsmc_jax._geometry.intervals import span, subtract
 from nsmc_jax._geometry.segments import Segments, Window
 from nsmc_jax._status import Status, flag
 
-_SLOTS = 8  # for the stretches of a member's line that larger members cover
-# For sizing blocks: how many neighbours a line visits, and the `width` that merging one is worth.
+_MAX_SEGMENTS = 8  # by default, of a member's line that larger members cover
+# For sizing blocks: how many neighbours a line visits, and the `width` of merging one of them.
 _USUAL_NEIGHBOURS, _MERGING = 16, 256
 
 
@@ -34,14 +35,15 @@ class Placement(NamedTuple):
     frame: Frame  # in its own coordinates
     rank: jax.Array  # 0 for the largest
     neighbours: jax.Array  # the `packed` set of the others that it may touch
-    reach: jax.Array  # how far it was taken to extend from the frame's origin, along each axis
-    blur: jax.Array  # the share of an extent within which two boundaries count as one
+    half_widths: jax.Array  # of the box about the frame's origin that it is assumed to lie in
+    tolerance: jax.Array  # the fraction of an extent within which two boundaries coincide
 
 
 class SampledUnion(Shape):
-    """The union of a stack, within the `outer` term. It has no lines, but gives pieces that do.
+    """The union of a stack, within the term `outer`. It has no lines, but gives pieces that do.
 
-    `terms` holds one of the terms that each member falls into, which is all of it if `whole`.
+    Each member is split into disjoint terms, and `terms` holds one of those for every member.
+    `whole` says that it is the only one.
     """
 
     static = ("whole",)
@@ -53,45 +55,46 @@ class SampledUnion(Shape):
 
     dim = property(lambda self: self.stack.dim)
     count = property(lambda self: self.stack.count)
-    _around = property(lambda self: sum(self.outer, ()))
+    _outer_shapes = property(lambda self: sum(self.outer, ()))
     differentiable = property(
-        lambda self: all(x.differentiable for x in (self.stack, *self._around))
+        lambda self: all(x.differentiable for x in (self.stack, *self._outer_shapes))
     )
 
     @property
     def width(self) -> int:
         visits = min(self.count, _USUAL_NEIGHBOURS) * (line_width(self.stack.one) + _MERGING)
         arrays = sum(leaf.size for leaf in jax.tree.leaves(like_one(self.terms)))
-        return visits + arrays + self.count // 32 + sum(map(line_width, self._around))
+        return visits + arrays + self.count // 32 + sum(map(line_width, self._outer_shapes))
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(is_sampled_union=True, line_cost=self.stack.one.traits.line_cost)
 
     def anchor(self) -> jax.Array:
         return self.member(0).anchor()
 
     def member(self, index: ArrayLike) -> Part:
         """One member within the outer term, with no regard to the others."""
-        return take(self.terms, index).meet(self.outer).part()
+        return take(self.terms, index).intersect(self.outer).part()
 
     def piece(self, index: ArrayLike, place: Placement, others: Stack, ranks: jax.Array) -> Part:
-        """The member's share of the union."""
-        own, chart = take(self.terms, index).meet(Term(self.outer.kept)).part()
+        """One member's piece of the union."""
+        own, chart = take(self.terms, index).intersect(Term(self.outer.within)).part()
         if chart is not None:
-            # A chart that moved would take the boundaries between pieces along.
+            # A moving chart would move the boundaries between pieces too. So the chart is held
+            # fixed, and its derivative goes into a map of this member alone, equal to the identity.
             moved, chart = chart, jax.lax.stop_gradient(chart)
             inverse, eye = chart.inverse(), jnp.eye(self.dim)
-            shift, turn = (matmul(inverse, change(x)) for x in (moved.origin, moved.dense()))
-            own = Mapped(own, InvertedFrame(shift, eye + turn, eye - turn))
-        within = jax.lax.stop_gradient(self.outer.kept)
+            shift, strain = (matmul(inverse, change(x)) for x in (moved.origin, moved.dense()))
+            own = Mapped(own, InvertedFrame(shift, eye + strain, eye - strain))
+        within = jax.lax.stop_gradient(self.outer.within)
         return self.outer.cut(Part(MemberPiece(own, chart, place, others, ranks, within), chart))
-
-    @property
-    def traits(self) -> Traits:
-        return Traits(is_sampled_union=True, line_cost=self.stack.one.traits.line_cost)
 
 
 class MemberPiece(Shape):
-    """`own` less the members of `others` that rank before it.
+    """`own` without the members of `others` that rank before it.
 
-    `chart` leads to the coordinates of those, which count only `within` some shapes.
+    `chart` maps to the coordinates of `others`, which count only inside all the shapes `within`.
     """
 
     geometry = "general"
@@ -130,33 +133,35 @@ class MemberPiece(Shape):
             offset = self.chart.vector(offset)
         ends, (start, stop) = jnp.stack([found.lo, found.hi]), span(found, window)
         finite = jnp.where(jnp.isfinite(ends), ends, 0)
-        margin = place.blur * jnp.abs(finite).max()
+        margin = place.tolerance * jnp.abs(finite).max()
+        # An end is hidden if a point just outside it lies in any other member, or if a point just
+        # inside it lies in one that ranks earlier. So of two that coincide, only one is exposed.
         outwards = margin * np.array([[-1], [1]], np.int8)
         probes = jnp.stack([ends + outwards, ends - outwards])
 
         def step(index: jax.Array, state: tuple[Cover, jax.Array]) -> tuple[Cover, jax.Array]:
-            reach = start - 2 * margin, stop + 2 * margin
-            other = take(self.others.members, index).segments(origin, direction, reach)
+            widened = start - 2 * margin, stop + 2 * margin
+            other = take(self.others.members, index).segments(origin, direction, widened)
             before = self.ranks[index] < place.rank
             holds = ((other.lo < probes[..., None]) & (probes[..., None] < other.hi)).any(axis=-1)
             cover = state[0].add(other, index, (start, jnp.where(before, stop, -jnp.inf)))
             return cover, state[1] | (holds & jnp.stack([True, before])[:, None, None])
 
-        slots = self.others.max_segments or _SLOTS + len(found.lo) - 1
-        first = Cover.empty(min(slots, self.others.count * len(found.lo)))
-        cover, (beyond, behind) = visit(place.neighbours, step, (first, probes != probes))
+        capacity = self.others.max_segments or _MAX_SEGMENTS + len(found.lo) - 1
+        first = Cover.empty(min(capacity, self.others.count * len(found.lo)))
+        cover, (beyond, behind) = visit(
+            place.neighbours, step, (first, jnp.zeros_like(probes, bool))
+        )
         for shape in self.within:
             points = origin + probes[0][..., None] * direction
             beyond &= jax.vmap(jax.vmap(shape.inside))(points)
-        # Of two boundaries that coincide, the one that ranks first is exposed.
-        changes = jnp.where(
-            beyond | behind, 0, change(jnp.where(finite != 0, jnp.stack(moving[:2]), 0))
-        )
+        changes = change(jnp.where(finite != 0, jnp.stack([moving.lo, moving.hi]), 0))
+        changes = jnp.where(beyond | behind, 0, changes)
 
         left = subtract(found, Segments.of(cover.ends[0], cover.ends[1], cover.flags))
         fixed = jnp.stack([left.lo, left.hi])
         lo, hi = fixed + jnp.where(fixed[..., None] == ends[:, None], changes[:, None], 0).sum(-1)
-        # A member that outgrows its reach may have neighbours that are not known.
-        far = (jnp.abs(offset + finite[..., None] * direction) > place.reach).any(axis=-1)
+        # A member that reaches beyond its bounding box may have neighbours that are not listed.
+        far = (jnp.abs(offset + finite[..., None] * direction) > place.half_widths).any(axis=-1)
         flags = left.flags | flag((far & (found.lo < found.hi)).any(), Status.REACHES_BOUND)
         return Segments.of(lo, jnp.where(found.broken(), jnp.nan, hi), flags)

@@ -1,7 +1,8 @@
 """The union of many shapes of one kind, whose arrays are stacked so that they compile as one.
 
-A line meets few of them. Those are found without derivatives, and merged one after another in a
-loop that is as long as there are any. Only the ends that are left are computed with derivatives.
+A line meets only a few of them. Those are found without derivatives, and their segments are merged
+in a loop with one step for each. Only the ends that remain are then computed again with
+derivatives.
 """
 
 from collections.abc import Callable
@@ -14,7 +15,7 @@ from jax.typing import ArrayLike
 
 from nsmc_jax._bodies.affine import with_inverse
 from nsmc_jax._bodies.csg.kinds import like_one, take
-from nsmc_jax._bodies.csg.members import Group, line_width, union_faults
+from nsmc_jax._bodies.csg.members import Group, line_width, union_statuses
 from nsmc_jax._bodies.shape import Flags, Shape, Traits
 from nsmc_jax._core.arrays import Array, PyTree, T
 from nsmc_jax._core.batching import kept
@@ -24,12 +25,12 @@ from nsmc_jax._geometry.segments import WHOLE_LINE, Segments, Window
 from nsmc_jax._status import Status, bits, crowded, flag, has, has_no_volume, union
 
 _AT_ONCE = 32  # members that a point is tested against in one step
-_NEIGHBOURS = 8  # of a point on a union; a face of a packing of balls has about six edges
-_SPARE_SLOTS = 16  # beyond the stretches of a line through a lattice
+_NEIGHBOURS = 8  # members near a boundary point; a face in a cluster of balls has about six edges
+_SPARE_SEGMENTS = 16  # of capacity, beyond those of a line through members on a regular grid
 
 
 class Stack(Shape):
-    """`members` is one shape with a first axis of length `count` on its arrays."""
+    """The union of `members`, which is one shape whose arrays have a first axis of `count`."""
 
     static = ("count", "max_segments")
     geometry = "general"
@@ -42,8 +43,13 @@ class Stack(Shape):
     width = property(lambda self: self.count * line_width(self.one))
     differentiable = property(lambda self: self.one.differentiable)
 
+    @property
+    def traits(self) -> Traits:
+        one = self.one.traits
+        return Traits(has_constraints=one.has_constraints, has_level=one.has_level)
+
     def each(self, fn: Callable[[Shape], T]) -> T:
-        """`fn` of every member. An array that was added to the kind as a whole has no axis."""
+        """`fn` of every member, by `vmap`. A scalar array is shared by all of them."""
         leaves, structure = jax.tree.flatten(self.members)
         axes = [0 if np.ndim(leaf) else None for leaf in leaves]
 
@@ -57,7 +63,7 @@ class Stack(Shape):
 
     @jax.jit
     def inside(self, x: jax.Array) -> jax.Array:
-        """A few members at a time, for the caller may be testing millions of points."""
+        """A few members at a time, since the caller may be testing millions of points."""
         size = min(self.count, _AT_ONCE)
 
         def test(block: jax.Array, found: jax.Array) -> jax.Array:
@@ -67,11 +73,11 @@ class Stack(Shape):
         return jax.lax.fori_loop(0, -(-self.count // size), test, False)
 
     def constraints(self, x: jax.Array) -> jax.Array:
-        """Of the nearest member, which alone is differentiated."""
+        """That of the nearest member, which alone is differentiated."""
         return take(self.members, jnp.argmin(self._levels(x))).constraints(x).max(keepdims=True)
 
     def near(self, x: jax.Array, most: int = _NEIGHBOURS) -> "Stack":
-        """Of the members that are nearest to `x`."""
+        """A stack of the members that are nearest to `x`."""
         if self.count <= most:
             return self
         return Stack(take(self.members, jax.lax.top_k(-self._levels(x), most)[1]), most)
@@ -82,20 +88,20 @@ class Stack(Shape):
         return jnp.where(jnp.isnan(levels), jnp.inf, levels)
 
     def faults(self) -> Flags:
-        return union_faults(self.each(lambda member: member.faults()))
+        return union_statuses(self.each(lambda member: member.faults()))
 
     def solid(self) -> tuple["Stack", jax.Array]:
-        """The stack made ready for lines, and which members are not void.
+        """The stack with its maps inverted in advance, and which of its members have volume.
 
-        A void member's own answer may be NaN, so a copy of another takes its place.
+        The segments of a member without volume may be NaN, so a copy of another takes its place.
         """
-        solid = ~has_no_volume(jax.lax.stop_gradient(self).each(lambda member: member.faults()))
-        places = jnp.where(solid, jnp.arange(self.count), jnp.argmax(solid))
-        sound = self.replace(members=take(self.members, places))
-        return self.replace(members=sound.each(with_inverse)), solid
+        has_volume = ~has_no_volume(jax.lax.stop_gradient(self).each(lambda x: x.faults()))
+        indices = jnp.where(has_volume, jnp.arange(self.count), jnp.argmax(has_volume))
+        filled = self.replace(members=take(self.members, indices))
+        return self.replace(members=filled.each(with_inverse)), has_volume
 
     def segments(self, origin: jax.Array, direction: jax.Array, window: Window = None) -> Segments:
-        moving, solid = self.solid()
+        moving, has_volume = self.solid()
         fixed, line = jax.lax.stop_gradient((moving, (origin, direction, window)))
         start, stop = line[2] or WHOLE_LINE
 
@@ -103,29 +109,26 @@ class Stack(Shape):
             return cover.add(take(fixed.members, index).segments(*line), index, (start, stop))
 
         every = fixed.each(lambda member: member.segments(*line))
-        met = ((every.lo < every.hi) & (every.lo < stop) & (every.hi > start)).any(axis=1) & solid
+        in_window = (every.lo < every.hi) & (every.lo < stop) & (every.hi > start)
+        hit = in_window.any(axis=1) & has_volume
         flags = every.flags | flag(jax.vmap(Segments.broken)(every), Status.INVALID)
-        # A line through a lattice crosses up to `dim` times as many cells as lie along a side.
-        usual = _SPARE_SLOTS + int(self.dim * self.count ** (1 / self.dim))
-        slots = min(self.count * every.lo.shape[1], self.max_segments or usual * every.lo.shape[1])
-        cover = visit(packed(met), add, Cover.empty(slots))
+        # A line through a grid crosses up to `dim` times as many cells as lie along a side.
+        usual = _SPARE_SEGMENTS + int(self.dim * self.count ** (1 / self.dim))
+        per_member = every.lo.shape[1]
+        capacity = min(self.count * per_member, self.max_segments or usual * per_member)
+        cover = visit(packed(hit), add, Cover.empty(capacity))
 
-        def attach(t: jax.Array, owner: jax.Array) -> jax.Array:
+        def with_derivative(t: jax.Array, owner: jax.Array) -> jax.Array:
             found = take(moving.members, owner).segments(origin, direction, window)
             ends = jnp.concatenate([found.lo, found.hi])
             ends = jnp.where(jnp.isfinite(ends) & jnp.isfinite(t), ends, 0)
             gaps = jnp.abs(jax.lax.stop_gradient(ends) - t)
             return t + jnp.where(np.arange(len(ends)) == gaps.argmin(), change(ends), 0).sum()
 
-        lo, hi = jax.vmap(jax.vmap(attach))(cover.ends, cover.owners)
-        # No more stretches are left than the line has met.
-        full = has(cover.flags, Status.TOO_MANY_CROSSINGS) * crowded(met.sum(), slots)
-        return Segments.of(lo, hi, cover.flags | full | union(jnp.where(solid, flags, 0)))
-
-    @property
-    def traits(self) -> Traits:
-        one = self.one.traits
-        return Traits(has_constraints=one.has_constraints, has_level=one.has_level)
+        lo, hi = jax.vmap(jax.vmap(with_derivative))(cover.ends, cover.owners)
+        # The status says how much capacity is needed, which is at most the number of members hit.
+        full = has(cover.flags, Status.TOO_MANY_CROSSINGS) * crowded(hit.sum(), capacity)
+        return Segments.of(lo, hi, cover.flags | full | union(jnp.where(has_volume, flags, 0)))
 
 
 def holds_stack(tree: PyTree) -> bool:
@@ -134,7 +137,7 @@ def holds_stack(tree: PyTree) -> bool:
 
 
 class Outside(Group):
-    """All that is not in its one member, a stack. As a hole, it keeps what is."""
+    """The complement of its one member, a stack. Removing it is intersecting with the stack."""
 
     def inside(self, x: jax.Array) -> jax.Array:
         return ~self.members[0].inside(x)
@@ -147,38 +150,38 @@ class Outside(Group):
 
 
 class Cover(NamedTuple):
-    """Disjoint intervals that others are merged into, with the member that each end is from."""
+    """A union of intervals, kept disjoint, which records the member that each end belongs to."""
 
-    ends: jax.Array  # the lower ones and the upper ones; an unused slot is from +inf to -inf
+    ends: jax.Array  # the lower ones and the upper ones; an unused entry runs from +inf to -inf
     owners: jax.Array
     flags: jax.Array
 
     @classmethod
-    def empty(cls, slots: int) -> "Cover":
-        ends = jnp.full((2, slots), jnp.inf) * np.array([[1], [-1]], np.int8)
-        return cls(ends, jnp.zeros((2, slots), jnp.int32), jnp.int32(0))
+    def empty(cls, capacity: int) -> "Cover":
+        ends = jnp.full((2, capacity), jnp.inf) * np.array([[1], [-1]], np.int8)
+        return cls(ends, jnp.zeros((2, capacity), jnp.int32), jnp.int32(0))
 
     def add(
         self, found: Segments, owner: jax.Array, window: tuple[ArrayLike, ArrayLike]
     ) -> "Cover":
-        """With those of `found` that meet `window`."""
+        """Merge in those segments of the member `owner` that meet `window`."""
 
         def merge(cover: Cover, new: tuple[jax.Array, jax.Array]) -> tuple[Cover, None]:
-            (lo, hi), (start, stop), slots = cover.ends, new, np.arange(cover.ends.shape[1])
+            (lo, hi), (start, stop), indices = cover.ends, new, np.arange(cover.ends.shape[1])
             wanted = (start < stop) & (start < window[1]) & (stop > window[0])
             joins = wanted & (lo <= stop) & (hi >= start)
             free = joins | (lo > hi)
-            slot = jnp.where(free, slots, len(slots)).min()
+            index = jnp.where(free, indices, len(indices)).min()
             # The intervals are disjoint, so at most one reaches beyond each end of the new one.
             outer = joins & jnp.stack([lo <= start, hi >= stop])
 
             def put(old: jax.Array, own: ArrayLike, blank: ArrayLike) -> jax.Array:
-                kept = jnp.where(outer, old, 0).sum(axis=1, keepdims=True, dtype=old.dtype)
-                merged = jnp.where(outer.any(axis=1, keepdims=True), kept, own)
-                return jnp.where(wanted & (slots == slot), merged, jnp.where(joins, blank, old))
+                existing = jnp.where(outer, old, 0).sum(axis=1, keepdims=True, dtype=old.dtype)
+                merged = jnp.where(outer.any(axis=1, keepdims=True), existing, own)
+                return jnp.where(wanted & (indices == index), merged, jnp.where(joins, blank, old))
 
             ends = put(cover.ends, jnp.stack(new)[:, None], Cover.empty(1).ends)
-            full = flag(wanted & (slot == len(slots)), Status.TOO_MANY_CROSSINGS)
+            full = flag(wanted & (index == len(indices)), Status.TOO_MANY_CROSSINGS)
             return Cover(ends, put(cover.owners, owner, 0), cover.flags | full), None
 
         cover = self._replace(flags=self.flags | found.flags | flag(found.broken(), Status.INVALID))

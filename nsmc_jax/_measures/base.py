@@ -1,4 +1,4 @@
-"""What a measure provides: it surveys a shape, and turns the segments of a line into a mass."""
+"""What a measure provides: a pilot run, and the mass of a line's segments."""
 
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Self
@@ -9,12 +9,12 @@ from jax.typing import ArrayLike
 
 from nsmc_jax._bodies.csg import parts_of
 from nsmc_jax._bodies.shape import Located, Part, Shape
-from nsmc_jax._core.arrays import Array, Node
+from nsmc_jax._core.arrays import Array, Node, T
 from nsmc_jax._engine.interface import NO, TruncationLimit
 from nsmc_jax._frame import Frame
 from nsmc_jax._geometry.segments import Window
 
-PILOT_LINES = 1024  # enough to tell a useful share of 1 in 600 from none
+PILOT_LINES = 1024  # enough to tell an effective sample size of 1 in 600 from none
 
 
 class Line(NamedTuple):
@@ -23,24 +23,20 @@ class Line(NamedTuple):
     direction: jax.Array
     window: Window = None
     shift: jax.Array | float = 0.5
-    uniform: bool | None = None  # whether all lines are uniform and whole; None is no
+    uniform: bool | None = None  # whether all lines are uniform and uncut; None counts as False
 
 
 class Mass(NamedTuple):
-    """value * exp(scale) for each component: its mean over uniform lines is the result.
+    """One sample of the result: value * exp(scale), for each component.
 
     Only `value` carries derivatives. The other amounts are on the same scale.
     """
 
     scale: jax.Array
     value: jax.Array
-    absolute: jax.Array  # with no cancellation between the signs of an integrand
-    rounding_scale: (
-        jax.Array
-    )  # nor between the two ends of a segment: what rounding errors apply to
-    truncation: (
-        jax.Array
-    )  # the size of what the line could not account for; see `Measure.truncation_limit`
+    absolute: jax.Array  # the value if the signs of an integrand did not cancel
+    rounding_scale: jax.Array  # and nor did the ends of a segment; rounding errors scale with it
+    truncation: jax.Array  # a bound on what the line left out; see `Measure.truncation_limit`
     flags: jax.Array
 
     @classmethod
@@ -52,43 +48,39 @@ class Mass(NamedTuple):
         flags: jax.Array,
         truncation: ArrayLike = 0.0,
     ) -> Self:
-        """From the scalars of a measure with one component."""
-        scale, value, rounding_scale, truncation = map(
-            jnp.atleast_1d, (scale, value, rounding_scale, truncation)
-        )
-        return cls(scale, value, value, rounding_scale, truncation, flags)
+        """From the scalars of a positive measure with one component."""
+        amounts = scale, value, value, rounding_scale, truncation
+        return cls._make([*map(jnp.atleast_1d, amounts), flags])
 
 
 class PilotOptions(NamedTuple):
-    """What is asked of a survey."""
+    """What is asked of a pilot run."""
 
-    diagnose: bool = False  # the masses of uniform lines, to choose or start a method by
+    diagnose: bool = False  # the masses of uniform lines, by which a method is chosen or tuned
     derivative: bool = False  # a frame for derivatives
-    refit: bool = False  # the caller's frame is only where fitting starts
+    refit: bool = False  # a fitted frame, for which the caller's is only the start
     boundary: bool = False  # rays that meet all of the boundary, even without a derivative
 
 
 class PartPilot(NamedTuple):
     """What is known of a part before sampling."""
 
-    frame: Frame  # the one to use
-    found: Located  # the shape's own, where it has one, or else the same
+    frame: Frame  # the frame to sample in
+    found: Located  # the frame that the shape fitted for itself, or else the same one
     flags: jax.Array
     rounding: jax.Array  # the relative error that floating point causes
-    logs: jax.Array  # the pilot's log masses
+    logs: jax.Array  # the log masses of the pilot's lines
     finer: jax.Array | None = None  # the first of those again with finer scans, if there are scans
-    boundary_points: jax.Array | None = (
-        None  # rows: boundary points in the frame; NaN where rays miss
-    )
+    boundary_points: jax.Array | None = None  # rows, in the frame; NaN where a ray misses
     sizes: jax.Array | None = None  # the log sizes of an integrand, at points in the body
     unbounded: Array = NO  # whether the body is unbounded, where that is no fault
     edge_on: Array = NO  # whether a face that matters lies in a plane through the origin
 
 
 class Measure(Node):
-    """Its leaves are differentiated."""
+    """What is integrated over a body. A result can be differentiated in its leaves."""
 
-    if_unbounded: ClassVar[float] = jnp.nan  # the result where a line has no end
+    if_unbounded: ClassVar[float] = jnp.nan  # the result for an unbounded body
     truncation_limit: ClassVar[TruncationLimit | None] = None
 
     @property
@@ -114,3 +106,18 @@ class Measure(Node):
     def bind(self, part: Part, frame: Frame, derivative: bool = False) -> Callable[[Line], Mass]:
         """The mass on a line through the frame's origin: the mean of its two rays'."""
         raise NotImplementedError
+
+
+def tangent_only(x: jax.Array) -> jax.Array:
+    """Zero, with the derivative of `x`."""
+    return x - jax.lax.stop_gradient(x)
+
+
+def split_log(log: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """exp(log) as a log scale with no derivative, and a factor of 1 that carries the derivative."""
+    return jax.lax.stop_gradient(log), jnp.exp(tangent_only(log))
+
+
+def zeros_of(shapes: T) -> T:
+    """Arrays of zeros for a result of `jax.eval_shape`."""
+    return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)

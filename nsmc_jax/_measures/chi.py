@@ -1,7 +1,7 @@
-"""The chi law in log space.
+"""The chi distribution in log space.
 
 JAX's incomplete gamma function underflows in float32 and loses digits in high dimension. Here a
-tail is its density times a slowly varying ratio, which a short Chebyshev series holds.
+tail probability is the density times a slowly varying ratio, which is a short Chebyshev series.
 """
 
 import functools
@@ -13,9 +13,9 @@ import numpy as np
 
 from nsmc_jax._core.arrays import real
 
-_DEGREES = {4: 14, 8: 40}  # of a series that is good to rounding, by the bytes in a number
+_DEGREES = {4: 14, 8: 40}  # at which a series is accurate to rounding, by the bytes in a float
 _FARTHEST = 1e15  # a radius whose square float32 still holds
-_LOG_STEP = 1 / 16  # of the trapezoid rule, which is then exact in float64
+_LOG_STEP = 1 / 16  # of the trapezoidal rule, which is then accurate to float64's rounding
 
 
 @functools.cache
@@ -40,7 +40,10 @@ def _series(n: int, upper: bool, degree: int) -> tuple[np.ndarray, float]:
 
 
 def _log_tail(n: int, radius: jax.Array) -> tuple[jax.Array, ...]:
-    """The log probability beyond `radius`, away from √n; ln ρ's log density; if that is upwards."""
+    """The log probability of the tail from `radius` that does not hold √n.
+
+    Also returns the log density of ln ρ there, and whether that tail is the upper one.
+    """
     ratio = jnp.minimum(radius, _FARTHEST) / math.sqrt(n)
     square = ratio**2
     upper = square > 1
@@ -50,7 +53,7 @@ def _log_tail(n: int, radius: jax.Array) -> tuple[jax.Array, ...]:
     place = 2 * jnp.where(upper, y, (y - least) / (1 - least)) - 1
     terms = [jnp.where(upper, a, b) for a, b in zip(above.tolist(), below.tolist(), strict=True)]
     latest = earlier = jnp.zeros_like(y)
-    for term in terms[:0:-1]:
+    for term in terms[:0:-1]:  # Clenshaw's recurrence
         latest, earlier = term + 2 * place * latest - earlier, latest
     peak = math.log(2) + n / 2 * (math.log(n / 2) - 1) - math.lgamma(n / 2)
     density = peak + n / 2 * (2 * jnp.log(ratio) - (ratio - 1) * (ratio + 1))
@@ -58,10 +61,11 @@ def _log_tail(n: int, radius: jax.Array) -> tuple[jax.Array, ...]:
 
 
 def chi_masses(n: int, near: jax.Array, far: jax.Array) -> tuple[jax.Array, ...]:
-    """A log scale and, on it, the probability that an n-D normal's length is in each interval.
+    """The probability that the length of an n-D standard normal lies in each interval.
 
-    Last comes what rounding errors apply to: the tails that were subtracted, and what each would
-    change by if its end's n-th power did.
+    Returns a log scale, the probabilities on it, and their rounding scales. Those add the tails
+    that were subtracted to each tail's sensitivity to a relative change in the n-th power of its
+    end.
     """
     logs, densities, upper = _log_tail(n, jnp.stack([near, far]))
     used = far > near

@@ -1,7 +1,7 @@
-"""Any measure on a stack of members, after Karp and Luby.
+"""Any measure on a large union, by sampling its members as Karp and Luby do.
 
-Each line draws a member, is measured on that member's piece in that member's frame, and is divided
-by the chance of the draw. The measure itself sees only ordinary parts.
+Each line draws a member. It is measured on that member's piece of the union, in that member's
+frame, and divided by the probability of the draw. The measure itself sees only ordinary parts.
 """
 
 import functools
@@ -28,75 +28,76 @@ from nsmc_jax._measures.base import Line, Mass, Measure, PartPilot, PilotOptions
 from nsmc_jax._status import NO_VOLUME, UNBOUNDED, Status, has, has_no_volume, union
 
 _STEPS = 2**23  # the values that a uniform number takes in float32
-# The shares of the lines that go by the mass of a member's piece, by its size, and to all alike.
-# The last two serve pieces that the pilot missed, and the derivatives in small members.
-_BY_MASS, _BY_SIZE, _ALIKE = 0.5, 0.25, 0.25
-_LEAST_SHARE = 2**-8  # of a line; one that is still too crowded keeps its status
-_SHOWN = 64  # members whose pilot lines stand for all
+# Members are drawn from a mixture: in proportion to the mass of their piece, to their size, and
+# uniformly. The last two serve pieces that the pilot missed, and derivatives in small members.
+_BY_MASS, _BY_SIZE, _UNIFORM = 0.5, 0.25, 0.25
+# a line is halved no further than this; if still too full it keeps its status
+_LEAST_SHARE = 2**-8
+_DIAGNOSED = 64  # members that are drawn for the diagnostics
 _PILOT_LINES, _PILOT_LINES_EACH = 2**13, (8, 64)  # in all, within these limits for each member
 
 
 class MemberSampler(NamedTuple):
-    """What a stack has in place of a frame."""
+    """What a sampled union has in place of a frame."""
 
     places: Placement
     others: Stack
     edges: jax.Array  # member i is drawn by the numbers from edges[i] up to edges[i + 1]
 
     def draw(self, uniform: jax.Array | float) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """A member, the chance that it had, and a uniform number that is left over."""
+        """A member, its probability, and a uniform number that is independent of both."""
         index = jnp.searchsorted(self.edges[1:-1], uniform, side="right")
-        chance = self.edges[index + 1] - self.edges[index]
-        return index, chance, (uniform - self.edges[index]) / chance
+        probability = self.edges[index + 1] - self.edges[index]
+        return index, probability, (uniform - self.edges[index]) / probability
 
     def piece(self, part: Part, index: jax.Array) -> tuple[Part, Frame]:
-        """An ordinary part and its frame."""
+        """A member's piece as an ordinary part, and its frame."""
         assert isinstance(part.shape, SampledUnion)
         place = take(self.places, index)
         piece = part.shape.piece(index, place, self.others, jnp.asarray(self.places.rank))
         return piece.mapped(part.chart), place.frame
 
     def assign(self, part: Part, line: Line) -> tuple[Part, Frame, Line, jax.Array]:
-        """A line's piece and frame, the line to measure there, and the chance of all that."""
-        index, chance, shift = self.draw(line.shift)
+        """Draw a line's piece and frame. Also returns the line to measure, and its probability."""
+        index, probability, shift = self.draw(line.shift)
         (piece, frame), line = self.piece(part, index), line._replace(shift=shift)
-        # Larger balls can hardly cut a ball's line into many stretches, but rods can a rod's.
+        # Other balls seldom cut a ball's line into many segments, but other shapes can, as rods do.
         if not isinstance(self.others.members, BallShape):
             line, share = _narrowed(jax.lax.stop_gradient(piece.shape).view(frame), line)
-            chance *= share
-        return piece, frame, line, chance
+            probability *= share
+        return piece, frame, line, probability
 
 
 def _narrowed(view: View, line: Line) -> tuple[Line, jax.Array]:
-    """Halve a line at random until its segments fit their slots. Also gives that half's chance."""
+    """Halve a line at random until its segments fit. Also returns that part's probability."""
 
     def halve(state: PyTree) -> PyTree:
-        _, (lo, hi), shift, chance = state
+        _, (lo, hi), shift, probability = state
         found = view(line.direction, (lo, hi))
         full, first = has(found.flags, Status.TOO_MANY_CROSSINGS), shift < 0.5
         middle = jnp.stack(span(found, (lo, hi))).mean()
         half = (jnp.where(first, lo, middle), jnp.where(first, middle, hi)), 2 * shift % 1
-        return full, *select(full, (*half, chance / 2), state[1:])
+        return full, *select(full, (*half, probability / 2), state[1:])
 
     lo, hi, shift, one = jnp.array([*(line.window or WHOLE_LINE), line.shift, 1], real())
-    _, window, shift, chance = jax.lax.while_loop(
+    _, window, shift, probability = jax.lax.while_loop(
         lambda state: state[0] & (state[3] > _LEAST_SHARE), halve, (True, (lo, hi), shift, one)
     )
-    return Line(line.direction, *kept((window, shift))), kept(chance)
+    return Line(line.direction, *kept((window, shift))), kept(probability)
 
 
 def bind_part(
     measure: Measure, part: Part, frame: Frame | MemberSampler, derivative: bool = False
 ) -> Callable[[Line], Mass]:
-    """`measure.bind`, also for a stack."""
+    """`measure.bind`, which also accepts a sampled union."""
     if not isinstance(frame, MemberSampler):
         return measure.bind(part, frame, derivative)
     sampler = jax.tree.map(jnp.asarray, frame)
 
     def along(line: Line) -> Mass:
-        piece, own, line, chance = sampler.assign(part, line)
+        piece, own, line, probability = sampler.assign(part, line)
         mass = measure.bind(piece, own, derivative)(line)
-        return mass._replace(scale=mass.scale - jnp.log(chance))
+        return mass._replace(scale=mass.scale - jnp.log(probability))
 
     return along
 
@@ -104,54 +105,55 @@ def bind_part(
 def run_part_pilot(
     measure: Measure, key: jax.Array, part: Part, given: Frame | None, asked: PilotOptions
 ) -> PartPilot:
-    """`measure.run_pilot`, also for a stack, where each member gets a frame and a chance."""
+    """`measure.run_pilot`, which in a sampled union gives each member a frame and probability."""
     sampled = part.shape
     if not isinstance(sampled, SampledUnion):
         return measure.run_pilot(key, part, given, asked)
 
-    def look(index: jax.Array) -> tuple[PartPilot, Extent]:
+    def member_pilot(index: jax.Array) -> tuple[PartPilot, Extent]:
         member, mine = sampled.member(index), subkey(key, index)
-        found = measure.run_pilot(
-            mine, member.mapped(part.chart), None, asked._replace(diagnose=False)
-        )
+        options = asked._replace(diagnose=False)
+        found = measure.run_pilot(mine, member.mapped(part.chart), None, options)
         return found, Extent.of(subkey(mine, -2), member, found.frame, sampled.whole)
 
-    found, extents = jax.lax.map(look, jnp.arange(sampled.count))
+    found, extents = jax.lax.map(member_pilot, jnp.arange(sampled.count))
     flags = found.flags | UNBOUNDED * found.unbounded
     has_volume = ~has_no_volume(flags)
     others, present = sampled.stack.solid()
     others = others.replace(members=others.each(functools.partial(map_nodes, Oracle, _bounded)))
-    # One term of a member may be void while the others are not.
+    # One term of a member may have no volume while the others have some.
     places = arrange(found.frame, extents, has_volume if sampled.whole else present, sampled.whole)
     sampler = MemberSampler(places, others, jnp.zeros(0))
 
-    logs = jnp.where(has_volume[:, None], _pilot(measure, key, part, sampler), -jnp.inf)
-    masses, sizes = (
-        _shares(jax.nn.logsumexp(logs, 1), has_volume),
-        _shares(extents.log_size, has_volume),
+    logs = jnp.where(has_volume[:, None], _piece_log_masses(measure, key, part, sampler), -jnp.inf)
+    masses = _shares(jax.nn.logsumexp(logs, 1), has_volume)
+    sizes = _shares(extents.log_size, has_volume)
+    mixture = (
+        _BY_MASS * masses + _BY_SIZE * sizes + _UNIFORM * _shares(0.0 * has_volume, has_volume)
     )
-    chances = _BY_MASS * masses + _BY_SIZE * sizes + _ALIKE * _shares(0.0 * has_volume, has_volume)
-    steps = jnp.cumsum(jnp.floor(chances * _STEPS).astype(jnp.int32), dtype=jnp.int32)
+    steps = jnp.cumsum(jnp.floor(mixture * _STEPS).astype(jnp.int32), dtype=jnp.int32)
     edges = jnp.pad(jnp.where(steps == steps[-1], _STEPS, steps), (1, 0)).astype(real())
     sampler = sampler._replace(edges=edges / _STEPS)
 
-    shown, chance, _ = sampler.draw((jnp.arange(_SHOWN) + 0.5) / _SHOWN)
+    drawn, probability, _ = sampler.draw((jnp.arange(_DIAGNOSED) + 0.5) / _DIAGNOSED)
     finer = found.finer
     if finer is not None:
         logs = found.logs[:, : finer.shape[1]]
-        finer = (finer[shown] - jnp.log(chance)[:, None]).ravel()
+        finer = (finer[drawn] - jnp.log(probability)[:, None]).ravel()
     largest = jnp.argmax(sizes)
     return PartPilot(
         frame=sampler,  # type: ignore[arg-type]
         found=Located(sampled.member(largest).outer(take(found.frame, largest))),
         flags=jnp.where(has_volume.any(), union(flags * has_volume), union(flags) & NO_VOLUME),
         rounding=jnp.where(has_volume, sizes * found.rounding, 0).sum(),
-        logs=(logs[shown] - jnp.log(chance)[:, None]).ravel(),
+        logs=(logs[drawn] - jnp.log(probability)[:, None]).ravel(),
         finer=finer,
     )
 
 
-def _pilot(measure: Measure, key: jax.Array, part: Part, sampler: MemberSampler) -> jax.Array:
+def _piece_log_masses(
+    measure: Measure, key: jax.Array, part: Part, sampler: MemberSampler
+) -> jax.Array:
     """For each member, the log masses of a few lines of its piece."""
     count, n = len(sampler.places.rank), part.shape.dim
     each = power_of_two(_PILOT_LINES / count, *_PILOT_LINES_EACH)
@@ -165,11 +167,10 @@ def _pilot(measure: Measure, key: jax.Array, part: Part, sampler: MemberSampler)
 
 
 def _shares(logs: jax.Array, has_volume: jax.Array) -> jax.Array:
-    """In proportion to exp(logs) among the solid members, or equal if that means nothing."""
+    """In proportion to exp(logs) among members with volume, or equal if that is not finite."""
     shares = jax.nn.softmax(jnp.where(has_volume, logs, -jnp.inf))
-    return jnp.where(
-        jnp.isfinite(shares).all(), shares, has_volume / jnp.maximum(has_volume.sum(), 1)
-    )
+    equal = has_volume / jnp.maximum(has_volume.sum(), 1)
+    return jnp.where(jnp.isfinite(shares).all(), shares, equal)
 
 
 def _bounded(shape: Oracle) -> Oracle:

@@ -1,9 +1,9 @@
 """Gaussian probability: along a ray from the mean, it is a difference of chi probabilities.
 
-Differentiating that is wrong where the mean lies on the boundary, for every ray is then inside or
+Differentiating that is wrong where the mean lies on the boundary, since every ray is then inside or
 outside whatever the parameters. So derivatives are taken as the flux of probability through the
-moving boundary, seen from a pivot among the probable points of the body. The origin of this
-measure's frame is that pivot, in whitened coordinates.
+moving boundary, along lines through a pivot among the probable points of the body. The origin of
+this measure's frame is that pivot, in whitened coordinates.
 """
 
 import math
@@ -24,7 +24,16 @@ from nsmc_jax._frame import Frame
 from nsmc_jax._geometry.intervals import clip
 from nsmc_jax._geometry.rounding.moments import shrunk
 from nsmc_jax._geometry.segments import Segments
-from nsmc_jax._measures.base import PILOT_LINES, Line, Mass, Measure, PartPilot, PilotOptions
+from nsmc_jax._measures.base import (
+    PILOT_LINES,
+    Line,
+    Mass,
+    Measure,
+    PartPilot,
+    PilotOptions,
+    tangent_only,
+    zeros_of,
+)
 from nsmc_jax._measures.chi import chi_masses
 from nsmc_jax._measures.normal import Normal, scale_derivative
 from nsmc_jax._measures.pilot import FINER, finer_scans
@@ -32,15 +41,17 @@ from nsmc_jax._status import UNBOUNDED, Status, bits, flag, has
 
 # Scans end this many standard deviations beyond the typical radius: at a probability below 1e-31.
 _REACH = 12
-# In few dimensions a boundary may wave through all of that. Scans there have room for so many
-# segments. One that fills this share of them is halved, down to this reach, and the mass that lies
+# In up to this many dimensions a boundary may oscillate over all that reach, so a scan has a
+# capacity of this many segments.
+_FEW_DIMS, _CAPACITY = 3, 16
+# Above this load factor a scan's reach is halved, down to this least one. The probability that lies
 # beyond goes into the error bar.
-_FEW_DIMS, _SLOTS, _FULL, _LEAST_REACH = 3, 16, 0.75, 3
-_MOST_CUT_OFF = 0.005  # of the result, beyond a `bound`, that may go into the error bar
+_MOST_LOAD, _LEAST_REACH = 0.75, 3
+_MOST_CUT_OFF = 0.005  # the share of the result that may lie beyond a `bound`, and go into the bar
 _CHI_WIDTH = 32  # numbers for each dimension that a line's chi probabilities hold, roughly
 _ROUNDINGS = 8  # in a chi probability, beside those that grow with the dimension and the mean
-# A point is near the boundary if that runs between so many pairs of points around it, which lie at
-# this share of the typical radius.
+# A point is near the boundary if that runs between this many pairs of points around it, which lie
+# at this share of the typical radius.
 _NEAR_PAIRS, _NEAR = 32, 0.03
 _NO_SPREAD = 1e-15  # stands in for a direction of 0, so that no line's ends are 0 / 0
 
@@ -62,7 +73,7 @@ class Gaussian(Measure):
         shape = unpromised(shape)
         if shape.dim <= _FEW_DIMS and not has_black_box(shape):
             shape = map_nodes(
-                Oracle, lambda x: x.replace(max_segments=max(x.max_segments, _SLOTS)), shape
+                Oracle, lambda x: x.replace(max_segments=max(x.max_segments, _CAPACITY)), shape
             )
         return (Part(shape, None),)
 
@@ -71,10 +82,12 @@ class Gaussian(Measure):
     ) -> PartPilot:
         shape, n = part.shape, part.shape.dim
         frame = Frame(jnp.zeros(n) if given is None else self.normal.whiten(given.origin))
-        sound = self.normal.sound() & jnp.isfinite(frame.origin).all()
+        valid = self.normal.is_valid() & jnp.isfinite(frame.origin).all()
         directions = draw_directions(subkey(key, 0), n, few_lines(shape) or PILOT_LINES)
 
         def weigh(shape: Shape, width: int, directions: jax.Array) -> tuple[jax.Array, ...]:
+            """The log mass of each line, and its mean signed radius."""
+
             def along(direction: jax.Array) -> tuple[jax.Array, jax.Array]:
                 near, far = self._fitting_segments(shape, Line(direction))[0].rays(2)
                 scale, masses, _ = chi_masses(n, near, far)
@@ -90,7 +103,7 @@ class Gaussian(Measure):
         if asked.derivative:
             pivot = self._pivot(shape, directions, logs, radii)
             frame = Frame(jnp.where(frame.origin.any(), frame.origin, pivot))
-        flags = part.faults() & ~UNBOUNDED | flag(~sound, Status.INVALID)
+        flags = part.faults() & ~UNBOUNDED | flag(~valid, Status.INVALID)
         rounding = epsilon() * (_ROUNDINGS + n + 2 * self.normal.offset())
         logs = logs if asked.diagnose or finer is not None else jnp.zeros(1)
         return PartPilot(frame, Located(frame), flags, rounding, logs, finer)
@@ -98,7 +111,7 @@ class Gaussian(Measure):
     def _pivot(
         self, shape: Shape, directions: jax.Array, logs: jax.Array, radii: jax.Array
     ) -> jax.Array:
-        """About the mean of the Gaussian within the shape."""
+        """An estimate of the mean of the Gaussian, conditioned on the shape."""
         moments = jnp.where(logs > -jnp.inf, jax.nn.softmax(logs) * radii, 0)
         halves = 2 * (moments[:, None] * directions).reshape(2, -1, shape.dim).sum(axis=1)
         pivot = jnp.where(shape.inside(self.normal.mean), shrunk(halves), halves.mean(axis=0))
@@ -112,12 +125,14 @@ class Gaussian(Measure):
         return inside.any() & ~inside[:-1].all()
 
     def _fitting_segments(self, shape: Shape, line: Line) -> tuple[Segments, jax.Array]:
-        """With how far they were looked for, which is less if there was no room for them all."""
+        """A line's segments, and their reach, which is shortened until they fit their capacity."""
         origin = jnp.zeros(shape.dim)
 
-        def crowded(state: tuple[Segments, jax.Array]) -> jax.Array:
-            # Some room is left for the derivative's line, which has another origin.
-            full = jnp.sum(state[0].lo < state[0].hi) > _FULL * max(len(state[0].lo), _SLOTS)
+        def overflows(state: tuple[Segments, jax.Array]) -> jax.Array:
+            # Some capacity is left for the derivative's line, which has another origin.
+            full = jnp.sum(state[0].lo < state[0].hi) > _MOST_LOAD * max(
+                len(state[0].lo), _CAPACITY
+            )
             full |= has(state[0].flags, Status.TOO_MANY_CROSSINGS)
             return full & (state[1] > _LEAST_REACH)
 
@@ -128,23 +143,22 @@ class Gaussian(Measure):
         if shape.geometry != "general" or shape.dim > _FEW_DIMS or has_black_box(shape):
             return self._segments(shape, origin, line), jnp.asarray(_REACH, real())
         reach = jnp.asarray(2 * _REACH, real())
-        blank = jax.tree.map(
-            lambda x: jnp.zeros(x.shape, x.dtype), nearer.eval_shape((None, reach))[0]
-        )
+        # The loop starts from a placeholder, so that the scan is compiled only once.
+        blank = zeros_of(nearer.eval_shape((None, reach))[0])
         first = blank._replace(flags=jnp.asarray(bits(Status.TOO_MANY_CROSSINGS))), reach
-        return jax.lax.while_loop(crowded, nearer, first)
+        return jax.lax.while_loop(overflows, nearer, first)
 
     def _segments(
         self, shape: Shape, origin: jax.Array, line: Line, reach: jax.Array | float = _REACH
     ) -> Segments:
-        law, reach = self.normal.law, jnp.linalg.norm(origin) + math.sqrt(shape.dim) + reach
+        frame, reach = self.normal.law, jnp.linalg.norm(origin) + math.sqrt(shape.dim) + reach
         lo, hi = line.window or (-reach, reach)
         window = jnp.where(lo == -jnp.inf, -reach, lo), jnp.where(hi == jnp.inf, reach, hi)
-        direction = law.vector(line.direction)
-        if law.matrix is not None:
+        direction = frame.vector(line.direction)
+        if frame.matrix is not None:
             # A covariance of 0 goes nowhere along a line.
-            direction = jnp.where(law.matrix.any(), direction, _NO_SPREAD)
-        return clip(shape.segments(law.point(origin), direction, window), line.window)
+            direction = jnp.where(frame.matrix.any(), direction, _NO_SPREAD)
+        return clip(shape.segments(frame.point(origin), direction, window), line.window)
 
     def bind(self, part: Part, frame: Frame, derivative: bool = False) -> Callable[[Line], Mass]:
         shape, n = part.shape, part.shape.dim
@@ -156,9 +170,8 @@ class Gaussian(Measure):
             # Where a bound has cut the line short, all that lies beyond it may be missing.
             beyond = jnp.where(has(found.flags, Status.REACHES_BOUND), far.max(), jnp.inf)
             beyond = jnp.where(reach < _REACH, jnp.minimum(beyond, n**0.5 + reach), beyond)
-            scale, masses, rounding_scale = chi_masses(
-                n, jnp.r_[near, beyond], jnp.r_[far, jnp.inf]
-            )
+            near, far = jnp.append(near, beyond), jnp.append(far, jnp.inf)
+            scale, masses, rounding_scale = chi_masses(n, near, far)
             flags = found.flags & ~bits(Status.REACHES_BOUND) | flag(found.broken(), Status.INVALID)
             amounts = masses[:-1].sum() / 2, rounding_scale[:-1].sum() / 2
             return Mass.positive(scale, *amounts, flags, masses[-1] / 2), reach
@@ -175,46 +188,40 @@ class Gaussian(Measure):
             a, b = (
                 jnp.where(scale > -jnp.inf, jnp.exp(x - scale), 0) for x in (mass.scale, log_size)
             )
-            value = a * mass.value + b * (moved - jax.lax.stop_gradient(moved))
-            return Mass(
-                scale,
-                value,
-                a * mass.absolute,
-                a * mass.rounding_scale,
-                a * mass.truncation,
-                mass.flags,
-            )
+            value = a * mass.value + b * tangent_only(moved)
+            amounts = a * mass.absolute, a * mass.rounding_scale, a * mass.truncation
+            return Mass(scale, value, *amounts, mass.flags)
 
         return with_derivative
 
     def _flux(self, shape: Shape, pivot: jax.Array) -> _Change:
-        """The flow of probability through the boundary, where a line crosses it."""
+        """The flux of probability through the boundary, where a line through `pivot` crosses it."""
         n = shape.dim
         log_sphere = log_ball_volume(n) + math.log(n / 2) - n / 2 * math.log(2 * math.pi)
         fixed, fixed_shape = jax.lax.stop_gradient((self, shape))
         # Annealed lines are weighted for the mean as their pivot, even if it is on the boundary.
-        stuck = ~pivot.any() & fixed._near_boundary(fixed_shape, pivot)
+        on_boundary = ~pivot.any() & fixed._near_boundary(fixed_shape, pivot)
 
         def change(line: Line, reach: jax.Array) -> tuple[jax.Array, jax.Array]:
             found = self._segments(shape, pivot, line, reach)
             ends = jnp.stack([found.lo, found.hi])
-            counts = jnp.isfinite(ends) & (found.hi > found.lo)
-            ends = jnp.where(counts, ends, 1)
+            used = jnp.isfinite(ends) & (found.hi > found.lo)
+            ends = jnp.where(used, ends, 1)
             t = jax.lax.stop_gradient(ends)
             square = jnp.sum(pivot**2) + t * (t + 2 * jnp.sum(pivot * line.direction))
             logs = jax.scipy.special.xlogy(n - 1, jnp.abs(t)) - square / 2
-            logs = jnp.where(counts, logs, -jnp.inf)
+            logs = jnp.where(used, logs, -jnp.inf)
             weights = jnp.where(logs > -jnp.inf, jnp.exp(logs - logs.max()), 0)
-            spoilt = stuck | has(found.flags, Status.TOO_MANY_CROSSINGS)
+            invalid = on_boundary | has(found.flags, Status.TOO_MANY_CROSSINGS)
             moved = jnp.sum(weights[1] * ends[1] - weights[0] * ends[0])
-            return logs.max() + log_sphere, scale_derivative(moved, jnp.where(spoilt, jnp.nan, 1))
+            return logs.max() + log_sphere, scale_derivative(moved, jnp.where(invalid, jnp.nan, 1))
 
         return change
 
     def _score(self, shape: Shape) -> _Change:
-        """As `_flux`, for a boolean body: the mean and covariance move the density instead."""
-        n, fixed, law = shape.dim, jax.lax.stop_gradient(self), self.normal.law
-        relative = fixed.normal.law.pull(Frame(law.origin, law.dense()))
+        """The score-function estimator, for a boolean body: the parameters move the density."""
+        n, fixed, frame = shape.dim, jax.lax.stop_gradient(self), self.normal.law
+        relative = fixed.normal.law.pull(Frame(frame.origin, frame.dense()))
         mean_length = math.sqrt(2) * math.exp(math.lgamma((n + 1) / 2) - math.lgamma(n / 2))
 
         def change(line: Line, reach: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -1,4 +1,8 @@
-"""Searches for jumps, which hold a part of the next derivative that no sample meets."""
+"""Searches for jumps in a function or its gradient.
+
+A jump that the parameters move contributes a delta function to the next derivative. No sample meets
+it, so that derivative would be silently wrong.
+"""
 
 from collections.abc import Callable
 
@@ -15,27 +19,28 @@ from nsmc_jax._core.closures import Traced
 from nsmc_jax._core.random import draw_directions, fixed_key, subkey
 from nsmc_jax._core.workarounds import guarded
 
-_ARCS, _ARC = 2048, 0.25  # how many are searched for an edge, and their length in radians
-_CHORDS, _PIECES = 128, 16  # as many pieces of chords are searched for an integrand's kink
-_FEWER = 4  # times as few are searched for a jump in a value, since a loop does that at every step
-_FADED = 14  # how far below its highest value a log integrand may jump unheeded
-_REACH = 16  # the length that is searched of a chord without an end
-_HALVINGS = 12  # leave a piece that float32 still resolves
+_ARCS, _ARC = 2048, 0.25  # how many arcs are searched for an edge, and their length in radians
+_CHORDS, _PIECES = 128, 16  # chords that are searched for an integrand's kink, and pieces of each
+_FEWER = 4  # the search for a jump in a value is this much smaller, since it runs at every gradient
+_NEGLIGIBLE = 14  # a log integrand's jumps are ignored this far below its highest value
+_REACH = 16  # the length that is searched of an unbounded chord
+_HALVINGS = 12  # these leave a piece that float32 still resolves
 _LEAST_JUMP = 0.002  # a relative size, well above the rounding of a derivative
-_NUDGE = 0.01  # a relative change in a parameter that moves a kink out of the last piece
+_PERTURBATION = 0.01  # a relative change in a parameter that moves a kink out of the last piece
 
 _Piece = tuple[jax.Array, jax.Array]  # the two ends of a short line, or rows of them
 # A function at a point of a piece, after some amount of a small change in its parameters.
-_Nudged = Callable[[ArrayLike, jax.Array, _Piece], jax.Array]
+_Perturbed = Callable[[ArrayLike, jax.Array, _Piece], jax.Array]
 _Three = tuple[jax.Array, ...]  # evenly spaced points, and a function's values there
 
 
 def _find_jump(
     fn: Callable[[jax.Array], jax.Array], a: jax.Array, b: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """Whether `fn`, whose usual size is 1, jumps from `a` to `b`; and points beside the jump.
+    """Whether `fn`, of typical size 1, jumps between `a` and `b`, and a bracket of the jump.
 
-    The half with the larger second difference is kept. A smooth one shrinks, and a jump's stays.
+    Bisection keeps the half with the larger second difference. That shrinks where `fn` is smooth,
+    and stays at a jump.
     """
 
     def halve(piece: _Three, _: None) -> tuple[_Three, jax.Array]:
@@ -63,16 +68,15 @@ def finds_edge(star: Shape) -> jax.Array:
     view = star.view(star.locate(fixed_key()).frame)
 
     def normal(direction: jax.Array) -> jax.Array:
-        slope = jax.grad(lambda z: jnp.log(view(z).hi.max()))(direction)
-        return slope / jnp.linalg.norm(slope)
+        gradient = jax.grad(lambda z: jnp.log(view(z).hi.max()))(direction)
+        return gradient / jnp.linalg.norm(gradient)
 
-    return map_lines(
-        lambda arc: _find_jump(normal, *arc)[0], star.width, _arcs(star.dim, _ARCS)
-    ).any()
+    arcs = _arcs(star.dim, _ARCS)
+    return map_lines(lambda arc: _find_jump(normal, *arc)[0], star.width, arcs).any()
 
 
 def _arcs(dim: int, count: int) -> _Piece:
-    """Straight pieces from the unit sphere, which are short arcs as its centre sees them."""
+    """Straight pieces that start on the unit sphere. Seen from its centre they are short arcs."""
     starts, headings = (draw_directions(subkey(fixed_key(), i), dim, count) for i in range(2))
     return starts, starts + _ARC * headings
 
@@ -103,68 +107,72 @@ def _pieces_of_chords(part: Part, count: int) -> _Piece:
 def finds_kink(fn: Traced, moves: list[bool], part: Part, body_moves: bool) -> jax.Array:
     """Whether an integrand's derivative jumps at a place that the parameters move.
 
-    `moves` marks those among its constants. Where the body moves, so do the points.
+    `moves` says which of its constants are parameters. If the body moves, so do the points.
     """
-    slope = jax.jacfwd(_nudged(fn, moves, body_moves))
-    return _finds_moving_jump(slope, _pieces_of_chords(part, _CHORDS), fn.dim + fn.output.size)
+    gradient = jax.jacfwd(_perturbed(fn, moves, body_moves))
+    return _finds_moving_jump(gradient, _pieces_of_chords(part, _CHORDS), fn.dim + fn.output.size)
 
 
 @jax.jit
 @guarded
 @library_settings()
 def finds_jump(fn: Traced, moves: list[bool], part: Part, body_moves: bool, log: bool) -> jax.Array:
-    """The same for the integrand itself. With `log`, that is the exponential of `fn`."""
+    """As `finds_kink`, for the integrand itself. With `log`, that is the exponential of `fn`."""
     pieces = _pieces_of_chords(part, _CHORDS // _FEWER)
-    return _finds_moving_jump(_nudged(fn, moves, body_moves), pieces, fn.dim + fn.output.size, log)
+    return _finds_moving_jump(
+        _perturbed(fn, moves, body_moves), pieces, fn.dim + fn.output.size, log
+    )
 
 
 @jax.jit
 @guarded
 @library_settings()
 def finds_jump_in_extent(extent: Traced, moves: list[bool]) -> jax.Array:
-    """The same for a function of the direction. Of a stack of them, the first stands for all."""
+    """As `finds_jump`, for an extent function. Of a stack, only the first is searched."""
     kinds: PyTree = [x.aval for x in extent.program.jaxpr.invars[:-1]]
     first = [c[(0,) * (c.ndim - x.ndim)] for c, x in zip(extent.constants, kinds, strict=True)]
-    nudged = _nudged(extent.replace(constants=first), moves, False)
+    perturbed = _perturbed(extent.replace(constants=first), moves, False)
 
     def on_sphere(amount: ArrayLike, x: jax.Array, piece: _Piece) -> jax.Array:
-        return nudged(amount, x / jnp.linalg.norm(x), piece)
+        return perturbed(amount, x / jnp.linalg.norm(x), piece)
 
     return _finds_moving_jump(on_sphere, _arcs(extent.dim, _ARCS // _FEWER), extent.dim)
 
 
-def _nudged(fn: Traced, moves: list[bool], body_moves: bool) -> _Nudged:
+def _perturbed(fn: Traced, moves: list[bool], body_moves: bool) -> _Perturbed:
     rng = np.random.default_rng(0)
-    nudges = [
-        move * _NUDGE * rng.normal(size=c.shape) * jnp.where(c == 0, 1, c) if is_float(c) else 0
+    changes = [
+        move * _PERTURBATION * rng.normal(size=c.shape) * jnp.where(c == 0, 1, c)
+        if is_float(c)
+        else 0
         for c, move in zip(fn.constants, moves, strict=True)
     ]
 
-    def nudged(amount: ArrayLike, x: jax.Array, piece: _Piece) -> jax.Array:
-        pairs = zip(fn.constants, nudges, strict=True)
+    def perturbed(amount: ArrayLike, x: jax.Array, piece: _Piece) -> jax.Array:
+        pairs = zip(fn.constants, changes, strict=True)
         own = [c + jnp.asarray(amount * step, c.dtype) if is_float(c) else c for c, step in pairs]
-        y = x + amount * (body_moves * _NUDGE * (piece[1] - piece[0]))
+        y = x + amount * (body_moves * _PERTURBATION * (piece[1] - piece[0]))
         return fn.replace(constants=own)(y).astype(real()).ravel()
 
-    return nudged
+    return perturbed
 
 
-def _finds_moving_jump(fn: _Nudged, pieces: _Piece, width: int, log: bool = False) -> jax.Array:
-    """Whether `fn` jumps on one of the pieces, at a place where it does not once it is nudged."""
+def _finds_moving_jump(fn: _Perturbed, pieces: _Piece, width: int, log: bool = False) -> jax.Array:
+    """Whether `fn` jumps on one of the pieces, at a place that a perturbation moves."""
     starts = map_lines(lambda piece: fn(0.0, piece[0], piece), width, pieces)
-    floor = jnp.nanmax(starts, axis=0) - _FADED
+    floor = jnp.nanmax(starts, axis=0) - _NEGLIGIBLE
 
-    def leveled(values: jax.Array) -> jax.Array:
+    def floored(values: jax.Array) -> jax.Array:
         return jnp.where(log, jnp.maximum(values - floor, 0), values)
 
-    usual = jnp.nanmean(jnp.abs(jax.vmap(leveled)(starts)), axis=0)
+    typical = jnp.nanmean(jnp.abs(jax.vmap(floored)(starts)), axis=0)
 
     def crosses(piece: _Piece) -> jax.Array:
-        size = jnp.where(log, _FADED, jnp.where(usual > 0, usual, 1))
-        jumps, ends = _find_jump(lambda x: leveled(fn(0.0, x, piece)) / size, *piece)
+        size = jnp.where(log, _NEGLIGIBLE, jnp.where(typical > 0, typical, 1))
+        jumps, ends = _find_jump(lambda x: floored(fn(0.0, x, piece)) / size, *piece)
 
         def gaps(amount: jax.Array) -> jax.Array:
-            """Absolute and relative: a nudge may scale a jump down, or add to both its sides."""
+            """Absolute and relative, since a perturbation may scale a jump or shift both sides."""
             a, b = jnp.nan_to_num(jax.vmap(lambda x: fn(amount, x, piece))(ends)) / 2
             gap = jnp.abs(a - b)
             return jnp.stack([gap / size, jnp.nan_to_num(gap / (abs(a) + abs(b)))])

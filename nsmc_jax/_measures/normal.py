@@ -1,4 +1,4 @@
-"""A normal law, by its mean and a factor of its covariance, which may be singular."""
+"""A normal distribution, by its mean and a factor of its covariance, which may be singular."""
 
 from typing import NamedTuple
 
@@ -8,13 +8,17 @@ from jax.typing import ArrayLike
 
 from nsmc_jax._core.arrays import epsilon, library_settings
 from nsmc_jax._frame import Frame
+from nsmc_jax._measures.base import tangent_only
 
 _NOISE = 4  # times sqrt(n) epsilons: a smaller pivot of the correlations is rounding error
 _ASYMMETRY = 0.05  # in correlation: more is a mistake, such as a triangular factor for `cov`
 
 
 class Normal(NamedTuple):
-    """X = mean + factor @ Z. A factor of None is the identity, and one of NaN no covariance."""
+    """X = mean + factor @ Z, for a standard normal Z.
+
+    A factor of None is the identity, and one of NaN stands for an invalid covariance.
+    """
 
     mean: jax.Array
     factor: jax.Array | None
@@ -25,13 +29,14 @@ class Normal(NamedTuple):
 
     @property
     def law(self) -> Frame:
+        """The frame in which it is a standard normal."""
         return Frame(self.mean, self.factor)
 
-    def sound(self) -> jax.Array:
+    def is_valid(self) -> jax.Array:
         return jnp.isfinite(jnp.vstack(jax.tree.leaves(self))).all()
 
     def whiten(self, x: jax.Array) -> jax.Array:
-        """The Z that comes nearest to `x`."""
+        """The Z whose X is nearest to `x`."""
         return x - self.mean if self.factor is None else self._inverse() @ (x - self.mean)
 
     def offset(self) -> jax.Array:
@@ -48,9 +53,9 @@ class Normal(NamedTuple):
 
     def _inverse(self) -> jax.Array:
         factor = self.law.dense()
-        spread = jnp.linalg.norm(factor, axis=1)
-        spread = jnp.where(spread > 0, spread, 1)
-        return jnp.linalg.pinv(factor / spread[:, None], rtol=epsilon()) / spread
+        deviations = jnp.linalg.norm(factor, axis=1)
+        deviations = jnp.where(deviations > 0, deviations, 1)
+        return jnp.linalg.pinv(factor / deviations[:, None], rtol=epsilon()) / deviations
 
 
 @jax.jit
@@ -58,26 +63,27 @@ class Normal(NamedTuple):
 def _factor(cov: jax.Array) -> jax.Array:
     """Cholesky's factor or, for a singular `cov`, one with columns of zeros."""
     fixed, n = jax.lax.stop_gradient(cov), len(cov)
-    spread, noise = jnp.sqrt(jnp.diag(fixed)), _NOISE * n**0.5 * epsilon()
-    symmetric = jnp.abs(fixed - fixed.T) <= _ASYMMETRY * jnp.outer(spread, spread)
+    deviations, noise = jnp.sqrt(jnp.diag(fixed)), _NOISE * n**0.5 * epsilon()
+    symmetric = jnp.abs(fixed - fixed.T) <= _ASYMMETRY * jnp.outer(deviations, deviations)
 
     def singular() -> jax.Array:
-        unit = jnp.where(spread == 0, 1, spread)
+        unit = jnp.where(deviations == 0, 1, deviations)
         values, vectors = jnp.linalg.eigh(fixed / unit / unit[:, None])
         least = noise * jnp.maximum(values[-1], 1)
-        factor = spread[:, None] * vectors * jnp.sqrt(jnp.where(values > least / 4, values, 0))
-        sound = symmetric & (values[0] > -4 * least) & ((spread > 0) | (fixed == 0))
-        return jnp.where(sound.all(), factor, jnp.nan)
+        factor = deviations[:, None] * vectors * jnp.sqrt(jnp.where(values > least / 4, values, 0))
+        valid = symmetric & (values[0] > -4 * least) & ((deviations > 0) | (fixed == 0))
+        return jnp.where(valid.all(), factor, jnp.nan)
 
     factor = jnp.linalg.cholesky(cov)
     regular = jnp.all(symmetric & ((factor**2 > noise * fixed) | ~jnp.eye(n, dtype=bool)))
     # Adding the change in `cov` lets the NaN derivative of a singular factor through.
-    other = jax.lax.cond(regular, lambda: fixed, singular) + (cov - fixed)
+    other = jax.lax.cond(regular, lambda: fixed, singular) + tangent_only(cov)
     return jnp.where(regular, factor, other)
 
 
 @jax.custom_jvp
 def scale_derivative(x: jax.Array, factor: ArrayLike) -> jax.Array:
+    """`x`, with its derivative multiplied by `factor`."""
     return x
 
 

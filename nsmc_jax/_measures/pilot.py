@@ -1,4 +1,4 @@
-"""The look at a shape that comes before sampling: a frame, faults, and a pilot of chords."""
+"""The pilot run of a shape: a frame, the shape's faults, and the masses of a few chords."""
 
 import jax
 import jax.numpy as jnp
@@ -18,10 +18,12 @@ from nsmc_jax._measures.powers import powers
 from nsmc_jax._status import Status, flag
 
 FINER = 8  # a pilot repeats its scans this many times finer, on half of its lines
-# Searched for faults where no pilot is wanted. As many as the rounding's, they share its kernels.
+# The lines that are searched for faults, where no masses are wanted. They are as many as the
+# rounding's, so that the two share a compiled search.
 AUDIT_LINES = FIXED_LINES
-_GRAZED = 0.01  # of a facet's distance from the middle; from nearer, too few rays meet it
-_RIM = 128  # boundary points that a surrogate's start is fitted to, and so the fewest lines
+# Too few rays meet a facet from an origin within this share of its distance from the centre.
+_GRAZED = 0.01
+_BOUNDARY_POINTS = 128  # that a surrogate's start is fitted to, and so the fewest lines in a pilot
 _MOST_NUMBERS = 2**20  # in a pilot's directions, which bounds its memory
 
 
@@ -35,48 +37,48 @@ def pilot_by_chords(
     if hint is not None and keep:
         frame, flags = hint, flags | flag(chart_faults(hint) != 0, Status.INVALID)
         if isinstance(shape, Facets) and (asked.derivative or asked.boundary):
-            # Rays would miss a facet whose plane holds their origin, and its own frame is at hand.
+            # Rays would miss a facet whose plane holds their origin, so the fitted frame replaces
+            # the caller's.
             own, given_slack = (shape.b - matmul(shape.A, x.origin) for x in (found.frame, hint))
             grazed = (jnp.abs(given_slack) < _GRAZED * own).any()
             frame = select(grazed, found.frame, written_out(hint, dense=True))
 
     finer = finer_scans(shape) if shape.geometry == "general" else None
     diagnose = asked.diagnose or finer is not None
-    count = power_of_two(_MOST_NUMBERS / shape.dim, _RIM, pilot_lines if diagnose else AUDIT_LINES)
+    count = power_of_two(
+        _MOST_NUMBERS / shape.dim, _BOUNDARY_POINTS, pilot_lines if diagnose else AUDIT_LINES
+    )
     chords = Chords.of(subkey(key, 0), shape, frame, count)
     revealed, rounding = shape.audit(found, chords)
     rounding += epsilon() + (0 if part.chart is None else determinant_error(part.chart))
     flags = jnp.where(flags, flags, found.flags | revealed)
-    part_pilot = PartPilot(frame, found, flags, jnp.asarray(rounding), jnp.zeros(1))
+    pilot = PartPilot(frame, found, flags, jnp.asarray(rounding), jnp.zeros(1))
     if _may_hide_a_face(shape, keep, asked):
-        part_pilot = part_pilot._replace(edge_on=sees_a_face_edge_on(shape.inside, *chords))
+        pilot = pilot._replace(edge_on=sees_a_face_edge_on(shape.inside, *chords))
     if not diagnose:
-        return part_pilot, chords
+        return pilot, chords
 
     def log_masses(segments: Segments) -> jax.Array:
         scale, power, _, _ = jax.vmap(powers, (0, None))(segments, shape.dim)
         return scale + jnp.log(power) + part.log_det(frame)
 
-    far = chords.segments.hi[:_RIM].max(axis=1, keepdims=True)
-    boundary_points = (
-        jnp.where((far > 0) & (far < jnp.inf), far, jnp.nan) * chords.directions[:_RIM]
-    )
-    part_pilot = part_pilot._replace(
-        logs=log_masses(chords.segments),
-        boundary_points=boundary_points if asked.diagnose else None,
-    )
+    pilot = pilot._replace(logs=log_masses(chords.segments))
+    if asked.diagnose:
+        far = chords.segments.hi[:_BOUNDARY_POINTS].max(axis=1, keepdims=True)
+        far = jnp.where((far > 0) & (far < jnp.inf), far, jnp.nan)
+        pilot = pilot._replace(boundary_points=far * chords.directions[:_BOUNDARY_POINTS])
     if finer is not None:
         half = chords.directions[: len(chords.directions) // 2]
         logs = log_masses(map_lines(finer.view(frame), FINER * shape.width, half))
-        part_pilot = part_pilot._replace(finer=logs)
-    return part_pilot, chords
+        pilot = pilot._replace(finer=logs)
+    return pilot, chords
 
 
 def _may_hide_a_face(shape: Shape, origin_given: bool, asked: PilotOptions) -> bool:
     """Fitted origins are kept off the planes of faces, but not a star's centre or the caller's."""
     if not shape.traits.may_hide_faces or not shape.differentiable or shape.dim == 1:
         return False
-    # The walls of an extent function stand where it jumps, which no derivative follows.
+    # An extent function has such faces only where it jumps, which no derivative follows anyway.
     matters = asked.boundary or (asked.derivative and not shape.traits.has_extent_function)
     return matters and (origin_given or shape.geometry == "star")
 

@@ -8,7 +8,11 @@ from nsmc_jax._status import Status, flag
 
 
 def powers(found: Segments, n: int) -> tuple[jax.Array, ...]:
-    """A log scale; on it, Rⁿ averaged over a line's two rays, and the same uncancelled; flags."""
+    """Rⁿ, averaged over a line's two rays.
+
+    Returns a log scale, that mean on the scale, the same with no cancellation between the ends of a
+    segment, and the statuses.
+    """
     lo, hi, top, flags = rescale(*found)
     # Signed powers serve both rays, and any number of segments, at once.
     lo, hi = (end * jnp.abs(end) ** (n - 1) / 2 for end in (lo, hi))
@@ -16,7 +20,10 @@ def powers(found: Segments, n: int) -> tuple[jax.Array, ...]:
 
 
 def rescale(lo: jax.Array, hi: jax.Array, flags: jax.Array | int) -> tuple[jax.Array, ...]:
-    """Finite ends in units of the farthest, the log of that unit, and the statuses."""
+    """The ends in units of the farthest, the log of that unit, and the statuses.
+
+    An unbounded segment becomes empty, and is flagged.
+    """
     unbounded = jnp.isinf(lo) | jnp.isinf(hi)
     lo, hi = jnp.where(unbounded, 0, lo), jnp.where(unbounded, 0, hi)
     top = jax.lax.stop_gradient(jnp.maximum(-lo, hi).max())

@@ -18,7 +18,6 @@ from nsmc_jax._bodies.shape import Part, Shape, for_any_frame
 from nsmc_jax._core.arrays import epsilon, matmul, real
 from nsmc_jax._core.black_box import Function
 from nsmc_jax._core.callbacks import has_black_box
-from nsmc_jax._core.linalg import identity
 from nsmc_jax._core.random import draw_uniform, subkey
 from nsmc_jax._engine.errors import MOST_ROUNDING
 from nsmc_jax._engine.interface import TruncationLimit
@@ -32,12 +31,12 @@ from nsmc_jax._status import UNBOUNDED, Status
 
 RULES = ("legendre", "jacobi")
 _MARGIN = 1e-4  # the share of a segment, at each end, that rounding may put outside the body
-# In roundings: how far points keep from each end, and the band in which a singularity has about as
-# much mass as it loses by that.
-_INSET, _BLURRED = 16, 256
+# In rounding errors: how far points keep from each end of a segment, and the width of the band in
+# which a singularity has about as much mass as it loses by that.
+_INSET, _END_BAND = 16, 256
 _NODES_PER_CHECK = 6  # so that the random correction adds a sixth to the cost
 _WITHIN = 0.999  # of a chord, within which the pilot's points are surely inside the body
-_ZERO_SCALE = -40  # the log scale of an integrand that is 0 on a line, but may have a derivative
+_ZERO_SCALE = -40  # the log scale of an integrand that is 0 on a line but may have a derivative
 _AT_A_NODE = 1e-20  # stands in for a distance of 0 in the barycentric formula
 
 
@@ -61,17 +60,16 @@ def gauss_rule(count: int, exponent: int) -> tuple[np.ndarray, ...]:
 
 
 def periodised(t: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """A quintic map of [0, 1] onto itself that is flat at both ends, and its slope."""
+    """A quintic map of [0, 1] onto itself that is flat at both ends, and its derivative."""
     return t**3 * (10 - 15 * t + 6 * t * t), 30 * (t * (1 - t)) ** 2
 
 
 class Quadrature(Volume):
-    """A volume with a density, which is surveyed like one."""
+    """The integral of `fn`: a volume with a density."""
 
     if_unbounded = jnp.nan
-    truncation_limit = TruncationLimit(
-        Status.PRECISION, MOST_ROUNDING
-    )  # the mass that floats cannot resolve
+    # What is truncated is the mass too near the boundary for floating point to resolve.
+    truncation_limit = TruncationLimit(Status.PRECISION, MOST_ROUNDING)
     static = ("rule", "nodes", "log", "open")
 
     def __init__(
@@ -83,13 +81,13 @@ class Quadrature(Volume):
         open: bool,
         points: jax.Array | None = None,
     ) -> None:
-        """`open` says that the run has a method for an unbounded body. `points` name peaks."""
+        """`open` says that the run can handle an unbounded body. `points` are near modes."""
         self.fn, self.rule, self.nodes, self.log, self.open = fn, rule, nodes, log, open
         self.points = np.zeros((0, fn.dim), real()) if points is None else points
 
     @property
     def numbers(self) -> int:
-        """Roughly how many one evaluation reads."""
+        """Roughly how many numbers one evaluation of `fn` reads."""
         return self.fn.dim + sum(leaf.size for leaf in jax.tree.leaves(self.fn))
 
     @property
@@ -98,6 +96,7 @@ class Quadrature(Volume):
 
     @property
     def _checks(self) -> int:
+        """The number of random points on a segment, for the rule's correction."""
         return max(2, self.nodes // _NODES_PER_CHECK)
 
     @property
@@ -106,17 +105,18 @@ class Quadrature(Volume):
         return 2 * (self.nodes + self._checks) * size
 
     def log_sizes(self, part: Part, x: jax.Array) -> jax.Array:
-        """The log of the integrand's summed sizes at each row of `x`, in the part's coordinates."""
+        """The log of the integrand's 1-norm at each row of `x`, in the part's coordinates."""
         found = jax.vmap(self.fn)(x if part.chart is None else part.chart.point(x))
         return self.log_sizes_of(found.astype(real()).reshape(len(x), -1))
 
     def log_sizes_of(self, found: jax.Array) -> jax.Array:
+        """The same, from rows of the integrand's values."""
         if self.log:
             return found[:, 0] if found.shape[1] == 1 else jax.nn.logsumexp(found, axis=1)
         return jnp.log(jnp.abs(found).sum(axis=1))
 
     def split(self, shape: Shape) -> tuple[Part, ...]:
-        """In any dimension, a peaked integrand may need annealing, which a stack cannot have."""
+        """An integrand may need annealing in any dimension, which rules out a sampled union."""
         parts = parts_of(shape, peaked=True)
         # An unbounded part that is not convex has no inside point for its rays to start from.
         return tuple(for_any_frame(x) if x.shape.geometry == "general" else x for x in parts)
@@ -142,24 +142,28 @@ class Quadrature(Volume):
         )
 
     def _points(self, n: int, shift: jax.Array) -> tuple[jax.Array, ...]:
-        """Points in [0, 1], and weights: of the rule, of its random correction, and of the part of
-        that which lies too near to an end for floats to resolve."""
+        """Points in [0, 1], and three sets of weights.
+
+        They are those of the rule, of its random correction, and of the part of that correction
+        which lies too near to an end for floating point to resolve.
+        """
         jacobi = self.rule == "jacobi"
         nodes, weights, barycentric = (
             jnp.asarray(x, real()) for x in gauss_rule(self.nodes, jacobi * (n - 1))
         )
         shift = jnp.maximum(shift, epsilon())  # At the origin itself, ln ρ has no derivative.
         even = (jnp.arange(self._checks) + shift) / self._checks
-        # They crowd at both ends, where a singularity would give even ones an infinite variance.
+        # The points crowd at both ends, where a singularity would give uniform ones infinite
+        # variance.
         checks, shares = periodised(even)
         checks, shares = checks ** (1 / n if jacobi else 1), shares / self._checks
         gaps = checks[:, None] - nodes
         basis = barycentric / jnp.where(gaps == 0, _AT_A_NODE, gaps)
         basis /= basis.sum(axis=1, keepdims=True)
-        residuals = jnp.hstack([-basis, identity(self._checks)])
-        blurred = jnp.minimum(checks, 1 - checks) < _BLURRED * epsilon()
-        correction, doubt = matmul(jnp.stack([shares, shares * blurred]), residuals)
-        return jnp.r_[nodes, checks], jnp.pad(weights, (0, self._checks)), correction, doubt
+        residuals = jnp.hstack([-basis, jnp.eye(self._checks)])
+        near_end = jnp.minimum(checks, 1 - checks) < _END_BAND * epsilon()
+        correction, unresolved = matmul(jnp.stack([shares, shares * near_end]), residuals)
+        return jnp.r_[nodes, checks], jnp.pad(weights, (0, self._checks)), correction, unresolved
 
     def bind(self, part: Part, frame: Frame, derivative: bool = False) -> Callable[[Line], Mass]:
         n = part.shape.dim
@@ -172,12 +176,12 @@ class Quadrature(Volume):
             near, far, top, flags = rescale(*segments.rays(2), segments.flags)
             signs = jnp.repeat(jnp.array([1.0, -1.0]), len(far) // 2)
             used = far > near
-            # An unused segment borrows the longest, so that `fn` is not called outside the body.
+            # Unused segments repeat the longest, so that `fn` is not called outside the body.
             longest = jnp.argmax(far - near)
             near, far, signs = (jnp.where(used, x, x[longest])[:, None] for x in (near, far, signs))
             far = jnp.where(used.any(), far, 1)
 
-            x, weights, correction, doubt = self._points(n, jnp.asarray(shift))
+            x, weights, correction, unresolved = self._points(n, jnp.asarray(shift))
             if self.rule == "jacobi":
                 inner = (near / far) ** n
                 radii = far * jnp.where(
@@ -191,7 +195,8 @@ class Quadrature(Volume):
             radii = jnp.clip(radii, near + inset, far - inset)
             steps = (signs * radii * jnp.exp(top)).reshape(-1, 1)
             if has_black_box(self):
-                steps = jnp.where(used.any(), steps, jnp.nan)  # which is not asked about
+                # A black box is not called at NaN.
+                steps = jnp.where(used.any(), steps, jnp.nan)
             found = jax.vmap(self.fn)(outer.origin + steps * outer.vector(direction))
             found = found.astype(real()).reshape(*radii.shape, -1)
             # Rounding can put a point just outside the body, where `fn` may have no value.
@@ -206,10 +211,9 @@ class Quadrature(Volume):
             value = matmul(weights, total) + matmul(correction, total)
             _, volume, uncancelled, _ = jax.lax.stop_gradient(powers(segments, n))
             rounding_scale = absolute * jnp.where(volume > 0, uncancelled / volume, 1)
-            truncation = jnp.abs(matmul(doubt, jax.lax.stop_gradient(total)))
-            return Mass(
-                scale + n * top + log_unit, value, absolute, rounding_scale, truncation, flags
-            )
+            truncation = jnp.abs(matmul(unresolved, jax.lax.stop_gradient(total)))
+            scale += n * top + log_unit
+            return Mass(scale, value, absolute, rounding_scale, truncation, flags)
 
         return along
 

@@ -1,4 +1,4 @@
-"""Volume: the unit ball's, times the n-th power of the extent."""
+"""Volume: that of the unit ball, times the mean n-th power of the extent."""
 
 from collections.abc import Callable
 
@@ -9,11 +9,20 @@ from nsmc_jax._bodies.shape import Part
 from nsmc_jax._core.arrays import log_ball_volume, power_of_two
 from nsmc_jax._frame import Frame
 from nsmc_jax._geometry.intervals import clip
-from nsmc_jax._measures.base import PILOT_LINES, Line, Mass, Measure, PartPilot, PilotOptions
+from nsmc_jax._measures.base import (
+    PILOT_LINES,
+    Line,
+    Mass,
+    Measure,
+    PartPilot,
+    PilotOptions,
+    split_log,
+)
 from nsmc_jax._measures.pilot import AUDIT_LINES, pilot_by_chords
 from nsmc_jax._measures.powers import powers
 
-# In a polytope's pilot. For a large one the choice is clear, and a full pilot rivals the run.
+# The lines of a polytope's pilot, times the dimension. In high dimension the choice of method is
+# clear from a few, and a full pilot would cost as much as the run.
 _PILOT_NUMBERS = 2**14
 
 
@@ -42,7 +51,6 @@ class Volume(Measure):
 
 def unit_ball(part: Part, frame: Frame, derivative: bool) -> tuple[jax.Array, jax.Array | int]:
     """The log volume of the frame's unit ball, and a factor of 1 that carries its derivative."""
-    log_unit = log_ball_volume(part.shape.dim) + part.log_det(frame)
-    fixed = jax.lax.stop_gradient(log_unit)
+    log_unit, unit = split_log(log_ball_volume(part.shape.dim) + part.log_det(frame))
     # Only a chart has a derivative; a frame has none.
-    return fixed, jnp.exp(log_unit - fixed) if derivative and part.chart is not None else 1
+    return log_unit, unit if derivative and part.chart is not None else 1

@@ -53,8 +53,8 @@ def test_random_boxes_match_scipy():
         factor, mean = rng.normal(size=(5, 8)), rng.normal(size=5)
         lower, upper = -rng.uniform(0, 5, 5), rng.uniform(0.5, 5, 5)
         cov = factor @ factor.T
-        law = stats.multivariate_normal(mean, cov, seed=seed, abseps=1e-7)
-        truth = law.cdf(upper, lower_limit=lower)
+        distribution = stats.multivariate_normal(mean, cov, seed=seed, abseps=1e-7)
+        truth = distribution.cdf(upper, lower_limit=lower)
         estimate = nsmc.gaussian_probability(KEY, nsmc.Box(lower, upper), mean, cov, rtol=0.005)
         assert_log(estimate, math.log(truth), 0.005)
 
@@ -66,11 +66,11 @@ def test_a_ball_in_500_dimensions_far_into_the_tail():
         return estimate.log_value, estimate
 
     for radius in (10.0, 22.0):
-        slope, estimate = jax.grad(of, has_aux=True)(radius)
+        gradient, estimate = jax.grad(of, has_aux=True)(radius)
         truth = stats.chi.logcdf(radius, 500)
         assert_log(estimate, truth, 1e-3)
         np.testing.assert_allclose(
-            slope, math.exp(stats.chi.logpdf(radius, 500) - truth), rtol=0.02
+            gradient, math.exp(stats.chi.logpdf(radius, 500) - truth), rtol=0.02
         )
 
 
@@ -101,7 +101,7 @@ def test_orthant_gradient_in_the_correlation():
 
 
 @pytest.mark.slow
-def test_an_unbounded_boolean_body_has_derivatives_in_the_law():
+def test_an_unbounded_boolean_body_has_derivatives_in_the_distribution():
     body = nsmc.Membership(lambda x: x[0] <= 1, 2, geometry="convex")
 
     def of(mean, variance, key):
@@ -115,17 +115,17 @@ def test_an_unbounded_boolean_body_has_derivatives_in_the_law():
         assert_mean([by[1] for _, by in runs], -z * stats.norm.pdf(z) / 2, 0.002)
 
 
-def test_a_small_box_in_high_dimension_is_annealed():
+def test_a_small_box_in_high_dimension_and_its_gradient():
     def of(half):
         estimate = nsmc.gaussian_probability(
             KEY, nsmc.Box(-half * jnp.ones(40), half * jnp.ones(40)), rtol=0.05
         )
         return estimate.log_value, estimate
 
-    slope, estimate = jax.grad(of, has_aux=True)(0.3)
+    gradient, estimate = jax.grad(of, has_aux=True)(0.3)
     inside = 2 * stats.norm.cdf(0.3) - 1
     assert_log(estimate, 40 * math.log(inside), 0.05)
-    np.testing.assert_allclose(slope, 80 * stats.norm.pdf(0.3) / inside, rtol=0.01)
+    np.testing.assert_allclose(gradient, 80 * stats.norm.pdf(0.3) / inside, rtol=0.01)
 
 
 def test_a_rare_event_is_no_confident_zero():
@@ -172,15 +172,17 @@ def test_a_singular_covariance(cov, reach):
     assert_log(below, stats.norm.logcdf(1) if cov.any() else 0, 0.005)
 
 
-def test_a_singular_covariance_has_no_slope_but_its_mean_has():
+def test_a_singular_covariance_has_no_gradient_but_its_mean_has():
     def probability(mean, cov):
         below = nsmc.Box([-np.inf, -np.inf], [1, 2])
         return nsmc.gaussian_probability(KEY, below, mean, cov, rtol=0.001).value
 
-    law = jnp.zeros(2), jnp.ones((2, 2))
-    np.testing.assert_allclose(jax.grad(probability)(*law), [-stats.norm.pdf(1), 0], atol=1e-4)
+    distribution = jnp.zeros(2), jnp.ones((2, 2))
+    np.testing.assert_allclose(
+        jax.grad(probability)(*distribution), [-stats.norm.pdf(1), 0], atol=1e-4
+    )
     with pytest.warns(nsmc.EstimateWarning, match="no_slope"):
-        assert np.isnan(jax.grad(probability, 1)(*law)).all()
+        assert np.isnan(jax.grad(probability, 1)(*distribution)).all()
 
 
 def test_a_far_orthant_is_conditioned():

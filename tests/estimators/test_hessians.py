@@ -67,8 +67,8 @@ def test_a_mixed_derivative_in_a_map_and_an_integrand():
         return nsmc.integrate(KEY, lambda x: a**2 * x @ x, body, **OPTIONS).value
 
     # It is π a² s⁴ / 2.
-    slope, mixed = jax.jvp(lambda a: jax.grad(inertia)(2.0, a), (3.0,), (1.0,))
-    np.testing.assert_allclose([slope, mixed], [144 * math.pi, 96 * math.pi], rtol=1e-4)
+    first, mixed = jax.jvp(lambda a: jax.grad(inertia)(2.0, a), (3.0,), (1.0,))
+    np.testing.assert_allclose([first, mixed], [144 * math.pi, 96 * math.pi], rtol=1e-4)
 
 
 def ball(radius):

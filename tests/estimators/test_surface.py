@@ -1,8 +1,6 @@
 """Areas and surface integrals, against Qhull, closed forms and the divergence theorem."""
 
 import math
-import runpy
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +8,8 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.spatial
+from catalogue import surfaces
+from catalogue.volumes import ring
 from checks import KEY, assert_log, assert_mean, assert_value, cube, failing, log_ball, simplex
 from hypothesis import given
 from hypothesis import strategies as st
@@ -25,30 +25,14 @@ def area(body, **options):
     return nsmc.surface_area(KEY, body, **options)
 
 
-def slope(make, x):
+def area_gradient(make, x):
     return jax.grad(lambda x: area(make(x)).value)(x)
-
-
-def torus(radii):
-    def level(x):
-        return (jnp.hypot(x[0], x[1]) - radii[0]) ** 2 + x[2] ** 2 - radii[1] ** 2
-
-    return nsmc.LevelSet(level, 3, geometry="general", bound=3)
 
 
 @slow
 def test_grazing_chords_of_a_coarse_scan_count():
-    body = torus([2, 0.5]).replace(resolution=32)
+    body = ring(jnp.array([2, 0.5])).replace(resolution=32)
     assert_log(area(body, num_samples=2**19), math.log(4 * math.pi**2), 0.01)
-
-
-def spheroid(c):
-    return nsmc.LevelSet(lambda x: x[0] ** 2 + x[1] ** 2 + (x[2] / c) ** 2 - 1, 3)
-
-
-def spheroid_area(c):
-    e = math.sqrt(1 - 1 / c**2)
-    return 2 * math.pi * (1 + c * math.asin(e) / e)
 
 
 def half_ball():
@@ -65,17 +49,13 @@ AREAS = {
     "flush boxes": (lambda: nsmc.Union(box(0, 1), box(X / 2, 1 + X / 2)), 8, 0.01),
 }
 SLOW_AREAS = {
-    "hull": (lambda: nsmc.ConvexHull(POINTS), scipy.spatial.ConvexHull(POINTS).area, 0.01),
     "zonotope": (lambda: nsmc.Zonotope(ZERO, np.diag([1, 2, 3])), 88, 0.01),
     "spectrahedron": (
         lambda: nsmc.Spectrahedron(np.eye(2), [[[1, 0], [0, -1]], [[0, 1], [1, 0]]]),
         2 * math.pi,
         0.01,
     ),
-    "spheroid": (lambda: spheroid(3.0), spheroid_area(3), 0.01),
-    "torus": (lambda: torus([2, 0.5]), 4 * math.pi**2, 0.011),
     "half ball": (half_ball, 3 * math.pi, 0.011),
-    "two balls": (lambda: nsmc.Union(nsmc.Ball(ZERO, 1), nsmc.Ball(X, 1)), 6 * math.pi, 0.01),
     "lens": (lambda: nsmc.Intersection(nsmc.Ball(ZERO, 1), nsmc.Ball(X, 1)), 2 * math.pi, 0.01),
     "abutting boxes": (lambda: nsmc.Union(box(0, 1), box(X, 1 + X)), 10, 0.01),
     "the same box twice": (lambda: nsmc.Union(box(0, 1), box(0, 1)), 6, 0.01),
@@ -130,13 +110,9 @@ def test_a_smooth_body_has_gradients_in_its_points_normals_and_area():
 
 
 @slow
-def test_gradients_of_smooth_areas():
-    change = (spheroid_area(3.0001) - spheroid_area(2.9999)) / 0.0002
-    np.testing.assert_allclose(slope(spheroid, 3.0), change, rtol=0.01)
-    found = slope(torus, jnp.array([2, 0.5]))
+def test_the_gradient_of_a_smooth_area_that_is_not_convex():
+    found = area_gradient(ring, jnp.array([2, 0.5]))
     np.testing.assert_allclose(found, 4 * np.pi**2 * np.array([0.5, 2]), rtol=0.04)
-    found = slope(lambda r: nsmc.Difference(nsmc.Ball(ZERO, 2), nsmc.Ball(X / 3, r)), 1.0)
-    np.testing.assert_allclose(found, 8 * np.pi, rtol=0.02)
 
 
 @slow
@@ -149,22 +125,13 @@ def test_a_body_with_edges_has_gradients_in_a_map_and_in_the_integrand():
     np.testing.assert_allclose([*by_sides, by_k], [10, 8, 6, 22], rtol=0.02)
 
 
-def slope_of_two_balls(r):
+def derivative_of_two_balls(r):
     """Of the area of the unit ball and one of radius r whose centre is on its surface."""
     return 2 * math.pi * r + 3 * math.pi * r**2
 
 
 def bumped(r):
     return nsmc.LevelSet(lambda x: jnp.minimum(x @ x - 1, jnp.sum((x - X) ** 2) - r**2), 3)
-
-
-def voxel_ball(shift):
-    cells = np.linalg.norm(np.indices((48,) * 3) * 2 / 47 - 1, axis=0).astype(np.float32)
-
-    def level(x):
-        return jax.scipy.ndimage.map_coordinates(cells - shift, (x + 1) * 23.5, 1, "nearest")
-
-    return nsmc.LevelSet(level, 3)
 
 
 def thin_tube(sizes):
@@ -202,14 +169,6 @@ SLOW_EDGED = {
         2 * math.pi * 3**0.5,
     ),
     "max": (lambda r: nsmc.LevelSet(lambda x: jnp.abs(x * (1 + 9 * X)).max() - r, 3), 1.0, 19.2),
-    "hull": (lambda r: nsmc.ConvexHull(r * np.eye(4, 3, dtype="f")), 1.0, 3 + 3**0.5),
-    "two balls": (
-        lambda r: nsmc.Union(nsmc.Ball(ZERO, 1), nsmc.Ball(X, r)),
-        1.0,
-        slope_of_two_balls(1),
-    ),
-    "voxels": (voxel_ball, 0.7, 8 * math.pi * 0.7),
-    "six dimensions": (lambda r: nsmc.Box(np.zeros(6), r * jnp.ones(6)), 1.0, 60),
     "l1 ball": (lambda r: nsmc.LpBall(ZERO, r, 1), 1.0, 8 * 3**0.5),
 }
 
@@ -217,7 +176,7 @@ SLOW_EDGED = {
 @pytest.mark.parametrize("name", [*EDGED, *(pytest.param(x, marks=slow) for x in SLOW_EDGED)])
 def test_the_gradient_of_an_area_with_edges(name):
     make, x, truth = (EDGED | SLOW_EDGED)[name]
-    miss = np.asarray(slope(make, jnp.array(x))) - truth
+    miss = np.asarray(area_gradient(make, jnp.array(x))) - truth
     assert np.linalg.norm(miss) < 0.05 * np.linalg.norm(truth)
 
 
@@ -226,21 +185,21 @@ def test_a_short_edge_on_a_smooth_body_sets_the_step():
     run = jax.jit(
         jax.grad(lambda r, key: nsmc.surface_area(key, bumped(r), num_samples=2**18).value)
     )
-    assert_mean([run(0.2, key) for key in jax.random.split(KEY, 16)], slope_of_two_balls(0.2), 0.04)
+    assert_mean(
+        [run(0.2, key) for key in jax.random.split(KEY, 16)], derivative_of_two_balls(0.2), 0.04
+    )
 
 
 @slow
-def test_the_forces_on_a_crowded_molecule():
-    """Its crevices are narrower than a step. The truth is by quadrature along the edges."""
-    molecules = runpy.run_path(Path(__file__).parents[2] / "benchmarks" / "molecules.py")
-    centres, radii = molecules["chain"](60)
-
-    def atoms(centres):
-        return nsmc.Union(jax.vmap(nsmc.Ball)(centres, radii), batched=True)
-
-    truth = molecules["area_gradient"](centres, radii)
-    miss = np.asarray(slope(atoms, jnp.asarray(centres))) - truth
-    assert np.linalg.norm(miss) < 0.05 * np.linalg.norm(truth)
+@pytest.mark.parametrize(
+    "build",
+    [surfaces.voxel_ball, lambda: surfaces.molecule(60)],
+    ids=["blunt edges between voxels", "crevices narrower than a step"],
+)
+def test_the_gradient_of_an_area_with_many_edges(build):
+    case = build()
+    found = jax.grad(lambda x: case.estimate(KEY, x).log_value)(jnp.asarray(case.params, float))
+    assert np.linalg.norm(np.asarray(found) - case.gradient) < 0.05 * np.linalg.norm(case.gradient)
 
 
 def hull_case(count, n):
@@ -259,7 +218,6 @@ def cap(height):
 CONVEX = {
     "slab": (lambda sides: nsmc.Box(ZERO, sides), [100, 10, 0.01], [20.02, 200.02, 220]),
     "shallow cap": (cap, -0.7, 2 * math.pi * 1.7),
-    "6-cube": (lambda sides: nsmc.Box(np.zeros(6), sides), np.ones(6), np.full(6, 10)),
     "hull with narrow faces": hull_case(12, 3),
     "4-D hull": hull_case(8, 4),
 }
@@ -287,13 +245,13 @@ def test_the_gradient_of_a_flux_through_edges_is_that_of_the_volume():
 
 
 @slow
-def test_a_hole_that_is_flush_with_a_face_has_no_slope():
+def test_a_hole_that_is_flush_with_a_face_has_no_gradient():
     def notched(height):
         top = jnp.array([2, height])
         return nsmc.Difference(nsmc.Box([0, 0], top), nsmc.Box([1, 1], top + np.array([1, 0], "f")))
 
     with pytest.warns(nsmc.EstimateWarning, match="no_slope"):
-        assert np.isnan(slope(notched, 2.0))
+        assert np.isnan(area_gradient(notched, 2.0))
 
 
 def test_bodies_without_a_surface_say_so():

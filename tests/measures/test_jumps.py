@@ -1,4 +1,4 @@
-"""A derivative that lacks the share of a jump says so, and one that lacks nothing stays ok."""
+"""A derivative that misses the contribution of a jump says so, and a complete one stays ok."""
 
 import math
 
@@ -15,7 +15,7 @@ INTERVAL = nsmc.Box(0, 2)
 RAYS = {"method": nsmc.Independent(), "num_samples": 4096}
 
 
-def with_slope(estimate_at):
+def with_gradient(estimate_at):
     return jax.grad(lambda t: ((found := estimate_at(t)).value, found), has_aux=True)
 
 
@@ -39,7 +39,7 @@ MISSED = {
 @pytest.mark.parametrize("name", MISSED)
 def test_a_jump_that_moves_past_the_samples_is_reported(name):
     with pytest.warns(nsmc.EstimateWarning, match="no_slope"):
-        _, found = with_slope(MISSED[name])(0.9)
+        _, found = with_gradient(MISSED[name])(0.9)
     assert found.status == nsmc.Status.NO_SLOPE
 
 
@@ -48,9 +48,9 @@ def test_each_member_of_a_batch_is_judged_by_itself():
         box = nsmc.Box(jnp.zeros(1), limit[None])
         return nsmc.integrate(KEY, lambda x: jnp.where(x[0] < 1, 3.0, 2.0), box, **RAYS)
 
-    slopes, found = jax.jit(jax.vmap(with_slope(up_to)))(jnp.array([0.5, 3]))
+    gradients, found = jax.jit(jax.vmap(with_gradient(up_to)))(jnp.array([0.5, 3]))
     assert found.status.tolist() == [nsmc.Status.OK, nsmc.Status.NO_SLOPE]
-    assert np.isclose(slopes[0], 3, rtol=1e-3)
+    assert np.isclose(gradients[0], 3, rtol=1e-3)
 
 
 def cut_peak(t):
@@ -80,18 +80,18 @@ WHOLE = {
 @pytest.mark.parametrize("name", WHOLE)
 def test_a_derivative_that_lacks_nothing_is_ok(name):
     estimate_at, truth = WHOLE[name]
-    slope, found = with_slope(estimate_at)(1.0)
-    assert found.ok and np.isclose(slope, truth, rtol=0.05)
+    gradient, found = with_gradient(estimate_at)(1.0)
+    assert found.ok and np.isclose(gradient, truth, rtol=0.05)
 
 
 @pytest.mark.slow
-def test_bundles_carry_a_body_across_a_jump():
+def test_parallel_lines_carry_a_body_across_a_jump():
     def ring(radius):
         body = nsmc.Difference(nsmc.Ball(jnp.zeros(2), radius), nsmc.Ball([0, 0], 0.25))
         return nsmc.integrate(KEY, lambda x: jnp.where(x @ x < 0.25, 1.0, 2.0), body)
 
-    slope, found = with_slope(ring)(1.0)
-    assert found.ok and np.isclose(slope, 4 * math.pi, rtol=0.02)
+    gradient, found = with_gradient(ring)(1.0)
+    assert found.ok and np.isclose(gradient, 4 * math.pi, rtol=0.02)
 
 
 @pytest.mark.slow
@@ -100,4 +100,4 @@ def test_a_stack_of_stars_is_searched():
         stars = jax.vmap(lambda x: nsmc.Affine(sector(angle + x), jnp.eye(2), jnp.full(2, 9 * x)))
         return nsmc.volume(KEY, nsmc.Union(stars(jnp.linspace(0, 1, 20)), batched=True))
 
-    assert jax.jit(with_slope(union))(1.0)[1].status == nsmc.Status.NO_SLOPE
+    assert jax.jit(with_gradient(union))(1.0)[1].status == nsmc.Status.NO_SLOPE

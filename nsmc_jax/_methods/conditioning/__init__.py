@@ -1,12 +1,17 @@
-"""The Gaussian probability of a box, or of a polytope with about as few directions of facets.
+"""Sequential conditioning, for the Gaussian probability of a box or a polytope with few facets.
 
-There are no rays here. Conditioning on one inequality after another turns the
-probability into an integral over the unit cube, which is taken at the points of Sobol sets.
+There are no rays here. Conditioning on one inequality after another turns the probability into an
+integral over the unit cube, which is estimated on randomised Sobol sets.
 
 The method is Genz's ("Numerical computation of multivariate normal probabilities"), with dependent
 rows folded in as by Genz and Kwong ("Numerical evaluation of singular multivariate normal
 distributions"), and tilted as by Botev ("The normal law under linear restrictions: simulation and
 estimation via minimax tilting").
+
+- `slabs.py` pairs opposite inequalities into slabs, and `ordering.py` makes them triangular.
+- `tilt.py` finds the minimax tilt.
+- `planning.py` gathers those choices, and bounds the rounding error.
+- `weights.py` turns uniform points into weights, by the truncated normal of `normal.py`.
 """
 
 import dataclasses
@@ -30,18 +35,20 @@ from nsmc_jax._measures.normal import Normal, scale_derivative
 from nsmc_jax._methods.conditioning import planning
 from nsmc_jax._status import UNBOUNDED, Status, flag
 
-_SPARE_SLABS = 2  # beyond one for each dimension
-_STEEPEST = 1000  # part of a steeper derivative rests on too few of the points to be seen
-_SETS = 32  # in a block: enough for an error bar, and no more, for large sets gain the most
+_SPARE_SLABS = 2  # a polytope may have this many slabs beyond one for each dimension
+_STEEPEST = 1000  # beyond this `Plan.steepness`, too few points carry part of the derivative
+_SETS = 32  # in a block: just enough for an error bar, since few large sets beat many small ones
 # On a CPU and on an accelerator: the most points in a set, and the most numbers.
 _MOST_POINTS, _MOST_NUMBERS = (4096, 2**14), (2**17, 2**22)
 _DEFAULT_POINTS = 16  # in a set, times the squared dimension: ample for the default tolerance
 _MODEST, _MOST = 2**22, 2**26  # see `SampleLimits`
-_EASED_DIMS = 3  # beyond these, the weights of the change of variable cost more than it gains
+_PERIODISED_DIMS = 3  # beyond this, the Jacobian of periodising adds more variance than it saves
 _POINT_WORK = 1000  # arithmetic operations in a point's special functions, roughly
 
 
 class GaussianPolytope(Problem):
+    """The probability that a normal vector satisfies A x <= b."""
+
     @library_settings()
     def __init__(self, shape: Shape, normal: Normal) -> None:
         self.facets, self.normal, self.perturbed = as_facets(parts_of(shape)[0]), normal, ()
@@ -49,6 +56,7 @@ class GaussianPolytope(Problem):
     @staticmethod
     @library_settings()
     def accepts(shape: Shape) -> bool:
+        """Whether a shape is a polytope with few enough slabs. Parallel rows count as one."""
         parts = parts_of(shape)
         core = parts[0].shape
         if len(parts) > 1 or not isinstance(core, Facets):
@@ -67,12 +75,14 @@ class GaussianPolytope(Problem):
     def run_pilot(self, key: jax.Array, frame: Frame | None, diagnose: bool) -> Pilot:
         facets, normal = self.facets, self.normal
         plan = planning.plan(facets.A, facets.b, *normal, boxed=facets.boxed)
-        flags = facets.faults() & ~UNBOUNDED | flag(~normal.sound(), Status.INVALID)
+        flags = facets.faults() & ~UNBOUNDED | flag(~normal.is_valid(), Status.INVALID)
         return Pilot(flags | flag(plan.empty, Status.EMPTY), plan.rounding, jnp.zeros(()), plan)
 
 
 @dataclasses.dataclass(frozen=True)
 class Conditioning(Method[GaussianPolytope]):
+    """A replicate is one Sobol set."""
+
     name = "conditioning"
 
     def block_shape(self, problem: GaussianPolytope, budget: Budget) -> BlockShape:
@@ -100,7 +110,7 @@ class Conditioning(Method[GaussianPolytope]):
     ) -> Summary:
         plan, used = tuning.state, np.arange(block.replicates) < replicates
         points, log_jacobians = _points(key, problem.dim, block)
-        trust = jnp.where(plan.steepness < _STEEPEST, 1, jnp.nan)
+        unless_steep = jnp.where(plan.steepness < _STEEPEST, 1, jnp.nan)
 
         def mean_weight(problem: GaussianPolytope) -> tuple[jax.Array, Sample]:
             normal = problem.normal.guarded() if problem.perturbed else problem.normal
@@ -108,7 +118,7 @@ class Conditioning(Method[GaussianPolytope]):
             logs = (weigh(points) + log_jacobians).reshape(block.points, block.replicates)
             logs = jnp.where(used, logs, -np.inf)
             scale = jnp.maximum(jax.lax.stop_gradient(logs).max(), NO_SCALE)
-            values = scale_derivative(jnp.exp(logs - scale).mean(axis=0), trust)[None]
+            values = scale_derivative(jnp.exp(logs - scale).mean(axis=0), unless_steep)[None]
             flags = flag(~(scale < np.inf), Status.INVALID)
             sample = Sample(replicates, scale[None], values, values, values, 0 * values, flags)
             return sample.mean(), sample
@@ -117,12 +127,11 @@ class Conditioning(Method[GaussianPolytope]):
 
 
 def _points(key: jax.Array, dim: int, block: BlockShape) -> tuple[jax.Array, jax.Array | float]:
-    """Columns in the unit cube, set beside set, and their log weights against uniform ones."""
+    """Columns in the unit cube, with the sets interleaved, and their log Jacobians."""
     u = sobol_sets(key, dim, block.points, block.replicates)
-    if dim > _EASED_DIMS:
+    if dim > _PERIODISED_DIMS:
         return u, 0.0
-    # Easing into the faces hides the quantiles' poles. The last coordinate is not used.
-    periodised = jnp.clip(
-        u * u * (3 - 2 * u), np.finfo(u.dtype).tiny, 1 - np.finfo(np.float32).epsneg
-    )
+    # Periodising smooths the poles of the quantile function. The last coordinate is not used.
+    limits = np.finfo(u.dtype).tiny, 1 - np.finfo(np.float32).epsneg
+    periodised = jnp.clip(u * u * (3 - 2 * u), *limits)
     return periodised, jnp.log(6 * u[:-1] * (1 - u[:-1])).sum(axis=0)

@@ -17,7 +17,7 @@ from numpy.polynomial import chebyshev, legendre
 from nsmc_jax._core.arrays import matmul, real, select
 
 _ROOT_TAU = math.sqrt(2 * math.pi)
-_BEND = 4.0  # the Mills ratio is a short polynomial in 1 / (x + this)
+_MILLS_SHIFT = 4.0  # the Mills ratio is close to a short polynomial in 1 / (x + this)
 _REACH = 5.5  # `moments` ignores densities below exp(-this² / 2) of the anchor's
 _NODES = 24  # Gauss-Legendre nodes, which give six digits over that reach
 
@@ -72,10 +72,10 @@ def draw(span: Interval, centre: jax.Array, u: jax.Array) -> tuple[jax.Array, ..
     return jnp.where(empty, 0, anchor + offset), jnp.where(empty, -jnp.inf, log_weight), mass
 
 
-def slopes(
+def end_derivatives(
     span: Interval, centre: jax.Array, u: jax.Array, y: jax.Array, mass: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """The derivatives of y, and of the log mass, as the low end, the high end or both move."""
+    """The derivatives of y and of the log mass, as the low end, the high end or both move."""
     anchor, ends = jnp.clip(centre, span.low, span.high), jnp.stack([span.low, span.high])
     low, high = _density((anchor - centre)[None], ends - anchor[None])
     at_y = _density(anchor - centre, y - anchor)
@@ -130,8 +130,8 @@ def _tail_offset(start: jax.Array, tail: jax.Array) -> jax.Array:
 
 def _mills(x: jax.Array) -> jax.Array:
     """The mass beyond x over the density at x, for x from just below 0 to inf."""
-    t = 1 / (x + _BEND)
-    power = 1 - 2 * _BEND * t
+    t = 1 / (x + _MILLS_SHIFT)
+    power = 1 - 2 * _MILLS_SHIFT * t
     terms: Sequence[float | jax.Array] = _mills_coefficients(_DEGREE[real().name])
     while len(terms) > 1:  # Estrin's scheme, whose products do not wait for one another
         pairs = [low + high * power for low, high in zip(terms[::2], terms[1::2], strict=False)]
@@ -144,6 +144,8 @@ def _mills_coefficients(degree: int) -> list[float]:
     from scipy.special import erfcx  # JAX's own makes a draw up to twice as slow
 
     nodes = chebyshev.chebpts1(200)
-    x = 2 * _BEND / (1 - nodes) - _BEND
-    series = chebyshev.chebfit(nodes, (x + _BEND) * _ROOT_TAU / 2 * erfcx(x / 2**0.5), degree)
+    x = 2 * _MILLS_SHIFT / (1 - nodes) - _MILLS_SHIFT
+    series = chebyshev.chebfit(
+        nodes, (x + _MILLS_SHIFT) * _ROOT_TAU / 2 * erfcx(x / 2**0.5), degree
+    )
     return chebyshev.cheb2poly(series).tolist()

@@ -19,11 +19,11 @@ class _Pivoting(NamedTuple):
     rank: jax.Array
     order: Order
     rest: jax.Array  # the part of each row that the basis does not yet span
-    edge: jax.Array  # with the coordinates so far at their means
+    edge: jax.Array  # each slab's, given the coordinates so far at their conditional means
 
 
 def choose_order(slabs: Slabs) -> tuple[Order, jax.Array]:
-    """Gram-Schmidt, taking next the slab that is least likely. Also gives the rank."""
+    """Gram-Schmidt with pivoting, which takes the least probable slab next. Also gives the rank."""
     m, n = slabs.rows.shape
     active = slabs.active()
 
@@ -44,8 +44,7 @@ def choose_order(slabs: Slabs) -> tuple[Order, jax.Array]:
         # A row is divided by its last coefficient, which must stand out from what is dropped.
         spanned = jnp.linalg.norm(rest, axis=1) <= jnp.minimum(tolerance(), jnp.abs(along))
         done = waiting(state) & (spanned | (jnp.arange(m) == pivot) | (k == n - 1))
-        basis = jax.lax.dynamic_update_index_in_dim(basis, axis, k, 0)
-        order = Order(basis, jnp.where(done, k, stage))
+        order = Order(basis.at[k].set(axis), jnp.where(done, k, stage))
         return _Pivoting(k + 1, order, rest, edge - along * mean[pivot])
 
     # Under `shard_map` a carry must vary by device from the start, as the edges do.
@@ -83,12 +82,12 @@ def dropped(slabs: Slabs, order: Order) -> jax.Array:
 
 @jax.custom_jvp
 def _stay_triangular(rows: jax.Array, own: jax.Array) -> jax.Array:
-    """The identity, but the basis turns with the rows: QR's derivative, for any rank."""
+    """The identity. In its derivative the basis turns with the rows, as in QR, for any rank."""
     return rows
 
 
 @_stay_triangular.defjvp
-def _turn(
+def _stay_triangular_jvp(
     primals: tuple[jax.Array, jax.Array], tangents: tuple[jax.Array, jax.Array]
 ) -> tuple[jax.Array, jax.Array]:
     (rows, own), change = primals, tangents[0]

@@ -1,4 +1,4 @@
-"""The choices that are never differentiated, and the function of uniform points that they give."""
+"""The choices that are made once and never differentiated, and the integrand that they give."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,12 +9,20 @@ import jax.numpy as jnp
 from nsmc_jax._core.arrays import epsilon, real
 from nsmc_jax._methods.conditioning.normal import MASS_ERROR
 from nsmc_jax._methods.conditioning.ordering import Order, choose_order, dropped, triangulate
-from nsmc_jax._methods.conditioning.slabs import Errors, Slabs, of_box, of_polytope, pair, tolerance
+from nsmc_jax._methods.conditioning.slabs import (
+    SlabErrors,
+    Slabs,
+    of_box,
+    of_polytope,
+    pair,
+    tolerance,
+)
 from nsmc_jax._methods.conditioning.tilt import Saddle, find_saddle
 from nsmc_jax._methods.conditioning.weights import log_weights
 
-_NOWHERE = 1e3  # standard deviations: an unsolved body that is provably further off is empty
-_STALE = 8  # tolerances: a row that strays further from its plan does so by more than rounding
+# A body that has no tilt, and is provably more standard deviations away than this, is empty.
+_FARTHEST = 1e3
+_STALE = 8  # a row that is this many tolerances from its plan differs by more than rounding
 
 
 class Plan(NamedTuple):
@@ -42,7 +50,7 @@ def plan(
     saddle = find_saddle(triangular, order.stage)
 
     # Independent slabs always meet.
-    apart = (slabs.active().sum() > rank) & ~saddle.solved & (saddle.distance > _NOWHERE)
+    apart = (slabs.active().sum() > rank) & ~saddle.solved & (saddle.distance > _FARTHEST)
     empty = slabs.violated().any() | apart
     rounding = jnp.where(empty, 0, _rounding_error(slabs, errors, order, lengths, saddle))
     # A row that is constant may hold or fail by rounding alone.
@@ -73,19 +81,19 @@ def bind(
 
 def _slabs(
     A: jax.Array, b: jax.Array, mean: jax.Array, factor: jax.Array | None, partner: jax.Array | None
-) -> tuple[Slabs, Errors]:
+) -> tuple[Slabs, SlabErrors]:
     return of_box(b, mean, factor) if partner is None else of_polytope(A, b, mean, factor, partner)
 
 
 def _rounding_error(
-    slabs: Slabs, errors: Errors, order: Order, lengths: jax.Array, saddle: Saddle
+    slabs: Slabs, errors: SlabErrors, order: Order, lengths: jax.Array, saddle: Saddle
 ) -> jax.Array:
     """Each slab's error times the probability's sensitivity to it, for inputs that are exact."""
     eps, active, radius = epsilon(), slabs.active(), saddle.radius
     moved = dropped(slabs, order) + eps * (jnp.abs(slabs.edge) + errors.edge + errors.rows * radius)
     widened = jnp.linalg.norm(slabs.skew, axis=1) * radius + eps * errors.width
     mass = eps * MASS_ERROR[real().name]
-    each = (1 + jnp.abs(saddle.pull) * lengths) * moved + widened / slabs.width + mass
+    each = (1 + jnp.abs(saddle.multipliers) * lengths) * moved + widened / slabs.width + mass
 
     # The log weight is a sum, and exp turns its absolute error into a relative one.
     narrowness = -jnp.log(jnp.minimum(slabs.width * lengths, 1))

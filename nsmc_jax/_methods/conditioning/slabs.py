@@ -36,7 +36,7 @@ class Slabs(NamedTuple):
         return jnp.where(self.active(), self.width <= 0, self.edge < 0)
 
 
-class Errors(NamedTuple):
+class SlabErrors(NamedTuple):
     """Bounds on the rounding errors with which the slabs were formed, in units of epsilon."""
 
     rows: jax.Array
@@ -49,7 +49,7 @@ def tolerance() -> float:
     return 32 * epsilon()
 
 
-def of_box(b: jax.Array, mean: jax.Array, factor: jax.Array | None) -> tuple[Slabs, Errors]:
+def of_box(b: jax.Array, mean: jax.Array, factor: jax.Array | None) -> tuple[Slabs, SlabErrors]:
     """One slab for each coordinate, where A is [I; -I], or several of those for an intersection."""
     n = len(mean)
     upper, minus_lower = b.reshape(-1, 2, n).min(axis=0)
@@ -64,12 +64,12 @@ def of_box(b: jax.Array, mean: jax.Array, factor: jax.Array | None) -> tuple[Sla
         (upper + minus_lower) / length,
         jnp.zeros((n, n)),
     )
-    return slabs, Errors(jnp.abs(slabs.rows).max(axis=1), jnp.zeros(n), jnp.zeros(n))
+    return slabs, SlabErrors(jnp.abs(slabs.rows).max(axis=1), jnp.zeros(n), jnp.zeros(n))
 
 
 def of_polytope(
     A: jax.Array, b: jax.Array, mean: jax.Array, factor: jax.Array | None, partner: jax.Array
-) -> tuple[Slabs, Errors]:
+) -> tuple[Slabs, SlabErrors]:
     """One slab for each row, closed by the face of its `partner`, as `pair` gives them."""
     rows = _whiten(A, factor)
     size = jnp.abs(stop_gradient(rows)).max(axis=1)
@@ -97,7 +97,7 @@ def of_polytope(
     product = matmul(jnp.abs(A), jnp.abs(mean))
     picks = ((A != 0).sum(axis=1) == 1) & (jnp.abs(A).max(axis=1) == 1)
     scaled = jnp.where(jnp.frexp(ratio)[0] == 0.5, 0, ratio * (jnp.abs(b) + product)[partner])
-    return slabs, Errors(
+    return slabs, SlabErrors(
         uncancelled / length,
         jnp.where(picks, 0, product) / length,
         (scaled + matmul(jnp.abs(both), jnp.abs(mean))) / length,

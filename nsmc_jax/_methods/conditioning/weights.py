@@ -1,6 +1,5 @@
 """The log weights of uniform points, and their derivatives."""
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple, NoReturn
 
@@ -8,26 +7,34 @@ import jax
 import jax.numpy as jnp
 
 from nsmc_jax._core.arrays import matmul, real, select
-from nsmc_jax._methods.conditioning.normal import Interval, draw, slopes
+from nsmc_jax._methods.conditioning.normal import Interval, draw, end_derivatives
 from nsmc_jax._methods.conditioning.slabs import Slabs
 
 _Arguments = tuple[Slabs, jax.Array, jax.Array, jax.Array, jax.Array]
 
 
-class _Draws(NamedTuple):
+class _Bounds(NamedTuple):
+    """The interval of a coordinate at each point, and the slabs that set its ends, or -1."""
+
+    interval: Interval
+    low_slab: jax.Array
+    high_slab: jax.Array
+
+
+class _Conditioned(NamedTuple):
     """The log weight of each point, and what its derivative needs of each coordinate."""
 
     log_weight: jax.Array
     y: jax.Array
     mass: jax.Array
-    bounds: jax.Array  # (n, 5, points): an `Interval`, and the slabs that set its two ends
+    bounds: _Bounds
 
 
 @jax.custom_jvp
 def log_weights(
     slabs: Slabs, stage: jax.Array, tilt: jax.Array, base: jax.Array, u: jax.Array
 ) -> jax.Array:
-    """Of each column of `u`. A `base` other than 0, which is -inf or NaN, replaces them all."""
+    """The log weight of each column of `u`. A `base` of -inf or NaN, not 0, replaces them all."""
     return jnp.where(base == 0, _condition(slabs, stage, tilt, u).log_weight, base)
 
 
@@ -36,49 +43,44 @@ def _side(slabs: Slabs, stage: jax.Array) -> jax.Array:
     return jnp.sign(jnp.take_along_axis(slabs.rows, stage[:, None], axis=1, mode="clip"))
 
 
-def _condition(slabs: Slabs, stage: jax.Array, tilt: jax.Array, u: jax.Array) -> _Draws:
+def _condition(slabs: Slabs, stage: jax.Array, tilt: jax.Array, u: jax.Array) -> _Conditioned:
     """Draws each coordinate within the bounds that its slabs set, given those before it."""
     (m, n), zeros = slabs.rows.shape, jnp.zeros_like(u + tilt[:, None])
     side, (low, high, width) = _side(slabs, stage), slabs.interval()
     earlier = jnp.where(jnp.arange(n)[None] < stage[:, None], side * slabs.rows, 0)
     low, high = select(side[:, 0] > 0, (low, high), (-high, -low))
     stages, index, lows, highs, widths = jax.lax.sort((stage, jnp.arange(m), low, high, width))
-    # The bounds share one array, since each array of a loop's carry costs kernels of its own.
-    unbounded = jnp.array([-jnp.inf, jnp.inf, jnp.inf, -1, -1])[:, None] + zeros[:1]
+    none = jnp.full_like(zeros, -1, index.dtype)
+    unbounded = _Bounds(Interval(zeros - jnp.inf, zeros + jnp.inf, zeros + jnp.inf), none, none)
 
     def until(end: int | jax.Array) -> Callable[[tuple[jax.Array, object]], jax.Array]:
         """Whether the slab that a loop has come to bounds a coordinate before `end`."""
         return lambda state: (state[0] < m) & (stages[state[0]] < end)
 
-    def draw_coordinate(state: tuple[jax.Array, _Draws]) -> tuple[jax.Array, _Draws]:
+    def draw_coordinate(state: tuple[jax.Array, _Conditioned]) -> tuple[jax.Array, _Conditioned]:
         first, draws = state
         k = stages[first]
 
-        def intersect(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-            i, bounds = state
-            old, slab = Interval(*bounds[:3]), index[i].astype(real())
+        def intersect(state: tuple[jax.Array, _Bounds]) -> tuple[jax.Array, _Bounds]:
+            i, (old, low_slab, high_slab) = state
             shift = matmul(earlier[index[i]], draws.y)
             new = Interval(lows[i] - shift, highs[i] - shift, widths[i])
-            low_slab = jnp.where(new.low >= old.low, slab, bounds[3])
-            high_slab = jnp.where(new.high <= old.high, slab, bounds[4])
-            return i + 1, jnp.stack([*old.intersect(new), low_slab, high_slab])
+            low_slab = jnp.where(new.low >= old.low, index[i], low_slab)
+            high_slab = jnp.where(new.high <= old.high, index[i], high_slab)
+            return i + 1, _Bounds(old.intersect(new), low_slab, high_slab)
 
-        after, bounds = jax.lax.while_loop(until(k + 1), intersect, (first, unbounded))
-        y, log_weight, mass = draw(Interval(*bounds[:3]), tilt[k], u[k])
-        put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=k, axis=0)
-        return after, _Draws(
-            draws.log_weight + log_weight,
-            put(draws.y, y),
-            put(draws.mass, mass),
-            put(draws.bounds, bounds),
-        )
+        whole_line = jax.tree.map(lambda x: x[0], unbounded)
+        after, bounds = jax.lax.while_loop(until(k + 1), intersect, (first, whole_line))
+        y, log_weight, mass = draw(bounds.interval, tilt[k], u[k])
+        rows = jax.tree.map(lambda x, row: x.at[k].set(row), draws[1:], (y, mass, bounds))
+        return after, _Conditioned(draws.log_weight + log_weight, *rows)
 
-    start = _Draws(zeros[0], zeros, zeros, zeros[:, None] + unbounded[None])
+    start = _Conditioned(zeros[0], zeros, zeros, unbounded)
     return jax.lax.while_loop(until(n), draw_coordinate, (jnp.zeros_like(stage[0]), start))[1]
 
 
 @log_weights.defjvp
-def _differentiate(primals: _Arguments, tangents: _Arguments) -> tuple[jax.Array, jax.Array]:
+def _log_weights_jvp(primals: _Arguments, tangents: _Arguments) -> tuple[jax.Array, jax.Array]:
     """The derivative at fixed u. By hand, it keeps n numbers a point, where a scan would keep n².
 
     A change can make a slab involve coordinates that come after its own, as when one of two
@@ -92,14 +94,14 @@ def _differentiate(primals: _Arguments, tangents: _Arguments) -> tuple[jax.Array
     logs, y, mass, bounds = _condition(slabs, stage, tilt, u)
     logs = jnp.where(base == 0, logs, base)
     (m, n), centre, side = slabs.rows.shape, tilt[:, None], _side(slabs, stage)
-    moves, gains = slopes(Interval(*bounds.swapaxes(0, 1)[:3]), centre, u, y, mass)
+    moves, gains = end_derivatives(bounds.interval, centre, u, y, mass)
 
-    # How each draw and the log weight answer to a slab's moving along its row, and to its widening.
-    index = jnp.arange(m, dtype=real())[:, None, None]
-    low, high = ((bounds[stage, 3:] == index) & (logs > -jnp.inf)[None, None]).swapaxes(0, 1)
+    # The derivatives of each draw and of the log weight, as a slab shifts and as it widens.
+    index, counted = jnp.arange(m)[:, None], (logs > -jnp.inf)[None]
+    low, high = ((x[stage] == index) & counted for x in (bounds.low_slab, bounds.high_slab))
 
-    def by_slab(slope: jax.Array) -> tuple[jax.Array, jax.Array]:
-        at_low, at_high, at_both = slope[:, stage]
+    def by_slab(derivative: jax.Array) -> tuple[jax.Array, jax.Array]:
+        at_low, at_high, at_both = derivative[:, stage]
         at_low, at_high = jnp.where(low, at_low, 0), jnp.where(high, at_high, 0)
         whole = jnp.where(low & high, at_both, at_low + at_high)
         return side * whole, jnp.where(side > 0, -at_low, at_high)
@@ -119,9 +121,9 @@ def _differentiate(primals: _Arguments, tangents: _Arguments) -> tuple[jax.Array
         return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), pushes, jnp.argsort(stage))[0]
 
     shift = change.edge[:, None] - matmul(change.rows, y)
-    growth = change.width[:, None] - matmul(change.skew, y)
-    dy = propagate(matmul(own.T.astype(real()), follow * shift + spread * growth))
-    terms = gain * (shift - matmul(earlier, dy)) + widen * growth
+    widening = change.width[:, None] - matmul(change.skew, y)
+    dy = propagate(matmul(own.T.astype(real()), follow * shift + spread * widening))
+    terms = gain * (shift - matmul(earlier, dy)) + widen * widening
 
     # Multiplying by the golden ratio makes a sign that no smooth function of u can follow.
     hashed = (u * 2**22).astype(jnp.uint32) * jnp.uint32(0x9E3779B9)

@@ -1,4 +1,4 @@
-"""A shape as a formula over members that a bundle of lines can cross."""
+"""A shape as a Boolean formula over members that parallel lines can cross."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -14,7 +14,6 @@ from nsmc_jax._bodies.csg import parts_of
 from nsmc_jax._bodies.csg.members import Group
 from nsmc_jax._bodies.csg.operations import AllOf, AnyOf, Without, exposed, unstacked
 from nsmc_jax._bodies.csg.stack import Stack
-from nsmc_jax._bodies.implicit import Implicit
 from nsmc_jax._bodies.oracles import Oracle
 from nsmc_jax._bodies.polyhedron import Polyhedron
 from nsmc_jax._bodies.polytope import Facets
@@ -25,17 +24,20 @@ from nsmc_jax._core.arrays import Array, Node, T, is_traced, real
 from nsmc_jax._core.callbacks import has_black_box
 from nsmc_jax._frame import Frame, is_dense
 from nsmc_jax._geometry.spheres import LATTICE_DIMS
-from nsmc_jax._methods.parallel_lines.members import ConvexMember, LevelMember, Member, MeshMember
+from nsmc_jax._methods.parallel_lines.members import adaptor_for
+from nsmc_jax._methods.parallel_lines.members.base import Member
+from nsmc_jax._methods.parallel_lines.members.convex import ConvexMember
+from nsmc_jax._methods.parallel_lines.members.mesh import MeshMember
 
-_MOST_MEMBERS = 16  # that are compiled one by one; a stack of convex bodies counts as one
+_MOST_MEMBERS = 16  # each is compiled separately; a stack of convex bodies counts as one
 
 
-class Operation(NamedTuple):
+class Compound(NamedTuple):
     kind: type[Group]  # AllOf, AnyOf or Without
     operands: tuple["Formula", ...]
 
 
-Formula: TypeAlias = Operation | int  # a number is that of a member
+Formula: TypeAlias = Compound | int  # an integer is the index of a member
 
 
 class Assembly(Node):
@@ -48,8 +50,8 @@ class Assembly(Node):
         self.dim = shape.dim
         leaves: list[Shape] = []
         self.formula = _formula(core, leaves)
-        meshes = [unwrap(x).chart for x in leaves if isinstance(core_of(x), Polyhedron)]
-        # What members add to points, which rounds those.
+        meshes = [unwrap(x).chart for x in leaves if adaptor_for(x) is MeshMember]
+        # An offset that members add to points, and so a source of rounding error.
         self.offset: Array = np.zeros(self.dim, real())
         if meshes and meshes[0] is not None:
             # A mesh may lie so far out that only differences from its centre have enough digits.
@@ -67,7 +69,7 @@ class Assembly(Node):
 
     @property
     def bodies(self) -> int:
-        """Counting each body of a stack."""
+        """How many there are, counting each body of a stack."""
         return sum(x.stack.count if isinstance(x, ConvexMember) else 1 for x in self.members)
 
     @property
@@ -81,21 +83,24 @@ class Assembly(Node):
 
     @property
     def may_zoom(self) -> bool:
-        """Whether it may be far smaller than its members, and their crossings show where it is."""
-        meets = fold(self.formula, lambda _: False, lambda kind, found: kind is AllOf or any(found))
+        """Whether it is an intersection, which may be far smaller than its members.
+
+        Trial lattices can locate it only if no member misses crossings.
+        """
+        meets = fold(
+            self.formula, lambda _: False, lambda kind, values: kind is AllOf or any(values)
+        )
         return meets and all(member.exact for member in self.members)
 
     def indicator(self, own: Sequence[jax.Array]) -> jax.Array:
-        """From each member's. It is linear in each, so it is unbiased if they are."""
+        """The indicator of the whole. It is linear in each member's, so unbiased if those are."""
 
-        def join(kind: type[Group], found: list[jax.Array]) -> jax.Array:
+        def join(kind: type[Group], values: list[jax.Array]) -> jax.Array:
             if kind is AnyOf:
-                return 1 - functools.reduce(jnp.multiply, [1 - x for x in found])
-            return (
-                functools.reduce(jnp.multiply, found)
-                if kind is AllOf
-                else found[0] * (1 - found[1])
-            )
+                return 1 - functools.reduce(jnp.multiply, [1 - x for x in values])
+            if kind is AllOf:
+                return functools.reduce(jnp.multiply, values)
+            return values[0] * (1 - values[1])
 
         return fold(self.formula, own.__getitem__, join)
 
@@ -103,21 +108,22 @@ class Assembly(Node):
 def fold(
     formula: Formula, leaf: Callable[[int], T], join: Callable[[type[Group], list[T]], T]
 ) -> T:
+    """Evaluate a formula, given the value of each member and how to combine values."""
     if isinstance(formula, int):
         return leaf(formula)
     return join(formula.kind, [fold(x, leaf, join) for x in formula.operands])
 
 
 def suits_bundles(shape: Shape) -> bool:
-    """Whether no origin sees all of it, and a bundle can cross each of its members."""
+    """Whether no origin sees all of a shape, and each of its members has an adaptor."""
     core = core_of(shape)
     if shape.dim not in LATTICE_DIMS or has_black_box(shape):
         return False
-    if not isinstance(core, Group):
+    if not core.traits.is_set_operation:
         return isinstance(core, Oracle | Polyhedron) and core.geometry == "general"
     leaves: list[Shape] = []
     formula = _formula(core, leaves)
-    if len(leaves) > _MOST_MEMBERS or not all(map(_is_known, leaves)) or _has_island(formula):
+    if len(leaves) > _MOST_MEMBERS or not all(map(adaptor_for, leaves)) or _has_island(formula):
         return False
     if any(isinstance(leaf, Stack) for leaf in leaves):
         return True
@@ -126,7 +132,7 @@ def suits_bundles(shape: Shape) -> bool:
 
 
 def surely_bounded(shape: Shape) -> bool:
-    """For one that suits bundles: whether that follows from the kinds of its members."""
+    """Whether the kinds of its members show a shape to be bounded, whatever is traced."""
 
     def of_leaf(index: int) -> bool:
         core = core_of(leaf.members if isinstance(leaf := leaves[index], Stack) else leaf)
@@ -137,15 +143,15 @@ def surely_bounded(shape: Shape) -> bool:
             return core.bound is not None
         return isinstance(core, BallShape | Span | Polyhedron | CentredStar)
 
-    def join(kind: type[Group], found: list[bool]) -> bool:
-        return found[0] if kind is Without else all(found) if kind is AnyOf else any(found)
+    def join(kind: type[Group], values: list[bool]) -> bool:
+        return values[0] if kind is Without else all(values) if kind is AnyOf else any(values)
 
     leaves: list[Shape] = []
     return fold(_formula(core_of(shape), leaves), of_leaf, join)
 
 
 def _has_island(formula: Formula, in_hole: bool = False) -> bool:
-    """Whether a hole has a hole, which may be all that there is, and far too small for the rest."""
+    """Whether a hole has a hole, which may be all that is left and too small for the lattice."""
     if isinstance(formula, int):
         return False
     if formula.kind is Without:
@@ -153,23 +159,14 @@ def _has_island(formula: Formula, in_hole: bool = False) -> bool:
     return any(_has_island(operand, in_hole) for operand in formula.operands)
 
 
-def _is_convex(shape: Shape) -> bool:
-    core = core_of(shape.members if isinstance(shape, Stack) else shape)
-    return not isinstance(core, Implicit | Group) and core.geometry == "convex"
-
-
-def _is_known(leaf: Shape) -> bool:
-    return _is_convex(leaf) or isinstance(core_of(leaf), Implicit | Polyhedron)
-
-
 def _formula(shape: Shape, leaves: list[Shape]) -> Formula:
-    """Adds the shape's members to `leaves`."""
+    """The formula of a shape. Its members are appended to `leaves`."""
     shape = exposed(shape)
-    if isinstance(shape, Stack) and not _is_convex(shape):
+    if isinstance(shape, Stack) and adaptor_for(shape) is None:
         shape = unstacked(shape, _MOST_MEMBERS)
     if isinstance(shape, AllOf | AnyOf | Without):
         operands = tuple(_formula(member, leaves) for member in shape.members)
-        return Operation(type(shape), operands) if len(operands) > 1 else operands[0]
+        return Compound(type(shape), operands) if len(operands) > 1 else operands[0]
     leaves.append(shape)
     return len(leaves) - 1
 
@@ -182,11 +179,6 @@ def _signs(formula: Formula, sign: int) -> list[tuple[int, int]]:
 
 
 def _member(leaf: Shape) -> Member:
-    core, chart = unwrap(leaf)
-    if isinstance(core, Polyhedron):
-        return MeshMember(core, chart)
-    if isinstance(core, Implicit):
-        return LevelMember(leaf)
-    if isinstance(leaf, Stack):
-        return ConvexMember(leaf)
-    return ConvexMember(Stack(jax.tree.map(lambda x: jnp.asarray(x)[None], leaf), 1))
+    adaptor = adaptor_for(leaf)
+    assert adaptor is not None
+    return adaptor(leaf)

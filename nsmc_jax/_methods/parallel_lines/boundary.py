@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._core.kernels import apply, materialised
+from nsmc_jax._core.arrays import matmul
 from nsmc_jax._core.random import draw_uniform
 from nsmc_jax._geometry.spheres import rotations
+from nsmc_jax._measures.base import zeros_of
 from nsmc_jax._methods.parallel_lines.assembly import Assembly
 from nsmc_jax._methods.parallel_lines.enclosures import Enclosure
-from nsmc_jax._methods.parallel_lines.lattice import Crossings, Lattice
+from nsmc_jax._methods.parallel_lines.lattice import Crossings, LineLattice
 from nsmc_jax._methods.parallel_lines.lists import (
     along_lines,
     compact,
@@ -21,87 +22,103 @@ from nsmc_jax._methods.parallel_lines.lists import (
     running_sum,
     sharing_a_cell,
 )
-from nsmc_jax._methods.parallel_lines.members import FILL
+from nsmc_jax._methods.parallel_lines.members.base import TARGET_LOAD
 from nsmc_jax._status import union
 
-_MOST_TRIES = 24  # of a spacing; each is wider, by what the last one lacked
-_TIE = 2.0**-13  # in spacings; nearer crossings keep their order, so one of equal faces owns all
-# Members that cross lines in one cell of this size, in spacings, may meet between the lines. The
-# second is for once so many crossings of the whole are seen, beside which that matters less.
-_NEAR, _SEEN = (3.0, 0.5), 16
-_EXPOSED = 1 / 8  # of many crossings, the share that has room on the boundary of the whole
+_MOST_ATTEMPTS = 24  # at a spacing whose crossings fit the capacity
+# Crossings within this many spacings keep their order, so one of two coincident faces owns all.
+_TIE = 2.0**-13
+# Members that cross lines within one cell may meet between the lines. These are the sizes of a
+# cell, in spacings, before and after so many crossings of the whole are seen that it matters less.
+_CONTACT_CELLS, _ENOUGH_SEEN = (3.0, 0.5), 16
+_EXPOSED = 1 / 8  # the least capacity for the whole, as a share of that for all its members
 
 
-class Setting(NamedTuple):
-    """What a survey has settled on."""
+class LatticeSpec(NamedTuple):
+    """What the pilot has chosen, and all random lattices of a run share."""
 
-    frame: Lattice  # of unit spacing, in which the members are about round and of unit size
+    frame: LineLattice  # a lattice of unit spacing, in which the members are roughly unit balls
     spacing: jax.Array
     enclosures: tuple[Enclosure, ...]  # of each member
-    region: Enclosure  # beyond which nothing is expected
-    noise: jax.Array  # how far rounding may move a boundary, in the frame
+    region: Enclosure  # where the whole body is expected to lie
+    rounding: jax.Array  # how far rounding may move a boundary, in units of the frame
 
 
 class Boundary(NamedTuple):
-    """Its crossings are in order along each line, and their jumps are those of the whole."""
+    """The crossings of the whole body, in order along each line, with its indicator's jumps."""
 
-    lattice: Lattice
+    lattice: LineLattice
     crossings: Crossings
-    member: jax.Array
+    member: jax.Array  # the index of the member that each crossing lies on
     outward: jax.Array  # 1 where the outside lies ahead, and -1 where it lies behind
     after: jax.Array  # the indicator of the whole, up to the next crossing
-    fill: jax.Array
+    load_factor: jax.Array
     flags: jax.Array
     contacts: jax.Array | None  # points where members come near each other, or NaN
 
     @property
     def lengths(self) -> jax.Array:
-        """From each crossing to the next, where that is inside."""
+        """The distance from each crossing to the next, or 0 where the line is outside."""
         t = self.crossings.place[-1]
         return jnp.where(self.after != 0, following(t) - t, 0)
 
 
-@functools.partial(jax.jit, static_argnums=3)  # so that a survey and the run share one trace
-def find_boundary(key: jax.Array, assembly: Assembly, setting: Setting, room: int) -> Boundary:
-    """Where the crossings do not fit their room, the spacing is widened until they do."""
-    n, frame = assembly.dim, setting.frame
+_Attempt = tuple[jax.Array, jax.Array, Boundary]  # the count, the next spacing, the last result
+
+
+@functools.partial(jax.jit, static_argnums=3)  # so that the pilot and the run share one trace
+def find_boundary(key: jax.Array, assembly: Assembly, spec: LatticeSpec, capacity: int) -> Boundary:
+    """Draw a lattice and cross the body. The spacing widens until the crossings fit `capacity`."""
+    n, frame = assembly.dim, spec.frame
     angles, shift, stagger = jnp.split(draw_uniform(key, (n + 4,)), [3, n + 3])
-    turn = materialised(rotations(n, angles))
-    axes, inverse = apply(frame.matrix, turn), apply(turn.T, frame.inverse)
+    rotation = rotations(n, angles)
+    axes, inverse = matmul(frame.matrix, rotation), matmul(rotation.T, frame.inverse)
 
     @jax.jit
     def attempt(spacing: jax.Array) -> Boundary:
-        origin = frame.origin + spacing * apply(axes, shift)
-        lattice = Lattice(origin, spacing * axes, inverse / spacing, spacing, stagger[0])
-        return _cross(assembly, lattice, setting.enclosures, room)
+        origin = frame.origin + spacing * matmul(axes, shift)
+        lattice = LineLattice(origin, spacing * axes, inverse / spacing, spacing, stagger[0])
+        return _cross(assembly, lattice, spec.enclosures, capacity)
 
-    def again(
-        state: tuple[jax.Array, jax.Array, Boundary],
-    ) -> tuple[jax.Array, jax.Array, Boundary]:
-        found = attempt(state[1])
-        return state[0] + 1, state[1] * (found.fill / FILL) ** (1 / (n - 1)), found
+    def overflows(state: _Attempt) -> jax.Array:
+        attempts, _, boundary = state
+        return (boundary.load_factor > 1) & (attempts < _MOST_ATTEMPTS)
 
-    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), attempt.eval_shape(setting.spacing))
-    first = jnp.int32(0), setting.spacing, blank._replace(fill=blank.fill + np.inf)
-    return jax.lax.while_loop(lambda x: (x[2].fill > 1) & (x[0] < _MOST_TRIES), again, first)[2]
+    def again(state: _Attempt) -> _Attempt:
+        attempts, spacing, _ = state
+        boundary = attempt(spacing)
+        return attempts + 1, spacing * spacing_factor(boundary.load_factor, n), boundary
+
+    # The loop starts from a placeholder, so that `attempt` is compiled only once.
+    blank = zeros_of(attempt.eval_shape(spec.spacing))
+    first = jnp.int32(0), spec.spacing, blank._replace(load_factor=blank.load_factor + np.inf)
+    return jax.lax.while_loop(overflows, again, first)[2]
+
+
+def spacing_factor(load_factor: jax.Array, dim: int) -> jax.Array:
+    """The change of spacing that would bring the load factor to its target."""
+    return (load_factor / TARGET_LOAD) ** (1 / (dim - 1))
 
 
 def contact_cell(crossings: jax.Array) -> jax.Array:
-    """The size of the cells in which members are near each other, given how much has been seen."""
-    return jnp.where(crossings < _SEEN, *_NEAR)
+    """The size of a cell within which members count as near, given the crossings seen."""
+    return jnp.where(crossings < _ENOUGH_SEEN, *_CONTACT_CELLS)
 
 
 def _cross(
-    assembly: Assembly, lattice: Lattice, enclosures: tuple[Enclosure, ...], room: int
+    assembly: Assembly, lattice: LineLattice, enclosures: tuple[Enclosure, ...], capacity: int
 ) -> Boundary:
     members = assembly.members
-    found = [x.cross(lattice, own, room) for x, own in zip(members, enclosures, strict=True)]
-    fill, flags = jnp.stack([x.fill for x in found]).max(), union([x.flags for x in found])
+    found = [x.cross(lattice, own, capacity) for x, own in zip(members, enclosures, strict=True)]
+    load_factor, flags = (
+        jnp.stack([x.load_factor for x in found]).max(),
+        union([x.flags for x in found]),
+    )
     every = jax.tree.map(lambda *x: jnp.concatenate(x, axis=-1), *(x.crossings for x in found))
     member = jnp.concatenate([jnp.full_like(x.crossings.axis, i) for i, x in enumerate(found)])
     if assembly.is_one_level:  # A grid finds them in order.
         after, outward = running_sum(every.jump), -jnp.sign(every.jump)
-        return Boundary(lattice, every, member, outward, after, fill, flags, None)
+        return Boundary(lattice, every, member, outward, after, load_factor, flags, None)
 
     line, t = every.line, every.place[-1]
     order = along_lines(line, jnp.round(t / _TIE), every.jump != 0)
@@ -109,14 +126,13 @@ def _cross(
     counts = running_sum(jnp.where(owners == np.arange(len(members))[:, None], jump, 0))
     own = [x.indicator(count) for x, count in zip(members, counts, strict=True)]
     after = assembly.indicator(own)
-    # A sum of all members' changes is that of the one whose crossing it is.
+    # Only one member changes at a crossing, so this sum is the change of that member.
     inward = sum(sign * (x - preceding(x)) for sign, x in zip(assembly.signs, own, strict=True))
 
-    size = min(len(jump), max(room, int(_EXPOSED * len(jump))))
+    size = min(len(jump), max(capacity, int(_EXPOSED * len(jump))))
     chosen, count = compact(after != preceding(after), size)
-    after, outward = (
-        jnp.where(jnp.arange(size) < count, x[chosen], 0) for x in (after, -jnp.sign(inward))
-    )
+    used = jnp.arange(size) < count
+    after, outward = (jnp.where(used, x[chosen], 0) for x in (after, -jnp.sign(inward)))
     crossings = every.take(order[chosen])._replace(jump=after - preceding(after))
 
     contacts = None
@@ -124,5 +140,7 @@ def _cross(
         cells = jnp.floor(every.points / contact_cell(count)).astype(np.int32)
         others, same = sharing_a_cell(cells, every.jump != 0)
         contacts = jnp.where(same & (member[others] != member), every.points, np.nan)
-    fill = jnp.maximum(fill, count / size)
-    return Boundary(lattice, crossings, owners[chosen], outward, after, fill, flags, contacts)
+    load_factor = jnp.maximum(load_factor, count / size)
+    return Boundary(
+        lattice, crossings, owners[chosen], outward, after, load_factor, flags, contacts
+    )

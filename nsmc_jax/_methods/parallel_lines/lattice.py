@@ -1,7 +1,8 @@
 """The lines of a lattice, and crossings on them. Points are columns.
 
-In a lattice's coordinates, its lines have whole numbers in all coordinates but one. A point on a
-line of axis k is held as its place: those coordinates, rolled so that the k-th, t, comes last.
+In a lattice's coordinates, all coordinates but one are integers along a line. A point on a line of
+axis k is stored as its `place`: its coordinates, permuted cyclically so that the k-th, t, is last.
+The first is called the line's row and, in three dimensions, the second its column.
 """
 
 from typing import NamedTuple
@@ -10,19 +11,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._core.kernels import apply
+from nsmc_jax._core.arrays import matmul
 from nsmc_jax._frame import Frame
 from nsmc_jax._methods.parallel_lines.lists import integers_between
 
-_ROWS = 2**15  # Lines that lie this many rows apart share a number, and float32 is rough by then.
+# lines this many rows apart share an identifier, but float32 is too coarse by then
+_ROWS = 2**15
 
 
-class Lattice(NamedTuple):
+class LineLattice(NamedTuple):
+    """The points origin + matrix @ y for integer y, and the lines through them along each axis."""
+
     origin: jax.Array
     matrix: jax.Array
     inverse: jax.Array
-    spacing: jax.Array  # in units of the frame that it was turned from
-    shift: jax.Array  # a further uniform number
+    spacing: jax.Array  # in units of the pilot's frame
+    shift: jax.Array  # a uniform number, which shifts a level set's grid along the lines
 
     @property
     def frame(self) -> Frame:
@@ -30,11 +34,11 @@ class Lattice(NamedTuple):
 
     def point(self, y: jax.Array) -> jax.Array:
         """From the lattice's coordinates to the members'."""
-        return (self.origin + apply(self.matrix, y).T).T
+        return (self.origin + matmul(self.matrix, y).T).T
 
     def coordinates(self, x: jax.Array) -> jax.Array:
         """The inverse of `point`."""
-        return apply(self.inverse, (x.T - self.origin).T)
+        return matmul(self.inverse, (x.T - self.origin).T)
 
 
 class Crossings(NamedTuple):
@@ -42,9 +46,9 @@ class Crossings(NamedTuple):
 
     axis: jax.Array
     place: jax.Array
-    jump: jax.Array  # of the member's count along the line; 0 for an entry that is not used
-    # The index of a face, or of a body in a stack. A level set has the way along the line, 1 or -1,
-    # to the side on which it has a slope.
+    jump: jax.Array  # the change in the member's count along the line; 0 for an unused entry
+    # The index of a face, or of a body in a stack. For a level set it is the direction along the
+    # line, 1 or -1, in which the level has a usable gradient.
     owner: jax.Array
     flags: jax.Array  # statuses that matter if this crossing is on the boundary of the whole
 
@@ -53,7 +57,7 @@ class Crossings(NamedTuple):
 
     @property
     def line(self) -> jax.Array:
-        """A number that is the same for the crossings of one line."""
+        """An identifier that the crossings of one line share."""
         across = self.place[:-1].astype(np.int32)
         return self.axis + 4 * (across[0] + (_ROWS * across[1] if len(across) > 1 else 0))
 
@@ -74,12 +78,12 @@ def axis_orders(n: int) -> np.ndarray:
 
 
 def rolled(axis: jax.Array, point: jax.Array) -> list[jax.Array]:
-    """The place of one point on the lines of each `axis`."""
+    """The place that one point has on a line of each given `axis`."""
     return [_choose(axis, [point[j] for j in order]) for order in axis_orders(len(point)).T]
 
 
 def unrolled(axis: jax.Array, place: jax.Array) -> jax.Array:
-    """The coordinates of places."""
+    """The lattice's coordinates of each place."""
     n = len(place)
     return jnp.stack([_choose(axis, [place[(j - k - 1) % n] for k in range(n)]) for j in range(n)])
 
@@ -88,17 +92,20 @@ def _choose(axis: jax.Array, cases: list[jax.Array]) -> jax.Array:
     return jax.lax.select_n(axis, *jnp.broadcast_arrays(axis, *cases)[1:])
 
 
-class Outline(NamedTuple):
-    """Ellipsoids as they look along each axis. The last axis runs over axes, then ellipsoids."""
+class Projections(NamedTuple):
+    """The projections of ellipsoids along each axis of a lattice.
+
+    The last axis of each array runs over the lattice's axes, and within each over the ellipsoids.
+    """
 
     centre: jax.Array  # a place
-    half_rows: jax.Array
+    half_rows: jax.Array  # half the extent in rows
     slant: jax.Array  # how the middle column moves from row to row
-    half_columns: jax.Array  # in the middle row
+    half_columns: jax.Array  # half the extent in columns, in the middle row
 
     @classmethod
-    def of(cls, centres: jax.Array, matrices: jax.Array) -> "Outline":
-        """In a lattice's coordinates. The last axis of both runs over the ellipsoids."""
+    def of(cls, centres: jax.Array, matrices: jax.Array) -> "Projections":
+        """From ellipsoids in a lattice's coordinates, which run along the last axis."""
         orders = axis_orders(len(centres)).T
         centre = jnp.stack([jnp.concatenate([centres[j] for j in order]) for order in orders])
         rows, columns = (jnp.hstack([matrices[j] for j in order]) for order in orders[:2])
@@ -118,7 +125,7 @@ class Outline(NamedTuple):
         return centre[1] + slant * offset - half, centre[1] + slant * offset + half
 
     def spacing_for(self, lines: float) -> jax.Array:
-        """The factor on the spacing at which they hold about so many lines, and no more rows."""
+        """The factor on the spacing at which they cover about this many lines, or rows."""
         for_rows = 2 * self.half_rows.sum() / lines
         if len(self.centre) == 2:
             return for_rows
@@ -126,20 +133,20 @@ class Outline(NamedTuple):
             for_rows, jnp.sqrt(np.pi * jnp.sum(self.half_rows * self.half_columns) / lines)
         )
 
-    def lines(self, room: int) -> tuple[jax.Array, ...]:
-        """Those within each: its index, a place near its centre, which are used, and the fill."""
-        index, row, count = integers_between(*self.rows(), room)
+    def lines(self, capacity: int) -> tuple[jax.Array, ...]:
+        """List the lines within each projection.
+
+        Returns each line's projection, a place on it near that centre, whether the entry is used,
+        and the load factor.
+        """
+        index, row, count = integers_between(*self.rows(), capacity)
         across, most = [row], count
         if len(self.centre) == 3:
             lo, hi = self.columns(index, row)
             at, column, count = integers_between(
-                lo, jnp.where(jnp.arange(room) < count, hi, lo), room
+                lo, jnp.where(jnp.arange(capacity) < count, hi, lo), capacity
             )
             index, across, most = index[at], [row[at], column], jnp.maximum(most, count)
-        used = jnp.arange(room) < count
-        return (
-            index,
-            jnp.where(used, jnp.stack([*across, self.centre[-1, index]]), 0),
-            used,
-            most / room,
-        )
+        used = jnp.arange(capacity) < count
+        place = jnp.where(used, jnp.stack([*across, self.centre[-1, index]]), 0)
+        return index, place, used, most / capacity

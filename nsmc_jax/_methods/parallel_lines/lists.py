@@ -1,18 +1,15 @@
-"""Lists of varying length, in arrays of a fixed `room`."""
-
-import functools
+"""Lists of varying length, in arrays of a fixed capacity."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from nsmc_jax._core.arrays import matmul
-from nsmc_jax._core.kernels import any_of
 
 _MIXER = np.uint32(0x9E3779B1)  # Fibonacci hashing, which spreads a lattice of lines evenly
-_UNROLLED = 4  # comparisons in one pass over the entries
-_TABLE = 4  # slots for each entry of a hash table, at least
-_RUN = 32  # numbers that one product with a triangular matrix sums
+_UNROLLED = 4  # neighbours on each side that one pass over the entries compares
+_TABLE = 4  # a hash table has at least this many slots for each entry
+_RUN = 32  # the length of a block of `running_sum`
 
 
 def running_sum(x: jax.Array) -> jax.Array:
@@ -26,25 +23,25 @@ def running_sum(x: jax.Array) -> jax.Array:
     return (within + before[..., None]).reshape(*batch, -1)[..., :count]
 
 
-def compact(chosen: jax.Array, room: int) -> tuple[jax.Array, jax.Array]:
+def compact(chosen: jax.Array, capacity: int) -> tuple[jax.Array, jax.Array]:
     """The indices where `chosen` holds, padded with 0, and how many there are."""
     passed = running_sum(1.0 * chosen).astype(np.int32)
     indices = jnp.arange(len(chosen), dtype=np.int32)
-    places = jnp.where(chosen, passed - 1, room)
-    return jnp.zeros(room, np.int32).at[places].set(indices, mode="drop"), passed[-1]
+    places = jnp.where(chosen, passed - 1, capacity)
+    return jnp.zeros(capacity, np.int32).at[places].set(indices, mode="drop"), passed[-1]
 
 
-def integers_between(lo: jax.Array, hi: jax.Array, room: int) -> tuple[jax.Array, ...]:
-    """The whole numbers in the finite ranges [lo, hi), one range after another.
+def integers_between(lo: jax.Array, hi: jax.Array, capacity: int) -> tuple[jax.Array, ...]:
+    """The integers in the finite ranges [lo, hi), one range after another.
 
-    Gives the index of each one's range, the numbers as floats, and how many there are.
+    Returns the index of each integer's range, the integers as floats, and how many there are.
     """
     counts = jnp.where(hi > lo, jnp.ceil(hi) - jnp.ceil(lo), 0)
     ends = running_sum(counts)
-    places = jnp.minimum(ends, room).astype(np.int32)
-    passed = running_sum(jnp.zeros(room).at[places].add(1, mode="drop"))
+    places = jnp.minimum(ends, capacity).astype(np.int32)
+    passed = running_sum(jnp.zeros(capacity).at[places].add(1, mode="drop"))
     ranges = jnp.minimum(passed.astype(np.int32), len(lo) - 1)
-    return ranges, jnp.ceil(lo)[ranges] + (jnp.arange(room) - (ends - counts)[ranges]), ends[-1]
+    return ranges, jnp.ceil(lo)[ranges] + (jnp.arange(capacity) - (ends - counts)[ranges]), ends[-1]
 
 
 def along_lines(lines: jax.Array, t: jax.Array, used: jax.Array) -> jax.Array:
@@ -78,16 +75,18 @@ def along_lines(lines: jax.Array, t: jax.Array, used: jax.Array) -> jax.Array:
         return distance + _UNROLLED, ranks
 
     def shares_a_bucket(state: tuple[jax.Array, jax.Array]) -> jax.Array:
-        return any_of((shifted(state[0])[0] >> bits == hashes >> bits) & (hashes != last))
+        return jnp.any((shifted(state[0])[0] >> bits == hashes >> bits) & (hashes != last))
 
     ranks = jax.lax.while_loop(shares_a_bucket, compare, (jnp.int32(1), index))[1]
     return jnp.zeros(count, np.int32).at[ranks].set(grouped)
 
 
 def sharing_a_cell(cells: jax.Array, used: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """For columns of integers, the last with the same hash as each, and whether it is the same."""
+    """For each column of integers, the last one with its hash, and whether the two are equal."""
     bits = (_TABLE * len(used)).bit_length()
-    hashes = functools.reduce(lambda a, b: (a + b) * _MIXER, cells.astype(np.uint32), np.uint32(0))
+    hashes = jnp.zeros(len(used), np.uint32)
+    for row in cells.astype(np.uint32):
+        hashes = (hashes + row) * _MIXER
     slots = jnp.where(used, (hashes >> (32 - bits)).astype(np.int32), 2**bits)
     index = jnp.arange(len(used), dtype=np.int32)
     last = jnp.zeros(2**bits + 1, np.int32).at[slots].max(index)[slots]
@@ -100,4 +99,5 @@ def following(x: jax.Array) -> jax.Array:
 
 
 def preceding(x: jax.Array) -> jax.Array:
+    """The previous entry of each, or 0 at the start."""
     return jnp.pad(x[:-1], (1, 0))

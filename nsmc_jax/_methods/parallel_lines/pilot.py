@@ -1,4 +1,4 @@
-"""Choosing a lattice's shape and spacing, and the region that its lines need to cover."""
+"""The pilot run, which chooses a lattice's shape and spacing, and the region that it covers."""
 
 import functools
 from collections.abc import Callable
@@ -11,32 +11,37 @@ import numpy as np
 from nsmc_jax._bodies.csg.members import Group
 from nsmc_jax._bodies.csg.operations import AllOf, AnyOf
 from nsmc_jax._bodies.spans import whiten
-from nsmc_jax._core.arrays import epsilon, select, stacked
-from nsmc_jax._core.kernels import apply
-from nsmc_jax._core.linalg import invert, log_abs_det
+from nsmc_jax._core.arrays import epsilon, matmul, select, stacked
 from nsmc_jax._core.random import subkey
 from nsmc_jax._frame import Frame
-from nsmc_jax._methods.parallel_lines.assembly import Assembly, Formula, Operation, fold
-from nsmc_jax._methods.parallel_lines.boundary import Boundary, Setting, contact_cell, find_boundary
+from nsmc_jax._methods.parallel_lines.assembly import Assembly, Compound, Formula, fold
+from nsmc_jax._methods.parallel_lines.boundary import (
+    Boundary,
+    LatticeSpec,
+    contact_cell,
+    find_boundary,
+    spacing_factor,
+)
 from nsmc_jax._methods.parallel_lines.enclosures import (
     BEYOND,
     WORTH_SHRINKING,
     Enclosure,
     longest_axis,
 )
-from nsmc_jax._methods.parallel_lines.lattice import Lattice
-from nsmc_jax._methods.parallel_lines.members import FILL, MeshMember
+from nsmc_jax._methods.parallel_lines.lattice import LineLattice
+from nsmc_jax._methods.parallel_lines.members.mesh import MeshMember
 from nsmc_jax._status import NO_VOLUME, Status, bits, flag, has, union
 
-_MOST_TRIALS, _MOST_BLANKS = 48, 8  # in all, and in a row that find nothing of an empty overlap
-_MOST_CHANGE = 4  # the factor by which a trial may bring lines closer
-_LEAST_FILL = 0.6  # below which the lines are brought closer
-_MARGIN = 1  # spacings, around the cells of the points that a region is fitted to
-_FLAT_ROUNDINGS = 2  # an overlap is flat if lines must be closer than so many to find it
+_MOST_TRIALS = 48
+_MOST_BLANKS = 8  # an intersection is empty if this many trials in a row find no sign of it
+_MOST_CHANGE = 4  # the largest factor by which one trial reduces the spacing
+_LEAST_LOAD = 0.6  # the load factor below which the spacing is reduced
+_MARGIN = 1  # in spacings: how far a region reaches beyond the cells that it is fitted to
+_FLAT_ROUNDINGS = 2  # an intersection is flat if it needs a spacing below this many rounding errors
 
 
-def run_pilot(key: jax.Array, assembly: Assembly, room: int) -> tuple[Setting, jax.Array]:
-    """With the statuses that make sampling pointless."""
+def fit_lattice(key: jax.Array, assembly: Assembly, capacity: int) -> tuple[LatticeSpec, jax.Array]:
+    """Also returns the statuses that make sampling pointless."""
     n, members = assembly.dim, assembly.members
     own, faults = zip(*(member.enclose() for member in members), strict=True)
     for i, member in enumerate(members):  # Each may narrow the limits of the next.
@@ -45,106 +50,112 @@ def run_pilot(key: jax.Array, assembly: Assembly, room: int) -> tuple[Setting, j
     whole = _whole(assembly.formula, own)
     # A centre is needed only where nothing else tells where a member is.
     flags = union(faults) & ~jnp.where(whole.log_size == np.inf, 0, bits(Status.BAD_CENTER))
-    void = jnp.where(flags & NO_VOLUME, flags & NO_VOLUME, bits(Status.EMPTY))
-    flags = flags & ~NO_VOLUME | jnp.where(whole.log_size == -np.inf, void, 0)
+    no_volume = jnp.where(flags & NO_VOLUME, flags & NO_VOLUME, bits(Status.EMPTY))
+    flags = flags & ~NO_VOLUME | jnp.where(whole.log_size == -np.inf, no_volume, 0)
 
-    settle = functools.partial(_settle, assembly, own, room)
+    spec_for = functools.partial(_spec_for, assembly, own, capacity)
     if assembly.may_zoom or any(isinstance(member, MeshMember) for member in members):
-        return _by_trials(key, assembly, room, settle, whole, flags)
-    return settle(whole), flags
+        return _by_trials(key, assembly, capacity, spec_for, whole, flags)
+    return spec_for(whole), flags
 
 
-def _settle(
-    assembly: Assembly, own: tuple[Enclosure, ...], room: int, region: Enclosure
-) -> Setting:
-    """A region that is all space is cut off at the size that it has to guess by."""
+def _spec_for(
+    assembly: Assembly, own: tuple[Enclosure, ...], capacity: int, region: Enclosure
+) -> LatticeSpec:
+    """The lattice for a region. An unbounded one is cut off at the size of its `matrix`."""
     n, members, pairs = assembly.dim, assembly.members, functools.partial(zip, strict=True)
     if not assembly.is_one_level:
-        cut = region._replace(log_size=jnp.minimum(region.log_size, log_abs_det(region.matrix)))
+        log_det = jnp.linalg.slogdet(region.matrix)[1]
+        cut = region._replace(log_size=jnp.minimum(region.log_size, log_det))
         # A hole is cut off farther out, so that it still covers what it should of the others.
         cuts = [cut if sign > 0 else cut.grown(BEYOND**2) for sign in assembly.signs]
         own = tuple(jax.vmap(Enclosure.smaller, (0, None))(*x) for x in pairs(own, cuts))
     rows = jnp.vstack([x.proportions(y) for x, y in pairs(members, own)])
     matrix = rows.T if len(rows) == n else whiten(rows, jnp.full(len(rows), 1 / len(members)))[0]
-    frame = Lattice(region.centre, matrix, invert(matrix), jnp.ones(()), jnp.zeros(()))
-    spacing = jnp.stack([x.spacing(frame, y, room) for x, y in pairs(members, own)]).max()
+    frame = LineLattice(region.centre, matrix, jnp.linalg.inv(matrix), jnp.ones(()), jnp.zeros(()))
+    spacing = jnp.stack([x.spacing(frame, y, capacity) for x, y in pairs(members, own)]).max()
     sizes = jnp.stack([x.magnitudes(y) for x, y in pairs(members, own)]).max(axis=0)
-    noise = epsilon() * (1 + apply(jnp.abs(frame.inverse), sizes + jnp.abs(assembly.offset)).max())
-    return Setting(frame, spacing, own, region, noise)
+    rounding = epsilon() * (
+        1 + matmul(jnp.abs(frame.inverse), sizes + jnp.abs(assembly.offset)).max()
+    )
+    return LatticeSpec(frame, spacing, own, region, rounding)
 
 
 class _Trial(NamedTuple):
-    left: jax.Array  # how many more there may be
+    left: jax.Array  # how many more trials are allowed
     region: Enclosure
-    spacing: jax.Array  # for meshes
-    blanks: jax.Array  # trials in a row that found no sign of the whole
+    spacing: jax.Array  # what meshes need; the other members state their own
+    blanks: jax.Array  # trials in a row that saw no sign of the whole
     flags: jax.Array
 
 
 def _by_trials(
     key: jax.Array,
     assembly: Assembly,
-    room: int,
-    settle: Callable[[Enclosure], Setting],
+    capacity: int,
+    spec_for: Callable[[Enclosure], LatticeSpec],
     whole: Enclosure,
     flags: jax.Array,
-) -> tuple[Setting, jax.Array]:
-    """Try lattices until their crossings fill the room, and the region no longer shrinks."""
+) -> tuple[LatticeSpec, jax.Array]:
+    """Try lattices until the load factor is high enough, and the region no longer shrinks."""
     n = assembly.dim
 
-    def setting_of(trial: _Trial) -> tuple[Setting, jax.Array]:
-        """With whether its lines are as close as the other members allow."""
-        setting = settle(trial.region)
-        spacing = jnp.maximum(setting.spacing, trial.spacing)
-        return setting._replace(spacing=spacing), setting.spacing >= trial.spacing
+    def spec_of(trial: _Trial) -> tuple[LatticeSpec, jax.Array]:
+        """Also says whether the spacing is already the least that the other members allow."""
+        spec = spec_for(trial.region)
+        spacing = jnp.maximum(spec.spacing, trial.spacing)
+        return spec._replace(spacing=spacing), spec.spacing >= trial.spacing
 
     def run(trial: _Trial) -> _Trial:
-        setting, closest = setting_of(trial)
-        found = find_boundary(subkey(key, trial.left), assembly, setting, room)
-        change = jnp.maximum((found.fill / FILL) ** (1 / (n - 1)), 1 / _MOST_CHANGE)
-        closer = (
-            (found.fill < _LEAST_FILL)
-            & ~closest
-            & (setting.spacing > _FLAT_ROUNDINGS * setting.noise)
-        )
+        spec, closest = spec_of(trial)
+        boundary = find_boundary(subkey(key, trial.left), assembly, spec, capacity)
+        change = jnp.maximum(spacing_factor(boundary.load_factor, n), 1 / _MOST_CHANGE)
+        closer = (boundary.load_factor < _LEAST_LOAD) & ~closest
+        closer &= spec.spacing > _FLAT_ROUNDINGS * spec.rounding
         left = jnp.where(closer, trial.left - 1, 0)
-        following = trial._replace(left=left, spacing=found.lattice.spacing * change)
-        return _zoomed(trial, following, setting, found, closer) if assembly.may_zoom else following
+        following = trial._replace(left=left, spacing=boundary.lattice.spacing * change)
+        return (
+            _refit_region(trial, following, spec, boundary, closer)
+            if assembly.may_zoom
+            else following
+        )
 
-    # At the first spacing a unit ball's crossings would fill the room of a mesh.
-    spacing = jnp.asarray((6 * np.pi / room) ** 0.5)
+    # At the first spacing, a mesh of the unit ball would have a load factor of 1.
+    spacing = jnp.asarray((6 * np.pi / capacity) ** 0.5)
     first = _Trial(jnp.where(flags == 0, _MOST_TRIALS, 0), whole, spacing, jnp.int32(0), flags)
     last = jax.lax.while_loop(lambda trial: trial.left > 0, run, first)
-    return setting_of(last)[0], last.flags
+    return spec_of(last)[0], last.flags
 
 
-def _zoomed(
-    trial: _Trial, following: _Trial, setting: Setting, found: Boundary, closer: jax.Array
+def _refit_region(
+    trial: _Trial, following: _Trial, spec: LatticeSpec, boundary: Boundary, closer: jax.Array
 ) -> _Trial:
-    """With a region around the boundary, and around where more of it may be.
+    """The next trial, with its region fitted to the boundary and to where more of it may be.
 
-    That is at contacts, and at members that are small enough to lie between the lines.
+    That is where members come near each other, and at members small enough to lie between the
+    lines.
     """
-    assert found.contacts is not None
-    region, lattice = trial.region, found.lattice
-    every = jax.tree.map(lambda *x: jnp.concatenate(x), *setting.enclosures)
-    sizes = jax.vmap(lambda matrix: longest_axis(apply(lattice.inverse, matrix)))(every.matrix)
+    assert boundary.contacts is not None
+    region, lattice = trial.region, boundary.lattice
+    every = jax.tree.map(lambda *x: jnp.concatenate(x), *spec.enclosures)
+    sizes = jax.vmap(lambda matrix: longest_axis(matmul(lattice.inverse, matrix)))(every.matrix)
     unseen = jnp.where((sizes < _MARGIN) & (every.log_size > -np.inf), every.centre.T, np.nan)
-    crossings = jnp.where(found.crossings.jump != 0, found.crossings.points, np.nan)
-    points = jnp.hstack([lattice.point(jnp.hstack([crossings, found.contacts])), unseen])
-    on_boundary = jnp.pad(found.crossings.jump != 0, (0, points.shape[1] - len(found.after)))
+    crossings = jnp.where(boundary.crossings.jump != 0, boundary.crossings.points, np.nan)
+    points = jnp.hstack([lattice.point(jnp.hstack([crossings, boundary.contacts])), unseen])
+    on_boundary = jnp.pad(boundary.crossings.jump != 0, (0, points.shape[1] - len(boundary.after)))
     outside = region.excludes(points)
     used = on_boundary | (jnp.isfinite(points[0]) & ~outside)
-    margin = (_MARGIN + contact_cell(on_boundary.sum())) * longest_axis(
-        apply(invert(region.matrix), lattice.matrix)
-    )
+    spacing = longest_axis(
+        matmul(jnp.linalg.inv(region.matrix), lattice.matrix)
+    )  # in the region's frame
+    margin = (_MARGIN + contact_cell(on_boundary.sum())) * spacing
     fitted = region.around(region.coordinates(points), used, margin)
 
     blank, beyond = ~used.any() & ~closer, (on_boundary & outside).any()
     shrinks = fitted.log_size < region.log_size - WORTH_SHRINKING
     moves = (shrinks | beyond) & (region.log_size < np.inf)
-    blurred = lattice.spacing < _FLAT_ROUNDINGS * setting.noise
-    flags = flag(trial.blanks + blank == _MOST_BLANKS, Status.EMPTY) | flag(blurred, Status.FLAT)
+    flat = lattice.spacing < _FLAT_ROUNDINGS * spec.rounding
+    flags = flag(trial.blanks + blank == _MOST_BLANKS, Status.EMPTY) | flag(flat, Status.FLAT)
     return following._replace(
         left=jnp.where((moves | closer | blank) & (flags == 0), trial.left - 1, 0),
         region=select(moves, fitted, region),
@@ -153,26 +164,28 @@ def _zoomed(
     )
 
 
-def strays(assembly: Assembly, setting: Setting, found: Boundary) -> jax.Array:
+def uncovered(assembly: Assembly, spec: LatticeSpec, boundary: Boundary) -> jax.Array:
     """Which crossings show that part of the body may lie where no line goes."""
-    marked = has(found.crossings.flags, Status.UNBOUNDED)
+    marked = has(boundary.crossings.flags, Status.UNBOUNDED)
     if not assembly.may_zoom:
         return marked
-    return marked | setting.region.excludes(found.lattice.point(found.crossings.points))
+    return marked | spec.region.excludes(boundary.lattice.point(boundary.crossings.points))
 
 
 def _whole(formula: Formula, own: tuple[Enclosure, ...]) -> Enclosure:
-    def join(kind: type[Group], found: list[Enclosure]) -> Enclosure:
+    """An enclosure of the whole formula, from those of its members."""
+
+    def join(kind: type[Group], parts: list[Enclosure]) -> Enclosure:
         if kind is AnyOf:
-            return stacked(found).around_all()
-        return functools.reduce(Enclosure.smaller, found) if kind is AllOf else found[0]
+            return stacked(parts).around_all()
+        return functools.reduce(Enclosure.smaller, parts) if kind is AllOf else parts[0]
 
     return fold(formula, lambda i: own[i].around_all(), join)
 
 
 def _limits(formula: Formula, own: tuple[Enclosure, ...], limit: Enclosure) -> list[Enclosure]:
     """For each member in order, an enclosure beyond which it changes nothing."""
-    if not isinstance(formula, Operation):
+    if not isinstance(formula, Compound):
         return [limit]
     if formula.kind is not AnyOf:
         limit = limit.smaller(_whole(formula, own))

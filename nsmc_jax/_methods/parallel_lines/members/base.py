@@ -1,4 +1,4 @@
-"""What a bundle asks of each member of a set operation."""
+"""What parallel lines ask of each member of a set operation."""
 
 from typing import ClassVar, NamedTuple
 
@@ -9,23 +9,23 @@ import numpy as np
 from nsmc_jax._bodies.shape import Flags
 from nsmc_jax._core.arrays import Node
 from nsmc_jax._methods.parallel_lines.enclosures import Enclosure
-from nsmc_jax._methods.parallel_lines.lattice import Crossings, Lattice
+from nsmc_jax._methods.parallel_lines.lattice import Crossings, LineLattice
 
-FILL = 0.85  # the share of their room that crossings are meant to take
+TARGET_LOAD = 0.85  # the load factor to aim at: the number of crossings over their capacity
 
 
-class Found(NamedTuple):
+class MemberCrossings(NamedTuple):
     """A crossing is marked `UNBOUNDED` if it shows the member's enclosure to be too small."""
 
     crossings: Crossings
-    fill: jax.Array  # the share of their room that they need
+    load_factor: jax.Array  # beyond 1, some crossings were dropped
     flags: Flags
 
 
 class Member(Node):
-    """Its enclosures have a first axis, which in a stack runs over the bodies.
+    """A member's `enclosures` have a first axis, which in a stack runs over the bodies.
 
-    `room` is the number of crossings that a simple member is to have with one lattice.
+    `capacity` is the most crossings that a simple member may have with one lattice.
     """
 
     exact: ClassVar[bool] = True  # whether no crossing of a line is missed
@@ -36,32 +36,35 @@ class Member(Node):
         return 0
 
     def enclose(self) -> tuple[Enclosure, Flags]:
-        """What its parameters tell of where it lies, and their statuses."""
+        """The enclosures that follow from its parameters alone, and the statuses of those."""
         raise NotImplementedError
 
     def tighten(self, own: Enclosure, limit: Enclosure, alone: bool) -> Enclosure:
-        """Its enclosures, given that nothing beyond `limit` matters. It may be the only member."""
+        """Tighter enclosures, given that nothing beyond `limit` matters.
+
+        `alone` says that it is the only member.
+        """
         return jax.vmap(lambda x: x.smaller(limit))(own)
 
     def proportions(self, enclosures: Enclosure) -> jax.Array:
-        """Rows whose second moment has its shape and size. A lattice is fitted to those."""
+        """Rows whose second moment has the member's shape and size, to fit a lattice to."""
         present = (enclosures.log_size > -np.inf)[:, None, None]
         rows = (enclosures.matrix.mT * present).reshape(-1, enclosures.matrix.shape[-1])
         return rows / len(present) ** 0.5
 
-    def spacing(self, lattice: Lattice, enclosures: Enclosure, room: int) -> jax.Array:
-        """The least that it can take, in units of this lattice's."""
+    def spacing(self, lattice: LineLattice, enclosures: Enclosure, capacity: int) -> jax.Array:
+        """The least spacing that it can handle, in units of this lattice's."""
         raise NotImplementedError
 
-    def cross(self, lattice: Lattice, enclosures: Enclosure, room: int) -> Found:
+    def cross(self, lattice: LineLattice, enclosures: Enclosure, capacity: int) -> MemberCrossings:
         raise NotImplementedError
 
     def indicator(self, count: jax.Array) -> jax.Array:
-        """From the sum of the jumps along a line."""
+        """Its indicator function, from the running sum of its jumps along a line."""
         return count
 
     def face(self, owner: jax.Array, x: jax.Array) -> jax.Array:
-        """A function that is 0 on the boundary around a crossing, and has derivatives."""
+        """A differentiable function that is 0 on the boundary around a crossing."""
         raise NotImplementedError
 
     def beside(self, crossings: Crossings) -> jax.Array:

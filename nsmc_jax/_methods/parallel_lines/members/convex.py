@@ -1,4 +1,4 @@
-"""Convex members, which a line crosses by a formula."""
+"""Convex members, whose chords have a formula."""
 
 import jax
 import jax.numpy as jnp
@@ -15,34 +15,38 @@ from nsmc_jax._core.random import fixed_key
 from nsmc_jax._frame import Frame
 from nsmc_jax._geometry.rounding.ellipsoids import FIXED_LINES
 from nsmc_jax._methods.parallel_lines.enclosures import BEYOND, Enclosure
-from nsmc_jax._methods.parallel_lines.lattice import Crossings, Lattice, unrolled
-from nsmc_jax._methods.parallel_lines.members.base import FILL, Found, Member
+from nsmc_jax._methods.parallel_lines.lattice import Crossings, LineLattice, unrolled
+from nsmc_jax._methods.parallel_lines.members.base import TARGET_LOAD, Member, MemberCrossings
 from nsmc_jax._status import UNBOUNDED, Status, flag, has_no_volume, union
 
-_BEYOND_PROBES = 1.4  # how far a convex body's corners may lie beyond the longest of its probes
-_BEYOND_PLANES = 4  # and what a hole leaves of an unbounded polytope, beyond its farthest plane
-_BODIES_A_ROOM, _MOST_ROOMS = 4, 16  # for the lines of a stack
+_BEYOND_PROBES = 1.4  # a convex body's corners may lie this many times as far as its longest ray
+# What a hole leaves of an unbounded polytope may lie this many times as far as its farthest plane.
+_BEYOND_PLANES = 4
+# A stack's capacity is multiplied by its number of groups of this many bodies, up to a limit.
+_GROUP, _MOST_GROUPS = 4, 16
 
 
 class ConvexMember(Member):
     """One or many bodies with a formula for a line's chord. Only lines near each are tried."""
 
-    def __init__(self, stack: Stack) -> None:
-        self.stack = stack
+    def __init__(self, shape: Shape) -> None:
+        if not isinstance(shape, Stack):
+            shape = Stack(jax.tree.map(lambda x: jnp.asarray(x)[None], shape), 1)
+        self.stack = shape
 
     def enclose(self) -> tuple[Enclosure, Flags]:
         enclosures, flags = self.stack.each(_enclose_convex)
         return enclosures, union(flags & ~UNBOUNDED)
 
-    def _lines(self, room: int) -> int:
-        return room // 2 * min(max(self.stack.count // _BODIES_A_ROOM, 1), _MOST_ROOMS)
+    def _lines(self, capacity: int) -> int:
+        return capacity // 2 * min(max(self.stack.count // _GROUP, 1), _MOST_GROUPS)
 
-    def spacing(self, lattice: Lattice, enclosures: Enclosure, room: int) -> jax.Array:
-        return enclosures.outline(lattice).spacing_for(FILL * self._lines(room))
+    def spacing(self, lattice: LineLattice, enclosures: Enclosure, capacity: int) -> jax.Array:
+        return enclosures.project(lattice).spacing_for(TARGET_LOAD * self._lines(capacity))
 
-    def cross(self, lattice: Lattice, enclosures: Enclosure, room: int) -> Found:
-        outline, bodies = enclosures.outline(lattice), self.stack.each(with_inverse)
-        index, place, used, fill = outline.lines(self._lines(room))
+    def cross(self, lattice: LineLattice, enclosures: Enclosure, capacity: int) -> MemberCrossings:
+        projections, bodies = enclosures.project(lattice), self.stack.each(with_inverse)
+        index, place, used, load_factor = projections.lines(self._lines(capacity))
         axis, owner = jnp.divmod(index, self.stack.count)
 
         def chord(owner: jax.Array, origin: jax.Array, heading: jax.Array) -> tuple[jax.Array, ...]:
@@ -51,28 +55,26 @@ class ConvexMember(Member):
 
         lines = owner, lattice.point(unrolled(axis, place)), lattice.matrix[:, axis]
         lo, hi, flags = jax.vmap(chord, -1)(*lines)
-        # The next axis has as its rows what this one has as its t.
-        reach = BEYOND * jnp.roll(outline.half_rows, self.stack.count)[index]
+        # An ellipsoid's extent along these lines is its extent in the rows of the next axis.
+        reach = BEYOND * jnp.roll(projections.half_rows, self.stack.count)[index]
         ends = jnp.clip(jnp.stack([lo, hi]), -reach, reach)
         jump = (used & (ends[0] < ends[1])) * np.array([[1], [-1]], place.dtype)
-        t, marks = (
-            place[-1] + jnp.where(jump != 0, ends, 0),
-            flag(jnp.abs(ends) == reach, Status.UNBOUNDED),
-        )
+        t = place[-1] + jnp.where(jump != 0, ends, 0)
+        marks = flag(jnp.abs(ends) == reach, Status.UNBOUNDED)
         entries, exits = (
             Crossings(axis, place.at[-1].set(t[i]), jump[i], owner, marks[i]) for i in (0, 1)
         )
-        # Reversed, the exits leave faces that coincide to the same body as the entries do.
+        # With the exits reversed, the same body owns coincident faces on entry and on exit.
         found = jax.tree.map(
             lambda a, b: jnp.concatenate([a, b[..., ::-1]], axis=-1), entries, exits
         )
-        return Found(found, fill, union(flags * used))
+        return MemberCrossings(found, load_factor, union(flags * used))
 
     def indicator(self, count: jax.Array) -> jax.Array:
         return jnp.minimum(count, 1)
 
     def face(self, owner: jax.Array, x: jax.Array) -> jax.Array:
-        # A void body owns no crossing, but its inverse would put NaN in the derivative.
+        # A body without volume owns no crossing, but its inverse would put NaN in the derivative.
         return self._one(self.stack.solid()[0].members, owner).constraints(x).max()
 
     def _one(self, bodies: Shape, index: jax.Array) -> Shape:
@@ -92,7 +94,8 @@ def _enclose_convex(shape: Shape) -> tuple[Enclosure, Flags]:
         radius = _BEYOND_PROBES * jnp.maximum(chords.hi, -chords.lo).max()
     found = Enclosure.of(part.outer(frame), radius)
 
-    # One that is void is nowhere. One that is unbounded is everywhere, and has a size to guess by.
+    # A body without volume gets the empty enclosure. An unbounded one gets all of space, with a
+    # matrix that guesses the size of the part that matters.
     guess = jnp.ones(())
     if isinstance(core, Facets):
         distances = jnp.abs(core.b) / jnp.linalg.norm(core.A, axis=1)

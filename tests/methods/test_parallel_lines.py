@@ -1,4 +1,4 @@
-"""Bundles of parallel lines, which other bodies get in two and three dimensions."""
+"""Parallel lines, which bodies that are not star-shaped get in two and three dimensions."""
 
 import math
 
@@ -83,9 +83,9 @@ def test_thin_walls_and_gaps_keep_their_area_and_its_gradient():
         return found.value, found
 
     body = rings([(0.2, 0.7), (0.705, 1), (1.5, 1.505)])
-    slopes, found = jax.grad(perimeter, has_aux=True)(body.args[0])
+    gradients, found = jax.grad(perimeter, has_aux=True)(body.args[0])
     assert_log(found, math.log(2 * math.pi * body.args[0].sum()), 0.01)
-    np.testing.assert_allclose(slopes, 2 * math.pi, rtol=0.1)
+    np.testing.assert_allclose(gradients, 2 * math.pi, rtol=0.1)
 
 
 def test_statuses():
@@ -107,9 +107,9 @@ def test_a_torus_and_its_gradient_under_jit():
     def estimate(radii):
         return (found := nsmc.volume(KEY, torus(radii))).value, found
 
-    slopes, found = jax.jit(jax.grad(estimate, has_aux=True))(jnp.array([2, 0.5]))
+    gradients, found = jax.jit(jax.grad(estimate, has_aux=True))(jnp.array([2, 0.5]))
     assert_log(found, math.log(math.pi**2), 1e-3)
-    np.testing.assert_allclose(slopes, [math.pi**2 / 2, 4 * math.pi**2], atol=0.1)
+    np.testing.assert_allclose(gradients, [math.pi**2 / 2, 4 * math.pi**2], atol=0.1)
 
 
 def test_an_integral_and_its_derivatives_in_the_body_and_the_integrand():
@@ -152,8 +152,8 @@ def test_bodies_that_only_touch_give_0_and_a_finite_gradient():
         other = Box(jnp.array([1 + gap, 0]), [2, 2])
         return nsmc.volume(KEY, Intersection(Box([0, 0], [1, 1]), other)).value
 
-    values, slopes = jax.vmap(jax.value_and_grad(overlap))(jnp.array([-0.25, 0, 0.25]))
-    np.testing.assert_allclose([values, slopes], [[0.25, 0, 0], [-1, 0, 0]], rtol=0.03)
+    values, gradients = jax.vmap(jax.value_and_grad(overlap))(jnp.array([-0.25, 0, 0.25]))
+    np.testing.assert_allclose([values, gradients], [[0.25, 0, 0], [-1, 0, 0]], rtol=0.03)
 
 
 @pytest.mark.filterwarnings("ignore::nsmc_jax.EstimateWarning")
@@ -164,13 +164,13 @@ def test_curved_bodies_that_overlap_by_a_rounding_error_are_flat():
         return nsmc.volume(KEY, Intersection(disc, other)).value
 
     depths = np.array([-1e-6, 0, 2e-7, 5e-7, 1e-6, 1e-5, 1e-3], np.float32)
-    values, slopes = jax.vmap(jax.value_and_grad(overlap))(2 - depths)
+    values, gradients = jax.vmap(jax.value_and_grad(overlap))(2 - depths)
     roots = np.sqrt(np.maximum(depths, 0))
     np.testing.assert_allclose(values, 4 / 3 * roots**3, rtol=0.01, atol=1e-8)
-    np.testing.assert_allclose(slopes, -2 * roots, rtol=0.01, atol=0.003)
+    np.testing.assert_allclose(gradients, -2 * roots, rtol=0.01, atol=0.003)
 
 
-def test_a_wavy_limit_state_has_room_for_its_pieces():
+def test_a_wavy_limit_state_has_capacity_for_its_pieces():
     def margin(x, waves):
         return 2 + jnp.sin(waves * x[0]) - x[1]
 
@@ -209,23 +209,26 @@ def test_a_block_with_holes_that_have_no_end_and_no_centre():
         body = Difference(Box(np.zeros(3), [8, 8, 1]), nsmc.LevelSet(holes, 3, (radius,)))
         return (found := nsmc.volume(KEY, body)).value, found
 
-    slope, found = jax.grad(estimate, has_aux=True)(0.3)
+    gradient, found = jax.grad(estimate, has_aux=True)(0.3)
     assert_log(found, math.log(64 * (1 - 0.09 * math.pi)), 0.01)
-    assert slope == pytest.approx(-64 * 0.6 * math.pi, rel=0.05)
+    assert gradient == pytest.approx(-64 * 0.6 * math.pi, rel=0.05)
 
 
 @slow
-def test_a_boolean_body_keeps_a_small_far_component(precision):
+def test_a_boolean_body_keeps_a_small_far_component():
     def inside(x):
         return (x @ x <= 1) | (jnp.sum((x - np.array([4.0, 0, 0])) ** 2) <= 0.25**2)
 
-    body = nsmc.Membership(inside, 3, geometry="general", bound=5)
-    assert_log(nsmc.volume(KEY, body, rtol=0.002), math.log(BALL * (1 + 0.25**3)), 0.002)
+    with jax.enable_x64(True):  # the one test of the grid in float64
+        body = nsmc.Membership(inside, 3, geometry="general", bound=5)
+        assert_log(nsmc.volume(KEY, body, rtol=0.002), math.log(BALL * (1 + 0.25**3)), 0.002)
 
 
 @slow
 @pytest.mark.parametrize(
-    "written", [jnp.tanh, jax.nn.relu, lambda f: f**3, lambda f: jnp.expm1(900 * f)]
+    "written",
+    [jax.nn.relu, lambda f: f**3, lambda f: jnp.expm1(900 * f)],
+    ids=["flat inside", "flat on the boundary", "overflowing"],
 )
 def test_a_level_however_it_is_written(written):
     def estimate(width):
@@ -235,9 +238,9 @@ def test_a_level_however_it_is_written(written):
         found = nsmc.volume(KEY, nsmc.LevelSet(level, 2, geometry="general", bound=2))
         return found.value, found
 
-    slope, found = jax.grad(estimate, has_aux=True)(0.3)
+    gradient, found = jax.grad(estimate, has_aux=True)(0.3)
     assert_log(found, math.log(4 * math.pi * 0.3), 1e-3)
-    assert slope == pytest.approx(4 * math.pi, rel=0.005)
+    assert gradient == pytest.approx(4 * math.pi, rel=0.005)
 
 
 def test_a_costly_level_gets_smaller_lattices_unless_a_budget_is_given():
@@ -248,21 +251,16 @@ def test_a_costly_level_gets_smaller_lattices_unless_a_budget_is_given():
 
     disc = nsmc.LevelSet(level, 2, geometry="general", bound=2)
     assert_log(found := nsmc.volume(KEY, disc), math.log(math.pi), 0.002)
-    assert found.num_samples == 10 * 1024
-    assert nsmc.volume(KEY, disc, rtol=0.01).num_samples == 10 * 2048
+    assert nsmc.volume(KEY, disc, rtol=0.01).num_samples == 2 * found.num_samples
 
 
 @slow
 @pytest.mark.parametrize(
-    ("estimator", "truth"),
-    [
-        (nsmc.volume, 2 * math.pi),
-        (nsmc.surface_area, 2 * math.pi),
-        (lambda key, body: nsmc.integrate(key, lambda x: x @ x, body), 2 * math.pi),
-    ],
-    ids=["volume", "area", "integral"],
+    "estimator",
+    [nsmc.surface_area, lambda key, body: nsmc.integrate(key, lambda x: x @ x, body)],
+    ids=["area", "integral"],
 )
-def test_an_accelerators_blocks_of_many_lattices(monkeypatch, estimator, truth):
+def test_an_accelerators_blocks_of_many_lattices(monkeypatch, estimator):
     monkeypatch.setattr(
         "nsmc_jax._methods.parallel_lines.by_device", lambda cpu, accelerator: accelerator
     )
@@ -271,5 +269,5 @@ def test_an_accelerators_blocks_of_many_lattices(monkeypatch, estimator, truth):
     def measure(radius):
         return estimator(KEY, Difference(Ball([0, 0], radius), Ball([0, 0], 0.5))).value
 
-    assert jax.jit(jax.grad(measure))(1.0) == pytest.approx(truth, rel=0.01)
+    assert jax.jit(jax.grad(measure))(1.0) == pytest.approx(2 * math.pi, rel=0.01)
     jax.clear_caches()

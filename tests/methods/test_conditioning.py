@@ -1,4 +1,4 @@
-"""The conditioning kernel, called directly, against closed forms and 1-D quadrature."""
+"""Sequential conditioning, called directly, against closed forms and 1-D quadrature."""
 
 import functools
 
@@ -173,12 +173,15 @@ def test_a_distant_face_costs_no_digits(lower, upper, boxed):
 
 
 def test_an_intersection_of_boxes_is_a_box():
-    (A, b, *law), other = box([0, -INF], [2, 1], np.eye(2)), box([-1, 0], [1, INF], None)[1]
-    problem = arrays(np.r_[A, A], np.r_[b, other], *law)
+    (A, b, *distribution), other = (
+        box([0, -INF], [2, 1], np.eye(2)),
+        box([-1, 0], [1, INF], None)[1],
+    )
+    problem = arrays(np.r_[A, A], np.r_[b, other], *distribution)
     check(problem, make_plan(*problem, boxed=True), 2 * log_interval(0, 1), 1e-5)
 
 
-def test_rounding_error_owns_up_to_a_width_that_rounding_blurs():
+def test_rounding_error_includes_a_width_that_rounding_blurs():
     problem = padded([[1], [-3]], [3 + 2**-20, -9], [0], [[1]])
     assert make_plan(*problem).rounding > 0.1
 
@@ -247,7 +250,7 @@ def test_nan_in_gives_nan_out(which, boxed):
 
 
 def test_disjoint_limits_on_one_variable_are_empty():
-    """The pulls run away, and in a few of these they then pass for a solution."""
+    """The multipliers diverge, and in a few of these they then pass for a solution."""
     rng = np.random.default_rng(0)
     for _ in range(200):
         cut, gap = rng.normal(0, 2), rng.uniform(0.02, 0.5)
@@ -284,15 +287,15 @@ def gradients(problem, chosen, sets):
     return jax.lax.map(lambda u: jax.value_and_grad(log_estimate)(problem, chosen, u), sets)
 
 
-def check_slope(path, log_truth, rtol, boxed=False, step=1e-4):
+def check_derivative(path, log_truth, rtol, boxed=False, step=1e-4):
     """The derivative of the log probability at 0, along a path of problems."""
-    logs, slopes = gradients(*planned(path(0), boxed), *arrays(sobol(DIM)))
+    logs, derivatives = gradients(*planned(path(0), boxed), *arrays(sobol(DIM)))
     found = 0
-    for slope, ahead, behind in zip(slopes, path(step), path(-step), strict=True):
+    for derivative, ahead, behind in zip(derivatives, path(step), path(-step), strict=True):
         change = (np.nan_to_num(ahead) - np.nan_to_num(behind)) / (2 * step)
-        assert np.isfinite(slope).all()
-        slope = np.asarray(slope)[(slice(None), *map(slice, change.shape))]
-        found += (slope * change).reshape(SETS, -1).sum(axis=1)
+        assert np.isfinite(derivative).all()
+        derivative = np.asarray(derivative)[(slice(None), *map(slice, change.shape))]
+        found += (derivative * change).reshape(SETS, -1).sum(axis=1)
     found *= np.exp(np.asarray(logs) - log_truth(0))
     truth = (log_truth(step) - log_truth(-step)) / (2 * step)
     assert abs(found.mean() - truth) < 4.5 * stats.sem(found) + 1e-4 * abs(truth)
@@ -318,12 +321,12 @@ def test_gradients_of_boxes(moved, far, boxed):
         lower, upper, loadings, mean = parts(t)
         return log_one_factor(lower - mean, upper - mean, loadings)
 
-    check_slope(path, truth, 5e-3, boxed)
+    check_derivative(path, truth, 5e-3, boxed)
 
 
 @either_way
 def test_gradient_of_a_narrow_interval_does_not_cancel(boxed):
-    check_slope(
+    check_derivative(
         lambda t: box([3], [3 + 2**-21], [[2 + t]], [t]),
         lambda t: np.log(2**-21) + stats.norm.logpdf(3, t, 2 + t),
         1e-5,
@@ -336,7 +339,7 @@ def test_gradient_with_folded_rows_and_zero_weights():
         return SLANT, [1, 1, t], [0, 0], np.eye(2)
 
     assert np.isinf(weigh(*planned(path(0), False))).any()
-    check_slope(path, lambda t: np.log(triangle(-1, 2 + t)), 2e-3)
+    check_derivative(path, lambda t: np.log(triangle(-1, 2 + t)), 2e-3)
 
 
 @pytest.mark.parametrize("turned", [(1, 0), (0, 1), (1, 1)])
@@ -357,7 +360,7 @@ def test_gradient_as_parallel_rows_part(turned, through):
         kinks = [-0.5 / (1 + 2 * turned[1] * t), 1.5 / (1 + 2 * turned[0] * t)]
         return np.log(integrate.quad(strip, -9, 2, points=kinks, epsabs=1e-13)[0])
 
-    check_slope(path, truth, 3e-2)
+    check_derivative(path, truth, 3e-2)
 
 
 def test_forward_mode_agrees_and_second_derivatives_raise():
@@ -366,8 +369,10 @@ def test_forward_mode_agrees_and_second_derivatives_raise():
     estimate = functools.partial(log_estimate, chosen=chosen, u=sets[0])
     change = arrays(*(np.random.default_rng(0).normal(size=x.shape) for x in problem))
     forward = jax.jit(lambda: jax.jvp(estimate, (problem,), (change,))[1])()
-    slopes = gradients(problem, chosen, sets)[1]
-    reverse = sum(np.vdot(slope[0], x) for slope, x in zip(slopes, change, strict=True))
+    derivatives = gradients(problem, chosen, sets)[1]
+    reverse = sum(
+        np.vdot(derivative[0], x) for derivative, x in zip(derivatives, change, strict=True)
+    )
     assert forward == pytest.approx(reverse, rel=1e-4)
     with pytest.raises(NotImplementedError, match="first derivatives"):
         jax.eval_shape(jax.hessian(estimate), problem)

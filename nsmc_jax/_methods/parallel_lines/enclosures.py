@@ -59,14 +59,17 @@ class Enclosure(NamedTuple):
         Titterington's iteration for the minimum-volume ellipsoid moves weight to the farthest
         points.
         """
-        n, inner = len(points), jnp.where(used, points, 0)
+        n = len(points)
+        # In homogeneous coordinates one product gives all moments. An unused point is all zeros.
+        lifted = jnp.vstack([jnp.where(used, points, 0), 1.0 * used])
 
         def reweight(_: jax.Array, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
             weights, squares, _, _ = state
             weights *= squares
-            mean = jnp.average(inner, axis=1, weights=weights)
-            offsets = jnp.where(used, inner - mean[:, None], 0)
-            covariance = matmul(offsets * weights, offsets.T) / weights.sum()
+            moments = matmul(lifted * weights, lifted.T)
+            mean = moments[:n, n] / moments[n, n]
+            covariance = moments[:n, :n] / moments[n, n] - jnp.outer(mean, mean)
+            offsets = lifted[:n] - mean[:, None] * lifted[n]
             covariance += margin**2 / n * jnp.eye(n)
             squares = 1 / n + jnp.sum(offsets * matmul(jnp.linalg.inv(covariance), offsets), axis=0)
             return weights, squares, mean, covariance

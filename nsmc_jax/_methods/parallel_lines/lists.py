@@ -13,7 +13,11 @@ _RUN = 32  # the length of a block of `running_sum`
 
 
 def running_sum(x: jax.Array) -> jax.Array:
-    """`cumsum` along the last axis, of finite floats. As matrix products it compiles faster."""
+    """`cumsum` along the last axis, of finite floats, as products with a triangular matrix.
+
+    On a CPU, `jnp.cumsum` nearly doubles the cost of a level set's lattice, and compiles more
+    slowly.
+    """
     *batch, count = x.shape
     if count <= 4 * _RUN:
         return matmul(x, np.tri(count, dtype=x.dtype).T)

@@ -1,6 +1,6 @@
-"""Control flow for an accelerator, which waits for the host at each branch and unforeseen turn.
+"""Control flow for an accelerator, where each branch or traced trip count waits for the host.
 
-It does spare work instead, so these are only for work that does no harm.
+There these functions do spare work instead of waiting, so that work must be harmless.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from nsmc_jax._core.devices import by_device
 def in_strides(
     start: Array, stop: Array, body: Callable[[jax.Array, T], T], state: T, size: int
 ) -> T:
-    """`fori_loop`, which an accelerator runs on to a whole multiple of `size` turns."""
+    """`fori_loop`, except that an accelerator runs on to a whole multiple of `size` iterations."""
     if by_device(True, False):
         return jax.lax.fori_loop(start, stop, body, state)
 
@@ -27,5 +27,5 @@ def in_strides(
 
 
 def if_needed(needed: Array, work: Callable[[], T], otherwise: T) -> T:
-    """`cond`, whose work an accelerator always does."""
+    """`cond`, except that an accelerator always does the work."""
     return jax.lax.cond(needed, work, lambda: otherwise) if by_device(True, False) else work()

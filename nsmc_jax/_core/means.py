@@ -1,18 +1,15 @@
-"""Means over particles, some of which do not count."""
+"""Weighted means over particles, in which a particle without weight is ignored."""
 
 import jax
 import jax.numpy as jnp
 
 from nsmc_jax._core.arrays import real
-from nsmc_jax._core.kernels import reduce_together
 
 
 def weighted_mean(values: jax.Array, weights: jax.Array | float = 1.0) -> jax.Array:
     """Along the last axis. `weights` may be a mask, and a value without weight may be NaN."""
     terms = jnp.where(weights > 0, values * weights, 0).astype(real())
-    weights = jnp.broadcast_to(weights, terms.shape).astype(real())
-    total, weight = reduce_together(sums=(terms, weights), axis=terms.ndim - 1)
-    return total / weight
+    return terms.sum(axis=-1) / jnp.broadcast_to(weights, terms.shape).sum(axis=-1, dtype=real())
 
 
 def weighted_moments(rows: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -1,4 +1,7 @@
-"""An integral from weighted points, which move with the body to give the derivative in that."""
+"""An integral from weighted points, for cubature and importance sampling.
+
+To give the derivative in the body, the points move with it and their weights take the Jacobian.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -11,7 +14,6 @@ from nsmc_jax._bodies.shape import Shape
 from nsmc_jax._core.arrays import Array, epsilon, power_of_two, real
 from nsmc_jax._core.batching import map_lines
 from nsmc_jax._core.devices import by_device
-from nsmc_jax._core.kernels import reduce_together
 from nsmc_jax._engine.budget import Budget
 from nsmc_jax._engine.interface import BlockShape
 from nsmc_jax._engine.summary import NO_SCALE, Sample, Summary, summarise
@@ -33,25 +35,25 @@ class IntegralProblem(RayProblem):
 Integral = TypeVar("Integral", bound=IntegralProblem)
 
 
-class Points(NamedTuple):
-    """Columns, set beside set."""
+class WeightedPoints(NamedTuple):
+    """Points as columns. Column j belongs to replicate j modulo the number of replicates."""
 
     x: jax.Array
     log_weights: jax.Array  # -inf outside the body
-    tails: jax.Array  # whether the integrand need have no value, for there is next to no mass
-    at_wall: jax.Array  # whether it may be NaN, for rounding may have put the point beyond
+    tails: jax.Array  # whether there is so little mass here that the integrand may overflow
+    near_bound: jax.Array  # whether it may be NaN, since rounding may have put the point outside
 
 
-class Moved(NamedTuple):
+class MovedPoints(NamedTuple):
     """Points as a function of the body."""
 
     x: jax.Array
-    stretch: jax.Array  # the factor on each one's weight: 1, unless the body has no volume
+    stretch: jax.Array  # the Jacobian, whose value is 1 unless the body has no volume
     flags: Array = np.asarray(bits())
 
 
 def block_shape_of(problem: IntegralProblem, budget: Budget, sets: int, points: int) -> BlockShape:
-    """So many sets a block, of up to so many points."""
+    """A block of `sets` replicates, each with as many points as fit, up to `points`."""
     fit = by_device(*_MOST_NUMBERS) / (problem.dim + problem.measure.fn.output.size)
     points = power_of_two(min(fit, 2 * (budget.num_samples or MOST) - 1) / sets, 1, points)
     return BlockShape(sets, points, points)
@@ -59,14 +61,14 @@ def block_shape_of(problem: IntegralProblem, budget: Budget, sets: int, points: 
 
 def summary_of(
     problem: Integral,
-    points: Points,
-    move: Callable[[Integral], Moved],
+    points: WeightedPoints,
+    move: Callable[[Integral], MovedPoints],
     lost: jax.Array,
     block: BlockShape,
     replicates: Array,
 ) -> Summary:
-    """`lost` is the share of the mass that floats cannot resolve."""
-    x, log_weights, tails, at_wall = points
+    """Evaluate and sum the integrand. `lost` is the fraction of mass that floats cannot resolve."""
+    x, log_weights, tails, near_bound = points
     count = x.shape[1] // block.replicates
 
     def values_at(measure: Quadrature, x: jax.Array) -> jax.Array:
@@ -75,7 +77,7 @@ def summary_of(
 
     values = values_at(problem.measure, x)
     sizes = problem.measure.log_sizes_of(values)
-    flags = flag(jnp.any(has_no_value(sizes, at_wall) & ~tails), Status.INVALID)
+    flags = flag(jnp.any(has_no_value(sizes, near_bound) & ~tails), Status.INVALID)
     used = np.tile(np.arange(block.replicates), count) < replicates
     used &= (sizes < jnp.inf) & (log_weights > -jnp.inf)
     # Where the integrand has overflowed or underflowed, its derivative may be NaN.
@@ -89,11 +91,11 @@ def summary_of(
         shape = count, block.replicates, -1
         by_sets = (jnp.reshape(a, shape) for a in (found, log_weights, used))
         scale, terms = problem.measure.on_one_scale(*by_sets)
-        # Where limits meet, the value is 0, and its derivative still needs a scale.
+        # Where bounds meet, the value is 0, and its derivative still needs a scale.
         stretch = stretch.reshape(shape)
         terms, absolute = terms * stretch, jnp.abs(terms) * jnp.maximum(stretch, epsilon())
-        rough, absolute = jax.lax.stop_gradient(reduce_together((terms, absolute)))
-        rough, absolute = rough / block.points, absolute.T / block.points
+        rough = jax.lax.stop_gradient(terms).sum(axis=0) / block.points
+        absolute = jax.lax.stop_gradient(absolute).sum(axis=0).T / block.points
         # A second pass over the deviations corrects the rounding of a long sum.
         means = (rough + (terms - rough * (block.points / count)).sum(axis=0) / block.points).T
         scale = jnp.maximum(scale, NO_SCALE)
@@ -105,29 +107,29 @@ def summary_of(
     return summarise(mean, problem)
 
 
-def with_limits(ranges: RangeMap, x: jax.Array, perturbed: bool) -> Moved:
-    """In a box, as the points of a unit cube would move."""
+def with_bounds(ranges: RangeMap, x: jax.Array, perturbed: bool) -> MovedPoints:
+    """Move points with a box's bounds, as if they were mapped from fixed points of a unit cube."""
     still = jax.lax.stop_gradient(ranges)
     met = still.lower == still.upper
     if not perturbed:
-        return Moved(x, jnp.broadcast_to(1.0 - met.any(), x.shape[1:]))
+        return MovedPoints(x, jnp.broadcast_to(1.0 - met.any(), x.shape[1:]))
     lower, upper = (
         jnp.where(jnp.isfinite(b), a - b, 0) for a, b in zip(ranges[:2], still[:2], strict=True)
     )
     share = jnp.where(met, 0.5, (x - still.lower) / still.scale)
     moves = jnp.where(still.bounded, lower * (1 - share) + upper * share, lower + upper)
     growth = jnp.where(still.bounded, (upper - lower) / still.scale, 0)
-    # So near to a singular wall, the integrand's slope would overflow.
+    # Points stay still so near a bound that the gradient of a singularity there would overflow.
     moving = met | (jnp.minimum(x - still.lower, still.upper - x) > np.finfo(real()).tiny ** 0.5)
     factors = jnp.where(met, 0.0, 1.0) + jnp.where(moving, growth, 0)
-    return Moved(x + jnp.where(moving, moves, 0), factors.prod(axis=0))
+    return MovedPoints(x + jnp.where(moving, moves, 0), factors.prod(axis=0))
 
 
-def along_rays(shape: Shape, origin: jax.Array, x: jax.Array, inside: jax.Array) -> Moved:
-    """In any shape: a point moves along its ray from `origin`, with the ends of its segment.
+def along_rays(shape: Shape, origin: jax.Array, x: jax.Array, inside: jax.Array) -> MovedPoints:
+    """Move points with any shape: each along its ray from `origin`, with the ends of its segment.
 
-    It follows the far end by the square of its share of the way there. So an end that is far away,
-    and moves far, has little say.
+    A point follows the far end by the square of its fraction of the way there. So a distant end,
+    which may move fast, adds little variance.
     """
     view, n = shape.view(Frame(origin)), len(origin)
 
@@ -141,9 +143,9 @@ def along_rays(shape: Shape, origin: jax.Array, x: jax.Array, inside: jax.Array)
         length = jnp.where(holds, far - near, np.inf).min()
         share = (1 - jnp.where(holds, near, 0).max()) / length
         t = 1 + changes[0] * (1 - share) + changes[1] * share**2
-        slope = 1 + (2 * share * changes[1] - changes[0]) / length
-        return t, slope * t ** (n - 1), found.flags
+        radial_stretch = 1 + (2 * share * changes[1] - changes[0]) / length
+        return t, radial_stretch * t ** (n - 1), found.flags
 
     offsets = jnp.where(inside, x, x[:, jnp.argmax(inside), None]) - origin[:, None]
     t, stretch, flags = map_lines(move, shape.width, offsets.T)
-    return Moved(x + (t - 1) * offsets, stretch, union(jnp.where(inside, flags, 0)))
+    return MovedPoints(x + (t - 1) * offsets, stretch, union(jnp.where(inside, flags, 0)))

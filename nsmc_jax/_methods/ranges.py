@@ -1,6 +1,6 @@
-"""A smooth map from the real line onto each coordinate's whole range.
+"""A smooth map from u on the real line onto the whole range of each coordinate x.
 
-The walls of a box are then never met, and a heavy tail in x is a light one in u.
+The bounds of a box are then never met, and a heavy tail in x is a light one in u.
 """
 
 import math
@@ -15,10 +15,10 @@ from nsmc_jax._bodies.polytope import Facets
 from nsmc_jax._bodies.shape import Shape
 from nsmc_jax._core.arrays import epsilon, real
 
-# In units of the least distance from a wall: the band whose mass shows what is lost beyond it, and
-# where the integrand's power is read.
+# Two distances from a bound, in units of the least that floats resolve: the width of the band whose
+# mass is extrapolated to the bound, and where the exponent of a singularity is measured.
 _BAND, _READING = 2.0**14, 16.0
-_MARGIN = 1e-4  # of a range, at each wall, where 0 / 0 is put down to underflow
+_MARGIN = 1e-4  # within this fraction of a range from its bound, a NaN is put down to underflow
 
 
 def farthest() -> float:
@@ -27,23 +27,23 @@ def farthest() -> float:
 
 
 class RangeMap(NamedTuple):
-    """A logistic between two walls, exp from one, and otherwise sinh.
+    """A logistic between two bounds, exp from one, and otherwise sinh.
 
     Points are columns, and so is each field.
     """
 
     lower: jax.Array
     upper: jax.Array
-    bounded: jax.Array  # whether it has two walls
+    bounded: jax.Array  # whether it has two bounds
     free: jax.Array  # whether it has none
-    base: jax.Array  # the lower wall, or else the upper one, or else the origin
-    scale: jax.Array  # negative from an upper wall alone, and 1 where the walls meet
+    base: jax.Array  # the lower bound, or else the upper one, or else the origin
+    scale: jax.Array  # negative from an upper bound alone, and 1 where the bounds meet
 
     @classmethod
     def of(
         cls, lower: jax.Array, upper: jax.Array, origin: jax.Array, size: jax.Array
     ) -> "RangeMap":
-        """`size` is the scale of an endless range."""
+        """`size` is the scale of an unbounded range."""
         has_lower, has_upper = jnp.isfinite(lower), jnp.isfinite(upper)
         bounded, free = has_lower & has_upper, ~has_lower & ~has_upper
         base = jnp.where(has_lower, lower, jnp.where(has_upper, upper, origin))
@@ -52,7 +52,7 @@ class RangeMap(NamedTuple):
         return cls(*(row[:, None] for row in (lower, upper, bounded, free, base, scale)))
 
     def __call__(self, u: jax.Array) -> jax.Array:
-        """Between two walls x is measured from the nearer, so that mass at either is resolved."""
+        """Between two bounds x is measured from the nearer, so that mass at either is resolved."""
         # sinh is taken of |u|, for the derivative of a division by a tiny exp(u) would overflow.
         sign = jnp.where(self.free & (u < 0), -1, 1).astype(u.dtype)
         u = jnp.clip(sign * u, -farthest(), farthest())
@@ -61,27 +61,27 @@ class RangeMap(NamedTuple):
         numerator = jnp.where(self.free, jnp.expm1(u), jnp.where(above, -1, exp))
         offset = numerator / jnp.where(self.free, exp, 1 + self.bounded * exp)
         offset *= sign * (1 + self.free * exp)
-        return self.off_walls(jnp.where(above, self.upper, self.base) + self.scale * offset)
+        return self.inside_bounds(jnp.where(above, self.upper, self.base) + self.scale * offset)
 
     def inverse(self, x: jax.Array) -> jax.Array:
         offset, rest = (x - self.base) / self.scale, (self.upper - x) / self.scale
         least = np.finfo(real()).tiny
-        walled = jnp.log(jnp.maximum(offset, least) / jnp.where(self.bounded, rest + least, 1))
-        return jnp.where(self.free, jnp.arcsinh(offset / 2), walled)
+        logit = jnp.log(jnp.maximum(offset, least) / jnp.where(self.bounded, rest + least, 1))
+        return jnp.where(self.free, jnp.arcsinh(offset / 2), logit)
 
-    def log_slopes(self, u: jax.Array) -> jax.Array:
-        """Of each coordinate of x in its u."""
+    def log_jacobians(self, u: jax.Array) -> jax.Array:
+        """The log of |dx/du| for each coordinate."""
         size = jnp.abs(u)
         soft = jnp.log1p(jnp.exp(-size * jnp.where(self.free, 2, 1)))
         logs = jnp.where(self.free, size + soft, jnp.where(self.bounded, -size - 2 * soft, u))
         return logs + jnp.log(jnp.abs(self.scale))
 
-    def off_walls(self, x: jax.Array, steps: float = 1) -> jax.Array:
-        """`x`, kept from each wall by so many times the least distance that floats resolve."""
-        walls = jnp.stack([self.lower, self.upper])
-        gaps = steps * (epsilon() * jnp.abs(walls) + np.finfo(real()).tiny)
-        gaps = jnp.where(jnp.isfinite(walls), jnp.minimum(gaps, (walls[1] - walls[0]) / 2), 0)
-        return jnp.clip(x, walls[0] + gaps[0], walls[1] - gaps[1])
+    def inside_bounds(self, x: jax.Array, steps: float = 1) -> jax.Array:
+        """`x`, kept from each bound by so many times the least distance that floats resolve."""
+        bounds = jnp.stack([self.lower, self.upper])
+        gaps = steps * (epsilon() * jnp.abs(bounds) + np.finfo(real()).tiny)
+        gaps = jnp.where(jnp.isfinite(bounds), jnp.minimum(gaps, (bounds[1] - bounds[0]) / 2), 0)
+        return jnp.clip(x, bounds[0] + gaps[0], bounds[1] - gaps[1])
 
 
 def ranges_of_box(box: Shape) -> RangeMap:
@@ -89,26 +89,28 @@ def ranges_of_box(box: Shape) -> RangeMap:
     return RangeMap.of(-box.b[box.dim :], box.b[: box.dim], jnp.zeros(box.dim), jnp.ones(box.dim))
 
 
-def at_wall(ranges: RangeMap, x: jax.Array) -> jax.Array:
-    room = jnp.minimum(x - ranges.lower, ranges.upper - x)
-    return jnp.any(ranges.bounded & (room > 0) & (room < _MARGIN * ranges.scale), axis=0)
+def near_bound(ranges: RangeMap, x: jax.Array) -> jax.Array:
+    """Which points are within the margin of a bound."""
+    distance = jnp.minimum(x - ranges.lower, ranges.upper - x)
+    return jnp.any(ranges.bounded & (distance > 0) & (distance < _MARGIN * ranges.scale), axis=0)
 
 
-def has_no_value(sizes: jax.Array, at_wall: jax.Array) -> jax.Array:
-    return (sizes == jnp.inf) | (jnp.isnan(sizes) & ~at_wall)
+def has_no_value(sizes: jax.Array, near_bound: jax.Array) -> jax.Array:
+    return (sizes == jnp.inf) | (jnp.isnan(sizes) & ~near_bound)
 
 
-def lost_at_walls(
+def lost_at_bounds(
     log_size: Callable[[jax.Array], jax.Array], ranges: RangeMap, x: jax.Array, weights: jax.Array
 ) -> jax.Array:
-    """Twice the share of the mass that a singularity has nearer to its wall than floats resolve.
+    """Twice the fraction of the mass that a singularity has nearer its bound than floats resolve.
 
-    If the integrand goes as the distance to the power -p, that is p / (B^(1 - p) - p) times the
-    mass within B times the least distance.
+    If the integrand goes as the distance to the power -p, that fraction is p / (B^(1 - p) - p)
+    times the mass within B times the least distance.
     """
-    banded = ranges.off_walls(x, _BAND)
-    wall = jnp.where(banded > x, ranges.lower, ranges.upper)
-    both = [jnp.where(banded != x, ranges.off_walls(wall, steps), x) for steps in (1, _READING)]
+    banded = ranges.inside_bounds(x, _BAND)
+    bound = jnp.where(banded > x, ranges.lower, ranges.upper)
+    probes = (ranges.inside_bounds(bound, steps) for steps in (1, _READING))
+    both = [jnp.where(banded != x, probe, x) for probe in probes]
     nearest, near = jnp.split(log_size(jnp.hstack(both)), 2)
     power = jnp.clip(jnp.nan_to_num((nearest - near) / math.log(_READING)), 0, 1)
     return 2 * weights @ (power / jnp.maximum(_BAND ** (1 - power) - power, epsilon()))

@@ -1,4 +1,4 @@
-"""Uniform points in two and three dimensions, where they need no walk."""
+"""Uniform points in two and three dimensions, by methods that need no Markov chain."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -20,14 +20,15 @@ from nsmc_jax._methods.parallel_lines.lists import running_sum
 from nsmc_jax._methods.problem import RayProblem
 from nsmc_jax._status import Status, flag, union
 
-_RAYS = 4096  # in a batch: so many that its heaviest stands for the heaviest there is
+_RAYS = 4096  # in a batch: enough that their largest mass can stand for the supremum
 _CHORDS_A_POINT = 4  # in a lattice, so that few points share a line
-_FEWEST_KEPT, _FIRST_BATCHES = 1, 256  # points that a batch must yield on average, after so many
+# After the first batches, sampling gives up unless each further one yields this many points.
+_FEWEST_KEPT, _FIRST_BATCHES = 1, 256
 
 _Filling = tuple[jax.Array, jax.Array, jax.Array, jax.Array]  # batches, count, points, statuses
 
 
-class _Batch(NamedTuple):
+class _PointBatch(NamedTuple):
     points: jax.Array  # rows, in the user's coordinates
     kept: jax.Array
     flags: jax.Array
@@ -36,12 +37,12 @@ class _Batch(NamedTuple):
 def from_rays(
     count: int, key: jax.Array, problem: RayProblem, frame: Frame | None
 ) -> tuple[jax.Array, jax.Array]:
-    """Points of a star, and any statuses. A ray is kept with a chance in proportion to its mass."""
+    """Points of a star body, and any statuses. A ray is accepted in proportion to its mass."""
     pilot = problem.run_pilot(subkey(key, -1), frame, diagnose=False)
     (part,), n = problem.parts, problem.dim
     own = pilot.details.parts[0].frame
 
-    def draw(key: jax.Array) -> _Batch:
+    def draw(key: jax.Array) -> _PointBatch:
         directions = draw_directions(key, n, _RAYS)
         found = map_lines(part.shape.view(own), part.shape.width, directions)
         near, far = found.rays(1)
@@ -49,7 +50,7 @@ def from_rays(
         masses, (chances, shares) = far**n - near**n, draw_uniform(subkey(key, 0), (2, _RAYS))
         radii = jnp.exp(top) * (near**n + shares * masses) ** (1 / n)
         points = part.outer(own).point(radii[:, None] * directions)
-        return _Batch(points, chances * masses.max() < masses, flags)
+        return _PointBatch(points, chances * masses.max() < masses, flags)
 
     return _fill(count, key, draw, pilot_flags(pilot))
 
@@ -57,11 +58,11 @@ def from_rays(
 def from_bundles(
     count: int, key: jax.Array, problem: BundleProblem, whole: Shape
 ) -> tuple[jax.Array, jax.Array]:
-    """The same for any other body. A point's chord is drawn in proportion to its length."""
+    """Points of any other body, on parallel chords that are drawn in proportion to their length."""
     pilot, assembly = problem.run_pilot(subkey(key, -1), None, diagnose=False), problem.assembly
     size = problem.room // (2 * _CHORDS_A_POINT)
 
-    def draw(key: jax.Array) -> _Batch:
+    def draw(key: jax.Array) -> _PointBatch:
         found = find_boundary(key, assembly, pilot.details, problem.room)
         passed = running_sum(jnp.maximum(found.after * found.lengths, 0))
         marks, shares = draw_uniform(subkey(key, 0), (2, size))
@@ -75,14 +76,16 @@ def from_bundles(
         kept = few & (found.after[chosen] > 0)
         if not all(member.exact for member in assembly.members):  # A chord may span an unseen gap.
             kept &= jax.vmap(whole.inside)(points)
-        return _Batch(points, kept, problem.audit(pilot.details, found)[1])
+        return _PointBatch(points, kept, problem.audit(pilot.details, found)[1])
 
     return _fill(count, key, draw, pilot_flags(pilot))
 
 
 def _fill(
-    count: int, key: jax.Array, draw: Callable[[jax.Array], _Batch], flags: Array
+    count: int, key: jax.Array, draw: Callable[[jax.Array], _PointBatch], flags: Array
 ) -> tuple[jax.Array, jax.Array]:
+    """Collect the kept points of successive batches, until there are `count` or a status arises."""
+
     def wanted(state: _Filling) -> jax.Array:
         batches, filled, _, flags = state
         return (

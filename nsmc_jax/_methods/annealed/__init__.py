@@ -1,11 +1,15 @@
-"""Annealed importance sampling, after Neal, as a supplier of directions for the paper's estimator.
+"""Annealed importance sampling, which supplies weighted directions to the paper's estimator.
 
-Each particle starts from a law that can be drawn exactly, and is moved while that law is changed
-in stages into the one wanted. Its weight collects the changes on the way, which makes it an
-unbiased estimate by itself. Particles never interact, so each is an independent replica, and slow
-mixing shows as spread in their log weights.
+Each particle starts from a distribution that can be drawn exactly. That distribution is changed in
+stages into the target, and at each stage a Markov chain moves the particle. Its weight collects the
+density ratios on the way, which makes it an unbiased estimate by itself. Particles never interact,
+so each is an independent replicate, and slow mixing shows as variance in their log weights. See
+Neal, "Annealed importance sampling".
 
-`particles.py` runs the stages for one part, and `schedule.py` tunes them.
+- `particles.py` runs the stages for one part of a shape.
+- `schedule.py` tunes the number and the spacing of the stages, from trial rounds.
+- `walks/` holds the Markov chains: hit-and-run, Metropolis and Hamiltonian Monte Carlo (HMC).
+- `surrogates/` holds the smooth densities that HMC anneals towards.
 """
 
 import dataclasses
@@ -23,28 +27,29 @@ from nsmc_jax._engine.interface import BlockShape, Method, Pilot, Retuning, Samp
 from nsmc_jax._engine.jacobian import count_parameters
 from nsmc_jax._engine.rounds import DEFAULT_CAP
 from nsmc_jax._engine.summary import Summary, summarise
-from nsmc_jax._methods.annealed.particles import Particles, anneal, begin
-from nsmc_jax._methods.annealed.schedule import Report, Schedule
+from nsmc_jax._methods.annealed.particles import Particles, anneal
+from nsmc_jax._methods.annealed.schedule import Schedule, ScheduleReport
 from nsmc_jax._methods.annealed.walks import through_volume
-from nsmc_jax._methods.annealed.walks.base import Fit, Scene
-from nsmc_jax._methods.n_sphere import n_sphere
+from nsmc_jax._methods.annealed.walks.base import RayTarget, WalkFactory
+from nsmc_jax._methods.n_sphere import Rays, n_sphere
 from nsmc_jax._methods.problem import RayProblem
 from nsmc_jax._status import union
 
 _MODEST, _MOST = 2**10, 2**20  # particles; see `SampleLimits`
-# The `Walk.evaluations` that a sample may take, and the tolerance below which they grow.
-_MOST_EVALUATIONS, _LOOSE = 2.0**28, 0.05
-# Very cheap particles come in greater numbers, until they make this many arithmetic operations: in
-# a first round for the caller's tolerance, which repays its trials, and in a default run.
+# The limit on `Walk.evaluations` in a run, and the tolerance below which it grows as 1 / rtol².
+_MOST_EVALUATIONS, _LOOSE_RTOL = 2.0**28, 0.05
+# Where particles are very cheap, more are taken, up to this many arithmetic operations: in the
+# first round of a run with a tolerance, which then repays its trials, and in a default run.
 _FIRST_WORK, _MODEST_WORK, _MOST_FIRST_GROWTH = 2**25, 2**30, 4
-# On a CPU, whose cache a block fits, and on an accelerator, which it fills: the numbers that its
-# particles hold, the limits on how many they are, and the snapshots of each.
+# The size of a block, on a CPU, whose cache it should fit, and on an accelerator, which it should
+# fill: the numbers that its particles hold, the limits on their count, and the snapshots of each.
 _BLOCK_NUMBERS, _LEAST_BLOCK, _LARGEST_BLOCK = (2**17, 2**23), (128, 2**12), (256, 2**14)
 _SNAPSHOTS = 4, 8
-# The same for gradient steps, whose particles may be huge, and whose every line is a search.
-_SURROGATE_NUMBERS, _SURROGATE_LEAST, _SURROGATE_LARGEST = (2**14, 2**24), 64, (256, 4096)
-_SURROGATE_SNAPSHOTS, _STAGES_A_LAP = 2, 4
-_STAGE_WORK = 4  # in lines
+# The same for HMC, whose particles may be huge, and whose every line needs a root search.
+_HMC_NUMBERS, _HMC_LEAST_BLOCK, _HMC_LARGEST_BLOCK = (2**14, 2**24), 64, (256, 4096)
+_HMC_SNAPSHOTS = 2
+_HMC_STAGES_PER_SET = 4  # a set of snapshots costs as much as this many stages
+_STAGE_WORK = 4  # the cost of a stage, in lines
 _FEWEST_SNAPSHOTS = 96  # for a derivative; a longer schedule repays as many as it has stages
 
 
@@ -71,45 +76,46 @@ class Annealed:
             object.__setattr__(self, "stages", as_count("stages", self.stages, 1, 2**24))
 
 
-_Laps: TypeAlias = tuple[Array, Summary, list[Particles]]  # those done, and what they leave
+_SetsDone: TypeAlias = tuple[Array, Summary, list[Particles]]  # their number, and their results
 
 
-class _Setting(NamedTuple):
-    schedules: tuple[Schedule, ...]  # one for each part
+class _PartSchedules(NamedTuple):
+    """The `Tuning.state`. Each field has an entry for each part."""
+
+    schedules: tuple[Schedule, ...]
     has_volume: Array
 
 
 @dataclasses.dataclass(frozen=True)
 class Annealing(Method[RayProblem]):
-    """A unit is a particle, and its lines are snapshots of it at the end, one stage apart."""
+    """A replicate is a particle. Its lines are snapshots of it at the target, one stage apart."""
 
-    fit: Fit
+    fit_walk: WalkFactory
     stages: int | None = None
 
     name = "annealed hit-and-run"
     tunes = True
-    even: ClassVar[bool] = False  # whether the walk's own pilot spaces the stages evenly
-    first: ClassVar[int] = 2**9  # particles in a first round
-    most_growth: ClassVar[int] = 1  # how many times a default run may grow for being cheap
+    has_smc_pilot: ClassVar[bool] = False  # whether the walk's own pilot run spaces the stages
+    first_particles: ClassVar[int] = 2**9  # in the first round
+    most_growth: ClassVar[int] = 1  # the factor by which a default run of cheap particles may grow
 
     @property
     def has_body_hessians(self) -> bool:
-        return self.fit is through_volume
+        return self.fit_walk is through_volume
 
     def block_shape(self, problem: RayProblem, budget: Budget) -> BlockShape:
-        width = problem.parts[0].shape.width
-        fit = by_device(*_BLOCK_NUMBERS) / width
-        most = power_of_two(fit, by_device(*_LEAST_BLOCK), by_device(*_LARGEST_BLOCK))
-        return BlockShape(_rounded_up(budget, _LEAST_BLOCK[0], most), by_device(*_SNAPSHOTS), 1)
+        fitting = by_device(*_BLOCK_NUMBERS) / problem.parts[0].shape.width
+        most = power_of_two(fitting, by_device(*_LEAST_BLOCK), by_device(*_LARGEST_BLOCK))
+        return BlockShape(_block_size(budget, _LEAST_BLOCK[0], most), by_device(*_SNAPSHOTS), 1)
 
-    def laps(self, stages: Array, block: BlockShape) -> Array:
-        """For a derivative: how many sets of snapshots are cheap beside making new particles."""
+    def cheap_snapshot_sets(self, stages: Array, block: BlockShape) -> Array:
+        """How many sets of snapshots cost little, compared with annealing new particles."""
         return namespace(stages).maximum(stages, _FEWEST_SNAPSHOTS) // block.points
 
     def sample_limits(self, problem: RayProblem, budget: Budget, tuning: Tuning) -> SampleLimits:
         xp, block = namespace(tuning.trial), self.block_shape(problem, budget)
         stages = [schedule.stages for schedule in tuning.state.schedules]
-        more = (self._laps(problem, tuning, block) - 1) * block.points
+        more = (self._snapshot_sets(problem, tuning, block) - 1) * block.points
         pairs = zip(problem.parts, stages, strict=True)
         work = sum(_STAGE_WORK * (own + more) * problem.line_work(part) for part, own in pairs)
 
@@ -118,18 +124,39 @@ class Annealing(Method[RayProblem]):
             return particles * xp.clip(work // stage // xp.array(stages).max(), 1, most)
 
         growth = 1 if budget.tolerance is None else _MOST_FIRST_GROWTH
-        first = grown(self.first, _FIRST_WORK, growth)
+        first = grown(self.first_particles, _FIRST_WORK, growth)
         modest = grown(_MODEST, _MODEST_WORK, self.most_growth)
         return SampleLimits(first, modest, self._most(problem, budget, tuning), work)
 
     def tune(self, key: jax.Array, problem: RayProblem, pilot: Pilot) -> Tuning:
         part_pilots, has_volume = pilot.details
         schedules = tuple(
-            Schedule.first(*self.fit(key, part, problem.measure, part_pilot), self.stages)
+            Schedule.first(*self.fit_walk(key, part, problem.measure, part_pilot), self.stages)
             for part, part_pilot in zip(problem.parts, part_pilots, strict=True)
         )
         inapplicable = jnp.array([schedule.walk.faults != 0 for schedule in schedules]).any()
-        return Tuning(_Setting(schedules, has_volume), jnp.bool_(True), inapplicable)
+        return Tuning(_PartSchedules(schedules, has_volume), jnp.bool_(True), inapplicable)
+
+    def anneal_block(
+        self,
+        key: jax.Array,
+        problem: RayProblem,
+        tuning: Tuning,
+        block: BlockShape,
+        resume: tuple[Array, list[Particles]] | None = None,
+    ) -> tuple[list[Rays], list[ScheduleReport], list[Particles]]:
+        """For each part: a block of weighted rays, the report for `retune`, and the particles.
+
+        `resume` holds the number of a set of snapshots, and the particles to take it from.
+        """
+        number, starts = resume or (None, _initial_particles(key, problem, tuning, block))
+        key, results = subkey(key, 1 if number is None else 1 + number), []
+        for i, schedule in enumerate(tuning.state.schedules):
+            target = RayTarget(problem.parts[i], problem.measure, schedule.frame)
+            inputs = target, schedule, block, starts[i], number, self.has_smc_pilot
+            results.append(anneal(subkey(key, i), *inputs))
+        rays, reports, particles = map(list, zip(*results, strict=True))
+        return rays, reports, particles
 
     def draw(
         self,
@@ -139,92 +166,96 @@ class Annealing(Method[RayProblem]):
         block: BlockShape,
         replicates: Array,
     ) -> Summary:
-        """A derivative is noisier than its value, so for it the particles walk on for more laps."""
+        """A derivative is noisier than its value, so it gets further sets of snapshots."""
         schedules, has_volume = tuning.state
         frames = [schedule.frame for schedule in schedules]
-        scenes = [Scene(x, problem.measure, y) for x, y in zip(problem.parts, frames, strict=True)]
-        walks = list(enumerate(zip(scenes, schedules, strict=True)))
 
-        def lap(number: Array | None, starts: list[Particles]) -> tuple[Summary, list[Particles]]:
-            mine = subkey(key, 1 if number is None else 1 + number)
-            ends = [
-                anneal(subkey(mine, i), *walk, block, starts[i], number, self.even)
-                for i, walk in walks
-            ]
-            rays, reports, particles = map(list, zip(*ends, strict=True))
-            found = summarise(
-                lambda x: n_sphere(
-                    subkey(mine, -1), x, frames, has_volume, block, replicates, rays
-                ),
+        def draw_set(
+            resume: tuple[Array, list[Particles]] | None,
+        ) -> tuple[Summary, list[Particles]]:
+            rays, reports, particles = self.anneal_block(key, problem, tuning, block, resume)
+            line_key = subkey(subkey(key, 1 if resume is None else 1 + resume[0]), -1)
+            summary = summarise(
+                lambda x: n_sphere(line_key, x, frames, has_volume, block, replicates, rays),
                 problem,
             )
-            return found._replace(report=reports), particles
+            return summary._replace(report=reports), particles
 
-        particles = [begin(subkey(subkey(key, 0), i), *walk, block) for i, walk in walks]
         if not problem.perturbed:
-            return lap(None, particles)[0]
-        lap = jax.jit(lap)
+            return draw_set(None)[0]
+        draw_set = jax.jit(draw_set)
 
-        def again(state: _Laps) -> _Laps:
-            number, summary, particles = state
-            found, particles = lap(number, particles)
-            # The value is that of the first lap, as it is without a derivative.
-            return number + 1, summary.merge(found.without_value(number > 0)), particles
+        def add_set(state: _SetsDone) -> _SetsDone:
+            number, total, particles = state
+            summary, particles = draw_set((number, particles))
+            # The value is that of the first set, as it is without a derivative.
+            return number + 1, total.merge(summary.without_value(number > 0)), particles
 
-        zero = np.zeros((), np.int32)
-        empty = Summary.empty(problem, lap.eval_shape(zero, particles)[0].report)
-        laps = self._laps(problem, tuning, block)
-        first: _Laps = zero, empty, particles
-        return jax.lax.while_loop(lambda state: state[0] < laps, again, first)[1]
+        zero, particles = np.zeros((), np.int32), _initial_particles(key, problem, tuning, block)
+        empty = Summary.empty(problem, draw_set.eval_shape((zero, particles))[0].report)
+        sets = self._snapshot_sets(problem, tuning, block)
+        first: _SetsDone = zero, empty, particles
+        return jax.lax.while_loop(lambda state: state[0] < sets, add_set, first)[1]
 
-    def retune(self, problem: RayProblem, tuning: Tuning, report: list[Report]) -> Retuning:
+    def retune(self, problem: RayProblem, tuning: Tuning, report: list[ScheduleReport]) -> Retuning:
         (schedules, has_volume), xp = tuning.state, namespace(report)
-        reviews = [
-            schedule.review(part, own, tuning.trial, self.stages is not None, self.even)
+        updates = [
+            schedule.update(part, own, tuning.trial, self.stages is not None, self.has_smc_pilot)
             for part, schedule, own in zip(problem.parts, schedules, report, strict=True)
         ]
-        schedules, *verdicts = zip(*reviews, strict=True)
-        trial, restart, flags = (xp.array(status_of) * has_volume for status_of in verdicts)
-        retuned = Tuning(_Setting(schedules, has_volume), trial.any(), tuning.inapplicable)
+        schedules, *outcomes = zip(*updates, strict=True)
+        trial, restart, flags = (xp.array(by_part) * has_volume for by_part in outcomes)
+        retuned = Tuning(_PartSchedules(schedules, has_volume), trial.any(), tuning.inapplicable)
         return Retuning(retuned, restart.any(), union(flags))
 
     def _most(self, problem: RayProblem, budget: Budget, tuning: Tuning) -> Array:
-        """In particles. With no tolerance, the engine takes only a share of them."""
+        """The limit on particles. With no tolerance, the engine takes only a fraction of it."""
         xp, pairs = namespace(tuning.trial), zip(problem.parts, tuning.state.schedules, strict=True)
         cost = xp.array([1.0 * x.stages * x.walk.evaluations(part) for part, x in pairs]).max()
         rtol = None if budget.tolerance is None else budget.tolerance.rtol
-        growth = DEFAULT_CAP if rtol is None else xp.maximum((_LOOSE / rtol) ** 2, 1)
-        least = self.first * (DEFAULT_CAP if rtol is None else 1)
+        growth = DEFAULT_CAP if rtol is None else xp.maximum((_LOOSE_RTOL / rtol) ** 2, 1)
+        least = self.first_particles * (DEFAULT_CAP if rtol is None else 1)
         return xp.clip(_MOST_EVALUATIONS * growth / cost, least, _MOST).astype(np.int32)
 
-    def _laps(self, problem: RayProblem, tuning: Tuning, block: BlockShape) -> Array | int:
-        """A trial's derivative is not used, and one in few parameters needs few lines."""
+    def _snapshot_sets(self, problem: RayProblem, tuning: Tuning, block: BlockShape) -> Array | int:
+        """A trial's derivative is not used, and a derivative in few parameters needs few lines."""
         if not problem.perturbed:
             return 1
         xp = namespace(tuning.trial)
-        cheap = xp.array([self.laps(x.stages, block) for x in tuning.state.schedules]).max()
-        return xp.where(tuning.trial, 1, xp.clip(cheap, 1, count_parameters(problem)))
+        cheap = xp.array(
+            [self.cheap_snapshot_sets(x.stages, block) for x in tuning.state.schedules]
+        )
+        return xp.where(tuning.trial, 1, xp.clip(cheap.max(), 1, count_parameters(problem)))
 
 
 @dataclasses.dataclass(frozen=True)
 class SurrogateAnnealing(Annealing):
-    """Sized for a walk with gradients, whose pilot is real work and whose particles may be huge."""
+    """Annealing by HMC, whose pilot run is costly and whose particles may be huge."""
 
     name = "annealed HMC"
-    even = True
-    first = 2**7
+    has_smc_pilot = True
+    first_particles = 2**7
     most_growth = 16
 
     def block_shape(self, problem: RayProblem, budget: Budget) -> BlockShape:
-        fit = by_device(*_SURROGATE_NUMBERS) / problem.dim
-        most = power_of_two(fit, _SURROGATE_LEAST, by_device(*_SURROGATE_LARGEST))
-        return BlockShape(_rounded_up(budget, _SURROGATE_LEAST, most), _SURROGATE_SNAPSHOTS, 1)
+        fitting = by_device(*_HMC_NUMBERS) / problem.dim
+        most = power_of_two(fitting, _HMC_LEAST_BLOCK, by_device(*_HMC_LARGEST_BLOCK))
+        return BlockShape(_block_size(budget, _HMC_LEAST_BLOCK, most), _HMC_SNAPSHOTS, 1)
 
-    def laps(self, stages: Array, block: BlockShape) -> Array:
-        """Here a lap costs as much as a few stages."""
-        return namespace(stages).maximum(stages // _STAGES_A_LAP, _STAGES_A_LAP)
+    def cheap_snapshot_sets(self, stages: Array, block: BlockShape) -> Array:
+        return namespace(stages).maximum(stages // _HMC_STAGES_PER_SET, _HMC_STAGES_PER_SET)
 
 
-def _rounded_up(budget: Budget, least: int, most: int) -> int:
-    """The particles in a block, which a small `num_samples` shrinks."""
+def _initial_particles(
+    key: jax.Array, problem: RayProblem, tuning: Tuning, block: BlockShape
+) -> list[Particles]:
+    key, zeros = subkey(key, 0), jnp.zeros(block.replicates)
+    return [
+        Particles(x.walk.begin(subkey(key, i), part.shape.dim, block.replicates), zeros, zeros)
+        for i, (part, x) in enumerate(zip(problem.parts, tuning.state.schedules, strict=True))
+    ]
+
+
+def _block_size(budget: Budget, least: int, most: int) -> int:
+    """The number of particles in a block. A small `num_samples` shrinks it."""
     return power_of_two(2 * (budget.num_samples or most) - 1, least, most)

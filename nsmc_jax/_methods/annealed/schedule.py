@@ -12,33 +12,40 @@ from nsmc_jax._frame import Frame
 from nsmc_jax._methods.annealed.walks.base import Walk
 from nsmc_jax._status import Status, flag
 
-KNOTS = 16
-# Variances of the log weights: the cheapest, and the most at which particles have mixed.
-_AIM, _TOO_SPREAD = 0.5, 2.0
+INTERVALS = 16  # progress is a piecewise linear function of the stage, with this many pieces
+# Variances of the log weights: the most efficient, and the largest at which particles have mixed.
+_TARGET_VARIANCE, _MOST_VARIANCE = 0.5, 2.0
 _FEWEST_STAGES, _MOST_STAGES = 4, 20_000
 _MOST_TRIALS, _MOST_ADAPTATIONS = 10, 5
 _MOST_WASTED, _TRIAL_PARTICLES = 2.0**26, 512  # evaluations in discarded samples; a trial's size
 _GUESS_GROWTH = 4  # the most that the stages grow by, after a trial too short to plan from
 _USUAL_ACCEPTANCE = 0.45  # assumed where no move was judged, so that the walk stays as it is
-_EVEN_SHARE = 0.1  # of the typical spread, added to every gap so that none is skipped
+_PADDING = 0.1  # of the typical deviation, added to every interval's so that none is skipped
 
 
-class Report(NamedTuple):
-    """What blocks tell of a schedule, summed over them."""
+class IntervalSums(NamedTuple):
+    """For each interval between knots, sums over its stages."""
+
+    stages: Array
+    deviation: Array  # the standard deviation of a stage's increments to the log weights
+    variance: Array  # of the same
+    acceptance: Array  # the fraction of its moves that were accepted
+
+
+class ScheduleReport(NamedTuple):
+    """The statistics that a schedule is tuned from. Each is a sum over blocks."""
 
     blocks: Array
     particles: Array
     variance: Array  # of the log weights
-    # For each gap between knots, sums over its stages: of 1, of the deviation and the variance
-    # that the stage adds to the log weights, and of the share of moves accepted.
-    gaps: Array
+    intervals: IntervalSums
     observed: PyTree  # for `Walk.adapt`
 
 
-class Verdict(NamedTuple):
+class ScheduleUpdate(NamedTuple):
     schedule: "Schedule"
     trial: Array  # whether the new schedule needs a trial too
-    restart: Array
+    restart: Array  # whether to discard the sample
     flags: Array
 
 
@@ -46,64 +53,64 @@ class Schedule(NamedTuple):
     walk: Walk
     frame: Frame  # of the rays
     stages: Array
-    knots: Array  # the progress at equal shares of the stages
-    trials: Array  # so far,
-    wasted: Array  # and their `Walk.evaluations`
+    knots: Array  # the progress, from 0 to 1, at equal fractions of the stages
+    trials: Array  # how many there have been
+    wasted: Array  # the `Walk.evaluations` that they took
 
     @classmethod
     def first(cls, walk: Walk, frame: Frame, stages: Array | int, fixed: int | None = None) -> Self:
-        knots = jnp.linspace(0, 1, KNOTS + 1)
+        knots = jnp.linspace(0, 1, INTERVALS + 1)
         return cls(walk, frame, jnp.int32(fixed or stages), knots, jnp.int32(0), jnp.zeros(()))
 
     def progress_after(self, stage: jax.Array) -> jax.Array:
-        passed = ((stage + 1) / self.stages * KNOTS - np.arange(KNOTS)).clip(0, 1)
+        passed = ((stage + 1) / self.stages * INTERVALS - np.arange(INTERVALS)).clip(0, 1)
         return jnp.where(stage + 1 >= self.stages, 1, jnp.sum(jnp.diff(self.knots) * passed))
 
-    def review(
-        self, part: Part, report: Report, trial: Array, fixed: bool = False, even: bool = False
-    ) -> Verdict:
-        """With `fixed` the number of stages stays, and with `even` their spacing does."""
+    def update(
+        self, part: Part, report: ScheduleReport, trial: Array, keep_stages: bool, keep_knots: bool
+    ) -> ScheduleUpdate:
+        """Retune after a trial, or after a round whose particles did not mix."""
         xp, stages = namespace(report), self.stages
-        *_, variance, gaps, observed = jax.tree.map(lambda total: total / report.blocks, report)
-        visits, _, least_variance, accepted = gaps.sum(axis=1)
-        accepted = xp.where(visits > 0, accepted / visits, _USUAL_ACCEPTANCE)
-        walk, frame, changed = self.walk.adapt(part, self.frame, accepted, observed)
-        unmixed = variance > _TOO_SPREAD
+        *_, variance, sums, observed = jax.tree.map(lambda total: total / report.blocks, report)
+        judged = sums.stages.sum()
+        acceptance = xp.where(judged > 0, sums.acceptance.sum() / judged, _USUAL_ACCEPTANCE)
+        walk, frame, changed = self.walk.adapt(part, self.frame, acceptance, observed)
+        unmixed = variance > _MOST_VARIANCE
 
-        # The variance falls as 1 / stages once the run is long against the walk's memory.
-        knots, wanted, guess = self.knots, stages * variance / _AIM, variance > 2 * _TOO_SPREAD
-        if not even:
-            # A shorter run sees only part of that memory. The correction is fitted to polytopes.
-            wanted *= (1 + 5 * (variance / least_variance - 2) / stages).clip(1, 2)
-            guess = unmixed & (stages * least_variance < _GUESS_GROWTH * variance)
-            knots = _even_knots(knots, *gaps[:2])
+        # The variance falls as 1 / stages once the run is longer than the autocorrelation time.
+        knots, wanted = self.knots, stages * variance / _TARGET_VARIANCE
+        too_short = variance > 2 * _MOST_VARIANCE
+        if not keep_knots:
+            # A shorter run sees only part of that time. The correction is fitted to polytopes.
+            uncorrelated = sums.variance.sum()
+            wanted *= (1 + 5 * (variance / uncorrelated - 2) / stages).clip(1, 2)
+            too_short = unmixed & (stages * uncorrelated < _GUESS_GROWTH * variance)
+            knots = _equidistributed(knots, sums.stages, sums.deviation)
         # A short run is mostly fixed costs, so more stages repay themselves.
         wanted += xp.minimum(wanted / 2, walk.spare_stages)
-        most = xp.where(guess, _GUESS_GROWTH * stages, xp.where(changed, stages, _MOST_STAGES))
+        most = xp.where(too_short, _GUESS_GROWTH * stages, xp.where(changed, stages, _MOST_STAGES))
         cost = self.walk.evaluations(part)
         wasted = self.wasted + report.particles * stages * cost
         longest = xp.minimum(_MOST_WASTED // xp.maximum(_TRIAL_PARTICLES * cost, 1), _MOST_STAGES)
         wanted = xp.clip(xp.minimum(xp.nan_to_num(wanted), most), _FEWEST_STAGES, longest)
-        stages = stages if fixed else wanted.astype(np.int32)
+        stages = stages if keep_stages else wanted.astype(np.int32)
 
-        free = (not fixed) & (self.stages < longest) & (self.trials < _MOST_TRIALS)
-        free &= wasted < _MOST_WASTED
+        may_grow = (not keep_stages) & (self.stages < longest) & (self.trials < _MOST_TRIALS)
+        may_grow &= wasted < _MOST_WASTED
         again = changed & (self.trials < _MOST_ADAPTATIONS) & (wasted < _MOST_WASTED)
-        again |= guess & free
-        restart = (trial | (unmixed & free)) & (walk.faults == 0)
-        retuned = select(
-            restart, Schedule(walk, frame, stages, knots, self.trials + 1, wasted), self
-        )
+        again |= too_short & may_grow
+        restart = (trial | (unmixed & may_grow)) & (walk.faults == 0)
+        retuned = Schedule(walk, frame, stages, knots, self.trials + 1, wasted)
         flags = walk.faults | flag(unmixed, Status.NOT_MIXED)
-        return Verdict(retuned, again & restart, restart, flags)
+        return ScheduleUpdate(select(restart, retuned, self), again & restart, restart, flags)
 
 
-def _even_knots(knots: Array, visits: Array, spreads: Array) -> Array:
-    """Knots at which every stage would add the same spread to the log weights."""
+def _equidistributed(knots: Array, visits: Array, spreads: Array) -> Array:
+    """Knots at which every stage would add the same standard deviation to the log weights."""
     xp = namespace(visits)
     typical = spreads.sum() / xp.maximum(visits.sum(), 1) + np.finfo(np.float32).eps
-    length = xp.where(visits > 0, spreads / xp.maximum(visits, 1), typical) + _EVEN_SHARE * typical
+    length = xp.where(visits > 0, spreads / xp.maximum(visits, 1), typical) + _PADDING * typical
     length = length / length.sum()
-    before = np.tri(KNOTS, k=-1) @ length
-    shares = np.linspace(0, 1, KNOTS + 1)[:, None]
+    before = np.tri(INTERVALS, k=-1) @ length
+    shares = np.linspace(0, 1, INTERVALS + 1)[:, None]
     return xp.sum(xp.diff(knots) * xp.clip((shares - before) / length, 0, 1), axis=1)

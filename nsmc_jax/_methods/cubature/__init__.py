@@ -1,4 +1,12 @@
-"""The integral over a box, which needs no rays: randomised quasi-Monte Carlo."""
+"""The integral over a box, by randomised quasi-Monte Carlo. It needs no rays.
+
+Each replicate is a Korobov lattice rule with a random shift (Cranley and Patterson, "Randomization
+of number theoretic methods for multiple integration"). Lattice rules converge fastest on periodic
+integrands, so the integrand is periodised: by a smooth change of variables in few dimensions, and
+by the tent (baker's) transformation in more.
+
+`../ranges.py` handles the box's bounds, and `../points.py` sums the weighted points.
+"""
 
 import dataclasses
 
@@ -6,7 +14,6 @@ import jax
 import jax.numpy as jnp
 
 from nsmc_jax._core.arrays import Array, epsilon
-from nsmc_jax._core.kernels import reduce_together
 from nsmc_jax._core.random import draw_bits, subkey, to_uniform
 from nsmc_jax._core.sobol import korobov
 from nsmc_jax._engine.budget import Budget
@@ -17,18 +24,19 @@ from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import PILOT_LINES, PartPilot
 from nsmc_jax._measures.quadrature import periodised
 from nsmc_jax._methods import points
-from nsmc_jax._methods.points import IntegralProblem, Moved, Points
+from nsmc_jax._methods.points import IntegralProblem, MovedPoints, WeightedPoints
 from nsmc_jax._methods.problem import Diagnostics, PartPilots
-from nsmc_jax._methods.ranges import RangeMap, at_wall, lost_at_walls, ranges_of_box
+from nsmc_jax._methods.ranges import RangeMap, lost_at_bounds, near_bound, ranges_of_box
 from nsmc_jax._status import Status, flag
 
 _DEFAULT_POINTS, _TIGHT_POINTS = 256, 4096  # in a lattice: with no options, and at most
-_EASED_DIMS = 3  # beyond these, the weights of easing into the faces cost more than it gains
-_BEND_CELLS, _MOST_BEND = 64, 1 / 4  # a bend: in cells, and at most in all coordinates together
+_SMOOTH_DIMS = 3  # beyond these, the Jacobian of smooth periodisation costs more than it gains
+# The size of the random warp: in cells of the lattice, and at most in all coordinates together.
+_WARP_CELLS, _MOST_WARP = 64, 1 / 4
 
 
 class BoxIntegral(IntegralProblem):
-    """It keeps its rays for annealing, which is the last resort."""
+    """An integral over a box. It is still a problem along rays, since annealing may be needed."""
 
     @property
     def ranges(self) -> RangeMap:
@@ -40,7 +48,7 @@ class BoxIntegral(IntegralProblem):
     def run_pilot(
         self, key: jax.Array, frame: Frame | None, diagnose: bool, *, refit: bool = False
     ) -> Pilot:
-        """One lattice shows how even the integrand is, and what its walls hide."""
+        """One lattice gives the effective sample size, and the mass lost to rounding at a bound."""
         ranges, shape = self.ranges, self.parts[0].shape
         lower, upper = ranges.lower, ranges.upper
         empty = (upper < lower) | (lower == jnp.inf) | (upper == -jnp.inf)
@@ -51,23 +59,24 @@ class BoxIntegral(IntegralProblem):
         sizes = jnp.exp(sizes - jnp.where(sizes < jnp.inf, sizes, -jnp.inf).max())
         sizes = jnp.where(sizes < jnp.inf, sizes, 0)
         weights = jnp.exp(log_weights - jnp.log(ranges.scale).sum()) * (sizes > 0)
-        support, total, squares = reduce_together((weights, weights * sizes, weights * sizes**2))
-        even, hits = jnp.nan_to_num(total**2 / (squares * support)), support / PILOT_LINES
-        lost = lost_at_walls(self.log_size, ranges, x, weights * sizes / total)
+        support, total, squares = weights.sum(), weights @ sizes, weights @ sizes**2
+        ess, hit_rate = jnp.nan_to_num(total**2 / (squares * support)), support / PILOT_LINES
+        lost = lost_at_bounds(self.log_size, ranges, x, weights * sizes / total)
 
         rounding, one = jnp.asarray((4 + self.dim) * epsilon()), jnp.ones(())
-        found, unbounded = shape.locate(key), ~ranges.bounded.all()
-        found = found._replace(frame=Frame(found.frame.origin))
+        located, unbounded = shape.locate(key), ~ranges.bounded.all()
+        located = located._replace(frame=Frame(located.frame.origin))
+        # A box has no pilot rays, so the place of their logs carries `lost` to `Cubature.tune`.
         part_pilot = PartPilot(
-            found.frame, found, flags, rounding, jnp.nan_to_num(lost), unbounded=unbounded
+            located.frame, located, flags, rounding, jnp.nan_to_num(lost), unbounded=unbounded
         )
         details = PartPilots((part_pilot,), jnp.ones(1, bool))
-        return Pilot(flags, rounding, 0 * one, details, Diagnostics(one, hits, even, unbounded))
+        return Pilot(flags, rounding, 0 * one, details, Diagnostics(one, hit_rate, ess, unbounded))
 
 
 @dataclasses.dataclass(frozen=True)
 class Cubature(Method[BoxIntegral]):
-    """A unit is a lattice with a random shift."""
+    """A replicate is a lattice with a random shift."""
 
     name = "cubature"
 
@@ -92,34 +101,33 @@ class Cubature(Method[BoxIntegral]):
         replicates: Array,
     ) -> Summary:
         x, log_weights = _lattices(key, problem.ranges, block)
-        near = at_wall(problem.ranges, x)
+        near = near_bound(problem.ranges, x)
 
-        def move(problem: BoxIntegral) -> Moved:
-            return points.with_limits(problem.ranges, x, bool(problem.perturbed))
+        def move(problem: BoxIntegral) -> MovedPoints:
+            return points.with_bounds(problem.ranges, x, bool(problem.perturbed))
 
-        # The points at a wall have next to no weight together, so they are the tails too.
-        drawn = Points(x, log_weights, tails=near, at_wall=near)
+        # The points near a bound have almost no weight together, so they also count as the tails.
+        drawn = WeightedPoints(x, log_weights, tails=near, near_bound=near)
         return points.summary_of(problem, drawn, move, tuning.state, block, replicates)
 
 
 def _lattices(key: jax.Array, ranges: RangeMap, block: BlockShape) -> tuple[jax.Array, jax.Array]:
-    """Columns in the box, set beside set, and their log weights.
-
-    A lattice suits a periodic integrand. One that is eased into the faces is so, and so is one that
-    is folded back on itself.
-    """
+    """A block's points as columns, with the replicates interleaved, and their log weights."""
     n = len(ranges.scale)
-    shifts, bends = draw_bits(subkey(key, 0), (2, n, 1, block.replicates))
+    shifts, warps = draw_bits(subkey(key, 0), (2, n, 1, block.replicates))
     u = to_uniform(korobov(n, block.points)[..., None] + shifts)
-    if n > _EASED_DIMS:
+    if n > _SMOOTH_DIMS:
         u = 2 * jnp.minimum(u, 1 - u)
-    # Unbent, every set would have one of two counts before a jump, and all might agree by chance.
-    bend = (2 * to_uniform(bends) - 1) * min(_BEND_CELLS / block.points, _MOST_BEND / n)
-    above = (u + bend * u * (1 - u) > 0.5).reshape(n, -1)
-    t = jnp.minimum(u * (1 + bend * (1 - u)), (1 - u) * (1 - bend * u)).reshape(n, -1)
-    slopes = (1 + bend * (1 - 2 * u)).reshape(n, -1)
-    if n <= _EASED_DIMS:
-        t, easing = periodised(t)
-        slopes *= easing
+    # A shift alone leaves only two possible counts of points before a jump in the integrand. All
+    # replicates might then agree by chance, and report no error. A random quadratic warp of each
+    # coordinate prevents that.
+    warp = (2 * to_uniform(warps) - 1) * min(_WARP_CELLS / block.points, _MOST_WARP / n)
+    # t is the distance from the nearer bound, so that points near either one are resolved.
+    above = (u + warp * u * (1 - u) > 0.5).reshape(n, -1)
+    t = jnp.minimum(u * (1 + warp * (1 - u)), (1 - u) * (1 - warp * u)).reshape(n, -1)
+    jacobians = (1 + warp * (1 - 2 * u)).reshape(n, -1)
+    if n <= _SMOOTH_DIMS:
+        t, derivatives = periodised(t)
+        jacobians *= derivatives
     x = jnp.where(above, ranges.upper - ranges.scale * t, ranges.lower + ranges.scale * t)
-    return ranges.off_walls(x), jnp.log(slopes.prod(axis=0)) + jnp.log(ranges.scale).sum()
+    return ranges.inside_bounds(x), jnp.log(jacobians.prod(axis=0)) + jnp.log(ranges.scale).sum()

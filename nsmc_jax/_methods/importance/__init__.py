@@ -1,4 +1,18 @@
-"""Importance sampling of an integral, from a mixture that is fitted to the integrand's summits."""
+"""Importance sampling of an integral, from a mixture that is fitted to the integrand's modes.
+
+Gradient ascent from many starts finds the modes, and each gets normal components by variational
+inference. The mixture is defensive: each normal has a Cauchy twin, and a broad component covers the
+whole body. A trial sample sets the components' shares. Points then come from randomised Sobol sets,
+and are weighted by the density of the whole mixture. See Hesterberg, "Weighted average importance
+sampling and defensive mixture distributions".
+
+- `target.py` makes a log target from the integrand and the body's constraints.
+- `ascent.py` has the two optimisers, and `modes.py` runs them to find and fit the modes.
+- `mixture.py` draws from the mixture and evaluates its density.
+- `proposal.py` runs the trial, which also detects divergence and loss of precision.
+
+`../ranges.py` and `../points.py` are shared with cubature.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -19,34 +33,34 @@ from nsmc_jax._engine.interface import BlockShape, Method, Pilot, Retuning, Samp
 from nsmc_jax._engine.jacobian import marked
 from nsmc_jax._engine.summary import Summary
 from nsmc_jax._methods import points
-from nsmc_jax._methods.importance.proposal import Found, find_mass, in_core
-from nsmc_jax._methods.importance.target import origin_of, terrain_of
-from nsmc_jax._methods.points import IntegralProblem, Moved, Points
-from nsmc_jax._methods.ranges import at_wall, ranges_of_box
+from nsmc_jax._methods.importance.proposal import Proposal, fit_proposal, in_core
+from nsmc_jax._methods.importance.target import log_target_of, origin_of
+from nsmc_jax._methods.points import IntegralProblem, MovedPoints, WeightedPoints
+from nsmc_jax._methods.ranges import near_bound, ranges_of_box
 from nsmc_jax._status import Status, flag, union
 
-# The points in a block (on a CPU and on an accelerator), in a first round, and in a Sobol set.
-# Beyond a few dimensions a set gains little,
-# and its mean would hide the tail of the weights.
-_BLOCK_POINTS, _FIRST_POINTS, _SET_POINTS, _SOBOL_DIMS = (2**12, 2**17), 2**13, (64, 2), 6
+_BLOCK_POINTS = 2**12, 2**17  # on a CPU and on an accelerator
+_FIRST_POINTS = 2**13  # in the first round
+# The points in a Sobol set, up to `_SOBOL_DIMS` dimensions and beyond. In many dimensions a large
+# set gains little, and its mean would hide the tail of the weights.
+_SET_POINTS, _SOBOL_DIMS = (64, 2), 6
 _MOST_NUMBERS = 2**22  # in the points of an accelerator's block
-_SUMMITS = 16  # that a mixture has room for
-_NEAR = 1e-4  # of its distance from the origin: so near the boundary, a point may be beyond it
+_CAPACITY = 16  # the most modes that are fitted
+# A point that is this near the boundary, relative to its radius, may have been rounded across it.
+_NEAR = 1e-4
 
 
-class _Fit(NamedTuple):
-    """Of one part."""
-
-    found: Found
-    origin: jax.Array  # of the rays along which points move: amid the mass, if the shape allows it
+class _PartProposal(NamedTuple):
+    proposal: Proposal
+    origin: jax.Array  # of the rays along which points move: the mass's mean, in a convex shape
     has_volume: jax.Array
 
 
 @dataclasses.dataclass(frozen=True)
 class Importance(Method[IntegralProblem]):
-    """A unit is a Sobol set for each part, mapped onto the mixture that `find_mass` fits there."""
+    """A replicate is a Sobol set for each part, mapped onto that part's mixture."""
 
-    least_even: float  # the effective share of the trial below which the run gives up
+    least_even: float  # the trial's effective sample size, as a fraction, below which it gives up
 
     name = "importance sampling"
     tunes = True
@@ -63,20 +77,18 @@ class Importance(Method[IntegralProblem]):
     def sample_limits(
         self, problem: IntegralProblem, budget: Budget, tuning: Tuning
     ) -> SampleLimits:
-        work = (points.POINT_WORK + _SUMMITS * problem.dim) * problem.dim + problem.measure.numbers
-        work *= _SUMMITS * len(problem.parts)
+        work = (points.POINT_WORK + _CAPACITY * problem.dim) * problem.dim + problem.measure.numbers
+        work *= _CAPACITY * len(problem.parts)
         return SampleLimits(_FIRST_POINTS, points.MODEST, points.MOST // 4, work)
 
     def tune(self, key: jax.Array, problem: IntegralProblem, pilot: Pilot) -> Tuning:
         (part_pilots, has_volume), fits = pilot.details, []
         for i, (part, part_pilot) in enumerate(zip(problem.parts, part_pilots, strict=True)):
-            found = find_mass(
-                subkey(key, i), terrain_of(part, problem.measure, part_pilot), _SUMMITS
-            )
-            amid = part.shape.geometry == "convex" and jnp.isfinite(found.mean).all()
-            fits.append(
-                _Fit(found, jnp.where(amid, found.mean, origin_of(part, part_pilot)), has_volume[i])
-            )
+            target = log_target_of(part, problem.measure, part_pilot)
+            proposal = fit_proposal(subkey(key, i), target, _CAPACITY)
+            use_mean = part.shape.geometry == "convex" and jnp.isfinite(proposal.mean).all()
+            origin = jnp.where(use_mean, proposal.mean, origin_of(part, part_pilot))
+            fits.append(_PartProposal(proposal, origin, has_volume[i]))
         return Tuning(fits)
 
     def draw(
@@ -87,36 +99,34 @@ class Importance(Method[IntegralProblem]):
         block: BlockShape,
         replicates: Array,
     ) -> Summary:
-        fits: list[_Fit] = tuning.state
+        fits: list[_PartProposal] = tuning.state
         drawn = [_draw(subkey(key, i), x, fits[i], block) for i, x in enumerate(problem.parts)]
         moving = [False] * len(fits)
         if problem.perturbed:
             moving = [any(jax.tree.leaves(part.shape)) for part in marked(problem).parts]
 
-        def move(problem: IntegralProblem) -> Moved:
+        def move(problem: IntegralProblem) -> MovedPoints:
             x, stretch, flags = zip(*map(_move, problem.parts, fits, drawn, moving), strict=True)
-            return Moved(jnp.hstack(x), jnp.hstack(stretch), union(flags))
+            return MovedPoints(jnp.hstack(x), jnp.hstack(stretch), union(flags))
 
         every = jax.tree.map(lambda *rows: jnp.hstack(rows), *map(_outer, problem.parts, drawn))
-        lost = jnp.stack([jnp.where(fit.has_volume, fit.found.lost, 0) for fit in fits]).max()
-        faults = union([fit.found.faults * fit.has_volume for fit in fits])
+        lost = jnp.stack([jnp.where(fit.has_volume, fit.proposal.lost, 0) for fit in fits]).max()
+        faults = union([fit.proposal.faults * fit.has_volume for fit in fits])
         summary = points.summary_of(problem, every, move, lost, block, replicates)
         return summary._replace(flags=jnp.where(faults, faults, summary.flags))
 
     def retune(self, problem: IntegralProblem, tuning: Tuning, report: None) -> Retuning:
-        """The trial decides: to give up on samples that meet a large weight would bias the rest."""
-        uneven = stacked(
-            [fit.has_volume & (fit.found.even < self.least_even) for fit in tuning.state]
-        )
-        return Retuning(tuning, flags=flag(uneven.any(), Status.HEAVY_TAIL))
+        """Only the trial decides. To discard samples that meet a large weight would be a bias."""
+        low = [fit.has_volume & (fit.proposal.ess < self.least_even) for fit in tuning.state]
+        return Retuning(tuning, flags=flag(stacked(low).any(), Status.HEAVY_TAIL))
 
 
-def _draw(key: jax.Array, part: Part, fit: _Fit, block: BlockShape) -> Points:
-    """In the part's own coordinates."""
-    shape, mixture = part.shape, fit.found.mixture
+def _draw(key: jax.Array, part: Part, fit: _PartProposal, block: BlockShape) -> WeightedPoints:
+    """A block's points, in the part's own coordinates."""
+    shape, mixture = part.shape, fit.proposal.mixture
     uniform = sobol_sets(key, shape.dim + 1, block.points, block.replicates)
     draws = mixture.draw(to_normal(uniform)[::-1])
-    inside, near = fit.has_volume, at_wall(mixture.ranges, draws.x)
+    inside, near = fit.has_volume, near_bound(mixture.ranges, draws.x)
 
     def holds_around(x: jax.Array) -> jax.Array:
         steps = _NEAR * np.array([[0], [-1], [1]], np.int8)
@@ -126,27 +136,27 @@ def _draw(key: jax.Array, part: Part, fit: _Fit, block: BlockShape) -> Points:
         here, nearer, farther = map_lines(holds_around, 3 * shape.width, draws.x.T).T
         inside, near = inside & here, near | ~(nearer & farther)
     log_weights = jnp.where(inside, -draws.log_density, -np.inf)
-    return Points(draws.x, log_weights, ~(inside & in_core(mixture, draws)), near)
+    return WeightedPoints(draws.x, log_weights, ~(inside & in_core(mixture, draws)), near)
 
 
-def _outer(part: Part, own: Points) -> Points:
-    """In the user's coordinates."""
+def _outer(part: Part, own: WeightedPoints) -> WeightedPoints:
+    """The same points, in the user's coordinates."""
     if part.chart is None:
         return own
     x, log_det = part.chart.point(own.x.T).T, part.chart.log_det()
     return own._replace(x=x, log_weights=own.log_weights + log_det)
 
 
-def _move(part: Part, fit: _Fit, own: Points, perturbed: bool) -> Moved:
-    """With the part's shape, if that is `perturbed`, and with its chart."""
+def _move(part: Part, fit: _PartProposal, own: WeightedPoints, perturbed: bool) -> MovedPoints:
+    """The points as a function of the part's chart, and of its shape if that is `perturbed`."""
     if part.shape.traits.is_box:
-        moved = points.with_limits(ranges_of_box(part.shape), own.x, perturbed)
+        moved = points.with_bounds(ranges_of_box(part.shape), own.x, perturbed)
     elif perturbed:
         moved = points.along_rays(part.shape, fit.origin, own.x, own.log_weights > -np.inf)
     else:
-        moved = Moved(own.x, jnp.ones_like(own.log_weights))
+        moved = MovedPoints(own.x, jnp.ones_like(own.log_weights))
     if part.chart is None:
         return moved
     log_det = part.chart.log_det()
     stretch = moved.stretch * jnp.exp(log_det - jax.lax.stop_gradient(log_det))
-    return Moved(part.chart.point(moved.x.T).T, stretch, moved.flags)
+    return MovedPoints(part.chart.point(moved.x.T).T, stretch, moved.flags)

@@ -40,17 +40,17 @@ class Surrogate(Node):
     what is measured, for each particle is finished on its ray with the true mass.
     """
 
-    # Whether the start is fitted to the surrogate, by `refitted`. The path from a start that is
-    # not is long and may fork, and gets a transport and a full preconditioner.
+    # Whether the start is fitted to the surrogate, by `refitted`. If not, the path is long and may
+    # split into several modes, so it gets a transport and a full preconditioner.
     fitted_start = False
-    scouted = True  # whether such a path needs scouts, for the start knows nothing of its forks
+    may_hide_modes = True  # whether such a start is blind to modes, and so needs unresampled chains
     labels = 0  # further rows of y, which say where a particle came from and never change
-    trajectory = 1.4  # in deviations: a quarter of an orbit, in which a particle forgets its start
-    # The share of trajectories whose steps are shortened, by any factor. Without them no particle
-    # enters the neck of a funnel, and nothing shows the loss.
+    trajectory = 1.4  # in standard deviations: a quarter of an orbit, which decorrelates a particle
+    # The fraction of trajectories whose steps are shortened by a random factor. Without them no
+    # particle enters the neck of a funnel, and nothing shows the loss.
     shortened = 0.4
-    settling = 2  # the stages that the pilot stays at the end of the path
-    # The constant part of the map's log Jacobian, kept apart lest float32 round the rest to it.
+    settling = 2  # the stages that the pilot spends at the end of the path
+    # The constant part of the map's log Jacobian. Added in float32, it would round away the rest.
     log_constant: jax.Array | float = 0.0
 
     def point(self, y: jax.Array) -> tuple[jax.Array, jax.Array | float]:
@@ -58,7 +58,7 @@ class Surrogate(Node):
         return y, 0.0
 
     def terms(self, x: jax.Array) -> Terms:
-        """At any x, also beyond the map's range. A constant in `log_size` has no effect."""
+        """Defined at any x, also beyond the map's range. A constant in `log_size` has no effect."""
         raise NotImplementedError
 
     def next_change(self, now: Tempering, terms: Terms) -> tuple[Tempering, jax.Array]:
@@ -76,7 +76,7 @@ class Surrogate(Node):
         return Frame(jnp.zeros(len(last))), jnp.int32(0)
 
     def refitted(self, y: jax.Array) -> tuple["Surrogate", jax.Array]:
-        """With a start that suits the last y, and about the variance of log weights that it saves.
+        """A copy whose start is fitted to the last y, and roughly the log weights' variance saved.
 
         Only a surrogate with a `fitted_start` is asked.
         """
@@ -84,7 +84,7 @@ class Surrogate(Node):
 
 
 def log_normal(y: jax.Array) -> jax.Array:
-    """The standard normal's log density less its mean, which float32 would round the rest to."""
+    """The standard normal's log density less its mean, which in float32 would swamp the rest."""
     return jnp.sum(1 - y * y, axis=0) / 2
 
 
@@ -108,5 +108,5 @@ def linearize(surrogate: Surrogate, y: jax.Array) -> tuple[Terms, Callable[[Temp
 
 
 def log_density(surrogate: Surrogate, tempering: Tempering, y: jax.Array) -> jax.Array:
-    """In y, up to a constant."""
+    """The tempered log density in y, up to a constant."""
     return tempering.log_weight(relative_terms(surrogate, y)) + log_normal(y)

@@ -1,6 +1,6 @@
-"""A function V of a level, which undoes the way that the level happens to be written.
+"""A monotone function V of a level function, which undoes the way that the level was written.
 
-It is read off a few rays so that V(level(t·x)) ≈ n (t² − 1) / 2 for x on the boundary. That makes
+It is fitted on a few rays so that V(level(t·x)) ≈ n (t² − 1) / 2 for x on the boundary. That makes
 exp(−V) exactly normal for any ellipsoid, and about the same for f, exp(f) − 1, tanh f and f³.
 """
 
@@ -14,18 +14,18 @@ from nsmc_jax._bodies.shape import Shape
 
 # Where V is read, in standard deviations of ln t from the boundary, which is node `_BOUNDARY`.
 _NODES, _BOUNDARY = np.array([-6, -4, -2.5, -1, 0, 1, 2.5, 4, 6]), 4
-_WIDEST = 0.12  # the most that such a deviation is taken for, which keeps t within a factor of 2
+_WIDEST = 0.12  # the limit on that deviation, which keeps t within a factor of 2
 # A level like f³ is flat at the boundary, and a root of it is used. An estimated power is taken
 # only if its log lies between these in size: a smaller one is curvature, and a larger one a jump.
 _LOG_POWERS = 0.3, np.log(10)
 
 
 class Ramp(NamedTuple):
-    """V, by its slope in a power of the level: linear between nodes, and constant beyond."""
+    """V as a quadratic spline in a power of the level, which is linear beyond its outer nodes."""
 
     power: jax.Array
     first_slope: jax.Array
-    # A column each, for the gaps between nodes. Over a gap the slope grows by its bend.
+    # Columns, with a row for each interval between nodes. Over one, V' grows by its bend.
     starts: jax.Array
     widths: jax.Array
     bends: jax.Array

@@ -12,17 +12,17 @@ from nsmc_jax._measures.base import PartPilot
 from nsmc_jax._methods.annealed.surrogates.base import Surrogate, Tempering, Terms
 from nsmc_jax._methods.annealed.surrogates.ramp import Ramp, level_of
 
-_OFF_CENTRE = 0.3  # deviations by which the mean level may miss the boundary's
+_OFF_CENTRE = 0.3  # standard deviations by which the mean level may miss the boundary's
 _FIRST_STIFFNESS = 0.5  # the least that the first change aims at; an ellipsoid ends at 1
-_MARGIN = 0.6  # on the log of the start's width, in the few coordinates that are unlike the rest
+_MARGIN = 0.6  # added to the start's log width, in the few coordinates that are unlike the rest
 _USUAL_EXTREME = 10.0  # the largest squared deviation in a normal sample of the pilot's size
-_SIGNIFICANT = 3  # times the usual gap between two estimates: an entry that is not noise
+_SIGNIFICANT = 3  # an entry is not noise if it is so many times the median gap between estimates
 
 
 class VolumeSurrogate(Surrogate):
     static = ("settling",)
     fitted_start, shortened = True, 0.0
-    trajectory = 1.0  # The weights depend on even powers of y, which are forgotten soon.
+    trajectory = 1.0  # The weights depend on even powers of y, which decorrelate sooner.
 
     def __init__(self, part: Part, part_pilot: PartPilot) -> None:
         assert part_pilot.boundary_points is not None
@@ -56,9 +56,9 @@ class VolumeSurrogate(Surrogate):
         return Terms(jnp.zeros(x.shape[1]), self.ramp(level_of(self.shape, x)))
 
     def next_change(self, now: Tempering, terms: Terms) -> tuple[Tempering, jax.Array]:
-        """Straight for the stiffness at which, by linear response, the mean penalty ends at 0."""
-        sound, left = jnp.isfinite(terms.log_size + terms.penalty), 1 - now.power
-        (_, mean), (_, (covariance, variance)) = weighted_moments(jnp.stack(terms), sound)
+        """Aim for the stiffness at which, by linear response, the mean penalty ends at 0."""
+        finite, left = jnp.isfinite(terms.log_size + terms.penalty), 1 - now.power
+        (_, mean), (_, (covariance, variance)) = weighted_moments(jnp.stack(terms), finite)
         # The normal start must not be given up before the level can hold the particles.
         least = jnp.where(now.stiffness > 0, -now.stiffness / 2, _FIRST_STIFFNESS)
         stiffer = jnp.maximum((left * covariance + mean) / variance, least)

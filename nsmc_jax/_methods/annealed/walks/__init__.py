@@ -1,4 +1,11 @@
-"""Ways of moving the particles of annealing, one a file, and the `Fit` for each purpose."""
+"""The Markov chains that move annealed particles, and the `WalkFactory` for each purpose.
+
+- `base.py` is the interface. `directions.py` holds what the three walks without gradients share.
+- `facets.py` is coordinate hit-and-run in a polytope, with its linear algebra in `columns.py`.
+- `points.py` is Metropolis in any body, and `sphere.py` is Metropolis on the sphere.
+- `gradient.py` is HMC, by the moves of `hamiltonian.py`. Its pilot run, `pilot.py`, records the
+  tempering (`path.py`) and an affine flow (`transport.py`).
+"""
 
 import jax
 
@@ -7,9 +14,9 @@ from nsmc_jax._core.random import subkey
 from nsmc_jax._measures.base import Measure, PartPilot
 from nsmc_jax._measures.gaussian import Gaussian
 from nsmc_jax._measures.quadrature import Quadrature
+from nsmc_jax._methods.annealed.surrogates.penalised import GaussianSurrogate, IntegrandSurrogate
 from nsmc_jax._methods.annealed.surrogates.volume import VolumeSurrogate
-from nsmc_jax._methods.annealed.surrogates.walled import GaussianSurrogate, IntegrandSurrogate
-from nsmc_jax._methods.annealed.walks.base import Fitted
+from nsmc_jax._methods.annealed.walks.base import FittedWalk
 from nsmc_jax._methods.annealed.walks.facets import FacetWalk
 from nsmc_jax._methods.annealed.walks.gradient import GradientWalk
 from nsmc_jax._methods.annealed.walks.points import PointWalk
@@ -17,14 +24,16 @@ from nsmc_jax._methods.annealed.walks.points import PointWalk
 _TESTS_PER_STEP = 3  # a leapfrog step costs about so many tests of a point
 
 
-def through_volume(key: jax.Array, part: Part, measure: Measure, part_pilot: PartPilot) -> Fitted:
-    """The walk that follows a part's volume without gradients."""
+def through_volume(
+    key: jax.Array, part: Part, measure: Measure, part_pilot: PartPilot
+) -> FittedWalk:
+    """Hit-and-run or Metropolis towards a part's volume, without gradients."""
     walk = FacetWalk if part.shape.traits.is_polytope else PointWalk
     return walk.fit(key, part, measure, part_pilot)
 
 
-def down_level(key: jax.Array, part: Part, measure: Measure, part_pilot: PartPilot) -> Fitted:
-    """The walk that follows a part's volume by the gradient of its level."""
+def down_level(key: jax.Array, part: Part, measure: Measure, part_pilot: PartPilot) -> FittedWalk:
+    """HMC towards a part's volume, by the gradient of its level function."""
     if part.shape.traits.is_polytope:
         return FacetWalk.fit(key, part, measure, part_pilot)
     # A trajectory must cost less than the sweep of a `PointWalk`, which makes n tests.
@@ -32,14 +41,14 @@ def down_level(key: jax.Array, part: Part, measure: Measure, part_pilot: PartPil
     return GradientWalk.fit(key, VolumeSurrogate(part, part_pilot), part_pilot, most_steps)
 
 
-def up_peak(key: jax.Array, part: Part, measure: Measure, part_pilot: PartPilot) -> Fitted:
-    """The walk that follows the size of an integrand."""
+def up_peak(key: jax.Array, part: Part, measure: Measure, part_pilot: PartPilot) -> FittedWalk:
+    """HMC towards the absolute value of an integrand."""
     assert isinstance(measure, Quadrature)
     surrogate = IntegrandSurrogate(subkey(key, -1), part, measure, part_pilot)
     return GradientWalk.fit(key, surrogate, part_pilot)
 
 
-def into_tail(key: jax.Array, part: Part, measure: Measure, part_pilot: PartPilot) -> Fitted:
-    """The walk that follows a Gaussian into a rare event."""
+def into_tail(key: jax.Array, part: Part, measure: Measure, part_pilot: PartPilot) -> FittedWalk:
+    """HMC from a Gaussian into a rare event."""
     assert isinstance(measure, Gaussian)
     return GradientWalk.fit(key, GaussianSurrogate(part, measure), part_pilot)

@@ -1,4 +1,4 @@
-"""What annealing needs from a way of moving particles."""
+"""The interface between annealing and a Markov chain."""
 
 from collections.abc import Callable
 from typing import NamedTuple, Self
@@ -14,14 +14,16 @@ from nsmc_jax._geometry.segments import Window
 from nsmc_jax._measures.base import Measure, PartPilot
 
 
-class Scene(NamedTuple):
+class RayTarget(NamedTuple):
+    """What is measured, and the frame of the rays that measure it."""
+
     part: Part
     measure: Measure
     frame: Frame
 
 
-class Ending(NamedTuple):
-    """Final particles as lines, by snapshots and particles; see `Rays`."""
+class FinalRays(NamedTuple):
+    """The final particles as lines, with axes for snapshots and particles; see `Rays`."""
 
     directions: jax.Array
     log_weights: jax.Array  # to add to the particles' own
@@ -30,53 +32,55 @@ class Ending(NamedTuple):
 
 
 class Walk(Node):
-    """Moves particles so that their law stays proportional to their mass.
+    """A Markov chain that leaves invariant a distribution proportional to the particles' mass.
 
-    That law changes as `progress` rises from 0, where `begin` draws it exactly, to 1.
+    That distribution changes as `progress` rises from 0, where `begin` draws it exactly, to 1.
     """
 
     faults: Array = NO_FLAGS  # statuses that show the walk to be of no use
-    spare_stages = 0  # how many more than it needs a run may take, for they cost little
+    spare_stages = 0  # how many stages a run may add to those it needs, because they are cheap
 
     def begin(self, key: jax.Array, dim: int, count: int) -> PyTree:
-        """The first points."""
+        """Draw the first points."""
         raise NotImplementedError
 
     def advance(
         self,
-        scene: Scene,
+        target: RayTarget,
         points: PyTree,
         progress: jax.Array,
         following: jax.Array,
         first: jax.Array,
     ) -> tuple[PyTree, jax.Array, jax.Array]:
-        """Particles, their log masses, and what their log weights gain as the law goes on.
+        """The particles, their log masses, and their log weights' increments up to `following`.
 
-        A particle is a point with whatever its mass follows from. `first` marks the first stage.
+        A particle is a point, together with whatever its mass is computed from. `first` marks the
+        first stage.
         """
         raise NotImplementedError
 
     def move(
         self,
-        scene: Scene,
+        target: RayTarget,
         particles: PyTree,
         progress: jax.Array,
-        steps: StepNoise,
+        noise: StepNoise,
         stage: jax.Array,
     ) -> tuple[PyTree, jax.Array]:
-        """The points after one stage of moves, and the share that was accepted."""
+        """The points after one stage of moves, and the acceptance rate."""
         raise NotImplementedError
 
     def finish(
-        self, scene: Scene, places: jax.Array, log_masses: jax.Array, key: jax.Array
-    ) -> Ending:
-        """From snapshots of the particles' first field, and of their log masses."""
+        self, target: RayTarget, positions: jax.Array, log_masses: jax.Array, key: jax.Array
+    ) -> FinalRays:
+        """Make rays from snapshots of the particles' first field, and of their log masses."""
         raise NotImplementedError
 
     def evaluations(self, part: Part) -> Array | int:
-        """Of the caller's functions, for one particle in a stage. Their total in a run is bounded.
+        """The calls of the user's functions for one particle in one stage. A run's total is
+        limited.
 
-        0 is for a walk through a volume, whose stages grow with the dimension by right.
+        A walk through a volume gives 0, because its stages rightly grow with the dimension.
         """
         return 0
 
@@ -94,5 +98,5 @@ class Walk(Node):
         return self, frame, NO
 
 
-Fitted = tuple[Walk, Frame, jax.Array]  # a first walk, its rays' frame, and a number of stages
-Fit = Callable[[jax.Array, Part, Measure, PartPilot], Fitted]
+FittedWalk = tuple[Walk, Frame, jax.Array]  # a walk, its rays' frame, and a number of stages
+WalkFactory = Callable[[jax.Array, Part, Measure, PartPilot], FittedWalk]

@@ -1,10 +1,14 @@
-"""The walk for polytopes: exact slice steps along fixed directions, with cached slacks.
+"""Coordinate hit-and-run in a polytope, by exact slice sampling with cached slacks.
 
-The coordinates z are the heights of n chosen facets, so a step runs along an edge direction and
-changes only the slacks of some other facets. Rows that bound one coordinate alone need no slack.
-A polytope with many facets may do better along the axes of its frame, and then takes those. The
-frame's norm is a weighted sum of squared heights, so it is as cheap to follow.
+The coordinates z are the heights above n chosen facets. So a step runs along an edge direction, and
+changes the slacks of only some other facets: none in a cube, and one in a simplex. Such a step
+costs far less than a dense column would, which is why this walk is fast. Constraints that bound one
+coordinate alone need no slack. A polytope with many facets may mix better along the axes of its
+frame, and then takes those. The frame's squared norm is a weighted sum of squared heights, so it is
+as cheap to update.
 """
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,36 +18,46 @@ from nsmc_jax._bodies.polytope import Facets
 from nsmc_jax._bodies.shape import Part
 from nsmc_jax._core.arrays import matmul
 from nsmc_jax._core.devices import by_device
-from nsmc_jax._core.linalg import cholesky, diagonal, identity
 from nsmc_jax._core.random import StepNoise
 from nsmc_jax._frame import Frame
 from nsmc_jax._geometry.rounding.axes import Axes, choose_axes
 from nsmc_jax._measures.base import Measure, PartPilot
-from nsmc_jax._methods.annealed.walks.base import Fitted, Scene
+from nsmc_jax._methods.annealed.walks.base import FittedWalk, RayTarget
 from nsmc_jax._methods.annealed.walks.columns import (
     GROUP,
-    Columns,
     DenseColumns,
+    NormFactors,
     Pair,
     SparseColumns,
-    at,
+    row_of,
 )
 from nsmc_jax._methods.annealed.walks.directions import (
     DirectionWalk,
-    Particles,
+    MeasuredPoints,
     first_stages,
     power_at,
     slice_growth,
 )
 
-# A step goes this share of the way round its chord, whose ends are joined. That swaps the middle
-# with the ends, so the extent forgets its past sooner than by a fresh draw.
-_LEAST_TURN, _MOST_TURN = 0.3, 0.45
-_UNROLL = 10  # an accelerator's compiler fuses steps that stand side by side into one kernel
-_ORDERS = 32  # of the axes, through which the sweeps cycle
-# With fewer dimensions and facets, skipping zeros saves microseconds a stage, and takes seconds to
-# compile.
+# Overrelaxation: a step rotates the point by a fraction in this range along its chord, whose ends
+# are joined into a circle. That swaps the middle with the ends, so the extent decorrelates sooner
+# than it would by an independent draw.
+_LEAST_ROTATION, _MOST_ROTATION = 0.3, 0.45
+_UNROLL = 10  # steps of the sweep on an accelerator, whose compiler then fuses them
+_ORDERS = 32  # permutations of the axes, through which the sweeps cycle
+# With fewer dimensions and facets than these, skipping zeros would save microseconds a stage and
+# take seconds to compile.
 _SPARSE_DIM, _SPARSE_FACETS = 20, 40
+
+
+class _AxisConstants(NamedTuple):
+    """What a step needs to know of each axis."""
+
+    lower: jax.Array  # the bounds on its coordinate
+    upper: jax.Array
+    weight: jax.Array  # of its coordinate in the squared norm
+    total_rate: jax.Array  # the sum of its weighted rates
+    curvature: jax.Array  # the squared norm of a unit step
 
 
 class FacetWalk(DirectionWalk):
@@ -52,21 +66,25 @@ class FacetWalk(DirectionWalk):
     def __init__(self, axes: Axes, sparse: bool) -> None:
         spare = (0, -len(axes.rows) % GROUP)
         rates, weights = jnp.pad(axes.rows.T, ((0, 0), spare)), jnp.pad(axes.row_weights, spare)
-        pulls = rates * weights[None]
-        gram = identity(len(rates)) * axes.weights + matmul(pulls, rates.T)
-        factor, self.inverse = cholesky(gram, identity(len(gram)))
-        self.matrix = factor.T
-        self.columns = (SparseColumns.of if by_device(sparse, False) else DenseColumns)(
-            rates, pulls
+        weighted_rates, eye = rates * weights[None], jnp.eye(len(rates))
+        gram = eye * axes.weights + matmul(weighted_rates, rates.T)
+        # The map from z to coordinates in which the norm is Euclidean, and its inverse.
+        self.matrix = jnp.linalg.cholesky(gram).T
+        self.inverse = jax.scipy.linalg.solve_triangular(self.matrix, eye)
+        make_columns = SparseColumns.of if by_device(sparse, False) else DenseColumns
+        self.columns = make_columns(rates, weighted_rates)
+        self.axis_factors = NormFactors(axes.weights, axes.up, axes.down)
+        self.row_factors = NormFactors(weights, jnp.ones_like(weights), jnp.zeros_like(weights))
+        self.constants = _AxisConstants(
+            lower=-1 / jnp.abs(axes.down),
+            upper=1 / jnp.abs(axes.up),
+            weight=axes.weights,
+            total_rate=weighted_rates.sum(axis=1),
+            curvature=jnp.diag(gram),
         )
-        self.bounds = jnp.stack([axes.up, axes.down, axes.weights], axis=1)
-        self.walls = jnp.stack([jnp.ones_like(weights), jnp.zeros_like(weights), weights], axis=1)
-        least, most = -1 / jnp.abs(axes.down), 1 / jnp.abs(axes.up)
-        constants = (least, most, axes.weights, pulls.sum(axis=1), diagonal(gram))
-        self.constants = jnp.stack(constants, axis=1)
 
     @classmethod
-    def fit(cls, key: jax.Array, part: Part, measure: Measure, part_pilot: PartPilot) -> Fitted:
+    def fit(cls, key: jax.Array, part: Part, measure: Measure, part_pilot: PartPilot) -> FittedWalk:
         """The frame is the polytope's own, changed to have exactly the walk's norm."""
         body, n, (frame, _, weights) = part.shape, part.shape.dim, part_pilot.found
         assert isinstance(body, Facets) and weights is not None
@@ -85,65 +103,59 @@ class FacetWalk(DirectionWalk):
     def directions(self, points: jax.Array) -> jax.Array:
         return super().directions(matmul(points.T, self.matrix.T))
 
-    def measure(self, scene: Scene, points: jax.Array) -> Particles:
-        return Particles(points, self.columns.measure(points, self.bounds, self.walls))
+    def measure(self, target: RayTarget, points: jax.Array) -> MeasuredPoints:
+        return MeasuredPoints(
+            points, self.columns.measure(points, self.axis_factors, self.row_factors)
+        )
 
-    def log_mass(self, scene: Scene, particles: Particles, progress: jax.Array) -> jax.Array:
+    def log_mass(
+        self, target: RayTarget, particles: MeasuredPoints, progress: jax.Array
+    ) -> jax.Array:
         _, square, gauge = particles.measured
-        return power_at(scene, progress) / 2 * jnp.log(square / gauge**2)
+        return power_at(target, progress) / 2 * jnp.log(square / gauge**2)
 
     def move(
         self,
-        scene: Scene,
-        particles: Particles,
+        target: RayTarget,
+        particles: MeasuredPoints,
         progress: jax.Array,
-        steps: StepNoise,
+        noise: StepNoise,
         stage: jax.Array,
     ) -> tuple[jax.Array, jax.Array]:
-        n = len(particles.points)
-        # In just one order, a shared slack would pass only to a neighbour.
+        """Redraw the radius for the density |x|^(power - n), then sweep over the coordinates."""
+        points, (heights, square, gauge) = particles
+        n, power, columns = len(points), power_at(target, progress), self.columns
+        # In one fixed order, a slack that coordinates share would pass only to a neighbour.
         orders = np.random.default_rng(0).random((_ORDERS, n)).argsort()
         with_inverses = jnp.asarray(np.stack([orders, orders.argsort()], axis=1), np.uint32)
-        order, places = at(with_inverses, stage % _ORDERS)
-        law, uniform = (power_at(scene, progress), progress), steps.uniform(stage, 2 * n + 1)
-        moved = _sweep(self.columns, self.constants, particles, law, order, uniform)
-        return moved.at[places].get(mode="promise_in_bounds"), jnp.ones(())
+        order, inverse_order = with_inverses[stage % _ORDERS]
+        uniform = noise.uniform(stage, 2 * n + 1)
+        scale = jnp.exp(jnp.log(uniform[-1:]) / power) / gauge[None]
+        points, growths = points * scale, slice_growth(uniform[n:-1], n - power)
+        # At the target, steps serve to decorrelate copies, which independent draws do best.
+        overrelaxed = _LEAST_ROTATION + (_MOST_ROTATION - _LEAST_ROTATION) * uniform[:n]
+        rotations = jnp.where(progress < 1, overrelaxed, uniform[:n])
 
+        def step(state: Pair, inputs: tuple[jax.Array, ...]) -> tuple[Pair, jax.Array]:
+            (slack, square), (axis, growth, rotation) = state, inputs
+            z, (lower, upper, weight, total_rate, curvature) = (
+                points[axis],
+                row_of(self.constants, axis),
+            )
+            back, ahead = columns.chord(axis, slack, lower - z, upper - z)
+            # A step of length t adds curvature * t² - 2 * inward * t to |x|². The slice is where
+            # that is at most square * growth, and from `lo` to `hi` is its part of the chord, times
+            # the curvature.
+            inward = columns.weighted_slack(axis, slack, -weight * z - total_rate)
+            root = jnp.sqrt(inward**2 + curvature * square * growth)
+            lo = jnp.maximum(back * curvature, inward - root)
+            hi = jnp.minimum(ahead * curvature, inward + root)
+            t = rotation * (hi - lo)
+            # Dividing last keeps XLA from recomputing all of the above for every use of t.
+            t = jnp.where(t > hi, t - (hi - lo), t) / curvature
+            square = jnp.abs(square + t * (curvature * t - 2 * inward))
+            return (columns.step(axis, slack, t), square), z + t
 
-def _sweep(
-    columns: Columns,
-    constants: jax.Array,
-    particles: Particles,
-    law: Pair,
-    order: jax.Array,
-    uniform: jax.Array,
-) -> jax.Array:
-    """Redraw the radius for the density |x|^(power - n), then turn each coordinate on its chord.
-
-    The results are in `order`. `uniform` comes whole, or XLA would compile a generator a slice.
-    """
-    (points, (heights, square, gauge)), (power, progress), n = particles, law, len(order)
-    scale = jnp.exp(jnp.log(uniform[-1:]) / power) / gauge[None]
-    points, growths = points * scale, slice_growth(uniform[n:-1], n - power)
-    # Once the law is reached, steps are there to part copies, which fresh draws do best.
-    turns = jnp.where(
-        progress < 1, _LEAST_TURN + (_MOST_TURN - _LEAST_TURN) * uniform[:n], uniform[:n]
-    )
-
-    def step(state: Pair, inputs: tuple[jax.Array, ...]) -> tuple[Pair, jax.Array]:
-        (slack, square), (axis, growth, turn) = state, inputs
-        z, (least, most, weight, pull, curvature) = at(points, axis), at(constants, axis)
-        back, ahead = columns.cut(axis, slack, least - z, most - z)
-        pulled = columns.pull(axis, slack, -weight * z - pull)
-        # Along the line, |x|² grows by curvature * t² - 2 * pulled * t.
-        root = jnp.sqrt(pulled**2 + curvature * square * growth)
-        lo = jnp.maximum(back * curvature, pulled - root)
-        hi = jnp.minimum(ahead * curvature, pulled + root)
-        t = turn * (hi - lo)
-        # Ending on a division keeps XLA from repeating all of this for every use.
-        t = jnp.where(t > hi, t - (hi - lo), t) / curvature
-        square = jnp.abs(square + t * (curvature * t - 2 * pulled))
-        return (columns.shift(axis, slack, t), square), z + t
-
-    start = 1 - heights * scale, square * scale[0] ** 2
-    return jax.lax.scan(step, start, (order, growths, turns), unroll=by_device(1, _UNROLL))[1]
+        start, inputs = (1 - heights * scale, square * scale[0] ** 2), (order, growths, rotations)
+        _, moved = jax.lax.scan(step, start, inputs, unroll=by_device(1, _UNROLL))
+        return moved.at[inverse_order].get(mode="promise_in_bounds"), jnp.ones(())

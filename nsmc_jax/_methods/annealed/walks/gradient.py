@@ -1,11 +1,11 @@
-"""The walk for functions: anneal points towards a smooth surrogate, then finish on their rays.
+"""The HMC walk: anneal points towards a smooth surrogate, then measure the rays through them.
 
-A final point x with weight w has E[w · h(x)] = ∫ h q for the surrogate q. Put a lattice of step d
-in ln ρ on its ray, with x on a random one of its K nodes, and let m = d · Σ ρⁿ q over them. With M
-the true mass from the first node to the last, the mean of w · M / m · K / (K − 1) is then the true
+A final point x with weight w has E[w · h(x)] = ∫ h q for the surrogate q. Put a grid of step d in
+ln ρ on its ray, with x on a random one of its K nodes, and let m = d · Σ ρⁿ q over them. With M the
+true mass from the first node to the last, the mean of w · M / m · K / (K − 1) is then the true
 total, whatever q and d. So this is the paper's estimator with weighted directions.
 
-The mass stops at the outer nodes, for beyond them it could lie in a lattice that q never reaches.
+The mass stops at the outer nodes, because beyond them it could lie on a grid that q never reaches.
 """
 
 import math
@@ -27,24 +27,24 @@ from nsmc_jax._methods.annealed.surrogates.base import (
     Terms,
     relative_terms,
 )
-from nsmc_jax._methods.annealed.walks.base import Ending, Fitted, Scene, Walk
-from nsmc_jax._methods.annealed.walks.hamiltonian import Leapfrog, Particles, hamiltonian_move
-from nsmc_jax._methods.annealed.walks.modes import has_lone_summit
+from nsmc_jax._methods.annealed.walks.base import FinalRays, FittedWalk, RayTarget, Walk
+from nsmc_jax._methods.annealed.walks.hamiltonian import HmcState, Leapfrog, hamiltonian_move
 from nsmc_jax._methods.annealed.walks.path import Knot, Path
-from nsmc_jax._methods.annealed.walks.pilot import Smc, run_smc
+from nsmc_jax._methods.annealed.walks.pilot import SmcState, has_rare_high_mode, run_smc
 from nsmc_jax._methods.annealed.walks.transport import Transport
 from nsmc_jax._status import Status, flag
 
-_NODES, _SPAN, _WIDEST = 10, 9.0, 2.0  # a lattice spans so many deviations of ln ρ, or this much
+_NODES, _SPAN, _WIDEST = 10, 9.0, 2.0  # a grid spans so many deviations of ln ρ, or at most this
 _MOST_DENSE = 128  # dimensions up to which the preconditioner may be a full matrix
-_SCOUT_NUMBERS, _MOST_SCOUTS = 2**14, 1024  # scouts are many where they are small
-# The pilot is repeated from a refitted start, at most so often in all, if that saves this much
-# variance in the log weights, and this share of what a single stage would have.
+# The unresampled chains: the numbers that they hold together, and the limit on their count.
+_CHAIN_NUMBERS, _MOST_CHAINS = 2**14, 1024
+# The pilot runs at most so often. It is repeated from a refitted start if that saves this much
+# variance in the log weights, plus this fraction of the variance that a single stage would have.
 _MOST_PILOTS, _WORTH_SAVING, _WORTH_SHARE = 3, 0.5, 1 / 16
 # K stages leave a variance of length² / K, so the first trial's K = 2 length² aims at 1/2.
 _STAGES_PER_VARIANCE, _MOST_FIRST_STAGES = 2, 4096
 
-_Refitting = tuple[Surrogate, Smc, Array, jax.Array]
+_Refitting = tuple[Surrogate, SmcState, Array, jax.Array]
 
 
 class GradientWalk(Walk):
@@ -55,8 +55,8 @@ class GradientWalk(Walk):
     @classmethod
     def fit(
         cls, key: jax.Array, surrogate: Surrogate, part_pilot: PartPilot, most_steps: float = 1e3
-    ) -> Fitted:
-        """As a `Fit`. For a trajectory to need more than `most_steps` is a fault."""
+    ) -> FittedWalk:
+        """Run the SMC pilot. The walk has failed if a trajectory needs more than `most_steps`."""
         rows = len(part_pilot.frame.origin) + surrogate.labels
         start, count = _pilot_start(subkey(key, 0), surrogate, rows)
         wanted = part_pilot.flags == 0
@@ -65,16 +65,16 @@ class GradientWalk(Walk):
         else:
             smc = run_smc(subkey(key, 1), surrogate, start, count, wanted)
 
-        end, (y, scouts) = smc.path.end, jnp.split(smc.y, [count], axis=1)
+        end, (y, unresampled) = smc.path.end, jnp.split(smc.y, [count], axis=1)
         frame, faults = surrogate.inspect(start.y, y)
         stuck = ~(end.leapfrog.step_size * most_steps > surrogate.trajectory)
         failed = (smc.settled == 0) | stuck | ~jnp.isfinite(frame.origin).all()
         faults |= flag(failed, Status.NOT_MIXED)
         stages = _STAGES_PER_VARIANCE * end.length**2
         stages = jnp.where(faults, 1, jnp.clip(stages, smc.path.last + 2, _MOST_FIRST_STAGES))
-        if scouts.size:
-            lone = has_lone_summit(surrogate, end, scouts)
-            faults |= flag(lone & (faults == 0), Status.MISSED_PEAK)
+        if unresampled.size:
+            missed = has_rare_high_mode(surrogate, end, unresampled)
+            faults |= flag(missed & (faults == 0), Status.MISSED_PEAK)
         frame = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 1), frame)
         spacing = _spacing(surrogate, end.tempering, frame, y)
         return cls(surrogate, smc.path, spacing, faults), frame, stages
@@ -82,38 +82,38 @@ class GradientWalk(Walk):
     def evaluations(self, part: Part) -> Array:
         return self.steps + 1
 
-    def begin(self, key: jax.Array, dim: int, count: int) -> Particles:
+    def begin(self, key: jax.Array, dim: int, count: int) -> HmcState:
         y = draw_normal(key, (dim + self.surrogate.labels, count))
         if self.surrogate.fitted_start:
-            return Particles(y, relative_terms(self.surrogate, y))
+            return HmcState(y, relative_terms(self.surrogate, y))
         # The terms have no weight at first, and `advance` evaluates them after its transport.
-        return Particles(y, Terms(jnp.zeros(count), jnp.zeros(count)))
+        return HmcState(y, Terms(jnp.zeros(count), jnp.zeros(count)))
 
     def advance(
-        self, scene: Scene, points: Particles, progress: Array, following: Array, first: Array
-    ) -> tuple[Particles, jax.Array, jax.Array]:
+        self, target: RayTarget, points: HmcState, progress: Array, following: Array, first: Array
+    ) -> tuple[HmcState, jax.Array, jax.Array]:
         old, new = self.path.at(progress), self.path.at(following)
-        before, gain = old.tempering.log_weight(points.terms), jnp.zeros(())
+        before, increment = old.tempering.log_weight(points.terms), jnp.zeros(())
         if old.transport is not None and new.transport is not None:
             y, log_jacobian = old.transport.carry(points.y, new.transport)
-            gain = log_jacobian - jnp.sum((y - points.y) * (y + points.y), axis=0) / 2
-            points = Particles(y, relative_terms(self.surrogate, y))
-        return points, before, new.tempering.log_weight(points.terms) - before + gain
+            increment = log_jacobian - jnp.sum((y - points.y) * (y + points.y), axis=0) / 2
+            points = HmcState(y, relative_terms(self.surrogate, y))
+        return points, before, new.tempering.log_weight(points.terms) - before + increment
 
     def move(
-        self, scene: Scene, particles: Particles, progress: Array, steps: StepNoise, stage: Array
-    ) -> tuple[Particles, jax.Array]:
-        knot, uniform = self.path.at(progress), steps.uniform(stage, len(particles.y) + 2)
+        self, target: RayTarget, state: HmcState, progress: Array, noise: StepNoise, stage: Array
+    ) -> tuple[HmcState, jax.Array]:
+        knot, uniform = self.path.at(progress), noise.uniform(stage, len(state.y) + 2)
         moved, _, acceptance = hamiltonian_move(
-            self.surrogate, knot.tempering, knot.leapfrog, particles, uniform
+            self.surrogate, knot.tempering, knot.leapfrog, state, uniform
         )
         return moved, acceptance
 
     def finish(
-        self, scene: Scene, places: jax.Array, log_masses: jax.Array, key: jax.Array
-    ) -> Ending:
-        (snapshots, rows, count), frame, n = places.shape, scene.frame, scene.part.shape.dim
-        y = jnp.moveaxis(places, 0, 1).reshape(rows, -1)
+        self, target: RayTarget, positions: jax.Array, log_masses: jax.Array, key: jax.Array
+    ) -> FinalRays:
+        (snapshots, rows, count), frame, n = positions.shape, target.frame, target.part.shape.dim
+        y = jnp.moveaxis(positions, 0, 1).reshape(rows, -1)
         offsets = self.surrogate.point(y)[0] - frame.origin[:, None]
         distance = jnp.linalg.norm(offsets, axis=0)
         radius = distance / scales(frame)[0]
@@ -123,39 +123,39 @@ class GradientWalk(Walk):
             u, tempering = lowest + node * self.spacing, self.path.end.tempering
             return jnp.logaddexp(total, _on_ray(self.surrogate, tempering, frame, offsets, u))
 
-        lattice = jax.lax.fori_loop(0, _NODES, add_node, jnp.full_like(distance, -jnp.inf))
-        log_mass = lattice + n * jnp.log(radius) + jnp.log(self.spacing * (_NODES - 1) / _NODES)
-        # A line's mass is that of a uniform one: the whole sphere's, and half of it on each ray.
+        log_sum = jax.lax.fori_loop(0, _NODES, add_node, jnp.full_like(distance, -jnp.inf))
+        log_mass = log_sum + n * jnp.log(radius) + jnp.log(self.spacing * (_NODES - 1) / _NODES)
+        # A line is weighted as a uniform one: by the whole sphere's area, half of it on each ray.
         log_sphere = log_ball_volume(n) + math.log(n / 2) + frame.log_det()
         # What `relative_terms` leaves out: the map's constant, and the normal's entropy.
         log_constant = self.surrogate.log_constant + rows * NORMAL_ENTROPY
         logs = log_constant - log_sphere - log_mass
         ends = radius * jnp.exp(lowest + self.spacing * np.array([[0], [_NODES - 1]]))
-        sound = jnp.isfinite(logs) & jnp.isfinite(ends[1])
-        directions = jnp.where(sound, offsets / distance, n**-0.5).T.reshape(snapshots, count, n)
-        logs = jnp.where(sound, logs, -jnp.inf).reshape(snapshots, count)
-        lo, hi = jnp.where(sound, ends, 0).reshape(2, snapshots, count)
-        return Ending(directions, logs, (lo, hi))
+        finite = jnp.isfinite(logs) & jnp.isfinite(ends[1])
+        directions = jnp.where(finite, offsets / distance, n**-0.5).T.reshape(snapshots, count, n)
+        logs = jnp.where(finite, logs, -jnp.inf).reshape(snapshots, count)
+        lo, hi = jnp.where(finite, ends, 0).reshape(2, snapshots, count)
+        return FinalRays(directions, logs, (lo, hi))
 
 
-def _pilot_start(key: jax.Array, surrogate: Surrogate, n: int) -> tuple[Smc, int]:
-    """The pilot before its first stage, and how many of its particles are not scouts."""
+def _pilot_start(key: jax.Array, surrogate: Surrogate, n: int) -> tuple[SmcState, int]:
+    """The pilot's state before its first stage, and how many of its particles are resampled."""
     long = not surrogate.fitted_start
     dense = long and 1 < n <= _MOST_DENSE
     # A full matrix needs several particles a dimension. Large particles and knots must be few.
     count = 512 if dense and n > 40 else 256 if n <= 512 else 64
     knots = 256 if (n * n if dense else n) <= 4096 else 128
-    scouts = power_of_two(_SCOUT_NUMBERS / n, count // 2, _MOST_SCOUTS)
-    scouts *= long and surrogate.scouted
+    unresampled = power_of_two(_CHAIN_NUMBERS / n, count // 2, _MOST_CHAINS)
+    unresampled *= long and surrogate.may_hide_modes
     zero, transport = jnp.zeros(()), Transport(jnp.zeros(n), jnp.zeros(n)) if long else None
     first = Knot(zero, Tempering(zero, zero), transport, Leapfrog.for_normal(n, dense))
-    y = draw_normal(key, (n, count + scouts))
-    return Smc(Path(first, knots), y, jnp.ones(count + scouts), jnp.int32(0)), count
+    y, path = draw_normal(key, (n, count + unresampled)), Path.starting_at(first, knots)
+    return SmcState(path, y, jnp.ones(count + unresampled), jnp.int32(0)), count
 
 
 def _refit_start(
-    key: jax.Array, surrogate: Surrogate, start: Smc, count: int, wanted: Array
-) -> tuple[Surrogate, Smc]:
+    key: jax.Array, surrogate: Surrogate, start: SmcState, count: int, wanted: Array
+) -> tuple[Surrogate, SmcState]:
     """Repeat the pilot, each time from a start that is fitted to the last one's end."""
 
     def repeat(state: _Refitting) -> _Refitting:
@@ -171,23 +171,22 @@ def _refit_start(
 
 
 def _spacing(surrogate: Surrogate, tempering: Tempering, frame: Frame, y: jax.Array) -> jax.Array:
-    """The step in ln ρ of the lattices, from final particles."""
+    """The step in ln ρ of the grids on the rays, chosen from the pilot's final particles."""
     offsets = surrogate.point(y)[0] - frame.origin[:, None]
     along = jax.grad(lambda u: _on_ray(surrogate, tempering, frame, offsets, u).sum())
-    slopes = along(jnp.zeros(y.shape[1]))
-    # In a normal law, the log density's slope has a mean size of √(2 / π) over the deviation.
-    deviation = math.sqrt(2 / math.pi) / weighted_mean(jnp.abs(slopes), jnp.isfinite(slopes))
-    # A level shell has no slope, and must not fit between two nodes.
+    gradients = along(jnp.zeros(y.shape[1]))
+    # The gradient of a normal log density has a mean size of √(2 / π) over the standard deviation.
+    deviation = math.sqrt(2 / math.pi) / weighted_mean(jnp.abs(gradients), jnp.isfinite(gradients))
+    # A shell of constant density has no gradient, and must not fit between two nodes.
     spread = jnp.log(jnp.linalg.norm(offsets, axis=0)).std()
-    span = jnp.minimum(
-        _SPAN * jnp.where(spread > 0, jnp.fmin(deviation, spread), deviation), _WIDEST
-    )
+    deviation = jnp.where(spread > 0, jnp.fmin(deviation, spread), deviation)
+    span = jnp.minimum(_SPAN * deviation, _WIDEST)
     return jnp.where(jnp.isnan(span), 1 / len(offsets), span) / _NODES
 
 
 def _on_ray(
     surrogate: Surrogate, tempering: Tempering, frame: Frame, offsets: jax.Array, u: jax.Array
 ) -> jax.Array:
-    """The log of q · ρⁿ, where ρ is e^u times each particle's own and counted in units of that."""
+    """The log of q · ρⁿ at ρ = e^u, where ρ is in units of each particle's own radius."""
     x = frame.origin[:, None] + offsets * jnp.exp(u)
     return len(x) * u + tempering.log_weight(surrogate.terms(x))

@@ -18,20 +18,21 @@ from nsmc_jax._methods.annealed.surrogates.base import (
 )
 
 _MOST_STEPS = 48  # in a trajectory, which bounds the cost of a move
-_MOST_SPREAD = 8  # the factor by which a trajectory may be lengthened where the law is not normal
+_MOST_SPREAD = 8  # the factor by which a trajectory may be lengthened for a non-normal target
 _LONGEST_STEP = 0.75  # in standard deviations: a pair of steps is then a quarter of an orbit
-_ACCEPTED, _TUNING_RATE = 0.85, 1.5  # the share of moves aimed at, and d ln(step) / d share
-# A step size is drawn for each trajectory, evenly in its log, from a range of this ratio that has
-# this share below the tuned size. That suits narrow and wide places alike, and cannot resonate.
+# The acceptance rate aimed at, and d ln(step) / d rate.
+_TARGET_ACCEPTANCE, _TUNING_RATE = 0.85, 1.5
+# Each trajectory's step size is log-uniform over a range with this ratio, of which this fraction
+# lies below the tuned size. That suits narrow and wide regions alike, and cannot resonate.
 _JITTER, _BELOW = 2.5, 0.6
-_SHORTENING = 1.5  # the power of a uniform number by which a shortened step is multiplied
-# Kicks come in pairs, with this share of a step before and after a pair. That keeps the energy far
-# better than even spacing: Blanes, Casas and Sanz-Serna, "Numerical integrators for the Hybrid
-# Monte Carlo method".
+_SHORTENING = 1.5  # a shortened step is multiplied by a uniform number to this power
+# A two-stage integrator: kicks come in pairs, with a drift of this fraction of a step before and
+# after each pair. That conserves energy far better than equal spacing; see Blanes, Casas and
+# Sanz-Serna, "Numerical integrators for the Hybrid Monte Carlo method".
 _OUTER = 2 * 0.21178
 
 
-class Particles(NamedTuple):
+class HmcState(NamedTuple):
     y: jax.Array
     terms: Terms  # the `relative_terms` there
 
@@ -50,7 +51,7 @@ class Leapfrog(NamedTuple):
         return cls(step_size, jnp.ones(()), jnp.eye(dim) if dense else jnp.ones(dim))
 
     def newton_step(self, force: jax.Array) -> jax.Array:
-        """For each column, the way to the summit of a normal law that is standard in z."""
+        """For each column, the step to the mode of a normal distribution that is standard in z."""
         return _times(self.preconditioner, _times(self.preconditioner.T, force))
 
     def steps(self, trajectory: float) -> jax.Array:
@@ -58,29 +59,30 @@ class Leapfrog(NamedTuple):
         return 2 * jnp.clip(pairs, 1, _MOST_STEPS // 2).astype(jnp.int32)
 
     def holding(self, labels: int) -> "Leapfrog":
-        """One that leaves the last rows of y as they are."""
+        """An integrator that leaves the last `labels` rows of y as they are."""
         if not labels:
             return self
         return self._replace(preconditioner=self.preconditioner.at[-labels:].set(0))
 
     def tuned(self, acceptance: jax.Array) -> "Leapfrog":
-        step_size = self.step_size * jnp.exp(_TUNING_RATE * (acceptance - _ACCEPTED))
+        step_size = self.step_size * jnp.exp(_TUNING_RATE * (acceptance - _TARGET_ACCEPTANCE))
         return self._replace(step_size=jnp.minimum(step_size, _LONGEST_STEP))
 
     def fitted(self, y: jax.Array, force: jax.Array) -> "Leapfrog":
-        """With the z in which positions and forces spread alike: exact for any normal sample."""
+        """Precondition so that positions and forces have equal covariance: exact for a normal."""
         dim, count = y.shape
         both = jnp.stack([y, jnp.where(jnp.isfinite(force), force, 0)])
         both -= weighted_mean(both)[..., None]
         if self.preconditioner.ndim == 1:
-            size, pull = jnp.linalg.norm(both, axis=2)
-            matrix, widths = jnp.sqrt(size / jnp.where(size > 0, pull, 0)), jnp.sqrt(size * pull)
+            size, strength = jnp.linalg.norm(both, axis=2)
+            matrix = jnp.sqrt(size / jnp.where(size > 0, strength, 0))
+            widths = jnp.sqrt(size * strength)
         else:
             y, force = both
             ridge = 1 + 30 * epsilon() * np.eye(dim)  # more than the product's rounding
-            root = jax.lax.linalg.cholesky(y @ y.T * ridge, symmetrize_input=False)
+            root = jnp.linalg.cholesky(y @ y.T * ridge)
             whitened = root.T @ force
-            vectors, values = jax.lax.linalg.eigh(whitened @ whitened.T, symmetrize_input=False)
+            values, vectors = jnp.linalg.eigh(whitened @ whitened.T)
             widths = jnp.maximum(values, 10 * epsilon() * values[-1]) ** 0.25
             matrix = root @ vectors / widths
         spread = jnp.clip(widths.mean() / count**0.5, 1, _MOST_SPREAD)
@@ -92,14 +94,15 @@ def hamiltonian_move(
     surrogate: Surrogate,
     tempering: Tempering,
     leapfrog: Leapfrog,
-    particles: Particles,
+    particles: HmcState,
     uniform: jax.Array,
     step_scale: jax.Array | float = 1.0,
     count: int | None = None,
-) -> tuple[Particles, jax.Array, jax.Array]:
-    """One trajectory for each particle, and Metropolis's test. `uniform` has dim + 2 rows.
+) -> tuple[HmcState, jax.Array, jax.Array]:
+    """One trajectory for each particle, and the Metropolis test. `uniform` has dim + 2 rows.
 
-    Also gives which were accepted, and their share among the first `count` that have any density.
+    Also returns which moves were accepted, and the acceptance rate among those of the first `count`
+    particles that have any density.
     """
     matrix = leapfrog.holding(surrogate.labels).preconditioner
     steps = leapfrog.steps(surrogate.trajectory)
@@ -118,7 +121,7 @@ def hamiltonian_move(
     momentum = to_normal(uniform[2:])
     start = particles.y + _OUTER * step_size * _times(matrix, momentum), momentum
     y, last_momentum = jax.lax.fori_loop(jnp.int32(0), steps, kick_and_drift, start)
-    proposal = Particles(y, relative_terms(surrogate, y))
+    proposal = HmcState(y, relative_terms(surrogate, y))
     before, after = tempering.log_weight(particles.terms), tempering.log_weight(proposal.terms)
     energy = jnp.sum(y**2 + last_momentum**2 - particles.y**2 - momentum**2, axis=0) / 2
     alive = before > -jnp.inf

@@ -1,50 +1,50 @@
-"""The way from the standard normal to a surrogate, as the pilot found it."""
+"""The path of distributions from the standard normal to a surrogate, as the pilot recorded it."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
 
-from nsmc_jax._core.arrays import Array, Node
+from nsmc_jax._core.arrays import Array
 from nsmc_jax._methods.annealed.surrogates.base import Tempering
 from nsmc_jax._methods.annealed.walks.hamiltonian import Leapfrog
 from nsmc_jax._methods.annealed.walks.transport import Transport
 
 
 class Knot(NamedTuple):
-    length: jax.Array  # the sum of the deviations that the stages so far give the log weights
+    # The thermodynamic length so far: the sum of the standard deviations that the stages have
+    # added to the log weights.
+    length: jax.Array
     tempering: Tempering
     transport: Transport | None
-    leapfrog: Leapfrog  # for the way up to this knot
+    leapfrog: Leapfrog  # for the interval that ends at this knot
 
 
-class Path(Node):
-    """Knots 0 to `last`. Each is one row of a table, which a loop updates with one kernel."""
+class Path(NamedTuple):
+    knots: Knot  # stacked along a first axis of fixed capacity
+    last: jax.Array  # the index of the last one in use
 
-    static = ("unravel",)
-    unravel: Callable[[jax.Array], Knot]
-
-    def __init__(self, first: Knot, room: int) -> None:
-        row, self.unravel = ravel_pytree(first)
-        self.rows, self.last = jnp.broadcast_to(row, (room, len(row))), jnp.int32(0)
+    @classmethod
+    def starting_at(cls, first: Knot, capacity: int) -> "Path":
+        knots = jax.tree.map(lambda x: jnp.full((capacity, *jnp.shape(x)), x, float), first)
+        return cls(knots, jnp.int32(0))
 
     @property
     def end(self) -> Knot:
-        return self.unravel(self.rows[self.last])
+        return self._knot(self.last)
 
     def ending_in(self, knot: Knot, index: jax.Array) -> "Path":
-        """With `knot` as its last, at `index`."""
-        rows = jax.lax.dynamic_update_index_in_dim(self.rows, ravel_pytree(knot)[0], index, 0)
-        return self.replace(rows=rows, last=index)
+        """This path with `knot` as its last, at `index`."""
+        return Path(jax.tree.map(lambda old, new: old.at[index].set(new), self.knots, knot), index)
 
     def at(self, progress: Array) -> Knot:
-        """Between knots, at a share of the length."""
-        lengths = jax.vmap(self.unravel)(self.rows).length
+        """Interpolate linearly between the knots, at this fraction of the total length."""
         length = jnp.minimum(progress, 1) * self.end.length
-        index = jnp.argmax(lengths[1:] >= length) + 1
-        before, after = self.rows[index - 1], self.rows[index]
-        since, until = self.unravel(before).length, self.unravel(after).length
-        between = after + (until - length) / (until - since) * (before - after)
-        return self.unravel(between)._replace(leapfrog=self.unravel(after).leapfrog)
+        index = jnp.argmax(self.knots.length[1:] >= length) + 1
+        before, after = self._knot(index - 1), self._knot(index)
+        remaining = (after.length - length) / (after.length - before.length)
+        between = jax.tree.map(lambda a, b: b + remaining * (a - b), before, after)
+        return between._replace(leapfrog=after.leapfrog)
+
+    def _knot(self, index: jax.Array) -> Knot:
+        return jax.tree.map(lambda x: x[index], self.knots)

@@ -11,10 +11,10 @@ from nsmc_jax._frame import Frame
 from nsmc_jax._geometry.rounding.moments import of_eigenvalues, outer_means, shrunk
 from nsmc_jax._measures.base import Measure, PartPilot
 from nsmc_jax._measures.powers import rescale
-from nsmc_jax._methods.annealed.walks.base import Fitted, Scene
+from nsmc_jax._methods.annealed.walks.base import FittedWalk, RayTarget
 from nsmc_jax._methods.annealed.walks.directions import (
     DirectionWalk,
-    Particles,
+    MeasuredPoints,
     first_stages,
     power_at,
     rescale_step,
@@ -24,7 +24,7 @@ from nsmc_jax._methods.annealed.walks.directions import (
 # Finding an extent costs tens of membership tests, so a stage makes at least as many moves.
 _LEAST_MOVES = 48
 _LENGTH_RANGE = 16  # steps whose lengths spread so far suit narrow and wide parts of a body alike
-_LEAST_VARIANCE = 0.05  # of an axis, as a share of the mean, so that noise cannot flatten the frame
+_LEAST_VARIANCE = 0.05  # of an axis, relative to the mean, so that noise cannot flatten the frame
 
 Pair = tuple[jax.Array, jax.Array]
 
@@ -34,35 +34,34 @@ class PointWalk(DirectionWalk):
         self.step = step
 
     @classmethod
-    def fit(cls, key: jax.Array, part: Part, measure: Measure, part_pilot: PartPilot) -> Fitted:
+    def fit(cls, key: jax.Array, part: Part, measure: Measure, part_pilot: PartPilot) -> FittedWalk:
         frame, logs, n = part_pilot.frame, part_pilot.logs, part.shape.dim
         log_extent = (weighted_mean(logs, jnp.isfinite(logs)) - part.log_det(frame)) / n
         walk = cls(jnp.exp(log_extent) / n**0.5)
         return walk, Frame(frame.origin, frame.dense()), first_stages(part, part_pilot)
 
-    def measure(self, scene: Scene, points: jax.Array) -> Particles:
-        view, directions = scene.part.shape.view(scene.frame), self.directions(points)
-        return Particles(
-            directions, jax.vmap(lambda s: rescale(*view(s).rays(1), 0)[:3])(directions)
-        )
+    def measure(self, target: RayTarget, points: jax.Array) -> MeasuredPoints:
+        return measure_rays(target, self.directions(points))
 
-    def log_mass(self, scene: Scene, particles: Particles, progress: jax.Array) -> jax.Array:
-        (near, far, top), power = particles.measured, power_at(scene, progress)
+    def log_mass(
+        self, target: RayTarget, particles: MeasuredPoints, progress: jax.Array
+    ) -> jax.Array:
+        (near, far, top), power = particles.measured, power_at(target, progress)
         return power * top + jnp.log(jnp.sum(far**power - near**power, axis=1))
 
     def move(
         self,
-        scene: Scene,
-        particles: Particles,
+        target: RayTarget,
+        particles: MeasuredPoints,
         progress: jax.Array,
-        steps: StepNoise,
+        noise: StepNoise,
         stage: jax.Array,
     ) -> tuple[jax.Array, jax.Array]:
         """Points have density |x|^(power - n) in the body: redraw their radius, then sweep."""
-        shape, frame, power = scene.part.shape, scene.frame, power_at(scene, progress)
+        shape, frame, power = target.part.shape, target.frame, power_at(target, progress)
         n, alive = shape.dim, particles.measured[2] > -jnp.inf
         sweeps = -(-_LEAST_MOVES // n)
-        uniform = steps.uniform(stage, 2 * sweeps * n + 1)
+        uniform = noise.uniform(stage, 2 * sweeps * n + 1)
 
         def step(point: Pair, inputs: tuple[jax.Array, ...]) -> tuple[Pair, jax.Array]:
             x, square = point
@@ -88,14 +87,14 @@ class PointWalk(DirectionWalk):
     def observe(self, directions: jax.Array, log_masses: jax.Array) -> tuple[jax.Array, jax.Array]:
         """First and second moments of the boundary points, for two halves of the particles."""
         n = directions.shape[-1]
-        halves = jnp.swapaxes(directions * jnp.exp(log_masses / n)[..., None], 0, 1).reshape(
-            2, -1, n
-        )
+        boundary = directions * jnp.exp(log_masses / n)[..., None]
+        halves = jnp.swapaxes(boundary, 0, 1).reshape(2, -1, n)
         return halves.mean(axis=1), outer_means(halves)
 
     def adapt(
         self, part: Part, frame: Frame, accepted: Array, observed: tuple[Array, Array]
     ) -> tuple["PointWalk", Frame, Array]:
+        """Also round the frame by the boundary points' moments, and centre it in a convex body."""
         step, far_off = rescale_step(self.step, accepted)
         if part.shape.geometry == "general":
             return self.replace(step=step), frame, far_off
@@ -114,8 +113,18 @@ class PointWalk(DirectionWalk):
         return self.replace(step=step), select(gain > 1, rounder, frame), far_off | (gain > 1)
 
 
-def draw_points(particles: Particles, power: jax.Array | float, uniform: jax.Array) -> jax.Array:
-    """A point with density ρ^(power - 1) on the segments of each ray of a `PointWalk`."""
+def measure_rays(target: RayTarget, directions: jax.Array) -> MeasuredPoints:
+    """The near and far ends of each ray's segments, relative to a scale, and that scale's log."""
+    view = target.part.shape.view(target.frame)
+    return MeasuredPoints(
+        directions, jax.vmap(lambda s: rescale(*view(s).rays(1), 0)[:3])(directions)
+    )
+
+
+def draw_points(
+    particles: MeasuredPoints, power: jax.Array | float, uniform: jax.Array
+) -> jax.Array:
+    """A point with density ρ^(power - 1) on the segments of each ray from `measure_rays`."""
     near, far, top = particles.measured
     masses = far**power - near**power
     after = jnp.cumsum(masses, axis=1)

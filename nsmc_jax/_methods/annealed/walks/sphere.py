@@ -8,17 +8,17 @@ from nsmc_jax._core.arrays import Array, PyTree, namespace
 from nsmc_jax._core.random import StepNoise, to_directions, to_normal
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Line, Measure, PartPilot
-from nsmc_jax._methods.annealed.walks.base import Fitted, Scene
+from nsmc_jax._methods.annealed.walks.base import FittedWalk, RayTarget
 from nsmc_jax._methods.annealed.walks.directions import (
     DirectionWalk,
-    Particles,
+    MeasuredPoints,
     first_stages,
     rescale_step,
 )
 
 _MOVES = 8  # at each stage
 _FIRST_STEP, _LONGEST_STEP = 0.3, 2  # the longest is the sphere's diameter
-_JITTER = 16  # the ratio of the range that each step's length is drawn from, evenly in its log
+_JITTER = 16  # each step's length is log-uniform over a range with this ratio
 
 
 class SphereWalk(DirectionWalk):
@@ -28,7 +28,7 @@ class SphereWalk(DirectionWalk):
         self.step = step
 
     @classmethod
-    def fit(cls, key: jax.Array, part: Part, measure: Measure, part_pilot: PartPilot) -> Fitted:
+    def fit(cls, key: jax.Array, part: Part, measure: Measure, part_pilot: PartPilot) -> FittedWalk:
         frame = Frame(jnp.zeros(part.shape.dim))
         return cls(jnp.full((), _FIRST_STEP)), frame, first_stages(part, part_pilot)
 
@@ -38,32 +38,34 @@ class SphereWalk(DirectionWalk):
     def grazes(self, part: Part) -> bool:
         return True
 
-    def measure(self, scene: Scene, points: jax.Array) -> Particles:
-        along = scene.measure.bind(scene.part, scene.frame)
+    def measure(self, target: RayTarget, points: jax.Array) -> MeasuredPoints:
+        along = target.measure.bind(target.part, target.frame)
         mass = jax.vmap(lambda direction: along(Line(direction, (0.0, jnp.inf))))(points)
-        return Particles(points, (mass.scale + jnp.log(mass.value))[:, 0])
+        return MeasuredPoints(points, (mass.scale + jnp.log(mass.value))[:, 0])
 
-    def log_mass(self, scene: Scene, particles: Particles, progress: jax.Array) -> jax.Array:
+    def log_mass(
+        self, target: RayTarget, particles: MeasuredPoints, progress: jax.Array
+    ) -> jax.Array:
         return particles.measured * progress
 
     def move(
         self,
-        scene: Scene,
-        particles: Particles,
+        target: RayTarget,
+        particles: MeasuredPoints,
         progress: jax.Array,
-        steps: StepNoise,
+        noise: StepNoise,
         stage: Array,
     ) -> tuple[jax.Array, jax.Array]:
-        def step(old: Particles, number: jax.Array) -> tuple[Particles, jax.Array]:
-            uniform = steps.uniform(stage * _MOVES + number, scene.part.shape.dim + 2)
+        def step(old: MeasuredPoints, number: jax.Array) -> tuple[MeasuredPoints, jax.Array]:
+            uniform = noise.uniform(stage * _MOVES + number, target.part.shape.dim + 2)
             length = self.step * _JITTER ** (uniform[0] - 0.5)
             moved = old.points + length[:, None] * to_directions(to_normal(uniform[2:]))
-            new = self.measure(scene, self.directions(moved))
-            odds = self.log_mass(scene, new, progress) - self.log_mass(scene, old, progress)
+            new = self.measure(target, self.directions(moved))
+            odds = self.log_mass(target, new, progress) - self.log_mass(target, old, progress)
             alive = old.measured > -jnp.inf
             accept = alive & (jnp.log(uniform[1]) < odds)
             points = jnp.where(accept[:, None], new.points, old.points)
-            kept = Particles(points, jnp.where(accept, new.measured, old.measured))
+            kept = MeasuredPoints(points, jnp.where(accept, new.measured, old.measured))
             return kept, accept.sum() / jnp.maximum(alive.sum(), 1.0)
 
         particles, accepted = jax.lax.scan(step, particles, jnp.arange(_MOVES))

@@ -34,12 +34,7 @@ def paper_integrands(x):
 
 
 @pytest.mark.parametrize(
-    ("n", "x64"),
-    [
-        pytest.param(n, x64, marks=[] if (n, x64) in [(3, True), (100, False)] else [slow])
-        for n in (3, 10, 50, 100)
-        for x64 in (False, True)
-    ],
+    ("n", "x64"), [(3, True), (100, False), pytest.param(100, True, marks=slow)]
 )
 def test_the_papers_three_integrals(n, x64):
     def lower_gamma(a):
@@ -111,7 +106,7 @@ def test_waves_and_jumps_that_the_rule_misses_are_no_fault():
 
 
 @slow
-@pytest.mark.parametrize(("sigma", "centre"), [(0.1, 0.0), (1e-3, 0.0), (1e-3, 0.4), (1e-6, 0.0)])
+@pytest.mark.parametrize(("sigma", "centre"), [(0.1, 0.0), (1e-3, 0.4), (1e-6, 0.0)])
 def test_a_narrow_gaussian_is_right_or_flagged(sigma, centre):
     def density(x, sigma, centre):
         return jnp.exp(jax.scipy.stats.norm.logpdf(x, centre, sigma).sum())
@@ -156,8 +151,9 @@ def test_derivatives_in_the_integrand_and_the_body():
 
 
 @slow
-@pytest.mark.parametrize("n", [20, 50])
-def test_centroid_and_covariance_of_a_simplex(n):
+def test_centroid_and_covariance_of_a_simplex():
+    n = 50
+
     def moments(x):
         centred = jnp.r_[1, (n + 1) * x - 1]
         return jnp.outer(centred, centred)

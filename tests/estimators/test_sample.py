@@ -10,9 +10,9 @@ from scipy import stats
 import nsmc_jax as nsmc
 
 
-def assert_law(values, law):
+def assert_distributed(values, distribution):
     assert len(values) >= 2000
-    assert stats.kstest(np.asarray(values, float), law.cdf).pvalue > 1e-3
+    assert stats.kstest(np.asarray(values, float), distribution.cdf).pvalue > 1e-3
 
 
 @pytest.mark.slow
@@ -24,24 +24,24 @@ def test_simplex_given_by_an_equality():
     assert points.min() > -1e-6
     assert len(np.unique(points, axis=0)) == 5000
     for i in (0, 13, 30):
-        assert_law(points[:, i], stats.beta(1, 30))
-    assert_law(points[:, :10].sum(axis=1), stats.beta(10, 21))
+        assert_distributed(points[:, i], stats.beta(1, 30))
+    assert_distributed(points[:, :10].sum(axis=1), stats.beta(10, 21))
     # The least coordinate feels every facet at once.
-    assert_law(31 * points.min(axis=1), stats.beta(1, 30))
+    assert_distributed(31 * points.min(axis=1), stats.beta(1, 30))
 
 
 @pytest.mark.slow
 def test_ball_under_jit():
     points = jax.jit(lambda key: nsmc.sample(key, nsmc.Ball(np.full(10, 3.0), 2.0), 5000))(KEY)
     unit = (np.asarray(points) - 3) / 2
-    assert_law(np.linalg.norm(unit, axis=1) ** 10, stats.uniform())
-    assert_law((unit[:, 4] + 1) / 2, stats.beta(5.5, 5.5))
+    assert_distributed(np.linalg.norm(unit, axis=1) ** 10, stats.uniform())
+    assert_distributed((unit[:, 4] + 1) / 2, stats.beta(5.5, 5.5))
 
 
 def test_a_triangle_needs_no_walk():
     x, y = np.asarray(nsmc.sample(KEY, simplex(2), 4000)).T
-    assert_law(x, stats.beta(1, 2))
-    assert_law(y / (1 - x), stats.uniform())
+    assert_distributed(x, stats.beta(1, 2))
+    assert_distributed(y / (1 - x), stats.uniform())
     assert abs(stats.spearmanr(x, y / (1 - x)).statistic) < 4 / 4000**0.5
 
 
@@ -52,8 +52,8 @@ def test_a_ring_has_no_points_in_a_gap_too_thin_to_be_seen():
     ring = nsmc.LevelSet(level, 2, geometry="general", bound=2)
     points = np.asarray(nsmc.sample(KEY, ring, 8000))
     assert ring.contains(points).all()
-    assert_law(np.arctan2(*points.T), stats.uniform(-np.pi, 2 * np.pi))
-    assert_law(np.sum(points**2, axis=1), stats.uniform(0.25, 2))
+    assert_distributed(np.arctan2(*points.T), stats.uniform(-np.pi, 2 * np.pi))
+    assert_distributed(np.sum(points**2, axis=1), stats.uniform(0.25, 2))
 
 
 @pytest.mark.slow

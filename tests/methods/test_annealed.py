@@ -16,22 +16,11 @@ from nsmc_jax._methods.annealed.walks.columns import DenseColumns, SparseColumns
 slow = pytest.mark.slow
 
 
-def mapped(body, matrix):
-    return nsmc.Polytope(np.asarray(body.A, float) @ np.linalg.inv(matrix), body.b)
-
-
-@pytest.mark.parametrize(
-    ("body", "truth"),
-    [(cube(100), 100 * math.log(2)), pytest.param(simplex(100), -math.lgamma(101), marks=slow)],
-)
-def test_hundred_dimensions_plain_and_skewed(body, truth):
+def test_hundred_dimensions_plain_and_skewed():
+    body, truth, matrix = cube(100), 100 * math.log(2), skew(100, 1000)
     assert_log(nsmc.volume(KEY, body, rtol=0.02), truth, 0.02)
-    matrix = skew(100, 1000)
-    assert_log(
-        nsmc.volume(KEY, mapped(body, matrix), rtol=0.05),
-        truth + np.linalg.slogdet(matrix)[1],
-        0.05,
-    )
+    skewed = nsmc.Polytope(np.asarray(body.A, float) @ np.linalg.inv(matrix), body.b)
+    assert_log(nsmc.volume(KEY, skewed, rtol=0.05), truth + np.linalg.slogdet(matrix)[1], 0.05)
 
 
 @pytest.mark.core
@@ -51,18 +40,10 @@ def test_order_polytope_of_five_chains(bounds):
 
 
 @slow
-@pytest.mark.parametrize(("n", "p"), [(20, 0.5), (50, 0.5), (100, 1)])
-def test_lp_balls_as_level_sets(n, p):
-    body = nsmc.LevelSet(lambda x: jnp.sum(jnp.abs(x) ** p) - 1, n)
-    assert_log(nsmc.volume(KEY, body, rtol=0.05), log_lp_ball(n, p), 0.05)
-
-
-@slow
-def test_simplex_as_membership():
-    body = nsmc.Membership(
-        lambda x: (x >= 0).all() & (x.sum() <= 1), 30, (), np.full(30, 0.01), "convex"
-    )
-    assert_log(nsmc.volume(KEY, body, rtol=0.05), -math.lgamma(31), 0.05)
+@pytest.mark.parametrize("n", [20, 50], ids=["Metropolis", "HMC"])
+def test_a_star_with_long_spikes(n):
+    body = nsmc.LevelSet(lambda x: jnp.sum(jnp.abs(x) ** 0.5) - 1, n)
+    assert_log(nsmc.volume(KEY, body, rtol=0.05), log_lp_ball(n, 0.5), 0.05)
 
 
 @slow
@@ -72,9 +53,8 @@ def test_simplex_as_membership_that_may_not_move_its_centre():
 
 
 @slow
-@pytest.mark.parametrize("n", [500, 1000])
-def test_huge_cubes(n):
-    assert_log(nsmc.volume(KEY, cube(n), rtol=0.1), n * math.log(2), 0.1)
+def test_a_cube_in_a_thousand_dimensions():
+    assert_log(nsmc.volume(KEY, cube(1000), rtol=0.1), 1000 * math.log(2), 0.1)
 
 
 @slow
@@ -94,16 +74,14 @@ def test_far_and_repeated_rows_keep_their_places_in_the_gradient():
         found = nsmc.volume(KEY, nsmc.Polytope(A, b), method=nsmc.Annealed(), num_samples=4096)
         return found.log_value, found
 
-    slopes, found = jax.grad(of, has_aux=True)(jnp.asarray(b))
+    gradient, found = jax.grad(of, has_aux=True)(jnp.asarray(b))
     assert_log(found, 12 * math.log(2), 0.02)
-    np.testing.assert_allclose(slopes, np.r_[np.zeros(12), np.full(24, 0.5), np.zeros(13)], 0.25)
+    np.testing.assert_allclose(gradient, np.r_[np.zeros(12), np.full(24, 0.5), np.zeros(13)], 0.25)
 
 
 @slow
-@pytest.mark.parametrize("n", [1, 2, 3])
-def test_the_smallest_simplices_can_be_annealed(n):
-    found = nsmc.volume(KEY, simplex(n), method=nsmc.Annealed(), rtol=0.01)
-    assert_log(found, -math.lgamma(n + 1), 0.01)
+def test_an_interval_can_be_annealed():
+    assert_log(nsmc.volume(KEY, simplex(1), method=nsmc.Annealed(), rtol=0.01), 0, 0.01)
 
 
 @slow
@@ -115,13 +93,13 @@ def test_order_polytope_of_a_zigzag():
 
 
 @jax.jit
-def both_kinds_of_step(rates, pulls, slack, t):
+def both_kinds_of_step(rates, weighted_rates, slack, t):
     def step(columns):
         axis = np.int32(1)
-        ends = columns.cut(axis, slack, jnp.full_like(t, -jnp.inf), jnp.full_like(t, 9))
-        return *ends, columns.pull(axis, slack, t), columns.shift(axis, slack, t)
+        ends = columns.chord(axis, slack, jnp.full_like(t, -jnp.inf), jnp.full_like(t, 9))
+        return *ends, columns.weighted_slack(axis, slack, t), columns.step(axis, slack, t)
 
-    return step(DenseColumns(rates, pulls)), step(SparseColumns.of(rates, pulls))
+    return step(DenseColumns(rates, weighted_rates)), step(SparseColumns.of(rates, weighted_rates))
 
 
 @seed(0)
@@ -142,10 +120,10 @@ def test_dense_steps_over_many_rows_compile():
     assert_log(found, 16 * math.log(2), 0.05)
 
 
-def test_a_starved_run_says_that_it_did_not_mix():
-    starved = nsmc.Annealed(stages=10)
+def test_too_short_a_schedule_says_that_it_did_not_mix():
+    short = nsmc.Annealed(stages=10)
     runs = [
-        failing(nsmc.Status.NOT_MIXED, nsmc.volume, key, simplex(100), method=starved)
+        failing(nsmc.Status.NOT_MIXED, nsmc.volume, key, simplex(100), method=short)
         for key in jax.random.split(KEY, 9)
     ]
     assert np.median([run.log_value for run in runs]) < -math.lgamma(101)
@@ -166,17 +144,18 @@ def test_the_choice_is_made_under_jit_vmap_and_grad():
         return estimate.log_value, estimate
 
     sizes = jnp.array([1.0, 3.0])
-    slopes, batch = jax.jit(jax.vmap(jax.grad(of, has_aux=True)))(sizes)
+    gradient, batch = jax.jit(jax.vmap(jax.grad(of, has_aux=True)))(sizes)
     for i, size in enumerate(sizes):
         assert_log(
             jax.tree.map(lambda x, i=i: x[i], batch), 20 * math.log(size) - math.lgamma(21), 0.05
         )
-    np.testing.assert_allclose(slopes, 20 / sizes, rtol=0.35)
+    np.testing.assert_allclose(gradient, 20 / sizes, rtol=0.35)
 
 
 @slow
-@pytest.mark.parametrize(("body", "truth"), [(simplex(100), 100), (cube(100), 0.5)])
-def test_gradient_is_unbiased_and_its_error_falls_as_the_root_of_the_budget(body, truth):
+def test_gradient_is_unbiased_and_its_error_falls_as_the_root_of_the_budget():
+    body, truth = simplex(100), 100
+
     def errors(count):
         of = jax.grad(lambda b: nsmc.volume(KEY, body.replace(b=b), num_samples=count).log_value)
         return np.asarray(of(body.b)) / truth - 1

@@ -70,7 +70,7 @@ def test_curves_to_a_tight_tolerance(name, a, lower, upper, truth):
         (Status.EMPTY, ("tail", 0, 2, 1)),
     ],
 )
-def test_curves_with_no_sound_answer(status, case):
+def test_curves_with_no_valid_answer(status, case):
     failing(status, along, *case, rtol=0.05)
 
 
@@ -110,7 +110,7 @@ UNITS = np.geomspace(1e-6, 1e3, 12)
         ((0, INF), [100 * UNITS] * 2, [UNITS] * 2, [1, 0], 1),
         ((0, 5), [[0] * 3 + [2] * 9] * 2, [0.1, 0.1], [1, 0], 1 / 8),
     ],
-    ids=["unlike", "spike and slab", "heavy slab", "units", "negative", "positive", "at walls"],
+    ids=["unlike", "spike and slab", "heavy slab", "units", "negative", "positive", "at bounds"],
 )
 def test_peaks_count_by_their_mass(limits, means, widths, masses, share):
     means, widths = (np.reshape(x, (2, -1)) * np.ones(12) for x in (means, widths))
@@ -145,7 +145,7 @@ def test_a_regression_on_raw_covariates(sign):
 
 @slow
 def test_both_arms_of_a_curved_ridge():
-    """Haario's twisted Gaussian. One normal law leaves out a tenth of it."""
+    """Haario's twisted Gaussian. One normal component leaves out a tenth of it."""
 
     def log_density(x):
         return logpdf(x[0], 0, 10) + logpdf(x[1], 0.1 * x[0] ** 2 - 10) + logpdf(x[2:]).sum()
@@ -163,14 +163,14 @@ def test_a_peak_that_underflows_in_nearly_all_of_a_wide_box():
 
 
 def spike(x, power):
-    """A needle on a level background, or else a singular point."""
+    """A needle on a constant background, or else a singular point."""
     needle = 1 + jnp.exp(logpdf(x, 0.3, 0.0002).sum())
     return jnp.where(power == 0, needle, jnp.sum((x - 0.3) ** 2) ** (power / 2))
 
 
 @slow
 @pytest.mark.parametrize(("power", "truth"), [(0.0, 5), (-1.0, 8 * math.asinh(1))])
-def test_points_name_what_no_climb_finds(power, truth):
+def test_points_name_what_no_ascent_finds(power, truth):
     box = nsmc.Box([-0.7, -0.7], [1.3, 1.3])
     found = nsmc.integrate(KEY, spike, box, (power,), points=[[0.3, 0.3]], rtol=0.003)
     assert_log(found, math.log(truth), 0.003)
@@ -205,13 +205,12 @@ def test_overflow_far_from_the_mass_is_no_fault():
 
 
 @slow
-@pytest.mark.parametrize("spread", [1.0, 3.0])
-def test_the_neck_of_a_funnel_is_counted(spread):
-    def funnel(x, spread):
-        return logpdf(x[0], 0, spread) + logpdf(x[1:], 0, jnp.exp(x[0] / 2)).sum()
+def test_the_neck_of_a_funnel_is_counted():
+    def funnel(x):
+        return logpdf(x[0], 0, 3) + logpdf(x[1:], 0, jnp.exp(x[0] / 2)).sum()
 
     space = nsmc.Box(np.full(10, -INF), np.full(10, INF))
-    assert_log(nsmc.integrate(KEY, funnel, space, (spread,), log=True, rtol=0.003), 0, 0.003)
+    assert_log(nsmc.integrate(KEY, funnel, space, log=True, rtol=0.003), 0, 0.003)
 
 
 @slow

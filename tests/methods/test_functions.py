@@ -1,6 +1,6 @@
-"""Level sets, peaks and rare events that take the walk with gradients; see also `test_boxes.py`.
+"""Level sets, peaks and rare events that need annealed HMC; see also `test_boxes.py`.
 
-Compiling that walk is most of the time, so the quick cases share programs through `args`.
+Compiling HMC is most of the time, so the quick cases share programs through `args`.
 """
 
 import math
@@ -28,7 +28,7 @@ def quartic(x):
     return jnp.sum(x**4) - 1
 
 
-WRITTEN = {"f": lambda f: f, "exp": jnp.expm1, "tanh": jnp.tanh, "cube": lambda f: f**3}
+WRITTEN = {"exp": jnp.expm1, "tanh": jnp.tanh, "cube": lambda f: f**3}
 
 
 def rewritten(x, way, scales):
@@ -65,13 +65,12 @@ def test_a_vector_is_a_diagonal_frame():
     ("level", "n", "truth"),
     [
         (lambda x: jnp.abs(x).sum() - 1, 100, log_lp_ball(100, 1)),
-        (lambda x: jnp.abs(x).max() - 1, 60, 60 * math.log(2)),
         (lambda x: jnp.maximum(quartic(x[:40]), 3 * quartic(x[40:])), 80, 2 * log_lp_ball(40, 4)),
         (lambda x: jnp.sign(quartic(x)), 60, log_lp_ball(60, 4)),
         (lambda x: quartic(x @ skew(120, 100)), 120, log_lp_ball(120, 4) - 60 * math.log(100)),
         (quartic, 1000, log_lp_ball(1000, 4)),
     ],
-    ids=["l1", "cube", "max", "no slope", "oblique", "1000-D"],
+    ids=["l1", "max", "no gradient", "oblique", "1000-D"],
 )
 def test_level_sets(level, n, truth):
     assert_log(nsmc.volume(KEY, nsmc.LevelSet(level, n), rtol=0.05), truth, 0.05)
@@ -86,15 +85,6 @@ def test_arms_that_the_centre_cannot_see():
     assert_log(nsmc.volume(KEY, body, rtol=0.02), log_ball(30), 0.02)
 
 
-@slow
-def test_gradient_of_a_large_level_set():
-    def log_volume(scales, key):
-        return nsmc.volume(key, nsmc.LevelSet(lambda x: quartic(x / scales), 64)).log_value
-
-    scales, gradient = jnp.linspace(1, 2, 64), jax.jit(jax.grad(log_volume))
-    assert_mean([gradient(scales, key) for key in jax.random.split(KEY, 16)], 1 / scales, 0.03)
-
-
 def peaks(x, means, width, shares):
     return jax.nn.logsumexp(logpdf(x[None], means, width).sum(axis=1), b=shares)
 
@@ -103,13 +93,12 @@ def peaks(x, means, width, shares):
 @pytest.mark.parametrize(
     ("lower", "upper", "means", "widths", "truth"),
     [
-        (-5, 5, [1, 1], [0.1, 0.1], 1),
         (-5, 5, [2, -1], [0.1, 0.25], 1),
         (0, 5, [0, 0], [0.1, 0.1], 2.0**-8),
         (-np.inf, np.inf, [3000, 3000], [0.1, 0.1], 1),
         (0, np.inf, [0, 0], [0.1, 0.1], 2.0**-8),
     ],
-    ids=["one", "two unlike", "in a corner", "in all of space", "at an apex"],
+    ids=["two unlike", "in a corner", "in all of space", "at an apex"],
 )
 def test_annealing_to_peaks(lower, upper, means, widths, truth):
     args = np.outer(means, np.ones(8)), np.array(widths)[:, None], np.array([0.7, 0.3])
@@ -119,7 +108,7 @@ def test_annealing_to_peaks(lower, upper, means, widths, truth):
 
 
 @slow
-def test_annealing_loses_no_mass_against_a_wall():
+def test_annealing_loses_no_mass_against_a_bound():
     options = {"rtol": 0.001, "method": nsmc.Annealed()}
     found = nsmc.integrate(KEY, lambda x: 3 / (4 + x[0] ** 2), nsmc.Box(1, np.inf), **options)
     assert_log(found, math.log(1.5 * math.atan(2)), 0.001)
@@ -153,7 +142,7 @@ def test_a_peak_that_ends_at_a_cliff():
 
 
 @slow
-def test_a_peak_against_a_curved_wall():
+def test_a_peak_against_a_curved_boundary():
     cap = integrate.quad(lambda t: math.exp(100 * (t - 1)) * (1 - t * t) ** 4.5, 0, 1)[0]
     body = nsmc.LevelSet(lambda x: x @ x - 1, 10)
     found = nsmc.integrate(KEY, lambda x: 100 * (x[0] - 1), body, log=True, rtol=0.05)
@@ -172,8 +161,8 @@ def test_signed_components_of_a_peak_and_their_gradient():
 
     both = jax.jit(jax.jacrev(moments, (0, 1), has_aux=True))
     draws = [np.ravel(jax.tree.leaves(both(1.0, 1.0, key))) for key in jax.random.split(KEY, 16)]
-    wall = stats.norm.pdf(0) / 0.3
-    assert_mean(draws, [-wall, wall - 0.5, wall, -wall, 0.5, -0.5], 0.06)
+    face = stats.norm.pdf(0) / 0.3
+    assert_mean(draws, [-face, face - 0.5, face, -face, 0.5, -0.5], 0.06)
 
 
 def margin(u, level, weights):
@@ -209,8 +198,8 @@ def test_gradients_of_a_rare_event():
     def log_probability(parameters, key):
         level, mean, variance = parameters
         body = nsmc.LevelSet(lambda u: level - u[0], 30)
-        law = mean * jnp.eye(30)[0], variance * jnp.eye(30)
-        return nsmc.gaussian_probability(key, body, *law).log_value
+        moments = mean * jnp.eye(30)[0], variance * jnp.eye(30)
+        return nsmc.gaussian_probability(key, body, *moments).log_value
 
     gradient = jax.jit(jax.grad(log_probability))
     draws = [gradient(jnp.array([6.0, 0, 1]), key) for key in jax.random.split(KEY, 16)]

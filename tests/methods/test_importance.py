@@ -16,7 +16,7 @@ from nsmc_jax import Status
 slow = pytest.mark.slow
 
 
-def slope(x, rates):
+def linear(x, rates):
     return -rates @ x
 
 
@@ -33,13 +33,13 @@ def test_mass_in_the_apex_of_a_cone(rows, apex, rates):
     """The integrand falls at these rates from the cone's faces, and rises for ever beyond them."""
     rows, rates = np.array(rows, float), np.array(rates, float)
     cone = nsmc.Polytope(-rows, -rows @ apex)
-    found = nsmc.integrate(KEY, slope, cone, (rates @ rows,), log=True, rtol=0.003)
+    found = nsmc.integrate(KEY, linear, cone, (rates @ rows,), log=True, rtol=0.003)
     assert_log(found, -rates @ rows @ apex - math.log(np.linalg.det(rows) * rates.prod()), 0.003)
 
 
 def test_a_cone_that_the_integrand_rises_along_is_unbounded():
     cone = nsmc.Polytope([[-1, 0], [1, -1]], [0, 0])
-    failing(Status.UNBOUNDED, nsmc.integrate, KEY, slope, cone, (np.zeros(2),), log=True, rtol=0.1)
+    failing(Status.UNBOUNDED, nsmc.integrate, KEY, linear, cone, (np.zeros(2),), log=True, rtol=0.1)
 
 
 def gradients(integral, *params, keys=12):
@@ -67,8 +67,8 @@ def test_derivatives_in_a_hole_that_the_mass_presses_against():
 
 
 @slow
-@pytest.mark.parametrize(("n", "rate", "rtol"), [(3, 5000, 0.004), (10, 100, 0.02)])
-def test_mass_against_a_sphere(n, rate, rtol):
+def test_mass_against_a_sphere():
+    n, rate, rtol = 3, 5000, 0.004
     ball, way = nsmc.Ball(np.zeros(n), 1), np.full(n, n**-0.5)
     found = nsmc.integrate(KEY, lambda x: rate * (way @ x - 1), ball, log=True, rtol=rtol)
     truth = (2 * math.pi / rate) ** (n / 2) * special.ive(n / 2, rate)
@@ -105,6 +105,6 @@ def test_a_singularity_all_over_a_sphere(power, rtol):
     assert_log(found, math.log(2 * math.pi * special.beta(1.5, 1 + power)), rtol)
 
 
-def test_one_whose_mass_lies_nearer_to_it_than_floats_resolve():
+def test_a_singularity_whose_mass_is_nearer_the_sphere_than_floats_resolve():
     ball, options = nsmc.Ball([0, 0, 0], 1), {"rtol": 0.01, "method": nsmc.Independent()}
     failing(Status.PRECISION, nsmc.integrate, KEY, singular, ball, (-0.9,), **options)

@@ -1,4 +1,4 @@
-"""The parts of the walk with gradients. `test_functions.py` tests the estimates that it gives."""
+"""The parts of annealed HMC. `test_functions.py` tests the estimates that it gives."""
 
 import jax
 import jax.numpy as jnp
@@ -22,29 +22,30 @@ def as_in_an_estimator():
         yield
 
 
-@pytest.mark.parametrize("row", range(4), ids=["two walls", "lower", "upper", "none"])
-def test_a_range_map_has_the_slope_and_the_inverse_that_it_claims(row):
+@pytest.mark.parametrize("row", range(4), ids=["two bounds", "lower", "upper", "none"])
+def test_a_range_map_has_the_derivative_and_the_inverse_that_it_claims(row):
     @jax.jit
     def mapped(u):
         onto = RangeMap.of(LOWER[row, None], UPPER[row, None], jnp.array([2.5]), jnp.array([0.7]))
-        x, slope = jax.jvp(onto, (u[None],), (jnp.ones_like(u)[None],))
-        return x[0], slope[0], onto.log_slopes(u[None])[0], onto.inverse(x)[0]
+        x, derivative = jax.jvp(onto, (u[None],), (jnp.ones_like(u)[None],))
+        return x[0], derivative[0], onto.log_jacobians(u[None])[0], onto.inverse(x)[0]
 
     u = np.linspace(-3, 3, 401, dtype=np.float32)
-    x, slope, log_slope, back = map(np.asarray, mapped(u))
+    x, derivative, log_jacobian, back = map(np.asarray, mapped(u))
     assert np.all((x > LOWER[row]) & (x < UPPER[row]))
-    np.testing.assert_allclose(np.log(np.abs(slope)), log_slope, atol=1e-5)
+    np.testing.assert_allclose(np.log(np.abs(derivative)), log_jacobian, atol=1e-5)
     np.testing.assert_allclose(back, u, atol=1e-4)
 
 
-def test_a_path_interpolates_its_law_but_not_its_integrator():
+def test_a_path_interpolates_its_tempering_but_not_its_integrator():
     def knot(length, power):
         leapfrog = Leapfrog(1 + power, 1.0, jnp.ones(2))
         return Knot(length, Tempering(power, 0.0), None, leapfrog)
 
     @jax.jit
     def along(progress):
-        path = Path(knot(0.0, 0.0), 8).ending_in(knot(1.0, 0.5), 1).ending_in(knot(4.0, 1.0), 2)
+        path = Path.starting_at(knot(0.0, 0.0), 8)
+        path = path.ending_in(knot(1.0, 0.5), 1).ending_in(knot(4.0, 1.0), 2)
         return jax.vmap(path.at)(progress)
 
     found = along(jnp.array([0, 0.125, 0.625, 1, 1.001]))
@@ -64,13 +65,15 @@ def test_the_preconditioner_of_a_normal_sample_is_exact():
 @pytest.mark.parametrize("dim", [1, 3])
 def test_a_transport_follows_a_normal_that_shifts_and_shrinks(dim):
     y, mean, width = np.random.default_rng(0).normal(size=(dim, 4096)), 0.1, 0.9
-    gains = np.sum(y**2 - ((y - mean) / width) ** 2, axis=0) / 2
+    increments = np.sum(y**2 - ((y - mean) / width) ** 2, axis=0) / 2
     forces = np.stack([-y, (mean - y) / width**2])
     still, leapfrog = Transport(np.zeros(dim), np.zeros(dim)), Leapfrog.for_normal(dim, False)
-    found, left = jax.jit(Transport.following)(still, y, gains, np.exp(gains / 2), forces, leapfrog)
+    found, left = jax.jit(Transport.following)(
+        still, y, increments, np.exp(increments / 2), forces, leapfrog
+    )
     np.testing.assert_allclose(found.shift, mean, atol=0.01)
     np.testing.assert_allclose(np.exp(found.log_scale), width, atol=0.01)
-    assert left < 0.2 * gains.std()
+    assert left < 0.2 * increments.std()
 
 
 def test_a_value_without_weight_may_be_nan():

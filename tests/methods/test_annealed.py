@@ -95,7 +95,7 @@ def test_order_polytope_of_a_zigzag():
 @jax.jit
 def both_kinds_of_step(rates, weighted_rates, slack, t):
     def step(columns):
-        axis = np.int32(1)
+        axis = np.uint32(1)
         ends = columns.chord(axis, slack, jnp.full_like(t, -jnp.inf), jnp.full_like(t, 9))
         return *ends, columns.weighted_slack(axis, slack, t), columns.step(axis, slack, t)
 

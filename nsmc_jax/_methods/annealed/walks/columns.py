@@ -176,7 +176,7 @@ class SparseColumns(NamedTuple):
                 state = update(state, row_of(group, i))
             return state
 
-        return _loop(self.groups[axis] * wanted, visit_group, state)
+        return _loop(jnp.where(wanted, self.groups[axis], 0), visit_group, state)
 
 
 def row_of(arrays: T, index: Count) -> T:

@@ -31,7 +31,7 @@ from nsmc_jax._methods.annealed import Annealing
 from nsmc_jax._methods.annealed.schedule import Schedule
 from nsmc_jax._methods.annealed.walks import through_volume
 from nsmc_jax._methods.annealed.walks.base import RayTarget
-from nsmc_jax._methods.annealed.walks.directions import DirectionWalk, MeasuredPoints
+from nsmc_jax._methods.annealed.walks.directions import DirectionWalk, Walkers
 from nsmc_jax._methods.annealed.walks.points import draw_points, measure_rays
 from nsmc_jax._methods.parallel_lines import BundleProblem
 from nsmc_jax._methods.parallel_lines.assembly import suits_bundles
@@ -160,7 +160,7 @@ def _annealed_pool(
 ) -> _RayPool:
     """For a problem of one part: the last snapshot of each annealed particle."""
     (part,), blocks = problem.parts, size // block.replicates
-    wanted = pilot.details.has_volume[0] & (pilot.flags == 0)
+    ok = pilot.details.has_volume[0] & (pilot.flags == 0)
 
     def add_block(now: _PoolState) -> _PoolState:
         block_key = subkey(key, 1 + now.drawn)
@@ -183,25 +183,19 @@ def _annealed_pool(
 
     tuning, zero = _ANNEALING.tune(subkey(key, 0), problem, pilot), jnp.int32(0)
     directions = jnp.ones((blocks, block.replicates, problem.dim))
-    empty = _PoolState(
-        tuning, zero, zero, directions, jnp.full(directions.shape[:2], -np.inf), zero
-    )
-    full = jax.lax.while_loop(
-        lambda x: wanted & (x.flags == 0) & (x.kept < blocks), add_block, empty
-    )
-    place = functools.partial(_decorrelate, part, full.tuning.state.schedules[0], block.replicates)
-    return _RayPool(full.directions.reshape(size, -1), full.log_weights.ravel(), full.flags, place)
+    log_weights = jnp.full(directions.shape[:2], -np.inf)
+    pool = _PoolState(tuning, zero, zero, directions, log_weights, zero)
+    pool = jax.lax.while_loop(lambda x: ok & (x.flags == 0) & (x.kept < blocks), add_block, pool)
+    place = functools.partial(_decorrelate, part, pool.tuning.state.schedules[0], block.replicates)
+    return _RayPool(pool.directions.reshape(size, -1), pool.log_weights.ravel(), pool.flags, place)
 
 
 def _decorrelate(
     part: Part, schedule: Schedule, block_size: int, key: jax.Array, directions: jax.Array
 ) -> jax.Array:
     """Decorrelate the copies of a direction by further moves, then put a point on each ray."""
-    (count, n), walk, target = (
-        directions.shape,
-        schedule.walk,
-        RayTarget(part, _VOLUME, schedule.frame),
-    )
+    (count, n), walk = directions.shape, schedule.walk
+    target = RayTarget(part, _VOLUME, schedule.frame)
     assert isinstance(walk, DirectionWalk)
     blocks = -(-count // block_size)
     stages = jnp.maximum(schedule.stages // _DECORRELATION_DIVISOR, _FEWEST_DECORRELATION_STAGES)
@@ -218,9 +212,8 @@ def _decorrelate(
         z = draw_points(rays, n, draw_uniform(subkey(block_key, 0), (block_size,)))
         return part.outer(schedule.frame).point(z)
 
-    points = jax.lax.map(
-        block, (jnp.arange(blocks), jnp.resize(directions, (blocks, block_size, n)))
-    )
+    padded = jnp.resize(directions, (blocks, block_size, n))
+    points = jax.lax.map(block, (jnp.arange(blocks), padded))
     return points.reshape(blocks * block_size, -1)[:count]
 
 
@@ -245,9 +238,7 @@ def _place_in_member(
         direction, shift, n = inputs[0][:-1], inputs[0][-1], part.shape.dim
         piece, frame, line, _ = sampler.assign(part, Line(direction, _FORWARD, shift))
         found = clip(piece.shape.view(frame)(direction, line.window), line.window)
-        ray = jax.tree.map(
-            lambda x: x[None], MeasuredPoints(direction, rescale(*found.rays(1), 0)[:3])
-        )
+        ray = jax.tree.map(lambda x: x[None], Walkers(direction, rescale(*found.rays(1), 0)[:3]))
         return piece.outer(frame).point(draw_points(ray, n, inputs[1][None])[0])
 
     return map_lines(place, part.shape.width, (rays, draw_uniform(key, (len(rays),))))

@@ -76,6 +76,7 @@ class Annealed:
             object.__setattr__(self, "stages", as_count("stages", self.stages, 1, 2**24))
 
 
+_Resume: TypeAlias = tuple[Array, list[Particles]]
 _SetsDone: TypeAlias = tuple[Array, Summary, list[Particles]]  # their number, and their results
 
 
@@ -143,7 +144,7 @@ class Annealing(Method[RayProblem]):
         problem: RayProblem,
         tuning: Tuning,
         block: BlockShape,
-        resume: tuple[Array, list[Particles]] | None = None,
+        resume: _Resume | None = None,
     ) -> tuple[list[Rays], list[ScheduleReport], list[Particles]]:
         """For each part: a block of weighted rays, the report for `retune`, and the particles.
 
@@ -170,9 +171,7 @@ class Annealing(Method[RayProblem]):
         schedules, has_volume = tuning.state
         frames = [schedule.frame for schedule in schedules]
 
-        def draw_set(
-            resume: tuple[Array, list[Particles]] | None,
-        ) -> tuple[Summary, list[Particles]]:
+        def draw_set(resume: _Resume | None) -> tuple[Summary, list[Particles]]:
             rays, reports, particles = self.anneal_block(key, problem, tuning, block, resume)
             line_key = subkey(subkey(key, 1 if resume is None else 1 + resume[0]), -1)
             summary = summarise(
@@ -222,10 +221,10 @@ class Annealing(Method[RayProblem]):
         if not problem.perturbed:
             return 1
         xp = namespace(tuning.trial)
-        cheap = xp.array(
-            [self.cheap_snapshot_sets(x.stages, block) for x in tuning.state.schedules]
+        cheap = [self.cheap_snapshot_sets(x.stages, block) for x in tuning.state.schedules]
+        return xp.where(
+            tuning.trial, 1, xp.clip(xp.array(cheap).max(), 1, count_parameters(problem))
         )
-        return xp.where(tuning.trial, 1, xp.clip(cheap.max(), 1, count_parameters(problem)))
 
 
 @dataclasses.dataclass(frozen=True)

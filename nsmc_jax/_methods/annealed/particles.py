@@ -89,9 +89,8 @@ def anneal(
     rays = walk.finish(target, last.positions, last.log_masses, subkey(key, 1))
     logs = jnp.where(log_weights > -np.inf, log_weights + rays.log_weights, -np.inf)
     variance = _multimodal_variance(judged) if multimodal else _bulk_variance(judged)
-    report = ScheduleReport(
-        jnp.ones(()), jnp.full((), 1.0 * count), variance, last.intervals, rays.observed
-    )
+    one = jnp.ones(())
+    report = ScheduleReport(one, count * one, variance, last.intervals, rays.observed)
     return Rays(rays.directions, logs, rays.window), report, last.particles
 
 

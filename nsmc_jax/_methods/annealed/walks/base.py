@@ -98,5 +98,5 @@ class Walk(Node):
         return self, frame, NO
 
 
-FittedWalk = tuple[Walk, Frame, jax.Array]  # a walk, its rays' frame, and a number of stages
-WalkFactory = Callable[[jax.Array, Part, Measure, PartPilot], FittedWalk]
+WalkFit = tuple[Walk, Frame, jax.Array]  # a walk, its rays' frame, and a number of stages
+WalkFactory = Callable[[jax.Array, Part, Measure, PartPilot], WalkFit]

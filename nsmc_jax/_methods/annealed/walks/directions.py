@@ -20,7 +20,7 @@ _LEAST_POWER = 0.5  # a radius is U^(1 / power), which would underflow at a lowe
 _LARGEST_LOG_GROWTH = 25  # a slice this wide holds the whole chord, and its square stays finite
 
 
-class MeasuredPoints(NamedTuple):
+class Walkers(NamedTuple):
     """Points in the walk's own form, and whatever it measured along their rays."""
 
     points: jax.Array
@@ -30,12 +30,10 @@ class MeasuredPoints(NamedTuple):
 class DirectionWalk(Walk):
     """A subclass provides `fit`, `measure`, `log_mass` and `move`."""
 
-    def measure(self, target: RayTarget, points: jax.Array) -> MeasuredPoints:
+    def measure(self, target: RayTarget, points: jax.Array) -> Walkers:
         raise NotImplementedError
 
-    def log_mass(
-        self, target: RayTarget, particles: MeasuredPoints, progress: jax.Array
-    ) -> jax.Array:
+    def log_mass(self, target: RayTarget, particles: Walkers, progress: jax.Array) -> jax.Array:
         raise NotImplementedError
 
     def place(self, directions: jax.Array) -> jax.Array:
@@ -59,7 +57,7 @@ class DirectionWalk(Walk):
         progress: jax.Array,
         following: jax.Array,
         first: jax.Array,
-    ) -> tuple[MeasuredPoints, jax.Array, jax.Array]:
+    ) -> tuple[Walkers, jax.Array, jax.Array]:
         particles = self.measure(target, points)
         mass = jnp.where(first, 0, self.log_mass(target, particles, progress))
         return particles, mass, self.log_mass(target, particles, following) - mass

@@ -22,7 +22,7 @@ from nsmc_jax._core.random import StepNoise
 from nsmc_jax._frame import Frame
 from nsmc_jax._geometry.rounding.axes import Axes, choose_axes
 from nsmc_jax._measures.base import Measure, PartPilot
-from nsmc_jax._methods.annealed.walks.base import FittedWalk, RayTarget
+from nsmc_jax._methods.annealed.walks.base import RayTarget, WalkFit
 from nsmc_jax._methods.annealed.walks.columns import (
     GROUP,
     DenseColumns,
@@ -33,7 +33,7 @@ from nsmc_jax._methods.annealed.walks.columns import (
 )
 from nsmc_jax._methods.annealed.walks.directions import (
     DirectionWalk,
-    MeasuredPoints,
+    Walkers,
     first_stages,
     power_at,
     slice_growth,
@@ -84,7 +84,7 @@ class FacetWalk(DirectionWalk):
         )
 
     @classmethod
-    def fit(cls, key: jax.Array, part: Part, measure: Measure, part_pilot: PartPilot) -> FittedWalk:
+    def fit(cls, key: jax.Array, part: Part, measure: Measure, part_pilot: PartPilot) -> WalkFit:
         """The frame is the polytope's own, changed to have exactly the walk's norm."""
         body, n, (frame, _, weights) = part.shape, part.shape.dim, part_pilot.found
         assert isinstance(body, Facets) and weights is not None
@@ -103,21 +103,17 @@ class FacetWalk(DirectionWalk):
     def directions(self, points: jax.Array) -> jax.Array:
         return super().directions(matmul(points.T, self.matrix.T))
 
-    def measure(self, target: RayTarget, points: jax.Array) -> MeasuredPoints:
-        return MeasuredPoints(
-            points, self.columns.measure(points, self.axis_factors, self.row_factors)
-        )
+    def measure(self, target: RayTarget, points: jax.Array) -> Walkers:
+        return Walkers(points, self.columns.measure(points, self.axis_factors, self.row_factors))
 
-    def log_mass(
-        self, target: RayTarget, particles: MeasuredPoints, progress: jax.Array
-    ) -> jax.Array:
+    def log_mass(self, target: RayTarget, particles: Walkers, progress: jax.Array) -> jax.Array:
         _, square, gauge = particles.measured
         return power_at(target, progress) / 2 * jnp.log(square / gauge**2)
 
     def move(
         self,
         target: RayTarget,
-        particles: MeasuredPoints,
+        particles: Walkers,
         progress: jax.Array,
         noise: StepNoise,
         stage: jax.Array,
@@ -138,10 +134,8 @@ class FacetWalk(DirectionWalk):
 
         def step(state: Pair, inputs: tuple[jax.Array, ...]) -> tuple[Pair, jax.Array]:
             (slack, square), (axis, growth, rotation) = state, inputs
-            z, (lower, upper, weight, total_rate, curvature) = (
-                points[axis],
-                row_of(self.constants, axis),
-            )
+            z = points[axis]
+            lower, upper, weight, total_rate, curvature = row_of(self.constants, axis)
             back, ahead = columns.chord(axis, slack, lower - z, upper - z)
             # A step of length t adds curvature * t² - 2 * inward * t to |x|². The slice is where
             # that is at most square * growth, and from `lo` to `hi` is its part of the chord, times

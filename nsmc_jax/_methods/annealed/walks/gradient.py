@@ -27,7 +27,7 @@ from nsmc_jax._methods.annealed.surrogates.base import (
     Terms,
     relative_terms,
 )
-from nsmc_jax._methods.annealed.walks.base import FinalRays, FittedWalk, RayTarget, Walk
+from nsmc_jax._methods.annealed.walks.base import FinalRays, RayTarget, Walk, WalkFit
 from nsmc_jax._methods.annealed.walks.hamiltonian import HmcState, Leapfrog, hamiltonian_move
 from nsmc_jax._methods.annealed.walks.path import Knot, Path
 from nsmc_jax._methods.annealed.walks.pilot import SmcState, has_rare_high_mode, run_smc
@@ -55,7 +55,7 @@ class GradientWalk(Walk):
     @classmethod
     def fit(
         cls, key: jax.Array, surrogate: Surrogate, part_pilot: PartPilot, most_steps: float = 1e3
-    ) -> FittedWalk:
+    ) -> WalkFit:
         """Run the SMC pilot. The walk has failed if a trajectory needs more than `most_steps`."""
         rows = len(part_pilot.frame.origin) + surrogate.labels
         start, count = _pilot_start(subkey(key, 0), surrogate, rows)

@@ -11,10 +11,10 @@ from nsmc_jax._frame import Frame
 from nsmc_jax._geometry.rounding.moments import of_eigenvalues, outer_means, shrunk
 from nsmc_jax._measures.base import Measure, PartPilot
 from nsmc_jax._measures.powers import rescale
-from nsmc_jax._methods.annealed.walks.base import FittedWalk, RayTarget
+from nsmc_jax._methods.annealed.walks.base import RayTarget, WalkFit
 from nsmc_jax._methods.annealed.walks.directions import (
     DirectionWalk,
-    MeasuredPoints,
+    Walkers,
     first_stages,
     power_at,
     rescale_step,
@@ -34,25 +34,23 @@ class PointWalk(DirectionWalk):
         self.step = step
 
     @classmethod
-    def fit(cls, key: jax.Array, part: Part, measure: Measure, part_pilot: PartPilot) -> FittedWalk:
+    def fit(cls, key: jax.Array, part: Part, measure: Measure, part_pilot: PartPilot) -> WalkFit:
         frame, logs, n = part_pilot.frame, part_pilot.logs, part.shape.dim
         log_extent = (weighted_mean(logs, jnp.isfinite(logs)) - part.log_det(frame)) / n
         walk = cls(jnp.exp(log_extent) / n**0.5)
         return walk, Frame(frame.origin, frame.dense()), first_stages(part, part_pilot)
 
-    def measure(self, target: RayTarget, points: jax.Array) -> MeasuredPoints:
+    def measure(self, target: RayTarget, points: jax.Array) -> Walkers:
         return measure_rays(target, self.directions(points))
 
-    def log_mass(
-        self, target: RayTarget, particles: MeasuredPoints, progress: jax.Array
-    ) -> jax.Array:
+    def log_mass(self, target: RayTarget, particles: Walkers, progress: jax.Array) -> jax.Array:
         (near, far, top), power = particles.measured, power_at(target, progress)
         return power * top + jnp.log(jnp.sum(far**power - near**power, axis=1))
 
     def move(
         self,
         target: RayTarget,
-        particles: MeasuredPoints,
+        particles: Walkers,
         progress: jax.Array,
         noise: StepNoise,
         stage: jax.Array,
@@ -113,17 +111,13 @@ class PointWalk(DirectionWalk):
         return self.replace(step=step), select(gain > 1, rounder, frame), far_off | (gain > 1)
 
 
-def measure_rays(target: RayTarget, directions: jax.Array) -> MeasuredPoints:
+def measure_rays(target: RayTarget, directions: jax.Array) -> Walkers:
     """The near and far ends of each ray's segments, relative to a scale, and that scale's log."""
     view = target.part.shape.view(target.frame)
-    return MeasuredPoints(
-        directions, jax.vmap(lambda s: rescale(*view(s).rays(1), 0)[:3])(directions)
-    )
+    return Walkers(directions, jax.vmap(lambda s: rescale(*view(s).rays(1), 0)[:3])(directions))
 
 
-def draw_points(
-    particles: MeasuredPoints, power: jax.Array | float, uniform: jax.Array
-) -> jax.Array:
+def draw_points(particles: Walkers, power: jax.Array | float, uniform: jax.Array) -> jax.Array:
     """A point with density ρ^(power - 1) on the segments of each ray from `measure_rays`."""
     near, far, top = particles.measured
     masses = far**power - near**power

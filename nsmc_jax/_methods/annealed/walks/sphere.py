@@ -8,10 +8,10 @@ from nsmc_jax._core.arrays import Array, PyTree, namespace
 from nsmc_jax._core.random import StepNoise, to_directions, to_normal
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Line, Measure, PartPilot
-from nsmc_jax._methods.annealed.walks.base import FittedWalk, RayTarget
+from nsmc_jax._methods.annealed.walks.base import RayTarget, WalkFit
 from nsmc_jax._methods.annealed.walks.directions import (
     DirectionWalk,
-    MeasuredPoints,
+    Walkers,
     first_stages,
     rescale_step,
 )
@@ -28,7 +28,7 @@ class SphereWalk(DirectionWalk):
         self.step = step
 
     @classmethod
-    def fit(cls, key: jax.Array, part: Part, measure: Measure, part_pilot: PartPilot) -> FittedWalk:
+    def fit(cls, key: jax.Array, part: Part, measure: Measure, part_pilot: PartPilot) -> WalkFit:
         frame = Frame(jnp.zeros(part.shape.dim))
         return cls(jnp.full((), _FIRST_STEP)), frame, first_stages(part, part_pilot)
 
@@ -38,25 +38,23 @@ class SphereWalk(DirectionWalk):
     def grazes(self, part: Part) -> bool:
         return True
 
-    def measure(self, target: RayTarget, points: jax.Array) -> MeasuredPoints:
+    def measure(self, target: RayTarget, points: jax.Array) -> Walkers:
         along = target.measure.bind(target.part, target.frame)
         mass = jax.vmap(lambda direction: along(Line(direction, (0.0, jnp.inf))))(points)
-        return MeasuredPoints(points, (mass.scale + jnp.log(mass.value))[:, 0])
+        return Walkers(points, (mass.scale + jnp.log(mass.value))[:, 0])
 
-    def log_mass(
-        self, target: RayTarget, particles: MeasuredPoints, progress: jax.Array
-    ) -> jax.Array:
+    def log_mass(self, target: RayTarget, particles: Walkers, progress: jax.Array) -> jax.Array:
         return particles.measured * progress
 
     def move(
         self,
         target: RayTarget,
-        particles: MeasuredPoints,
+        particles: Walkers,
         progress: jax.Array,
         noise: StepNoise,
         stage: Array,
     ) -> tuple[jax.Array, jax.Array]:
-        def step(old: MeasuredPoints, number: jax.Array) -> tuple[MeasuredPoints, jax.Array]:
+        def step(old: Walkers, number: jax.Array) -> tuple[Walkers, jax.Array]:
             uniform = noise.uniform(stage * _MOVES + number, target.part.shape.dim + 2)
             length = self.step * _JITTER ** (uniform[0] - 0.5)
             moved = old.points + length[:, None] * to_directions(to_normal(uniform[2:]))
@@ -65,7 +63,7 @@ class SphereWalk(DirectionWalk):
             alive = old.measured > -jnp.inf
             accept = alive & (jnp.log(uniform[1]) < odds)
             points = jnp.where(accept[:, None], new.points, old.points)
-            kept = MeasuredPoints(points, jnp.where(accept, new.measured, old.measured))
+            kept = Walkers(points, jnp.where(accept, new.measured, old.measured))
             return kept, accept.sum() / jnp.maximum(alive.sum(), 1.0)
 
         particles, accepted = jax.lax.scan(step, particles, jnp.arange(_MOVES))

@@ -6,7 +6,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from nsmc_jax._bodies.base import Body, BuiltIn, as_body, is_batch, shape_of
-from nsmc_jax._bodies.shape import Flags, Part, Shape, Traits, chart_faults
+from nsmc_jax._bodies.shape import Flags, Part, Shape, Traits, check_chart
 from nsmc_jax._core.arrays import as_real, epsilon, matmul
 from nsmc_jax._frame import Frame
 from nsmc_jax._geometry.segments import Segments, Window
@@ -93,8 +93,8 @@ class Mapped(Shape):
     def anchor(self) -> jax.Array:
         return self.chart.point(self.base.anchor())
 
-    def faults(self) -> Flags:
-        return self.base.faults() | chart_faults(self.chart)
+    def check_parameters(self) -> Flags:
+        return self.base.check_parameters() | check_chart(self.chart)
 
 
 def unwrap(shape: Shape) -> Part:

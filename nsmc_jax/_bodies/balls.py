@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 
 from nsmc_jax._bodies.affine import Mapped
 from nsmc_jax._bodies.base import BuiltIn
-from nsmc_jax._bodies.shape import Chords, Flags, Located, Shape, Traits, View
+from nsmc_jax._bodies.shape import Chords, FittedFrame, Flags, Shape, Traits, View
 from nsmc_jax._core.arrays import Array, as_real, epsilon, matmul, real
 from nsmc_jax._frame import Frame, is_dense
 from nsmc_jax._geometry.segments import Segments, Window
@@ -79,7 +79,9 @@ class BallShape(Shape):
 
     @property
     def traits(self) -> Traits:
-        return super().traits._replace(may_be_smooth=True, may_hide_faces=False, line_cost=1)
+        return super().traits._replace(
+            is_ball=True, may_be_smooth=True, may_hide_faces=False, line_cost=1
+        )
 
     def inside(self, x: jax.Array) -> jax.Array:
         return (jnp.sum(((x - self.center) / self.radius) ** 2) <= 1) & (self.radius > 0)
@@ -113,13 +115,16 @@ class BallShape(Shape):
     def anchor(self) -> jax.Array:
         return jnp.asarray(self.center)
 
-    def faults(self) -> Flags:
-        return ball_faults(self.center, self.radius)
+    def is_surely_bounded(self) -> bool:
+        return True
 
-    def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
-        return Located(hint if hint and keep else Frame(self.center))
+    def check_parameters(self) -> Flags:
+        return check_ball(self.center, self.radius)
 
-    def audit(self, found: Located, chords: Chords) -> tuple[Flags, jax.Array]:
+    def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> FittedFrame:
+        return FittedFrame(hint if hint and keep else Frame(self.center))
+
+    def check_chords(self, found: FittedFrame, chords: Chords) -> tuple[Flags, jax.Array]:
         offset = jnp.sum(((found.frame.origin - self.center) / self.radius) ** 2)
         return bits(), self.dim * epsilon() * (2 + offset)
 
@@ -144,7 +149,7 @@ def _dense_squared_length(matrix: jax.Array, z: jax.Array) -> jax.Array:
 _squared_length.defjvp(lambda primals, tangents: jax.jvp(_dense_squared_length, primals, tangents))
 
 
-def ball_faults(center: Array, radius: Array) -> jax.Array:
+def check_ball(center: Array, radius: Array) -> jax.Array:
     return (
         flag(~jnp.isfinite(center).all() | jnp.isnan(radius), Status.INVALID)
         | flag(radius < 0, Status.EMPTY)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._bodies.shape import Chords, Flags, Located, Shape, Traits, View
+from nsmc_jax._bodies.shape import Chords, FittedFrame, Flags, Shape, Traits, View
 from nsmc_jax._core.arrays import Array, T, map_nodes, real
 from nsmc_jax._core.callbacks import has_black_box
 from nsmc_jax._core.random import draw_directions, fixed_key
@@ -54,7 +54,9 @@ class Implicit(Shape):
     @property
     def traits(self) -> Traits:
         smooth = self.differentiable
-        return Traits(has_constraints=smooth, has_level=smooth, may_be_smooth=True)
+        return Traits(
+            has_constraints=smooth, has_level=smooth, may_be_smooth=True, keeps_first_segments=True
+        )
 
     def inside(self, x: jax.Array) -> jax.Array:
         shape, x = jax.lax.stop_gradient((self, x))
@@ -87,16 +89,16 @@ class Implicit(Shape):
         usable = self._needs_no_scan(origin)
         return scanned() if usable is None else jax.lax.cond(usable, shortcut, scanned)
 
-    def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
+    def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> FittedFrame:
         if self.geometry == "general" and not keep:
-            return Located(Frame(self.anchor()))
+            return FittedFrame(Frame(self.anchor()))
         return Shape.locate(self.randomised(), key, hint, keep)
 
-    def audit(self, found: Located, chords: Chords) -> tuple[Flags, jax.Array]:
-        flags, rounding = super().audit(found, chords)
-        return flags if self.geometry == "general" else self.star_faults(chords), rounding
+    def check_chords(self, found: FittedFrame, chords: Chords) -> tuple[Flags, jax.Array]:
+        flags, rounding = super().check_chords(found, chords)
+        return flags if self.geometry == "general" else self.check_star_shaped(chords), rounding
 
-    def star_faults(self, chords: Chords) -> Flags:
+    def check_star_shaped(self, chords: Chords) -> Flags:
         """NOT_STAR if a probe is outside before its ray crosses the boundary, or inside after."""
         frame, directions, found = chords
         directions = frame.vector(directions[:STAR_LINES])

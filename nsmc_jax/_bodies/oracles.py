@@ -13,9 +13,9 @@ from nsmc_jax._bodies.shape import Shape, Traits
 from nsmc_jax._core.arrays import Array, PyTree, T, as_count, as_real, map_nodes, real
 from nsmc_jax._core.black_box import Function, Role, as_function, no_derivative
 from nsmc_jax._core.callbacks import has_black_box
-from nsmc_jax._core.closures import as_args, refuse_derivative
+from nsmc_jax._core.closures import Traced, as_args, refuse_derivative
 from nsmc_jax._core.random import hashed
-from nsmc_jax._geometry.roots import Level, rough_exit
+from nsmc_jax._geometry.roots import Level, randomised_exit
 
 _GEOMETRIES = ("convex", "star", "general")
 
@@ -150,11 +150,15 @@ class Oracle(Implicit):
 
     @property
     def traits(self) -> Traits:
-        return super().traits._replace(has_arbitrary_anchor=True)
+        work = self.fn.program.work if isinstance(self.fn, Traced) else 0
+        return super().traits._replace(has_arbitrary_anchor=True, level_work=work)
 
     def level(self, x: jax.Array) -> jax.Array:
         found = self.fn(x).reshape(())
         return (found if self.continuous else jnp.where(found, -1, 1)).astype(real())
+
+    def is_surely_bounded(self) -> bool:
+        return self.bound is not None
 
     def anchor(self) -> jax.Array:
         return jnp.zeros(self.dim) if self.center is None else self.center
@@ -178,10 +182,10 @@ class _RandomisedOracle(Oracle):
     """It stops each bisection early, and picks an end of the bracket at random, without bias."""
 
     def _exit(self, level: Level, heading: jax.Array) -> jax.Array:
-        return rough_exit(level, self.dim, hashed(heading))
+        return randomised_exit(level, self.dim, hashed(heading))
 
 
-def unpromised(tree: T) -> T:
+def without_star_assumption(tree: T) -> T:
     """`tree` with its oracles no longer assumed to be star-shaped, which is only their default.
 
     They become general, with an infinite bound if they had none.

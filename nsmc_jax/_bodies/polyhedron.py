@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from nsmc_jax._bodies.affine import Mapped
-from nsmc_jax._bodies.shape import Chords, Flags, Located, Shape
-from nsmc_jax._bodies.spans import FLAT_NOISE, whiten
+from nsmc_jax._bodies.generated import FLAT_NOISE, whiten
+from nsmc_jax._bodies.shape import Chords, FittedFrame, Flags, Shape, Traits
 from nsmc_jax._core.arrays import epsilon, library_settings, matmul
 from nsmc_jax._core.random import subkey
 from nsmc_jax._frame import Frame, amplified
-from nsmc_jax._geometry.clusters import SIZE, Clusters
-from nsmc_jax._geometry.rounding.planes import clearest
+from nsmc_jax._geometry.clusters import CLUSTER_SIZE, Clusters
+from nsmc_jax._geometry.rounding.planes import least_variance_origin
 from nsmc_jax._geometry.segments import Segments, Window
 from nsmc_jax._geometry.triangles import enclosed, encloses
 from nsmc_jax._status import Status, bits, flag, has
@@ -43,8 +43,14 @@ class Polyhedron(Shape):
         self.vertices, self.faces, self.clusters, self.moments = vertices, faces, clusters, moments
         self.sizes, self.flags, self.max_segments = sizes, flags, max_segments
 
-    width = property(lambda self: len(self.clusters.corners) + 12 * SIZE + 24 * self.max_segments)
+    width = property(
+        lambda self: len(self.clusters.corners) + 12 * CLUSTER_SIZE + 24 * self.max_segments
+    )
     triangles = property(lambda self: self.vertices[self.clusters.faces])
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(keeps_first_segments=True)
 
     @jax.jit
     def inside(self, x: jax.Array) -> jax.Array:
@@ -59,22 +65,25 @@ class Polyhedron(Shape):
     def anchor(self) -> jax.Array:
         return self.moments.origin
 
-    def faults(self) -> Flags:
+    def is_surely_bounded(self) -> bool:
+        return True
+
+    def check_parameters(self) -> Flags:
         return self.flags
 
-    def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
+    def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> FittedFrame:
         if hint is not None and keep:
-            return Located(hint)
+            return FittedFrame(hint)
         frame = self.moments
         corners = matmul(self.triangles - frame.origin, frame.inverse().T)
         normals = area_vectors(corners)
         # One line in `sparsity` meets the surface. A sphere with these moments has an area of 12π,
         # and a line that meets a small component crosses its surface twice.
         sparsity = 24 * jnp.pi / jnp.linalg.norm(normals, axis=1).sum()
-        origin = clearest(subkey(key, -2), corners.mean(axis=1), normals, sparsity)
-        return Located(frame.replace(origin=frame.point(origin)))
+        origin = least_variance_origin(subkey(key, -2), corners.mean(axis=1), normals, sparsity)
+        return FittedFrame(frame.replace(origin=frame.point(origin)))
 
-    def audit(self, found: Located, chords: Chords) -> tuple[Flags, jax.Array]:
+    def check_chords(self, found: FittedFrame, chords: Chords) -> tuple[Flags, jax.Array]:
         return bits(), chords.rounding_error(self.sizes + jnp.abs(chords.frame.origin))
 
 

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike as HostArray
 
 from nsmc_jax._bodies.affine import Mapped
 from nsmc_jax._bodies.base import BuiltIn
-from nsmc_jax._bodies.shape import Chords, Flags, Located, Shape, Traits, View
-from nsmc_jax._core.arrays import PyTree, as_real, epsilon, matmul, real
+from nsmc_jax._bodies.shape import Chords, FittedFrame, Flags, Shape, Traits, View
+from nsmc_jax._core.arrays import PyTree, as_real, epsilon, is_traced, matmul, real
 from nsmc_jax._core.random import fixed_key
 from nsmc_jax._frame import Frame, is_dense, scales
 from nsmc_jax._geometry.rounding.facets import relative_errors, round_by_facets
@@ -224,18 +224,22 @@ class Facets(Shape):
     def anchor(self) -> jax.Array:
         return jax.lax.stop_gradient(self).locate(fixed_key()).frame.origin
 
-    def faults(self) -> Flags:
+    def is_surely_bounded(self) -> bool:
+        known = jax.lax.stop_gradient(self.b)
+        return self.boxed and not is_traced(known) and bool(np.isfinite(known).all())
+
+    def check_parameters(self) -> Flags:
         invalid = ~jnp.isfinite(self.A).all() | jnp.isnan(self.b).any()
         return flag(invalid, Status.INVALID) | flag(self.defect != Status.OK, self.defect)
 
-    def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
+    def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> FittedFrame:
         if self.traits.is_box:
             return _locate_box(-self.b[self.dim :], self.b[: self.dim])
         frame, flags, weights = round_by_facets(self.A, self.b)
         # A status that the host found in float64 overrides those found in the working precision.
-        return Located(frame, flags * (self.defect == Status.OK), weights)
+        return FittedFrame(frame, flags * (self.defect == Status.OK), weights)
 
-    def audit(self, found: Located, chords: Chords) -> tuple[Flags, jax.Array]:
+    def check_chords(self, found: FittedFrame, chords: Chords) -> tuple[Flags, jax.Array]:
         offset, stretch = relative_errors(self.A, self.b, found.frame)
         return bits(), self.dim * (2 * epsilon() + offset + stretch)
 
@@ -244,7 +248,7 @@ def _reciprocal(x: jax.Array) -> jax.Array:
     return jnp.where(x <= 0, jnp.inf, 1 / jnp.where(x <= 0, 1, x))
 
 
-def _locate_box(lower: jax.Array, upper: jax.Array) -> Located:
+def _locate_box(lower: jax.Array, upper: jax.Array) -> FittedFrame:
     """The closed form of `round_by_facets` for a box. Even an unbounded one gets an origin."""
     has_lower, has_upper = lower > -jnp.inf, upper < jnp.inf
     bounded, half = has_lower & has_upper, upper / 2 - lower / 2
@@ -258,7 +262,7 @@ def _locate_box(lower: jax.Array, upper: jax.Array) -> Located:
     half = jnp.where(flags == 0, half, jnp.maximum(jnp.abs(bound), 1))
     origin = bound + jnp.where(has_lower, half, jnp.where(has_upper, -half, 0))
     frame = Frame(origin, jnp.diag(half / 2**0.5))
-    return Located(frame, union(flags), jnp.concatenate([has_upper, has_lower]).astype(real()))
+    return FittedFrame(frame, union(flags), jnp.concatenate([has_upper, has_lower]).astype(real()))
 
 
 def _chord(rates: jax.Array, slack: jax.Array) -> Segments:

@@ -34,7 +34,7 @@ ROUNDINGS_PER_EXTENT = 3  # the error of a computed extent, in units in the last
 _MAX_DIM_FOR_FEW_LINES = 16  # beyond this, 4n² lines are no fewer than any other pilot takes
 
 
-class Located(NamedTuple):
+class FittedFrame(NamedTuple):
     """The result of `Shape.locate`: a frame, and the statuses that were met in fitting it."""
 
     frame: Frame
@@ -84,12 +84,15 @@ class Traits(NamedTuple):
     has_extent_function: bool = False  # whether the user's function gives its extents
     is_polytope: bool = False  # whether it has inequalities `A` and `b`
     is_box: bool = False  # whether those are exactly two bounds on each coordinate
+    is_ball: bool = False
     is_set_operation: bool = False
     is_sampled_union: bool = False  # whether each of its lines draws one member of a union
     has_edges: bool = False  # whether it is known to have sharp edges
     may_be_smooth: bool = False  # whether its boundary may have second derivatives
     may_hide_faces: bool = True  # whether a face may lie in a plane through the rays' origin
     has_arbitrary_anchor: bool = False  # whether the user chose the anchor, so it may be on a face
+    keeps_first_segments: bool = False  # whether those are right when a line has too many
+    level_work: int = 0  # the arithmetic operations in a user's level function, roughly
     # The work on one line, in multiples of `width`. The default is that of a search for a root.
     line_cost: int = 16
     # The effective sample size of uniform directions, as a fraction, below which annealing is the
@@ -150,6 +153,10 @@ class Shape(Node):
         """A shape with the same boundary around `x`, which may be cheaper to evaluate."""
         return self
 
+    def is_surely_bounded(self) -> bool:
+        """Whether it is known to be bounded, even if its parameters are traced."""
+        return False
+
     def coordinate_bounds(self) -> tuple[jax.Array, jax.Array]:
         """The lower and upper limits on each coordinate that are among its constraints."""
         return jnp.full(self.dim, -jnp.inf), jnp.full(self.dim, jnp.inf)
@@ -162,27 +169,27 @@ class Shape(Node):
         """A point well inside. Rounding starts there, and a star body is star-shaped about it."""
         return jnp.zeros(self.dim)
 
-    def faults(self) -> Flags:
+    def check_parameters(self) -> Flags:
         """The statuses that can be told from the parameters alone, such as a NaN among them."""
         has_nan = [jnp.isnan(leaf).any() for leaf in jax.tree.leaves(self) if is_float(leaf)]
         return flag(jnp.array(has_nan, bool).any(), Status.INVALID)
 
-    def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
+    def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> FittedFrame:
         """Find a frame in which the shape is round, starting from `hint` if there is one.
 
         `keep` says that the caller will use `hint` whatever is found, so the search may be skipped.
         """
         if hint is not None and keep:
-            return Located(hint)
+            return FittedFrame(hint)
         start = Frame(self.anchor(), None if hint is None else hint.matrix)
         inside = self.inside if self.geometry == "convex" else None
         if hint is not None and inside is not None:
             start.origin = jnp.where(self.inside(hint.origin), hint.origin, start.origin)
-        return Located(
+        return FittedFrame(
             *round_by_chords(key, self.view, inside, self.differentiable, start, few_lines(self))
         )
 
-    def audit(self, found: Located, chords: Chords) -> tuple[Flags, jax.Array]:
+    def check_chords(self, found: FittedFrame, chords: Chords) -> tuple[Flags, jax.Array]:
         """The statuses that some sample chords reveal, and the volume's relative rounding error."""
         return bits(), chords.rounding_error(chords.frame.origin)
 
@@ -232,9 +239,9 @@ class Part(NamedTuple):
         """The shape's anchor, in the user's coordinates."""
         return self.outer(Frame(self.shape.anchor())).origin
 
-    def faults(self) -> Flags:
-        flags = self.shape.faults()
-        return flags if self.chart is None else jnp.where(flags, flags, chart_faults(self.chart))
+    def check_parameters(self) -> Flags:
+        flags = self.shape.check_parameters()
+        return flags if self.chart is None else jnp.where(flags, flags, check_chart(self.chart))
 
 
 def for_any_frame(tree: T) -> T:
@@ -248,7 +255,7 @@ def for_any_frame(tree: T) -> T:
     )
 
 
-def chart_faults(chart: Frame) -> jax.Array:
+def check_chart(chart: Frame) -> jax.Array:
     """INVALID for a map that is not finite, and FLAT for one that is singular within rounding."""
     finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(chart)]).all()
     return flag(~finite, Status.INVALID) | flag(~(determinant_error(chart) < 1), Status.FLAT)

@@ -6,7 +6,7 @@ from jax.typing import ArrayLike
 
 from nsmc_jax._bodies.affine import Mapped
 from nsmc_jax._bodies.base import BuiltIn
-from nsmc_jax._bodies.shape import Chords, Flags, Located, Shape, Traits, View
+from nsmc_jax._bodies.shape import Chords, FittedFrame, Flags, Shape, Traits, View
 from nsmc_jax._core.arrays import as_real, epsilon, library_settings, matmul, select
 from nsmc_jax._core.batching import sequentially
 from nsmc_jax._frame import Frame, written_out
@@ -96,18 +96,18 @@ class Pencil(Shape):
             is_central, from_identity, from_anywhere, matrix, mix(z, rates)
         )
 
-    def faults(self) -> Flags:
+    def check_parameters(self) -> Flags:
         # Being unbounded does no harm in an intersection or under a Gaussian, so `locate` tells it.
         return self.flags & ~UNBOUNDED
 
-    def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
+    def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> FittedFrame:
         # Dikin's ellipsoid is only a start: repeated and redundant blocks distort it.
         frame, flags, _ = super().locate(key, hint, keep)
         plain = written_out(Frame(jnp.zeros(self.dim)))
         frame = select(has(self.flags, Status.UNBOUNDED), plain, written_out(frame))
-        return Located(frame, flags & ~UNBOUNDED | self.flags)
+        return FittedFrame(frame, flags & ~UNBOUNDED | self.flags)
 
-    def audit(self, found: Located, chords: Chords) -> tuple[Flags, jax.Array]:
+    def check_chords(self, found: FittedFrame, chords: Chords) -> tuple[Flags, jax.Array]:
         offset = jnp.linalg.norm(found.frame.origin)
         return bits(), self.dim * (self.noise + epsilon() * (4 + offset))
 

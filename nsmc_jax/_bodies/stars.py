@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from nsmc_jax._bodies.balls import ball_faults
+from nsmc_jax._bodies.balls import check_ball
 from nsmc_jax._bodies.base import Scanned
 from nsmc_jax._bodies.implicit import MAX_SEGMENTS, RESOLUTION, SIDES, Implicit
 from nsmc_jax._bodies.shape import (
     ROUNDINGS_PER_EXTENT,
     Chords,
+    FittedFrame,
     Flags,
-    Located,
     Shape,
     Traits,
     View,
@@ -55,7 +55,7 @@ class LpBall(Scanned):
     dim = property(lambda self: self.center.shape[-1])
 
     def _shape(self) -> Shape:
-        return Normed(self)
+        return LpBallShape(self)
 
 
 class CentredStar(Implicit):
@@ -71,6 +71,9 @@ class CentredStar(Implicit):
     def _is_central(self, origin: jax.Array) -> jax.Array:
         return jnp.all(origin == self.anchor())
 
+    def is_surely_bounded(self) -> bool:
+        return True
+
     def view(self, frame: Frame) -> View:
         central = self._is_central(frame.origin)
 
@@ -83,14 +86,14 @@ class CentredStar(Implicit):
 
         return line
 
-    def star_faults(self, chords: Chords) -> Flags:
+    def check_star_shaped(self, chords: Chords) -> Flags:
         if not self.any_frame:
             return bits()
         central = self._is_central(chords.frame.origin)
-        return jax.lax.cond(central, bits, lambda: Implicit.star_faults(self, chords))
+        return jax.lax.cond(central, bits, lambda: Implicit.check_star_shaped(self, chords))
 
 
-class Normed(CentredStar):
+class LpBallShape(CentredStar):
     """The shape of an `LpBall`."""
 
     static = ("resolution", "any_frame")
@@ -135,15 +138,15 @@ class Normed(CentredStar):
     def _without_scan(self, origin: jax.Array, direction: jax.Array) -> Segments:
         return jax.lax.cond(self._is_central(origin), self._central, self._chord, origin, direction)
 
-    def faults(self) -> Flags:
-        return ball_faults(self.center, self.radius) | flag(~(self.p > 0), Status.INVALID)
+    def check_parameters(self) -> Flags:
+        return check_ball(self.center, self.radius) | flag(~(self.p > 0), Status.INVALID)
 
-    def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
-        return Located(hint if hint and keep else Frame(self.center))
+    def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> FittedFrame:
+        return FittedFrame(hint if hint and keep else Frame(self.center))
 
-    def star_faults(self, chords: Chords) -> Flags:
+    def check_star_shaped(self, chords: Chords) -> Flags:
         # For p >= 1 it is convex, and so star-shaped about every point inside.
-        return jnp.where(self.p >= 1, 0, super().star_faults(chords))
+        return jnp.where(self.p >= 1, 0, super().check_star_shaped(chords))
 
 
 class StarBody(Scanned):
@@ -197,10 +200,10 @@ class StarBody(Scanned):
         if traced.output.ndim > 1 or traced.output.size == 0:
             shape = traced.output.shape
             raise ValueError(f"`extent` must return a scalar or a vector, not shape {shape}")
-        return Star(traced, self.resolution, self.max_segments)
+        return StarShape(traced, self.resolution, self.max_segments)
 
 
-class Star(CentredStar):
+class StarShape(CentredStar):
     """The shape of a `StarBody`."""
 
     static = ("resolution", "max_segments", "any_frame")
@@ -262,7 +265,7 @@ class Star(CentredStar):
     def _capacity(self) -> int:
         return max(self.max_segments, self.extent.output.size + 1)
 
-    def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
+    def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> FittedFrame:
         if self.geometry == "general" or keep:
             return super().locate(key, hint, keep)
 
@@ -271,9 +274,9 @@ class Star(CentredStar):
 
         # Rounding uses only the extents here, since the function may have no usable normals.
         start = Frame(self.anchor(), None if hint is None else hint.matrix)
-        return Located(*round_by_chords(key, view, None, False, start, few_lines(self)))
+        return FittedFrame(*round_by_chords(key, view, None, False, start, few_lines(self)))
 
-    def audit(self, found: Located, chords: Chords) -> tuple[Flags, jax.Array]:
+    def check_chords(self, found: FittedFrame, chords: Chords) -> tuple[Flags, jax.Array]:
         if self.any_frame:
-            return super().audit(found, chords)
+            return super().check_chords(found, chords)
         return bits(), jnp.asarray(self.dim * ROUNDINGS_PER_EXTENT * epsilon(), real())

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from nsmc_jax._bodies.base import BuiltIn
+from nsmc_jax._bodies.generated import rounded, whiten
 from nsmc_jax._bodies.shape import Shape
-from nsmc_jax._bodies.spans import rounded, whiten
 from nsmc_jax._core.arrays import as_real, library_settings
 
 _REWEIGHTS = 10  # an inexact frame only adds variance, so the iteration need not converge

@@ -199,3 +199,18 @@ def quantiles(values: jax.Array, *shares: float) -> list[jax.Array]:
     finite = jnp.isfinite(values)
     ordered = jnp.sort(jnp.where(finite, values, jnp.inf), stable=False)
     return [ordered[(share * finite.sum(dtype=real())).astype(np.int32)] for share in shares]
+
+
+def tangent_only(x: jax.Array) -> jax.Array:
+    """Zero, with the derivative of `x`."""
+    return x - jax.lax.stop_gradient(x)
+
+
+def split_log(log: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """exp(log) as a log scale with no derivative, and a factor of 1 that carries the derivative."""
+    return jax.lax.stop_gradient(log), jnp.exp(tangent_only(log))
+
+
+def zeros_of(shapes: T) -> T:
+    """Arrays of zeros for a result of `jax.eval_shape`."""
+    return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)

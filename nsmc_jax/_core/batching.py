@@ -33,14 +33,14 @@ def map_lines(along: Callable[..., T], width: int, lines: PyTree) -> T:
     if chunk == count:
         return together(lines)
     chunks = jax.tree.map(lambda x: jnp.resize(x, (-(-count // chunk), chunk, *x.shape[1:])), lines)
-    policy = jax.checkpoint_policies.save_only_these_names("kept")
+    policy = jax.checkpoint_policies.save_only_these_names("saved")
     found = jax.lax.map(jax.checkpoint(together, prevent_cse=False, policy=policy), chunks)
     return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[:count], found)
 
 
-def kept(tree: T) -> T:
+def checkpointed(tree: T) -> T:
     """Marks a small and costly result, which the derivative of `map_lines` is not to find again."""
-    return jax.tree.map(lambda x: checkpoint_name(x, "kept"), tree)
+    return jax.tree.map(lambda x: checkpoint_name(x, "saved"), tree)
 
 
 def is_staged(inputs: PyTree) -> bool:

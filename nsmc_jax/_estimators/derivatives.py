@@ -4,9 +4,8 @@ import jax
 import jax.numpy as jnp
 
 from nsmc_jax._bodies.affine import unwrap
-from nsmc_jax._bodies.balls import BallShape
 from nsmc_jax._bodies.shape import Shape
-from nsmc_jax._bodies.stars import Normed, Star
+from nsmc_jax._bodies.stars import LpBallShape, StarShape
 from nsmc_jax._core.arrays import Array, PyTree, is_traced
 from nsmc_jax._core.batching import sequentially
 from nsmc_jax._core.closures import Integrand, Traced
@@ -17,7 +16,7 @@ from nsmc_jax._frame import Frame
 from nsmc_jax._measures.kinks import finds_edge, finds_jump, finds_jump_in_extent, finds_kink
 from nsmc_jax._measures.quadrature import Quadrature
 from nsmc_jax._measures.volume import Volume
-from nsmc_jax._methods.parallel_lines import BundleProblem
+from nsmc_jax._methods.parallel_lines import LinesProblem
 from nsmc_jax._methods.problem import RayProblem
 
 _LEAST_P = 1.5  # below which the curvature of an `LpBall` has no finite variance
@@ -28,10 +27,10 @@ def misses_jump(problem: Problem, inputs: Inputs) -> Array | None:
     moves, found = marked(problem), []
     # Parallel lines take a body's motion from the flux through its boundary, and move no samples.
     # Only an affine map of the whole body moves those.
-    samples_move = _body_moves(moves.assembly.chart if isinstance(moves, BundleProblem) else moves)
+    samples_move = _body_moves(moves.assembly.chart if isinstance(moves, LinesProblem) else moves)
     log = any(isinstance(x, Quadrature) and x.log for x in _nodes(problem, Quadrature))
-    for node, marks in zip(_nodes(problem, Star), _nodes(moves, Star), strict=True):
-        if isinstance(node, Star):
+    for node, marks in zip(_nodes(problem, StarShape), _nodes(moves, StarShape), strict=True):
+        if isinstance(node, StarShape):
             if node.geometry == "star" and _may_jump(node.extent) and _any(marks):
                 constants = marks.extent.constants
                 found.append(sequentially(finds_jump_in_extent, node.extent, constants))
@@ -71,9 +70,9 @@ def _validate_body(problem: Problem, moves: PyTree, frame: Frame | None) -> jax.
             "integral, in those of a smooth star-shaped body",
         )
     part, marks, has_edge = problem.parts[0], moves.parts[0].shape, jnp.bool_(False)
-    if isinstance(shape := part.shape, Normed):
+    if isinstance(shape := part.shape, LpBallShape):
         has_edge = (shape.p <= (_LEAST_P if marks.center else 1)) | (shape.p == jnp.inf)
-    elif _any(marks) and not isinstance(shape, BallShape):
+    elif _any(marks) and not shape.traits.is_ball:
         has_edge = sequentially(finds_edge, shape)
     outside = frame is not None and ~sequentially(shape.inside, part.inner(frame).origin)
     return _refuse(has_edge, "the body has an edge, or nearly so") | _refuse(

@@ -19,7 +19,7 @@ from nsmc_jax._frame import Frame
 from nsmc_jax._measures.quadrature import RULES, Quadrature, default_nodes
 from nsmc_jax._methods.annealed import Annealed
 from nsmc_jax._methods.directions import Independent
-from nsmc_jax._methods.importance.modes import MOST_FITTED
+from nsmc_jax._methods.importance.modes import MAX_FITTED_DIM
 from nsmc_jax._methods.task import Task
 
 _MOST_POINTS = 64  # each adds a component to the mixture, which every sample evaluates
@@ -105,8 +105,8 @@ def _checked_points(points: ArrayLike | None, dim: int, gradients: bool) -> jax.
         raise ValueError("`points` must be finite")
     if not gradients:
         raise ValueError("`points` need gradients, so neither a black box nor method=Independent()")
-    if dim > MOST_FITTED or len(rows) > _MOST_POINTS:
+    if dim > MAX_FITTED_DIM or len(rows) > _MOST_POINTS:
         raise ValueError(
-            f"`points` has shape {rows.shape}; the limit is {_MOST_POINTS} rows of {MOST_FITTED}"
+            f"`points` has shape {rows.shape}; the limit is {_MOST_POINTS} rows of {MAX_FITTED_DIM}"
         )
     return jax.lax.stop_gradient(rows) if is_traced(rows) else rows

@@ -58,15 +58,15 @@ class Solution:
         return f"Solution({self.reason} after {steps} steps, loss {first:.4g} to {last:.4g})"
 
 
-class _Iterate(NamedTuple):
+class _Point(NamedTuple):
     params: PyTree
     state: PyTree
     opt_state: PyTree
 
 
 class _Descent(NamedTuple):
-    good: _Iterate
-    trial: _Iterate  # one update on from `good`, and not trusted until its loss has been seen
+    good: _Point
+    trial: _Point  # one update on from `good`, and not trusted until its loss has been seen
     seen: jax.Array  # the number of good points so far
     failure: jax.Array  # an index into _REASONS
 
@@ -115,7 +115,7 @@ def minimize(
         raise TypeError(f"`optimizer` must be like optax.adam(0.01), not {optimizer!r}")
     params = strongly_typed(params)
     opt_state = optimizer.init(params) if opt_state is None else opt_state
-    start = _Iterate(params, strongly_typed(state), strongly_typed(opt_state))
+    start = _Point(params, strongly_typed(state), strongly_typed(opt_state))
     step = functools.partial(_step, loss, optax.with_extra_args_support(optimizer))
     advance = jax.jit(functools.partial(_advance, step), compiler_options=compiler_options(1))
 
@@ -199,8 +199,8 @@ def _step(
     finite = jnp.stack([_finite(value), _finite(grad), _finite(fresh)])
     good = finite[0] & finite[1]
     following = _Descent(
-        good=select(good, _Iterate(params, state, opt_state), run.good),
-        trial=_Iterate(moved, state, next_opt_state),
+        good=select(good, _Point(params, state, opt_state), run.good),
+        trial=_Point(moved, state, next_opt_state),
         seen=run.seen + good.astype(jnp.int32),
         failure=jnp.where(finite.all(), 0, 1 + jnp.argmin(finite)).astype(jnp.int32),
     )

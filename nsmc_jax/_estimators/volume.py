@@ -89,6 +89,6 @@ def fit_frame(key: jax.Array, body: Body, *, start: Frame | None = None) -> Fram
 def _fit(key: jax.Array, problem: RayProblem, start: Frame | None) -> tuple[Frame, jax.Array]:
     (found,) = problem.run_pilot(key, start, diagnose=False, refit=True).details.parts
     # One structure for every body, so that a frame can be carried through a loop.
-    frame = written_out(problem.parts[0].outer(found.found.frame))
+    frame = written_out(problem.parts[0].outer(found.fitted.frame))
     frame = jax.tree.map(lambda x: jnp.where(found.flags == 0, x, np.nan), frame)
     return frame, status_of(found.flags)

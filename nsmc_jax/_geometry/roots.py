@@ -57,7 +57,7 @@ def first_exit(level: Level, interpolate: bool, expensive: bool = False) -> jax.
     return jnp.where(t < _NEAREST, 0, t)
 
 
-def rough_exit(level: Level, n: int, uniforms: jax.Array) -> jax.Array:
+def randomised_exit(level: Level, n: int, uniforms: jax.Array) -> jax.Array:
     """A random t whose n-th power has that of `first_exit` as its mean.
 
     It is for a boolean level that is expensive to evaluate, so the search stops early. A point

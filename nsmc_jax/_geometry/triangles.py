@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from nsmc_jax._core.arrays import T
-from nsmc_jax._geometry.clusters import SIZE, Clusters, packed, popped
+from nsmc_jax._geometry.clusters import CLUSTER_SIZE, Clusters, pack_bits, pop_least
 from nsmc_jax._geometry.segments import Segments
 from nsmc_jax._status import Status, crowded, flag
 
@@ -88,14 +88,14 @@ def _fold(
 
     def step(state: _Traversal[T]) -> _Traversal[T]:
         waiting, cluster, crossed, found = state
-        following, rest = popped(waiting)
+        following, rest = pop_least(waiting)
         fresh = crossed == 0
         cluster, waiting = jnp.where(fresh, following, cluster), jnp.where(fresh, rest, waiting)
         corners = clusters.corners[cluster, axes]
-        crossed = jnp.where(fresh, packed(_crossed(*sheared(*corners)[:2]))[0], crossed)
-        face, left = popped(crossed[None])
+        crossed = jnp.where(fresh, pack_bits(_crossed(*sheared(*corners)[:2]))[0], crossed)
+        face, left = pop_least(crossed[None])
         t = _depth(*sheared(*clusters.corners[cluster, axes, :, face])) / speed
-        found = visit(found, jnp.where(crossed != 0, t, jnp.inf), SIZE * cluster + face)
+        found = visit(found, jnp.where(crossed != 0, t, jnp.inf), CLUSTER_SIZE * cluster + face)
         return _Traversal(waiting, cluster, left[0], found)
 
     state = _Traversal(near, jnp.int32(0), jnp.uint32(0), first)

@@ -5,6 +5,6 @@
 - `gaussian.py` gives probabilities, from `chi.py` and `normal.py`.
 - `surface.py` gives areas. Their shape derivatives come from `projections.py` for a convex body
   with edges, and otherwise from `curvature.py` and `steps.py`.
-- `drawn.py` applies any of these to a large union, by sampling its members.
+- `sampled_union.py` applies any of these to a large union, by sampling its members.
 - `kinks.py` searches for jumps and kinks, at which a derivative would be wrong.
 """

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from nsmc_jax._bodies.csg import parts_of
-from nsmc_jax._bodies.shape import Located, Part, Shape
-from nsmc_jax._core.arrays import Array, Node, T
+from nsmc_jax._bodies.shape import FittedFrame, Part, Shape
+from nsmc_jax._core.arrays import Array, Node
 from nsmc_jax._engine.interface import NO, TruncationLimit
 from nsmc_jax._frame import Frame
 from nsmc_jax._geometry.segments import Window
@@ -23,7 +23,6 @@ class Line(NamedTuple):
     direction: jax.Array
     window: Window = None
     shift: jax.Array | float = 0.5
-    uniform: bool | None = None  # whether all lines are uniform and uncut; None counts as False
 
 
 class Mass(NamedTuple):
@@ -66,14 +65,14 @@ class PartPilot(NamedTuple):
     """What is known of a part before sampling."""
 
     frame: Frame  # the frame to sample in
-    found: Located  # the frame that the shape fitted for itself, or else the same one
+    fitted: FittedFrame  # the frame that the shape fitted for itself, or else the same one
     flags: jax.Array
     rounding: jax.Array  # the relative error that floating point causes
-    logs: jax.Array  # the log masses of the pilot's lines
-    finer: jax.Array | None = None  # the first of those again with finer scans, if there are scans
+    log_masses: jax.Array  # of the pilot's lines
+    finer_log_masses: jax.Array | None = None  # of the first of them with finer scans, if any
     boundary_points: jax.Array | None = None  # rows, in the frame; NaN where a ray misses
-    sizes: jax.Array | None = None  # the log sizes of an integrand, at points in the body
-    unbounded: Array = NO  # whether the body is unbounded, where that is no fault
+    log_sizes: jax.Array | None = None  # of an integrand, at points in the body
+    unbounded: Array = NO  # whether the body is unbounded, where that is allowed
     edge_on: Array = NO  # whether a face that matters lies in a plane through the origin
 
 
@@ -106,18 +105,3 @@ class Measure(Node):
     def bind(self, part: Part, frame: Frame, derivative: bool = False) -> Callable[[Line], Mass]:
         """The mass on a line through the frame's origin: the mean of its two rays'."""
         raise NotImplementedError
-
-
-def tangent_only(x: jax.Array) -> jax.Array:
-    """Zero, with the derivative of `x`."""
-    return x - jax.lax.stop_gradient(x)
-
-
-def split_log(log: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """exp(log) as a log scale with no derivative, and a factor of 1 that carries the derivative."""
-    return jax.lax.stop_gradient(log), jnp.exp(tangent_only(log))
-
-
-def zeros_of(shapes: T) -> T:
-    """Arrays of zeros for a result of `jax.eval_shape`."""
-    return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)

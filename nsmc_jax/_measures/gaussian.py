@@ -13,27 +13,17 @@ from typing import TypeAlias
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._bodies.oracles import Oracle, unpromised
-from nsmc_jax._bodies.shape import Located, Part, Shape, few_lines
-from nsmc_jax._core.arrays import epsilon, log_ball_volume, map_nodes, real
+from nsmc_jax._bodies.oracles import Oracle, without_star_assumption
+from nsmc_jax._bodies.shape import FittedFrame, Part, Shape, few_lines
+from nsmc_jax._core.arrays import epsilon, log_ball_volume, map_nodes, real, tangent_only, zeros_of
 from nsmc_jax._core.batching import map_lines
 from nsmc_jax._core.callbacks import has_black_box
 from nsmc_jax._core.random import draw_directions, fixed_key, subkey
 from nsmc_jax._engine.interface import TruncationLimit
 from nsmc_jax._frame import Frame
-from nsmc_jax._geometry.intervals import clip
-from nsmc_jax._geometry.rounding.moments import shrunk
-from nsmc_jax._geometry.segments import Segments
-from nsmc_jax._measures.base import (
-    PILOT_LINES,
-    Line,
-    Mass,
-    Measure,
-    PartPilot,
-    PilotOptions,
-    tangent_only,
-    zeros_of,
-)
+from nsmc_jax._geometry.rounding.ellipsoids import shrunk_mean
+from nsmc_jax._geometry.segments import Segments, clip
+from nsmc_jax._measures.base import PILOT_LINES, Line, Mass, Measure, PartPilot, PilotOptions
 from nsmc_jax._measures.chi import chi_masses
 from nsmc_jax._measures.normal import Normal, scale_derivative
 from nsmc_jax._measures.pilot import FINER, finer_scans
@@ -70,7 +60,7 @@ class Gaussian(Measure):
         return _CHI_WIDTH * len(self.normal.mean)
 
     def split(self, shape: Shape) -> tuple[Part, ...]:
-        shape = unpromised(shape)
+        shape = without_star_assumption(shape)
         if shape.dim <= _FEW_DIMS and not has_black_box(shape):
             shape = map_nodes(
                 Oracle, lambda x: x.replace(max_segments=max(x.max_segments, _CAPACITY)), shape
@@ -103,10 +93,10 @@ class Gaussian(Measure):
         if asked.derivative:
             pivot = self._pivot(shape, directions, logs, radii)
             frame = Frame(jnp.where(frame.origin.any(), frame.origin, pivot))
-        flags = part.faults() & ~UNBOUNDED | flag(~valid, Status.INVALID)
+        flags = part.check_parameters() & ~UNBOUNDED | flag(~valid, Status.INVALID)
         rounding = epsilon() * (_ROUNDINGS + n + 2 * self.normal.offset())
         logs = logs if asked.diagnose or finer is not None else jnp.zeros(1)
-        return PartPilot(frame, Located(frame), flags, rounding, logs, finer)
+        return PartPilot(frame, FittedFrame(frame), flags, rounding, logs, finer)
 
     def _pivot(
         self, shape: Shape, directions: jax.Array, logs: jax.Array, radii: jax.Array
@@ -114,14 +104,14 @@ class Gaussian(Measure):
         """An estimate of the mean of the Gaussian, conditioned on the shape."""
         moments = jnp.where(logs > -jnp.inf, jax.nn.softmax(logs) * radii, 0)
         halves = 2 * (moments[:, None] * directions).reshape(2, -1, shape.dim).sum(axis=1)
-        pivot = jnp.where(shape.inside(self.normal.mean), shrunk(halves), halves.mean(axis=0))
+        pivot = jnp.where(shape.inside(self.normal.mean), shrunk_mean(halves), halves.mean(axis=0))
         # By symmetry that mean may lie on the boundary too, as at the apex of a double cone.
         return pivot + self._near_boundary(shape, pivot) * directions[0] / 2
 
     def _near_boundary(self, shape: Shape, point: jax.Array) -> jax.Array:
         steps = draw_directions(fixed_key(), shape.dim, _NEAR_PAIRS) * (_NEAR * shape.dim**0.5)
         points = point + jnp.vstack([steps, -steps, jnp.zeros(shape.dim)])
-        inside = jax.vmap(shape.inside)(self.normal.law.point(points))
+        inside = jax.vmap(shape.inside)(self.normal.frame.point(points))
         return inside.any() & ~inside[:-1].all()
 
     def _fitting_segments(self, shape: Shape, line: Line) -> tuple[Segments, jax.Array]:
@@ -151,7 +141,7 @@ class Gaussian(Measure):
     def _segments(
         self, shape: Shape, origin: jax.Array, line: Line, reach: jax.Array | float = _REACH
     ) -> Segments:
-        frame, reach = self.normal.law, jnp.linalg.norm(origin) + math.sqrt(shape.dim) + reach
+        frame, reach = self.normal.frame, jnp.linalg.norm(origin) + math.sqrt(shape.dim) + reach
         lo, hi = line.window or (-reach, reach)
         window = jnp.where(lo == -jnp.inf, -reach, lo), jnp.where(hi == jnp.inf, reach, hi)
         direction = frame.vector(line.direction)
@@ -220,8 +210,8 @@ class Gaussian(Measure):
 
     def _score(self, shape: Shape) -> _Change:
         """The score-function estimator, for a boolean body: the parameters move the density."""
-        n, fixed, frame = shape.dim, jax.lax.stop_gradient(self), self.normal.law
-        relative = fixed.normal.law.pull(Frame(frame.origin, frame.dense()))
+        n, fixed, frame = shape.dim, jax.lax.stop_gradient(self), self.normal.frame
+        relative = fixed.normal.frame.pull(Frame(frame.origin, frame.dense()))
         mean_length = math.sqrt(2) * math.exp(math.lgamma((n + 1) / 2) - math.lgamma(n / 2))
 
         def change(line: Line, reach: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -6,9 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from nsmc_jax._core.arrays import epsilon, library_settings
+from nsmc_jax._core.arrays import epsilon, library_settings, tangent_only
 from nsmc_jax._frame import Frame
-from nsmc_jax._measures.base import tangent_only
 
 _NOISE = 4  # times sqrt(n) epsilons: a smaller pivot of the correlations is rounding error
 _ASYMMETRY = 0.05  # in correlation: more is a mistake, such as a triangular factor for `cov`
@@ -28,7 +27,7 @@ class Normal(NamedTuple):
         return cls(mean, None if cov is None else _factor(cov))
 
     @property
-    def law(self) -> Frame:
+    def frame(self) -> Frame:
         """The frame in which it is a standard normal."""
         return Frame(self.mean, self.factor)
 
@@ -52,7 +51,7 @@ class Normal(NamedTuple):
         return self._replace(factor=scale_derivative(self.factor, jnp.where(regular, 1, jnp.nan)))
 
     def _inverse(self) -> jax.Array:
-        factor = self.law.dense()
+        factor = self.frame.dense()
         deviations = jnp.linalg.norm(factor, axis=1)
         deviations = jnp.where(deviations > 0, deviations, 1)
         return jnp.linalg.pinv(factor / deviations[:, None], rtol=epsilon()) / deviations

@@ -1,26 +1,26 @@
-"""The pilot run of a shape: a frame, the shape's faults, and the masses of a few chords."""
+"""The pilot run of a shape: a frame, the shape's statuses, and the masses of a few chords."""
 
 import jax
 import jax.numpy as jnp
 
 from nsmc_jax._bodies.implicit import rescanned
 from nsmc_jax._bodies.polytope import Facets
-from nsmc_jax._bodies.shape import Chords, Part, Shape, chart_faults
+from nsmc_jax._bodies.shape import Chords, Part, Shape, check_chart
 from nsmc_jax._core.arrays import epsilon, matmul, power_of_two, select
 from nsmc_jax._core.batching import map_lines
 from nsmc_jax._core.random import subkey
 from nsmc_jax._frame import Frame, determinant_error, written_out
 from nsmc_jax._geometry.rounding.ellipsoids import FIXED_LINES
-from nsmc_jax._geometry.rounding.planes import sees_a_face_edge_on
+from nsmc_jax._geometry.rounding.planes import has_face_through_origin
 from nsmc_jax._geometry.segments import Segments
 from nsmc_jax._measures.base import PartPilot, PilotOptions
 from nsmc_jax._measures.powers import powers
 from nsmc_jax._status import Status, flag
 
 FINER = 8  # a pilot repeats its scans this many times finer, on half of its lines
-# The lines that are searched for faults, where no masses are wanted. They are as many as the
+# The lines that are searched for statuses, where no masses are wanted. They are as many as the
 # rounding's, so that the two share a compiled search.
-AUDIT_LINES = FIXED_LINES
+CHECK_LINES = FIXED_LINES
 # Too few rays meet a facet from an origin within this share of its distance from the centre.
 _GRAZED = 0.01
 _BOUNDARY_POINTS = 128  # that a surrogate's start is fitted to, and so the fewest lines in a pilot
@@ -30,12 +30,12 @@ _MOST_NUMBERS = 2**20  # in a pilot's directions, which bounds its memory
 def pilot_by_chords(
     key: jax.Array, part: Part, given: Frame | None, asked: PilotOptions, pilot_lines: int
 ) -> tuple[PartPilot, Chords]:
-    shape, flags = part.shape, part.faults()
+    shape, flags = part.shape, part.check_parameters()
     hint = None if given is None else part.inner(given)
     keep = hint is not None and not asked.refit
     frame = (found := shape.locate(key, hint, keep)).frame
     if hint is not None and keep:
-        frame, flags = hint, flags | flag(chart_faults(hint) != 0, Status.INVALID)
+        frame, flags = hint, flags | flag(check_chart(hint) != 0, Status.INVALID)
         if isinstance(shape, Facets) and (asked.derivative or asked.boundary):
             # Rays would miss a facet whose plane holds their origin, so the fitted frame replaces
             # the caller's.
@@ -46,15 +46,15 @@ def pilot_by_chords(
     finer = finer_scans(shape) if shape.geometry == "general" else None
     diagnose = asked.diagnose or finer is not None
     count = power_of_two(
-        _MOST_NUMBERS / shape.dim, _BOUNDARY_POINTS, pilot_lines if diagnose else AUDIT_LINES
+        _MOST_NUMBERS / shape.dim, _BOUNDARY_POINTS, pilot_lines if diagnose else CHECK_LINES
     )
     chords = Chords.of(subkey(key, 0), shape, frame, count)
-    revealed, rounding = shape.audit(found, chords)
+    revealed, rounding = shape.check_chords(found, chords)
     rounding += epsilon() + (0 if part.chart is None else determinant_error(part.chart))
     flags = jnp.where(flags, flags, found.flags | revealed)
     pilot = PartPilot(frame, found, flags, jnp.asarray(rounding), jnp.zeros(1))
     if _may_hide_a_face(shape, keep, asked):
-        pilot = pilot._replace(edge_on=sees_a_face_edge_on(shape.inside, *chords))
+        pilot = pilot._replace(edge_on=has_face_through_origin(shape.inside, *chords))
     if not diagnose:
         return pilot, chords
 
@@ -62,7 +62,7 @@ def pilot_by_chords(
         scale, power, _, _ = jax.vmap(powers, (0, None))(segments, shape.dim)
         return scale + jnp.log(power) + part.log_det(frame)
 
-    pilot = pilot._replace(logs=log_masses(chords.segments))
+    pilot = pilot._replace(log_masses=log_masses(chords.segments))
     if asked.diagnose:
         far = chords.segments.hi[:_BOUNDARY_POINTS].max(axis=1, keepdims=True)
         far = jnp.where((far > 0) & (far < jnp.inf), far, jnp.nan)
@@ -70,7 +70,7 @@ def pilot_by_chords(
     if finer is not None:
         half = chords.directions[: len(chords.directions) // 2]
         logs = log_masses(map_lines(finer.view(frame), FINER * shape.width, half))
-        pilot = pilot._replace(finer=logs)
+        pilot = pilot._replace(finer_log_masses=logs)
     return pilot, chords
 
 

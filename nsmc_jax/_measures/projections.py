@@ -10,10 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from nsmc_jax._bodies.shape import Shape
-from nsmc_jax._core.arrays import matmul, real
+from nsmc_jax._core.arrays import matmul, real, tangent_only
 from nsmc_jax._core.random import hashed, to_normal
 from nsmc_jax._frame import Frame
-from nsmc_jax._measures.base import tangent_only
 
 # Steps of bisection for the angle of the silhouette. A face within the last bracket is missed, but
 # after many more steps float32 could not tell the two sides of that bracket apart.

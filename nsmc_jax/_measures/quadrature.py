@@ -22,7 +22,7 @@ from nsmc_jax._core.random import draw_uniform, subkey
 from nsmc_jax._engine.errors import MOST_ROUNDING
 from nsmc_jax._engine.interface import TruncationLimit
 from nsmc_jax._frame import Frame
-from nsmc_jax._geometry.intervals import clip
+from nsmc_jax._geometry.segments import clip
 from nsmc_jax._measures.base import PILOT_LINES, Line, Mass, PartPilot, PilotOptions
 from nsmc_jax._measures.pilot import pilot_by_chords
 from nsmc_jax._measures.powers import powers, rescale
@@ -70,7 +70,7 @@ class Quadrature(Volume):
     if_unbounded = jnp.nan
     # What is truncated is the mass too near the boundary for floating point to resolve.
     truncation_limit = TruncationLimit(Status.PRECISION, MOST_ROUNDING)
-    static = ("rule", "nodes", "log", "open")
+    static = ("rule", "nodes", "log", "follows_gradients")
 
     def __init__(
         self,
@@ -78,15 +78,16 @@ class Quadrature(Volume):
         rule: str,
         nodes: int,
         log: bool,
-        open: bool,
+        follows_gradients: bool,
         points: jax.Array | None = None,
     ) -> None:
-        """`open` says that the run can handle an unbounded body. `points` are near modes."""
-        self.fn, self.rule, self.nodes, self.log, self.open = fn, rule, nodes, log, open
+        """A run that `follows_gradients` can handle an unbounded body. `points` are near modes."""
+        self.fn, self.rule, self.nodes, self.log = fn, rule, nodes, log
+        self.follows_gradients = follows_gradients
         self.points = np.zeros((0, fn.dim), real()) if points is None else points
 
     @property
-    def numbers(self) -> int:
+    def evaluation_size(self) -> int:
         """Roughly how many numbers one evaluation of `fn` reads."""
         return self.fn.dim + sum(leaf.size for leaf in jax.tree.leaves(self.fn))
 
@@ -125,7 +126,7 @@ class Quadrature(Volume):
         self, key: jax.Array, part: Part, given: Frame | None, asked: PilotOptions
     ) -> PartPilot:
         found, (frame, directions, segments) = pilot_by_chords(key, part, given, asked, PILOT_LINES)
-        if not self.open:
+        if not self.follows_gradients:
             return found
         n, (near, far) = part.shape.dim, jax.vmap(lambda line: line.rays(1))(segments)
         longest = jnp.argmax(far - near, axis=1)[:, None]
@@ -137,7 +138,7 @@ class Quadrature(Volume):
         return found._replace(
             flags=jnp.where(unbounded, 0, found.flags),
             rounding=jnp.where(unbounded, 4 * n * epsilon(), found.rounding),
-            sizes=sizes,
+            log_sizes=sizes,
             unbounded=unbounded,
         )
 
@@ -171,7 +172,7 @@ class Quadrature(Volume):
         log_unit, unit = unit_ball(part, frame, derivative)
 
         def along(line: Line) -> Mass:
-            direction, window, shift, _ = line
+            direction, window, shift = line
             segments = clip(view(direction, window), window)
             near, far, top, flags = rescale(*segments.rays(2), segments.flags)
             signs = jnp.repeat(jnp.array([1.0, -1.0]), len(far) // 2)

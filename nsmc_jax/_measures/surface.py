@@ -19,12 +19,11 @@ from nsmc_jax._core.arrays import Node, epsilon, is_float, log_ball_volume, matm
 from nsmc_jax._core.black_box import Function
 from nsmc_jax._core.random import fixed_key, subkey
 from nsmc_jax._frame import Frame, amplified, is_dense, scales
-from nsmc_jax._geometry.intervals import clip
-from nsmc_jax._geometry.rounding.planes import off_the_planes
-from nsmc_jax._geometry.segments import WHOLE_LINE
+from nsmc_jax._geometry.rounding.planes import move_off_facet_planes
+from nsmc_jax._geometry.segments import WHOLE_LINE, clip
 from nsmc_jax._measures.base import Line, Mass, PartPilot, PilotOptions
 from nsmc_jax._measures.curvature import shape_derivative
-from nsmc_jax._measures.pilot import AUDIT_LINES
+from nsmc_jax._measures.pilot import CHECK_LINES
 from nsmc_jax._measures.powers import rescale
 from nsmc_jax._measures.projections import log_area_derivative
 from nsmc_jax._measures.steps import Level, Step, default_step, fit_step
@@ -114,7 +113,7 @@ class Surface(Volume):
         found = super().run_pilot(key, part.mapped(self.chart), given, asked)
         if given is None and shape.geometry == "general" and shape.traits.has_arbitrary_anchor:
             # Such a shape is seen from its anchor, which may well lie in the plane of a face.
-            frame = off_the_planes(subkey(key, -1), shape.view, shape.segments, found.frame)
+            frame = move_off_facet_planes(subkey(key, -1), shape.view, shape.segments, found.frame)
             found = found._replace(frame=frame)
         return found._replace(rounding=found.rounding + self._is_cut * shape.dim * _margin())
 
@@ -161,7 +160,7 @@ class Surface(Volume):
             return with_step(lambda _: Step(jnp.ones(()), jnp.bool_(False)))
         if self._is_cut:  # One part's boundary does not show the edges where it meets the others.
             return with_step(lambda points: default_step(jnp.linalg.norm(points, axis=1).max()))
-        _, directions, segments = Chords.of(fixed_key(), part.shape, frame, AUDIT_LINES)
+        _, directions, segments = Chords.of(fixed_key(), part.shape, frame, CHECK_LINES)
         entries, exits = (x.max(axis=1) for x in jax.vmap(lambda line: line.rays(1))(segments))
         # Every other ray gives the end where it enters, if it has one.
         ends = jnp.where((entries > 0) & (np.arange(len(entries)) % 2 == 1), entries, exits)

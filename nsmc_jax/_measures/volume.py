@@ -6,19 +6,11 @@ import jax
 import jax.numpy as jnp
 
 from nsmc_jax._bodies.shape import Part
-from nsmc_jax._core.arrays import log_ball_volume, power_of_two
+from nsmc_jax._core.arrays import log_ball_volume, power_of_two, split_log
 from nsmc_jax._frame import Frame
-from nsmc_jax._geometry.intervals import clip
-from nsmc_jax._measures.base import (
-    PILOT_LINES,
-    Line,
-    Mass,
-    Measure,
-    PartPilot,
-    PilotOptions,
-    split_log,
-)
-from nsmc_jax._measures.pilot import AUDIT_LINES, pilot_by_chords
+from nsmc_jax._geometry.segments import clip
+from nsmc_jax._measures.base import PILOT_LINES, Line, Mass, Measure, PartPilot, PilotOptions
+from nsmc_jax._measures.pilot import CHECK_LINES, pilot_by_chords
 from nsmc_jax._measures.powers import powers
 
 # The lines of a polytope's pilot, times the dimension. In high dimension the choice of method is
@@ -35,7 +27,7 @@ class Volume(Measure):
 
         def along(line: Line) -> Mass:
             """vₙ Rⁿ, averaged over the line's two rays."""
-            segments = clip(view(line.direction, line.window, line.uniform), line.window)
+            segments = clip(view(line.direction, line.window), line.window)
             scale, power, rounding_scale, flags = powers(segments, part.shape.dim)
             return Mass.positive(scale + log_unit, power * unit, rounding_scale, flags)
 
@@ -44,7 +36,7 @@ class Volume(Measure):
     def run_pilot(
         self, key: jax.Array, part: Part, given: Frame | None, asked: PilotOptions
     ) -> PartPilot:
-        few = power_of_two(_PILOT_NUMBERS / part.shape.dim, AUDIT_LINES, PILOT_LINES)
+        few = power_of_two(_PILOT_NUMBERS / part.shape.dim, CHECK_LINES, PILOT_LINES)
         lines = few if part.shape.traits.is_polytope else PILOT_LINES
         return pilot_by_chords(key, part, given, asked, lines)[0]
 

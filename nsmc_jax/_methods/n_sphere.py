@@ -28,7 +28,7 @@ from nsmc_jax._frame import Frame
 from nsmc_jax._geometry.segments import Window
 from nsmc_jax._geometry.spheres import LATTICE_DIMS, draw_lattices
 from nsmc_jax._measures.base import Line, Mass
-from nsmc_jax._measures.drawn import bind_part
+from nsmc_jax._measures.sampled_union import bind_part
 from nsmc_jax._methods.problem import RayProblem
 from nsmc_jax._status import Status, flag, union
 
@@ -69,7 +69,7 @@ def n_sphere(
     masses = []
     for i, (part, frame) in enumerate(zip(problem.parts, frames, strict=True)):
         own = rays[i] if rays else uniform_rays(subkey(key, i), problem.dim, block)
-        masses.append(_masses(subkey(key, -1), problem, part, frame, own, used, rays is None))
+        masses.append(_masses(subkey(key, -1), problem, part, frame, own, used))
     sample = by_replicate(
         stacked(masses), has_volume[:, None, None] & used, replicates, bool(problem.perturbed)
     )
@@ -92,7 +92,6 @@ def _masses(
     frame: Frame,
     rays: Rays,
     used: jax.Array,
-    uniform: bool,
 ) -> Mass:
     """The weighted mass on each line of each replicate."""
     window = jax.tree.map(lambda end: jnp.broadcast_to(end, used.shape).ravel(), rays.window)
@@ -105,7 +104,7 @@ def _masses(
 
     along = bind_part(problem.measure, part, frame, bool(problem.perturbed))
     width = part.shape.width + problem.measure.width
-    mass = map_lines(lambda line: along(line._replace(uniform=uniform or None)), width, lines)
+    mass = map_lines(along, width, lines)
     mass = jax.tree.map(lambda x: x.reshape(*used.shape, *x.shape[1:]), mass)
     return mass._replace(scale=mass.scale + jnp.asarray(rays.log_weights)[..., None])
 

@@ -72,7 +72,7 @@ def summary_of(
     count = x.shape[1] // block.replicates
 
     def values_at(measure: Quadrature, x: jax.Array) -> jax.Array:
-        found = map_lines(measure.fn, measure.numbers, x.T)
+        found = map_lines(measure.fn, measure.evaluation_size, x.T)
         return found.astype(real()).reshape(x.shape[1], -1)
 
     values = values_at(problem.measure, x)
@@ -84,7 +84,7 @@ def summary_of(
     used &= (sizes > -jnp.inf) | ~(tails | problem.measure.log)
 
     def mean(problem: Integral) -> tuple[jax.Array, Sample]:
-        found, (moved, stretch, faults) = values, move(problem)
+        found, (moved, stretch, statuses) = values, move(problem)
         if problem.perturbed:  # A point that does not count borrows the place of one that does.
             best = jnp.argmax(jnp.where(used, sizes + log_weights, -jnp.inf))
             found = values_at(problem.measure, jnp.where(used, moved, moved[:, best, None]))
@@ -100,7 +100,7 @@ def summary_of(
         means = (rough + (terms - rough * (block.points / count)).sum(axis=0) / block.points).T
         scale = jnp.maximum(scale, NO_SCALE)
         sample = Sample(
-            replicates, scale, means, absolute, absolute, lost * absolute, flags | faults
+            replicates, scale, means, absolute, absolute, lost * absolute, flags | statuses
         )
         return sample.mean(), sample
 

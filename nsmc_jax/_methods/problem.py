@@ -12,7 +12,7 @@ from nsmc_jax._core.random import subkey
 from nsmc_jax._engine.interface import Pilot, Problem, TruncationLimit
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Measure, PartPilot, PilotOptions
-from nsmc_jax._measures.drawn import run_part_pilot
+from nsmc_jax._measures.sampled_union import run_part_pilot
 from nsmc_jax._status import Status, flag, has_no_volume, union
 
 # In arithmetic operations, roughly: what a line costs for each number that its measure holds, and
@@ -91,7 +91,11 @@ class RayProblem(Problem):
 def _diagnostics(pilots: tuple[PartPilot, ...], has_volume: jax.Array) -> Diagnostics:
     """Each fraction is that of the part where it is least."""
     fractions = [
-        [_ess(x.logs), jnp.isfinite(x.logs).mean(), 1.0 if x.sizes is None else _ess(x.sizes)]
+        [
+            _ess(x.log_masses),
+            jnp.isfinite(x.log_masses).mean(),
+            1.0 if x.log_sizes is None else _ess(x.log_sizes),
+        ]
         for x in pilots
     ]
     least = jnp.where(has_volume[:, None], jnp.array(fractions), 1).min(axis=0)
@@ -108,16 +112,21 @@ def _ess(logs: jax.Array) -> jax.Array:
 
 def _unresolved(pilots: tuple[PartPilot, ...], has_volume: jax.Array) -> jax.Array:
     """The relative error that finer scans reveal, with each part weighted by its size."""
-    if all(pilot.finer is None for pilot in pilots):
+    if all(pilot.finer_log_masses is None for pilot in pilots):
         return jnp.zeros(())
-    largest = jnp.where(has_volume, jnp.array([pilot.logs.max() for pilot in pilots]), -math.inf)
+    largest = jnp.where(
+        has_volume, jnp.array([pilot.log_masses.max() for pilot in pilots]), -math.inf
+    )
     weights = jnp.nan_to_num(jnp.exp(largest - largest.max()), nan=1)
     return jnp.where(has_volume, weights * jnp.array(list(map(_scan_error, pilots))), 0).max()
 
 
 def _scan_error(pilot: PartPilot) -> jax.Array:
-    if pilot.finer is None:
+    if pilot.finer_log_masses is None:
         return jnp.zeros(())
-    scale = jnp.maximum(pilot.finer.max(), pilot.logs.max())
-    coarse, fine = (jnp.exp(x - scale) for x in (pilot.logs[: len(pilot.finer)], pilot.finer))
+    scale = jnp.maximum(pilot.finer_log_masses.max(), pilot.log_masses.max())
+    coarse, fine = (
+        jnp.exp(x - scale)
+        for x in (pilot.log_masses[: len(pilot.finer_log_masses)], pilot.finer_log_masses)
+    )
     return jnp.nan_to_num(jnp.abs(fine - coarse).sum() / jnp.maximum(fine, coarse).sum())

@@ -18,16 +18,21 @@ from nsmc_jax._frame import MOST_WRITTEN
 from nsmc_jax._measures.gaussian import Gaussian
 from nsmc_jax._measures.quadrature import Quadrature
 from nsmc_jax._measures.surface import Surface
-from nsmc_jax._methods.annealed import Annealed, Annealing, SurrogateAnnealing
-from nsmc_jax._methods.annealed.walks import down_level, into_tail, through_volume, up_peak
+from nsmc_jax._methods.annealed import Annealed, Annealing, HmcAnnealing
+from nsmc_jax._methods.annealed.walks import (
+    integrand_hmc,
+    level_set_hmc,
+    rare_event_hmc,
+    volume_walk,
+)
 from nsmc_jax._methods.annealed.walks.sphere import SphereWalk
 from nsmc_jax._methods.conditioning import Conditioning, GaussianPolytope
 from nsmc_jax._methods.cubature import Cubature
-from nsmc_jax._methods.directions import Independent, LatticeOfDirections, Uniform
+from nsmc_jax._methods.directions import Independent, LatticeOfDirections, UniformDirections
 from nsmc_jax._methods.importance import Importance
-from nsmc_jax._methods.importance.modes import MOST_FITTED
-from nsmc_jax._methods.parallel_lines import BundleProblem, Bundles
-from nsmc_jax._methods.parallel_lines.assembly import suits_bundles, surely_bounded
+from nsmc_jax._methods.importance.modes import MAX_FITTED_DIM
+from nsmc_jax._methods.parallel_lines import LinesProblem, ParallelLines
+from nsmc_jax._methods.parallel_lines.assembly import suits_parallel_lines, surely_bounded
 from nsmc_jax._methods.problem import Diagnostics
 from nsmc_jax._methods.task import Task
 
@@ -122,9 +127,9 @@ def _gaussian_polytope(task: Task) -> Problem:
 
 def _lines_problem(task: Task) -> Problem:
     if isinstance(task.measure, Quadrature):
-        return BundleProblem(task.shape, task.measure.fn, task.budget)
+        return LinesProblem(task.shape, task.measure.fn, task.budget)
     surface = task.measure if isinstance(task.measure, Surface) else None
-    return BundleProblem(task.shape, surface, task.budget)
+    return LinesProblem(task.shape, surface, task.budget)
 
 
 # When a row applies.
@@ -144,7 +149,7 @@ def _no_origin_sees_it(task: Task) -> bool:
         return False
     if task.is_integral and (not task.is_free_integral or task.is_peaked):
         return False
-    return suits_bundles(task.shape) and (not task.is_integral or surely_bounded(task.shape))
+    return suits_parallel_lines(task.shape) and (not task.is_integral or surely_bounded(task.shape))
 
 
 def _suits_lattice(task: Task) -> bool:
@@ -163,7 +168,7 @@ def _mixture_is_enough(task: Task) -> bool:
 
 
 def _mixture_may_do(task: Task) -> bool:
-    fits = task.has_integrand_gradient and task.method is None and task.dim <= MOST_FITTED
+    fits = task.has_integrand_gradient and task.method is None and task.dim <= MAX_FITTED_DIM
     return fits and not _mixture_is_enough(task)
 
 
@@ -260,36 +265,36 @@ def _integral_needs_walk(facts: Facts) -> Array:
 
 
 TABLE = (
-    Row(Uniform(), _asks_for_directions, alone=True),
+    Row(UniformDirections(), _asks_for_directions, alone=True),
     Row(Conditioning(), _is_gaussian_box, alone=True, problem=_gaussian_polytope),
-    Row(Bundles(), _no_origin_sees_it, alone=True, problem=_lines_problem),
+    Row(ParallelLines(), _no_origin_sees_it, alone=True, problem=_lines_problem),
     Row(
         LatticeOfDirections(), lambda task: task.is_large_union and _suits_lattice(task), alone=True
     ),
-    Row(Uniform(), lambda task: task.is_large_union, alone=True),
+    Row(UniformDirections(), lambda task: task.is_large_union, alone=True),
     Row(Cubature(), _is_plain_box_integral, _has_no_peak),
-    Row(Importance(least_even=0.0), _mixture_is_enough, _has_peak),
-    Row(Importance(least_even=_LEAST_MIXTURE_ESS), _mixture_may_do, _has_peak),
-    Row(SurrogateAnnealing(up_peak), _mixture_may_fail, _integral_needs_hmc),
-    Row(SurrogateAnnealing(down_level), _is_large_level_set, _volume_needs_hmc),
-    Row(SurrogateAnnealing(into_tail), _may_be_rare, _is_rare),
+    Row(Importance(least_ess=0.0), _mixture_is_enough, _has_peak),
+    Row(Importance(least_ess=_LEAST_MIXTURE_ESS), _mixture_may_do, _has_peak),
+    Row(HmcAnnealing(integrand_hmc), _mixture_may_fail, _integral_needs_hmc),
+    Row(HmcAnnealing(level_set_hmc), _is_large_level_set, _volume_needs_hmc),
+    Row(HmcAnnealing(rare_event_hmc), _may_be_rare, _is_rare),
     Row(
         LatticeOfDirections(),
         lambda task: _may_use_directions(task) and _suits_lattice(task),
         _has_enough_ess,
     ),
     Row(
-        Uniform(),
+        UniformDirections(),
         lambda task: _may_use_directions(task) and not _suits_lattice(task),
         _has_enough_ess,
     ),
     Row(
-        Annealing(through_volume),
+        Annealing(volume_walk),
         lambda task: task.is_volume_or_area and _may_walk(task),
         _volume_needs_walk,
     ),
     Row(
-        Annealing(through_volume),
+        Annealing(volume_walk),
         lambda task: task.is_integral and _may_walk(task),
         _integral_needs_walk,
     ),

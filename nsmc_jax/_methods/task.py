@@ -61,7 +61,7 @@ class Task:
     @property
     def has_integrand_gradient(self) -> bool:
         """Whether it is an integral, and the method may follow the gradient of its integrand."""
-        return isinstance(self.measure, Quadrature) and self.measure.open
+        return isinstance(self.measure, Quadrature) and self.measure.follows_gradients
 
     @property
     def is_free_integral(self) -> bool:

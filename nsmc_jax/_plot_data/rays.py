@@ -112,7 +112,7 @@ def _rays(part: Part, frame: Frame, directions: jax.Array) -> tuple[jax.Array, .
         return *found.rays(1), found.flags
 
     near, far, flags = map_lines(along, line_width(part.shape), directions)
-    return near, far, status_of(union(flags) | part.faults())
+    return near, far, status_of(union(flags) | part.check_parameters())
 
 
 @jax.jit

@@ -8,9 +8,7 @@ import numpy as np
 
 from nsmc_jax._bodies.affine import core_of
 from nsmc_jax._bodies.csg.members import line_width
-from nsmc_jax._bodies.implicit import Implicit
 from nsmc_jax._bodies.oracles import Oracle
-from nsmc_jax._bodies.polyhedron import Polyhedron
 from nsmc_jax._bodies.shape import Shape
 from nsmc_jax._core.arrays import library_settings, real
 from nsmc_jax._core.batching import map_lines
@@ -122,8 +120,8 @@ def _nearest(
     def along(line: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
         origin, direction, limit = line
         found = shape.segments(origin if shared is None else shared, direction, (-jnp.inf, limit))
-        flags = found.flags | shape.faults() | flag(found.broken(), Status.INVALID)
-        if isinstance(core_of(shape), Implicit | Polyhedron):  # They keep the first pieces.
+        flags = found.flags | shape.check_parameters() | flag(found.broken(), Status.INVALID)
+        if core_of(shape).traits.keeps_first_segments:
             flags &= ~bits(Status.TOO_MANY_CROSSINGS)
         return jnp.min(found.lo, where=found.lo < found.hi, initial=limit), flags
 

@@ -19,7 +19,7 @@ from checks import KEY, assert_log, assert_mean, assert_value, failing, log_ball
 import nsmc_jax as nsmc
 from nsmc_jax._core.black_box import Called
 from nsmc_jax._core.random import hashed
-from nsmc_jax._geometry.roots import rough_exit
+from nsmc_jax._geometry.roots import randomised_exit
 
 
 class Simulator:
@@ -91,7 +91,7 @@ def test_a_randomised_search_has_no_bias(n):
     radii = jnp.array([0.013, 1.0, 1.4, 77.7])
 
     def search(direction, radius):
-        return rough_exit(lambda t: jnp.where(t <= radius, -1.0, 1.0), n, hashed(direction))
+        return randomised_exit(lambda t: jnp.where(t <= radius, -1.0, 1.0), n, hashed(direction))
 
     directions = jax.random.normal(KEY, (2**16, n))
     found = jax.jit(jax.vmap(jax.vmap(search, (None, 0)), (0, None)))(directions, radii)

@@ -10,9 +10,9 @@ from nsmc_jax import Frame
 from nsmc_jax._core.arrays import library_settings
 from nsmc_jax._core.random import fixed_key
 from nsmc_jax._geometry.roots import Bracket, first_exit, refine
-from nsmc_jax._geometry.rounding.axes import edge_rows
 from nsmc_jax._geometry.rounding.chords import round_by_chords
 from nsmc_jax._geometry.segments import Segments
+from nsmc_jax._methods.annealed.walks.axes import edge_rows
 from nsmc_jax._status import UNBOUNDED
 
 

@@ -15,17 +15,16 @@ import jax
 import jax.numpy as jnp
 
 from nsmc_jax._bodies.affine import unwrap
-from nsmc_jax._bodies.csg.members import Group
+from nsmc_jax._bodies.csg.members import Composite
+from nsmc_jax._bodies.generated import whiten
 from nsmc_jax._bodies.polyhedron import Polyhedron
-from nsmc_jax._bodies.shape import Located, Shape
-from nsmc_jax._bodies.spans import whiten
+from nsmc_jax._bodies.shape import FittedFrame, Shape
 from nsmc_jax._core.arrays import PyTree, epsilon, matmul, select
 from nsmc_jax._core.random import draw_directions, draw_uniform, subkey
 from nsmc_jax._frame import Frame, amplified
-from nsmc_jax._geometry.intervals import clip, point_in
 from nsmc_jax._geometry.rounding.interior import Constraints
-from nsmc_jax._geometry.rounding.planes import clearest, crossing
-from nsmc_jax._geometry.segments import Window
+from nsmc_jax._geometry.rounding.planes import crossing, least_variance_origin
+from nsmc_jax._geometry.segments import Window, clip, point_in
 from nsmc_jax._status import Status, flag
 
 _Arrays: TypeAlias = tuple[jax.Array, ...]
@@ -43,8 +42,8 @@ def is_mesh(member: Shape) -> bool:
 
 
 def locate_contact(
-    key: jax.Array, overlap: Group, frames: Sequence[Frame], constraints: Constraints | None
-) -> Located:
+    key: jax.Array, overlap: Composite, frames: Sequence[Frame], constraints: Constraints | None
+) -> FittedFrame:
     """`locate` for an `Overlap` with a mesh in it. `frames` are those of the other members.
 
     If there are just one mesh and one convex shape, `constraints` may be that shape's. They can
@@ -61,7 +60,7 @@ def locate_contact(
     empty = ~any_found & ~failed
     empty &= two_meshes if constraints is None else _separated(constraints, _triangles(mesh), empty)
     flags = flag(empty, Status.EMPTY) | flag(any_found & ~has_volume, Status.FLAT)
-    return Located(select(has_volume, frame, own), flags)
+    return FittedFrame(select(has_volume, frame, own), flags)
 
 
 def _polyhedron(mesh: Shape) -> tuple[Polyhedron, Frame]:
@@ -103,7 +102,9 @@ def _separated(constraints: Constraints, triangles: jax.Array, wanted: jax.Array
     )[3].all()
 
 
-def _seeds(key: jax.Array, overlap: Group, frames: Sequence[Frame], two_meshes: bool) -> _Arrays:
+def _seeds(
+    key: jax.Array, overlap: Composite, frames: Sequence[Frame], two_meshes: bool
+) -> _Arrays:
     """Points in or on the intersection, whether there are any, and whether a line failed."""
     members = overlap.members
     meshes = {i: _triangles(member) for i, member in enumerate(members) if is_mesh(member)}
@@ -186,5 +187,5 @@ def _walk(key: jax.Array, overlap: Shape, points: jax.Array) -> tuple[Frame, jax
     normals /= jnp.linalg.norm(normals, axis=1, keepdims=True)
     # The sparsity is a ratio of volumes. Seen from the centre, a chord of length l stands for
     # 2π r² l, where r² averages 3. The cubes of its ends give the volume around its own origin.
-    origin = clearest(subkey(key, -1), ends, normals, jnp.median(9 * lengths / cubes))
+    origin = least_variance_origin(subkey(key, -1), ends, normals, jnp.median(9 * lengths / cubes))
     return frame.replace(origin=frame.point(origin)), is_fitted[-1]

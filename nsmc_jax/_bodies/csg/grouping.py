@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from nsmc_jax._bodies.affine import core_of
 from nsmc_jax._bodies.base import Body, shape_of
 from nsmc_jax._bodies.csg.kinds import batch_size, by_kind, kind_of, map_kind
-from nsmc_jax._bodies.csg.operations import AnyOf, exposed
+from nsmc_jax._bodies.csg.operations import AnyOf, with_maps_on_members
 from nsmc_jax._bodies.csg.stack import Stack, holds_stack
 from nsmc_jax._bodies.shape import Shape
 from nsmc_jax._core.arrays import library_settings
@@ -71,7 +71,7 @@ def _is_union(shape: Shape) -> bool:
 
 def _union_members(shape: Shape) -> list[Shape]:
     """Shapes and stacks whose union is `shape`, with no union or stack nested in a stack."""
-    shape = exposed(shape) if _is_union(shape) else shape
+    shape = with_maps_on_members(shape) if _is_union(shape) else shape
     if isinstance(shape, AnyOf):
         return [x for member in shape.members for x in _union_members(member)]
     if not isinstance(shape, Stack):

@@ -8,15 +8,14 @@ import jax.numpy as jnp
 from nsmc_jax._bodies.affine import core_of
 from nsmc_jax._bodies.implicit import Implicit
 from nsmc_jax._bodies.polytope import Facets
-from nsmc_jax._bodies.shape import Flags, Part, Shape, Traits, chart_faults
+from nsmc_jax._bodies.shape import Flags, Part, Shape, Traits, check_chart
 from nsmc_jax._core.arrays import matmul
 from nsmc_jax._frame import Frame
-from nsmc_jax._geometry.intervals import span, subtract
-from nsmc_jax._geometry.segments import Segments, Window
+from nsmc_jax._geometry.segments import Segments, Window, span, subtract
 from nsmc_jax._status import NO_VOLUME, UNBOUNDED, Status, flag, has_no_volume, union
 
 
-class Group(Shape):
+class Composite(Shape):
     """A shape made of others."""
 
     def __init__(self, members: Iterable[Shape]) -> None:
@@ -42,7 +41,7 @@ class Group(Shape):
 
 def incurable_statuses(members: Iterable[Shape]) -> Flags:
     """The statuses of the members' parameters, such as a NaN, that spoil any set operation."""
-    return union([member.faults() for member in members]) & ~(NO_VOLUME | UNBOUNDED)
+    return union([member.check_parameters() for member in members]) & ~(NO_VOLUME | UNBOUNDED)
 
 
 def union_statuses(flags: Flags) -> Flags:
@@ -53,7 +52,7 @@ def union_statuses(flags: Flags) -> Flags:
 def on_line(member: Shape, origin: jax.Array, direction: jax.Array, window: Window) -> Segments:
     """`member.segments`, but empty for a member without volume, whose own may be NaN."""
     found = member.segments(origin, direction, window)
-    no_volume = has_no_volume(jax.lax.stop_gradient(member).faults())
+    no_volume = has_no_volume(jax.lax.stop_gradient(member).check_parameters())
     # A NaN loses every comparison, so it would vanish from a result unless it is flagged here.
     found = found._replace(flags=found.flags | flag(found.broken(), Status.INVALID))
     return jax.tree.map(lambda leaf: jnp.where(no_volume, 0, leaf), found)
@@ -90,7 +89,7 @@ def as_facets(member: Part) -> Facets:
     assert isinstance(core, Facets)
     if chart is None:
         return core
-    flat = has_no_volume(chart_faults(jax.lax.stop_gradient(chart)))
+    flat = has_no_volume(check_chart(jax.lax.stop_gradient(chart)))
     invertible = Frame(chart.origin, jnp.where(flat, jnp.eye(core.dim), chart.dense()))
     A = matmul(core.A, invertible.inverse())
     b = core.b + matmul(A, chart.origin) - jnp.where(flat, jnp.inf, 0)

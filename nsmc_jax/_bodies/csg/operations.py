@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from nsmc_jax._bodies.affine import Mapped, core_of, unwrap
 from nsmc_jax._bodies.balls import BallShape
 from nsmc_jax._bodies.csg.members import (
-    Group,
+    Composite,
     as_facets,
     constraints_outside,
     incurable_statuses,
@@ -23,8 +23,7 @@ from nsmc_jax._bodies.csg.stack import Outside, Stack, holds_stack
 from nsmc_jax._bodies.polytope import Facets
 from nsmc_jax._bodies.shape import Flags, Part, Shape
 from nsmc_jax._core.arrays import map_nodes
-from nsmc_jax._geometry.intervals import unite
-from nsmc_jax._geometry.segments import Segments, Window
+from nsmc_jax._geometry.segments import Segments, Window, unite
 from nsmc_jax._status import NO_VOLUME, Status
 
 _FEW_MEMBERS = 8  # can be compiled one by one in reasonable time
@@ -50,7 +49,7 @@ def parts_of(shape: Shape, *, peaked: bool = False) -> tuple[Part, ...]:
     return _split(unstacked(shape, max(_FEW_MEMBERS, shape.dim)))
 
 
-class _BooleanShape(Group):
+class _BooleanShape(Composite):
     """A set operation as the user wrote it. It tests points and lines, but has no frame."""
 
     def anchor(self) -> jax.Array:
@@ -74,8 +73,8 @@ class AnyOf(_BooleanShape):
     def constraints(self, x: jax.Array) -> jax.Array:
         return -constraints_outside(self.members, x).max(keepdims=True)
 
-    def faults(self) -> Flags:
-        return union_statuses(jnp.stack([member.faults() for member in self.members]))
+    def check_parameters(self) -> Flags:
+        return union_statuses(jnp.stack([member.check_parameters() for member in self.members]))
 
 
 class Without(_BooleanShape):
@@ -93,8 +92,8 @@ class Without(_BooleanShape):
             [self.members[0].constraints(x), constraints_outside(self.members[1:], x)]
         )
 
-    def faults(self) -> Flags:
-        return incurable_statuses(self.members) | self.members[0].faults() & NO_VOLUME
+    def check_parameters(self) -> Flags:
+        return incurable_statuses(self.members) | self.members[0].check_parameters() & NO_VOLUME
 
 
 def unstacked(shape: Shape, most: float) -> Shape:
@@ -133,9 +132,9 @@ def _parts(term: Term) -> list[Part]:
     return [Part(SampledUnion(stack, own, outer, len(terms) == 1), None) for own in terms]
 
 
-def exposed(shape: Shape) -> Shape:
+def with_maps_on_members(shape: Shape) -> Shape:
     """The same set, with affine maps of a set operation moved onto its members."""
-    inner = exposed(shape.base) if isinstance(shape, Mapped) else None
+    inner = with_maps_on_members(shape.base) if isinstance(shape, Mapped) else None
     if isinstance(inner, Stack):
         return inner.replace(members=inner.each(lambda member: shape.replace(base=member)))
     if isinstance(inner, _BooleanShape):
@@ -145,7 +144,7 @@ def exposed(shape: Shape) -> Shape:
 
 def _terms(shape: Shape) -> list[Term]:
     """Disjoint terms that make up a shape, as in a disjunctive normal form."""
-    match exposed(shape):
+    match with_maps_on_members(shape):
         case AnyOf(members=members):
             return [
                 term._replace(earlier=term.earlier + members[:index])
@@ -166,7 +165,7 @@ def _intersect_terms(first: list[Term], second: list[Term]) -> list[Term]:
 
 
 def _subtract_from_terms(terms: list[Term], hole: Shape) -> list[Term]:
-    hole = exposed(hole)
+    hole = with_maps_on_members(hole)
     if isinstance(hole, Stack):
         # Only holes that are taken one by one can be seen to bound an unbounded polytope.
         hole = unstacked(hole, _FEW_MEMBERS)

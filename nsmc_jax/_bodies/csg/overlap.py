@@ -11,7 +11,7 @@ from nsmc_jax._bodies.balls import BallShape, unit_ball_of
 from nsmc_jax._bodies.csg.contact import is_mesh, locate_contact
 from nsmc_jax._bodies.csg.kinds import by_kind, kind_of, map_kind, take
 from nsmc_jax._bodies.csg.members import (
-    Group,
+    Composite,
     as_facets,
     intersect_polytopes,
     is_polytope,
@@ -22,8 +22,8 @@ from nsmc_jax._bodies.implicit import Implicit
 from nsmc_jax._bodies.polytope import Facets
 from nsmc_jax._bodies.shape import (
     Chords,
+    FittedFrame,
     Flags,
-    Located,
     Shape,
     View,
     few_lines,
@@ -34,11 +34,10 @@ from nsmc_jax._core.arrays import T, epsilon, matmul, select, stacked
 from nsmc_jax._core.random import fixed_key, subkey
 from nsmc_jax._engine.errors import ALL_ROUNDING
 from nsmc_jax._frame import Frame
-from nsmc_jax._geometry.intervals import intersect, span
 from nsmc_jax._geometry.rounding.chords import round_by_chords
 from nsmc_jax._geometry.rounding.interior import centred, find_interior
-from nsmc_jax._geometry.rounding.planes import off_the_planes
-from nsmc_jax._geometry.segments import Segments, Window
+from nsmc_jax._geometry.rounding.planes import move_off_facet_planes
+from nsmc_jax._geometry.segments import Segments, Window, intersect, span
 from nsmc_jax._status import NO_VOLUME, UNBOUNDED, Status, flag, has, union
 
 _LINES = 256  # lines from which a member's size, or a frame's quality, is estimated
@@ -60,7 +59,7 @@ def overlap(members: Sequence[Shape]) -> Shape:
     return Overlap([*rest, intersect_polytopes(polytopes)] if polytopes else rest)
 
 
-class Overlap(Group):
+class Overlap(Composite):
     """An intersection. For `locate`, only its last member may be a polytope."""
 
     @property
@@ -123,16 +122,16 @@ class Overlap(Group):
     def anchor(self) -> jax.Array:
         return jax.lax.stop_gradient(self).locate(fixed_key()).frame.origin
 
-    def faults(self) -> Flags:
-        return union([member.faults() for member in self.members]) & ~UNBOUNDED
+    def check_parameters(self) -> Flags:
+        return union([member.check_parameters() for member in self.members]) & ~UNBOUNDED
 
-    def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
+    def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> FittedFrame:
         """Find a point of the intersection, and round it from there as if it were convex."""
         if any(map(is_mesh, self.members)):
-            return Located(hint) if hint is not None and keep else self._locate_with_mesh(key)
+            return FittedFrame(hint) if hint is not None and keep else self._locate_with_mesh(key)
         return Overlap(_each(with_inverse, self.members))._locate_by_cutting_planes(key, keep)
 
-    def _locate_by_cutting_planes(self, key: jax.Array, keep: bool) -> Located:
+    def _locate_by_cutting_planes(self, key: jax.Array, keep: bool) -> FittedFrame:
         enclosures = _each(functools.partial(_enclose, key), self._non_polytopes, loop=True)
         own, balls, member_flags = zip(*enclosures, strict=True)
         # The search needs constraints to follow, so a general member is relaxed to its ball.
@@ -162,8 +161,10 @@ class Overlap(Group):
             frame = self._best_frame(subkey(key, 0), (*own, frame))
             if self.differentiable and not keep:
                 key = subkey(key, -2)
-                frame = off_the_planes(key, self.view, self.segments, frame, _GAIN_FOR_GRADIENT)
-            return Located(frame, flags)
+                frame = move_off_facet_planes(
+                    key, self.view, self.segments, frame, _GAIN_FOR_GRADIENT
+                )
+            return FittedFrame(frame, flags)
         # A failed search proves that there is no interior only if its cutting planes came from true
         # gradients, and it started from an ellipsoid that is known to hold the intersection.
         conclusive = bounded.any() & self.differentiable & (flags == 0)
@@ -173,9 +174,9 @@ class Overlap(Group):
         # Where members only touch, rounding errors decide what the point and its chords are.
         touching = has(rounding_flags, Status.BAD_CENTER, Status.UNBOUNDED) & conclusive
         inside = search.found & ~touching
-        return Located(frame, flags | jnp.where(inside, rounding_flags, missing))
+        return FittedFrame(frame, flags | jnp.where(inside, rounding_flags, missing))
 
-    def audit(self, found: Located, chords: Chords) -> tuple[Flags, jax.Array]:
+    def check_chords(self, found: FittedFrame, chords: Chords) -> tuple[Flags, jax.Array]:
         """A small intersection of large members has the absolute rounding errors of those."""
         origin = chords.frame.origin
         distances = jnp.stack([jnp.abs(member.anchor() - origin) for member in self._non_polytopes])
@@ -186,7 +187,7 @@ class Overlap(Group):
             error = chords.rounding_error(magnitudes)
         return flag(~(error < ALL_ROUNDING) & (found.flags == 0), Status.FLAT), error
 
-    def _locate_with_mesh(self, key: jax.Array) -> Located:
+    def _locate_with_mesh(self, key: jax.Array) -> FittedFrame:
         others = [member for member in self.members if not is_mesh(member)]
         enclosures = [_enclose(key, member) for member in others]
         # Against one ball or polytope, an empty intersection can be proved by separating planes.
@@ -194,7 +195,9 @@ class Overlap(Group):
         simple = pair and isinstance(core_of(others[0]), BallShape | Facets)
         constraints = functools.partial(_constraint, others[0]) if simple else None
         frame, flags, _ = locate_contact(key, self, [own for own, _, _ in enclosures], constraints)
-        return Located(frame, union([flags, *(found for _, _, found in enclosures)]) & ~UNBOUNDED)
+        return FittedFrame(
+            frame, union([flags, *(found for _, _, found in enclosures)]) & ~UNBOUNDED
+        )
 
     def _constraints_with_gradients(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         rows = _each(lambda member: _constraint(member, x), self.members)
@@ -245,7 +248,7 @@ def _enclose(key: jax.Array, member: Shape) -> tuple[Frame, Frame, Flags]:
     core, n = part.shape, member.dim
     found = core.locate(key)
     chords = Chords.of(subkey(key, 0), core, found.frame, _LINES)
-    flags = found.flags | core.audit(found, chords)[0]
+    flags = found.flags | core.check_chords(found, chords)[0]
     unbounded = has(flags, Status.UNBOUNDED) & (flags & NO_VOLUME == 0)
     centre = Frame(core.anchor(), jnp.eye(n))
     frame = select(unbounded, centre, Frame(found.frame.origin, found.frame.dense()))

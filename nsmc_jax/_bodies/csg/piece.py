@@ -22,11 +22,11 @@ from nsmc_jax._bodies.csg.stack import Stack, holds_stack
 from nsmc_jax._bodies.implicit import STAR_LINES
 from nsmc_jax._bodies.oracles import Oracle
 from nsmc_jax._bodies.polytope import Facets, box_facets
-from nsmc_jax._bodies.shape import Chords, Flags, Located, Part, Shape, Traits, View
+from nsmc_jax._bodies.shape import Chords, FittedFrame, Flags, Part, Shape, Traits, View
 from nsmc_jax._core.arrays import matmul, select
 from nsmc_jax._core.random import draw_directions, fixed_key, subkey
 from nsmc_jax._frame import Frame, written_out
-from nsmc_jax._geometry.rounding.planes import off_the_planes, short_step
+from nsmc_jax._geometry.rounding.planes import move_off_facet_planes, short_step
 from nsmc_jax._geometry.segments import Segments, Window
 from nsmc_jax._status import NO_VOLUME, UNBOUNDED, union
 
@@ -110,11 +110,11 @@ class Piece(Shape):
     def anchor(self) -> jax.Array:
         return self.base.anchor()
 
-    def faults(self) -> Flags:
+    def check_parameters(self) -> Flags:
         ignored = UNBOUNDED if self._polytope_holes() else 0
-        return self.base.faults() & ~ignored | incurable_statuses(self._cuts)
+        return self.base.check_parameters() & ~ignored | incurable_statuses(self._cuts)
 
-    def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
+    def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> FittedFrame:
         frame, flags, _ = self.base.locate(key, hint, keep)
         frame = written_out(frame)
         if holes := self._polytope_holes():
@@ -128,7 +128,7 @@ class Piece(Shape):
             unbounded_holes = union([_only_unbounded(hole.locate(key).flags) for hole in holes])
             undecided = (_only_unbounded(flags) & unbounded_holes != 0) & (clipped.flags == 0)
             frame, flags = select(undecided, (clipped.frame, clipped.flags), (frame, flags))
-            flags |= self.base.faults() & UNBOUNDED * ~undecided
+            flags |= self.base.check_parameters() & UNBOUNDED * ~undecided
         # A piece without volume adds nothing, but a NaN in its rays would reach the gradient.
         plain = written_out(Frame(jnp.zeros(self.dim)))
         frame = select(flags & NO_VOLUME != 0, plain, frame)
@@ -137,8 +137,8 @@ class Piece(Shape):
             if holds_stack(self._cuts):
                 frame = self._shifted(key, frame)
             else:
-                frame = off_the_planes(key, self.base.view, self.segments, frame)
-        return Located(frame, flags)
+                frame = move_off_facet_planes(key, self.base.view, self.segments, frame)
+        return FittedFrame(frame, flags)
 
     def _shifted(self, key: jax.Array, frame: Frame) -> Frame:
         """`frame` moved at random off any facet's plane, since a stack has too many to search."""
@@ -147,14 +147,16 @@ class Piece(Shape):
         step = short_step(jnp.where((extent > 0) & (extent < jnp.inf), extent, 1), self.dim)
         return frame.replace(origin=frame.point(step * direction))
 
-    def audit(self, found: Located, chords: Chords) -> tuple[Flags, jax.Array]:
+    def check_chords(self, found: FittedFrame, chords: Chords) -> tuple[Flags, jax.Array]:
         key = subkey(fixed_key(), 0)
-        flags, rounding = self.base.audit(
+        flags, rounding = self.base.check_chords(
             found, Chords.of(key, self.base, chords.frame, STAR_LINES)
         )
         for hole in (unwrap(hole).shape for hole in self.holes):
             if isinstance(hole, Oracle) and hole.geometry != "general":
-                flags |= hole.star_faults(Chords.of(key, hole, Frame(hole.anchor()), STAR_LINES))
+                flags |= hole.check_star_shaped(
+                    Chords.of(key, hole, Frame(hole.anchor()), STAR_LINES)
+                )
         return flags, rounding
 
     def _polytope_holes(self) -> list[Facets]:

@@ -16,12 +16,11 @@ from nsmc_jax._bodies.affine import InvertedFrame, Mapped
 from nsmc_jax._bodies.csg.kinds import like_one, take
 from nsmc_jax._bodies.csg.members import line_width
 from nsmc_jax._bodies.csg.piece import Term
-from nsmc_jax._bodies.csg.stack import Cover, Stack, change, visit
+from nsmc_jax._bodies.csg.stack import Cover, Stack, visit
 from nsmc_jax._bodies.shape import Part, Shape, Traits
-from nsmc_jax._core.arrays import matmul
+from nsmc_jax._core.arrays import matmul, tangent_only
 from nsmc_jax._frame import Frame
-from nsmc_jax._geometry.intervals import span, subtract
-from nsmc_jax._geometry.segments import Segments, Window
+from nsmc_jax._geometry.segments import Segments, Window, span, subtract
 from nsmc_jax._status import Status, flag
 
 _MAX_SEGMENTS = 8  # by default, of a member's line that larger members cover
@@ -34,7 +33,7 @@ class Placement(NamedTuple):
 
     frame: Frame  # in its own coordinates
     rank: jax.Array  # 0 for the largest
-    neighbours: jax.Array  # the `packed` set of the others that it may touch
+    neighbours: jax.Array  # the `pack_bits` set of the others that it may touch
     half_widths: jax.Array  # of the box about the frame's origin that it is assumed to lie in
     tolerance: jax.Array  # the fraction of an extent within which two boundaries coincide
 
@@ -85,7 +84,9 @@ class SampledUnion(Shape):
             # fixed, and its derivative goes into a map of this member alone, equal to the identity.
             moved, chart = chart, jax.lax.stop_gradient(chart)
             inverse, eye = chart.inverse(), jnp.eye(self.dim)
-            shift, strain = (matmul(inverse, change(x)) for x in (moved.origin, moved.dense()))
+            shift, strain = (
+                matmul(inverse, tangent_only(x)) for x in (moved.origin, moved.dense())
+            )
             own = Mapped(own, InvertedFrame(shift, eye + strain, eye - strain))
         within = jax.lax.stop_gradient(self.outer.within)
         return self.outer.cut(Part(MemberPiece(own, chart, place, others, ranks, within), chart))
@@ -155,7 +156,7 @@ class MemberPiece(Shape):
         for shape in self.within:
             points = origin + probes[0][..., None] * direction
             beyond &= jax.vmap(jax.vmap(shape.inside))(points)
-        changes = change(jnp.where(finite != 0, jnp.stack([moving.lo, moving.hi]), 0))
+        changes = tangent_only(jnp.where(finite != 0, jnp.stack([moving.lo, moving.hi]), 0))
         changes = jnp.where(beyond | behind, 0, changes)
 
         left = subtract(found, Segments.of(cover.ends[0], cover.ends[1], cover.flags))

@@ -15,13 +15,12 @@ from jax.typing import ArrayLike
 
 from nsmc_jax._bodies.affine import with_inverse
 from nsmc_jax._bodies.csg.kinds import like_one, take
-from nsmc_jax._bodies.csg.members import Group, line_width, union_statuses
+from nsmc_jax._bodies.csg.members import Composite, line_width, union_statuses
 from nsmc_jax._bodies.shape import Flags, Shape, Traits
-from nsmc_jax._core.arrays import Array, PyTree, T
-from nsmc_jax._core.batching import kept
-from nsmc_jax._geometry.clusters import packed
-from nsmc_jax._geometry.intervals import complement
-from nsmc_jax._geometry.segments import WHOLE_LINE, Segments, Window
+from nsmc_jax._core.arrays import Array, PyTree, T, tangent_only
+from nsmc_jax._core.batching import checkpointed
+from nsmc_jax._geometry.clusters import pack_bits
+from nsmc_jax._geometry.segments import WHOLE_LINE, Segments, Window, complement
 from nsmc_jax._status import Status, bits, crowded, flag, has, has_no_volume, union
 
 _AT_ONCE = 32  # members that a point is tested against in one step
@@ -87,21 +86,23 @@ class Stack(Shape):
         levels = fixed.each(lambda member: member.constraints(point).max())
         return jnp.where(jnp.isnan(levels), jnp.inf, levels)
 
-    def faults(self) -> Flags:
-        return union_statuses(self.each(lambda member: member.faults()))
+    def check_parameters(self) -> Flags:
+        return union_statuses(self.each(lambda member: member.check_parameters()))
 
-    def solid(self) -> tuple["Stack", jax.Array]:
+    def prepared(self) -> tuple["Stack", jax.Array]:
         """The stack with its maps inverted in advance, and which of its members have volume.
 
         The segments of a member without volume may be NaN, so a copy of another takes its place.
         """
-        has_volume = ~has_no_volume(jax.lax.stop_gradient(self).each(lambda x: x.faults()))
+        has_volume = ~has_no_volume(
+            jax.lax.stop_gradient(self).each(lambda x: x.check_parameters())
+        )
         indices = jnp.where(has_volume, jnp.arange(self.count), jnp.argmax(has_volume))
         filled = self.replace(members=take(self.members, indices))
         return self.replace(members=filled.each(with_inverse)), has_volume
 
     def segments(self, origin: jax.Array, direction: jax.Array, window: Window = None) -> Segments:
-        moving, has_volume = self.solid()
+        moving, has_volume = self.prepared()
         fixed, line = jax.lax.stop_gradient((moving, (origin, direction, window)))
         start, stop = line[2] or WHOLE_LINE
 
@@ -116,14 +117,14 @@ class Stack(Shape):
         usual = _SPARE_SEGMENTS + int(self.dim * self.count ** (1 / self.dim))
         per_member = every.lo.shape[1]
         capacity = min(self.count * per_member, self.max_segments or usual * per_member)
-        cover = visit(packed(hit), add, Cover.empty(capacity))
+        cover = visit(pack_bits(hit), add, Cover.empty(capacity))
 
         def with_derivative(t: jax.Array, owner: jax.Array) -> jax.Array:
             found = take(moving.members, owner).segments(origin, direction, window)
             ends = jnp.concatenate([found.lo, found.hi])
             ends = jnp.where(jnp.isfinite(ends) & jnp.isfinite(t), ends, 0)
             gaps = jnp.abs(jax.lax.stop_gradient(ends) - t)
-            return t + jnp.where(np.arange(len(ends)) == gaps.argmin(), change(ends), 0).sum()
+            return t + jnp.where(np.arange(len(ends)) == gaps.argmin(), tangent_only(ends), 0).sum()
 
         lo, hi = jax.vmap(jax.vmap(with_derivative))(cover.ends, cover.owners)
         # The status says how much capacity is needed, which is at most the number of members hit.
@@ -136,7 +137,7 @@ def holds_stack(tree: PyTree) -> bool:
     return any(isinstance(node, Stack) for node in nodes)
 
 
-class Outside(Group):
+class Outside(Composite):
     """The complement of its one member, a stack. Removing it is intersecting with the stack."""
 
     def inside(self, x: jax.Array) -> jax.Array:
@@ -145,8 +146,8 @@ class Outside(Group):
     def segments(self, origin: jax.Array, direction: jax.Array, window: Window = None) -> Segments:
         return complement(self.members[0].segments(origin, direction, window))
 
-    def faults(self) -> Flags:
-        return self.members[0].faults() & bits(Status.INVALID)
+    def check_parameters(self) -> Flags:
+        return self.members[0].check_parameters() & bits(Status.INVALID)
 
 
 class Cover(NamedTuple):
@@ -191,7 +192,7 @@ class Cover(NamedTuple):
 
 
 def visit(chosen: jax.Array, step: Callable[[jax.Array, T], T], state: T) -> T:
-    """`state = step(index, state)` for each member of a `packed` set. It has no derivative."""
+    """`state = step(index, state)` for each member of a `pack_bits` set. It has no derivative."""
     starts = 32 * np.arange(len(chosen), dtype=np.int32)
 
     def last(left: jax.Array) -> jax.Array:
@@ -203,9 +204,6 @@ def visit(chosen: jax.Array, step: Callable[[jax.Array, T], T], state: T) -> T:
         left = jnp.where(starts == index & -32, left ^ bit, left)
         return last(left), left, step(index, state)
 
-    return kept(jax.lax.while_loop(lambda x: x[0] >= 0, advance, (last(chosen), chosen, state))[2])
-
-
-def change(x: jax.Array) -> jax.Array:
-    """Zero, with the derivative of `x`."""
-    return x - jax.lax.stop_gradient(x)
+    return checkpointed(
+        jax.lax.while_loop(lambda x: x[0] >= 0, advance, (last(chosen), chosen, state))[2]
+    )

@@ -19,26 +19,26 @@ from nsmc_jax._engine.budget import Budget
 from nsmc_jax._engine.errors import pilot_flags
 from nsmc_jax._engine.interface import BlockShape, Pilot, Tuning
 from nsmc_jax._estimators.common import prepare
-from nsmc_jax._estimators.sample.rejection import from_bundles, from_rays
+from nsmc_jax._estimators.sample.rejection import from_parallel_lines, from_rays
 from nsmc_jax._frame import Frame
-from nsmc_jax._geometry.intervals import clip
+from nsmc_jax._geometry.segments import clip
 from nsmc_jax._geometry.spheres import LATTICE_DIMS
 from nsmc_jax._measures.base import Line, PartPilot
-from nsmc_jax._measures.drawn import MemberSampler, bind_part
 from nsmc_jax._measures.powers import rescale
+from nsmc_jax._measures.sampled_union import MemberSampler, bind_part
 from nsmc_jax._measures.volume import Volume
 from nsmc_jax._methods.annealed import Annealing
 from nsmc_jax._methods.annealed.schedule import Schedule
-from nsmc_jax._methods.annealed.walks import through_volume
+from nsmc_jax._methods.annealed.walks import volume_walk
 from nsmc_jax._methods.annealed.walks.base import RayTarget
 from nsmc_jax._methods.annealed.walks.directions import DirectionWalk, Walkers
 from nsmc_jax._methods.annealed.walks.points import draw_points, measure_rays
-from nsmc_jax._methods.parallel_lines import BundleProblem
-from nsmc_jax._methods.parallel_lines.assembly import suits_bundles
+from nsmc_jax._methods.parallel_lines import LinesProblem
+from nsmc_jax._methods.parallel_lines.assembly import suits_parallel_lines
 from nsmc_jax._methods.problem import PartPilots, RayProblem
 from nsmc_jax._status import Status, flag, status_of, union, warn_unless_ok
 
-_VOLUME, _ANNEALING, _FORWARD = Volume(), Annealing(through_volume), (0.0, np.inf)
+_VOLUME, _ANNEALING, _FORWARD = Volume(), Annealing(volume_walk), (0.0, np.inf)
 _MOST_POINTS = 2**26  # whose pool of rays can still be indexed in 32 bits
 _FEWEST_RAYS, _FEWEST_EFFECTIVE = 512, 32  # in a pool, so that its weights can be judged
 # Walks cannot cross gaps, so the shares of a body's separate components rest on the weights alone.
@@ -85,8 +85,11 @@ def sample(
     shape = _no_derivative(shape)
     sampler: _SamplingFunction
     inputs: PyTree
-    if suits_bundles(shape):
-        sampler, inputs = from_bundles, (BundleProblem(shape, None, Budget(None, None)), shape)
+    if suits_parallel_lines(shape):
+        sampler, inputs = (
+            from_parallel_lines,
+            (LinesProblem(shape, None, Budget(None, None)), shape),
+        )
     else:
         problem = RayProblem(shape, _VOLUME)
         is_star = len(problem.parts) == 1 and problem.parts[0].shape.geometry != "general"

@@ -14,7 +14,7 @@ from nsmc_jax._core.random import draw_directions, draw_uniform, subkey
 from nsmc_jax._engine.errors import pilot_flags
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.powers import rescale
-from nsmc_jax._methods.parallel_lines import BundleProblem
+from nsmc_jax._methods.parallel_lines import LinesProblem
 from nsmc_jax._methods.parallel_lines.boundary import find_boundary
 from nsmc_jax._methods.parallel_lines.lists import running_sum
 from nsmc_jax._methods.problem import RayProblem
@@ -55,16 +55,16 @@ def from_rays(
     return _fill(count, key, draw, pilot_flags(pilot))
 
 
-def from_bundles(
-    count: int, key: jax.Array, problem: BundleProblem, whole: Shape
+def from_parallel_lines(
+    count: int, key: jax.Array, problem: LinesProblem, whole: Shape
 ) -> tuple[jax.Array, jax.Array]:
     """Points of any other body, on parallel chords that are drawn in proportion to their length."""
     pilot, assembly = problem.run_pilot(subkey(key, -1), None, diagnose=False), problem.assembly
-    size = problem.room // (2 * _CHORDS_A_POINT)
+    size = problem.capacity // (2 * _CHORDS_A_POINT)
 
     def draw(key: jax.Array) -> _PointBatch:
-        found = find_boundary(key, assembly, pilot.details, problem.room)
-        passed = running_sum(jnp.maximum(found.after * found.lengths, 0))
+        found = find_boundary(key, assembly, pilot.details, problem.capacity)
+        passed = running_sum(jnp.maximum(found.indicator * found.lengths, 0))
         marks, shares = draw_uniform(subkey(key, 0), (2, size))
         chosen = jnp.minimum(
             jnp.searchsorted(passed, marks * passed[-1], side="right"), len(passed) - 1
@@ -72,11 +72,11 @@ def from_bundles(
         crossings, lengths = found.crossings.take(chosen), found.lengths[chosen]
         points = found.lattice.point(crossings.points + shares * lengths * crossings.headings).T
         points = points if assembly.chart is None else assembly.chart.point(points)
-        few = _CHORDS_A_POINT * np.arange(size) < jnp.sum(found.after > 0)
-        kept = few & (found.after[chosen] > 0)
+        few = _CHORDS_A_POINT * np.arange(size) < jnp.sum(found.indicator > 0)
+        kept = few & (found.indicator[chosen] > 0)
         if not all(member.exact for member in assembly.members):  # A chord may span an unseen gap.
             kept &= jax.vmap(whole.inside)(points)
-        return _PointBatch(points, kept, problem.audit(pilot.details, found)[1])
+        return _PointBatch(points, kept, problem.check_boundary(pilot.details, found)[1])
 
     return _fill(count, key, draw, pilot_flags(pilot))
 

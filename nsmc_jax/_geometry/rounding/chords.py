@@ -16,7 +16,7 @@ from nsmc_jax._core.arrays import select
 from nsmc_jax._core.random import draw_directions, subkey
 from nsmc_jax._frame import MOST_DENSE, Frame, is_dense, scales
 from nsmc_jax._geometry.rounding import ellipsoids
-from nsmc_jax._geometry.rounding.moments import shrunk
+from nsmc_jax._geometry.rounding.ellipsoids import shrunk_mean
 from nsmc_jax._geometry.segments import Segments
 from nsmc_jax._status import UNBOUNDED, Status, bits, flag, has, union
 
@@ -227,7 +227,7 @@ def _centre(frame: Frame, chords: _ChordSample, inside: _Inside) -> jax.Array:
     directions, back, ahead = chords[:3]
     n = directions.shape[1]
     halves = ((_log(ahead) - _log(back))[:, None] * directions).reshape(2, -1, n).mean(axis=1)
-    shift = frame.vector(shrunk(halves)) * n / 2 * jnp.exp(jnp.log((back + ahead) / 2).mean())
+    shift = frame.vector(shrunk_mean(halves)) * n / 2 * jnp.exp(jnp.log((back + ahead) / 2).mean())
     fractions = jnp.asarray(_BACKTRACKING, shift.dtype)
     feasible = jax.vmap(inside)(frame.origin + 2 * fractions[:, None] * shift)
     return frame.origin + shift * jnp.max(fractions * feasible)

@@ -4,13 +4,13 @@ A diagonal map is a vector. Directions, points and normals are rows.
 """
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._core.arrays import epsilon, real
-from nsmc_jax._geometry.rounding.moments import of_eigenvalues, outer_means, shrunk
+from nsmc_jax._core.arrays import Array, epsilon, matmul, namespace, real
 
 # A fit to the logs of lengths is a Newton step, which is trusted up to a factor of e² an axis.
 _LARGEST_LOG_STRETCH = 2
@@ -52,8 +52,8 @@ def fit_lengths(directions: jax.Array, log_lengths: jax.Array, dense: bool) -> j
     halves = directions.reshape(2, -1, n)
     centred = (log_lengths - log_lengths.mean()).reshape(2, -1) * (n * (n + 2) / 2)
     if dense:
-        return of_eigenvalues(_stretch, shrunk(outer_means(halves, centred)))
-    return _stretch(shrunk(jnp.mean(halves**2 * centred[..., None], axis=1)))
+        return of_eigenvalues(_stretch, shrunk_mean(outer_means(halves, centred)))
+    return _stretch(shrunk_mean(jnp.mean(halves**2 * centred[..., None], axis=1)))
 
 
 def _stretch(logs: jax.Array) -> jax.Array:
@@ -93,7 +93,7 @@ def _fit_scales(points: jax.Array, normals: jax.Array) -> jax.Array:
     n = points.shape[1]
     spread, normal = (jnp.mean(x.reshape(2, -1, n) ** 2, axis=1) for x in (points, normals))
     logs = jnp.log(spread / jnp.maximum(normal, _LEAST_NORMAL * normal.max())) / 4
-    scale = jnp.exp(shrunk(logs - logs.mean(axis=1, keepdims=True)))
+    scale = jnp.exp(shrunk_mean(logs - logs.mean(axis=1, keepdims=True)))
     return jnp.where(jnp.isfinite(scale).all(), scale, 1)
 
 
@@ -108,3 +108,25 @@ def is_oblique(directions: jax.Array, normals: jax.Array) -> jax.Array:
     # H is symmetric, so it shows in products across the halves, which have far less noise.
     terms = (s @ h.T) * (g @ t.T) - (s * g) @ (t * h).T
     return terms.sum() > _OBLIQUE_SIGMAS * jnp.linalg.norm(terms)
+
+
+_TINY = 1e-30  # keeps 0 / 0 from being NaN
+
+
+def shrunk_mean(halves: Array) -> jax.Array:
+    """The mean of two independent estimates, scaled down by the share of it that is noise."""
+    mean = (halves[0] + halves[1]) / 2
+    signal, total = (halves[0] * halves[1]).sum(), (mean**2).sum()
+    return mean * (signal / (total + _TINY)).clip(0, 1)
+
+
+def outer_means(vectors: jax.Array, weights: jax.Array | float = 1.0) -> jax.Array:
+    """The mean of weight * v vᵀ over the second last axis."""
+    weighted = vectors * jnp.asarray(weights)[..., None]
+    return matmul(jnp.swapaxes(weighted, -1, -2), vectors) / vectors.shape[-2]
+
+
+def of_eigenvalues(fn: Callable[[jax.Array], jax.Array], symmetric: Array) -> jax.Array:
+    """A function of a symmetric matrix. `fn` gets the eigenvalues in rising order."""
+    values, vectors = namespace(symmetric).linalg.eigh(symmetric)
+    return matmul(vectors * fn(values), vectors.T)

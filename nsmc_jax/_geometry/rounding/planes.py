@@ -47,7 +47,7 @@ def crossing(
     return found, origin + t * direction, normal
 
 
-def off_the_planes(
+def move_off_facet_planes(
     key: jax.Array, base: Callable[[Frame], _Cut], cut: _Cut, frame: Frame, gain: float = 2
 ) -> Frame:
     """`frame`, with its origin moved if that is near the plane of a facet of some shape.
@@ -80,7 +80,7 @@ def off_the_planes(
     return frame.replace(origin=frame.point(origins[best]))
 
 
-def sees_a_face_edge_on(
+def has_face_through_origin(
     inside: Callable[[jax.Array], jax.Array], frame: Frame, directions: jax.Array, found: Segments
 ) -> jax.Array:
     """Whether a face lies in a plane through the origin, judged from some lines' segments.
@@ -116,7 +116,7 @@ def short_step(extent: jax.Array, dim: int) -> jax.Array:
     return extent / (2 * dim**0.5)
 
 
-def clearest(
+def least_variance_origin(
     key: jax.Array, points: jax.Array, normals: jax.Array, sparsity: jax.Array
 ) -> jax.Array:
     """The origin, of a few random ones, from which rays estimate an area with least variance.

@@ -29,7 +29,7 @@ from nsmc_jax._engine.rounds import DEFAULT_CAP
 from nsmc_jax._engine.summary import Summary, summarise
 from nsmc_jax._methods.annealed.particles import Particles, anneal
 from nsmc_jax._methods.annealed.schedule import Schedule, ScheduleReport
-from nsmc_jax._methods.annealed.walks import through_volume
+from nsmc_jax._methods.annealed.walks import volume_walk
 from nsmc_jax._methods.annealed.walks.base import RayTarget, WalkFactory
 from nsmc_jax._methods.n_sphere import Rays, n_sphere
 from nsmc_jax._methods.problem import RayProblem
@@ -102,7 +102,7 @@ class Annealing(Method[RayProblem]):
 
     @property
     def has_body_hessians(self) -> bool:
-        return self.fit_walk is through_volume
+        return self.fit_walk is volume_walk
 
     def block_shape(self, problem: RayProblem, budget: Budget) -> BlockShape:
         fitting = by_device(*_BLOCK_NUMBERS) / problem.parts[0].shape.width
@@ -135,7 +135,7 @@ class Annealing(Method[RayProblem]):
             Schedule.first(*self.fit_walk(key, part, problem.measure, part_pilot), self.stages)
             for part, part_pilot in zip(problem.parts, part_pilots, strict=True)
         )
-        inapplicable = jnp.array([schedule.walk.faults != 0 for schedule in schedules]).any()
+        inapplicable = jnp.array([schedule.walk.statuses != 0 for schedule in schedules]).any()
         return Tuning(_PartSchedules(schedules, has_volume), jnp.bool_(True), inapplicable)
 
     def anneal_block(
@@ -228,7 +228,7 @@ class Annealing(Method[RayProblem]):
 
 
 @dataclasses.dataclass(frozen=True)
-class SurrogateAnnealing(Annealing):
+class HmcAnnealing(Annealing):
     """Annealing by HMC, whose pilot run is costly and whose particles may be huge."""
 
     name = "annealed HMC"

@@ -99,9 +99,9 @@ class Schedule(NamedTuple):
         may_grow &= wasted < _MOST_WASTED
         again = changed & (self.trials < _MOST_ADAPTATIONS) & (wasted < _MOST_WASTED)
         again |= too_short & may_grow
-        restart = (trial | (unmixed & may_grow)) & (walk.faults == 0)
+        restart = (trial | (unmixed & may_grow)) & (walk.statuses == 0)
         retuned = Schedule(walk, frame, stages, knots, self.trials + 1, wasted)
-        flags = walk.faults | flag(unmixed, Status.NOT_MIXED)
+        flags = walk.statuses | flag(unmixed, Status.NOT_MIXED)
         return ScheduleUpdate(select(restart, retuned, self), again & restart, restart, flags)
 
 

@@ -75,7 +75,7 @@ class GaussianPolytope(Problem):
     def run_pilot(self, key: jax.Array, frame: Frame | None, diagnose: bool) -> Pilot:
         facets, normal = self.facets, self.normal
         plan = planning.plan(facets.A, facets.b, *normal, boxed=facets.boxed)
-        flags = facets.faults() & ~UNBOUNDED | flag(~normal.is_valid(), Status.INVALID)
+        flags = facets.check_parameters() & ~UNBOUNDED | flag(~normal.is_valid(), Status.INVALID)
         return Pilot(flags | flag(plan.empty, Status.EMPTY), plan.rounding, jnp.zeros(()), plan)
 
 

@@ -72,10 +72,10 @@ def bind(
     slabs = _slabs(A, b, mean, factor, plan.partner)[0]
     triangular = triangulate(slabs, plan.order)
     stale = dropped(slabs, plan.order) + jnp.linalg.norm(slabs.skew, axis=1) > _STALE * tolerance()
-    faults = jnp.where(slabs.violated(), -jnp.inf, 0)
-    faults = jnp.where(stale | jnp.isnan(slabs.edge), jnp.nan, faults)
+    statuses = jnp.where(slabs.violated(), -jnp.inf, 0)
+    statuses = jnp.where(stale | jnp.isnan(slabs.edge), jnp.nan, statuses)
     inputs = jax.tree.leaves((None if plan.partner is None else A, mean, factor))
-    base = jnp.where(jnp.isfinite(jnp.vstack(inputs)).all(), faults.sum(), jnp.nan)
+    base = jnp.where(jnp.isfinite(jnp.vstack(inputs)).all(), statuses.sum(), jnp.nan)
     return lambda u: log_weights(triangular, plan.order.stage, plan.tilt, base, u)
 
 

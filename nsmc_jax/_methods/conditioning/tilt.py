@@ -23,15 +23,15 @@ class Saddle(NamedTuple):
     radius: jax.Array  # about how far from the mean the mass of the body reaches
 
 
-class _Iterate(NamedTuple):
+class _TiltState(NamedTuple):
     multipliers: jax.Array
     point: jax.Array
 
 
 class _NewtonState(NamedTuple):
     steps: jax.Array
-    current: _Iterate
-    best: _Iterate  # the iterate with the least decrement, or zero while none is usable
+    current: _TiltState
+    best: _TiltState  # the iterate with the least decrement, or zero while none is usable
     decrement: jax.Array  # of that iterate
     distance: jax.Array  # as in `Saddle`
 
@@ -68,7 +68,7 @@ def find_saddle(slabs: Slabs, stage: jax.Array) -> Saddle:
         overshoot = jnp.where(jnp.abs(softened) > 1, -move / softened, 0).max(initial=1)
         return _NewtonState(
             jnp.where(jnp.isnan(decrement), _MAX_STEPS, state.steps + 1),
-            _Iterate(multipliers + move * soften / overshoot, point + shift / overshoot),
+            _TiltState(multipliers + move * soften / overshoot, point + shift / overshoot),
             select(improved, state.current, state.best),
             jnp.where(improved, decrement, state.decrement),
             jnp.fmax(state.distance, _distance(slabs.rows, bounds, move * soften)),
@@ -79,7 +79,7 @@ def find_saddle(slabs: Slabs, stage: jax.Array) -> Saddle:
 
     # Under `shard_map` a carry must vary by device from the start, as the slabs do.
     zero = jnp.zeros_like(steepness)
-    origin = _Iterate(jnp.zeros_like(length), jnp.zeros_like(length, shape=n))
+    origin = _TiltState(jnp.zeros_like(length), jnp.zeros_like(length, shape=n))
     start = _NewtonState(zero, origin, origin, zero + _USABLE, zero)
     _, _, best, decrement, distance = jax.lax.while_loop(unfinished, step, start)
     # Diverging multipliers can pass for a solution, whose point is then far short of the body.

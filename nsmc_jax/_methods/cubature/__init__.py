@@ -86,11 +86,11 @@ class Cubature(Method[BoxIntegral]):
 
     def sample_limits(self, problem: BoxIntegral, budget: Budget, tuning: Tuning) -> SampleLimits:
         first = FEWEST_REPLICATES * self.block_shape(problem, budget).samples
-        work = points.POINT_WORK * problem.dim + problem.measure.numbers
+        work = points.POINT_WORK * problem.dim + problem.measure.evaluation_size
         return SampleLimits(first, points.MODEST, points.MOST, work)
 
     def tune(self, key: jax.Array, problem: BoxIntegral, pilot: Pilot) -> Tuning:
-        return Tuning(pilot.details.parts[0].logs)
+        return Tuning(pilot.details.parts[0].log_masses)
 
     def draw(
         self,

@@ -66,7 +66,7 @@ class _Frames(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Uniform(Method[RayProblem]):
+class UniformDirections(Method[RayProblem]):
     sobol: bool | None = None  # as in `Independent`
 
     has_body_hessians = True
@@ -121,7 +121,7 @@ class Uniform(Method[RayProblem]):
 
 
 @dataclasses.dataclass(frozen=True)
-class LatticeOfDirections(Uniform):
+class LatticeOfDirections(UniformDirections):
     """In two and three dimensions: as few lattices as give an error bar, each rotated at random."""
 
     name = "lattice of directions"

@@ -60,7 +60,7 @@ class _PartProposal(NamedTuple):
 class Importance(Method[IntegralProblem]):
     """A replicate is a Sobol set for each part, mapped onto that part's mixture."""
 
-    least_even: float  # the trial's effective sample size, as a fraction, below which it gives up
+    least_ess: float  # the trial's effective sample size, as a fraction, below which it gives up
 
     name = "importance sampling"
     tunes = True
@@ -77,7 +77,9 @@ class Importance(Method[IntegralProblem]):
     def sample_limits(
         self, problem: IntegralProblem, budget: Budget, tuning: Tuning
     ) -> SampleLimits:
-        work = (points.POINT_WORK + _CAPACITY * problem.dim) * problem.dim + problem.measure.numbers
+        work = (
+            points.POINT_WORK + _CAPACITY * problem.dim
+        ) * problem.dim + problem.measure.evaluation_size
         work *= _CAPACITY * len(problem.parts)
         return SampleLimits(_FIRST_POINTS, points.MODEST, points.MOST // 4, work)
 
@@ -111,13 +113,13 @@ class Importance(Method[IntegralProblem]):
 
         every = jax.tree.map(lambda *rows: jnp.hstack(rows), *map(_outer, problem.parts, drawn))
         lost = jnp.stack([jnp.where(fit.has_volume, fit.proposal.lost, 0) for fit in fits]).max()
-        faults = union([fit.proposal.faults * fit.has_volume for fit in fits])
+        statuses = union([fit.proposal.statuses * fit.has_volume for fit in fits])
         summary = points.summary_of(problem, every, move, lost, block, replicates)
-        return summary._replace(flags=jnp.where(faults, faults, summary.flags))
+        return summary._replace(flags=jnp.where(statuses, statuses, summary.flags))
 
     def retune(self, problem: IntegralProblem, tuning: Tuning, report: None) -> Retuning:
         """Only the trial decides. To discard samples that meet a large weight would be a bias."""
-        low = [fit.has_volume & (fit.proposal.ess < self.least_even) for fit in tuning.state]
+        low = [fit.has_volume & (fit.proposal.ess < self.least_ess) for fit in tuning.state]
         return Retuning(tuning, flags=flag(stacked(low).any(), Status.HEAVY_TAIL))
 
 

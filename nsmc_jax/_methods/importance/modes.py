@@ -14,7 +14,7 @@ from nsmc_jax._methods.importance.mixture import Component, Skew
 from nsmc_jax._methods.importance.target import LogTarget
 from nsmc_jax._methods.ranges import RangeMap
 
-MOST_FITTED = 128  # dimensions; beyond them there is only the broad component
+MAX_FITTED_DIM = 128  # dimensions; beyond them there is only the broad component
 # The numbers that all starts together may read in a step, and the limits on their count. The most
 # starts miss a basin of probability 1/1000 in one run of 3,000.
 _START_NUMBERS, _STARTS = 2**22, (256, 8192)
@@ -103,7 +103,7 @@ def fit_modes(key: jax.Array, target: LogTarget, capacity: int) -> tuple[Compone
     ranges, (centre, spread), (n, named) = target.ranges, target.broad, target.points.shape
     skew = Skew.none(centre)
     broad = Component(skew.low, skew, centre, spread, 1 / spread, jnp.log(spread).sum())
-    if n > MOST_FITTED:
+    if n > MAX_FITTED_DIM:
         return jax.tree.map(lambda x: x[None], broad), jnp.ones(1, bool)
     broad = broad._replace(root=spread * jnp.eye(n), inverse=jnp.eye(n) / spread)
     ascents = _ascend_from_starts(subkey(key, 0), target)

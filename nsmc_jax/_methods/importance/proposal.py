@@ -1,4 +1,4 @@
-"""The trial sample, which sets the shares of the mixture's components and looks for faults."""
+"""The trial sample, which sets the shares of the mixture's components and looks for NaNs."""
 
 import math
 from typing import NamedTuple
@@ -30,7 +30,7 @@ class Proposal(NamedTuple):
     mean: jax.Array  # of the mass
     ess: jax.Array  # the trial's effective sample size, as a fraction
     lost: jax.Array  # the fraction of the mass that floats cannot resolve
-    faults: jax.Array
+    statuses: jax.Array
 
 
 def fit_proposal(key: jax.Array, target: LogTarget, capacity: int) -> Proposal:
@@ -59,9 +59,9 @@ def fit_proposal(key: jax.Array, target: LogTarget, capacity: int) -> Proposal:
     lost = escaped + lost_at_bounds(target.log_within, ranges, trial.x, weights)
     lost += jnp.sum(jnp.where(modes, masses.sum(axis=1) * jax.vmap(_rounding)(components), 0))
     invalid = jnp.any(has_no_value(sizes, near_bound(ranges, trial.x)) & in_core(mixture, trial))
-    faults = flag(invalid & ~diverges, Status.INVALID) | flag(diverges, Status.UNBOUNDED)
+    statuses = flag(invalid & ~diverges, Status.INVALID) | flag(diverges, Status.UNBOUNDED)
     ess = total**2 / jnp.maximum(squares, 1) / _TRIAL
-    return Proposal(mixture, weighted_mean(trial.x, weights), ess, lost, faults)
+    return Proposal(mixture, weighted_mean(trial.x, weights), ess, lost, statuses)
 
 
 def in_core(mixture: Mixture, draws: MixtureDraws) -> jax.Array:

@@ -93,10 +93,10 @@ def log_target_of(part: Part, measure: Quadrature, part_pilot: PartPilot) -> Log
 
     points = jax.vmap(lambda x: part.inner(Frame(x)).origin, out_axes=1)(measure.points)
     unless_box = None if shape.traits.is_box else constraints
-    return LogTarget(log_size, unless_box, ranges, broad, points, measure.numbers)
+    return LogTarget(log_size, unless_box, ranges, broad, points, measure.evaluation_size)
 
 
 def origin_of(part: Part, part_pilot: PartPilot) -> jax.Array:
     """The pilot's origin. In an unbounded body that is no star it runs off, so 0 is used."""
     lost = part_pilot.unbounded & (part.shape.geometry != "star")
-    return jnp.where(lost, 0, part_pilot.found.frame.origin)
+    return jnp.where(lost, 0, part_pilot.fitted.frame.origin)

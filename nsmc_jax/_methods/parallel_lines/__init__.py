@@ -21,7 +21,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._bodies.shape import Shape, chart_faults
+from nsmc_jax._bodies.shape import Shape, check_chart
 from nsmc_jax._core.arrays import Array, library_settings, power_of_two, stacked
 from nsmc_jax._core.black_box import Function
 from nsmc_jax._core.devices import by_device
@@ -70,10 +70,10 @@ _MOST_UNRESOLVED = 0.005  # the share of the result that may be in doubt, and go
 _DOUBTFUL_SHARE = 0.1
 
 
-class BundleProblem(Problem):
+class LinesProblem(Problem):
     """The volume of a shape, its `Surface`, or the integral of a function over it."""
 
-    static = ("perturbed", "samples", "room")
+    static = ("perturbed", "samples", "capacity")
 
     def __init__(self, shape: Shape, measure: Function | Surface | None, budget: Budget) -> None:
         with library_settings():
@@ -81,7 +81,7 @@ class BundleProblem(Problem):
         # An integral tests points against the shape itself; see `integral_mass`.
         self.whole = jax.lax.stop_gradient(shape) if isinstance(measure, Function) else None
         self.samples = _samples(self.assembly, budget)
-        self.room = int(_CAPACITY[shape.dim] * max(self.samples / _SAMPLES, _LEAST_SCALE))
+        self.capacity = int(_CAPACITY[shape.dim] * max(self.samples / _SAMPLES, _LEAST_SCALE))
 
     @property
     def dim(self) -> int:
@@ -104,9 +104,9 @@ class BundleProblem(Problem):
         return TruncationLimit(Status.UNRESOLVED, _MOST_UNRESOLVED)
 
     def run_pilot(self, key: jax.Array, frame: Frame | None, diagnose: bool) -> Pilot:
-        spec, flags = fit_lattice(key, self.assembly, self.room)
+        spec, flags = fit_lattice(key, self.assembly, self.capacity)
         if (chart := self.assembly.chart) is not None:
-            flags = jnp.where(flags, flags, chart_faults(chart))
+            flags = jnp.where(flags, flags, check_chart(chart))
         return Pilot(flags, jnp.where(flags, 0, spec.rounding), jnp.zeros(()), spec)
 
     def mass(self, key: jax.Array, spec: LatticeSpec) -> Mass:
@@ -114,7 +114,7 @@ class BundleProblem(Problem):
         assembly, measure, rounding = self.assembly, self.measure, spec.rounding
         if isinstance(measure, Surface) and measure.fn is None and assembly.only_mesh is not None:
             return mesh_area(assembly.only_mesh, assembly.chart)
-        boundary = find_boundary(key, jax.lax.stop_gradient(assembly), spec, self.room)
+        boundary = find_boundary(key, jax.lax.stop_gradient(assembly), spec, self.capacity)
         if measure is None:
             mass = volume_mass(assembly, boundary, rounding)
         elif isinstance(measure, Surface):
@@ -122,10 +122,10 @@ class BundleProblem(Problem):
         else:
             assert self.whole is not None
             mass = integral_mass(subkey(key, 1), assembly, boundary, rounding, measure, self.whole)
-        doubtful, flags = self.audit(spec, boundary)
+        doubtful, flags = self.check_boundary(spec, boundary)
         return mass._replace(truncation=mass.absolute * doubtful, flags=flags)
 
-    def audit(self, spec: LatticeSpec, boundary: Boundary) -> tuple[jax.Array, jax.Array]:
+    def check_boundary(self, spec: LatticeSpec, boundary: Boundary) -> tuple[jax.Array, jax.Array]:
         """The share of the boundary that is in doubt, and the statuses."""
         sizes, marks = jnp.abs(boundary.crossings.jump), boundary.crossings.flags
         beyond = uncovered(self.assembly, spec, boundary)
@@ -146,16 +146,16 @@ def _samples(assembly: Assembly, budget: Budget) -> int:
 
 
 @dataclasses.dataclass(frozen=True)
-class Bundles(Method[BundleProblem]):
+class ParallelLines(Method[LinesProblem]):
     """A replicate is one lattice. That fills a CPU's cache, so on a CPU it is also a block."""
 
     name = "parallel lines"
 
-    def block_shape(self, problem: BundleProblem, budget: Budget) -> BlockShape:
-        return BlockShape(by_device(1, FEWEST_REPLICATES), problem.room, problem.samples)
+    def block_shape(self, problem: LinesProblem, budget: Budget) -> BlockShape:
+        return BlockShape(by_device(1, FEWEST_REPLICATES), problem.capacity, problem.samples)
 
-    def sample_limits(self, problem: BundleProblem, budget: Budget, tuning: Tuning) -> SampleLimits:
-        work = _CROSSING_WORK * problem.room / problem.samples
+    def sample_limits(self, problem: LinesProblem, budget: Budget, tuning: Tuning) -> SampleLimits:
+        work = _CROSSING_WORK * problem.capacity / problem.samples
         limits = SampleLimits(_FIRST_LATTICES * problem.samples, _MODEST, _MOST, work)
         if count_parameters(problem) > _MANY_PARAMETERS:
             return limits._replace(gradient_rounds=1)
@@ -166,12 +166,12 @@ class Bundles(Method[BundleProblem]):
     def draw(
         self,
         key: jax.Array,
-        problem: BundleProblem,
+        problem: LinesProblem,
         tuning: Tuning,
         block: BlockShape,
         replicates: Array,
     ) -> Summary:
-        def mean_mass(problem: BundleProblem) -> tuple[jax.Array, Sample]:
+        def mean_mass(problem: LinesProblem) -> tuple[jax.Array, Sample]:
             def one(index: Array | int) -> Mass:
                 return problem.mass(subkey(key, index), tuning.state)
 

@@ -9,18 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from nsmc_jax._bodies.affine import Mapped, core_of, unwrap
-from nsmc_jax._bodies.balls import BallShape
 from nsmc_jax._bodies.csg import parts_of
-from nsmc_jax._bodies.csg.members import Group
-from nsmc_jax._bodies.csg.operations import AllOf, AnyOf, Without, exposed, unstacked
+from nsmc_jax._bodies.csg.members import Composite
+from nsmc_jax._bodies.csg.operations import AllOf, AnyOf, Without, unstacked, with_maps_on_members
 from nsmc_jax._bodies.csg.stack import Stack
-from nsmc_jax._bodies.oracles import Oracle
-from nsmc_jax._bodies.polyhedron import Polyhedron
-from nsmc_jax._bodies.polytope import Facets
 from nsmc_jax._bodies.shape import Shape
-from nsmc_jax._bodies.spans import Span
-from nsmc_jax._bodies.stars import CentredStar
-from nsmc_jax._core.arrays import Array, Node, T, is_traced, real
+from nsmc_jax._core.arrays import Array, Node, T, real
 from nsmc_jax._core.callbacks import has_black_box
 from nsmc_jax._frame import Frame, is_dense
 from nsmc_jax._geometry.spheres import LATTICE_DIMS
@@ -33,7 +27,7 @@ _MOST_MEMBERS = 16  # each is compiled separately; a stack of convex bodies coun
 
 
 class Compound(NamedTuple):
-    kind: type[Group]  # AllOf, AnyOf or Without
+    kind: type[Composite]  # AllOf, AnyOf or Without
     operands: tuple["Formula", ...]
 
 
@@ -58,7 +52,7 @@ class Assembly(Node):
             centre = Frame(jax.lax.stop_gradient(meshes[0].origin))
             if sum(x is not None and not is_dense(x) for x in meshes) < len(leaves):
                 self.offset = centre.origin
-            leaves = [exposed(Mapped(x, Frame(-centre.origin))) for x in leaves]
+            leaves = [with_maps_on_members(Mapped(x, Frame(-centre.origin))) for x in leaves]
             self.chart = centre if self.chart is None else self.chart.push(centre)
         self.members = tuple(map(_member, leaves))
 
@@ -95,7 +89,7 @@ class Assembly(Node):
     def indicator(self, own: Sequence[jax.Array]) -> jax.Array:
         """The indicator of the whole. It is linear in each member's, so unbiased if those are."""
 
-        def join(kind: type[Group], values: list[jax.Array]) -> jax.Array:
+        def join(kind: type[Composite], values: list[jax.Array]) -> jax.Array:
             if kind is AnyOf:
                 return 1 - functools.reduce(jnp.multiply, [1 - x for x in values])
             if kind is AllOf:
@@ -106,7 +100,7 @@ class Assembly(Node):
 
 
 def fold(
-    formula: Formula, leaf: Callable[[int], T], join: Callable[[type[Group], list[T]], T]
+    formula: Formula, leaf: Callable[[int], T], join: Callable[[type[Composite], list[T]], T]
 ) -> T:
     """Evaluate a formula, given the value of each member and how to combine values."""
     if isinstance(formula, int):
@@ -114,13 +108,14 @@ def fold(
     return join(formula.kind, [fold(x, leaf, join) for x in formula.operands])
 
 
-def suits_bundles(shape: Shape) -> bool:
+def suits_parallel_lines(shape: Shape) -> bool:
     """Whether no origin sees all of a shape, and each of its members has an adaptor."""
     core = core_of(shape)
     if shape.dim not in LATTICE_DIMS or has_black_box(shape):
         return False
     if not core.traits.is_set_operation:
-        return isinstance(core, Oracle | Polyhedron) and core.geometry == "general"
+        general = core.geometry == "general" and not core.traits.has_extent_function
+        return general and adaptor_for(core) is not None
     leaves: list[Shape] = []
     formula = _formula(core, leaves)
     if len(leaves) > _MOST_MEMBERS or not all(map(adaptor_for, leaves)) or _has_island(formula):
@@ -135,15 +130,10 @@ def surely_bounded(shape: Shape) -> bool:
     """Whether the kinds of its members show a shape to be bounded, whatever is traced."""
 
     def of_leaf(index: int) -> bool:
-        core = core_of(leaf.members if isinstance(leaf := leaves[index], Stack) else leaf)
-        if isinstance(core, Facets):
-            known = jax.lax.stop_gradient(core.b)
-            return core.boxed and not is_traced(known) and bool(np.isfinite(known).all())
-        if isinstance(core, Oracle):
-            return core.bound is not None
-        return isinstance(core, BallShape | Span | Polyhedron | CentredStar)
+        leaf = leaves[index]
+        return core_of(leaf.members if isinstance(leaf, Stack) else leaf).is_surely_bounded()
 
-    def join(kind: type[Group], values: list[bool]) -> bool:
+    def join(kind: type[Composite], values: list[bool]) -> bool:
         return values[0] if kind is Without else all(values) if kind is AnyOf else any(values)
 
     leaves: list[Shape] = []
@@ -161,7 +151,7 @@ def _has_island(formula: Formula, in_hole: bool = False) -> bool:
 
 def _formula(shape: Shape, leaves: list[Shape]) -> Formula:
     """The formula of a shape. Its members are appended to `leaves`."""
-    shape = exposed(shape)
+    shape = with_maps_on_members(shape)
     if isinstance(shape, Stack) and adaptor_for(shape) is None:
         shape = unstacked(shape, _MOST_MEMBERS)
     if isinstance(shape, AllOf | AnyOf | Without):

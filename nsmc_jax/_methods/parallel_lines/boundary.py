@@ -7,10 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._core.arrays import matmul
+from nsmc_jax._core.arrays import matmul, zeros_of
 from nsmc_jax._core.random import draw_uniform
 from nsmc_jax._geometry.spheres import rotations
-from nsmc_jax._measures.base import zeros_of
 from nsmc_jax._methods.parallel_lines.assembly import Assembly
 from nsmc_jax._methods.parallel_lines.enclosures import Enclosure
 from nsmc_jax._methods.parallel_lines.lattice import Crossings, LineLattice
@@ -51,7 +50,7 @@ class Boundary(NamedTuple):
     crossings: Crossings
     member: jax.Array  # the index of the member that each crossing lies on
     outward: jax.Array  # 1 where the outside lies ahead, and -1 where it lies behind
-    after: jax.Array  # the indicator of the whole, up to the next crossing
+    indicator: jax.Array  # the indicator of the whole, up to the next crossing
     load_factor: jax.Array
     flags: jax.Array
     contacts: jax.Array | None  # points where members come near each other, or NaN
@@ -60,7 +59,7 @@ class Boundary(NamedTuple):
     def lengths(self) -> jax.Array:
         """The distance from each crossing to the next, or 0 where the line is outside."""
         t = self.crossings.place[-1]
-        return jnp.where(self.after != 0, following(t) - t, 0)
+        return jnp.where(self.indicator != 0, following(t) - t, 0)
 
 
 _Attempt = tuple[jax.Array, jax.Array, Boundary]  # the count, the next spacing, the last result

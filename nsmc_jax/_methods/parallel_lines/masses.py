@@ -12,11 +12,11 @@ import numpy as np
 
 from nsmc_jax._bodies.polyhedron import area_vectors
 from nsmc_jax._bodies.shape import Shape
-from nsmc_jax._core.arrays import matmul, real
+from nsmc_jax._core.arrays import matmul, real, split_log
 from nsmc_jax._core.black_box import Function
 from nsmc_jax._core.random import draw_uniform
 from nsmc_jax._frame import Frame
-from nsmc_jax._measures.base import Mass, split_log
+from nsmc_jax._measures.base import Mass
 from nsmc_jax._measures.steps import fit_step
 from nsmc_jax._measures.surface import AreaDensity, Surface, weighted_mass
 from nsmc_jax._methods.parallel_lines.assembly import Assembly
@@ -31,7 +31,9 @@ _STEP_POINTS = 256  # boundary points to which the step of an area's derivative 
 
 def volume_mass(assembly: Assembly, boundary: Boundary, rounding: jax.Array) -> Mass:
     log_cell, cell = _cell(assembly, boundary)
-    cells = boundary.after * boundary.lengths / assembly.dim + swept(assembly, boundary, rounding)
+    cells = boundary.indicator * boundary.lengths / assembly.dim + swept(
+        assembly, boundary, rounding
+    )
     return Mass.positive(log_cell, cell * cells.sum(), _boundary_layer(boundary), jnp.int32(0))
 
 
@@ -45,7 +47,7 @@ def integral_mass(
 ) -> Mass:
     """The mean over a few random points of each chord, which is unbiased for any integrand."""
     n, crossings, lengths = assembly.dim, boundary.crossings, boundary.lengths
-    weights, shift = boundary.after * lengths / n, draw_uniform(key, lengths.shape)
+    weights, shift = boundary.indicator * lengths / n, draw_uniform(key, lengths.shape)
     shares = [(k + (1 - shift if k % 2 else shift)) / _NODES for k in range(_NODES)]
     nodes = jnp.hstack([crossings.points + x * lengths * crossings.headings for x in shares])
     weights = jnp.tile(weights, _NODES) / _NODES

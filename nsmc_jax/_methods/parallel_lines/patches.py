@@ -91,7 +91,7 @@ def _counts(assembly: Assembly, boundary: Boundary, rounding: jax.Array) -> jax.
     joined = (following(line) == line) & (following(crossings.jump) != 0)
     joined &= following(t) - t < BLUR_ROUNDINGS * error
     first = jax.lax.cummax(jnp.where(preceding(joined), 0, jnp.arange(len(t), dtype=np.int32)))
-    net = boundary.after - preceding(boundary.after)[first]
+    net = boundary.indicator - preceding(boundary.indicator)[first]
     return jnp.where(joined, 0, -net * boundary.outward)
 
 

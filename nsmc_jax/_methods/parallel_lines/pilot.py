@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._bodies.csg.members import Group
+from nsmc_jax._bodies.csg.members import Composite
 from nsmc_jax._bodies.csg.operations import AllOf, AnyOf
-from nsmc_jax._bodies.spans import whiten
+from nsmc_jax._bodies.generated import whiten
 from nsmc_jax._core.arrays import epsilon, matmul, select, stacked
 from nsmc_jax._core.random import subkey
 from nsmc_jax._frame import Frame
@@ -43,13 +43,13 @@ _FLAT_ROUNDINGS = 2  # an intersection is flat if it needs a spacing below this 
 def fit_lattice(key: jax.Array, assembly: Assembly, capacity: int) -> tuple[LatticeSpec, jax.Array]:
     """Also returns the statuses that make sampling pointless."""
     n, members = assembly.dim, assembly.members
-    own, faults = zip(*(member.enclose() for member in members), strict=True)
+    own, statuses = zip(*(member.enclose() for member in members), strict=True)
     for i, member in enumerate(members):  # Each may narrow the limits of the next.
         limit = _limits(assembly.formula, own, Enclosure.of(Frame(jnp.zeros(n)), np.inf))[i]
         own = (*own[:i], member.tighten(own[i], limit, len(members) == 1), *own[i + 1 :])
     whole = _whole(assembly.formula, own)
     # A centre is needed only where nothing else tells where a member is.
-    flags = union(faults) & ~jnp.where(whole.log_size == np.inf, 0, bits(Status.BAD_CENTER))
+    flags = union(statuses) & ~jnp.where(whole.log_size == np.inf, 0, bits(Status.BAD_CENTER))
     no_volume = jnp.where(flags & NO_VOLUME, flags & NO_VOLUME, bits(Status.EMPTY))
     flags = flags & ~NO_VOLUME | jnp.where(whole.log_size == -np.inf, no_volume, 0)
 
@@ -142,7 +142,9 @@ def _refit_region(
     unseen = jnp.where((sizes < _MARGIN) & (every.log_size > -np.inf), every.centre.T, np.nan)
     crossings = jnp.where(boundary.crossings.jump != 0, boundary.crossings.points, np.nan)
     points = jnp.hstack([lattice.point(jnp.hstack([crossings, boundary.contacts])), unseen])
-    on_boundary = jnp.pad(boundary.crossings.jump != 0, (0, points.shape[1] - len(boundary.after)))
+    on_boundary = jnp.pad(
+        boundary.crossings.jump != 0, (0, points.shape[1] - len(boundary.indicator))
+    )
     outside = region.excludes(points)
     used = on_boundary | (jnp.isfinite(points[0]) & ~outside)
     spacing = longest_axis(
@@ -175,7 +177,7 @@ def uncovered(assembly: Assembly, spec: LatticeSpec, boundary: Boundary) -> jax.
 def _whole(formula: Formula, own: tuple[Enclosure, ...]) -> Enclosure:
     """An enclosure of the whole formula, from those of its members."""
 
-    def join(kind: type[Group], parts: list[Enclosure]) -> Enclosure:
+    def join(kind: type[Composite], parts: list[Enclosure]) -> Enclosure:
         if kind is AnyOf:
             return stacked(parts).around_all()
         return functools.reduce(Enclosure.smaller, parts) if kind is AllOf else parts[0]

@@ -38,7 +38,7 @@ class GaussianSurrogate(Surrogate):
     """For a rare event, in whitened coordinates. The start is the Gaussian itself."""
 
     def __init__(self, part: Part, measure: Gaussian) -> None:
-        self.shape, self.gaussian = part.shape, measure.normal.law
+        self.shape, self.gaussian = part.shape, measure.normal.frame
 
     def terms(self, x: jax.Array) -> Terms:
         return Terms(log_normal(x), _constraint_penalty(self.shape, self.gaussian.point(x.T).T))
@@ -95,12 +95,12 @@ class IntegrandSurrogate(Surrogate):
 
     def inspect(self, first: jax.Array, last: jax.Array) -> tuple[Frame, Array]:
         """Rays start at the mean of the particles, if the body is convex."""
-        faults = self.proposal.faults | flag(self.proposal.lost > _MOST_LOST, Status.PRECISION)
+        statuses = self.proposal.statuses | flag(self.proposal.lost > _MOST_LOST, Status.PRECISION)
         if self.part.shape.geometry != "convex":
-            return Frame(self.origin), faults
+            return Frame(self.origin), statuses
         x = self.point(last)[0]
         log_size, penalty = self.terms(x)
-        return Frame(weighted_mean(x, (penalty <= 0) & (log_size > -jnp.inf))), faults
+        return Frame(weighted_mean(x, (penalty <= 0) & (log_size > -jnp.inf))), statuses
 
 
 @jax.custom_jvp

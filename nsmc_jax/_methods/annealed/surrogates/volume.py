@@ -7,7 +7,7 @@ from nsmc_jax._bodies.shape import Part
 from nsmc_jax._core.arrays import Array
 from nsmc_jax._core.means import weighted_moments
 from nsmc_jax._frame import Frame, is_dense, scales
-from nsmc_jax._geometry.rounding.moments import shrunk
+from nsmc_jax._geometry.rounding.ellipsoids import shrunk_mean
 from nsmc_jax._measures.base import PartPilot
 from nsmc_jax._methods.annealed.surrogates.base import Surrogate, Tempering, Terms
 from nsmc_jax._methods.annealed.surrogates.ramp import Ramp, level_of
@@ -93,4 +93,6 @@ def _beyond_noise(halves: jax.Array, margin: jax.Array) -> jax.Array:
     common = halves.mean()
     rest = halves - common
     large = jnp.abs(rest.mean(axis=0)) > _SIGNIFICANT * jnp.median(jnp.abs(rest[0] - rest[1]))
-    return common + jnp.where(large, rest.mean(axis=0) + margin, shrunk(jnp.where(large, 0, rest)))
+    return common + jnp.where(
+        large, rest.mean(axis=0) + margin, shrunk_mean(jnp.where(large, 0, rest))
+    )

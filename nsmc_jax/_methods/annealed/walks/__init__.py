@@ -24,13 +24,13 @@ from nsmc_jax._methods.annealed.walks.points import PointWalk
 _TESTS_PER_STEP = 3  # a leapfrog step costs about so many tests of a point
 
 
-def through_volume(key: jax.Array, part: Part, measure: Measure, part_pilot: PartPilot) -> WalkFit:
+def volume_walk(key: jax.Array, part: Part, measure: Measure, part_pilot: PartPilot) -> WalkFit:
     """Hit-and-run or Metropolis towards a part's volume, without gradients."""
     walk = FacetWalk if part.shape.traits.is_polytope else PointWalk
     return walk.fit(key, part, measure, part_pilot)
 
 
-def down_level(key: jax.Array, part: Part, measure: Measure, part_pilot: PartPilot) -> WalkFit:
+def level_set_hmc(key: jax.Array, part: Part, measure: Measure, part_pilot: PartPilot) -> WalkFit:
     """HMC towards a part's volume, by the gradient of its level function."""
     if part.shape.traits.is_polytope:
         return FacetWalk.fit(key, part, measure, part_pilot)
@@ -39,14 +39,14 @@ def down_level(key: jax.Array, part: Part, measure: Measure, part_pilot: PartPil
     return GradientWalk.fit(key, VolumeSurrogate(part, part_pilot), part_pilot, most_steps)
 
 
-def up_peak(key: jax.Array, part: Part, measure: Measure, part_pilot: PartPilot) -> WalkFit:
+def integrand_hmc(key: jax.Array, part: Part, measure: Measure, part_pilot: PartPilot) -> WalkFit:
     """HMC towards the absolute value of an integrand."""
     assert isinstance(measure, Quadrature)
     surrogate = IntegrandSurrogate(subkey(key, -1), part, measure, part_pilot)
     return GradientWalk.fit(key, surrogate, part_pilot)
 
 
-def into_tail(key: jax.Array, part: Part, measure: Measure, part_pilot: PartPilot) -> WalkFit:
+def rare_event_hmc(key: jax.Array, part: Part, measure: Measure, part_pilot: PartPilot) -> WalkFit:
     """HMC from a Gaussian into a rare event."""
     assert isinstance(measure, Gaussian)
     return GradientWalk.fit(key, GaussianSurrogate(part, measure), part_pilot)

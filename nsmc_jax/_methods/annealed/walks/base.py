@@ -37,7 +37,7 @@ class Walk(Node):
     That distribution changes as `progress` rises from 0, where `begin` draws it exactly, to 1.
     """
 
-    faults: Array = NO_FLAGS  # statuses that show the walk to be of no use
+    statuses: Array = NO_FLAGS  # statuses that show the walk to be of no use
     spare_stages = 0  # how many stages a run may add to those it needs, because they are cheap
 
     def begin(self, key: jax.Array, dim: int, count: int) -> PyTree:

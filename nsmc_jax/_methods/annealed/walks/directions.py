@@ -80,7 +80,7 @@ def power_at(target: RayTarget, progress: jax.Array) -> jax.Array:
 
 def first_stages(part: Part, part_pilot: PartPilot) -> jax.Array:
     """A guess for the first trial run, which then measures what is needed."""
-    _, variance = weighted_moments(part_pilot.logs[None], jnp.isfinite(part_pilot.logs))
+    _, variance = weighted_moments(part_pilot.log_masses[None], jnp.isfinite(part_pilot.log_masses))
     wanted = jnp.nan_to_num(variance[0, 0] / _VARIANCE_PER_STAGE)
     return jnp.clip(wanted, _FEWEST_STAGES, _FEWEST_STAGES + part.shape.dim / 2)
 

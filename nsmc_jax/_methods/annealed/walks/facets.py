@@ -20,8 +20,8 @@ from nsmc_jax._core.arrays import matmul
 from nsmc_jax._core.devices import by_device
 from nsmc_jax._core.random import StepNoise
 from nsmc_jax._frame import Frame
-from nsmc_jax._geometry.rounding.axes import Axes, choose_axes
 from nsmc_jax._measures.base import Measure, PartPilot
+from nsmc_jax._methods.annealed.walks.axes import Axes, choose_axes
 from nsmc_jax._methods.annealed.walks.base import RayTarget, WalkFit
 from nsmc_jax._methods.annealed.walks.columns import (
     GROUP,
@@ -86,7 +86,7 @@ class FacetWalk(DirectionWalk):
     @classmethod
     def fit(cls, key: jax.Array, part: Part, measure: Measure, part_pilot: PartPilot) -> WalkFit:
         """The frame is the polytope's own, changed to have exactly the walk's norm."""
-        body, n, (frame, _, weights) = part.shape, part.shape.dim, part_pilot.found
+        body, n, (frame, _, weights) = part.shape, part.shape.dim, part_pilot.fitted
         assert isinstance(body, Facets) and weights is not None
         slack = body.b - matmul(body.A, frame.origin)
         rows = matmul(body.A, frame.dense()) / jnp.where(weights > 0, slack, jnp.inf)[:, None]

@@ -48,8 +48,10 @@ _Refitting = tuple[Surrogate, SmcState, Array, jax.Array]
 
 
 class GradientWalk(Walk):
-    def __init__(self, surrogate: Surrogate, path: Path, spacing: jax.Array, faults: Array) -> None:
-        self.surrogate, self.path, self.spacing, self.faults = surrogate, path, spacing, faults
+    def __init__(
+        self, surrogate: Surrogate, path: Path, spacing: jax.Array, statuses: Array
+    ) -> None:
+        self.surrogate, self.path, self.spacing, self.statuses = surrogate, path, spacing, statuses
         self.steps = path.end.leapfrog.steps(surrogate.trajectory)
 
     @classmethod
@@ -66,18 +68,18 @@ class GradientWalk(Walk):
             smc = run_smc(subkey(key, 1), surrogate, start, count, wanted)
 
         end, (y, unresampled) = smc.path.end, jnp.split(smc.y, [count], axis=1)
-        frame, faults = surrogate.inspect(start.y, y)
+        frame, statuses = surrogate.inspect(start.y, y)
         stuck = ~(end.leapfrog.step_size * most_steps > surrogate.trajectory)
         failed = (smc.settled == 0) | stuck | ~jnp.isfinite(frame.origin).all()
-        faults |= flag(failed, Status.NOT_MIXED)
+        statuses |= flag(failed, Status.NOT_MIXED)
         stages = _STAGES_PER_VARIANCE * end.length**2
-        stages = jnp.where(faults, 1, jnp.clip(stages, smc.path.last + 2, _MOST_FIRST_STAGES))
+        stages = jnp.where(statuses, 1, jnp.clip(stages, smc.path.last + 2, _MOST_FIRST_STAGES))
         if unresampled.size:
             missed = has_rare_high_mode(surrogate, end, unresampled)
-            faults |= flag(missed & (faults == 0), Status.MISSED_PEAK)
+            statuses |= flag(missed & (statuses == 0), Status.MISSED_PEAK)
         frame = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 1), frame)
         spacing = _spacing(surrogate, end.tempering, frame, y)
-        return cls(surrogate, smc.path, spacing, faults), frame, stages
+        return cls(surrogate, smc.path, spacing, statuses), frame, stages
 
     def evaluations(self, part: Part) -> Array:
         return self.steps + 1

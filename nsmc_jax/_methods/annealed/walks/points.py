@@ -8,7 +8,7 @@ from nsmc_jax._core.arrays import Array, namespace, select
 from nsmc_jax._core.means import weighted_mean
 from nsmc_jax._core.random import StepNoise
 from nsmc_jax._frame import Frame
-from nsmc_jax._geometry.rounding.moments import of_eigenvalues, outer_means, shrunk
+from nsmc_jax._geometry.rounding.ellipsoids import of_eigenvalues, outer_means, shrunk_mean
 from nsmc_jax._measures.base import Measure, PartPilot
 from nsmc_jax._measures.powers import rescale
 from nsmc_jax._methods.annealed.walks.base import RayTarget, WalkFit
@@ -35,7 +35,7 @@ class PointWalk(DirectionWalk):
 
     @classmethod
     def fit(cls, key: jax.Array, part: Part, measure: Measure, part_pilot: PartPilot) -> WalkFit:
-        frame, logs, n = part_pilot.frame, part_pilot.logs, part.shape.dim
+        frame, logs, n = part_pilot.frame, part_pilot.log_masses, part.shape.dim
         log_extent = (weighted_mean(logs, jnp.isfinite(logs)) - part.log_det(frame)) / n
         walk = cls(jnp.exp(log_extent) / n**0.5)
         return walk, Frame(frame.origin, frame.dense()), first_stages(part, part_pilot)
@@ -100,10 +100,10 @@ class PointWalk(DirectionWalk):
         origin, shift = frame.origin, xp.zeros(n, moments.dtype)
         if part.shape.geometry == "convex":
             # The centroid of a cone lies at n / (n + 1) of the way to its base.
-            shift = shrunk(means) * n / (n + 1)
+            shift = shrunk_mean(means) * n / (n + 1)
             origin, moments = frame.point(shift), moments - xp.outer(shift, shift)
         size = xp.trace(moments.mean(axis=0)) / n
-        change = xp.nan_to_num(shrunk(moments / size - xp.eye(n)), posinf=0, neginf=0)
+        change = xp.nan_to_num(shrunk_mean(moments / size - xp.eye(n)), posinf=0, neginf=0)
         shape = of_eigenvalues(lambda v: xp.maximum(1 + v, _LEAST_VARIANCE) ** 0.5, change)
         rounder = frame.replace(origin=origin, matrix=frame.dense() @ shape)
         # About the variance that the old frame adds to the log weights.

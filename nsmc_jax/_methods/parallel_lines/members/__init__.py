@@ -5,7 +5,7 @@ scan-converted (`mesh.py`), and a level set is evaluated on a grid (`level.py`, 
 """
 
 from nsmc_jax._bodies.affine import core_of
-from nsmc_jax._bodies.csg.members import Group
+from nsmc_jax._bodies.csg.members import Composite
 from nsmc_jax._bodies.csg.stack import Stack
 from nsmc_jax._bodies.implicit import Implicit
 from nsmc_jax._bodies.polyhedron import Polyhedron
@@ -24,5 +24,5 @@ def adaptor_for(shape: Shape) -> type[ConvexMember | LevelMember | MeshMember] |
         return LevelMember
     if isinstance(shape, Stack):
         core = core_of(shape.members)
-    has_formula = not isinstance(core, Implicit | Group) and core.geometry == "convex"
+    has_formula = not isinstance(core, Implicit | Composite) and core.geometry == "convex"
     return ConvexMember if has_formula else None

@@ -75,7 +75,7 @@ class ConvexMember(Member):
 
     def face(self, owner: jax.Array, x: jax.Array) -> jax.Array:
         # A body without volume owns no crossing, but its inverse would put NaN in the derivative.
-        return self._one(self.stack.solid()[0].members, owner).constraints(x).max()
+        return self._one(self.stack.prepared()[0].members, owner).constraints(x).max()
 
     def _one(self, bodies: Shape, index: jax.Array) -> Shape:
         return take(bodies, index if self.stack.count > 1 else 0)
@@ -84,7 +84,7 @@ class ConvexMember(Member):
 def _enclose_convex(shape: Shape) -> tuple[Enclosure, Flags]:
     core, _ = part = unwrap(shape)
     frame, flags, _ = core.locate(fixed_key())
-    flags = jnp.where(part.faults(), part.faults(), flags)
+    flags = jnp.where(part.check_parameters(), part.check_parameters(), flags)
     if isinstance(core, BallShape):
         radius = core.radius
     elif isinstance(core, Facets) and core.boxed:

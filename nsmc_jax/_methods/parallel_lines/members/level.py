@@ -8,10 +8,9 @@ import numpy as np
 
 from nsmc_jax._bodies.affine import unwrap, with_inverse
 from nsmc_jax._bodies.implicit import RESOLUTION, Implicit
-from nsmc_jax._bodies.oracles import Oracle, refuse_boolean
+from nsmc_jax._bodies.oracles import refuse_boolean
 from nsmc_jax._bodies.shape import Flags, Shape
 from nsmc_jax._core.arrays import matmul, real, select
-from nsmc_jax._core.closures import Traced
 from nsmc_jax._frame import Frame
 from nsmc_jax._methods.parallel_lines.enclosures import (
     BEYOND,
@@ -59,8 +58,7 @@ class LevelMember(Member):
 
     @property
     def point_work(self) -> int:
-        fn = self.core.fn if isinstance(self.core, Oracle) else None
-        return fn.program.work if isinstance(fn, Traced) else 0
+        return self.core.traits.level_work
 
     def _inner(self, x: jax.Array) -> jax.Array:
         chart = unwrap(self.shape).chart
@@ -82,7 +80,7 @@ class LevelMember(Member):
 
     def enclose(self) -> tuple[Enclosure, Flags]:
         core, part = self.core, unwrap(self.shape)
-        flags, radius = part.faults() & ~UNBOUNDED, core.bound
+        flags, radius = part.check_parameters() & ~UNBOUNDED, core.bound
         if radius is None:
             # A centre that is not inside gives no radius. That is a fault only if no other member
             # bounds this one, which `fit_lattice` decides.

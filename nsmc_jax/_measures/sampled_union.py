@@ -11,19 +11,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._bodies.balls import BallShape
 from nsmc_jax._bodies.csg.kinds import take
+from nsmc_jax._bodies.csg.neighbours import MemberBounds, place_members
 from nsmc_jax._bodies.csg.sampled import Placement, SampledUnion
 from nsmc_jax._bodies.csg.stack import Stack
-from nsmc_jax._bodies.neighbours import Extent, arrange
 from nsmc_jax._bodies.oracles import Oracle
-from nsmc_jax._bodies.shape import Located, Part, View
+from nsmc_jax._bodies.shape import FittedFrame, Part, View
 from nsmc_jax._core.arrays import PyTree, log_ball_volume, map_nodes, power_of_two, real, select
-from nsmc_jax._core.batching import kept, map_lines
+from nsmc_jax._core.batching import checkpointed, map_lines
 from nsmc_jax._core.random import draw_directions, subkey
 from nsmc_jax._frame import Frame
-from nsmc_jax._geometry.intervals import span
-from nsmc_jax._geometry.segments import WHOLE_LINE
+from nsmc_jax._geometry.segments import WHOLE_LINE, span
 from nsmc_jax._measures.base import Line, Mass, Measure, PartPilot, PilotOptions
 from nsmc_jax._status import NO_VOLUME, UNBOUNDED, Status, has, has_no_volume, union
 
@@ -62,7 +60,7 @@ class MemberSampler(NamedTuple):
         index, probability, shift = self.draw(line.shift)
         (piece, frame), line = self.piece(part, index), line._replace(shift=shift)
         # Other balls seldom cut a ball's line into many segments, but other shapes can, as rods do.
-        if not isinstance(self.others.members, BallShape):
+        if not self.others.one.traits.is_ball:
             line, share = _narrowed(jax.lax.stop_gradient(piece.shape).view(frame), line)
             probability *= share
         return piece, frame, line, probability
@@ -83,7 +81,7 @@ def _narrowed(view: View, line: Line) -> tuple[Line, jax.Array]:
     _, window, shift, probability = jax.lax.while_loop(
         lambda state: state[0] & (state[3] > _LEAST_SHARE), halve, (True, (lo, hi), shift, one)
     )
-    return Line(line.direction, *kept((window, shift))), kept(probability)
+    return Line(line.direction, *checkpointed((window, shift))), checkpointed(probability)
 
 
 def bind_part(
@@ -110,19 +108,21 @@ def run_part_pilot(
     if not isinstance(sampled, SampledUnion):
         return measure.run_pilot(key, part, given, asked)
 
-    def member_pilot(index: jax.Array) -> tuple[PartPilot, Extent]:
+    def member_pilot(index: jax.Array) -> tuple[PartPilot, MemberBounds]:
         member, mine = sampled.member(index), subkey(key, index)
         options = asked._replace(diagnose=False)
         found = measure.run_pilot(mine, member.mapped(part.chart), None, options)
-        return found, Extent.of(subkey(mine, -2), member, found.frame, sampled.whole)
+        return found, MemberBounds.of(subkey(mine, -2), member, found.frame, sampled.whole)
 
     found, extents = jax.lax.map(member_pilot, jnp.arange(sampled.count))
     flags = found.flags | UNBOUNDED * found.unbounded
     has_volume = ~has_no_volume(flags)
-    others, present = sampled.stack.solid()
+    others, present = sampled.stack.prepared()
     others = others.replace(members=others.each(functools.partial(map_nodes, Oracle, _bounded)))
     # One term of a member may have no volume while the others have some.
-    places = arrange(found.frame, extents, has_volume if sampled.whole else present, sampled.whole)
+    places = place_members(
+        found.frame, extents, has_volume if sampled.whole else present, sampled.whole
+    )
     sampler = MemberSampler(places, others, jnp.zeros(0))
 
     logs = jnp.where(has_volume[:, None], _piece_log_masses(measure, key, part, sampler), -jnp.inf)
@@ -136,18 +136,18 @@ def run_part_pilot(
     sampler = sampler._replace(edges=edges / _STEPS)
 
     drawn, probability, _ = sampler.draw((jnp.arange(_DIAGNOSED) + 0.5) / _DIAGNOSED)
-    finer = found.finer
+    finer = found.finer_log_masses
     if finer is not None:
-        logs = found.logs[:, : finer.shape[1]]
+        logs = found.log_masses[:, : finer.shape[1]]
         finer = (finer[drawn] - jnp.log(probability)[:, None]).ravel()
     largest = jnp.argmax(sizes)
     return PartPilot(
         frame=sampler,  # type: ignore[arg-type]
-        found=Located(sampled.member(largest).outer(take(found.frame, largest))),
+        fitted=FittedFrame(sampled.member(largest).outer(take(found.frame, largest))),
         flags=jnp.where(has_volume.any(), union(flags * has_volume), union(flags) & NO_VOLUME),
         rounding=jnp.where(has_volume, sizes * found.rounding, 0).sum(),
-        logs=(logs[drawn] - jnp.log(probability)[:, None]).ravel(),
-        finer=finer,
+        log_masses=(logs[drawn] - jnp.log(probability)[:, None]).ravel(),
+        finer_log_masses=finer,
     )
 
 

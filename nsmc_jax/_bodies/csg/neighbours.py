@@ -13,14 +13,14 @@ from nsmc_jax._bodies.polyhedron import Polyhedron
 from nsmc_jax._bodies.shape import Chords, Part, Shape
 from nsmc_jax._core.arrays import epsilon, matmul
 from nsmc_jax._frame import Frame, amplified
-from nsmc_jax._geometry.clusters import packed
+from nsmc_jax._geometry.clusters import pack_bits
 
 _LINES = 256  # lines from which a member's size and bounding box are estimated
 _MAX_TOLERANCE = 0.01  # the largest `Placement.tolerance`, however far out a member lies
 _MARGIN = 1.01  # widens a member's box and ball, so that members that only touch are neighbours
 
 
-class Extent(NamedTuple):
+class MemberBounds(NamedTuple):
     """A bounding box and a bounding ball of one member, about a common centre."""
 
     centre: jax.Array
@@ -30,7 +30,7 @@ class Extent(NamedTuple):
     tolerance: jax.Array  # as in `Placement`
 
     @classmethod
-    def of(cls, key: jax.Array, part: Part, frame: Frame, whole: bool) -> "Extent":
+    def of(cls, key: jax.Array, part: Part, frame: Frame, whole: bool) -> "MemberBounds":
         """`whole` says that `part` is all of the member. Otherwise the rest may lie anywhere."""
         shape = part.shape.base if isinstance(part.shape, Piece) else part.shape
         n = shape.dim
@@ -77,7 +77,9 @@ def _estimate_size(
     return log_mean, jnp.where(shape.geometry == "general", jnp.inf, half_widths)
 
 
-def arrange(frames: Frame, bounds: Extent, has_volume: jax.Array, whole: bool) -> Placement:
+def place_members(
+    frames: Frame, bounds: MemberBounds, has_volume: jax.Array, whole: bool
+) -> Placement:
     """Rank all members by size, and list for each the others whose bounding volumes it meets."""
     centres, half_widths, radii, log_sizes, tolerances = bounds
     order = jnp.arange(len(has_volume))
@@ -90,7 +92,7 @@ def arrange(frames: Frame, bounds: Extent, has_volume: jax.Array, whole: bool) -
         apart = (gaps > half_widths + half_widths[i]).any(axis=1)
         apart |= jnp.linalg.norm(gaps, axis=1) > radii + radii[i]
         before = jnp.where(sizes == sizes[i], order < i, sizes > sizes[i])
-        return before.sum(), packed(has_volume & ~apart & (order != i))
+        return before.sum(), pack_bits(has_volume & ~apart & (order != i))
 
     ranks, neighbours = jax.lax.map(relate, order)
     return Placement(frames, ranks, neighbours, half_widths, tolerances)

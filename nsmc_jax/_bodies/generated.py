@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 
 from nsmc_jax._bodies.affine import Mapped
-from nsmc_jax._bodies.shape import Chords, Flags, Located, Shape, Traits
+from nsmc_jax._bodies.shape import Chords, FittedFrame, Flags, Shape, Traits
 from nsmc_jax._core.arrays import epsilon, matmul
-from nsmc_jax._core.batching import kept
+from nsmc_jax._core.batching import checkpointed
 from nsmc_jax._frame import Frame
 from nsmc_jax._geometry.ray_program import Exit, find_exit, resolution
 from nsmc_jax._geometry.segments import Segments, Window
@@ -23,7 +23,7 @@ FLAT_NOISE = 0.05
 _WHITENING_ERROR = 0.25
 
 
-class Span(Shape):
+class GeneratedPolytope(Shape):
     """The convex hull of `rows`, or else their zonotope. It is round, and centred at the origin.
 
     `noise` is the rounding error of the data relative to the body's width, and `flags` are the
@@ -76,7 +76,9 @@ class Span(Shape):
             found = find_exit(rows, None, *line)
             # Only the facet's vertices have weights, and those are few enough to store for the
             # derivative, which then need not solve the programme again.
-            found = kept(found._replace(weights=found.weights.at[found.corners].get(mode="clip")))
+            found = checkpointed(
+                found._replace(weights=found.weights.at[found.corners].get(mode="clip"))
+            )
             is_corner = found.corners[:, None] == jnp.arange(len(rows))
             found = found._replace(weights=jnp.sum(is_corner * found.weights[:, None], axis=0))
         else:
@@ -90,13 +92,16 @@ class Span(Shape):
         height = jnp.sum(normal * (matmul(weights, self.rows) - origin))
         return height / jnp.sum(normal * direction), found
 
-    def faults(self) -> Flags:
+    def is_surely_bounded(self) -> bool:
+        return True
+
+    def check_parameters(self) -> Flags:
         return self.flags
 
-    def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> Located:
-        return Located(hint if hint and keep else Frame(jnp.zeros(self.dim)))
+    def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> FittedFrame:
+        return FittedFrame(hint if hint and keep else Frame(jnp.zeros(self.dim)))
 
-    def audit(self, found: Located, chords: Chords) -> tuple[Flags, jax.Array]:
+    def check_chords(self, found: FittedFrame, chords: Chords) -> tuple[Flags, jax.Array]:
         offset = epsilon() * jnp.linalg.norm(found.frame.origin)
         return bits(), self.dim * (resolution() / 4 + self.noise + offset)
 
@@ -126,7 +131,7 @@ def rounded(
     # A product with 0, unlike `where`, lets a failed estimate's NaN gradient through.
     whitened = _solve_rows(rows, matrix) * (flags == 0)
     noise = jnp.where(flags == 0, noise, 0)
-    return Mapped(Span(whitened, is_hull, noise, flags), Frame(center, matrix))
+    return Mapped(GeneratedPolytope(whitened, is_hull, noise, flags), Frame(center, matrix))
 
 
 def _solve_rows(rows: jax.Array, lower: jax.Array) -> jax.Array:

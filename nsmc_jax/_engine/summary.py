@@ -16,6 +16,7 @@ import numpy as np
 from nsmc_jax._core.arrays import Array, PyTree, namespace, real, select
 from nsmc_jax._engine.interface import NO_FLAGS, P, Problem
 from nsmc_jax._engine.jacobian import count_parameters, value_and_derivatives
+from nsmc_jax._status import Status, flag
 
 NO_SCALE = -1e30  # the scale of an empty sample: finite, so that a difference of two is no NaN
 # Replicates fall into this many groups, each of which keeps its largest value. These block maxima
@@ -27,12 +28,21 @@ class Sample(NamedTuple):
     """One block. Each amount has the shape (components, replicates), and is 0 where not in use."""
 
     replicates: Array  # how many are in use, which is at least 1; they come first
-    scale: jax.Array  # for each component, the log of the unit of its amounts
+    scale: jax.Array  # for each component, the log of its amounts' unit; not differentiated
     values: jax.Array  # each is an unbiased estimate of the result
     absolute: jax.Array  # the same for the absolute value of the integrand
     rounding_scale: jax.Array  # the size of the terms that rounding errors are relative to
     truncation: jax.Array  # the size of what was left out; see `Problem.truncation_limit`
     flags: jax.Array  # the statuses that came up
+
+    @classmethod
+    def from_logs(cls, logs: jax.Array, replicates: Array) -> Self:
+        """For a positive scalar result, from the logs of its estimates by points and replicates."""
+        logs = jnp.where(np.arange(logs.shape[1]) < replicates, logs, -np.inf)
+        scale = jnp.maximum(jax.lax.stop_gradient(logs).max(), NO_SCALE)
+        values = jnp.exp(logs - scale).mean(axis=0)[None]
+        flags = flag(~(scale < np.inf), Status.INVALID)
+        return cls(replicates, scale[None], values, values, values, 0 * values, flags)
 
     def mean(self) -> jax.Array:
         return self.values.sum(axis=1) / self.replicates

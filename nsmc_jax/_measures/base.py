@@ -72,6 +72,7 @@ class PartPilot(NamedTuple):
     finer_log_masses: jax.Array | None = None  # of the first of them with finer scans, if any
     boundary_points: jax.Array | None = None  # rows, in the frame; NaN where a ray misses
     log_sizes: jax.Array | None = None  # of an integrand, at points in the body
+    lost: jax.Array | None = None  # in a box, the share of the mass too near a bound to resolve
     unbounded: Array = NO  # whether the body is unbounded, where that is allowed
     edge_on: Array = NO  # whether a face that matters lies in a plane through the origin
 

@@ -59,9 +59,8 @@ def _shape_derivative_jvp(primals: PyTree, tangents: PyTree) -> tuple[jax.Array,
         places = jnp.concatenate([places, ends])
         rates = jnp.concatenate([rates + weight * bends.sum(axis=0)[None] / norm, weight * edges])
     changes = jax.jvp(lambda level: jax.vmap(level)(places), (level,), (motion,))[1]
-    return shape_derivative(*primals), jnp.sum(
-        changes[:, None] * jnp.where(used, -rates, 0), axis=0
-    )
+    change = jnp.sum(changes[:, None] * jnp.where(used, -rates, 0), axis=0)
+    return shape_derivative(*primals), change
 
 
 def _walk(

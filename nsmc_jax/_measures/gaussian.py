@@ -24,9 +24,8 @@ from nsmc_jax._frame import Frame
 from nsmc_jax._geometry.rounding.ellipsoids import shrunk_mean
 from nsmc_jax._geometry.segments import Segments, clip
 from nsmc_jax._measures.base import PILOT_LINES, Line, Mass, Measure, PartPilot, PilotOptions
-from nsmc_jax._measures.chi import chi_masses
-from nsmc_jax._measures.normal import Normal, scale_derivative
-from nsmc_jax._measures.pilot import FINER, finer_scans
+from nsmc_jax._measures.normal import Normal, chi_masses, scale_derivative
+from nsmc_jax._measures.volume import FINER, finer_scans
 from nsmc_jax._status import UNBOUNDED, Status, bits, flag, has
 
 # Scans end this many standard deviations beyond the typical radius: at a probability below 1e-31.
@@ -119,12 +118,10 @@ class Gaussian(Measure):
         origin = jnp.zeros(shape.dim)
 
         def overflows(state: tuple[Segments, jax.Array]) -> jax.Array:
+            (lo, hi, flags), reach = state
             # Some capacity is left for the derivative's line, which has another origin.
-            full = jnp.sum(state[0].lo < state[0].hi) > _MOST_LOAD * max(
-                len(state[0].lo), _CAPACITY
-            )
-            full |= has(state[0].flags, Status.TOO_MANY_CROSSINGS)
-            return full & (state[1] > _LEAST_REACH)
+            full = jnp.sum(lo < hi) > _MOST_LOAD * max(len(lo), _CAPACITY)
+            return (full | has(flags, Status.TOO_MANY_CROSSINGS)) & (reach > _LEAST_REACH)
 
         @jax.jit
         def nearer(state: tuple[Segments, jax.Array]) -> tuple[Segments, jax.Array]:

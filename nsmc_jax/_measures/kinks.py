@@ -118,10 +118,8 @@ def finds_kink(fn: Traced, moves: list[bool], part: Part, body_moves: bool) -> j
 @library_settings()
 def finds_jump(fn: Traced, moves: list[bool], part: Part, body_moves: bool, log: bool) -> jax.Array:
     """As `finds_kink`, for the integrand itself. With `log`, that is the exponential of `fn`."""
-    pieces = _pieces_of_chords(part, _CHORDS // _FEWER)
-    return _finds_moving_jump(
-        _perturbed(fn, moves, body_moves), pieces, fn.dim + fn.output.size, log
-    )
+    pieces, width = _pieces_of_chords(part, _CHORDS // _FEWER), fn.dim + fn.output.size
+    return _finds_moving_jump(_perturbed(fn, moves, body_moves), pieces, width, log)
 
 
 @jax.jit

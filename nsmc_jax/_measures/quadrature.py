@@ -24,9 +24,7 @@ from nsmc_jax._engine.interface import TruncationLimit
 from nsmc_jax._frame import Frame
 from nsmc_jax._geometry.segments import clip
 from nsmc_jax._measures.base import PILOT_LINES, Line, Mass, PartPilot, PilotOptions
-from nsmc_jax._measures.pilot import pilot_by_chords
-from nsmc_jax._measures.powers import powers, rescale
-from nsmc_jax._measures.volume import Volume, unit_ball
+from nsmc_jax._measures.volume import Volume, pilot_by_chords, powers, rescale, unit_ball
 from nsmc_jax._status import UNBOUNDED, Status
 
 RULES = ("legendre", "jacobi")
@@ -185,9 +183,8 @@ class Quadrature(Volume):
             x, weights, correction, unresolved = self._points(n, jnp.asarray(shift))
             if self.rule == "jacobi":
                 inner = (near / far) ** n
-                radii = far * jnp.where(
-                    near > 0, (inner + x**n * (1 - inner) + (near == 0)) ** (1 / n), x
-                )
+                in_shell = (inner + x**n * (1 - inner) + (near == 0)) ** (1 / n)
+                radii = far * jnp.where(near > 0, in_shell, x)
                 log_density = jnp.broadcast_to(n * jnp.log(far) + jnp.log1p(-inner), radii.shape)
             else:
                 radii = near + x * (far - near)
@@ -202,9 +199,8 @@ class Quadrature(Volume):
             found = found.astype(real()).reshape(*radii.shape, -1)
             # Rounding can put a point just outside the body, where `fn` may have no value.
             outside = ~(found < jnp.inf) & (jnp.minimum(x, 1 - x)[:, None] < _MARGIN)
-            scale, terms = self.on_one_scale(
-                found, log_density[..., None], used[:, None, None] & ~outside
-            )
+            counts = used[:, None, None] & ~outside
+            scale, terms = self.on_one_scale(found, log_density[..., None], counts)
 
             terms *= unit / 2
             total = terms.sum(axis=0)
@@ -223,10 +219,8 @@ class Quadrature(Volume):
     ) -> tuple[jax.Array, jax.Array]:
         """Each component's log scale, and the integrand times the density on that scale."""
         found = jnp.where(used, found, -jnp.inf if self.log else 0)
-        sizes = jax.lax.stop_gradient(
-            (found if self.log else jnp.log(jnp.abs(found))) + log_density
-        )
-        scale = sizes.max(axis=(0, 1))
+        logs = found if self.log else jnp.log(jnp.abs(found))
+        scale = jax.lax.stop_gradient(logs + log_density).max(axis=(0, 1))
         if self.log:
             return scale, jnp.exp(found + log_density - jnp.where(scale == -jnp.inf, 0, scale))
         scale = jnp.where(scale == -jnp.inf, _ZERO_SCALE, scale)

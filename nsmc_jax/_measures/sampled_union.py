@@ -29,8 +29,7 @@ _STEPS = 2**23  # the values that a uniform number takes in float32
 # Members are drawn from a mixture: in proportion to the mass of their piece, to their size, and
 # uniformly. The last two serve pieces that the pilot missed, and derivatives in small members.
 _BY_MASS, _BY_SIZE, _UNIFORM = 0.5, 0.25, 0.25
-# a line is halved no further than this; if still too full it keeps its status
-_LEAST_SHARE = 2**-8
+_LEAST_SHARE = 2**-8  # a line is halved no further; if it is still too full, it keeps its status
 _DIAGNOSED = 64  # members that are drawn for the diagnostics
 _PILOT_LINES, _PILOT_LINES_EACH = 2**13, (8, 64)  # in all, within these limits for each member
 
@@ -120,17 +119,15 @@ def run_part_pilot(
     others, present = sampled.stack.prepared()
     others = others.replace(members=others.each(functools.partial(map_nodes, Oracle, _bounded)))
     # One term of a member may have no volume while the others have some.
-    places = place_members(
-        found.frame, extents, has_volume if sampled.whole else present, sampled.whole
-    )
+    present = has_volume if sampled.whole else present
+    places = place_members(found.frame, extents, present, sampled.whole)
     sampler = MemberSampler(places, others, jnp.zeros(0))
 
     logs = jnp.where(has_volume[:, None], _piece_log_masses(measure, key, part, sampler), -jnp.inf)
     masses = _shares(jax.nn.logsumexp(logs, 1), has_volume)
     sizes = _shares(extents.log_size, has_volume)
-    mixture = (
-        _BY_MASS * masses + _BY_SIZE * sizes + _UNIFORM * _shares(0.0 * has_volume, has_volume)
-    )
+    equal = _shares(0.0 * has_volume, has_volume)
+    mixture = _BY_MASS * masses + _BY_SIZE * sizes + _UNIFORM * equal
     steps = jnp.cumsum(jnp.floor(mixture * _STEPS).astype(jnp.int32), dtype=jnp.int32)
     edges = jnp.pad(jnp.where(steps == steps[-1], _STEPS, steps), (1, 0)).astype(real())
     sampler = sampler._replace(edges=edges / _STEPS)

@@ -5,14 +5,16 @@ the next face.
 """
 
 from functools import partial
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._core.arrays import real, select
+from nsmc_jax._bodies.shape import Shape
+from nsmc_jax._core.arrays import Node, is_float, real, select
 from nsmc_jax._core.random import hashed, to_normal
+from nsmc_jax._frame import Frame
 
 # The longest step, in units of the body's size, is short compared with a face. Halved this many
 # times, it is still long compared with the rounding error of a normal.
@@ -31,13 +33,23 @@ _PARALLEL, _NARROW = 0.02, 0.3
 _LEAST_DEPTH = 1e-4  # of a wall's middle, in steps; any less may be rounding at an edge
 
 
-class Level(Protocol):
-    """A function that is 0 on the boundary, and negative inside."""
+class Level(Node):
+    """In a frame, 0 on a shape's boundary and negative inside. Without constraints it is NaN."""
 
-    def __call__(self, z: jax.Array) -> jax.Array: ...
+    def __init__(self, shape: Shape, frame: Frame) -> None:
+        self.shape, self.frame = shape, frame
+
+    def __call__(self, z: jax.Array) -> jax.Array:
+        if self.shape.traits.has_constraints:
+            return self.shape.constraints(self.frame.point(z)).max()
+        leaves = jax.tree.leaves((self.shape, z))
+        return jnp.nan * jnp.ones(()) * sum(leaf.sum() for leaf in leaves if is_float(leaf))
 
     def near(self, z: jax.Array) -> "Level":
         """A function that is the same around `z`, and may be cheaper."""
+        if not self.shape.traits.has_constraints:
+            return self
+        return Level(self.shape.near(self.frame.point(z)), self.frame)
 
 
 class Plane(NamedTuple):
@@ -150,16 +162,12 @@ def take_steps(
 
     # The curvature is the lesser of two one-sided differences, since one may span an edge.
     one, other = jax.lax.map(turn, finest * signs)
-    arc = OsculatingArc(
-        point, plane.normal, tangent, jnp.where(jnp.abs(one) < jnp.abs(other), one, other)
-    )
+    curvature = jnp.where(jnp.abs(one) < jnp.abs(other), one, other)
+    arc = OsculatingArc(point, plane.normal, tangent, curvature)
     sides = jax.lax.map(partial(_side, level, arc, plane, step), signs)
     bend = _MOST_BEND / jnp.abs(arc.curvature)
-    return (
-        arc,
-        sides,
-        jnp.stack([step.length - finest, bend, jnp.sum(sides.edge), *sides.wall]).min(),
-    )
+    limits = jnp.stack([step.length - finest, bend, jnp.sum(sides.edge), *sides.wall])
+    return arc, sides, limits.min()
 
 
 def _side(level: Level, arc: OsculatingArc, plane: Plane, step: Step, sign: jax.Array) -> Side:

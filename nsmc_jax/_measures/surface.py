@@ -15,7 +15,7 @@ import numpy as np
 
 from nsmc_jax._bodies.affine import unwrap
 from nsmc_jax._bodies.shape import Chords, Part, Shape, View
-from nsmc_jax._core.arrays import Node, epsilon, is_float, log_ball_volume, matmul, real
+from nsmc_jax._core.arrays import Node, epsilon, log_ball_volume, matmul, real
 from nsmc_jax._core.black_box import Function
 from nsmc_jax._core.random import fixed_key, subkey
 from nsmc_jax._frame import Frame, amplified, is_dense, scales
@@ -23,11 +23,9 @@ from nsmc_jax._geometry.rounding.planes import move_off_facet_planes
 from nsmc_jax._geometry.segments import WHOLE_LINE, clip
 from nsmc_jax._measures.base import Line, Mass, PartPilot, PilotOptions
 from nsmc_jax._measures.curvature import shape_derivative
-from nsmc_jax._measures.pilot import CHECK_LINES
-from nsmc_jax._measures.powers import rescale
 from nsmc_jax._measures.projections import log_area_derivative
 from nsmc_jax._measures.steps import Level, Step, default_step, fit_step
-from nsmc_jax._measures.volume import Volume
+from nsmc_jax._measures.volume import CHECK_LINES, Volume, rescale
 from nsmc_jax._status import Status, flag
 
 _MOST_CROSSINGS = 4  # on one line; if it has more, this many are drawn from them
@@ -137,24 +135,18 @@ class Surface(Volume):
 
         return along
 
-    def level(self, frame: Frame) -> Level:
-        """The level function of `core`, in a frame."""
-        return _ShapeLevel(self.core, frame)
-
     def shape_derivative(
         self, density: AreaDensity, points: jax.Array, used: jax.Array, step: Step
     ) -> jax.Array:
         """Rows of zeros to add to the integrand, with the derivative in the shape's parameters."""
-        level, fixed = self.level(density.frame), jax.lax.stop_gradient(density)
+        level, fixed = Level(self.core, density.frame), jax.lax.stop_gradient(density)
         # A point that is not used may lie anywhere, and give a NaN that no mask keeps out.
         points = jnp.where(used[:, None], points, points[jnp.argmax(used)])
         return jax.vmap(lambda x: shape_derivative(level, fixed, x, used.any(), step))(points)
 
     def _bind_derivative(self, part: Part, frame: Frame, density: AreaDensity) -> _Derivative:
         def with_step(step: Callable[[jax.Array], Step]) -> _Derivative:
-            return lambda points, _, used: self.shape_derivative(
-                density, points, used, step(points)
-            )
+            return lambda x, _, used: self.shape_derivative(density, x, used, step(x))
 
         if part.shape.dim == 1:  # There is no tangent to step along.
             return with_step(lambda _: Step(jnp.ones(()), jnp.bool_(False)))
@@ -169,7 +161,7 @@ class Surface(Volume):
         points = ends[:, None] * directions
         if self.fn is None and self.core.traits.has_edges:
             return _by_projections(self.core, density, points.sum(axis=0) / hit.sum())
-        step = fit_step(self.level(density.frame), points, hit, ends.sum() / hit.sum())
+        step = fit_step(Level(self.core, density.frame), points, hit, ends.sum() / hit.sum())
         return with_step(lambda _: step)
 
     def _exposed(
@@ -204,24 +196,6 @@ def _by_projections(shape: Shape, density: AreaDensity, centre: jax.Array) -> _D
         return density(point, normal) * rate
 
     return lambda points, normals, _: jax.vmap(at_point)(points, normals)
-
-
-class _ShapeLevel(Node):
-    """The level function of a shape, in a frame. If it has none, every derivative is NaN."""
-
-    def __init__(self, shape: Shape, frame: Frame) -> None:
-        self.shape, self.frame = shape, frame
-
-    def __call__(self, z: jax.Array) -> jax.Array:
-        if self.shape.traits.has_constraints:
-            return self.shape.constraints(self.frame.point(z)).max()
-        leaves = jax.tree.leaves((self.shape, z))
-        return jnp.nan * jnp.ones(()) * sum(leaf.sum() for leaf in leaves if is_float(leaf))
-
-    def near(self, z: jax.Array) -> "_ShapeLevel":
-        if not self.shape.traits.has_constraints:
-            return self
-        return _ShapeLevel(self.shape.near(self.frame.point(z)), self.frame)
 
 
 def _margin() -> float:

@@ -63,16 +63,14 @@ def n_sphere(
         replicates: How many of them count.
         rays: For each part, better directions than uniform ones, such as annealing finds.
     """
-    used = jnp.broadcast_to(
-        np.arange(block.replicates) < replicates, (block.points, block.replicates)
-    )
+    shape = block.points, block.replicates
+    used = jnp.broadcast_to(np.arange(block.replicates) < replicates, shape)
     masses = []
     for i, (part, frame) in enumerate(zip(problem.parts, frames, strict=True)):
         own = rays[i] if rays else uniform_rays(subkey(key, i), problem.dim, block)
         masses.append(_masses(subkey(key, -1), problem, part, frame, own, used))
-    sample = by_replicate(
-        stacked(masses), has_volume[:, None, None] & used, replicates, bool(problem.perturbed)
-    )
+    counts = has_volume[:, None, None] & used
+    sample = by_replicate(stacked(masses), counts, replicates, bool(problem.perturbed))
     return sample.mean(), sample
 
 
@@ -86,12 +84,7 @@ def uniform_rays(key: jax.Array, dim: int, block: BlockShape) -> Rays:
 
 
 def _masses(
-    key: jax.Array,
-    problem: RayProblem,
-    part: Part,
-    frame: Frame,
-    rays: Rays,
-    used: jax.Array,
+    key: jax.Array, problem: RayProblem, part: Part, frame: Frame, rays: Rays, used: jax.Array
 ) -> Mass:
     """The weighted mass on each line of each replicate."""
     window = jax.tree.map(lambda end: jnp.broadcast_to(end, used.shape).ravel(), rays.window)

@@ -15,13 +15,13 @@ from nsmc_jax._core.arrays import Array, epsilon, power_of_two, real
 from nsmc_jax._core.batching import map_lines
 from nsmc_jax._core.devices import by_device
 from nsmc_jax._engine.budget import Budget
-from nsmc_jax._engine.interface import BlockShape
+from nsmc_jax._engine.interface import NO_FLAGS, BlockShape
 from nsmc_jax._engine.summary import NO_SCALE, Sample, Summary, summarise
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.quadrature import Quadrature
 from nsmc_jax._methods.problem import RayProblem
 from nsmc_jax._methods.ranges import RangeMap, has_no_value
-from nsmc_jax._status import Status, bits, flag, union
+from nsmc_jax._status import Status, flag, union
 
 MODEST, MOST = 2**20, 2**26  # points; see `SampleLimits`
 POINT_WORK = 100  # arithmetic operations for each coordinate of a point, roughly
@@ -49,7 +49,7 @@ class MovedPoints(NamedTuple):
 
     x: jax.Array
     stretch: jax.Array  # the Jacobian, whose value is 1 unless the body has no volume
-    flags: Array = np.asarray(bits())
+    flags: Array = NO_FLAGS
 
 
 def block_shape_of(problem: IntegralProblem, budget: Budget, sets: int, points: int) -> BlockShape:
@@ -99,9 +99,8 @@ def summary_of(
         # A second pass over the deviations corrects the rounding of a long sum.
         means = (rough + (terms - rough * (block.points / count)).sum(axis=0) / block.points).T
         scale = jnp.maximum(scale, NO_SCALE)
-        sample = Sample(
-            replicates, scale, means, absolute, absolute, lost * absolute, flags | statuses
-        )
+        statuses = flags | statuses
+        sample = Sample(replicates, scale, means, absolute, absolute, lost * absolute, statuses)
         return sample.mean(), sample
 
     return summarise(mean, problem)

@@ -90,15 +90,12 @@ class RayProblem(Problem):
 
 def _diagnostics(pilots: tuple[PartPilot, ...], has_volume: jax.Array) -> Diagnostics:
     """Each fraction is that of the part where it is least."""
-    fractions = [
-        [
-            _ess(x.log_masses),
-            jnp.isfinite(x.log_masses).mean(),
-            1.0 if x.log_sizes is None else _ess(x.log_sizes),
-        ]
-        for x in pilots
-    ]
-    least = jnp.where(has_volume[:, None], jnp.array(fractions), 1).min(axis=0)
+
+    def fractions(pilot: PartPilot) -> list[jax.Array | float]:
+        integrand_ess = 1.0 if pilot.log_sizes is None else _ess(pilot.log_sizes)
+        return [_ess(pilot.log_masses), jnp.isfinite(pilot.log_masses).mean(), integrand_ess]
+
+    least = jnp.where(has_volume[:, None], jnp.array([fractions(x) for x in pilots]), 1).min(axis=0)
     return Diagnostics._make([*least, jnp.array([x.unbounded for x in pilots]).any()])
 
 
@@ -114,19 +111,14 @@ def _unresolved(pilots: tuple[PartPilot, ...], has_volume: jax.Array) -> jax.Arr
     """The relative error that finer scans reveal, with each part weighted by its size."""
     if all(pilot.finer_log_masses is None for pilot in pilots):
         return jnp.zeros(())
-    largest = jnp.where(
-        has_volume, jnp.array([pilot.log_masses.max() for pilot in pilots]), -math.inf
-    )
+    largest = jnp.where(has_volume, jnp.array([x.log_masses.max() for x in pilots]), -math.inf)
     weights = jnp.nan_to_num(jnp.exp(largest - largest.max()), nan=1)
     return jnp.where(has_volume, weights * jnp.array(list(map(_scan_error, pilots))), 0).max()
 
 
 def _scan_error(pilot: PartPilot) -> jax.Array:
-    if pilot.finer_log_masses is None:
+    if (finer := pilot.finer_log_masses) is None:
         return jnp.zeros(())
-    scale = jnp.maximum(pilot.finer_log_masses.max(), pilot.log_masses.max())
-    coarse, fine = (
-        jnp.exp(x - scale)
-        for x in (pilot.log_masses[: len(pilot.finer_log_masses)], pilot.finer_log_masses)
-    )
+    scale = jnp.maximum(finer.max(), pilot.log_masses.max())
+    coarse, fine = jnp.exp(pilot.log_masses[: len(finer)] - scale), jnp.exp(finer - scale)
     return jnp.nan_to_num(jnp.abs(fine - coarse).sum() / jnp.maximum(fine, coarse).sum())

@@ -25,7 +25,7 @@ from nsmc_jax._methods.annealed.walks import (
     rare_event_hmc,
     volume_walk,
 )
-from nsmc_jax._methods.annealed.walks.sphere import SphereWalk
+from nsmc_jax._methods.annealed.walks.metropolis import SphereWalk
 from nsmc_jax._methods.conditioning import Conditioning, GaussianPolytope
 from nsmc_jax._methods.cubature import Cubature
 from nsmc_jax._methods.directions import Independent, LatticeOfDirections, UniformDirections

@@ -12,7 +12,7 @@ from scipy.integrate import quad
 
 import nsmc_jax as nsmc
 from nsmc_jax._core.arrays import library_settings
-from nsmc_jax._measures.chi import chi_masses
+from nsmc_jax._measures.normal import chi_masses
 
 KEYS = jax.random.split(KEY, 12)
 NORMAL = np.array([1.0, -2, 0.5, 1, 3])

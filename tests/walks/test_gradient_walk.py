@@ -9,8 +9,7 @@ from nsmc_jax._core.arrays import library_settings
 from nsmc_jax._core.means import weighted_mean
 from nsmc_jax._methods.annealed.surrogates.base import Tempering
 from nsmc_jax._methods.annealed.walks.hamiltonian import Leapfrog
-from nsmc_jax._methods.annealed.walks.path import Knot, Path
-from nsmc_jax._methods.annealed.walks.transport import Transport
+from nsmc_jax._methods.annealed.walks.path import Knot, Path, Transport
 from nsmc_jax._methods.ranges import RangeMap
 
 LOWER, UPPER = np.array([-1, 2, -np.inf, -np.inf]), np.array([3, np.inf, 5, np.inf])

@@ -24,15 +24,14 @@ from nsmc_jax._frame import Frame
 from nsmc_jax._geometry.segments import clip
 from nsmc_jax._geometry.spheres import LATTICE_DIMS
 from nsmc_jax._measures.base import Line, PartPilot
-from nsmc_jax._measures.powers import rescale
 from nsmc_jax._measures.sampled_union import MemberSampler, bind_part
-from nsmc_jax._measures.volume import Volume
+from nsmc_jax._measures.volume import Volume, rescale
 from nsmc_jax._methods.annealed import Annealing
 from nsmc_jax._methods.annealed.schedule import Schedule
 from nsmc_jax._methods.annealed.walks import volume_walk
 from nsmc_jax._methods.annealed.walks.base import RayTarget
 from nsmc_jax._methods.annealed.walks.directions import DirectionWalk, Walkers
-from nsmc_jax._methods.annealed.walks.points import draw_points, measure_rays
+from nsmc_jax._methods.annealed.walks.metropolis import draw_points, measure_rays
 from nsmc_jax._methods.parallel_lines import LinesProblem
 from nsmc_jax._methods.parallel_lines.assembly import suits_parallel_lines
 from nsmc_jax._methods.problem import PartPilots, RayProblem

@@ -13,7 +13,7 @@ from nsmc_jax._core.batching import map_lines
 from nsmc_jax._core.random import draw_directions, draw_uniform, subkey
 from nsmc_jax._engine.errors import pilot_flags
 from nsmc_jax._frame import Frame
-from nsmc_jax._measures.powers import rescale
+from nsmc_jax._measures.volume import rescale
 from nsmc_jax._methods.parallel_lines import LinesProblem
 from nsmc_jax._methods.parallel_lines.boundary import find_boundary
 from nsmc_jax._methods.parallel_lines.lists import running_sum

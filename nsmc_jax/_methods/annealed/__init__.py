@@ -222,9 +222,8 @@ class Annealing(Method[RayProblem]):
             return 1
         xp = namespace(tuning.trial)
         cheap = [self.cheap_snapshot_sets(x.stages, block) for x in tuning.state.schedules]
-        return xp.where(
-            tuning.trial, 1, xp.clip(xp.array(cheap).max(), 1, count_parameters(problem))
-        )
+        sets = xp.clip(xp.array(cheap).max(), 1, count_parameters(problem))
+        return xp.where(tuning.trial, 1, sets)
 
 
 @dataclasses.dataclass(frozen=True)

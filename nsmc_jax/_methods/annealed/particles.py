@@ -86,12 +86,12 @@ def anneal(
     last = in_strides(stages * resumed, stages + snapshots, run_stage, first, snapshots)
 
     _, log_weights, judged = last.particles
-    rays = walk.finish(target, last.positions, last.log_masses, subkey(key, 1))
+    rays, observed = walk.finish(target, last.positions, last.log_masses, subkey(key, 1))
     logs = jnp.where(log_weights > -np.inf, log_weights + rays.log_weights, -np.inf)
     variance = _multimodal_variance(judged) if multimodal else _bulk_variance(judged)
     one = jnp.ones(())
-    report = ScheduleReport(one, count * one, variance, last.intervals, rays.observed)
-    return Rays(rays.directions, logs, rays.window), report, last.particles
+    report = ScheduleReport(one, count * one, variance, last.intervals, observed)
+    return rays._replace(log_weights=logs), report, last.particles
 
 
 def _variance(values: jax.Array, near: jax.Array) -> jax.Array:

@@ -42,13 +42,6 @@ class ScheduleReport(NamedTuple):
     observed: PyTree  # for `Walk.adapt`
 
 
-class ScheduleUpdate(NamedTuple):
-    schedule: "Schedule"
-    trial: Array  # whether the new schedule needs a trial too
-    restart: Array  # whether to discard the sample
-    flags: Array
-
-
 class Schedule(NamedTuple):
     walk: Walk
     frame: Frame  # of the rays
@@ -58,7 +51,7 @@ class Schedule(NamedTuple):
     wasted: Array  # the `Walk.evaluations` that they took
 
     @classmethod
-    def first(cls, walk: Walk, frame: Frame, stages: Array | int, fixed: int | None = None) -> Self:
+    def first(cls, walk: Walk, frame: Frame, stages: Array | int, fixed: int | None) -> Self:
         knots = jnp.linspace(0, 1, INTERVALS + 1)
         return cls(walk, frame, jnp.int32(fixed or stages), knots, jnp.int32(0), jnp.zeros(()))
 
@@ -68,8 +61,11 @@ class Schedule(NamedTuple):
 
     def update(
         self, part: Part, report: ScheduleReport, trial: Array, keep_stages: bool, keep_knots: bool
-    ) -> ScheduleUpdate:
-        """Retune after a trial, or after a round whose particles did not mix."""
+    ) -> tuple["Schedule", Array, Array, Array]:
+        """Retune after a trial, or after a round whose particles did not mix.
+
+        Also returns whether the result needs a trial too, whether to discard the sample, and flags.
+        """
         xp, stages = namespace(report), self.stages
         *_, variance, sums, observed = jax.tree.map(lambda total: total / report.blocks, report)
         judged = sums.stages.sum()
@@ -102,7 +98,7 @@ class Schedule(NamedTuple):
         restart = (trial | (unmixed & may_grow)) & (walk.statuses == 0)
         retuned = Schedule(walk, frame, stages, knots, self.trials + 1, wasted)
         flags = walk.statuses | flag(unmixed, Status.NOT_MIXED)
-        return ScheduleUpdate(select(restart, retuned, self), again & restart, restart, flags)
+        return select(restart, retuned, self), again & restart, restart, flags
 
 
 def _equidistributed(knots: Array, visits: Array, spreads: Array) -> Array:

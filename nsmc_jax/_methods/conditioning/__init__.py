@@ -9,8 +9,7 @@ distributions"), and tilted as by Botev ("The normal law under linear restrictio
 estimation via minimax tilting").
 
 - `slabs.py` pairs opposite inequalities into slabs, and `ordering.py` makes them triangular.
-- `tilt.py` finds the minimax tilt.
-- `planning.py` gathers those choices, and bounds the rounding error.
+- `planning.py` gathers those choices, finds the minimax tilt, and bounds the rounding error.
 - `weights.py` turns uniform points into weights, by the truncated normal of `normal.py`.
 """
 

@@ -145,7 +145,5 @@ def _mills_coefficients(degree: int) -> list[float]:
 
     nodes = chebyshev.chebpts1(200)
     x = 2 * _MILLS_SHIFT / (1 - nodes) - _MILLS_SHIFT
-    series = chebyshev.chebfit(
-        nodes, (x + _MILLS_SHIFT) * _ROOT_TAU / 2 * erfcx(x / 2**0.5), degree
-    )
-    return chebyshev.cheb2poly(series).tolist()
+    values = (x + _MILLS_SHIFT) * _ROOT_TAU / 2 * erfcx(x / 2**0.5)
+    return chebyshev.cheb2poly(chebyshev.chebfit(nodes, values, degree)).tolist()

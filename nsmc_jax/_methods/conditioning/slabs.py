@@ -49,7 +49,7 @@ def tolerance() -> float:
     return 32 * epsilon()
 
 
-def of_box(b: jax.Array, mean: jax.Array, factor: jax.Array | None) -> tuple[Slabs, SlabErrors]:
+def _of_box(b: jax.Array, mean: jax.Array, factor: jax.Array | None) -> tuple[Slabs, SlabErrors]:
     """One slab for each coordinate, where A is [I; -I], or several of those for an intersection."""
     n = len(mean)
     upper, minus_lower = b.reshape(-1, 2, n).min(axis=0)
@@ -67,10 +67,12 @@ def of_box(b: jax.Array, mean: jax.Array, factor: jax.Array | None) -> tuple[Sla
     return slabs, SlabErrors(jnp.abs(slabs.rows).max(axis=1), jnp.zeros(n), jnp.zeros(n))
 
 
-def of_polytope(
-    A: jax.Array, b: jax.Array, mean: jax.Array, factor: jax.Array | None, partner: jax.Array
+def slabs_of(
+    A: jax.Array, b: jax.Array, mean: jax.Array, factor: jax.Array | None, partner: jax.Array | None
 ) -> tuple[Slabs, SlabErrors]:
-    """One slab for each row, closed by the face of its `partner`, as `pair` gives them."""
+    """One slab for each row, closed by the face of its `partner` from `pair`. A box has None."""
+    if partner is None:
+        return _of_box(b, mean, factor)
     rows = _whiten(A, factor)
     size = jnp.abs(stop_gradient(rows)).max(axis=1)
     # A row counts as zero if it is no more than the rounding error of its terms.

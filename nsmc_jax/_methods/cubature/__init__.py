@@ -66,10 +66,8 @@ class BoxIntegral(IntegralProblem):
         rounding, one = jnp.asarray((4 + self.dim) * epsilon()), jnp.ones(())
         located, unbounded = shape.locate(key), ~ranges.bounded.all()
         located = located._replace(frame=Frame(located.frame.origin))
-        # A box has no pilot rays, so the place of their logs carries `lost` to `Cubature.tune`.
-        part_pilot = PartPilot(
-            located.frame, located, flags, rounding, jnp.nan_to_num(lost), unbounded=unbounded
-        )
+        part_pilot = PartPilot(located.frame, located, flags, rounding, jnp.zeros(1))
+        part_pilot = part_pilot._replace(lost=jnp.nan_to_num(lost), unbounded=unbounded)
         details = PartPilots((part_pilot,), jnp.ones(1, bool))
         return Pilot(flags, rounding, 0 * one, details, Diagnostics(one, hit_rate, ess, unbounded))
 
@@ -90,7 +88,7 @@ class Cubature(Method[BoxIntegral]):
         return SampleLimits(first, points.MODEST, points.MOST, work)
 
     def tune(self, key: jax.Array, problem: BoxIntegral, pilot: Pilot) -> Tuning:
-        return Tuning(pilot.details.parts[0].log_masses)
+        return Tuning(pilot.details.parts[0].lost)
 
     def draw(
         self,

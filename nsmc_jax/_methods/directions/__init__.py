@@ -6,7 +6,6 @@ shifted Sobol set in more. Nothing is tuned beyond the frame that the pilot has 
 """
 
 import dataclasses
-from typing import NamedTuple
 
 import jax
 
@@ -17,7 +16,6 @@ from nsmc_jax._engine.budget import Budget
 from nsmc_jax._engine.errors import FEWEST_REPLICATES
 from nsmc_jax._engine.interface import BlockShape, Method, Pilot, SampleLimits, Tuning
 from nsmc_jax._engine.summary import Summary, summarise
-from nsmc_jax._frame import Frame
 from nsmc_jax._geometry.spheres import LATTICE_DIMS
 from nsmc_jax._measures.base import PILOT_LINES
 from nsmc_jax._methods.n_sphere import n_sphere
@@ -59,12 +57,6 @@ class Independent:
     sobol: bool | None = None
 
 
-class _Frames(NamedTuple):
-    frames: tuple[Frame, ...]  # for each part
-    has_volume: Array
-    least_ess: Array | None  # of the pilot, in a sum of parts
-
-
 @dataclasses.dataclass(frozen=True)
 class UniformDirections(Method[RayProblem]):
     sobol: bool | None = None  # as in `Independent`
@@ -78,7 +70,7 @@ class UniformDirections(Method[RayProblem]):
     def tune(self, key: jax.Array, problem: RayProblem, pilot: Pilot) -> Tuning:
         parts, has_volume = pilot.details
         ess = pilot.diagnostics.ess if len(parts) > 1 else None
-        return Tuning(_Frames(tuple(part.frame for part in parts), has_volume, ess))
+        return Tuning((tuple(part.frame for part in parts), has_volume, ess))
 
     def draw(
         self,

@@ -22,7 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from nsmc_jax._bodies.shape import Part
-from nsmc_jax._core.arrays import Array, power_of_two, stacked
+from nsmc_jax._core.arrays import Array, power_of_two, stacked, tangent_only
 from nsmc_jax._core.batching import map_lines
 from nsmc_jax._core.devices import by_device
 from nsmc_jax._core.random import subkey, to_normal
@@ -69,18 +69,15 @@ class Importance(Method[IntegralProblem]):
         size = _SET_POINTS[problem.dim > _SOBOL_DIMS]
         # Each point is weighed against every component of the mixture, one after another.
         most = min(by_device(*_BLOCK_POINTS), max(_MOST_NUMBERS / problem.dim, _BLOCK_POINTS[0]))
-        sets = (
-            power_of_two(min(2 * (budget.num_samples or points.MOST) - 1, most), 1, 2**30) // size
-        )
+        most = min(2 * (budget.num_samples or points.MOST) - 1, most)
+        sets = power_of_two(most, 1, 2**30) // size
         return points.block_shape_of(problem, budget, max(sets, FEWEST_REPLICATES), size)
 
     def sample_limits(
         self, problem: IntegralProblem, budget: Budget, tuning: Tuning
     ) -> SampleLimits:
-        work = (
-            points.POINT_WORK + _CAPACITY * problem.dim
-        ) * problem.dim + problem.measure.evaluation_size
-        work *= _CAPACITY * len(problem.parts)
+        own = (points.POINT_WORK + _CAPACITY * problem.dim) * problem.dim
+        work = (own + problem.measure.evaluation_size) * _CAPACITY * len(problem.parts)
         return SampleLimits(_FIRST_POINTS, points.MODEST, points.MOST // 4, work)
 
     def tune(self, key: jax.Array, problem: IntegralProblem, pilot: Pilot) -> Tuning:
@@ -159,6 +156,5 @@ def _move(part: Part, fit: _PartProposal, own: WeightedPoints, perturbed: bool) 
         moved = MovedPoints(own.x, jnp.ones_like(own.log_weights))
     if part.chart is None:
         return moved
-    log_det = part.chart.log_det()
-    stretch = moved.stretch * jnp.exp(log_det - jax.lax.stop_gradient(log_det))
+    stretch = moved.stretch * jnp.exp(tangent_only(part.chart.log_det()))
     return MovedPoints(part.chart.point(moved.x.T).T, stretch, moved.flags)

@@ -9,8 +9,7 @@ graze the boundary do no harm, and there is no origin that could see a face edge
 - `assembly.py` writes a shape as a Boolean formula over members, and says which shapes qualify.
 - `members/` finds where the lines cross each member.
 - `boundary.py` combines those into the crossings with the whole body.
-- `masses.py` turns them into a volume, an integral or an area, and `patches.py` gives each
-  crossing's area, normal and velocity.
+- `masses.py` turns them into a volume, an integral or an area, with its shape derivative.
 - `pilot.py` chooses the lattice's shape and spacing, from the ellipsoids of `enclosures.py`.
 - `lattice.py` has a lattice's coordinates, and `lists.py` lists of varying length.
 """
@@ -74,6 +73,7 @@ class LinesProblem(Problem):
     """The volume of a shape, its `Surface`, or the integral of a function over it."""
 
     static = ("perturbed", "samples", "capacity")
+    truncation_limit = TruncationLimit(Status.UNRESOLVED, _MOST_UNRESOLVED)
 
     def __init__(self, shape: Shape, measure: Function | Surface | None, budget: Budget) -> None:
         with library_settings():
@@ -99,10 +99,6 @@ class LinesProblem(Problem):
             return np.nan
         return np.inf if self.measure is None else self.measure.if_unbounded
 
-    @property
-    def truncation_limit(self) -> TruncationLimit:
-        return TruncationLimit(Status.UNRESOLVED, _MOST_UNRESOLVED)
-
     def run_pilot(self, key: jax.Array, frame: Frame | None, diagnose: bool) -> Pilot:
         spec, flags = fit_lattice(key, self.assembly, self.capacity)
         if (chart := self.assembly.chart) is not None:
@@ -111,17 +107,17 @@ class LinesProblem(Problem):
 
     def mass(self, key: jax.Array, spec: LatticeSpec) -> Mass:
         """The estimate from one random lattice."""
-        assembly, measure, rounding = self.assembly, self.measure, spec.rounding
+        assembly, measure = self.assembly, self.measure
         if isinstance(measure, Surface) and measure.fn is None and assembly.only_mesh is not None:
             return mesh_area(assembly.only_mesh, assembly.chart)
         boundary = find_boundary(key, jax.lax.stop_gradient(assembly), spec, self.capacity)
         if measure is None:
-            mass = volume_mass(assembly, boundary, rounding)
+            mass = volume_mass(assembly, boundary)
         elif isinstance(measure, Surface):
-            mass = area_mass(assembly, boundary, rounding, measure, bool(self.perturbed))
+            mass = area_mass(assembly, boundary, measure, bool(self.perturbed))
         else:
             assert self.whole is not None
-            mass = integral_mass(subkey(key, 1), assembly, boundary, rounding, measure, self.whole)
+            mass = integral_mass(subkey(key, 1), assembly, boundary, measure, self.whole)
         doubtful, flags = self.check_boundary(spec, boundary)
         return mass._replace(truncation=mass.absolute * doubtful, flags=flags)
 

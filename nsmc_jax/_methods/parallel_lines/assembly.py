@@ -13,14 +13,16 @@ from nsmc_jax._bodies.csg import parts_of
 from nsmc_jax._bodies.csg.members import Composite
 from nsmc_jax._bodies.csg.operations import AllOf, AnyOf, Without, unstacked, with_maps_on_members
 from nsmc_jax._bodies.csg.stack import Stack
+from nsmc_jax._bodies.implicit import Implicit
+from nsmc_jax._bodies.polyhedron import Polyhedron
 from nsmc_jax._bodies.shape import Shape
 from nsmc_jax._core.arrays import Array, Node, T, real
 from nsmc_jax._core.callbacks import has_black_box
 from nsmc_jax._frame import Frame, is_dense
 from nsmc_jax._geometry.spheres import LATTICE_DIMS
-from nsmc_jax._methods.parallel_lines.members import adaptor_for
 from nsmc_jax._methods.parallel_lines.members.base import Member
 from nsmc_jax._methods.parallel_lines.members.convex import ConvexMember
+from nsmc_jax._methods.parallel_lines.members.level import LevelMember
 from nsmc_jax._methods.parallel_lines.members.mesh import MeshMember
 
 _MOST_MEMBERS = 16  # each is compiled separately; a stack of convex bodies counts as one
@@ -44,7 +46,7 @@ class Assembly(Node):
         self.dim = shape.dim
         leaves: list[Shape] = []
         self.formula = _formula(core, leaves)
-        meshes = [unwrap(x).chart for x in leaves if adaptor_for(x) is MeshMember]
+        meshes = [unwrap(x).chart for x in leaves if _adaptor_for(x) is MeshMember]
         # An offset that members add to points, and so a source of rounding error.
         self.offset: Array = np.zeros(self.dim, real())
         if meshes and meshes[0] is not None:
@@ -59,7 +61,11 @@ class Assembly(Node):
     @property
     def signs(self) -> list[int]:
         """For each member, -1 if it is a hole, and otherwise 1."""
-        return [sign for _, sign in sorted(_signs(self.formula, 1))]
+
+        def join(kind: type[Composite], values: list[list[int]]) -> list[int]:
+            return values[0] + [-x for x in values[1]] if kind is Without else sum(values, [])
+
+        return fold(self.formula, lambda _: [1], join)
 
     @property
     def bodies(self) -> int:
@@ -81,9 +87,7 @@ class Assembly(Node):
 
         Trial lattices can locate it only if no member misses crossings.
         """
-        meets = fold(
-            self.formula, lambda _: False, lambda kind, values: kind is AllOf or any(values)
-        )
+        meets = fold(self.formula, lambda _: False, lambda kind, x: kind is AllOf or any(x))
         return meets and all(member.exact for member in self.members)
 
     def indicator(self, own: Sequence[jax.Array]) -> jax.Array:
@@ -115,10 +119,10 @@ def suits_parallel_lines(shape: Shape) -> bool:
         return False
     if not core.traits.is_set_operation:
         general = core.geometry == "general" and not core.traits.has_extent_function
-        return general and adaptor_for(core) is not None
+        return general and _adaptor_for(core) is not None
     leaves: list[Shape] = []
     formula = _formula(core, leaves)
-    if len(leaves) > _MOST_MEMBERS or not all(map(adaptor_for, leaves)) or _has_island(formula):
+    if len(leaves) > _MOST_MEMBERS or not all(map(_adaptor_for, leaves)) or _has_island(formula):
         return False
     if any(isinstance(leaf, Stack) for leaf in leaves):
         return True
@@ -152,7 +156,7 @@ def _has_island(formula: Formula, in_hole: bool = False) -> bool:
 def _formula(shape: Shape, leaves: list[Shape]) -> Formula:
     """The formula of a shape. Its members are appended to `leaves`."""
     shape = with_maps_on_members(shape)
-    if isinstance(shape, Stack) and adaptor_for(shape) is None:
+    if isinstance(shape, Stack) and _adaptor_for(shape) is None:
         shape = unstacked(shape, _MOST_MEMBERS)
     if isinstance(shape, AllOf | AnyOf | Without):
         operands = tuple(_formula(member, leaves) for member in shape.members)
@@ -161,14 +165,20 @@ def _formula(shape: Shape, leaves: list[Shape]) -> Formula:
     return len(leaves) - 1
 
 
-def _signs(formula: Formula, sign: int) -> list[tuple[int, int]]:
-    if isinstance(formula, int):
-        return [(formula, sign)]
-    signs = (sign, -sign) if formula.kind is Without else (sign,) * len(formula.operands)
-    return [x for pair in zip(formula.operands, signs, strict=True) for x in _signs(*pair)]
+def _adaptor_for(shape: Shape) -> type[ConvexMember | LevelMember | MeshMember] | None:
+    """The class that adapts `shape`, or None if parallel lines cannot measure it."""
+    core = core_of(shape)
+    if isinstance(core, Polyhedron):
+        return MeshMember
+    if isinstance(core, Implicit):
+        return LevelMember
+    if isinstance(shape, Stack):
+        core = core_of(shape.members)
+    has_formula = not isinstance(core, Implicit | Composite) and core.geometry == "convex"
+    return ConvexMember if has_formula else None
 
 
 def _member(leaf: Shape) -> Member:
-    adaptor = adaptor_for(leaf)
+    adaptor = _adaptor_for(leaf)
     assert adaptor is not None
     return adaptor(leaf)

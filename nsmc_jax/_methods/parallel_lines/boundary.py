@@ -54,12 +54,18 @@ class Boundary(NamedTuple):
     load_factor: jax.Array
     flags: jax.Array
     contacts: jax.Array | None  # points where members come near each other, or NaN
+    rounding: jax.Array  # as in `LatticeSpec`
 
     @property
     def lengths(self) -> jax.Array:
         """The distance from each crossing to the next, or 0 where the line is outside."""
         t = self.crossings.place[-1]
         return jnp.where(self.indicator != 0, following(t) - t, 0)
+
+    @property
+    def spacing_factor(self) -> jax.Array:
+        """The change of spacing that would bring the load factor to its target."""
+        return (self.load_factor / TARGET_LOAD) ** (1 / (len(self.lattice.origin) - 1))
 
 
 _Attempt = tuple[jax.Array, jax.Array, Boundary]  # the count, the next spacing, the last result
@@ -77,7 +83,7 @@ def find_boundary(key: jax.Array, assembly: Assembly, spec: LatticeSpec, capacit
     def attempt(spacing: jax.Array) -> Boundary:
         origin = frame.origin + spacing * matmul(axes, shift)
         lattice = LineLattice(origin, spacing * axes, inverse / spacing, spacing, stagger[0])
-        return _cross(assembly, lattice, spec.enclosures, capacity)
+        return _cross(assembly, lattice, spec, capacity)
 
     def overflows(state: _Attempt) -> jax.Array:
         attempts, _, boundary = state
@@ -86,7 +92,7 @@ def find_boundary(key: jax.Array, assembly: Assembly, spec: LatticeSpec, capacit
     def again(state: _Attempt) -> _Attempt:
         attempts, spacing, _ = state
         boundary = attempt(spacing)
-        return attempts + 1, spacing * spacing_factor(boundary.load_factor, n), boundary
+        return attempts + 1, spacing * boundary.spacing_factor, boundary
 
     # The loop starts from a placeholder, so that `attempt` is compiled only once.
     blank = zeros_of(attempt.eval_shape(spec.spacing))
@@ -94,30 +100,21 @@ def find_boundary(key: jax.Array, assembly: Assembly, spec: LatticeSpec, capacit
     return jax.lax.while_loop(overflows, again, first)[2]
 
 
-def spacing_factor(load_factor: jax.Array, dim: int) -> jax.Array:
-    """The change of spacing that would bring the load factor to its target."""
-    return (load_factor / TARGET_LOAD) ** (1 / (dim - 1))
-
-
 def contact_cell(crossings: jax.Array) -> jax.Array:
     """The size of a cell within which members count as near, given the crossings seen."""
     return jnp.where(crossings < _ENOUGH_SEEN, *_CONTACT_CELLS)
 
 
-def _cross(
-    assembly: Assembly, lattice: LineLattice, enclosures: tuple[Enclosure, ...], capacity: int
-) -> Boundary:
-    members = assembly.members
+def _cross(assembly: Assembly, lattice: LineLattice, spec: LatticeSpec, capacity: int) -> Boundary:
+    members, enclosures, rounding = assembly.members, spec.enclosures, spec.rounding
     found = [x.cross(lattice, own, capacity) for x, own in zip(members, enclosures, strict=True)]
-    load_factor, flags = (
-        jnp.stack([x.load_factor for x in found]).max(),
-        union([x.flags for x in found]),
-    )
+    load = jnp.stack([x.load_factor for x in found]).max()
+    flags = union([x.flags for x in found])
     every = jax.tree.map(lambda *x: jnp.concatenate(x, axis=-1), *(x.crossings for x in found))
     member = jnp.concatenate([jnp.full_like(x.crossings.axis, i) for i, x in enumerate(found)])
     if assembly.is_one_level:  # A grid finds them in order.
         after, outward = running_sum(every.jump), -jnp.sign(every.jump)
-        return Boundary(lattice, every, member, outward, after, load_factor, flags, None)
+        return Boundary(lattice, every, member, outward, after, load, flags, None, rounding)
 
     line, t = every.line, every.place[-1]
     order = along_lines(line, jnp.round(t / _TIE), every.jump != 0)
@@ -139,7 +136,6 @@ def _cross(
         cells = jnp.floor(every.points / contact_cell(count)).astype(np.int32)
         others, same = sharing_a_cell(cells, every.jump != 0)
         contacts = jnp.where(same & (member[others] != member), every.points, np.nan)
-    load_factor = jnp.maximum(load_factor, count / size)
-    return Boundary(
-        lattice, crossings, owners[chosen], outward, after, load_factor, flags, contacts
-    )
+    load = jnp.maximum(load, count / size)
+    member = owners[chosen]
+    return Boundary(lattice, crossings, member, outward, after, load, flags, contacts, rounding)

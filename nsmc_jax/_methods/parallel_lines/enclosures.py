@@ -10,7 +10,7 @@ from nsmc_jax._core.arrays import Array, matmul, select
 from nsmc_jax._frame import Frame
 from nsmc_jax._methods.parallel_lines.lattice import LineLattice, Projections
 
-WORTH_SHRINKING = np.log(1.5)  # the gain in log volume below which a further fit does not pay
+LEAST_GAIN = np.log(1.5)  # the gain in log volume below which a further fit does not pay
 _REWEIGHTS = 8  # iterations that bring an ellipsoid within about 10% of the smallest
 BEYOND = 1.05  # a crossing at this many radii of an enclosure shows that it is too small
 
@@ -98,9 +98,8 @@ class Enclosure(NamedTuple):
 
     def project(self, lattice: LineLattice) -> Projections:
         matrices = jnp.moveaxis(matmul(lattice.inverse, self.matrix), 0, -1)
-        return Projections.of(
-            lattice.coordinates(self.centre.T), matrices * (self.log_size > -np.inf)
-        )
+        matrices *= self.log_size > -np.inf
+        return Projections.of(lattice.coordinates(self.centre.T), matrices)
 
 
 def longest_axis(matrix: jax.Array) -> jax.Array:

@@ -15,8 +15,7 @@ from nsmc_jax._core.arrays import matmul
 from nsmc_jax._frame import Frame
 from nsmc_jax._methods.parallel_lines.lists import integers_between
 
-# lines this many rows apart share an identifier, but float32 is too coarse by then
-_ROWS = 2**15
+_ROWS = 2**15  # lines this many rows apart share an identifier, but float32 is too coarse by then
 
 
 class LineLattice(NamedTuple):
@@ -72,14 +71,14 @@ class Crossings(NamedTuple):
         return self.axis == np.arange(len(self.place))[:, None]
 
 
-def axis_orders(n: int) -> np.ndarray:
+def place_axes(n: int) -> np.ndarray:
     """For each axis, the coordinates that make up a place."""
     return (np.arange(n)[:, None] + np.arange(1, n + 1)) % n
 
 
 def rolled(axis: jax.Array, point: jax.Array) -> list[jax.Array]:
     """The place that one point has on a line of each given `axis`."""
-    return [_choose(axis, [point[j] for j in order]) for order in axis_orders(len(point)).T]
+    return [_choose(axis, [point[j] for j in order]) for order in place_axes(len(point)).T]
 
 
 def unrolled(axis: jax.Array, place: jax.Array) -> jax.Array:
@@ -106,7 +105,7 @@ class Projections(NamedTuple):
     @classmethod
     def of(cls, centres: jax.Array, matrices: jax.Array) -> "Projections":
         """From ellipsoids in a lattice's coordinates, which run along the last axis."""
-        orders = axis_orders(len(centres)).T
+        orders = place_axes(len(centres)).T
         centre = jnp.stack([jnp.concatenate([centres[j] for j in order]) for order in orders])
         rows, columns = (jnp.hstack([matrices[j] for j in order]) for order in orders[:2])
         squares = jnp.sum(rows**2, axis=0)
@@ -129,9 +128,8 @@ class Projections(NamedTuple):
         for_rows = 2 * self.half_rows.sum() / lines
         if len(self.centre) == 2:
             return for_rows
-        return jnp.maximum(
-            for_rows, jnp.sqrt(np.pi * jnp.sum(self.half_rows * self.half_columns) / lines)
-        )
+        area = np.pi * jnp.sum(self.half_rows * self.half_columns)
+        return jnp.maximum(for_rows, jnp.sqrt(area / lines))
 
     def lines(self, capacity: int) -> tuple[jax.Array, ...]:
         """List the lines within each projection.
@@ -143,9 +141,8 @@ class Projections(NamedTuple):
         across, most = [row], count
         if len(self.centre) == 3:
             lo, hi = self.columns(index, row)
-            at, column, count = integers_between(
-                lo, jnp.where(jnp.arange(capacity) < count, hi, lo), capacity
-            )
+            hi = jnp.where(jnp.arange(capacity) < count, hi, lo)
+            at, column, count = integers_between(lo, hi, capacity)
             index, across, most = index[at], [row[at], column], jnp.maximum(most, count)
         used = jnp.arange(capacity) < count
         place = jnp.where(used, jnp.stack([*across, self.centre[-1, index]]), 0)

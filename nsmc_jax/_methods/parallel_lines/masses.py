@@ -1,9 +1,8 @@
 """The volume, integral or area that one lattice gives, from its `Boundary`.
 
 Volumes and integrals come from the chords. Shape derivatives come from the crossings alone: each
-stands for a patch of the boundary (`patches.py`), which sweeps out its area times its normal
-velocity. Throughout, `rounding` is how far floating point may move a boundary, in units of the
-pilot's frame.
+stands for a patch of the boundary, which sweeps out its area times its normal velocity. Areas and
+normals are in the lattice's coordinates.
 """
 
 import jax
@@ -12,38 +11,35 @@ import numpy as np
 
 from nsmc_jax._bodies.polyhedron import area_vectors
 from nsmc_jax._bodies.shape import Shape
-from nsmc_jax._core.arrays import matmul, real, split_log
+from nsmc_jax._core.arrays import PyTree, epsilon, library_settings, matmul, real, split_log
 from nsmc_jax._core.black_box import Function
 from nsmc_jax._core.random import draw_uniform
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Mass
-from nsmc_jax._measures.steps import fit_step
+from nsmc_jax._measures.steps import Level, fit_step
 from nsmc_jax._measures.surface import AreaDensity, Surface, weighted_mass
 from nsmc_jax._methods.parallel_lines.assembly import Assembly
 from nsmc_jax._methods.parallel_lines.boundary import Boundary
-from nsmc_jax._methods.parallel_lines.lists import preceding
+from nsmc_jax._methods.parallel_lines.lists import following, preceding
+from nsmc_jax._methods.parallel_lines.members.base import Member
 from nsmc_jax._methods.parallel_lines.members.mesh import MeshMember
-from nsmc_jax._methods.parallel_lines.patches import BLUR_ROUNDINGS, patches, swept
 
 _NODES = 4  # points on a chord, one in each of as many strata, in antithetic pairs
 _STEP_POINTS = 256  # boundary points to which the step of an area's derivative is fitted
 
+_BLUR_ROUNDINGS = 10  # crossings within this many rounding errors are on coincident faces
+_MOST_FLAT = 1e-3  # the share of crossings at which a level's gradient may vanish by chance
 
-def volume_mass(assembly: Assembly, boundary: Boundary, rounding: jax.Array) -> Mass:
+
+def volume_mass(assembly: Assembly, boundary: Boundary) -> Mass:
     log_cell, cell = _cell(assembly, boundary)
-    cells = boundary.indicator * boundary.lengths / assembly.dim + swept(
-        assembly, boundary, rounding
-    )
+    chords = boundary.indicator * boundary.lengths
+    cells = chords / assembly.dim + _swept(assembly, boundary)
     return Mass.positive(log_cell, cell * cells.sum(), _boundary_layer(boundary), jnp.int32(0))
 
 
 def integral_mass(
-    key: jax.Array,
-    assembly: Assembly,
-    boundary: Boundary,
-    rounding: jax.Array,
-    fn: Function,
-    whole: Shape,
+    key: jax.Array, assembly: Assembly, boundary: Boundary, fn: Function, whole: Shape
 ) -> Mass:
     """The mean over a few random points of each chord, which is unbiased for any integrand."""
     n, crossings, lengths = assembly.dim, boundary.crossings, boundary.lengths
@@ -69,17 +65,14 @@ def integral_mass(
 
     # The shape derivative needs the integrand on the boundary, which is taken just inside it.
     chords = jnp.maximum(lengths, preceding(lengths))
-    depth = jnp.minimum(BLUR_ROUNDINGS * rounding / boundary.lattice.spacing, chords / 2)
+    depth = jnp.minimum(_BLUR_ROUNDINGS * boundary.rounding / boundary.lattice.spacing, chords / 2)
     ends = crossings.points - boundary.outward * depth * crossings.headings
     on_boundary = jax.lax.stop_gradient(evaluate(ends, crossings.jump != 0)[1])
     on_boundary *= jnp.exp(log_cell - mass.scale)
-    flux = _flux(
-        jnp.where(jnp.isnan(on_boundary), 0, on_boundary), swept(assembly, boundary, rounding)
-    )
-    rounding_scale = mass.absolute * jnp.nan_to_num(
-        _boundary_layer(boundary) / jnp.abs(weights).sum()
-    )
-    return mass._replace(value=mass.value + flux, rounding_scale=rounding_scale)
+    on_boundary = jnp.where(jnp.isnan(on_boundary), 0, on_boundary)
+    flux = _flux(on_boundary, _swept(assembly, boundary))
+    layer = jnp.nan_to_num(_boundary_layer(boundary) / jnp.abs(weights).sum())
+    return mass._replace(value=mass.value + flux, rounding_scale=mass.absolute * layer)
 
 
 @jax.custom_jvp
@@ -91,11 +84,9 @@ def _flux(values: jax.Array, swept: jax.Array) -> jax.Array:
 _flux.defjvps(None, lambda change, _, values, swept: matmul(change, values))
 
 
-def area_mass(
-    assembly: Assembly, boundary: Boundary, rounding: jax.Array, surface: Surface, derivative: bool
-) -> Mass:
+def area_mass(assembly: Assembly, boundary: Boundary, surface: Surface, derivative: bool) -> Mass:
     """The sum over the patches. A lone mesh is differentiated by moving its triangles."""
-    areas, normals = patches(jax.lax.stop_gradient(assembly), boundary, rounding)
+    areas, normals = _patches(jax.lax.stop_gradient(assembly), boundary)
     used, lattice = areas != 0, boundary.lattice
     points, normals, owner = (
         jnp.where(used, x, x[..., jnp.argmax(used), None]).T
@@ -108,9 +99,8 @@ def area_mass(
     values = jax.vmap(density)(points, normals)
     if derivative and mesh is None:
         subset = np.arange(_STEP_POINTS) * jnp.sum(boundary.crossings.jump != 0) // _STEP_POINTS
-        step = fit_step(
-            surface.level(lattice.frame), points[subset], used[subset], 1 / lattice.spacing
-        )
+        level = Level(surface.core, lattice.frame)
+        step = fit_step(level, points[subset], used[subset], 1 / lattice.spacing)
         values += surface.shape_derivative(density, points, used, step)
     return weighted_mass(density.log_unit, areas, values)
 
@@ -147,6 +137,89 @@ def _cell(assembly: Assembly, boundary: Boundary) -> tuple[jax.Array, jax.Array]
 
 def _boundary_layer(boundary: Boundary) -> jax.Array:
     """Roughly the volume, in cells, of a layer over the boundary that is one frame unit thick."""
-    return jnp.abs(boundary.crossings.jump).sum() / (
-        len(boundary.lattice.origin) / 2 * boundary.lattice.spacing
-    )
+    lattice = boundary.lattice
+    return jnp.abs(boundary.crossings.jump).sum() / (len(lattice.origin) / 2 * lattice.spacing)
+
+
+def _patches(assembly: Assembly, boundary: Boundary) -> tuple[jax.Array, jax.Array]:
+    """The area of each patch, and its outward unit normal as a column."""
+    gradients = jnp.zeros_like(boundary.crossings.place)
+    for index, member in enumerate(assembly.members):
+        own = boundary.member == index
+        gradients = jnp.where(own, _gradients(member, boundary, own), gradients)
+    gradients /= jnp.sum(jnp.abs(gradients), axis=0)
+    normals = gradients / jnp.sqrt(jnp.sum(gradients**2, axis=0))
+    normals *= boundary.outward * jnp.sign(jnp.sum(normals * boundary.crossings.headings, axis=0))
+    counts = _counts(assembly, boundary)
+    return _areas(boundary, counts * boundary.outward, normals), normals
+
+
+def _swept(assembly: Assembly, boundary: Boundary) -> jax.Array:
+    """Zeros, whose derivatives are the volumes that the patches sweep out."""
+    counts, members = _counts(assembly, boundary), assembly.members
+    each = [_swept_by(x, boundary, boundary.member == i, counts) for i, x in enumerate(members)]
+    return jnp.stack(each).sum(axis=0)
+
+
+@jax.custom_jvp
+def _swept_by(member: Member, boundary: Boundary, own: jax.Array, counts: jax.Array) -> jax.Array:
+    return jnp.zeros_like(counts)
+
+
+@_swept_by.defjvp
+@library_settings()
+def _swept_by_jvp(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
+    member, boundary, own, counts = primals
+    gradients = _gradients(member, boundary, own)
+    size = jnp.sum(jnp.abs(gradients), axis=0)
+    # The normal velocity is the level's change over the length of its gradient. `_areas` is
+    # inversely proportional to the length of the normal that it is given, which supplies that.
+    rates = _areas(boundary, -counts * own * boundary.outward, gradients / size)
+    rates /= jnp.where(size > 0, size, 1)
+    points = _own_points(member, boundary, own)
+    _, change = jax.jvp(lambda x: jax.vmap(x.face, -1)(*points), (member,), (tangents[0],))
+    return _swept_by(*primals), rates * change
+
+
+def _areas(boundary: Boundary, counts: jax.Array, normals: jax.Array) -> jax.Array:
+    """The area of each patch, with the sign of its normal's component along the line.
+
+    A patch is crossed by the lines of axis k in proportion to |νₖ|, and is shared among the axes in
+    proportion to νₖ⁴. So it counts little for lines that graze it.
+    """
+    along = jnp.sum(normals * boundary.crossings.headings, axis=0)
+    shares = along**3 / jnp.sum(normals**4, axis=0)
+    # A few crossings may lack a normal by chance. If more do, the result is NaN.
+    used, flat = counts != 0, (counts != 0) & ~jnp.isfinite(shares)
+    too_flat = flat.sum() > _MOST_FLAT * used.sum()
+    return jnp.where(used & ~flat, counts * shares, jnp.where(too_flat, np.nan, 0))
+
+
+def _counts(assembly: Assembly, boundary: Boundary) -> jax.Array:
+    """How many times each crossing counts. Of those that coincide, the last has their net jump."""
+    crossings = boundary.crossings
+    if assembly.is_one_level:
+        return -crossings.jump * boundary.outward
+    line, t = crossings.line, crossings.place[-1]
+    error = boundary.rounding / boundary.lattice.spacing
+    error += epsilon() * jnp.abs(crossings.place).sum(axis=0)
+    joined = (following(line) == line) & (following(crossings.jump) != 0)
+    joined &= following(t) - t < _BLUR_ROUNDINGS * error
+    first = jax.lax.cummax(jnp.where(preceding(joined), 0, jnp.arange(len(t), dtype=np.int32)))
+    net = boundary.indicator - preceding(boundary.indicator)[first]
+    return jnp.where(joined, 0, -net * boundary.outward)
+
+
+def _own_points(member: Member, boundary: Boundary, own: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The owners and points of a member's crossings. Other entries repeat the first of those."""
+    own &= boundary.crossings.jump != 0
+    first, points = jnp.argmax(own), boundary.lattice.point(member.beside(boundary.crossings))
+    owner = jnp.where(own, boundary.crossings.owner, boundary.crossings.owner[first] * own[first])
+    return owner, jnp.where(own, points, points[:, first, None])
+
+
+def _gradients(member: Member, boundary: Boundary, own: jax.Array) -> jax.Array:
+    """The gradient of the member's `face` at each crossing, in the lattice's coordinates."""
+    owner, points = _own_points(member, boundary, own)
+    gradients = jax.grad(lambda x: jax.vmap(member.face, -1)(owner, x).sum())(points)
+    return matmul(boundary.lattice.matrix.T, gradients)

@@ -20,14 +20,8 @@ from nsmc_jax._methods.parallel_lines.boundary import (
     LatticeSpec,
     contact_cell,
     find_boundary,
-    spacing_factor,
 )
-from nsmc_jax._methods.parallel_lines.enclosures import (
-    BEYOND,
-    WORTH_SHRINKING,
-    Enclosure,
-    longest_axis,
-)
+from nsmc_jax._methods.parallel_lines.enclosures import BEYOND, LEAST_GAIN, Enclosure, longest_axis
 from nsmc_jax._methods.parallel_lines.lattice import LineLattice
 from nsmc_jax._methods.parallel_lines.members.mesh import MeshMember
 from nsmc_jax._status import NO_VOLUME, Status, bits, flag, has, union
@@ -75,10 +69,8 @@ def _spec_for(
     frame = LineLattice(region.centre, matrix, jnp.linalg.inv(matrix), jnp.ones(()), jnp.zeros(()))
     spacing = jnp.stack([x.spacing(frame, y, capacity) for x, y in pairs(members, own)]).max()
     sizes = jnp.stack([x.magnitudes(y) for x, y in pairs(members, own)]).max(axis=0)
-    rounding = epsilon() * (
-        1 + matmul(jnp.abs(frame.inverse), sizes + jnp.abs(assembly.offset)).max()
-    )
-    return LatticeSpec(frame, spacing, own, region, rounding)
+    size = matmul(jnp.abs(frame.inverse), sizes + jnp.abs(assembly.offset)).max()
+    return LatticeSpec(frame, spacing, own, region, epsilon() * (1 + size))
 
 
 class _Trial(NamedTuple):
@@ -98,7 +90,6 @@ def _by_trials(
     flags: jax.Array,
 ) -> tuple[LatticeSpec, jax.Array]:
     """Try lattices until the load factor is high enough, and the region no longer shrinks."""
-    n = assembly.dim
 
     def spec_of(trial: _Trial) -> tuple[LatticeSpec, jax.Array]:
         """Also says whether the spacing is already the least that the other members allow."""
@@ -109,16 +100,14 @@ def _by_trials(
     def run(trial: _Trial) -> _Trial:
         spec, closest = spec_of(trial)
         boundary = find_boundary(subkey(key, trial.left), assembly, spec, capacity)
-        change = jnp.maximum(spacing_factor(boundary.load_factor, n), 1 / _MOST_CHANGE)
+        change = jnp.maximum(boundary.spacing_factor, 1 / _MOST_CHANGE)
         closer = (boundary.load_factor < _LEAST_LOAD) & ~closest
         closer &= spec.spacing > _FLAT_ROUNDINGS * spec.rounding
         left = jnp.where(closer, trial.left - 1, 0)
         following = trial._replace(left=left, spacing=boundary.lattice.spacing * change)
-        return (
-            _refit_region(trial, following, spec, boundary, closer)
-            if assembly.may_zoom
-            else following
-        )
+        if not assembly.may_zoom:
+            return following
+        return _refit_region(trial, following, spec, boundary, closer)
 
     # At the first spacing, a mesh of the unit ball would have a load factor of 1.
     spacing = jnp.asarray((6 * np.pi / capacity) ** 0.5)
@@ -140,21 +129,18 @@ def _refit_region(
     every = jax.tree.map(lambda *x: jnp.concatenate(x), *spec.enclosures)
     sizes = jax.vmap(lambda matrix: longest_axis(matmul(lattice.inverse, matrix)))(every.matrix)
     unseen = jnp.where((sizes < _MARGIN) & (every.log_size > -np.inf), every.centre.T, np.nan)
-    crossings = jnp.where(boundary.crossings.jump != 0, boundary.crossings.points, np.nan)
+    seen = boundary.crossings.jump != 0
+    crossings = jnp.where(seen, boundary.crossings.points, np.nan)
     points = jnp.hstack([lattice.point(jnp.hstack([crossings, boundary.contacts])), unseen])
-    on_boundary = jnp.pad(
-        boundary.crossings.jump != 0, (0, points.shape[1] - len(boundary.indicator))
-    )
+    on_boundary = jnp.pad(seen, (0, points.shape[1] - len(seen)))
     outside = region.excludes(points)
     used = on_boundary | (jnp.isfinite(points[0]) & ~outside)
-    spacing = longest_axis(
-        matmul(jnp.linalg.inv(region.matrix), lattice.matrix)
-    )  # in the region's frame
-    margin = (_MARGIN + contact_cell(on_boundary.sum())) * spacing
+    spacing = longest_axis(matmul(jnp.linalg.inv(region.matrix), lattice.matrix))
+    margin = (_MARGIN + contact_cell(on_boundary.sum())) * spacing  # in the region's frame
     fitted = region.around(region.coordinates(points), used, margin)
 
     blank, beyond = ~used.any() & ~closer, (on_boundary & outside).any()
-    shrinks = fitted.log_size < region.log_size - WORTH_SHRINKING
+    shrinks = fitted.log_size < region.log_size - LEAST_GAIN
     moves = (shrinks | beyond) & (region.log_size < np.inf)
     flat = lattice.spacing < _FLAT_ROUNDINGS * spec.rounding
     flags = flag(trial.blanks + blank == _MOST_BLANKS, Status.EMPTY) | flag(flat, Status.FLAT)

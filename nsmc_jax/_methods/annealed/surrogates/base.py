@@ -68,12 +68,9 @@ class Surrogate(Node):
         """
         raise NotImplementedError
 
-    def inspect(self, first: jax.Array, last: jax.Array) -> tuple[Frame, Array]:
-        """From the pilot's first and last y: the frame of the final rays, and any statuses.
-
-        The frame's scales are all the same.
-        """
-        return Frame(jnp.zeros(len(last))), jnp.int32(0)
+    def inspect(self, y: jax.Array) -> tuple[Frame, Array]:
+        """From the pilot's last y: the final rays' frame, whose scales are equal, and statuses."""
+        return Frame(jnp.zeros(len(y))), jnp.int32(0)
 
     def refitted(self, y: jax.Array) -> tuple["Surrogate", jax.Array]:
         """A copy whose start is fitted to the last y, and roughly the log weights' variance saved.
@@ -82,31 +79,28 @@ class Surrogate(Node):
         """
         raise NotImplementedError
 
+    @jax.jit  # so that it and its derivative are traced once for each number of particles
+    def relative_terms(self, y: jax.Array) -> Terms:
+        """The terms of the surrogate's density in y, relative to the standard normal."""
+        x, log_jacobian = self.point(y)
+        log_size, penalty = self.terms(x)
+        return Terms(log_size + log_jacobian - log_normal(y), penalty)
+
+    def linearize(self, y: jax.Array) -> tuple[Terms, Callable[[Tempering], jax.Array]]:
+        """The `relative_terms`, and for any tempering the force: its log density's gradient."""
+        terms, pullback = jax.vjp(self.relative_terms, y)
+
+        def force(tempering: Tempering) -> jax.Array:
+            ones = jnp.ones(y.shape[1])
+            return pullback(Terms(tempering.power * ones, -tempering.stiffness * ones))[0] - y
+
+        return terms, force
+
+    def log_density(self, tempering: Tempering, y: jax.Array) -> jax.Array:
+        """The tempered log density in y, up to a constant."""
+        return tempering.log_weight(self.relative_terms(y)) + log_normal(y)
+
 
 def log_normal(y: jax.Array) -> jax.Array:
     """The standard normal's log density less its mean, which in float32 would swamp the rest."""
     return jnp.sum(1 - y * y, axis=0) / 2
-
-
-@jax.jit  # so that a surrogate, and its derivative, are traced once for each number of particles
-def relative_terms(surrogate: Surrogate, y: jax.Array) -> Terms:
-    """The terms of the surrogate's density in y, relative to the standard normal."""
-    x, log_jacobian = surrogate.point(y)
-    log_size, penalty = surrogate.terms(x)
-    return Terms(log_size + log_jacobian - log_normal(y), penalty)
-
-
-def linearize(surrogate: Surrogate, y: jax.Array) -> tuple[Terms, Callable[[Tempering], jax.Array]]:
-    """The `relative_terms`, and for any tempering the force: the gradient of its log density."""
-    terms, pullback = jax.vjp(lambda y: relative_terms(surrogate, y), y)
-
-    def force(tempering: Tempering) -> jax.Array:
-        ones = jnp.ones(y.shape[1])
-        return pullback(Terms(tempering.power * ones, -tempering.stiffness * ones))[0] - y
-
-    return terms, force
-
-
-def log_density(surrogate: Surrogate, tempering: Tempering, y: jax.Array) -> jax.Array:
-    """The tempered log density in y, up to a constant."""
-    return tempering.log_weight(relative_terms(surrogate, y)) + log_normal(y)

@@ -93,12 +93,12 @@ class IntegrandSurrogate(Surrogate):
             return _penalty_first(now, terms.penalty)
         return Tempering(1 - now.power, jnp.zeros(())), now.power >= 1
 
-    def inspect(self, first: jax.Array, last: jax.Array) -> tuple[Frame, Array]:
+    def inspect(self, y: jax.Array) -> tuple[Frame, Array]:
         """Rays start at the mean of the particles, if the body is convex."""
         statuses = self.proposal.statuses | flag(self.proposal.lost > _MOST_LOST, Status.PRECISION)
         if self.part.shape.geometry != "convex":
             return Frame(self.origin), statuses
-        x = self.point(last)[0]
+        x = self.point(y)[0]
         log_size, penalty = self.terms(x)
         return Frame(weighted_mean(x, (penalty <= 0) & (log_size > -jnp.inf))), statuses
 

@@ -1,10 +1,10 @@
 """The Markov chains that move annealed particles, and the `WalkFactory` for each purpose.
 
-- `base.py` is the interface. `directions.py` holds what the three walks without gradients share.
-- `facets.py` is coordinate hit-and-run in a polytope, with its linear algebra in `columns.py`.
-- `points.py` is Metropolis in any body, and `sphere.py` is Metropolis on the sphere.
+- `base.py` is the interface. `directions.py` holds what the walks without gradients share.
+- `facets.py` is coordinate hit-and-run in a polytope, with the help of `axes.py` and `columns.py`.
+- `metropolis.py` is Metropolis in any body, and on the sphere.
 - `gradient.py` is HMC, by the moves of `hamiltonian.py`. Its pilot run, `pilot.py`, records the
-  tempering (`path.py`) and an affine flow (`transport.py`).
+  tempering and an affine flow (`path.py`).
 """
 
 import jax
@@ -19,7 +19,7 @@ from nsmc_jax._methods.annealed.surrogates.volume import VolumeSurrogate
 from nsmc_jax._methods.annealed.walks.base import WalkFit
 from nsmc_jax._methods.annealed.walks.facets import FacetWalk
 from nsmc_jax._methods.annealed.walks.gradient import GradientWalk
-from nsmc_jax._methods.annealed.walks.points import PointWalk
+from nsmc_jax._methods.annealed.walks.metropolis import PointWalk
 
 _TESTS_PER_STEP = 3  # a leapfrog step costs about so many tests of a point
 

@@ -64,9 +64,8 @@ def choose_axes(rows: jax.Array, weights: jax.Array, sparse: bool) -> Axes:
     others = jnp.where(jnp.abs(others) > noise, others, 0)
     axes = Axes(matrix, rows[:n], ones, zeros, weights[:n], others, weights[n:])
     if m > 2 * n:
-        axes = axes._replace(
-            rows=jnp.pad(others, ((0, n), (0, 0))), row_weights=jnp.pad(weights[n:], (0, n))
-        )
+        padded = jnp.pad(others, ((0, n), (0, 0)))
+        axes = axes._replace(rows=padded, row_weights=jnp.pad(weights[n:], (0, n)))
         plain = Axes(jnp.eye(n), jnp.eye(n), zeros, zeros, ones, rows, 0 * weights)
         axes = select(_cost(axes, rows, weights) < _cost(plain, rows, weights), axes, plain)
     return _fold_bounds(axes) if sparse else axes
@@ -130,9 +129,8 @@ def _cost(axes: Axes, rows: jax.Array, weights: jax.Array) -> jax.Array:
     # The inverse length of a step along each axis, which the facets that it meets limit.
     inverse_steps = (weights * jnp.sum(rows**2, axis=1)) @ jnp.abs(rows @ axes.matrix)
     sweeps = jnp.sum(inverse_steps**2 * jnp.sum(axes.inverse**2, axis=1))
-    return sweeps * (
-        _STEP_OVERHEAD * len(inverse_steps) + jnp.sum(axes.rows != 0, dtype=inverse_steps.dtype)
-    )
+    nonzeros = jnp.sum(axes.rows != 0, dtype=inverse_steps.dtype)
+    return sweeps * (_STEP_OVERHEAD * len(inverse_steps) + nonzeros)
 
 
 def _fold_bounds(axes: Axes) -> Axes:

@@ -10,8 +10,10 @@ from nsmc_jax._core.arrays import Array, Node, PyTree
 from nsmc_jax._core.random import StepNoise
 from nsmc_jax._engine.interface import NO, NO_FLAGS
 from nsmc_jax._frame import Frame
-from nsmc_jax._geometry.segments import Window
 from nsmc_jax._measures.base import Measure, PartPilot
+from nsmc_jax._methods.n_sphere import Rays
+
+Pair = tuple[jax.Array, jax.Array]
 
 
 class RayTarget(NamedTuple):
@@ -20,15 +22,6 @@ class RayTarget(NamedTuple):
     part: Part
     measure: Measure
     frame: Frame
-
-
-class FinalRays(NamedTuple):
-    """The final particles as lines, with axes for snapshots and particles; see `Rays`."""
-
-    directions: jax.Array
-    log_weights: jax.Array  # to add to the particles' own
-    window: Window
-    observed: PyTree = ()  # statistics for `adapt`
 
 
 class Walk(Node):
@@ -45,12 +38,7 @@ class Walk(Node):
         raise NotImplementedError
 
     def advance(
-        self,
-        target: RayTarget,
-        points: PyTree,
-        progress: jax.Array,
-        following: jax.Array,
-        first: jax.Array,
+        self, target: RayTarget, points: PyTree, progress: Array, following: Array, first: Array
     ) -> tuple[PyTree, jax.Array, jax.Array]:
         """The particles, their log masses, and their log weights' increments up to `following`.
 
@@ -60,25 +48,22 @@ class Walk(Node):
         raise NotImplementedError
 
     def move(
-        self,
-        target: RayTarget,
-        particles: PyTree,
-        progress: jax.Array,
-        noise: StepNoise,
-        stage: jax.Array,
+        self, target: RayTarget, particles: PyTree, progress: Array, noise: StepNoise, stage: Array
     ) -> tuple[PyTree, jax.Array]:
         """The points after one stage of moves, and the acceptance rate."""
         raise NotImplementedError
 
     def finish(
         self, target: RayTarget, positions: jax.Array, log_masses: jax.Array, key: jax.Array
-    ) -> FinalRays:
-        """Make rays from snapshots of the particles' first field, and of their log masses."""
+    ) -> tuple[Rays, PyTree]:
+        """Make rays from snapshots of the particles' first field, and of their log masses.
+
+        The rays' log weights add to the particles' own. Also returns statistics for `adapt`.
+        """
         raise NotImplementedError
 
     def evaluations(self, part: Part) -> Array | int:
-        """The calls of the user's functions for one particle in one stage. A run's total is
-        limited.
+        """The calls of the user's functions for a particle in a stage. Their total is limited.
 
         A walk through a volume gives 0, because its stages rightly grow with the dimension.
         """

@@ -19,10 +19,10 @@ import numpy as np
 
 from nsmc_jax._core.arrays import T, matmul
 from nsmc_jax._core.devices import by_device
+from nsmc_jax._methods.annealed.walks.base import Pair
 
 GROUP = 4  # rows in one iteration of a sparse loop; the matrix is padded to a multiple of this
 
-Pair = tuple[jax.Array, jax.Array]
 Count = jax.Array | int
 
 

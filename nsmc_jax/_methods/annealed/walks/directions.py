@@ -7,14 +7,13 @@ import jax
 import jax.numpy as jnp
 
 from nsmc_jax._bodies.shape import Part
-from nsmc_jax._core.arrays import Array, PyTree, namespace
+from nsmc_jax._core.arrays import Array, PyTree
 from nsmc_jax._core.means import weighted_moments
 from nsmc_jax._core.random import draw_directions
 from nsmc_jax._measures.base import PartPilot
-from nsmc_jax._methods.annealed.walks.base import FinalRays, RayTarget, Walk
+from nsmc_jax._methods.annealed.walks.base import RayTarget, Walk
+from nsmc_jax._methods.n_sphere import Rays
 
-_TARGET_ACCEPTANCE = 0.45  # the acceptance rate that Metropolis step sizes aim at
-_LEAST_SHARE = 0.02  # the rate is kept this far from 0 and 1, which limits a change of step size
 _FEWEST_STAGES, _VARIANCE_PER_STAGE = 12, 6  # a first trial is short, for it is thrown away
 _LEAST_POWER = 0.5  # a radius is U^(1 / power), which would underflow at a lower power
 _LARGEST_LOG_GROWTH = 25  # a slice this wide holds the whole chord, and its square stays finite
@@ -33,7 +32,7 @@ class DirectionWalk(Walk):
     def measure(self, target: RayTarget, points: jax.Array) -> Walkers:
         raise NotImplementedError
 
-    def log_mass(self, target: RayTarget, particles: Walkers, progress: jax.Array) -> jax.Array:
+    def log_mass(self, target: RayTarget, particles: Walkers, progress: Array) -> jax.Array:
         raise NotImplementedError
 
     def place(self, directions: jax.Array) -> jax.Array:
@@ -51,12 +50,7 @@ class DirectionWalk(Walk):
         return self.place(draw_directions(key, dim, count))
 
     def advance(
-        self,
-        target: RayTarget,
-        points: jax.Array,
-        progress: jax.Array,
-        following: jax.Array,
-        first: jax.Array,
+        self, target: RayTarget, points: jax.Array, progress: Array, following: Array, first: Array
     ) -> tuple[Walkers, jax.Array, jax.Array]:
         particles = self.measure(target, points)
         mass = jnp.where(first, 0, self.log_mass(target, particles, progress))
@@ -64,17 +58,17 @@ class DirectionWalk(Walk):
 
     def finish(
         self, target: RayTarget, positions: jax.Array, log_masses: jax.Array, key: jax.Array
-    ) -> FinalRays:
+    ) -> tuple[Rays, PyTree]:
         directions = jax.vmap(self.directions)(positions)
         # Only the forward ray of each line counts, which is half of its mass.
         logs = math.log(2) - log_masses
-        return FinalRays(directions, logs, (0.0, jnp.inf), self.observe(directions, log_masses))
+        return Rays(directions, logs, (0.0, jnp.inf)), self.observe(directions, log_masses)
 
     def grazes(self, part: Part) -> bool:
         return part.shape.geometry == "general"
 
 
-def power_at(target: RayTarget, progress: jax.Array) -> jax.Array:
+def power_at(target: RayTarget, progress: Array) -> jax.Array:
     return jnp.maximum(progress * target.part.shape.dim, _LEAST_POWER)
 
 
@@ -89,11 +83,3 @@ def slice_growth(uniform: jax.Array, exponent: jax.Array) -> jax.Array:
     """Slice sampling of the density |x|^-exponent: the fraction by which |x|² may grow."""
     log_growth = jnp.log(uniform) * (-2 / jnp.maximum(exponent, 1e-6))  # the last exponent is 0
     return jnp.exp(jnp.minimum(log_growth, _LARGEST_LOG_GROWTH)) - 1
-
-
-def rescale_step(step: Array, accepted: Array) -> tuple[Array, Array]:
-    """A better step size, and whether the last one was far from it."""
-    xp = namespace(accepted)
-    share = xp.clip(accepted, _LEAST_SHARE, 1 - _LEAST_SHARE)
-    factor = share / (1 - share) * (1 - _TARGET_ACCEPTANCE) / _TARGET_ACCEPTANCE
-    return step * factor, xp.abs(xp.log(factor)) > 1

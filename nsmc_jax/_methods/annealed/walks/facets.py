@@ -16,18 +16,17 @@ import numpy as np
 
 from nsmc_jax._bodies.polytope import Facets
 from nsmc_jax._bodies.shape import Part
-from nsmc_jax._core.arrays import matmul
+from nsmc_jax._core.arrays import Array, matmul
 from nsmc_jax._core.devices import by_device
 from nsmc_jax._core.random import StepNoise
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Measure, PartPilot
 from nsmc_jax._methods.annealed.walks.axes import Axes, choose_axes
-from nsmc_jax._methods.annealed.walks.base import RayTarget, WalkFit
+from nsmc_jax._methods.annealed.walks.base import Pair, RayTarget, WalkFit
 from nsmc_jax._methods.annealed.walks.columns import (
     GROUP,
     DenseColumns,
     NormFactors,
-    Pair,
     SparseColumns,
     row_of,
 )
@@ -106,17 +105,12 @@ class FacetWalk(DirectionWalk):
     def measure(self, target: RayTarget, points: jax.Array) -> Walkers:
         return Walkers(points, self.columns.measure(points, self.axis_factors, self.row_factors))
 
-    def log_mass(self, target: RayTarget, particles: Walkers, progress: jax.Array) -> jax.Array:
+    def log_mass(self, target: RayTarget, particles: Walkers, progress: Array) -> jax.Array:
         _, square, gauge = particles.measured
         return power_at(target, progress) / 2 * jnp.log(square / gauge**2)
 
     def move(
-        self,
-        target: RayTarget,
-        particles: Walkers,
-        progress: jax.Array,
-        noise: StepNoise,
-        stage: jax.Array,
+        self, target: RayTarget, particles: Walkers, progress: Array, noise: StepNoise, stage: Array
     ) -> tuple[jax.Array, jax.Array]:
         """Redraw the radius for the density |x|^(power - n), then sweep over the coordinates."""
         points, (heights, square, gauge) = particles

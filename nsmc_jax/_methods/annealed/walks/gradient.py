@@ -20,18 +20,12 @@ from nsmc_jax._core.means import weighted_mean
 from nsmc_jax._core.random import StepNoise, draw_normal, draw_uniform, subkey
 from nsmc_jax._frame import Frame, scales
 from nsmc_jax._measures.base import PartPilot
-from nsmc_jax._methods.annealed.surrogates.base import (
-    NORMAL_ENTROPY,
-    Surrogate,
-    Tempering,
-    Terms,
-    relative_terms,
-)
-from nsmc_jax._methods.annealed.walks.base import FinalRays, RayTarget, Walk, WalkFit
+from nsmc_jax._methods.annealed.surrogates.base import NORMAL_ENTROPY, Surrogate, Tempering, Terms
+from nsmc_jax._methods.annealed.walks.base import RayTarget, Walk, WalkFit
 from nsmc_jax._methods.annealed.walks.hamiltonian import HmcState, Leapfrog, hamiltonian_move
-from nsmc_jax._methods.annealed.walks.path import Knot, Path
+from nsmc_jax._methods.annealed.walks.path import Knot, Path, Transport
 from nsmc_jax._methods.annealed.walks.pilot import SmcState, has_rare_high_mode, run_smc
-from nsmc_jax._methods.annealed.walks.transport import Transport
+from nsmc_jax._methods.n_sphere import Rays
 from nsmc_jax._status import Status, flag
 
 _NODES, _SPAN, _WIDEST = 10, 9.0, 2.0  # a grid spans so many deviations of ln ρ, or at most this
@@ -68,7 +62,7 @@ class GradientWalk(Walk):
             smc = run_smc(subkey(key, 1), surrogate, start, count, wanted)
 
         end, (y, unresampled) = smc.path.end, jnp.split(smc.y, [count], axis=1)
-        frame, statuses = surrogate.inspect(start.y, y)
+        frame, statuses = surrogate.inspect(y)
         stuck = ~(end.leapfrog.step_size * most_steps > surrogate.trajectory)
         failed = (smc.settled == 0) | stuck | ~jnp.isfinite(frame.origin).all()
         statuses |= flag(failed, Status.NOT_MIXED)
@@ -87,7 +81,7 @@ class GradientWalk(Walk):
     def begin(self, key: jax.Array, dim: int, count: int) -> HmcState:
         y = draw_normal(key, (dim + self.surrogate.labels, count))
         if self.surrogate.fitted_start:
-            return HmcState(y, relative_terms(self.surrogate, y))
+            return HmcState(y, self.surrogate.relative_terms(y))
         # The terms have no weight at first, and `advance` evaluates them after its transport.
         return HmcState(y, Terms(jnp.zeros(count), jnp.zeros(count)))
 
@@ -99,7 +93,7 @@ class GradientWalk(Walk):
         if old.transport is not None and new.transport is not None:
             y, log_jacobian = old.transport.carry(points.y, new.transport)
             increment = log_jacobian - jnp.sum((y - points.y) * (y + points.y), axis=0) / 2
-            points = HmcState(y, relative_terms(self.surrogate, y))
+            points = HmcState(y, self.surrogate.relative_terms(y))
         return points, before, new.tempering.log_weight(points.terms) - before + increment
 
     def move(
@@ -113,7 +107,7 @@ class GradientWalk(Walk):
 
     def finish(
         self, target: RayTarget, positions: jax.Array, log_masses: jax.Array, key: jax.Array
-    ) -> FinalRays:
+    ) -> tuple[Rays, tuple[()]]:
         (snapshots, rows, count), frame, n = positions.shape, target.frame, target.part.shape.dim
         y = jnp.moveaxis(positions, 0, 1).reshape(rows, -1)
         offsets = self.surrogate.point(y)[0] - frame.origin[:, None]
@@ -137,7 +131,7 @@ class GradientWalk(Walk):
         directions = jnp.where(finite, offsets / distance, n**-0.5).T.reshape(snapshots, count, n)
         logs = jnp.where(finite, logs, -jnp.inf).reshape(snapshots, count)
         lo, hi = jnp.where(finite, ends, 0).reshape(2, snapshots, count)
-        return FinalRays(directions, logs, (lo, hi))
+        return Rays(directions, logs, (lo, hi)), ()
 
 
 def _pilot_start(key: jax.Array, surrogate: Surrogate, n: int) -> tuple[SmcState, int]:

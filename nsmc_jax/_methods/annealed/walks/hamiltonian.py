@@ -9,13 +9,8 @@ import numpy as np
 from nsmc_jax._core.arrays import epsilon, select
 from nsmc_jax._core.means import weighted_mean
 from nsmc_jax._core.random import to_normal
-from nsmc_jax._methods.annealed.surrogates.base import (
-    Surrogate,
-    Tempering,
-    Terms,
-    linearize,
-    relative_terms,
-)
+from nsmc_jax._methods.annealed.surrogates.base import Surrogate, Tempering, Terms
+from nsmc_jax._methods.annealed.walks.base import Pair
 
 _MOST_STEPS = 48  # in a trajectory, which bounds the cost of a move
 _MOST_SPREAD = 8  # the factor by which a trajectory may be lengthened for a non-normal target
@@ -110,18 +105,16 @@ def hamiltonian_move(
     if surrogate.shortened:
         step_size *= jnp.minimum(uniform[0] / surrogate.shortened, 1) ** _SHORTENING
 
-    def kick_and_drift(
-        step: jax.Array, state: tuple[jax.Array, jax.Array]
-    ) -> tuple[jax.Array, jax.Array]:
+    def kick_and_drift(step: jax.Array, state: Pair) -> Pair:
         y, momentum = state
-        momentum += step_size * _times(matrix.T, linearize(surrogate, y)[1](tempering))
+        momentum += step_size * _times(matrix.T, surrogate.linearize(y)[1](tempering))
         drift = jnp.where(step % 2 == 0, 2 - 2 * _OUTER, _OUTER * (1 + (step < steps - 1)))
         return y + drift * step_size * _times(matrix, momentum), momentum
 
     momentum = to_normal(uniform[2:])
     start = particles.y + _OUTER * step_size * _times(matrix, momentum), momentum
     y, last_momentum = jax.lax.fori_loop(jnp.int32(0), steps, kick_and_drift, start)
-    proposal = HmcState(y, relative_terms(surrogate, y))
+    proposal = HmcState(y, surrogate.relative_terms(y))
     before, after = tempering.log_weight(particles.terms), tempering.log_weight(proposal.terms)
     energy = jnp.sum(y**2 + last_momentum**2 - particles.y**2 - momentum**2, axis=0) / 2
     alive = before > -jnp.inf

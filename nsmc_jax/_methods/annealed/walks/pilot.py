@@ -15,13 +15,7 @@ import numpy as np
 from nsmc_jax._core.arrays import Array, quantiles, select, stacked
 from nsmc_jax._core.means import weighted_mean, weighted_moments
 from nsmc_jax._core.random import StepNoise, resample, subkey
-from nsmc_jax._methods.annealed.surrogates.base import (
-    Surrogate,
-    Tempering,
-    linearize,
-    log_density,
-    log_normal,
-)
+from nsmc_jax._methods.annealed.surrogates.base import Surrogate, Tempering, log_normal
 from nsmc_jax._methods.annealed.walks.hamiltonian import HmcState, Leapfrog, hamiltonian_move
 from nsmc_jax._methods.annealed.walks.path import Knot, Path
 
@@ -74,7 +68,7 @@ def _stage(
     """Temper, reweight, resample and move; then record a knot."""
     path, y, step_scale, settled = smc
     old, number, unresampled = path.end, path.last + settled, y.shape[1] - count
-    terms, force_of = linearize(surrogate, y)
+    terms, force_of = surrogate.linearize(y)
 
     resampled = jax.tree.map(lambda x: x[:count], terms)
     change, arrived = surrogate.next_change(old.tempering, resampled)
@@ -118,7 +112,7 @@ def _stage(
             y, increments, halfway, forces, leapfrog, surrogate.labels
         )
         between = jax.tree.map(lambda a, b: (a + b) / 2, *ends)
-        density = functools.partial(log_density, surrogate, between)
+        density = functools.partial(surrogate.log_density, between)
         cliff = transport.meets_cliff(fitted, particles.y[:, :count], density)
         transport, length = select(cliff | arrived, (transport, length), (fitted, left))
 
@@ -159,7 +153,7 @@ def has_rare_high_mode(surrogate: Surrogate, knot: Knot, unresampled: jax.Array)
         """A damped Newton step, from the highest point that each chain has reached."""
         y, height, newton_step, damping = state
         trial = y + damping * newton_step
-        terms, force_of = linearize(surrogate, trial)
+        terms, force_of = surrogate.linearize(trial)
         reached = knot.tempering.log_weight(terms) + log_normal(trial)
         onward, rose = knot.leapfrog.newton_step(force_of(knot.tempering)), reached > height
         best = select(rose, (trial, reached, onward), (y, height, newton_step))
@@ -169,7 +163,7 @@ def has_rare_high_mode(surrogate: Surrogate, knot: Knot, unresampled: jax.Array)
     start = unresampled, -jnp.inf * ones, jnp.zeros_like(unresampled), _FIRST_DAMPING * ones
     y, heights, _, _ = jax.lax.fori_loop(0, _ASCENT_STEPS, ascend, start)
     top = jnp.argmax(heights)
-    midway = log_density(surrogate, knot.tempering, (y + y[:, top, None]) / 2)
+    midway = surrogate.log_density(knot.tempering, (y + y[:, top, None]) / 2)
     apart = midway < heights - _VALLEY - len(y)
     shares = jnp.where(apart, jnp.exp(heights - heights[top]), 1)
     return weighted_mean(shares, heights > -jnp.inf) * _TOO_HIGH < 1

@@ -65,9 +65,7 @@ class ConvexMember(Member):
             Crossings(axis, place.at[-1].set(t[i]), jump[i], owner, marks[i]) for i in (0, 1)
         )
         # With the exits reversed, the same body owns coincident faces on entry and on exit.
-        found = jax.tree.map(
-            lambda a, b: jnp.concatenate([a, b[..., ::-1]], axis=-1), entries, exits
-        )
+        found = jax.tree.map(lambda a, b: jnp.hstack([a, b[..., ::-1]]), entries, exits)
         return MemberCrossings(found, load_factor, union(flags * used))
 
     def indicator(self, count: jax.Array) -> jax.Array:
@@ -101,7 +99,6 @@ def _enclose_convex(shape: Shape) -> tuple[Enclosure, Flags]:
         distances = jnp.abs(core.b) / jnp.linalg.norm(core.A, axis=1)
         guess = _BEYOND_PLANES * jnp.where(distances < np.inf, distances, 0).max()
     other = Enclosure.of(part.outer(Frame(jnp.zeros(core.dim))), guess)
-    other = jax.tree.map(jnp.nan_to_num, other)._replace(
-        log_size=jnp.where(has_no_volume(flags), -np.inf, np.inf)
-    )
+    log_size = jnp.where(has_no_volume(flags), -np.inf, np.inf)
+    other = jax.tree.map(jnp.nan_to_num, other)._replace(log_size=log_size)
     return select(flags == 0, found, other), flags

@@ -61,9 +61,8 @@ class LevelGrid(NamedTuple):
         cells = _divmod(line, self.across) if len(self.corner) == 3 else (line,)
         *corner, first = rolled(axis, self.corner)
         stagger = self.shift + _GOLDEN * line
-        start = jnp.where(
-            self.shared, jnp.ceil(first), first + self.step * (stagger - jnp.floor(stagger))
-        )
+        staggered = first + self.step * (stagger - jnp.floor(stagger))
+        start = jnp.where(self.shared, jnp.ceil(first), staggered)
         lines = [jnp.ceil(x) + cell for x, cell in zip(corner, cells, strict=True)]
         may_be_inside = (cells[0] < self.across) & (number < self.along - 1)
         return jnp.stack([*lines, start + self.step * number]), may_be_inside
@@ -112,10 +111,8 @@ def cross_level(
     # A level may be flat on the boundary or inside. So its gradient is taken outside, unless the
     # level overflows there.
     enters = jnp.arange(capacity) % 2 == 0
-    gradient_side = jnp.where(enters == jnp.isfinite(outer), -1, 1).astype(np.int32)
-    crossings = starts._replace(
-        place=place + last * share * heading, owner=gradient_side, flags=flags
-    )
+    side = jnp.where(enters == jnp.isfinite(outer), -1, 1).astype(np.int32)
+    crossings = starts._replace(place=place + last * share * heading, owner=side, flags=flags)
     invalid = ~(levels < np.inf).any() & jnp.isnan(levels).any()
     return _weighted(crossings, used, grid.step), count / capacity, invalid
 

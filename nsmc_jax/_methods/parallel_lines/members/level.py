@@ -12,12 +12,7 @@ from nsmc_jax._bodies.oracles import refuse_boolean
 from nsmc_jax._bodies.shape import Flags, Shape
 from nsmc_jax._core.arrays import matmul, real, select
 from nsmc_jax._frame import Frame
-from nsmc_jax._methods.parallel_lines.enclosures import (
-    BEYOND,
-    WORTH_SHRINKING,
-    Enclosure,
-    longest_axis,
-)
+from nsmc_jax._methods.parallel_lines.enclosures import BEYOND, LEAST_GAIN, Enclosure, longest_axis
 from nsmc_jax._methods.parallel_lines.lattice import Crossings, LineLattice
 from nsmc_jax._methods.parallel_lines.members.base import Member, MemberCrossings, as_stack
 from nsmc_jax._methods.parallel_lines.members.grid import RTOL, Level, LevelGrid, cross_level
@@ -117,7 +112,7 @@ class LevelMember(Member):
         radius = jnp.linalg.norm(matmul(lattice.inverse, enclosures.matrix[0]), axis=1).max()
         middle = lattice.coordinates(enclosures.centre[0])
         grid = LevelGrid.around(middle, radius, self._side(capacity), lattice.shift)
-        found, load_factor, invalid = cross_level(
+        found, load, invalid = cross_level(
             lambda y: self.level(lattice.point(y)), self.core.continuous, grid, capacity
         )
         # A level may overflow anywhere. It matters at the stated bound, and at the end of the grid.
@@ -129,9 +124,7 @@ class LevelMember(Member):
             marks |= flag(infinite & at_bound, Status.REACHES_BOUND)
         present = enclosures.log_size[0] > -np.inf
         found = found._replace(jump=found.jump * present, flags=marks)
-        return MemberCrossings(
-            found, load_factor * present, flag(invalid & present, Status.INVALID)
-        )
+        return MemberCrossings(found, load * present, flag(invalid & present, Status.INVALID))
 
     def face(self, owner: jax.Array, x: jax.Array) -> jax.Array:
         member = self if self.core.continuous else refuse_boolean(self)
@@ -174,7 +167,7 @@ def _enclose_level(
         size = jnp.where(grows & (passes == 1), np.inf, following.log_size)
         if may_vanish:
             size = jnp.where(jnp.any(near | jnp.isnan(levels)), size, -np.inf)
-        goes_on = grows | (last.log_size - tighter.log_size > WORTH_SHRINKING)
+        goes_on = grows | (last.log_size - tighter.log_size > LEAST_GAIN)
         return following._replace(log_size=size), jnp.where(goes_on, passes - 1, 0)
 
     first = start.smaller(limit)

@@ -15,12 +15,7 @@ from nsmc_jax._bodies.shape import Flags, Shape
 from nsmc_jax._core.arrays import matmul
 from nsmc_jax._frame import Frame
 from nsmc_jax._methods.parallel_lines.enclosures import BEYOND, Enclosure, longest_axis
-from nsmc_jax._methods.parallel_lines.lattice import (
-    Crossings,
-    LineLattice,
-    Projections,
-    axis_orders,
-)
+from nsmc_jax._methods.parallel_lines.lattice import Crossings, LineLattice, Projections, place_axes
 from nsmc_jax._methods.parallel_lines.lists import integers_between
 from nsmc_jax._methods.parallel_lines.members.base import Member, MemberCrossings, as_stack
 from nsmc_jax._status import bits
@@ -71,9 +66,7 @@ class MeshMember(Member):
 
     def cross(self, lattice: LineLattice, enclosures: Enclosure, capacity: int) -> MemberCrossings:
         vertices = lattice.coordinates(self.vertices.T)
-        return MemberCrossings(
-            *_cross_faces(vertices, self.faces, enclosures.project(lattice), capacity), bits()
-        )
+        return _cross_faces(vertices, self.faces, enclosures.project(lattice), capacity)
 
     def indicator(self, count: jax.Array) -> jax.Array:
         return count - 2 * jnp.floor(count / 2)
@@ -89,21 +82,17 @@ class MeshMember(Member):
 
 def _cross_faces(
     vertices: jax.Array, faces: jax.Array, within: Projections, capacity: int
-) -> tuple[Crossings, jax.Array]:
-    """The crossings of the lines `within` one ellipsoid, and the load factor.
-
-    The vertices are columns, in the lattice's coordinates.
-    """
-    count, orders = len(faces), axis_orders(3)
+) -> MemberCrossings:
+    """Cross the lines `within` one ellipsoid. Vertices are columns of lattice coordinates."""
+    count, orders = len(faces), place_axes(3)
     triangles = vertices[:, faces.T]
     least, most = triangles.min(axis=1), triangles.max(axis=1)
     first, last = (x[:, None] for x in within.rows())
     lo, hi = jnp.maximum(least[orders[:, 0]], first), jnp.minimum(most[orders[:, 0]], last)
     # Most of the faces of a fine mesh lie between two columns.
     spans = jnp.ceil(least[orders[:, 1]]) < most[orders[:, 1]]
-    index, row, rows = integers_between(
-        lo.ravel(), jnp.where(spans, hi, lo).ravel(), _ROWS * capacity
-    )
+    hi = jnp.where(spans, hi, lo)
+    index, row, rows = integers_between(lo.ravel(), hi.ravel(), _ROWS * capacity)
     axis, face = jnp.divmod(index, count)
 
     # The axes of `corners` are a face's corner, the coordinate of its place, and the row.
@@ -127,4 +116,4 @@ def _cross_faces(
     used = jnp.arange(capacity) < hits
     place = jnp.where(used, jnp.stack([row[at], column, t]), 0)
     found = Crossings(axis[at], place, 1.0 * used, face[at], jnp.zeros(capacity, np.int32))
-    return found, jnp.maximum(rows / _ROWS, hits) / capacity
+    return MemberCrossings(found, jnp.maximum(rows / _ROWS, hits) / capacity, bits())

@@ -17,7 +17,7 @@ from nsmc_jax._bodies.affine import Mapped
 from nsmc_jax._bodies.base import shape_of
 from nsmc_jax._bodies.csg import parts_of
 from nsmc_jax._core.arrays import library_settings
-from nsmc_jax._geometry import segments
+from nsmc_jax._geometry.segments import intersect, subtract, unite
 
 slow = pytest.mark.slow
 BALL = 4 * math.pi / 3
@@ -70,10 +70,7 @@ def segments(draw):
 @jax.jit
 def operations(a, b):
     first = jax.tree.map(lambda x: x[:1] if x.ndim else x, b)
-    return [
-        (segments.unite(a, x), segments.intersect(a, x), segments.subtract(a, x))
-        for x in (b, first)
-    ], first
+    return [(unite(a, x), intersect(a, x), subtract(a, x)) for x in (b, first)], first
 
 
 @settings(max_examples=200)

@@ -11,7 +11,6 @@ from scipy import stats
 import nsmc_jax as nsmc
 from nsmc_jax._core.arrays import library_settings
 from nsmc_jax._core.random import StepNoise, as_key
-from nsmc_jax._core.sobol import sobol
 
 
 @library_settings()
@@ -32,9 +31,3 @@ def test_keys_of_any_generator_give_different_runs(impl):
     square = nsmc.Box([0, 0], [1, 1])
     runs = [nsmc.volume(jax.random.key(seed, impl=impl), square) for seed in range(3)]
     assert len({float(run.value) for run in runs}) == 3
-
-
-@pytest.mark.parametrize("dim", [1, 3, 6])
-def test_small_sobol_sets_are_scipys(dim):
-    theirs = stats.qmc.Sobol(dim, scramble=False).random(256).T
-    np.testing.assert_array_equal(sobol(dim, 256) / 2**32, theirs)

@@ -183,7 +183,7 @@ def test_a_check_that_falls_on_the_origin_leaves_the_derivative_finite():
 
     def mass(radius):
         fn = as_integrand(lambda x: 1.0, (), 2)
-        measure = Quadrature(fn, "legendre", 8, log=False, open=False)
+        measure = Quadrature(fn, "legendre", 8, log=False, follows_gradients=False)
         part = Part(shape_of(nsmc.Ball([0, 0], radius)), None)
         found = measure.bind(part, nsmc.Frame(jnp.zeros(2)), True)(Line(jnp.eye(2)[0], None, 0.0))
         return found.value[0] * jnp.exp(found.scale[0])

@@ -28,7 +28,7 @@ from nsmc_jax._core.devices import by_device
 from nsmc_jax._core.sobol import sobol_sets
 from nsmc_jax._engine.budget import Budget
 from nsmc_jax._engine.interface import BlockShape, Method, Pilot, Problem, SampleLimits, Tuning
-from nsmc_jax._engine.summary import NO_SCALE, Sample, Summary, summarise
+from nsmc_jax._engine.summary import Sample, Summary, summarise
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.normal import Normal, scale_derivative
 from nsmc_jax._methods.conditioning import planning
@@ -107,7 +107,7 @@ class Conditioning(Method[GaussianPolytope]):
         block: BlockShape,
         replicates: Array,
     ) -> Summary:
-        plan, used = tuning.state, np.arange(block.replicates) < replicates
+        plan = tuning.state
         points, log_jacobians = _points(key, problem.dim, block)
         unless_steep = jnp.where(plan.steepness < _STEEPEST, 1, jnp.nan)
 
@@ -115,11 +115,7 @@ class Conditioning(Method[GaussianPolytope]):
             normal = problem.normal.guarded() if problem.perturbed else problem.normal
             weigh = planning.bind(problem.facets.A, problem.facets.b, *normal, plan)
             logs = (weigh(points) + log_jacobians).reshape(block.points, block.replicates)
-            logs = jnp.where(used, logs, -np.inf)
-            scale = jnp.maximum(jax.lax.stop_gradient(logs).max(), NO_SCALE)
-            values = scale_derivative(jnp.exp(logs - scale).mean(axis=0), unless_steep)[None]
-            flags = flag(~(scale < np.inf), Status.INVALID)
-            sample = Sample(replicates, scale[None], values, values, values, 0 * values, flags)
+            sample = Sample.from_logs(scale_derivative(logs, unless_steep), replicates)
             return sample.mean(), sample
 
         return summarise(mean_weight, problem)

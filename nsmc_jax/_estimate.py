@@ -92,10 +92,8 @@ class Estimate:
         """Student's, by its expansion in the reciprocal of the degrees of freedom."""
         if not is_traced(level) and not 0 < level < 1:
             raise ValueError(f"`level` must lie between 0 and 1, not {level}")
-        z = -ndtri((1 - level) / 2)
-        return (
-            z + (z**3 + z) / (4 * self._dof) + (5 * z**5 + 16 * z**3 + 3 * z) / (96 * self._dof**2)
-        )
+        z, dof = -ndtri((1 - level) / 2), self._dof
+        return z + (z**3 + z) / (4 * dof) + (5 * z**5 + 16 * z**3 + 3 * z) / (96 * dof**2)
 
     def __float__(self) -> float:
         """The value in float64, whose range is wider than that of `value` may be."""
@@ -124,7 +122,8 @@ class Estimate:
             errors = (np.asarray(x, float) for x in (self._log_noise, self._log_bias))
             log_error = _log_hypot(*errors)
             texts = np.vectorize(_describe, [object])(self._sign, self.log_value, log_error)
-        notes = np.vectorize(_note, [object])(status)
+        note = np.vectorize(lambda x: f" ({Status(x).name.lower()})" if x else "", [object])
+        notes = note(status)
         texts = np.asarray(texts if shared else texts + notes)
         text = np.array2string(texts, separator=", ", formatter={"all": str})
         return text + notes.item() if shared else text
@@ -209,9 +208,7 @@ def _log_modulus(known: jax.Array, value: jax.Array) -> jax.Array:
 
 
 @_log_modulus.defjvp
-def _log_modulus_jvp(
-    primals: tuple[jax.Array, jax.Array], tangents: tuple[jax.Array, jax.Array]
-) -> tuple[jax.Array, jax.Array]:
+def _log_modulus_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, ...]:
     return _log_modulus(*primals), jnp.real(tangents[1] / primals[1])
 
 
@@ -235,10 +232,6 @@ def _number(sign: complex, log_value: float, digits: int) -> str:
     power, rest = divmod(log_value / math.log(10), 1)
     mantissa, carry = f"{sign * 10**rest:.{digits - 1}e}".split("e")
     return f"{mantissa}e{int(power) + int(carry):+d}"
-
-
-def _note(status: int) -> str:
-    return f" ({Status(status).name.lower()})" if status else ""
 
 
 def _describe(sign: complex, log_value: float, log_error: float) -> str:
@@ -285,9 +278,8 @@ def _combine(*estimates: Estimate) -> Estimate:
         raise ValueError("the estimates must all have the same shape")
     runs = jax.tree.map(jnp.asarray, stacked(estimates))
     if not is_traced(runs) and np.all(runs._log_noise > runs._log_bias):
-        pairs = np.c_[
-            runs.log_value.reshape(len(estimates), -1), runs._log_noise.reshape(len(estimates), -1)
-        ]
+        fields = runs.log_value, runs._log_noise
+        pairs = np.hstack([x.reshape(len(estimates), -1) for x in fields])
         if len(np.unique(pairs, axis=0)) < len(estimates):
             raise ValueError("two of the estimates are the same run: use a new key for each")
     counts = jnp.maximum(runs.num_samples, 1).astype(runs.log_value.dtype)

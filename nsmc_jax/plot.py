@@ -17,8 +17,7 @@ from nsmc_jax._core.arrays import as_count, as_real, real
 from nsmc_jax._estimate import Estimate
 from nsmc_jax._estimators.minimize import Solution
 from nsmc_jax._frame import Frame
-from nsmc_jax._plot_data.rays import Plane, Slice, trace, trace_uniform
-from nsmc_jax._plot_data.view import View
+from nsmc_jax._plot_data import Plane, Slice, View, trace, trace_uniform
 from nsmc_jax._status import Status
 
 if TYPE_CHECKING:
@@ -228,9 +227,8 @@ def section(
         _draw_membership(ax, cut, np.r_[starts[hit], ends[hit]], color)
     if rays:
         hit[outline] = False
-        x, y = (
-            np.stack([starts[hit], ends[hit], np.full_like(ends[hit], np.nan)], 1).reshape(-1, 2).T
-        )
+        gaps = np.full_like(ends[hit], np.nan)
+        x, y = np.stack([starts[hit], ends[hit], gaps], 1).reshape(-1, 2).T
         ax.plot(x, y, color=color, linewidth=0.6, alpha=0.7)
         ax.plot(*cut.centre, "o", color="0.15", markersize=3)
     ax.set(aspect="equal", xlabel=cut.labels[0], ylabel=cut.labels[1])

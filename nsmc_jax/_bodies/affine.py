@@ -78,9 +78,8 @@ class Mapped(Shape):
         if len(z) == len(x):
             return inside
         size = jnp.max(jnp.abs(chart.origin) + matmul(jnp.abs(chart.dense()), jnp.abs(z)))
-        return inside & (
-            jnp.abs(chart.point(z) - x).max() <= _SUBSPACE_ROUNDINGS * epsilon() * size
-        )
+        gap = jnp.abs(chart.point(z) - x).max()
+        return inside & (gap <= _SUBSPACE_ROUNDINGS * epsilon() * size)
 
     def segments(self, origin: jax.Array, direction: jax.Array, window: Window = None) -> Segments:
         inverse = self.chart.inverse()

@@ -80,7 +80,7 @@ class BallShape(Shape):
     @property
     def traits(self) -> Traits:
         return super().traits._replace(
-            is_ball=True, may_be_smooth=True, may_hide_faces=False, line_cost=1
+            is_ball=True, is_round=True, may_be_smooth=True, may_hide_faces=False, line_cost=1
         )
 
     def inside(self, x: jax.Array) -> jax.Array:
@@ -120,9 +120,6 @@ class BallShape(Shape):
 
     def check_parameters(self) -> Flags:
         return check_ball(self.center, self.radius)
-
-    def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> FittedFrame:
-        return FittedFrame(hint if hint and keep else Frame(self.center))
 
     def check_chords(self, found: FittedFrame, chords: Chords) -> tuple[Flags, jax.Array]:
         offset = jnp.sum(((found.frame.origin - self.center) / self.radius) ** 2)

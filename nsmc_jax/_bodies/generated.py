@@ -42,7 +42,7 @@ class GeneratedPolytope(Shape):
     def traits(self) -> Traits:
         # A particle costs about a thousand linear programmes, and a ray one.
         threshold = 1 / 600 if self.is_hull else 1 / 300
-        return super().traits._replace(has_edges=True, annealing_threshold=threshold)
+        return super().traits._replace(is_round=True, has_edges=True, annealing_threshold=threshold)
 
     def inside(self, x: jax.Array) -> jax.Array:
         direction, length = _unit(x)
@@ -76,9 +76,8 @@ class GeneratedPolytope(Shape):
             found = find_exit(rows, None, *line)
             # Only the facet's vertices have weights, and those are few enough to store for the
             # derivative, which then need not solve the programme again.
-            found = checkpointed(
-                found._replace(weights=found.weights.at[found.corners].get(mode="clip"))
-            )
+            weights = found.weights.at[found.corners].get(mode="clip")
+            found = checkpointed(found._replace(weights=weights))
             is_corner = found.corners[:, None] == jnp.arange(len(rows))
             found = found._replace(weights=jnp.sum(is_corner * found.weights[:, None], axis=0))
         else:
@@ -97,9 +96,6 @@ class GeneratedPolytope(Shape):
 
     def check_parameters(self) -> Flags:
         return self.flags
-
-    def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> FittedFrame:
-        return FittedFrame(hint if hint and keep else Frame(jnp.zeros(self.dim)))
 
     def check_chords(self, found: FittedFrame, chords: Chords) -> tuple[Flags, jax.Array]:
         offset = epsilon() * jnp.linalg.norm(found.frame.origin)

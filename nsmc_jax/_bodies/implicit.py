@@ -15,8 +15,8 @@ from nsmc_jax._core.callbacks import has_black_box
 from nsmc_jax._core.random import draw_directions, fixed_key
 from nsmc_jax._frame import Frame
 from nsmc_jax._geometry.roots import Level, first_exit, on_boundary, refine
-from nsmc_jax._geometry.scan import Grid, scan
-from nsmc_jax._geometry.segments import WHOLE_LINE, Segments, Window
+from nsmc_jax._geometry.scan import lay_grid, scan
+from nsmc_jax._geometry.segments import Segments, Window
 from nsmc_jax._status import Status, flag
 
 RESOLUTION = 256  # the default number of points in the scan of a line
@@ -118,7 +118,11 @@ class Implicit(Shape):
             return (inside == beyond) & (lengths > 0)
 
         points = _BLACK_BOX_STAR_POINTS if has_black_box(self) else _STAR_POINTS
-        probes = _star_probes(points, len(ends))
+        # Each probe has a fraction of the way along each ray, and says whether it is to be outside.
+        # A golden-ratio sequence shifts the probes from line to line.
+        offsets = (0.618034 * np.arange(len(ends)) + 0.3) % 1
+        step, side = np.divmod(np.arange(2 * points), 2)
+        probes = ((step[:, None] + offsets) / points).astype(real())[..., None], side == 1
         if 2 * points * ends.size * self.dim <= _PROBES_AT_ONCE:
             broken = jax.vmap(contradicts)(*probes)
         else:
@@ -173,8 +177,7 @@ class Implicit(Shape):
         shape, start, heading = jax.lax.stop_gradient((self, origin, direction))
         stated, expensive = self.bound is not None, has_black_box(self)
         radius = shape.guess_radius() if shape.bound is None else shape.bound
-        lo, hi = jax.lax.stop_gradient(window or WHOLE_LINE)
-        grid = Grid.of(start - shape.anchor(), heading, radius, stated, lo, hi, self.resolution)
+        grid = lay_grid(start - shape.anchor(), heading, radius, stated, window, self.resolution)
         found = scan(
             jax.tree_util.Partial(_level_at, shape, start, heading),
             lambda level, ends, floor: refine(level, ends, self.continuous, expensive, floor),
@@ -205,14 +208,6 @@ def _search_both_ways(
     flags = flag(jnp.isnan(t[1] - t[0]), Status.INVALID)
     flags |= flag((t[0] == 0) | (t[1] == 0), Status.BAD_CENTER)
     return t, jnp.where(of_centre, of_centre, flags)
-
-
-def _star_probes(points: int, lines: int) -> tuple[np.ndarray, np.ndarray]:
-    """For each probe, its fraction of the way along each ray, and whether it is to be outside."""
-    # A golden-ratio sequence shifts the probes from line to line.
-    offsets = (0.618034 * np.arange(lines) + 0.3) % 1
-    step, beyond = np.divmod(np.arange(2 * points), 2)
-    return ((step[:, None] + offsets) / points).astype(real())[..., None], beyond == 1
 
 
 def _level_at(shape: Implicit, start: jax.Array, heading: jax.Array, t: jax.Array) -> jax.Array:

@@ -12,10 +12,9 @@ from nsmc_jax._bodies.shape import Chords, FittedFrame, Flags, Shape, Traits
 from nsmc_jax._core.arrays import epsilon, library_settings, matmul
 from nsmc_jax._core.random import subkey
 from nsmc_jax._frame import Frame, amplified
-from nsmc_jax._geometry.clusters import CLUSTER_SIZE, Clusters
 from nsmc_jax._geometry.rounding.planes import least_variance_origin
 from nsmc_jax._geometry.segments import Segments, Window
-from nsmc_jax._geometry.triangles import enclosed, encloses
+from nsmc_jax._geometry.triangles import CLUSTER_SIZE, Clusters, enclosed, encloses
 from nsmc_jax._status import Status, bits, flag, has
 
 
@@ -29,6 +28,7 @@ class Polyhedron(Shape):
 
     static = ("max_segments",)
     geometry, dim = "general", 3
+    traits = Traits(keeps_first_segments=True)
 
     def __init__(
         self,
@@ -47,10 +47,6 @@ class Polyhedron(Shape):
         lambda self: len(self.clusters.corners) + 12 * CLUSTER_SIZE + 24 * self.max_segments
     )
     triangles = property(lambda self: self.vertices[self.clusters.faces])
-
-    @property
-    def traits(self) -> Traits:
-        return Traits(keeps_first_segments=True)
 
     @jax.jit
     def inside(self, x: jax.Array) -> jax.Array:
@@ -115,9 +111,8 @@ def polyhedron(
     flags = flag(invalid, Status.INVALID) | flag(flat & ~invalid, Status.FLAT)
     moments = Frame(jnp.where(flags, 0, mean), jnp.where(flags, jnp.eye(3), moments.dense()))
     sizes = jnp.where(flags, 0, jnp.maximum(-lo, hi) / unit)
-    shape = Polyhedron(
-        vertices, faces, Clusters.of(vertices, faces), moments, sizes, flags, max_segments
-    )
+    clusters = Clusters.of(vertices, faces)
+    shape = Polyhedron(vertices, faces, clusters, moments, sizes, flags, max_segments)
     return Mapped(shape, Frame(origin, unit))
 
 

@@ -52,11 +52,9 @@ class Chords(NamedTuple):
     @classmethod
     def of(cls, key: jax.Array, shape: "Shape", frame: Frame, count: int) -> "Chords":
         """Up to `count` lines. They are fixed where possible, to reuse what rounding compiled."""
-        count = min(count, few_lines(shape) or count)
-        fixed = count == FIXED_LINES and shape.dim <= FIXED_DIMS and not has_black_box(shape)
-        directions = (
-            fixed_directions(shape.dim) if fixed else draw_directions(key, shape.dim, count)
-        )
+        n, count = shape.dim, min(count, few_lines(shape) or count)
+        fixed = count == FIXED_LINES and n <= FIXED_DIMS and not has_black_box(shape)
+        directions = fixed_directions(n) if fixed else draw_directions(key, n, count)
         return cls(frame, directions, map_lines(shape.view(frame), shape.width, directions))
 
     def rounding_error(self, magnitudes: jax.Array) -> jax.Array:
@@ -85,6 +83,7 @@ class Traits(NamedTuple):
     is_polytope: bool = False  # whether it has inequalities `A` and `b`
     is_box: bool = False  # whether those are exactly two bounds on each coordinate
     is_ball: bool = False
+    is_round: bool = False  # whether it is already centred at its anchor, and needs no rounding
     is_set_operation: bool = False
     is_sampled_union: bool = False  # whether each of its lines draws one member of a union
     has_edges: bool = False  # whether it is known to have sharp edges
@@ -103,19 +102,12 @@ class Traits(NamedTuple):
 class Shape(Node):
     """A set in `dim` dimensions. Only `segments`, `view` and `constraints` need derivatives."""
 
+    geometry: str = "convex"  # or "star" (star-shaped about the anchor), or "general"
+    differentiable: bool = True  # whether the segments can be differentiated
+
     @property
     def dim(self) -> int:
         raise NotImplementedError
-
-    @property
-    def geometry(self) -> str:
-        """One of "convex", "star" (about the anchor) and "general"."""
-        return "convex"
-
-    @property
-    def differentiable(self) -> bool:
-        """Whether the segments can be differentiated."""
-        return True
 
     @property
     def width(self) -> int:
@@ -181,13 +173,14 @@ class Shape(Node):
         """
         if hint is not None and keep:
             return FittedFrame(hint)
+        if self.traits.is_round:
+            return FittedFrame(Frame(self.anchor()))
         start = Frame(self.anchor(), None if hint is None else hint.matrix)
         inside = self.inside if self.geometry == "convex" else None
         if hint is not None and inside is not None:
             start.origin = jnp.where(self.inside(hint.origin), hint.origin, start.origin)
-        return FittedFrame(
-            *round_by_chords(key, self.view, inside, self.differentiable, start, few_lines(self))
-        )
+        smooth, few = self.differentiable, few_lines(self)
+        return FittedFrame(*round_by_chords(key, self.view, inside, smooth, start, few))
 
     def check_chords(self, found: FittedFrame, chords: Chords) -> tuple[Flags, jax.Array]:
         """The statuses that some sample chords reveal, and the volume's relative rounding error."""

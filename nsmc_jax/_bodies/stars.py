@@ -111,7 +111,7 @@ class LpBallShape(CentredStar):
 
     @property
     def traits(self) -> Traits:
-        return super().traits._replace(may_hide_faces=False)
+        return super().traits._replace(is_round=True, may_hide_faces=False)
 
     def anchor(self) -> jax.Array:
         return self.center
@@ -140,9 +140,6 @@ class LpBallShape(CentredStar):
 
     def check_parameters(self) -> Flags:
         return check_ball(self.center, self.radius) | flag(~(self.p > 0), Status.INVALID)
-
-    def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> FittedFrame:
-        return FittedFrame(hint if hint and keep else Frame(self.center))
 
     def check_star_shaped(self, chords: Chords) -> Flags:
         # For p >= 1 it is convex, and so star-shaped about every point inside.
@@ -255,10 +252,8 @@ class StarShape(CentredStar):
         # The extent function has no derivative in the origin, so that is taken from the level.
         body, *line = jax.lax.stop_gradient((self, origin, direction))
         found = body._central(*line)
-        inward = np.repeat(-SIDES, len(found.lo))
-        ends = self._with_derivative(
-            jnp.concatenate([found.lo, found.hi]), inward, origin, direction
-        )
+        ends, inward = jnp.concatenate([found.lo, found.hi]), np.repeat(-SIDES, len(found.lo))
+        ends = self._with_derivative(ends, inward, origin, direction)
         return Segments(ends[: len(found.lo)], ends[len(found.lo) :], found.flags)
 
     @property

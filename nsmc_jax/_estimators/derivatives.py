@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 
 from nsmc_jax._bodies.affine import unwrap
-from nsmc_jax._bodies.shape import Shape
 from nsmc_jax._bodies.stars import LpBallShape, StarShape
 from nsmc_jax._core.arrays import Array, PyTree, is_traced
 from nsmc_jax._core.batching import sequentially
@@ -75,14 +74,14 @@ def _validate_body(problem: Problem, moves: PyTree, frame: Frame | None) -> jax.
     elif _any(marks) and not shape.traits.is_ball:
         has_edge = sequentially(finds_edge, shape)
     outside = frame is not None and ~sequentially(shape.inside, part.inner(frame).origin)
-    return _refuse(has_edge, "the body has an edge, or nearly so") | _refuse(
-        outside, "rays that start outside the body graze it; move the origin of `frame`"
-    )
+    wrong = _refuse(has_edge, "the body has an edge, or nearly so")
+    reason = "rays that start outside the body graze it; move the origin of `frame`"
+    return wrong | _refuse(outside, reason)
 
 
 def _is_star(problem: RayProblem) -> bool:
     """Whether it is the volume of one star-shaped body that may be smooth, or an integral there."""
-    shape: Shape = problem.parts[0].shape
+    shape = problem.parts[0].shape
     is_interior = type(problem.measure) is Volume or isinstance(problem.measure, Quadrature)
     is_smooth = shape.traits.may_be_smooth and shape.geometry != "general"
     return is_interior and is_smooth and len(problem.parts) == 1

@@ -95,9 +95,8 @@ def gradient(
     with progress_bar(progress, unit=" repeats") as bar, np.errstate(all="ignore"):
         while repeats.count < wanted and not repeats.flags:
             with watching() as seen:
-                found = jax.device_get(
-                    differentiate(params, jax.random.fold_in(key, repeats.count))
-                )
+                repeat_key = jax.random.fold_in(key, repeats.count)
+                found = jax.device_get(differentiate(params, repeat_key))
             repeats.add(np.concatenate([np.ravel(x) for x in jax.tree.leaves(found)]), seen)
             if bar is not None:
                 bar.total = wanted

@@ -20,6 +20,9 @@ _USUAL_PIVOTS = 4  # For each dimension. A solve that takes more may be cycling.
 _REFINEMENTS = 3  # Steps of iterative refinement, which undo the drift of the updated inverse.
 
 
+_Bounds = jax.Array | None  # on the absolute values of the weights; None for convex weights
+
+
 class Exit(NamedTuple):
     """Where a line leaves the body: the rows' weights, and a normal with normal · direction = 1."""
 
@@ -48,9 +51,7 @@ def resolution() -> float:
     return epsilon() ** (2 / 3)
 
 
-def find_exit(
-    rows: jax.Array, bounds: jax.Array | None, origin: jax.Array, direction: jax.Array
-) -> Exit:
+def find_exit(rows: jax.Array, bounds: _Bounds, origin: jax.Array, direction: jax.Array) -> Exit:
     """With `bounds`, rows are unit vectors and |weights| <= bounds; without, weights are convex.
 
     `direction` is a unit vector. Nothing here can be differentiated.
@@ -78,11 +79,7 @@ def _max_pivots(count: int, dim: int) -> int:
 
 
 def _dual_simplex(
-    rows: jax.Array,
-    bounds: jax.Array | None,
-    origin: jax.Array,
-    direction: jax.Array,
-    attempt: jax.Array,
+    rows: jax.Array, bounds: _Bounds, origin: jax.Array, direction: jax.Array, attempt: jax.Array
 ) -> _Basis:
     m, n = len(rows), len(origin) - 1
     slots, indices = jnp.arange(n, dtype=jnp.int32), jnp.arange(m, dtype=jnp.int32)
@@ -93,9 +90,8 @@ def _dual_simplex(
         basic, inverse, normal, side, depth, target, steps, _ = basis
         values, excess, distance = _violations(basis, bounds)
         # A line may pass near every side of a sliver and still miss it, as its weights show.
-        distance = jnp.maximum(
-            distance, excess * (attempt > 0) * (_ROUNDING / 2 * epsilon() / resolution())
-        )
+        by_weights = excess * (attempt > 0) * (_ROUNDING / 2 * epsilon() / resolution())
+        distance = jnp.maximum(distance, by_weights)
         # A perturbation breaks cycles, and sends a second attempt down another path.
         perturbed = (attempt > 0) | (steps > _USUAL_PIVOTS * n)
         slot = jnp.argmax(distance * jnp.where(perturbed, _jitter(slots, steps, attempt), 1))
@@ -149,7 +145,7 @@ def _dual_simplex(
     )
 
 
-def _violations(basis: _Basis, bounds: jax.Array | None) -> tuple[jax.Array, ...]:
+def _violations(basis: _Basis, bounds: _Bounds) -> tuple[jax.Array, ...]:
     """The basis's weights, their excess, and how far the line passes outside each of its sides."""
     values = _times(basis.inverse, basis.target)
     if bounds is None:
@@ -160,11 +156,7 @@ def _violations(basis: _Basis, bounds: jax.Array | None) -> tuple[jax.Array, ...
 
 
 def _certify(
-    rows: jax.Array,
-    bounds: jax.Array | None,
-    origin: jax.Array,
-    direction: jax.Array,
-    basis: _Basis,
+    rows: jax.Array, bounds: _Bounds, origin: jax.Array, direction: jax.Array, basis: _Basis
 ) -> Exit:
     """A hit needs a point of the body on the line and on the plane; a miss, a plane between."""
 

@@ -6,11 +6,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 
 from nsmc_jax._core.arrays import Array, PyTree, epsilon, library_settings, select
 from nsmc_jax._geometry.roots import Bracket, Level
-from nsmc_jax._geometry.segments import Segments
+from nsmc_jax._geometry.segments import WHOLE_LINE, Segments, Window
 from nsmc_jax._status import Status, crowded, flag
 
 _SHIFT_TURNS = 997  # so many that neighbouring lines have unrelated shifts
@@ -24,36 +23,30 @@ class Grid(NamedTuple):
     cut_first: jax.Array
     cut_last: jax.Array
 
-    @classmethod
-    def of(
-        cls,
-        offset: jax.Array,
-        heading: jax.Array,
-        radius: Array,
-        stated: bool,
-        lo: ArrayLike,
-        hi: ArrayLike,
-        steps: int,
-    ) -> "Grid":
-        """In [lo, hi], on a line that starts at `offset` from the centre of a bounding ball."""
-        lo, hi, square = jnp.asarray(lo), jnp.asarray(hi), jnp.sum(heading**2)
-        middle = -jnp.sum(offset * heading) / square
-        half = jnp.sqrt(jnp.maximum(middle**2 + (radius**2 - jnp.sum(offset**2)) / square, 0))
-        # A guessed radius gives way to the caller's window; a stated bound does not.
-        cut_first = (lo == -jnp.inf) | (stated & (middle - half > lo))
-        cut_last = (hi == jnp.inf) | (stated & (middle + half < hi))
-        first = jnp.where(cut_first, middle - half, lo)
-        length = jnp.maximum(jnp.where(cut_last, middle + half, hi) - first, 0)
 
-        # The grid shifts from line to line, so that no thin layer can hide from all of them.
-        tilt = jnp.sum(heading * np.cos(np.arange(len(heading))))
-        shift = (_SHIFT_TURNS * tilt / square**0.5) % 1
-        shares = jnp.clip((jnp.arange(steps + 2) - shift) / steps, 0, 1)
-        points = first + shares * length
-        # One point moves to where the line is nearest the centre, so a small set there is found.
-        nearest = (jnp.abs(points - middle) < length / (2 * steps)) & (shares > 0) & (shares < 1)
-        nearest &= (middle > first) & (middle < first + length)
-        return cls(jnp.where(nearest, middle, points), cut_first, cut_last)
+def lay_grid(
+    offset: jax.Array, heading: jax.Array, radius: Array, stated: bool, window: Window, steps: int
+) -> Grid:
+    """In `window`, on a line that starts at `offset` from the centre of a bounding ball."""
+    lo, hi = map(jnp.asarray, jax.lax.stop_gradient(window or WHOLE_LINE))
+    square = jnp.sum(heading**2)
+    middle = -jnp.sum(offset * heading) / square
+    half = jnp.sqrt(jnp.maximum(middle**2 + (radius**2 - jnp.sum(offset**2)) / square, 0))
+    # A guessed radius gives way to the caller's window; a stated bound does not.
+    cut_first = (lo == -jnp.inf) | (stated & (middle - half > lo))
+    cut_last = (hi == jnp.inf) | (stated & (middle + half < hi))
+    first = jnp.where(cut_first, middle - half, lo)
+    length = jnp.maximum(jnp.where(cut_last, middle + half, hi) - first, 0)
+
+    # The grid shifts from line to line, so that no thin layer can hide from all of them.
+    tilt = jnp.sum(heading * np.cos(np.arange(len(heading))))
+    shift = (_SHIFT_TURNS * tilt / square**0.5) % 1
+    shares = jnp.clip((jnp.arange(steps + 2) - shift) / steps, 0, 1)
+    points = first + shares * length
+    # One point moves to where the line is nearest the centre, so a small set there is found.
+    nearest = (jnp.abs(points - middle) < length / (2 * steps)) & (shares > 0) & (shares < 1)
+    nearest &= (middle > first) & (middle < first + length)
+    return Grid(jnp.where(nearest, middle, points), cut_first, cut_last)
 
 
 def scan(

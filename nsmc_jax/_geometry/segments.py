@@ -110,16 +110,14 @@ def intersect(a: Segments, b: Segments) -> Segments:
             jnp.r_[jnp.where(common & ~later, x, 0).sum(1), jnp.where(common & later, x, 0).sum(0)]
             for x in (lo, hi)
         )
-        return Segments.of(lo, hi, a.flags | b.flags)
-    lo, hi = jnp.where(b.lo > a.lo, b.lo, a.lo), jnp.where(b.hi < a.hi, b.hi, a.hi)
+    else:
+        lo, hi = jnp.where(b.lo > a.lo, b.lo, a.lo), jnp.where(b.hi < a.hi, b.hi, a.hi)
     return Segments.of(lo, hi, a.flags | b.flags)
 
 
 def clip(found: Segments, window: Window) -> Segments:
     """The part of `found` that lies in `window`."""
-    if window is None:
-        return found
-    return intersect(found, Segments.of(*window))
+    return found if window is None else intersect(found, Segments.of(*window))
 
 
 def span(found: Segments, window: Window) -> tuple[jax.Array, jax.Array]:

@@ -10,19 +10,84 @@ from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from nsmc_jax._core.arrays import T
-from nsmc_jax._geometry.clusters import CLUSTER_SIZE, Clusters, pack_bits, pop_least
+from nsmc_jax._core.arrays import PyTree, T, epsilon
 from nsmc_jax._geometry.segments import Segments
 from nsmc_jax._status import Status, crowded, flag
 
+CLUSTER_SIZE = 32  # of a cluster, so that any set of its faces is the bits of one uint32
+_PADDING = 16  # Boxes grow by this many rounding errors, so that no face is missed.
 _TINY = 1e-20  # Keeps the weights of two edges positive where both pass through the line.
 
 
-class _SortedHits(NamedTuple):
-    times: jax.Array  # the least values of t so far, in rising order, padded with inf
+class Clusters(NamedTuple):
+    """Faces in small compact groups, so that a line need not be tested against them all.
+
+    The last group is padded with degenerate faces. Nothing has a derivative.
+    """
+
     faces: jax.Array
-    total: jax.Array  # of all crossings, including those that did not fit
+    corners: jax.Array  # indexed by cluster, axis, corner and face
+    middles: jax.Array  # the centres of the clusters' bounding boxes, indexed by axis and cluster
+    halves: jax.Array  # half the sides of those boxes
+
+    @classmethod
+    def of(cls, vertices: jax.Array, faces: jax.Array) -> "Clusters":
+        vertices = jax.lax.stop_gradient(vertices)
+        faces = faces[_tree_order(vertices[faces].mean(axis=1))]
+        faces = jnp.vstack([faces, jnp.full((-len(faces) % CLUSTER_SIZE, 3), faces[-1, 0])])
+        corners = vertices[faces].reshape(-1, CLUSTER_SIZE, 3, 3).transpose(0, 3, 2, 1)
+        lo, hi = corners.min(axis=(2, 3)).T, corners.max(axis=(2, 3)).T
+        return cls(faces, corners, (lo + hi) / 2, (hi - lo) / 2)
+
+    def near(self, origin: jax.Array, direction: jax.Array) -> jax.Array:
+        """The bit set of the clusters whose boxes a line meets, or misses by rounding."""
+        offsets = self.middles - origin[:, None]
+        halves = self.halves + _PADDING * epsilon() * (jnp.abs(offsets) + self.halves).max(axis=0)
+        meets = jnp.bool_(True)
+        for i, j in ((0, 1), (1, 2), (2, 0)):
+            distances = jnp.abs(offsets[i] * direction[j] - offsets[j] * direction[i])
+            meets &= distances <= halves[i] * abs(direction[j]) + halves[j] * abs(direction[i])
+        return pack_bits(meets)
+
+    def above(self, x: jax.Array) -> jax.Array:
+        """The same for the ray that goes up the z axis from `x`."""
+        halves = self.halves + _PADDING * epsilon() * (jnp.abs(self.middles) + self.halves)
+        lo, hi = self.middles - halves, self.middles + halves
+        meets = (lo[0] <= x[0]) & (x[0] <= hi[0]) & (lo[1] <= x[1]) & (x[1] <= hi[1])
+        return pack_bits(meets & (x[2] <= hi[2]))
+
+
+def pack_bits(members: jax.Array) -> jax.Array:
+    """Booleans as a bit set, which is an array of uint32."""
+    members = jnp.pad(members, (0, -len(members) % CLUSTER_SIZE)).reshape(-1, CLUSTER_SIZE)
+    powers = np.uint32(1) << np.arange(CLUSTER_SIZE, dtype=np.uint32)[None]
+    return jnp.sum(jnp.where(members, powers, np.uint32(0)), axis=-1, dtype=jnp.uint32)
+
+
+def pop_least(bits: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The least member of a bit set, or 0 if it is empty, and the set without it."""
+    index = jnp.arange(len(bits), dtype=jnp.int32)
+    rest = bits & (bits - 1)
+    lowest = jax.lax.population_count((bits ^ rest) - 1).astype(jnp.int32)
+    none = CLUSTER_SIZE * len(bits)
+    least = jnp.where(bits != 0, CLUSTER_SIZE * index + lowest, none).min()
+    return least % none, jnp.where(index == least // CLUSTER_SIZE, rest, bits)
+
+
+def _tree_order(points: jax.Array) -> jax.Array:
+    """The order of a k-d tree's leaves: runs of points are halved along their longest side."""
+    index = jnp.arange(len(points), dtype=jnp.int32)
+    levels = ((len(points) - 1) // CLUSTER_SIZE).bit_length()
+
+    def halve(level: jax.Array, order: jax.Array) -> jax.Array:
+        runs, placed = index // (CLUSTER_SIZE << (levels - level)), points[order]
+        sides = sum(jax.ops.segment_max(x, runs, 2**levels) for x in (placed, -placed))
+        keys = placed[index, jnp.argmax(sides, axis=1)[runs]]
+        return jax.lax.sort((runs, keys, order), num_keys=2)[2]
+
+    return jax.lax.fori_loop(0, levels, halve, index) if levels else index
 
 
 class _Traversal(NamedTuple, Generic[T]):
@@ -46,7 +111,8 @@ def enclosed(
 ) -> Segments:
     """From the first crossing to the second, from the third to the fourth, and so on."""
 
-    def insert(state: _SortedHits, t: jax.Array, face: jax.Array) -> _SortedHits:
+    def insert(state: PyTree, t: jax.Array, face: jax.Array) -> PyTree:
+        """Keep the least values of t in rising order, padded with inf, and count all crossings."""
         times, faces, count = state
         stays = times <= t
         here = jnp.concatenate([jnp.ones(1, bool), stays[:-1]])
@@ -54,10 +120,10 @@ def enclosed(
             jnp.where(stays, old, jnp.where(here, new, jnp.roll(old, 1)))
             for old, new in ((times, t), (faces, face))
         )
-        return _SortedHits(times, faces, count + (t < jnp.inf))
+        return times, faces, count + (t < jnp.inf)
 
     times = jnp.full(2 * slots, jnp.inf, origin.dtype)
-    none = _SortedHits(times, jnp.zeros(2 * slots, jnp.int32), jnp.int32(0))
+    none = times, jnp.zeros(2 * slots, jnp.int32), jnp.int32(0)
     near = clusters.near(origin, direction / jnp.abs(direction).max())
     times, faces, count = _fold(clusters, near, origin, direction, insert, none)
     used = jnp.repeat(times[1::2] < jnp.inf, 2)
@@ -137,14 +203,10 @@ def _on_faces(
 
 
 @_on_faces.defjvp
-def _on_faces_jvp(
-    primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]
-) -> tuple[jax.Array, jax.Array]:
+def _on_faces_jvp(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
     t, *geometry = primals
 
-    def heights(
-        corners: jax.Array, origin: jax.Array, direction: jax.Array
-    ) -> tuple[jax.Array, jax.Array]:
+    def heights(corners: jax.Array, origin: jax.Array, direction: jax.Array) -> PyTree:
         a, b, c = corners.swapaxes(0, 1)
         normals = jnp.cross(b - a, c - a)
         gaps = a - origin[None] - t[:, None] * direction[None]

@@ -1,5 +1,6 @@
 """From the table in a file to a body."""
 
+import decimal
 import os
 from fractions import Fraction
 from typing import NamedTuple
@@ -24,7 +25,6 @@ from nsmc_jax._geometry.constraints import (
 from nsmc_jax._geometry.constraints.classify import MAX_LOG_ERROR
 from nsmc_jax._geometry.constraints.linalg import EPS, orthogonalise
 from nsmc_jax._io.cdd import PolytopeFile, parse
-from nsmc_jax._io.exact import whiten_exactly
 from nsmc_jax._io.text import PolytopeFileError, split_number
 from nsmc_jax._status import Status
 
@@ -34,6 +34,11 @@ _NEGLIGIBLE = 1e-7
 # and one that then has an entry beyond the second cannot be held.
 _RESCALE_EXPONENT, _MAX_EXPONENT = 900, 1000
 _PRIME = 2**31 - 19  # Large, so that it seldom divides a minor, but products still fit int64.
+# Where float64 would lose the points' shape, they are whitened as written, in decimal arithmetic.
+_FIRST_DIGITS = 64  # The digits double until they suffice.
+_SPARE_DIGITS = 24  # What cancellation must leave: the 16 of float64, and a margin.
+_SHORT_DIGITS = 256  # The work of a product is counted as linear up to here, and then quadratic.
+_MOST_WORK = 2**30  # in digits of all products: a few seconds
 
 
 class PointCloud(NamedTuple):
@@ -110,9 +115,8 @@ def _inequalities(table: PolytopeFile, dtype: DTypeLike, implied: bool) -> Reduc
     A, b, equal = 0.0 - rows[:, 1:], rows[:, 0], table.linearity
     bounds = (0, None) if table.nonnegative else None
     system = A[~equal], b[~equal], A[equal], b[equal], bounds
-    reduced = reduce_constraints(
-        *system, dtype=dtype, implied=implied and not _loses_differences(table)
-    )
+    implied = implied and not _loses_differences(table)
+    reduced = reduce_constraints(*system, dtype=dtype, implied=implied)
     if reduced.status == Status.FLAT and _loses_differences(table):
         return reduced._replace(status=Status.PRECISION)
     return reduced
@@ -161,7 +165,7 @@ def _round_points(
     if not error * EPS <= _NEGLIGIBLE:
         if _rank(words) != rank:
             return Status.FLAT
-        exact = whiten_exactly(words, rank)
+        exact = _whiten_exactly(words, rank)
         if exact is None and not error * EPS <= MAX_LOG_ERROR:
             return Status.PRECISION
 
@@ -191,3 +195,44 @@ def _rank(words: np.ndarray) -> int:
         rows = (rows * rows[row, column] - rows[:, column, None] * rows[row]) % _PRIME
         rank += 1
     return rank
+
+
+def _whiten_exactly(words: np.ndarray, rank: int) -> tuple[np.ndarray, ...] | None:
+    """Points as `center + whitened @ stretch.T`, or None if that is too much work.
+
+    A row of `words` is a weight and the weighted point. The columns of `whitened` are orthonormal.
+    """
+    digits = _FIRST_DIGITS
+    while words.size * rank * digits * max(1, digits // _SHORT_DIGITS) <= _MOST_WORK:
+        with decimal.localcontext(decimal.Context(digits)):
+            rows = np.vectorize(_as_decimal, otypes=[object])(words)
+            found = _gram_schmidt(rows[:, 1:] / rows[:, :1], rank, digits)
+        if found is not None:
+            return tuple(np.array(part, float) for part in found)
+        digits *= 2
+    return None
+
+
+def _as_decimal(word: str) -> decimal.Decimal:
+    top, bottom = Fraction(word).as_integer_ratio()
+    return decimal.Decimal(top) / bottom
+
+
+def _gram_schmidt(points: np.ndarray, rank: int, digits: int) -> tuple[np.ndarray, ...] | None:
+    """None if too few digits are left of some column.
+
+    The longest goes first, so `stretch` is well conditioned but for the sizes of its columns, and
+    keeps its determinant when it is rounded.
+    """
+    center = points.sum(axis=0) / len(points)
+    left, sizes, whitened, stretch = points - center, np.abs(points).max(axis=0), [], []
+    for _ in range(rank):
+        squares = (left * left).sum(axis=0)
+        length = squares[longest := squares.argmax()].sqrt()
+        if not length > sizes[longest].scaleb(_SPARE_DIGITS - digits):
+            return None
+        whitened.append(left[:, longest] / length)
+        stretch.append(whitened[-1] @ left)
+        left = left - np.outer(whitened[-1], stretch[-1])
+        left[:, longest] = decimal.Decimal(0)
+    return center, np.transpose(whitened), np.transpose(stretch)

@@ -15,7 +15,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import nsmc_jax as nsmc
-from nsmc_jax._io import PolytopeFileError, PolytopeFileWarning, cdd, exact, read_polytope, text
+from nsmc_jax._io import PolytopeFileError, PolytopeFileWarning, bodies, cdd, read_polytope, text
 from nsmc_jax._io.bodies import prepare
 from nsmc_jax._status import Status
 
@@ -276,7 +276,7 @@ def test_a_sliver_in_a_subspace_and_the_limit_on_exact_work(write, monkeypatch):
     points, scale, _ = prepare(cdd.parse(str(path)), np.float32, implied=True)
     area = scipy.spatial.ConvexHull(points).volume * np.linalg.norm(scale, axis=0).prod()
     assert area == pytest.approx(0.5**0.5, rel=1e-6)
-    monkeypatch.setattr(exact, "_MOST_WORK", 100)
+    monkeypatch.setattr(bodies, "_MOST_WORK", 100)
     assert prepare(cdd.parse(str(path)), np.float32, implied=True).status == Status.PRECISION
 
 

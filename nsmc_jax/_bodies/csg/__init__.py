@@ -10,18 +10,17 @@ once and is one part.
 - `overlap.py`: an intersection, and the search for a frame inside it.
 - `contact.py`: that search where a member is a mesh.
 - `piece.py`: a part that is one shape with others removed from it.
-- `kinds.py`, `grouping.py`: finding the members of a union that are of one kind, and stacking them.
+- `kinds.py`: finding the members of a union that are of one kind, and stacking their arrays.
 - `stack.py`: a stack as a shape.
-- `sampled.py`: a stack as a part, in which each line samples one member.
+- `sampled.py`, `neighbours.py`: a stack as a part, in which each line samples one member.
 """
 
 import jax
 import numpy as np
 
 from nsmc_jax._bodies.base import Body, BuiltIn, as_body, is_batch, shape_of
-from nsmc_jax._bodies.csg.grouping import union_of
 from nsmc_jax._bodies.csg.kinds import batch_size
-from nsmc_jax._bodies.csg.operations import AllOf, Without, parts_of
+from nsmc_jax._bodies.csg.operations import AllOf, Without, parts_of, union_of
 from nsmc_jax._bodies.shape import Shape
 from nsmc_jax._core.arrays import Node, as_count
 

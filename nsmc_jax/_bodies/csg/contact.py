@@ -53,7 +53,8 @@ def locate_contact(
     points, any_found, failed = _seeds(subkey(key, 0), overlap, frames, two_meshes)
     frame, moved = _walk(subkey(key, 1), overlap, points)
     mesh = next(filter(is_mesh, overlap.members))
-    core, chart = _polyhedron(mesh)
+    core, chart = unwrap(mesh)
+    assert isinstance(core, Polyhedron) and chart is not None
     own = chart.push(core.moments)
     errors = epsilon() * (jnp.abs(frame.origin) + jnp.abs(own.dense()).sum(axis=1))
     has_volume = any_found & moved & (amplified(frame, errors).max() < 0.5)
@@ -63,14 +64,9 @@ def locate_contact(
     return FittedFrame(select(has_volume, frame, own), flags)
 
 
-def _polyhedron(mesh: Shape) -> tuple[Polyhedron, Frame]:
+def _triangles(mesh: Shape) -> jax.Array:
     core, chart = unwrap(mesh)
     assert isinstance(core, Polyhedron) and chart is not None
-    return core, chart
-
-
-def _triangles(mesh: Shape) -> jax.Array:
-    core, chart = _polyhedron(mesh)
     return chart.point(core.triangles)
 
 
@@ -162,9 +158,7 @@ def _walk(key: jax.Array, overlap: Shape, points: jax.Array) -> tuple[Frame, jax
     """A frame fitted to hit-and-run from `points`, and whether they moved enough for a fit."""
     cross = jax.vmap(functools.partial(crossing, overlap.segments, overlap.differentiable))
 
-    def step(
-        state: tuple[jax.Array, jax.Array, Frame], index: jax.Array
-    ) -> tuple[tuple[jax.Array, jax.Array, Frame], _Arrays]:
+    def step(state: PyTree, index: jax.Array) -> tuple[PyTree, _Arrays]:
         (points, moved, frame), own = state, subkey(key, index)
         vectors = frame.vector(draw_directions(subkey(own, 0), 3, _LINES))
         uniforms = draw_uniform(subkey(own, 1), (2, _LINES))

@@ -18,11 +18,12 @@ from nsmc_jax._status import NO_VOLUME, UNBOUNDED, Status, flag, has_no_volume, 
 class Composite(Shape):
     """A shape made of others."""
 
+    geometry = "general"
+
     def __init__(self, members: Iterable[Shape]) -> None:
         self.members = tuple(members)
 
     dim = property(lambda self: self.members[0].dim)
-    geometry = property(lambda self: "general")
     width = property(lambda self: sum(map(line_width, self.members)))
     differentiable = property(lambda self: all(member.differentiable for member in self.members))
 
@@ -39,7 +40,7 @@ class Composite(Shape):
         return self.replace(members=tuple(member.near(x) for member in self.members))
 
 
-def incurable_statuses(members: Iterable[Shape]) -> Flags:
+def fatal_statuses(members: Iterable[Shape]) -> Flags:
     """The statuses of the members' parameters, such as a NaN, that spoil any set operation."""
     return union([member.check_parameters() for member in members]) & ~(NO_VOLUME | UNBOUNDED)
 
@@ -97,7 +98,6 @@ def as_facets(member: Part) -> Facets:
 
 
 def intersect_polytopes(polytopes: Sequence[Facets]) -> Facets:
-    """The intersection of polytopes."""
     defects = {polytope.defect for polytope in polytopes} - {Status.OK, Status.UNBOUNDED}
     A, b = jnp.vstack([p.A for p in polytopes]), jnp.concatenate([p.b for p in polytopes])
     defect = Status.INVALID if Status.INVALID in defects else min(defects, default=Status.OK)

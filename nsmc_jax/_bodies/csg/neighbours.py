@@ -13,7 +13,7 @@ from nsmc_jax._bodies.polyhedron import Polyhedron
 from nsmc_jax._bodies.shape import Chords, Part, Shape
 from nsmc_jax._core.arrays import epsilon, matmul
 from nsmc_jax._frame import Frame, amplified
-from nsmc_jax._geometry.clusters import pack_bits
+from nsmc_jax._geometry.triangles import pack_bits
 
 _LINES = 256  # lines from which a member's size and bounding box are estimated
 _MAX_TOLERANCE = 0.01  # the largest `Placement.tolerance`, however far out a member lies

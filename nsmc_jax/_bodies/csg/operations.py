@@ -1,17 +1,20 @@
-"""The shapes of set operations, and how they are split into disjoint parts."""
+"""The shapes of set operations, how they are split into disjoint parts, and how unions stack."""
 
 import functools
+from collections.abc import Hashable, Sequence
 
 import jax
 import jax.numpy as jnp
 
 from nsmc_jax._bodies.affine import Mapped, core_of, unwrap
 from nsmc_jax._bodies.balls import BallShape
+from nsmc_jax._bodies.base import Body, shape_of
+from nsmc_jax._bodies.csg.kinds import batch_size, by_kind, kind_of, map_kind
 from nsmc_jax._bodies.csg.members import (
     Composite,
     as_facets,
     constraints_outside,
-    incurable_statuses,
+    fatal_statuses,
     on_line,
     union_statuses,
     without_cuts,
@@ -22,12 +25,13 @@ from nsmc_jax._bodies.csg.sampled import SampledUnion
 from nsmc_jax._bodies.csg.stack import Outside, Stack, holds_stack
 from nsmc_jax._bodies.polytope import Facets
 from nsmc_jax._bodies.shape import Flags, Part, Shape
-from nsmc_jax._core.arrays import map_nodes
+from nsmc_jax._core.arrays import library_settings, map_nodes
 from nsmc_jax._geometry.segments import Segments, Window, unite
 from nsmc_jax._status import NO_VOLUME, Status
 
 _FEW_MEMBERS = 8  # can be compiled one by one in reasonable time
 MAX_UNIFORM_DIM = 6  # up to which uniform directions suit every body
+_MIN_STACKED = 4  # members of one kind; fewer are compiled one by one
 
 
 def parts_of(shape: Shape, *, peaked: bool = False) -> tuple[Part, ...]:
@@ -40,11 +44,8 @@ def parts_of(shape: Shape, *, peaked: bool = False) -> tuple[Part, ...]:
     if peaked:
         shape = unstacked(shape, _FEW_MEMBERS)
     parts = _split(shape)
-    if (
-        shape.dim <= MAX_UNIFORM_DIM
-        or not holds_stack(shape)
-        or all(map(_is_stack_of_balls, parts))
-    ):
+    needs_no_annealing = shape.dim <= MAX_UNIFORM_DIM or all(map(_is_stack_of_balls, parts))
+    if needs_no_annealing or not holds_stack(shape):
         return parts
     return _split(unstacked(shape, max(_FEW_MEMBERS, shape.dim)))
 
@@ -88,21 +89,17 @@ class Without(_BooleanShape):
         return without_cuts(on_line(a, origin, direction, window), [b], origin, direction, window)
 
     def constraints(self, x: jax.Array) -> jax.Array:
-        return jnp.concatenate(
-            [self.members[0].constraints(x), constraints_outside(self.members[1:], x)]
-        )
+        a, b = self.members
+        return jnp.concatenate([a.constraints(x), constraints_outside([b], x)])
 
     def check_parameters(self) -> Flags:
-        return incurable_statuses(self.members) | self.members[0].check_parameters() & NO_VOLUME
+        return fatal_statuses(self.members) | self.members[0].check_parameters() & NO_VOLUME
 
 
 def unstacked(shape: Shape, most: float) -> Shape:
     """The same set, with each stack of up to `most` members turned into a plain union."""
 
-    def unstack(stack: Stack) -> Shape:
-        return stack if stack.count > most else AnyOf(stack.apart())
-
-    return map_nodes(Stack, unstack, shape)
+    return map_nodes(Stack, lambda x: x if x.count > most else AnyOf(x.apart()), shape)
 
 
 def _split(shape: Shape) -> tuple[Part, ...]:
@@ -174,9 +171,8 @@ def _subtract_from_terms(terms: list[Term], hole: Shape) -> list[Term]:
     if isinstance(hole, Without):
         # What was taken out of the hole is an island in it, and needs a frame of its own.
         outer, island = hole.members
-        return _subtract_from_terms(terms, outer) + _intersect_terms(
-            terms, _intersect_terms(_terms(outer), _terms(island))
-        )
+        islands = _intersect_terms(_terms(outer), _terms(island))
+        return _subtract_from_terms(terms, outer) + _intersect_terms(terms, islands)
     core = unwrap(hole).shape
     if isinstance(core, Facets) and len(core.A) == 1 and core.defect == Status.OK:
         # Removing a half-space is intersecting with its complement, which preserves convexity.
@@ -185,3 +181,77 @@ def _subtract_from_terms(terms: list[Term], hole: Shape) -> list[Term]:
         other = side.replace(A=-side.A, b=jnp.where(everything, -1, -side.b))
         return _intersect_terms(terms, [Term((other,))])
     return [term._replace(holes=(*term.holes, hole)) for term in terms]
+
+
+def union_of(bodies: Sequence[Body], batched: bool, max_segments: int | None) -> Shape:
+    """The shape of a `Union`.
+
+    Stacking has two passes. Bodies of one kind are stacked first, so that their shapes are prepared
+    all at once. Then nested unions are flattened, and the shapes that prove to be of one kind are
+    merged.
+    """
+    shapes = [_of_batch(body) for body in bodies] if batched else _of_bodies(bodies)
+    with library_settings():
+        members = [x for shape in shapes for x in _union_members(shape)]
+
+    singles, stacks = [], []
+    for indices in by_kind(members, _kind):
+        group = [members[i] for i in indices]
+        stacked = [x for x in group if isinstance(x, Stack)]
+        loose = [x for x in group if not isinstance(x, Stack)]
+        if not stacked and (len(loose) < _MIN_STACKED or holds_stack(loose[0])):
+            singles += indices
+            continue
+        if loose:
+            stacked.append(Stack(map_kind(lambda x: x, loose), len(loose)))
+        capacity = max_segments or max(x.max_segments or 0 for x in stacked) or None
+        joined = jax.tree.map(lambda *x: jnp.concatenate(x), *(x.members for x in stacked))
+        stacks.append(Stack(joined, sum(x.count for x in stacked), capacity))
+    # A member's lines are cut by all that come before it, so the cheap ones come first.
+    stacks.sort(key=lambda stack: stack.count)
+    return AnyOf([*(members[i] for i in sorted(singles)), *stacks])
+
+
+def _of_batch(body: Body) -> Shape:
+    stack = Stack(jax.vmap(shape_of)(body), batch_size("bodies", body))
+    return stack if stack.count >= _MIN_STACKED else AnyOf(stack.apart())
+
+
+def _of_bodies(bodies: Sequence[Body]) -> list[Shape]:
+    shapes: dict[int, Shape] = {}
+    for indices in by_kind(bodies):
+        if len(indices) < _MIN_STACKED:
+            shapes |= {i: shape_of(bodies[i]) for i in indices}
+        else:
+            alike = [bodies[i] for i in indices]
+            shapes[indices[0]] = Stack(map_kind(shape_of, alike), len(alike))
+    return [shapes[i] for i in sorted(shapes)]
+
+
+def _kind(shape: Shape) -> Hashable:
+    return kind_of(shape.members, 1) if isinstance(shape, Stack) else kind_of(shape)
+
+
+def _is_union(shape: Shape) -> bool:
+    return isinstance(core_of(shape), AnyOf | Stack)
+
+
+def _union_members(shape: Shape) -> list[Shape]:
+    """Shapes and stacks whose union is `shape`, with no union or stack nested in a stack."""
+    shape = with_maps_on_members(shape) if _is_union(shape) else shape
+    if isinstance(shape, AnyOf):
+        return [x for member in shape.members for x in _union_members(member)]
+    if not isinstance(shape, Stack):
+        return [shape]
+    if _is_union(shape.members):
+        stacks = [_as_one_stack(x, shape.count) for x in shape.each(_union_members)]
+        return [x for stack in stacks for x in _union_members(stack)]
+    return shape.apart() if holds_stack(shape.members) else [shape]
+
+
+def _as_one_stack(members: Shape, count: int) -> Stack:
+    """A stack of `count` shapes or, if those are stacks themselves, of all their members."""
+    if not isinstance(members, Stack):
+        return Stack(members, count)
+    rows = jax.tree.map(lambda x: x.reshape(count * members.count, *x.shape[2:]), members.members)
+    return members.replace(members=rows, count=count * members.count)

@@ -63,7 +63,7 @@ class Overlap(Composite):
     """An intersection. For `locate`, only its last member may be a polytope."""
 
     @property
-    def geometry(self) -> str:
+    def geometry(self) -> str:  # type: ignore[override]
         return "convex" if all(m.geometry == "convex" for m in self.members) else "general"
 
     @property
@@ -146,31 +146,25 @@ class Overlap(Composite):
         anchors = jnp.stack([frame.origin for frame in own])
         guess = Frame(anchors[0], _SEARCH_RADIUS * (1 + jnp.abs(anchors).max()) * jnp.eye(self.dim))
         smallest = take(stacked(balls), jnp.argmin(jnp.where(bounded, sizes, jnp.inf)))
-        search = find_interior(
-            relaxed._constraints_with_gradients, select(bounded.any(), smallest, guess)
-        )
+        region = select(bounded.any(), smallest, guess)
+        search = find_interior(relaxed._constraints_with_gradients, region)
         start = centred(functools.partial(relaxed.segments, within=True), search.frame)
-        view, smooth = relaxed._view_from_inside, relaxed.differentiable
-        frame, rounding_flags = round_by_chords(
-            key, view, relaxed.inside, smooth, start, few_lines(relaxed)
-        )
+        view, smooth, few = relaxed._view_from_inside, relaxed.differentiable, few_lines(relaxed)
+        frame, rounding_flags = round_by_chords(key, view, relaxed.inside, smooth, start, few)
         frame = select(search.found, frame, own[0])
 
         flags = union(member_flags) & ~UNBOUNDED
         if self.geometry != "convex":
             frame = self._best_frame(subkey(key, 0), (*own, frame))
             if self.differentiable and not keep:
-                key = subkey(key, -2)
-                frame = move_off_facet_planes(
-                    key, self.view, self.segments, frame, _GAIN_FOR_GRADIENT
-                )
+                key, gain = subkey(key, -2), _GAIN_FOR_GRADIENT
+                frame = move_off_facet_planes(key, self.view, self.segments, frame, gain)
             return FittedFrame(frame, flags)
         # A failed search proves that there is no interior only if its cutting planes came from true
         # gradients, and it started from an ellipsoid that is known to hold the intersection.
         conclusive = bounded.any() & self.differentiable & (flags == 0)
-        missing = jnp.where(
-            search.empty, flag(conclusive, Status.EMPTY), flag(conclusive, Status.FLAT)
-        )
+        empty, flat = flag(conclusive, Status.EMPTY), flag(conclusive, Status.FLAT)
+        missing = jnp.where(search.empty, empty, flat)
         # Where members only touch, rounding errors decide what the point and its chords are.
         touching = has(rounding_flags, Status.BAD_CENTER, Status.UNBOUNDED) & conclusive
         inside = search.found & ~touching
@@ -195,9 +189,8 @@ class Overlap(Composite):
         simple = pair and isinstance(core_of(others[0]), BallShape | Facets)
         constraints = functools.partial(_constraint, others[0]) if simple else None
         frame, flags, _ = locate_contact(key, self, [own for own, _, _ in enclosures], constraints)
-        return FittedFrame(
-            frame, union([flags, *(found for _, _, found in enclosures)]) & ~UNBOUNDED
-        )
+        flags = union([flags, *(found for _, _, found in enclosures)])
+        return FittedFrame(frame, flags & ~UNBOUNDED)
 
     def _constraints_with_gradients(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         rows = _each(lambda member: _constraint(member, x), self.members)

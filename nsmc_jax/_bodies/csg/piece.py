@@ -11,7 +11,7 @@ from nsmc_jax._bodies.affine import unwrap
 from nsmc_jax._bodies.csg.members import (
     as_facets,
     constraints_outside,
-    incurable_statuses,
+    fatal_statuses,
     intersect_polytopes,
     is_polytope,
     line_width,
@@ -112,7 +112,7 @@ class Piece(Shape):
 
     def check_parameters(self) -> Flags:
         ignored = UNBOUNDED if self._polytope_holes() else 0
-        return self.base.check_parameters() & ~ignored | incurable_statuses(self._cuts)
+        return self.base.check_parameters() & ~ignored | fatal_statuses(self._cuts)
 
     def locate(self, key: jax.Array, hint: Frame | None = None, keep: bool = False) -> FittedFrame:
         frame, flags, _ = self.base.locate(key, hint, keep)
@@ -135,28 +135,23 @@ class Piece(Shape):
         if self.base.geometry != "star" and self.differentiable and not keep:
             key = subkey(key, -1)
             if holds_stack(self._cuts):
-                frame = self._shifted(key, frame)
+                # A stack has too many facets to search, so the origin moves at random.
+                direction = draw_directions(key, self.dim, 1)[0]
+                extent = self.base.view(frame)(direction).hi.max()
+                step = short_step(jnp.where((extent > 0) & (extent < jnp.inf), extent, 1), self.dim)
+                frame = frame.replace(origin=frame.point(step * direction))
             else:
                 frame = move_off_facet_planes(key, self.base.view, self.segments, frame)
         return FittedFrame(frame, flags)
 
-    def _shifted(self, key: jax.Array, frame: Frame) -> Frame:
-        """`frame` moved at random off any facet's plane, since a stack has too many to search."""
-        direction = draw_directions(key, self.dim, 1)[0]
-        extent = self.base.view(frame)(direction).hi.max()
-        step = short_step(jnp.where((extent > 0) & (extent < jnp.inf), extent, 1), self.dim)
-        return frame.replace(origin=frame.point(step * direction))
-
     def check_chords(self, found: FittedFrame, chords: Chords) -> tuple[Flags, jax.Array]:
         key = subkey(fixed_key(), 0)
-        flags, rounding = self.base.check_chords(
-            found, Chords.of(key, self.base, chords.frame, STAR_LINES)
-        )
+        uncut = Chords.of(key, self.base, chords.frame, STAR_LINES)
+        flags, rounding = self.base.check_chords(found, uncut)
         for hole in (unwrap(hole).shape for hole in self.holes):
             if isinstance(hole, Oracle) and hole.geometry != "general":
-                flags |= hole.check_star_shaped(
-                    Chords.of(key, hole, Frame(hole.anchor()), STAR_LINES)
-                )
+                through_hole = Chords.of(key, hole, Frame(hole.anchor()), STAR_LINES)
+                flags |= hole.check_star_shaped(through_hole)
         return flags, rounding
 
     def _polytope_holes(self) -> list[Facets]:

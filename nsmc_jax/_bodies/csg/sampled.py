@@ -84,9 +84,8 @@ class SampledUnion(Shape):
             # fixed, and its derivative goes into a map of this member alone, equal to the identity.
             moved, chart = chart, jax.lax.stop_gradient(chart)
             inverse, eye = chart.inverse(), jnp.eye(self.dim)
-            shift, strain = (
-                matmul(inverse, tangent_only(x)) for x in (moved.origin, moved.dense())
-            )
+            shift = matmul(inverse, tangent_only(moved.origin))
+            strain = matmul(inverse, tangent_only(moved.dense()))
             own = Mapped(own, InvertedFrame(shift, eye + strain, eye - strain))
         within = jax.lax.stop_gradient(self.outer.within)
         return self.outer.cut(Part(MemberPiece(own, chart, place, others, ranks, within), chart))
@@ -149,10 +148,9 @@ class MemberPiece(Shape):
             return cover, state[1] | (holds & jnp.stack([True, before])[:, None, None])
 
         capacity = self.others.max_segments or _MAX_SEGMENTS + len(found.lo) - 1
-        first = Cover.empty(min(capacity, self.others.count * len(found.lo)))
-        cover, (beyond, behind) = visit(
-            place.neighbours, step, (first, jnp.zeros_like(probes, bool))
-        )
+        empty = Cover.empty(min(capacity, self.others.count * len(found.lo)))
+        first = empty, jnp.zeros_like(probes, bool)
+        cover, (beyond, behind) = visit(place.neighbours, step, first)
         for shape in self.within:
             points = origin + probes[0][..., None] * direction
             beyond &= jax.vmap(jax.vmap(shape.inside))(points)

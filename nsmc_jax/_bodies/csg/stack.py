@@ -19,8 +19,8 @@ from nsmc_jax._bodies.csg.members import Composite, line_width, union_statuses
 from nsmc_jax._bodies.shape import Flags, Shape, Traits
 from nsmc_jax._core.arrays import Array, PyTree, T, tangent_only
 from nsmc_jax._core.batching import checkpointed
-from nsmc_jax._geometry.clusters import pack_bits
 from nsmc_jax._geometry.segments import WHOLE_LINE, Segments, Window, complement
+from nsmc_jax._geometry.triangles import pack_bits
 from nsmc_jax._status import Status, bits, crowded, flag, has, has_no_volume, union
 
 _AT_ONCE = 32  # members that a point is tested against in one step
@@ -75,11 +75,12 @@ class Stack(Shape):
         """That of the nearest member, which alone is differentiated."""
         return take(self.members, jnp.argmin(self._levels(x))).constraints(x).max(keepdims=True)
 
-    def near(self, x: jax.Array, most: int = _NEIGHBOURS) -> "Stack":
+    def near(self, x: jax.Array) -> "Stack":
         """A stack of the members that are nearest to `x`."""
-        if self.count <= most:
+        if self.count <= _NEIGHBOURS:
             return self
-        return Stack(take(self.members, jax.lax.top_k(-self._levels(x), most)[1]), most)
+        nearest = jax.lax.top_k(-self._levels(x), _NEIGHBOURS)[1]
+        return Stack(take(self.members, nearest), _NEIGHBOURS)
 
     def _levels(self, x: jax.Array) -> jax.Array:
         fixed, point = jax.lax.stop_gradient((self, x))
@@ -94,9 +95,8 @@ class Stack(Shape):
 
         The segments of a member without volume may be NaN, so a copy of another takes its place.
         """
-        has_volume = ~has_no_volume(
-            jax.lax.stop_gradient(self).each(lambda x: x.check_parameters())
-        )
+        flags = jax.lax.stop_gradient(self).each(lambda x: x.check_parameters())
+        has_volume = ~has_no_volume(flags)
         indices = jnp.where(has_volume, jnp.arange(self.count), jnp.argmax(has_volume))
         filled = self.replace(members=take(self.members, indices))
         return self.replace(members=filled.each(with_inverse)), has_volume
@@ -204,6 +204,5 @@ def visit(chosen: jax.Array, step: Callable[[jax.Array, T], T], state: T) -> T:
         left = jnp.where(starts == index & -32, left ^ bit, left)
         return last(left), left, step(index, state)
 
-    return checkpointed(
-        jax.lax.while_loop(lambda x: x[0] >= 0, advance, (last(chosen), chosen, state))[2]
-    )
+    _, _, state = jax.lax.while_loop(lambda x: x[0] >= 0, advance, (last(chosen), chosen, state))
+    return checkpointed(state)

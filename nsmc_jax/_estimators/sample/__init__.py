@@ -86,10 +86,8 @@ def sample(
     sampler: _SamplingFunction
     inputs: PyTree
     if suits_parallel_lines(shape):
-        sampler, inputs = (
-            from_parallel_lines,
-            (LinesProblem(shape, None, Budget(None, None)), shape),
-        )
+        sampler = from_parallel_lines
+        inputs = LinesProblem(shape, None, Budget(None, None)), shape
     else:
         problem = RayProblem(shape, _VOLUME)
         is_star = len(problem.parts) == 1 and problem.parts[0].shape.geometry != "general"
@@ -142,11 +140,9 @@ def _by_resampling(
         points = jnp.where((owner == i)[:, None], placed, points)
 
     needed = max(count / _RAYS_ACROSS_GAPS if gaps else 0, _FEWEST_EFFECTIVE)
-    return points, (
-        union([pilot_flags(pilot), *(pool.flags for pool in pools)])
-        | flag(~(weights.sum() > 0), Status.NO_HITS)
-        | flag(1 / jnp.sum(weights**2) < needed, Status.HEAVY_TAIL)
-    )
+    flags = union([pilot_flags(pilot), *(pool.flags for pool in pools)])
+    flags |= flag(~(weights.sum() > 0), Status.NO_HITS)
+    return points, flags | flag(1 / jnp.sum(weights**2) < needed, Status.HEAVY_TAIL)
 
 
 class _PoolState(NamedTuple):
@@ -220,28 +216,25 @@ def _decorrelate(
     return points.reshape(blocks * block_size, -1)[:count]
 
 
-def _union_pool(key: jax.Array, part: Part, part_pilot: PartPilot, size: int) -> _RayPool:
+def _union_pool(key: jax.Array, part: Part, pilot: PartPilot, size: int) -> _RayPool:
     """For a sampled union: uniform rays, each followed by the number that draws its member."""
-    assert isinstance(part_pilot.frame, MemberSampler)
-    along, width = bind_part(_VOLUME, part, part_pilot.frame), part.shape.width
+    sampler = pilot.frame
+    assert isinstance(sampler, MemberSampler)
+    along, width = bind_part(_VOLUME, part, sampler), part.shape.width
     directions = draw_directions(subkey(key, 0), part.shape.dim, size)
     lines = Line(directions, None, draw_uniform(subkey(key, 1), (size,)))
     mass = map_lines(lambda x: along(x._replace(window=_FORWARD)), width, lines)
     logs = mass.scale[:, 0] + jnp.log(2 * mass.value[:, 0])
-    place = functools.partial(_place_in_member, part, part_pilot.frame)
-    return _RayPool(jnp.column_stack([directions, lines.shift]), logs, union(mass.flags), place)
 
-
-def _place_in_member(
-    part: Part, sampler: MemberSampler, key: jax.Array, rays: jax.Array
-) -> jax.Array:
-    """A uniform point on each ray of `_union_pool`, within the member that the ray draws."""
-
-    def place(inputs: tuple[jax.Array, jax.Array]) -> jax.Array:
+    def point_on(inputs: tuple[jax.Array, jax.Array]) -> jax.Array:
+        """A uniform point on a ray, within the member that the ray draws."""
         direction, shift, n = inputs[0][:-1], inputs[0][-1], part.shape.dim
         piece, frame, line, _ = sampler.assign(part, Line(direction, _FORWARD, shift))
         found = clip(piece.shape.view(frame)(direction, line.window), line.window)
         ray = jax.tree.map(lambda x: x[None], Walkers(direction, rescale(*found.rays(1), 0)[:3]))
         return piece.outer(frame).point(draw_points(ray, n, inputs[1][None])[0])
 
-    return map_lines(place, part.shape.width, (rays, draw_uniform(key, (len(rays),))))
+    def place(key: jax.Array, rays: jax.Array) -> jax.Array:
+        return map_lines(point_on, width, (rays, draw_uniform(key, (len(rays),))))
+
+    return _RayPool(jnp.column_stack([directions, lines.shift]), logs, union(mass.flags), place)

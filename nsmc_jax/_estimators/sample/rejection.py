@@ -66,9 +66,8 @@ def from_parallel_lines(
         found = find_boundary(key, assembly, pilot.details, problem.capacity)
         passed = running_sum(jnp.maximum(found.indicator * found.lengths, 0))
         marks, shares = draw_uniform(subkey(key, 0), (2, size))
-        chosen = jnp.minimum(
-            jnp.searchsorted(passed, marks * passed[-1], side="right"), len(passed) - 1
-        )
+        chosen = jnp.searchsorted(passed, marks * passed[-1], side="right")
+        chosen = jnp.minimum(chosen, len(passed) - 1)
         crossings, lengths = found.crossings.take(chosen), found.lengths[chosen]
         points = found.lattice.point(crossings.points + shares * lengths * crossings.headings).T
         points = points if assembly.chart is None else assembly.chart.point(points)
@@ -88,9 +87,8 @@ def _fill(
 
     def wanted(state: _Filling) -> jax.Array:
         batches, filled, _, flags = state
-        return (
-            (filled < count) & (flags == 0) & (filled >= _FEWEST_KEPT * (batches - _FIRST_BATCHES))
-        )
+        productive = filled >= _FEWEST_KEPT * (batches - _FIRST_BATCHES)
+        return (filled < count) & (flags == 0) & productive
 
     def add(state: _Filling) -> _Filling:
         batches, filled, points, flags = state
@@ -101,7 +99,6 @@ def _fill(
 
     draw = jax.jit(draw)
     blank = jnp.zeros((count, jax.eval_shape(draw, key).points.shape[1]))
-    _, filled, points, flags = jax.lax.while_loop(
-        wanted, add, (jnp.int32(0), jnp.int32(0), blank, jnp.asarray(flags))
-    )
+    start = jnp.int32(0), jnp.int32(0), blank, jnp.asarray(flags)
+    _, filled, points, flags = jax.lax.while_loop(wanted, add, start)
     return points, jnp.where(flags, flags, flag(filled < count, Status.NO_HITS))

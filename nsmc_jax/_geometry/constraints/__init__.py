@@ -116,9 +116,8 @@ def _reduce(system: System, scales: np.ndarray, dtype: DTypeLike, implied: bool)
     size = np.maximum(np.abs(A).max(axis=1, initial=0), np.abs(b))
     small = slack / max(extent, 1) if found.status == Status.OK else size
     in_range = (np.ldexp(size, powers) <= limit) & (np.ldexp(small, powers) >= 1 / limit)
-    powers = np.where(
-        in_range, powers, -linalg.exponent(slack if found.status == Status.OK else size)
-    )
+    unit = slack if found.status == Status.OK else size
+    powers = np.where(in_range, powers, -linalg.exponent(unit))
     A, b = linalg.scale_rows(A, b, powers)
     zero = ~rows.A.any(axis=1)
     A[zero], b[zero] = 0, np.where(rows.contradictions(), -1, 1)[zero]

@@ -21,6 +21,7 @@ FIXED_LINES = 256  # with 12 or more to each unknown, the fit's noise adds littl
 _ROUNDING = 100  # an eigenvalue below this many rounding errors of the largest is noise
 _OBLIQUE_SIGMAS = 4  # high, since a false alarm costs a full matrix in up to a thousand dimensions
 _LEAST_NORMAL = 1e-12  # of the largest mean square: no normal has a component along a cylinder
+_TINY = 1e-30  # keeps 0 / 0 from being NaN
 
 
 @functools.cache
@@ -78,7 +79,11 @@ def fit_points(points: jax.Array) -> jax.Array:
 def fit_normals(points: jax.Array, normals: jax.Array, dense: bool) -> jax.Array:
     """The map after which boundary points and their normals have the same second moment."""
     if not dense:
-        return _fit_scales(points, normals)
+        n = points.shape[1]
+        spread, normal = (jnp.mean(x.reshape(2, -1, n) ** 2, axis=1) for x in (points, normals))
+        logs = jnp.log(spread / jnp.maximum(normal, _LEAST_NORMAL * normal.max())) / 4
+        scale = jnp.exp(shrunk_mean(logs - logs.mean(axis=1, keepdims=True)))
+        return jnp.where(jnp.isfinite(scale).all(), scale, 1)
 
     def power(exponent: float, moment: jax.Array) -> jax.Array:
         floor = _ROUNDING * epsilon()  # times the last eigenvalue, which is the largest
@@ -87,14 +92,6 @@ def fit_normals(points: jax.Array, normals: jax.Array, dense: bool) -> jax.Array
     root = power(1 / 2, outer_means(points))
     shape = root @ power(-1 / 4, outer_means(normals @ root))
     return jnp.where(jnp.isfinite(shape).all(), shape, jnp.eye(len(shape)))
-
-
-def _fit_scales(points: jax.Array, normals: jax.Array) -> jax.Array:
-    n = points.shape[1]
-    spread, normal = (jnp.mean(x.reshape(2, -1, n) ** 2, axis=1) for x in (points, normals))
-    logs = jnp.log(spread / jnp.maximum(normal, _LEAST_NORMAL * normal.max())) / 4
-    scale = jnp.exp(shrunk_mean(logs - logs.mean(axis=1, keepdims=True)))
-    return jnp.where(jnp.isfinite(scale).all(), scale, 1)
 
 
 def is_oblique(directions: jax.Array, normals: jax.Array) -> jax.Array:
@@ -108,9 +105,6 @@ def is_oblique(directions: jax.Array, normals: jax.Array) -> jax.Array:
     # H is symmetric, so it shows in products across the halves, which have far less noise.
     terms = (s @ h.T) * (g @ t.T) - (s * g) @ (t * h).T
     return terms.sum() > _OBLIQUE_SIGMAS * jnp.linalg.norm(terms)
-
-
-_TINY = 1e-30  # keeps 0 / 0 from being NaN
 
 
 def shrunk_mean(halves: Array) -> jax.Array:

@@ -85,11 +85,8 @@ def round_by_facets(A: jax.Array, b: jax.Array) -> tuple[Frame, jax.Array, jax.A
     empty = contradicts.any() | (no_interior & (dual @ (slack + _EMPTY * noise) < -m))
     # Rounding errors alone can close off a line; the frame is then as long as noise allows.
     unbounded = ~(relative_errors(A, b, frame)[1] < _NOISY_FRAME)
-    flags = (
-        flag(empty, Status.EMPTY)
-        | flag(no_interior, Status.FLAT)
-        | flag(~found | unbounded, Status.UNBOUNDED)
-    )
+    flags = flag(empty, Status.EMPTY) | flag(no_interior, Status.FLAT)
+    flags |= flag(~found | unbounded, Status.UNBOUNDED)
     return frame, flags, jnp.where(constrains, weights, 0)
 
 

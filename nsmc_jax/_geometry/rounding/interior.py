@@ -31,17 +31,11 @@ class Feasibility(NamedTuple):
     empty: jax.Array
 
 
-class _Cutting(NamedTuple):
-    best: Feasibility
-    ellipsoid: Frame
-    cuts_left: jax.Array
-
-
 def find_interior(constraints: Constraints, start: Frame) -> Feasibility:
     """Look in the unit ball of `start` for a point where convex functions are all negative."""
     n = len(start.origin)
 
-    def cut(state: _Cutting) -> _Cutting:
+    def cut(state: tuple[Feasibility, Frame, jax.Array]) -> tuple[Feasibility, Frame, jax.Array]:
         best, frame, cuts_left = state
         values, gradients = constraints(frame.origin)
         normals = gradients @ frame.dense()
@@ -60,12 +54,12 @@ def find_interior(constraints: Constraints, start: Frame) -> Feasibility:
         go_on = (depth >= -_SHALLOW / n) & (depth < 1)
         inside = jnp.all(values < 0)
         best = select(best.found & ~inside, best, Feasibility(frame, inside, depth >= 1))
-        return _Cutting(best, smaller, jnp.where(go_on, cuts_left - 1, 0))
+        return best, smaller, jnp.where(go_on, cuts_left - 1, 0)
 
     no = jnp.bool_(False)
     first = Feasibility(Frame(start.origin, start.dense()), no, no)
-    state = _Cutting(first, first.frame, jnp.int32(min(_FOLDS * 2 * n * (n + 1), 2**30)))
-    return jax.lax.while_loop(lambda state: state.cuts_left > 0, cut, state).best
+    cuts = jnp.int32(min(_FOLDS * 2 * n * (n + 1), 2**30))
+    return jax.lax.while_loop(lambda state: state[2] > 0, cut, (first, first.frame, cuts))[0]
 
 
 def centred(chord: Callable[[jax.Array, jax.Array], Segments], frame: Frame) -> Frame:

@@ -106,11 +106,8 @@ def round_pencil(pencil: jax.Array) -> tuple[Frame, jax.Array, jax.Array]:
     units = sizes[0] / sizes[1:]
     origin = jnp.where(found, start + jnp.where(bounded, end.total, 0), 0) * units
     axes = jnp.where(bounded, end.axes * units[:, None], jnp.eye(n))
-    flags = jnp.where(
-        found,
-        flag(~bounded, Status.UNBOUNDED),
-        flag(flat, Status.FLAT) | flag(~flat, Status.EMPTY),
-    )
+    no_interior = flag(flat, Status.FLAT) | flag(~flat, Status.EMPTY)
+    flags = jnp.where(found, flag(~bounded, Status.UNBOUNDED), no_interior)
     congruence = jnp.where(bounded, end.congruence, jnp.eye(k)) / jnp.sqrt(sizes[0])
     return Frame(origin, axes), congruence, flags
 
@@ -142,9 +139,8 @@ def _maximise_log_det(matrices: jax.Array, congruence: jax.Array) -> tuple[_LogD
         best = jnp.argmax(gains)
         moved = matmul((vectors * jax.lax.rsqrt(grown[best])).T, state.congruence)
         norms = jnp.linalg.svd(moved, compute_uv=False)
-        sound = (norms[-1] ** 2 > least**1.5 * norms[0] ** 2) & jnp.all(
-            ~in_span | (singular > least)
-        )
+        sound = norms[-1] ** 2 > least**1.5 * norms[0] ** 2
+        sound &= jnp.all(~in_span | (singular > least))
         return _LogDetState(
             congruence=jnp.where(sound, moved, state.congruence),
             total=state.total + lengths[best] * newton,
@@ -160,10 +156,8 @@ def _maximise_log_det(matrices: jax.Array, congruence: jax.Array) -> tuple[_LogD
         unbounded = state.values[0] > _DEFINITE * state.values[-1]
         return ~converged & ~unbounded & ~state.broke_down & (state.steps < _MAX_STEPS)
 
-    zeros, axes = jnp.zeros(count), jnp.zeros((count, count))
-    start = _LogDetState(
-        congruence, zeros, zeros, -jnp.ones(k), axes, jnp.int32(0), jnp.bool_(False)
-    )
+    zeros, axes, no = jnp.zeros(count), jnp.zeros((count, count)), jnp.bool_(False)
+    start = _LogDetState(congruence, zeros, zeros, -jnp.ones(k), axes, jnp.int32(0), no)
     return jax.lax.while_loop(unfinished, step, start), in_span.sum() == count
 
 

@@ -1,1 +1,0 @@
-"""What the plots show, as NumPy arrays."""

@@ -208,7 +208,9 @@ def _log_modulus(known: jax.Array, value: jax.Array) -> jax.Array:
 
 
 @_log_modulus.defjvp
-def _log_modulus_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, ...]:
+def _log_modulus_jvp(
+    primals: tuple[jax.Array, jax.Array], tangents: tuple[jax.Array, jax.Array]
+) -> tuple[jax.Array, jax.Array]:
     return _log_modulus(*primals), jnp.real(tangents[1] / primals[1])
 
 

@@ -23,7 +23,7 @@ from nsmc_jax._core.arrays import (
 )
 from nsmc_jax._status import warn_at_caller
 
-# A mesh keeps its float64 vertices if rounding would move them by more epsilons of its size.
+# A mesh keeps its float64 vertices if rounding would move them by this many epsilons of its size.
 _FAR_ROUNDINGS = 16
 _SHELLS_CROSS = (
     "shells of this mesh pass through each other, and what lies in two of them counts as outside. "

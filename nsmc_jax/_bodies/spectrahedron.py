@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 from nsmc_jax._bodies.affine import Mapped
 from nsmc_jax._bodies.base import BuiltIn
 from nsmc_jax._bodies.shape import Chords, FittedFrame, Flags, Shape, Traits, View
-from nsmc_jax._core.arrays import PyTree, as_real, epsilon, library_settings, matmul, select
+from nsmc_jax._core.arrays import as_real, epsilon, library_settings, matmul, select
 from nsmc_jax._core.batching import sequentially
 from nsmc_jax._frame import Frame, written_out
 from nsmc_jax._geometry.matrix_line import from_anywhere, from_identity
@@ -125,7 +125,9 @@ def _round(A0: jax.Array, A: jax.Array) -> Shape:
     kernel = common_kernel(fixed)
     frame, congruence, flags = sequentially(round_pencil, fixed.at[0].add(kernel))
 
-    def transform(pencil: jax.Array, chart: Frame, congruence: jax.Array) -> PyTree:
+    def transform(
+        pencil: jax.Array, chart: Frame, congruence: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
         centre = pencil[0] + kernel + mix(chart.origin, pencil[1:])
         rates = mix(chart.dense().T, pencil[1:])
         return congruent(congruence, centre), congruent(congruence, rates)

@@ -1,10 +1,11 @@
-"""The steps from an estimator's arguments to the engine.
+"""The checks on the public functions' arguments, and the steps from those to the engine.
 
 Complex integrands and dicts of integrands go in as one real array, whose estimate is taken apart.
 """
 
 import dataclasses
 import functools
+import inspect
 import math
 from collections.abc import Callable
 from typing import TypeAlias
@@ -53,16 +54,12 @@ def prepare(
         lambda x: x.astype(real()) if is_float(x) and x.dtype != real() else x, (body, frame)
     )
     shape = shape_of(body)
-    return key, shape if frame is None or _is_centred(shape, frame) else for_any_frame(shape), frame
-
-
-def _is_centred(shape: Shape, frame: Frame) -> bool:
-    """Whether rays are known to start at the centre of a `StarBody`, and so need no search."""
-    return (
-        shape.traits.has_extent_function
-        and not is_traced(frame.origin)
-        and not np.asarray(frame.origin).any()
-    )
+    if frame is None:
+        return key, shape, None
+    # Rays that are known to start at the centre of a `StarBody` need no search.
+    is_known = shape.traits.has_extent_function and not is_traced(frame.origin)
+    is_centred = is_known and not np.asarray(frame.origin).any()
+    return key, shape if is_centred else for_any_frame(shape), frame
 
 
 def as_integrand(fn: Callable[..., PyTree], args: PyTree, dim: int, vectors: int = 1) -> Function:
@@ -161,3 +158,54 @@ def with_any_values(
         if hasattr(interrupt, "estimate"):
             interrupt.estimate = flattened.restore(interrupt.estimate)
         raise
+
+
+def check_loss(
+    caller: str, name: str, key: object, loss: object, params: PyTree, *more: str
+) -> None:
+    """Check a user's scalar function of a key, parameters, and any arguments named in `more`."""
+    if not hasattr(key, "dtype"):
+        raise TypeError(f"`key` must be a key, such as jax.random.key(0), not {type(key).__name__}")
+    if not callable(loss):
+        raise TypeError(f"`{name}` must be a function, not {type(loss).__name__}")
+    if is_traced((key, params)):
+        raise TypeError(f"`{caller}` runs a Python loop, so it cannot go under jit, vmap or grad")
+    if not jax.tree.leaves(params):
+        raise ValueError("`params` holds no arrays")
+    for path, leaf in jax.tree.leaves_with_path(params):
+        if not isinstance(leaf, float) and not is_float(leaf):
+            raise TypeError(
+                f"`params{jax.tree_util.keystr(path)}` must be floating-point, not {leaf!r}. "
+                "Close over whatever is not to be optimised."
+            )
+    try:
+        signature = inspect.signature(loss, follow_wrapped=False)
+    except (TypeError, ValueError):
+        return
+    names = ("key", "params", *more)
+    call = f"`{name}` is called as {name}({', '.join(names)})"
+    try:
+        bound = signature.bind(*names).arguments
+    except TypeError as error:
+        raise TypeError(f"{call}: {error}") from None
+    if bound.get("key") == "params":
+        raise TypeError(f"{call}, with the key first, but its signature is {signature}")
+
+
+def as_scalar(name: str, value: jax.Array) -> jax.Array:
+    if not is_float(value) or value.shape:
+        found = describe(value) if hasattr(value, "dtype") else type(value).__name__
+        raise TypeError(
+            f"`{name}` must return a real scalar, such as an estimate's `log_value`, not {found}"
+        )
+    return value
+
+
+def strongly_typed(tree: PyTree) -> PyTree:
+    """Arrays with no weak types, which would change after a step and compile the loop again."""
+    arrays = jax.tree.map(jnp.asarray, tree)
+    return jax.tree.map(lambda x: x.astype(x.dtype) if jax.typeof(x).weak_type else x, arrays)
+
+
+def describe(array: jax.Array) -> str:
+    return f"{array.dtype}{list(array.shape)}"

@@ -15,7 +15,7 @@ from nsmc_jax._engine.errors import MOST_ROUNDING, shortfall
 from nsmc_jax._engine.reporting import progress_bar, watching
 from nsmc_jax._engine.stopping import next_size
 from nsmc_jax._estimate import Estimate
-from nsmc_jax._estimators.losses import as_scalar, check_loss, strongly_typed
+from nsmc_jax._estimators.common import as_scalar, check_loss, strongly_typed
 from nsmc_jax._status import Status, bits, flag, status_of, union, warn_unless_ok
 
 _FIRST_REPEATS, _FEWEST_REPEATS = 32, 8  # enough to judge a tail, and a variance

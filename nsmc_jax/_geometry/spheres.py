@@ -40,8 +40,10 @@ def draw_lattices(key: jax.Array, dim: int, lines: int, count: int) -> tuple[jax
     if dim == 2:
         # A prime size cannot alias a polygon's symmetry. Each lattice draws its own, so that
         # they cannot all err alike where the extent jumps. Lines that are left over have no weight.
-        (choices, shifts), primes = draw_uniform(key, (2, count)), _primes(lines).astype(real())
-        sizes = jnp.asarray(primes)[(choices * len(primes)).astype(np.int32)]
+        numbers = range(lines // 2, lines + 1)
+        primes = [p for p in numbers if all(p % d for d in range(2, math.isqrt(p) + 1))]
+        choices, shifts = draw_uniform(key, (2, count))
+        sizes = jnp.asarray(np.array(primes, real()))[(choices * len(primes)).astype(np.int32)]
         index = np.arange(lines, dtype=real())[:, None]
         angles = np.pi * (index + shifts) / sizes
         log_weights = jnp.where(index < sizes, jnp.log(lines / sizes), -np.inf)
@@ -50,12 +52,6 @@ def draw_lattices(key: jax.Array, dim: int, lines: int, count: int) -> tuple[jax
     turns = rotations(dim, draw_uniform(key, (3, count)))
     directions = sum(points[:, k, None, None] * turns[k].T for k in range(dim))
     return jnp.asarray(directions), np.log(lines * weights)[:, None]
-
-
-def _primes(most: int) -> np.ndarray:
-    """The primes from half of `most` up to it."""
-    numbers = range(most // 2, most + 1)
-    return np.array([p for p in numbers if all(p % d for d in range(2, math.isqrt(p) + 1))])
 
 
 @functools.cache

@@ -16,7 +16,7 @@ from nsmc_jax._core.arrays import PyTree, T, epsilon
 from nsmc_jax._geometry.segments import Segments
 from nsmc_jax._status import Status, crowded, flag
 
-CLUSTER_SIZE = 32  # of a cluster, so that any set of its faces is the bits of one uint32
+CLUSTER_SIZE = 32  # faces in a cluster, so that any set of them is the bits of one uint32
 _PADDING = 16  # Boxes grow by this many rounding errors, so that no face is missed.
 _TINY = 1e-20  # Keeps the weights of two edges positive where both pass through the line.
 

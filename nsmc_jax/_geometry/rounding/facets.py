@@ -26,7 +26,7 @@ _LEAST_PIVOT = 0.3  # a smaller Cholesky pivot means that the frame is still gro
 # A row's weight tends to its leverage per unit weight, raised to this power: 0 gives the plain
 # analytic centre, and infinity John's ellipsoid. The damping keeps the iteration from oscillating.
 _POWER, _DAMPING = 2, 0.2
-# Reweighting ends after so many times, or once the variance of the weights' log changes is below.
+# Reweighting ends after this many times, or once the weights' log changes have less variance.
 _MAX_REWEIGHTS, _SETTLED = 7, 1e-4
 _LEAST_RATIO = 1e-35  # keeps the log finite for a row of zeros
 _LEAST_WEIGHT = 1e-6  # so that the barrier still enforces every row

@@ -26,7 +26,7 @@ _LEAST_PIVOT = 0.3  # a smaller Cholesky pivot means that the frame is still gro
 # A row's weight tends to its leverage per unit weight, raised to this power: 0 gives the plain
 # analytic centre, and infinity John's ellipsoid. The damping keeps the iteration from oscillating.
 _POWER, _DAMPING = 2, 0.2
-# Reweighting ends after so many times, or once the variance of the weights' log changes is below.
+# Reweighting ends after this many times, or once the weights' log changes have less variance.
 _MAX_REWEIGHTS, _SETTLED = 7, 1e-4
 _LEAST_RATIO = 1e-35  # keeps the log finite for a row of zeros
 _LEAST_WEIGHT = 1e-6  # so that the barrier still enforces every row
@@ -85,11 +85,8 @@ def round_by_facets(A: jax.Array, b: jax.Array) -> tuple[Frame, jax.Array, jax.A
     empty = contradicts.any() | (no_interior & (dual @ (slack + _EMPTY * noise) < -m))
     # Rounding errors alone can close off a line; the frame is then as long as noise allows.
     unbounded = ~(relative_errors(A, b, frame)[1] < _NOISY_FRAME)
-    flags = (
-        flag(empty, Status.EMPTY)
-        | flag(no_interior, Status.FLAT)
-        | flag(~found | unbounded, Status.UNBOUNDED)
-    )
+    flags = flag(empty, Status.EMPTY) | flag(no_interior, Status.FLAT)
+    flags |= flag(~found | unbounded, Status.UNBOUNDED)
     return frame, flags, jnp.where(constrains, weights, 0)
 
 

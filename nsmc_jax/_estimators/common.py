@@ -1,38 +1,27 @@
-"""The checks on the public functions' arguments, and the steps from those to the engine.
+"""The steps from an estimator's arguments to the engine."""
 
-Complex integrands and dicts of integrands go in as one real array, whose estimate is taken apart.
-"""
-
-import dataclasses
-import functools
-import inspect
-import math
 from collections.abc import Callable
-from typing import TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jax.typing import ArrayLike
 
 from nsmc_jax._bodies.base import Body, as_body, shape_of
 from nsmc_jax._bodies.shape import Shape, for_any_frame
-from nsmc_jax._core.arrays import PyTree, is_float, is_traced, library_settings, real
-from nsmc_jax._core.black_box import BlackBox, Function, as_function, with_any_shape
+from nsmc_jax._core.arrays import PyTree, is_float, is_traced, real
+from nsmc_jax._core.black_box import Function, as_function
 from nsmc_jax._core.closures import Integrand, as_args
 from nsmc_jax._core.random import as_key
 from nsmc_jax._engine.interface import Config
 from nsmc_jax._engine.solve import Inputs, Settings, solve
-from nsmc_jax._estimate import Estimate, from_parts
+from nsmc_jax._estimate import Estimate
 from nsmc_jax._estimators.derivatives import misses_jump, validate_hessian
+from nsmc_jax._estimators.values import Flattened
 from nsmc_jax._frame import Frame
 from nsmc_jax._methods.select import select
 from nsmc_jax._methods.task import Task
 
 _MOST_DIMENSIONS = 2**18  # at which the smallest block of directions takes 64 MB
-_SHARED = ("num_samples", "status", "_flags")  # the fields that all components have in common
-_Leaves: TypeAlias = tuple[tuple[tuple[int, ...], bool], ...]  # each shape, and whether complex
 
 
 def prepare(
@@ -54,12 +43,16 @@ def prepare(
         lambda x: x.astype(real()) if is_float(x) and x.dtype != real() else x, (body, frame)
     )
     shape = shape_of(body)
-    if frame is None:
-        return key, shape, None
-    # Rays that are known to start at the centre of a `StarBody` need no search.
-    is_known = shape.traits.has_extent_function and not is_traced(frame.origin)
-    is_centred = is_known and not np.asarray(frame.origin).any()
-    return key, shape if is_centred else for_any_frame(shape), frame
+    return key, shape if frame is None or _is_centred(shape, frame) else for_any_frame(shape), frame
+
+
+def _is_centred(shape: Shape, frame: Frame) -> bool:
+    """Whether rays are known to start at the centre of a `StarBody`, and so need no search."""
+    return (
+        shape.traits.has_extent_function
+        and not is_traced(frame.origin)
+        and not np.asarray(frame.origin).any()
+    )
 
 
 def as_integrand(fn: Callable[..., PyTree], args: PyTree, dim: int, vectors: int = 1) -> Function:
@@ -70,7 +63,7 @@ def as_integrand(fn: Callable[..., PyTree], args: PyTree, dim: int, vectors: int
     if traced.output.size == 0:
         raise TypeError("`fn` must return one or more real numbers")
     if isinstance(traced, Integrand):
-        traced.is_complex = isinstance(fn, _Flattened) and fn.is_complex
+        traced.is_complex = isinstance(fn, Flattened) and fn.is_complex
     return traced
 
 
@@ -87,125 +80,3 @@ def estimate(
     settings = Settings(Config(selection, mesh), bool(progress), misses_jump, validate_hessian)
     domain = task.shape if task.is_integral else None
     return solve(settings, problem, Inputs(key, frame, budget, domain))
-
-
-class _Flattened:
-    """`fn` with its results end to end, and their imaginary parts, if any, in a second row.
-
-    A single real array stays as it is. The attributes are known once it has been traced.
-    """
-
-    structure: jax.tree_util.PyTreeDef
-    leaves: _Leaves
-
-    def __init__(self, fn: Callable[..., PyTree]) -> None:
-        self.fn = fn
-
-    @property
-    def is_complex(self) -> bool:
-        return any(is_complex for _, is_complex in self.leaves)
-
-    @property
-    def is_plain(self) -> bool:
-        return jax.tree_util.treedef_is_leaf(self.structure) and not self.is_complex
-
-    def __call__(self, *args: PyTree) -> jax.Array:
-        found, self.structure = jax.tree.flatten(self.fn(*args), lambda x: not isinstance(x, dict))
-        if not found or any(x is None or isinstance(x, str) for x in found):
-            raise TypeError("`fn` must return a number, an array, or a dict that holds some")
-        arrays = [jnp.asarray(x) for x in found]
-        self.leaves = tuple((x.shape, jnp.iscomplexobj(x)) for x in arrays)
-        if self.is_plain:
-            return arrays[0]
-        parts = (jnp.real, jnp.imag) if self.is_complex else (jnp.real,)
-        return jnp.stack([jnp.hstack([f(x).astype(real()).ravel() for x in arrays]) for f in parts])
-
-    def restore(self, estimate: Estimate) -> PyTree:
-        """From the estimate of this function's integral, that of `fn`."""
-        if self.is_plain:
-            return estimate
-        return jax.tree.unflatten(self.structure, _split(estimate, self.leaves))
-
-
-@functools.partial(jax.jit, static_argnums=1)
-@library_settings()
-def _split(estimate: Estimate, leaves: _Leaves) -> list[Estimate]:
-    own = {name: x for name, x in vars(estimate).items() if name not in _SHARED}
-
-    def part(row: int, start: int, shape: tuple[int, ...]) -> Estimate:
-        columns = slice(start, start + math.prod(shape))
-        fields = {name: x[row, columns].reshape(shape) for name, x in own.items()}
-        return dataclasses.replace(estimate, **fields)
-
-    found, start = [], 0
-    for shape, is_complex in leaves:
-        first = part(0, start, shape)
-        found.append(from_parts(first, part(1, start, shape)) if is_complex else first)
-        start += math.prod(shape)
-    return found
-
-
-def with_any_values(
-    run: Callable[[Callable[..., ArrayLike]], Estimate], fn: Callable[..., PyTree]
-) -> PyTree:
-    """`run(fn)`, for a `run` that takes real arrays. A dict gets an `Estimate` at each leaf."""
-    if isinstance(fn, BlackBox) or not callable(fn):
-        return with_any_shape(run, fn)
-    flattened = _Flattened(fn)
-    try:
-        return flattened.restore(run(flattened))
-    except KeyboardInterrupt as interrupt:
-        if hasattr(interrupt, "estimate"):
-            interrupt.estimate = flattened.restore(interrupt.estimate)
-        raise
-
-
-def check_loss(
-    caller: str, name: str, key: object, loss: object, params: PyTree, *more: str
-) -> None:
-    """Check a user's scalar function of a key, parameters, and any arguments named in `more`."""
-    if not hasattr(key, "dtype"):
-        raise TypeError(f"`key` must be a key, such as jax.random.key(0), not {type(key).__name__}")
-    if not callable(loss):
-        raise TypeError(f"`{name}` must be a function, not {type(loss).__name__}")
-    if is_traced((key, params)):
-        raise TypeError(f"`{caller}` runs a Python loop, so it cannot go under jit, vmap or grad")
-    if not jax.tree.leaves(params):
-        raise ValueError("`params` holds no arrays")
-    for path, leaf in jax.tree.leaves_with_path(params):
-        if not isinstance(leaf, float) and not is_float(leaf):
-            raise TypeError(
-                f"`params{jax.tree_util.keystr(path)}` must be floating-point, not {leaf!r}. "
-                "Close over whatever is not to be optimised."
-            )
-    try:
-        signature = inspect.signature(loss, follow_wrapped=False)
-    except (TypeError, ValueError):
-        return
-    names = ("key", "params", *more)
-    call = f"`{name}` is called as {name}({', '.join(names)})"
-    try:
-        bound = signature.bind(*names).arguments
-    except TypeError as error:
-        raise TypeError(f"{call}: {error}") from None
-    if bound.get("key") == "params":
-        raise TypeError(f"{call}, with the key first, but its signature is {signature}")
-
-
-def as_scalar(name: str, value: jax.Array) -> jax.Array:
-    if not is_float(value) or value.shape:
-        found = describe(value) if hasattr(value, "dtype") else type(value).__name__
-        raise TypeError(
-            f"`{name}` must return a real scalar, such as an estimate's `log_value`, not {found}"
-        )
-    return value
-
-
-def strongly_typed(tree: PyTree) -> PyTree:
-    """Arrays with no weak types, which would change after a step and compile the loop again."""
-    arrays = jax.tree.map(jnp.asarray, tree)
-    return jax.tree.map(lambda x: x.astype(x.dtype) if jax.typeof(x).weak_type else x, arrays)
-
-
-def describe(array: jax.Array) -> str:
-    return f"{array.dtype}{list(array.shape)}"

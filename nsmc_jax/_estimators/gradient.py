@@ -15,7 +15,7 @@ from nsmc_jax._engine.errors import MOST_ROUNDING, shortfall
 from nsmc_jax._engine.reporting import progress_bar, watching
 from nsmc_jax._engine.stopping import next_size
 from nsmc_jax._estimate import Estimate
-from nsmc_jax._estimators.common import as_scalar, check_loss, strongly_typed
+from nsmc_jax._estimators.losses import as_scalar, check_loss, strongly_typed
 from nsmc_jax._status import Status, bits, flag, status_of, union, warn_unless_ok
 
 _FIRST_REPEATS, _FEWEST_REPEATS = 32, 8  # enough to judge a tail, and a variance
@@ -95,8 +95,9 @@ def gradient(
     with progress_bar(progress, unit=" repeats") as bar, np.errstate(all="ignore"):
         while repeats.count < wanted and not repeats.flags:
             with watching() as seen:
-                repeat_key = jax.random.fold_in(key, repeats.count)
-                found = jax.device_get(differentiate(params, repeat_key))
+                found = jax.device_get(
+                    differentiate(params, jax.random.fold_in(key, repeats.count))
+                )
             repeats.add(np.concatenate([np.ravel(x) for x in jax.tree.leaves(found)]), seen)
             if bar is not None:
                 bar.total = wanted

@@ -13,7 +13,8 @@ from nsmc_jax._core.callbacks import has_black_box
 from nsmc_jax._core.closures import Integrand
 from nsmc_jax._engine.budget import Budget
 from nsmc_jax._estimate import Estimate
-from nsmc_jax._estimators.common import as_integrand, estimate, prepare, with_any_values
+from nsmc_jax._estimators.common import as_integrand, estimate, prepare
+from nsmc_jax._estimators.values import with_any_values
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.quadrature import RULES, Quadrature, default_nodes
 from nsmc_jax._methods.annealed import Annealed

@@ -14,7 +14,7 @@ import numpy as np
 from nsmc_jax._core.arrays import PyTree, as_count, real, select
 from nsmc_jax._core.devices import compiler_options
 from nsmc_jax._engine.reporting import progress_bar
-from nsmc_jax._estimators.common import as_scalar, check_loss, describe, strongly_typed
+from nsmc_jax._estimators.losses import as_scalar, check_loss, describe, strongly_typed
 
 if TYPE_CHECKING:
     import optax

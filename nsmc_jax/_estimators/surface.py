@@ -12,7 +12,8 @@ from nsmc_jax._core.arrays import PyTree
 from nsmc_jax._core.black_box import Function
 from nsmc_jax._engine.budget import Budget
 from nsmc_jax._estimate import Estimate
-from nsmc_jax._estimators.common import as_integrand, estimate, prepare, with_any_values
+from nsmc_jax._estimators.common import as_integrand, estimate, prepare
+from nsmc_jax._estimators.values import with_any_values
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.surface import Surface
 from nsmc_jax._methods.annealed import Annealed

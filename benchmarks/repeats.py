@@ -55,8 +55,6 @@ TABLES = {
         "gradients",
         "jit",
     ),
-    "first-steps": Table("level-set-10 level-set-20 cube-12 cube-20", 5, "gradients", "jit"),
-    "first-calls": Table("ellipsoid-3 zigzag-40 level-set-4 level-set-25 integral-box-3", 5),
     "batches": Table(
         "100-rectangles 10000-rectangles 200-quadrants 10000-quadrants 4-superquadric-overlaps",
         3,

@@ -30,7 +30,7 @@ def test_box_as_polytope_in_both_arrays_and_under_translation():
     # Tilting a facet moves it by the height of its centroid.
     centroids = np.array([2, 0.5, 3]) + np.asarray(body.A) * [1, 0.5, 2]
     assert_mean(found.A, -centroids * np.array([0.5, 1, 0.25] * 2)[:, None], 0.01)
-    assert_mean(found.b @ np.asarray(body.A), 0, 0.004)
+    np.testing.assert_allclose(found.b @ np.asarray(body.A), 0, atol=1e-5)
 
 
 def test_repeated_rows_share_a_gradient_and_infinite_ones_have_none():

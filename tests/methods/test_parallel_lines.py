@@ -130,12 +130,13 @@ def test_an_integral_and_its_derivatives_in_the_body_and_the_integrand():
     moment = math.pi / 4 * (1.5**4 - 0.5**4 - 1.001**4 + 0.999**4)
     assert_value(found, [2 * moment, 4 * math.pi * 0.499], 0.03)
 
-    def moment_of(p):
+    def moment_of(p, key):
         ring = Difference(Ball(jnp.zeros(2), p[0]), Ball(jnp.zeros(2), 0.5))
-        return nsmc.integrate(KEY, lambda x: p[1] * x[0] ** 2, ring).value
+        return nsmc.integrate(key, lambda x: p[1] * x[0] ** 2, ring).value
 
     truth = [2 * math.pi * 1.5**3, math.pi / 4 * (1.5**4 - 0.5**4)]
-    np.testing.assert_allclose(jax.grad(moment_of)(jnp.array([1.5, 2.0])), truth, rtol=2e-3)
+    draws = [jax.grad(moment_of)(jnp.array([1.5, 2.0]), key) for key in jax.random.split(KEY, 16)]
+    assert_mean(draws, truth, 0.003)
 
 
 def test_a_face_through_the_callers_origin_keeps_its_gradient():

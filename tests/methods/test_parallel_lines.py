@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from checks import KEY, assert_covers, assert_log, assert_value, failing
+from checks import KEY, assert_covers, assert_log, assert_mean, assert_value, failing
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats

@@ -7,7 +7,8 @@ Each has a test in `tests/core/test_workarounds.py` that fails once it can be de
   option would too, but the caller's `jit` takes none from a library.
 - The derivative of a maximum or minimum (jax#40564, fixed only for the elementwise ones). JAX finds
   the winning operand by a test of equality. XLA may compute that operand twice and round the copies
-  differently, so that none is equal and the derivative is 0 or NaN. It is stored instead.
+  differently, so that none is equal and the derivative is 0 or NaN. It is `stored` instead,
+  as is the level in a search for a root, whose sign is tested several times.
 - Loops under `shard_map`. Its type check refuses a loop whose state starts as a constant and then
   varies by device, so the check is turned off within the library.
 
@@ -89,20 +90,23 @@ def _fence_sums(eqns: Sequence[core.JaxprEqn]) -> list[core.JaxprEqn]:
 
 
 @jax.jit
-def _store(x: jax.Array) -> jax.Array:
-    """jaxlib 0.10.2 ignores the barrier on a CPU, but never repeats a division, here by ones."""
+def stored(x: jax.Array) -> jax.Array:
+    """`x`, computed once, so that all its uses see the same rounding.
+
+    jaxlib 0.10.2 ignores the barrier on a CPU, but never repeats a division, here by ones.
+    """
     return jax.lax.optimization_barrier(x / jnp.where(x == x, 1, x))
 
 
 def _store_operands(eqns: Sequence[core.JaxprEqn]) -> list[core.JaxprEqn]:
     """Store each array that is compared with an extremum, ahead of its first use."""
-    compared, stored, edited = _compared_with_extrema(eqns), dict[core.Var, core.Var](), []
+    compared, copies, edited = _compared_with_extrema(eqns), dict[core.Var, core.Var](), []
     for eqn in eqns:
         if operands := [x for x in _variables(eqn) if x in compared]:
-            for x in dict.fromkeys(x for x in operands if x not in stored):
-                stored[x], (store,) = core.Var(x.aval), jax.make_jaxpr(_store)(x.aval).eqns
-                edited.append(store.replace(invars=[x], outvars=[stored[x]]))
-            inputs = [stored.get(x, x) if isinstance(x, core.Var) else x for x in eqn.invars]
+            for x in dict.fromkeys(x for x in operands if x not in copies):
+                copies[x], (store,) = core.Var(x.aval), jax.make_jaxpr(stored)(x.aval).eqns
+                edited.append(store.replace(invars=[x], outvars=[copies[x]]))
+            inputs = [copies.get(x, x) if isinstance(x, core.Var) else x for x in eqn.invars]
             eqn = eqn.replace(invars=inputs)
         edited.append(eqn)
     return edited

@@ -51,7 +51,9 @@ def run_on_host(
     progress: bool,
 ) -> Result:
     """A KeyboardInterrupt carries the `estimate` so far."""
-    with progress_bar(progress, unit=" directions", unit_scale=True, leave=False, miniters=0) as bar:
+    with progress_bar(
+        progress, unit=" directions", unit_scale=True, leave=False, miniters=0
+    ) as bar:
         host = Host(config, key, problem, budget)
         host.bar = bar
         try:

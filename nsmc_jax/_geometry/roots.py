@@ -13,6 +13,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from nsmc_jax._core.arrays import PyTree, epsilon, is_float, library_settings
+from nsmc_jax._core.workarounds import stored
 
 # Squares of distances between these limits stay inside float32's range.
 _NEAREST, _FARTHEST = 1e-17, 1e17
@@ -109,7 +110,8 @@ def _search(
 
     def step(search: _RootSearch) -> _RootSearch:
         (a, fa, b, fb), t, steps = search
-        ft = level(jnp.where(search.active(), t, jnp.nan) if expensive else t)
+        # Near the root, two roundings of the level may differ in sign, which would lose the root.
+        ft = stored(level(jnp.where(search.active(), t, jnp.nan) if expensive else t))
         same_side = (ft <= 0) == (fa <= 0)
         c, fc = jnp.where(same_side, a, b), jnp.where(same_side, fa, fb)
         b, fb = jnp.where(same_side, b, a), jnp.where(same_side, fb, fa)

@@ -10,7 +10,9 @@ import pytest
 from checks import KEY
 
 import nsmc_jax as nsmc
+from nsmc_jax._core.arrays import library_settings
 from nsmc_jax._core.workarounds import fenced, guarded
+from nsmc_jax._geometry.roots import Bracket, refine
 
 on_x86 = pytest.mark.skipif(
     jax.default_backend() != "cpu" or machine() != "x86_64",
@@ -45,6 +47,23 @@ def test_the_operand_of_a_maximum_is_stored_on_every_device(platform):
 
 def test_jax_still_finds_the_operand_of_a_maximum_by_a_test_of_equality():
     assert " eq " in str(jax.make_jaxpr(jax.grad(jnp.max))(jnp.ones(3)))
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("level", [0, 1, 3])
+def test_a_search_keeps_its_root_however_the_level_is_compiled(level):
+    def crossing(rate, lo, hi):
+        def height(t):
+            return 3 - (4 + t * rate)
+
+        return refine(height, Bracket(lo, height(lo), hi, height(hi)), True, False, 1e-7)
+
+    rates = np.cos(np.linspace(1.7, 3.1, 512))
+    lo = -1 / rates - 0.07 * np.linspace(0.01, 0.99, 512)
+    options = {"xla_backend_optimization_level": level}
+    with library_settings():
+        found = jax.jit(jax.vmap(crossing), compiler_options=options)(rates, lo, lo + 0.07)
+    np.testing.assert_allclose(found, -1 / rates, atol=1e-5)
 
 
 def wrong_sums(wrap):

@@ -12,6 +12,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from nsmc_jax._core.arrays import is_key, is_traced, namespace, real
+from nsmc_jax._core.workarounds import stored
 
 
 def as_key(key: object) -> jax.Array:
@@ -63,6 +64,7 @@ def to_uniform(bits: jax.Array) -> jax.Array:
 
 def hashed(direction: jax.Array, shape: tuple[int, ...] = (2,)) -> jax.Array:
     """Uniform numbers from the digits of a random direction, for where no key is at hand."""
+    direction = stored(jax.lax.stop_gradient(direction))  # Every use must see the same digits.
     digits = jax.lax.bitcast_convert_type(direction.astype(np.float32), np.uint32)
     key = wrap_key(jnp.resize(jnp.cumsum(digits, dtype=np.uint32)[::-1], (4,)))
     return to_uniform(jax.random.bits(key, shape, jnp.uint32))

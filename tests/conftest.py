@@ -6,7 +6,7 @@ import hypothesis
 import jax
 import pytest
 
-SHARES = 32  # of the slow tests; one takes about three minutes of two cores
+SHARES = 32  # of the slow tests; one takes about two minutes of two cores
 
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")

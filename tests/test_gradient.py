@@ -21,7 +21,8 @@ def miss(found, truth):
     return np.linalg.norm(found - truth) / np.linalg.norm(truth)
 
 
-@pytest.mark.parametrize("n", [22, *(pytest.param(n, marks=slow) for n in (10, 20, 24, 40))])
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [22, *(n for n in (10, 20, 24, 40))])
 def test_a_default_gradient_is_good_to_four_percent_and_keeps_the_value(n):
     b = np.random.default_rng(n).uniform(0.5, 2, 2 * n)
     body = nsmc.Polytope(cube(n).A, b)

@@ -257,6 +257,7 @@ def test_a_pickled_dict_of_estimates_reads_as_it_did():
     assert str(nsmc.combine(moments)["wave"]) == THIRD.record["printed"]["complex"]
 
 
+@pytest.mark.slow
 def test_a_pickled_mesh_keeps_its_digits_far_from_the_origin():
     assert_log(nsmc.volume(KEY, THIRD.load("exact_mesh")), math.log(4 / 3), 0.01)
 

@@ -146,6 +146,7 @@ def test_statuses_of_a_union():
     assert failing(Status.EMPTY, nsmc.volume, KEY, Union(ball(0, -1), ball(1, -1))).value == 0
 
 
+@pytest.mark.slow
 def test_gradient_of_two_balls():
     with jax.enable_x64():
         overlapping = np.array(jax.grad(lambda x: two_balls(*x))(jnp.array([1, 0.8, 1])))

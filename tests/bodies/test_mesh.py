@@ -231,6 +231,7 @@ def shifted(operation):
     return lambda shift, key: nsmc.volume(key, operation(CUBE, Affine(CUBE, np.eye(3), shift)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "shift", [[0.5, 0.5, 0.5], [0.5, 0.2, -0.7], [0.99, 0.99, 0.99], [0.998, 0.5, 0.5]], ids=str
 )

@@ -40,6 +40,7 @@ def test_inside_under_jit_and_vmap(body):
     np.testing.assert_array_equal(found[clear], LEVELS[clear] <= 0)
 
 
+@pytest.mark.slow
 def test_segments_under_jit_and_vmap():
     line = jax.vmap(lambda x: HALF_SPACE.segments(x, jnp.array([1.0, 0, 0])))
     inside = LEVELS < -0.01
@@ -78,6 +79,7 @@ def test_a_batch_in_args_alone_is_suggested():
         nsmc.volume(KEY, nsmc.Union(batch))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("lower", "upper", "status"),
     [

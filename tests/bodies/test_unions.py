@@ -111,6 +111,7 @@ def row_of_balls(**changes):
     return arrays["centres"], arrays["radii"]
 
 
+@pytest.mark.slow
 def test_overlapping_pairs():
     volume, *exact = pairs_volume(*pairs())
     assert_log(nsmc.volume(KEY, balls(*pairs())), math.log(volume), 0.005)

@@ -47,13 +47,14 @@ def assert_same(found, expected, rtol=1e-4):
     np.testing.assert_allclose(found[1].b, expected[1].b, rtol=10 * rtol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "method"),
     [
         ("volume", nsmc.Annealed()),
         ("integrate", nsmc.Independent()),
         ("gaussian", nsmc.Independent()),
-        pytest.param("integrate", nsmc.Annealed(), marks=slow),
+        ("integrate", nsmc.Annealed()),
     ],
 )
 def test_four_devices_give_the_same_estimate_and_gradient(name, method):
@@ -118,7 +119,11 @@ def ball(x, radius):
 
 @pytest.mark.parametrize(
     ("name", "body"),
-    [(name, simplex(8)) for name in ESTIMATORS]
+    [
+        ("volume", simplex(8)),
+        ("gaussian", simplex(8)),
+        pytest.param("integrate", simplex(8), marks=slow),
+    ]
     + [("volume", nsmc.LevelSet(ball, 8, (1.0,), geometry="convex"))]
     + [
         pytest.param(name, body, marks=slow)

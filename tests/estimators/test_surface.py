@@ -100,6 +100,7 @@ def test_normals_point_into_a_hole():
     assert_value(nsmc.integrate_surface(KEY, jnp.dot, body), 3 * (64 - 4 * np.pi / 3), 2)
 
 
+@pytest.mark.slow
 def test_a_smooth_body_has_gradients_in_its_points_normals_and_area():
     def flux(a):
         body = nsmc.StarBody(lambda s: 1 + a * s[0], 2)
@@ -261,7 +262,8 @@ def test_bodies_without_a_surface_say_so():
     assert failing(nsmc.Status.UNBOUNDED, area, box(0, np.inf)).value == np.inf
 
 
-@pytest.mark.parametrize("n", [3, pytest.param(4, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [3, 4])
 def test_the_two_sides_of_a_thin_shell_are_no_edge(n):
     def area(radii):
         shell = nsmc.Difference(*(nsmc.Ball(jnp.zeros(n), radius) for radius in radii))

@@ -271,6 +271,7 @@ def test_large_systems():
     assert cube.status == Status.OK and cube.matrix is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keywords", "truth"), [({"bounds": [(1e8, 1e8 + 1)] * 3}, 1), (cut_box(10), 1e5)]
 )

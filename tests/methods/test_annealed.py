@@ -16,6 +16,7 @@ from nsmc_jax._methods.annealed.walks.columns import DenseColumns, SparseColumns
 slow = pytest.mark.slow
 
 
+@pytest.mark.slow
 def test_hundred_dimensions_plain_and_skewed():
     body, truth, matrix = cube(100), 100 * math.log(2), skew(100, 1000)
     assert_log(nsmc.volume(KEY, body, rtol=0.02), truth, 0.02)
@@ -30,7 +31,8 @@ def test_many_facets():
     assert_log(nsmc.volume(KEY, body, rtol=0.02), 30.671, 0.02)
 
 
-@pytest.mark.parametrize("bounds", [pytest.param(False, marks=slow), True])
+@pytest.mark.slow
+@pytest.mark.parametrize("bounds", [False, True])
 def test_order_polytope_of_five_chains(bounds):
     chain = np.eye(11, 10, -1) - np.eye(11, 10)
     A, b = np.kron(np.eye(5), chain), np.tile(np.eye(11)[10], 5)
@@ -65,6 +67,7 @@ def test_birkhoff_15_by_its_equalities():
     assert_log(nsmc.volume(KEY, body, rtol=0.1), math.log(5.5e-145), 0.1)
 
 
+@pytest.mark.slow
 def test_far_and_repeated_rows_keep_their_places_in_the_gradient():
     box, eye = cube(12), np.eye(12)
     A = np.vstack([3 * eye, box.A, np.ones(12), -eye])

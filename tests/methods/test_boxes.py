@@ -99,6 +99,7 @@ def peaks(x, means, widths, masses):
 UNITS = np.geomspace(1e-6, 1e3, 12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("limits", "means", "widths", "masses", "share"),
     [
@@ -127,6 +128,7 @@ def test_a_peak_whose_basin_holds_few_starts():
     assert_log(found, math.log(2), 0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_regression_on_raw_covariates(sign):
     """Its coefficients span seven decades, and are correlated to within 1e-5 of 1."""

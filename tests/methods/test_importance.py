@@ -20,6 +20,7 @@ def linear(x, rates):
     return -rates @ x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rows", "apex", "rates"),
     [

@@ -157,6 +157,7 @@ def test_bodies_that_only_touch_give_0_and_a_finite_gradient():
     np.testing.assert_allclose([values, gradients], [[0.25, 0, 0], [-1, 0, 0]], rtol=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::nsmc_jax.EstimateWarning")
 def test_curved_bodies_that_overlap_by_a_rounding_error_are_flat():
     def overlap(distance):
@@ -171,6 +172,7 @@ def test_curved_bodies_that_overlap_by_a_rounding_error_are_flat():
     np.testing.assert_allclose(gradients, -2 * roots, rtol=0.01, atol=0.003)
 
 
+@pytest.mark.slow
 def test_a_wavy_limit_state_has_capacity_for_its_pieces():
     def margin(x, waves):
         return 2 + jnp.sin(waves * x[0]) - x[1]
@@ -244,6 +246,7 @@ def test_a_level_however_it_is_written(written):
     assert gradient == pytest.approx(4 * math.pi, rel=0.005)
 
 
+@pytest.mark.slow
 def test_a_costly_level_gets_smaller_lattices_unless_a_budget_is_given():
     turn = np.linalg.qr(np.random.default_rng(0).normal(size=(64, 64)))[0].astype(np.float32)
 

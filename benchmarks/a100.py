@@ -39,6 +39,7 @@ LIMITS = {
 }
 # One for each estimator. Under `jit` a default call holds every method that might apply.
 NAMES = "simplex-20", "level-set-3", "integral-ball-10", "gaussian-orthant-20", "flux-ellipsoid-3"
+BATCHED, BATCH = "torus-3", 32  # and one under `vmap`, whose matrix products take other shapes
 
 
 @mock.patch("nsmc_jax._core.devices.on_cpu", lambda: False)
@@ -55,6 +56,10 @@ def compile_all() -> None:
         params = jax.ShapeDtypeStruct(case.params.shape, np.float32, sharding=place)
         case.transformed("jit").lower(key, params).compile()
         print(f"{name}: compiled", flush=True)
+    case = PROBLEMS[BATCHED].build()
+    params = jax.ShapeDtypeStruct((BATCH, *case.params.shape), np.float32, sharding=place)
+    memory = case.transformed("jit-vmap").lower(key, params).compile().memory_analysis()
+    print(f"{BATCH} of {BATCHED}: compiled, for {memory.temp_size_in_bytes / 2**30:.2f} GiB")
 
 
 def main() -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from nsmc_jax._core.arrays import Array, matmul, select
 from nsmc_jax._frame import Frame
-from nsmc_jax._methods.parallel_lines.lattice import LineLattice, Projections
+from nsmc_jax._methods.parallel_lines.lattice import LineLattice, Projections, transform
 
 LEAST_GAIN = np.log(1.5)  # the gain in log volume below which a further fit does not pay
 _REWEIGHTS = 8  # iterations that bring an ellipsoid within about 10% of the smallest
@@ -35,11 +35,11 @@ class Enclosure(NamedTuple):
 
     def point(self, z: Array) -> jax.Array:
         """The points that have coordinates `z` in the unit ball."""
-        return self.centre[:, None] + matmul(self.matrix, jnp.asarray(z))
+        return self.centre[:, None] + transform(self.matrix, jnp.asarray(z))
 
     def coordinates(self, points: jax.Array) -> jax.Array:
         """The inverse of `point`."""
-        return matmul(jnp.linalg.inv(self.matrix), points - self.centre[:, None])
+        return transform(jnp.linalg.inv(self.matrix), points - self.centre[:, None])
 
     def excludes(self, points: jax.Array) -> jax.Array:
         """Whether each point lies clearly outside."""
@@ -71,7 +71,9 @@ class Enclosure(NamedTuple):
             covariance = moments[:n, :n] / moments[n, n] - jnp.outer(mean, mean)
             offsets = lifted[:n] - mean[:, None] * lifted[n]
             covariance += margin**2 / n * jnp.eye(n)
-            squares = 1 / n + jnp.sum(offsets * matmul(jnp.linalg.inv(covariance), offsets), axis=0)
+            squares = 1 / n + jnp.sum(
+                offsets * transform(jnp.linalg.inv(covariance), offsets), axis=0
+            )
             return weights, squares, mean, covariance
 
         first = 1.0 * used, 1.0 * used, jnp.zeros(n), jnp.eye(n)

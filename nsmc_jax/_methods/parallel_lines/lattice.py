@@ -5,17 +5,26 @@ axis k is stored as its `place`: its coordinates, permuted cyclically so that th
 The first is called the line's row and, in three dimensions, the second its column.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._core.arrays import matmul
 from nsmc_jax._frame import Frame
 from nsmc_jax._methods.parallel_lines.lists import integers_between
 
 _ROWS = 2**15  # lines this many rows apart share an identifier, but float32 is too coarse by then
+
+
+def transform(matrix: jax.Array, points: jax.Array) -> jax.Array:
+    """`matrix @ points`, by its two or three columns.
+
+    So short a product is faster that way, and under `vmap` XLA's GPU compiler fails on some.
+    """
+    columns = jnp.expand_dims(matrix.T, range(2, points.ndim + 1))
+    return functools.reduce(jnp.add, map(jnp.multiply, columns, points))
 
 
 class LineLattice(NamedTuple):
@@ -33,11 +42,11 @@ class LineLattice(NamedTuple):
 
     def point(self, y: jax.Array) -> jax.Array:
         """From the lattice's coordinates to the members'."""
-        return (self.origin + matmul(self.matrix, y).T).T
+        return (self.origin + transform(self.matrix, y).T).T
 
     def coordinates(self, x: jax.Array) -> jax.Array:
         """The inverse of `point`."""
-        return matmul(self.inverse, (x.T - self.origin).T)
+        return transform(self.inverse, (x.T - self.origin).T)
 
 
 class Crossings(NamedTuple):

@@ -20,6 +20,7 @@ from nsmc_jax._measures.steps import Level, fit_step
 from nsmc_jax._measures.surface import AreaDensity, Surface, weighted_mass
 from nsmc_jax._methods.parallel_lines.assembly import Assembly
 from nsmc_jax._methods.parallel_lines.boundary import Boundary
+from nsmc_jax._methods.parallel_lines.lattice import transform
 from nsmc_jax._methods.parallel_lines.lists import following, preceding
 from nsmc_jax._methods.parallel_lines.members.base import Member
 from nsmc_jax._methods.parallel_lines.members.mesh import MeshMember
@@ -222,4 +223,4 @@ def _gradients(member: Member, boundary: Boundary, own: jax.Array) -> jax.Array:
     """The gradient of the member's `face` at each crossing, in the lattice's coordinates."""
     owner, points = _own_points(member, boundary, own)
     gradients = jax.grad(lambda x: jax.vmap(member.face, -1)(owner, x).sum())(points)
-    return matmul(boundary.lattice.matrix.T, gradients)
+    return transform(boundary.lattice.matrix.T, gradients)

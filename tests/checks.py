@@ -51,13 +51,16 @@ def assert_value(estimate, truth, max_stderr):
     assert np.all(np.abs(np.asarray(estimate.value) - truth) <= 4.5 * estimate.stderr), estimate
 
 
-def assert_mean(draws, truth, max_stderr):
-    """Independent draws along axis 0 average to `truth`, with a small standard error."""
+def assert_mean(draws, truth, max_stderr, bias=1e-5):
+    """Independent draws along axis 0 average to `truth`, with a small standard error.
+
+    `bias` is relative to the largest component, and by default that of rounding.
+    """
     draws = np.asarray(draws, float)
     stderr = draws.std(0, ddof=1) / math.sqrt(len(draws))
     assert np.all(stderr <= max_stderr), stderr
-    rounding = 1e-5 * np.max(np.abs(truth))
-    assert np.all(np.abs(draws.mean(0) - truth) <= 5 * stderr + rounding), draws.mean(0)
+    allowed = 5 * stderr + bias * np.max(np.abs(truth))
+    assert np.all(np.abs(draws.mean(0) - truth) <= allowed), draws.mean(0)
 
 
 def failing(status, estimator, *args, **options):

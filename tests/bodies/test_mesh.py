@@ -75,10 +75,10 @@ def with_gradient(estimator):
     return jax.grad(value, has_aux=True)
 
 
-def assert_gradient(estimator, x, value, gradient, max_stderr):
+def assert_gradient(estimator, x, value, gradient, max_stderr, **options):
     runs = [with_gradient(estimator)(jnp.array(x), key) for key in KEYS]
     assert_log(runs[0][1], math.log(value), 0.01)
-    assert_mean([found for found, _ in runs], gradient, max_stderr)
+    assert_mean([found for found, _ in runs], gradient, max_stderr, **options)
 
 
 V, F = voxels((0, 0, 0))
@@ -442,4 +442,6 @@ def test_poses_of_large_meshes_against_exact_intersections():
         [[0.2, 0.1, 0, 0.5, 0.2, 0.1], [0.3, 0, 0, 2.59, 0, 0], [1, 0, 0, 0.59, 0, 0]]
     ):
         gradient = [(truth(pose + h) - truth(pose - h)) / 2e-5 for h in 1e-5 * np.eye(6)]
-        assert_gradient(volume, pose, truth(pose), gradient, 0.03 * np.linalg.norm(gradient))
+        # The two slivers of the last pose come out about 0.2% low, as the manual says.
+        most = 0.03 * np.linalg.norm(gradient)
+        assert_gradient(volume, pose, truth(pose), gradient, most, bias=0.003)

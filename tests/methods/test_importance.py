@@ -64,7 +64,7 @@ def test_derivatives_in_a_hole_that_the_mass_presses_against():
         body = nsmc.Affine(ring, scale * jnp.eye(2), jnp.zeros(2))
         return nsmc.integrate(key, lambda x: 300 * (1 - x @ x), body, log=True)
 
-    assert_mean(gradients(integral, 1.0, 1.0, keys=8), [-2 * math.pi] * 2, 0.08)
+    assert_mean(gradients(integral, 1.0, 1.0, keys=24), [-2 * math.pi] * 2, 0.08)
 
 
 @slow

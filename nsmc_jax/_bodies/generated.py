@@ -42,7 +42,7 @@ class GeneratedPolytope(Shape):
     def traits(self) -> Traits:
         # A particle costs about a thousand linear programmes, and a ray one.
         threshold = 1 / 600 if self.is_hull else 1 / 300
-        return super().traits._replace(is_round=True, has_edges=True, annealing_threshold=threshold)
+        return super().traits._replace(is_round=True, annealing_threshold=threshold)
 
     def inside(self, x: jax.Array) -> jax.Array:
         direction, length = _unit(x)

@@ -14,8 +14,10 @@ from nsmc_jax._core.random import subkey
 from nsmc_jax._frame import Frame, amplified
 from nsmc_jax._geometry.rounding.planes import least_variance_origin
 from nsmc_jax._geometry.segments import Segments, Window
-from nsmc_jax._geometry.triangles import CLUSTER_SIZE, Clusters, enclosed, encloses
+from nsmc_jax._geometry.triangles import CLUSTER_SIZE, Clusters, enclosed, encloses, nearest_face
 from nsmc_jax._status import Status, bits, flag, has
+
+_BESIDE = 32  # rounding errors, by which a point is clear of a face
 
 
 class Polyhedron(Shape):
@@ -57,6 +59,16 @@ class Polyhedron(Shape):
         found = enclosed(self.clusters, self.vertices, origin, direction, self.max_segments)
         invalid = flag(has(self.flags, Status.INVALID), Status.INVALID)
         return found._replace(flags=found.flags | invalid)
+
+    def constraints(self, x: jax.Array) -> jax.Array:
+        """The height above the plane of the nearest face."""
+        corners = self.vertices[self.clusters.faces[nearest_face(self.clusters, x)]]
+        normal = area_vectors(corners[None])[0]
+        normal /= jnp.linalg.norm(normal)
+        # Faces may be wound either way, so a point beside this one tells which side is out.
+        beside = jax.lax.stop_gradient(corners.mean(axis=0) + _BESIDE * epsilon() * normal)
+        height = jnp.sum(normal * (x - corners[0]))
+        return jnp.where(encloses(self.clusters, beside), -height, height)[None]
 
     def anchor(self) -> jax.Array:
         return self.moments.origin

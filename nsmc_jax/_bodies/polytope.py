@@ -178,7 +178,6 @@ class Facets(Shape):
             has_constraints=True,
             is_polytope=True,
             is_box=self.boxed and len(self.A) == 2 * self.dim,
-            has_edges=True,
             may_hide_faces=False,
             line_cost=1,
             annealing_threshold=1 / 7,

@@ -77,7 +77,7 @@ class Traits(NamedTuple):
     The defaults are always safe.
     """
 
-    has_constraints: bool = False  # whether `constraints` can be used
+    has_constraints: bool = False  # whether its `constraints` are continuous, and cheap
     has_level: bool = False  # whether it is given by a function with a cheap gradient
     has_extent_function: bool = False  # whether the user's function gives its extents
     is_polytope: bool = False  # whether it has inequalities `A` and `b`
@@ -86,7 +86,6 @@ class Traits(NamedTuple):
     is_round: bool = False  # whether it is already centred at its anchor, and needs no rounding
     is_set_operation: bool = False
     is_sampled_union: bool = False  # whether each of its lines draws one member of a union
-    has_edges: bool = False  # whether it is known to have sharp edges
     may_be_smooth: bool = False  # whether its boundary may have second derivatives
     may_hide_faces: bool = True  # whether a face may lie in a plane through the rays' origin
     has_arbitrary_anchor: bool = False  # whether the user chose the anchor, so it may be on a face
@@ -154,7 +153,12 @@ class Shape(Node):
         return jnp.full(self.dim, -jnp.inf), jnp.full(self.dim, jnp.inf)
 
     def constraints(self, x: jax.Array) -> jax.Array:
-        """Differentiable functions of `x`, which are all at most 0 exactly where it is inside."""
+        """Differentiable functions of `x`, which are all at most 0 exactly where it is inside.
+
+        A general shape has no gauge, so by default its are NaN, as are their derivatives.
+        """
+        if self.geometry == "general":
+            return jnp.full(1, jnp.nan) * sum(y.sum() for y in jax.tree.leaves((self, x)))
         return gauge(self, x)[None] - 1
 
     def anchor(self) -> jax.Array:

@@ -10,6 +10,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
+from nsmc_jax._core import idioms
 from nsmc_jax._core.arrays import Node, PyTree, is_float, real
 from nsmc_jax._core.batching import make_jaxpr
 from nsmc_jax._core.indices import overrun_axes
@@ -62,13 +63,18 @@ class Traced(Node):
         return self.program.supports.forward or self.program.supports.reverse
 
     def __call__(self, x: jax.Array) -> jax.Array:
-        supports = self.program.supports
-        evaluate: Callable[..., jax.Array] = self.program.evaluate
+        supports, evaluate = self.program.supports, self._evaluator()
         if not supports.batch:
             evaluate = jax.custom_batching.sequential_vmap(evaluate)
         if supports.forward != supports.reverse:
             evaluate = _in_both_modes(evaluate, jax.jacfwd if supports.forward else jax.jacrev)
         return evaluate(*self.constants, x)
+
+    def _evaluator(self) -> Callable[..., jax.Array]:
+        program = self.program
+        if not (program.primitives & idioms.AFFECTED and self.differentiable):
+            return program.evaluate
+        return lambda *inputs: jnp.asarray(idioms.evaluate(program.jaxpr, *inputs)[0])
 
 
 class Integrand(Traced):
@@ -76,6 +82,10 @@ class Integrand(Traced):
 
     static = ("program", "is_complex")
     is_complex: bool  # whether its two rows are real and imaginary parts
+
+    def _evaluator(self) -> Callable[..., jax.Array]:
+        """An integrand may be singular, so an infinite derivative has to stay one."""
+        return self.program.evaluate
 
 
 def _in_both_modes(

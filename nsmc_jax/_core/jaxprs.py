@@ -164,6 +164,7 @@ class Program:
         structure = _Fingerprint(self.jaxpr)
         self.work = structure.work  # arithmetic operations, roughly; a loop counts as one turn
         self.may_jump = structure.may_jump
+        self.primitives = frozenset(structure.primitives)
         self.supports, derivative = _examine(structure)
         self._identity = structure.operations, derivative
         self._hash = hash(self._identity)

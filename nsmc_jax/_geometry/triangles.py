@@ -5,7 +5,7 @@ pass the positive x axis. That is decided from an edge's two ends alone, and in 
 both of its faces, so no rounding lets a line slip between them or count twice.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Generic, NamedTuple
 
 import jax
@@ -19,6 +19,9 @@ from nsmc_jax._status import Status, crowded, flag
 CLUSTER_SIZE = 32  # faces in a cluster, so that any set of them is the bits of one uint32
 _PADDING = 16  # Boxes grow by this many rounding errors, so that no face is missed.
 _TINY = 1e-20  # Keeps the weights of two edges positive where both pass through the line.
+# Of two faces that are nearest at their common edge, the one that a point is higher above shows its
+# side. This share of the height is taken off the distance.
+_TIE_BREAK = 2.0**-6
 
 
 class Clusters(NamedTuple):
@@ -88,6 +91,49 @@ def _tree_order(points: jax.Array) -> jax.Array:
         return jax.lax.sort((runs, keys, order), num_keys=2)[2]
 
     return jax.lax.fori_loop(0, levels, halve, index) if levels else index
+
+
+def nearest_face(clusters: Clusters, x: jax.Array) -> jax.Array:
+    """Clusters are searched in the order of their boxes' distances, until none can be nearer."""
+    clusters, x = jax.lax.stop_gradient((clusters, x))
+    outside = jnp.maximum(jnp.abs(clusters.middles - x[:, None]) - clusters.halves, 0)
+
+    def search(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        bounds, least, face = state
+        cluster = jnp.argmin(bounds).astype(jnp.int32)
+        found = _distances(clusters.corners[cluster] - x[:, None, None])
+        best = CLUSTER_SIZE * cluster + jnp.argmin(found).astype(jnp.int32)
+        bounds = jnp.where(jnp.arange(len(bounds)) == cluster, jnp.inf, bounds)
+        return bounds, jnp.minimum(least, found.min()), jnp.where(found.min() < least, best, face)
+
+    first = (1 - _TIE_BREAK) * jnp.linalg.norm(outside, axis=0), jnp.full((), np.inf), jnp.int32(0)
+    return jax.lax.while_loop(lambda state: state[0].min() < state[1], search, first)[2]
+
+
+def _distances(corners: jax.Array) -> jax.Array:
+    """From the origin to triangles that are indexed by axis, corner and face; inf if degenerate.
+
+    Vectors are lists of components, which XLA fuses into one loop over the faces.
+    """
+
+    def dot(u: Sequence[jax.Array], v: Sequence[jax.Array]) -> jax.Array:
+        return u[0] * v[0] + u[1] * v[1] + u[2] * v[2]
+
+    def cross(u: Sequence[jax.Array], v: Sequence[jax.Array]) -> list[jax.Array]:
+        return [u[i - 2] * v[i - 1] - u[i - 1] * v[i - 2] for i in range(3)]
+
+    points = [[corners[axis, i] for axis in range(3)] for i in range(3)]
+    edges = [[b - a for a, b in zip(points[i], points[i - 2], strict=True)] for i in range(3)]
+    normal = cross(edges[0], edges[1])
+    height = jnp.abs(dot(normal, points[0])) / jnp.sqrt(dot(normal, normal))
+    above, square = jnp.bool_(True), jnp.full_like(height, jnp.inf)
+    for point, edge in zip(points, edges, strict=True):
+        above &= dot(cross(point, edge), normal) >= 0
+        along = jnp.clip(-dot(point, edge) / dot(edge, edge), 0, 1)
+        nearest = [a + along * b for a, b in zip(point, edge, strict=True)]
+        square = jnp.minimum(square, dot(nearest, nearest))
+    distances = jnp.where(above, height, jnp.sqrt(square)) - _TIE_BREAK * height
+    return jnp.where(jnp.isfinite(distances), distances, jnp.inf)
 
 
 class _Traversal(NamedTuple, Generic[T]):

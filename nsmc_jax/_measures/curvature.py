@@ -1,10 +1,10 @@
 """The shape derivative of an integral over a boundary, which may have edges.
 
-Where a smooth boundary advances by v, its area grows by v times the sum of its curvatures. At an
-edge where the normal turns by θ, it grows by v · tan(θ / 2) for each unit of length. Both are
-estimated from short steps along the boundary, in random directions. A step meets an edge with a
-probability proportional to its length, so edges get their share. Bisection finds a sharp edge,
-which is counted where it lies. Blunt ones, as between voxels, count as curvature over the step.
+An area grows by the surface divergence of the boundary's velocity. Along a random geodesic, and
+integrated by parts, that is the velocity times the change of the tangent: where the normal turns by
+θ, the faces on each side add their normal velocity times tan(θ / 2). This holds for a smooth bend
+and for a sharp edge alike. The geodesic flow keeps points and tangents uniformly distributed, so
+walks of any length from uniform points meet every turn in its proper share.
 
 Everything is in the coordinates of a frame.
 """
@@ -14,90 +14,85 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from nsmc_jax._core.arrays import PyTree, library_settings, real
-from nsmc_jax._measures.steps import Level, Plane, Side, Step, random_tangents, take_steps
+from nsmc_jax._core.arrays import Node, PyTree, library_settings, matmul, real
+from nsmc_jax._core.black_box import Function
+from nsmc_jax._frame import Frame, is_dense, scales
+from nsmc_jax._measures.geodesics import Lengths, Level, Plane, draw_turn, random_tangents
 
-# Shares of a step, and their weights. Richardson's extrapolation from the two lengths cancels the
-# bias of first order, which comes from how the velocity varies near a blunt edge.
-_SHARES, _WEIGHTS = np.array([0.5, 1]), np.array([2, -1])
-_MOST_TANGENTS = 4  # at one point, whatever the dimension
 _SMOOTH_SINE = 0.02  # below this sine of a turn, an edge and a smooth bend differ by rounding
 _REVERSED = -0.999998  # below this cosine two faces coincide, which hides their edge
 
-# A function of a point and a normal, which is homogeneous of degree 1 in the normal.
-_Integrand = Callable[[jax.Array, jax.Array], jax.Array]
+
+class AreaDensity(Node):
+    """`fn`, or 1, per unit of area in a shape's frame. `chart` maps that shape to the user's."""
+
+    def __init__(self, fn: Function | None, frame: Frame, chart: Frame | None) -> None:
+        self.fn, self.frame, self.outer = fn, frame, frame if chart is None else chart.push(frame)
+        log_det, n = self.outer.log_det(), len(frame.origin)
+        self.log_unit = jax.lax.stop_gradient(log_det) * (1 - 1 / n)  # of the values' area
+        inverse = self.outer.inverse() if is_dense(self.outer) else 1 / scales(self.outer)
+        self.to_outer = inverse * jnp.exp(log_det - self.log_unit)
+
+    def outer_normal(self, normal: jax.Array) -> jax.Array:
+        """The user's normal. By Nanson's formula, its length is in proportion to the area."""
+        return normal * self.to_outer if self.to_outer.ndim == 1 else matmul(normal, self.to_outer)
+
+    def __call__(self, z: jax.Array, normal: jax.Array) -> jax.Array:
+        """The flattened value at `z`, which is proportional to the length of `normal`."""
+        normal = self.outer_normal(normal)
+        area = jnp.linalg.norm(normal)
+        if self.fn is None:
+            return area[None]
+        values = self.fn(jnp.concatenate([self.outer.point(z), normal / area]))
+        return area * values.astype(real()).reshape(-1)
 
 
 @jax.custom_jvp
 def shape_derivative(
-    level: Level, integrand: _Integrand, point: jax.Array, used: jax.Array, step: Step
+    level: Level, density: AreaDensity, point: jax.Array, used: jax.Array, lengths: Lengths
 ) -> jax.Array:
-    """Zeros, whose derivative is what the motion of `level` adds to the integrand at a point.
-
-    Both functions are pytrees, and only the first is differentiated.
-    """
+    """Zeros, whose derivative is what the motion of `level` adds to the density at a point."""
     # The zeros depend on the point, since JAX needs them batched wherever their derivative is.
-    return jnp.where(point[0] > 0, 0, jnp.zeros(jax.eval_shape(integrand, point, point).shape))
+    return jnp.where(point[0] > 0, 0, jnp.zeros(jax.eval_shape(density, point, point).shape))
 
 
 @shape_derivative.defjvp
 @library_settings()
 def _shape_derivative_jvp(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
-    level, integrand, point, used, step = primals
+    level, density, point, used, lengths = primals
     level, motion = jax.jvp(lambda level: level.near(point), (level,), (tangents[0],))
-    normal, norm, _ = plane = Plane.at(level, point)
-    # The first term is the integrand's derivative along the normal. The steps then add the surface
-    # divergence of its gradient with respect to the normal.
-    rate = jax.jvp(lambda x: integrand(x, normal), (point,), (normal,))[1]
-    places, rates = point[None], rate[None] / norm
-    if count := min(len(point) - 1, _MOST_TANGENTS):
-        directions, weight = random_tangents(point, normal, count), (len(point) - 1) / count / 2
-        walk = partial(_walk, level, integrand, point, plane, step)
-        bends, ends, edges = (jnp.concatenate(x) for x in jax.lax.map(walk, directions))
-        places = jnp.concatenate([places, ends])
-        rates = jnp.concatenate([rates + weight * bends.sum(axis=0)[None] / norm, weight * edges])
+    start = Plane.at(level, point)
+    # Each place has a rate: the change of the result for a unit advance of the boundary there. The
+    # first is the density's derivative along the normal.
+    places = point[None]
+    rates = jax.jvp(lambda x: density(x, start.normal), (point,), (start.normal,))[1][None]
+    if len(point) > 1:
+        count = 2 if len(point) == 3 else 1  # The curvatures of two at right angles add up exactly.
+        walk = partial(_walk, level, density, start, lengths._replace(walk=used * lengths.walk))
+        twists, ends, turns = jax.lax.map(walk, random_tangents(point, start.normal, count))
+        share = (len(point) - 1) / count
+        places = jnp.concatenate([places, *ends])
+        rates = jnp.concatenate([rates + share * twists.sum(axis=0), *share * turns / lengths.walk])
+    norms = jax.vmap(partial(Plane.at, level))(places).gradient_norm
     changes = jax.jvp(lambda level: jax.vmap(level)(places), (level,), (motion,))[1]
-    change = jnp.sum(changes[:, None] * jnp.where(used, -rates, 0), axis=0)
+    change = jnp.sum(changes[:, None] * jnp.where(used, -rates / norms[:, None], 0), axis=0)
     return shape_derivative(*primals), change
 
 
 def _walk(
-    level: Level,
-    integrand: _Integrand,
-    point: jax.Array,
-    plane: Plane,
-    step: Step,
-    tangent: jax.Array,
+    level: Level, density: AreaDensity, start: Plane, lengths: Lengths, tangent: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Step both ways along a tangent.
-
-    For each way, returns the integral's change for a unit advance at the point, the position of a
-    sharp edge, and the change for a unit decrease of the level there.
-    """
-    arc, sides, length = take_steps(level, point, plane, tangent, step)
+    """The rate at the start, the places on both sides of a turn, and their rates for the walk."""
 
     def tilt(x: jax.Array) -> jax.Array:
-        return jax.jvp(lambda normal: integrand(x, normal), (plane.normal,), (tangent,))[1]
+        return jax.jvp(partial(density, x), (start.normal,), (tangent,))[1]
 
-    def bend(t: jax.Array) -> jax.Array:
-        normal = Plane.at(level, arc.at(t)[0]).normal
-        turning = _turning(partial(integrand, point), plane.normal, normal, tangent)
-        return jnp.where(t != 0, turning / arc.around(t), 0)
-
-    def one_way(side: Side) -> tuple[jax.Array, jax.Array, jax.Array]:
-        lengths = side.sign * jnp.minimum(side.reach, length) * _SHARES.astype(real())
-        smooth = jnp.sum(_WEIGHTS.astype(real())[:, None] * jax.lax.map(bend, lengths), axis=0)
-        (place, _), (heading, _) = jax.jvp(arc.at, (side.sign * side.reach,), (side.sign,))
-        heading -= jnp.sum(heading * side.own.normal) * side.own.normal
-        edge = _turning(partial(integrand, place), side.own.normal, side.beyond, heading)
-        met = side.edge <= length
-        edge /= length * side.own.gradient_norm
-        return smooth, jnp.where(met, place, point), jnp.where(met, edge, 0)
-
-    smooth, places, edges = jax.lax.map(one_way, sides)
-    return smooth + jax.jvp(tilt, (point,), (tangent,))[1][None], places, edges
+    one, other, weight = draw_turn(level, start, tangent, lengths, density.outer_normal)
+    there = partial(density, (one.place + other.place) / 2)
+    sides = (one.normal, other.normal, one.tangent), (other.normal, one.normal, -other.tangent)
+    rates = weight / 2 * jnp.stack([_turning(there, *side) for side in sides])
+    return jax.jvp(tilt, (start.point,), (tangent,))[1], jnp.stack([one.place, other.place]), rates
 
 
 def _turning(

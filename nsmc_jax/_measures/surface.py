@@ -15,25 +15,24 @@ import numpy as np
 
 from nsmc_jax._bodies.affine import unwrap
 from nsmc_jax._bodies.shape import Chords, Part, Shape, View
-from nsmc_jax._core.arrays import Node, epsilon, log_ball_volume, matmul, real
+from nsmc_jax._core.arrays import epsilon, log_ball_volume, matmul
 from nsmc_jax._core.black_box import Function
+from nsmc_jax._core.devices import by_device
 from nsmc_jax._core.random import fixed_key, subkey
-from nsmc_jax._frame import Frame, amplified, is_dense, scales
+from nsmc_jax._frame import Frame, amplified
 from nsmc_jax._geometry.rounding.planes import move_off_facet_planes
 from nsmc_jax._geometry.segments import WHOLE_LINE, clip
 from nsmc_jax._measures.base import Line, Mass, PartPilot, PilotOptions
-from nsmc_jax._measures.curvature import shape_derivative
-from nsmc_jax._measures.projections import log_area_derivative
-from nsmc_jax._measures.steps import Level, Step, default_step, fit_step
+from nsmc_jax._measures.curvature import AreaDensity, shape_derivative
+from nsmc_jax._measures.geodesics import Lengths, Level
 from nsmc_jax._measures.volume import CHECK_LINES, Volume, rescale
 from nsmc_jax._status import Status, flag
 
 _MOST_CROSSINGS = 4  # on one line; if it has more, this many are drawn from them
+_WALKS_AT_ONCE = 256  # on a CPU, where all wait for the slowest
 _LEAST_SIZE = 1e-17  # of an integrand, whose square float32 still holds
 _BLUR_ROUNDINGS = 16  # within this many rounding errors, a point may be on either side of a face
 
-# `Surface.shape_derivative`, as a function of one line's points, normals and mask of used ones.
-_Derivative = Callable[[jax.Array, jax.Array, jax.Array], jax.Array]
 
 
 class _LineCrossings(NamedTuple):
@@ -41,28 +40,6 @@ class _LineCrossings(NamedTuple):
     normals: jax.Array  # outward rows in the frame's coordinates, of length 1 / |cos| to the line
     weights: jax.Array  # how many crossings each stands for
     flags: jax.Array
-
-
-class AreaDensity(Node):
-    """`fn`, or 1, per unit of area in a shape's frame. `chart` maps that shape to the user's."""
-
-    def __init__(self, fn: Function | None, frame: Frame, chart: Frame | None) -> None:
-        self.fn, self.frame, self.outer = fn, frame, frame if chart is None else chart.push(frame)
-        log_det, n = self.outer.log_det(), len(frame.origin)
-        self.log_unit = jax.lax.stop_gradient(log_det) * (1 - 1 / n)  # of the values' area
-        # By Nanson's formula, this takes a normal to one whose length is in proportion to the area.
-        inverse = self.outer.inverse() if is_dense(self.outer) else 1 / scales(self.outer)
-        self.to_outer = inverse * jnp.exp(log_det - self.log_unit)
-
-    def __call__(self, z: jax.Array, normal: jax.Array) -> jax.Array:
-        """The flattened value at `z`, which is proportional to the length of `normal`."""
-        diagonal = self.to_outer.ndim == 1
-        normal = normal * self.to_outer if diagonal else matmul(normal, self.to_outer)
-        area = jnp.linalg.norm(normal)
-        if self.fn is None:
-            return area[None]
-        values = self.fn(jnp.concatenate([self.outer.point(z), normal / area]))
-        return area * values.astype(real()).reshape(-1)
 
 
 def weighted_mass(log_unit: jax.Array, areas: jax.Array, values: jax.Array) -> Mass:
@@ -120,15 +97,16 @@ class Surface(Volume):
         view, exposed = part.shape.view(frame), self._exposed(part, frame)
         density = AreaDensity(self.fn, outer, self.chart)
         log_unit = math.log(n / 2) + log_ball_volume(n) + density.log_unit
-        derivatives = self._bind_derivative(part, frame, density) if derivative else None
+        fitted = self._fit_walks(part, frame, density) if derivative and not self._is_cut else None
 
         def along(line: Line) -> Mass:
             t, normals, weights, flags = found = _cross(view, line)
             weights *= exposed(found, line.direction)
             points, (normals, lengths) = t[:, None] * line.direction, _normalised(normals)
             values = jax.vmap(density)(points, normals)
-            if derivatives is not None:
-                values += derivatives(points, normals, weights > 0)
+            if derivative:  # One part's boundary does not show where it meets the others.
+                walks = fitted or Lengths.default(Level(self.core, outer), jnp.abs(t).max())
+                values += self.shape_derivative(density, points, weights > 0, walks)
             logs = jnp.where(weights > 0, (n - 1) * jnp.log(jnp.abs(t)) + lengths, -jnp.inf)
             areas = jnp.where(weights > 0, weights * jnp.exp(logs - logs.max()), 0)
             return weighted_mass(log_unit + logs.max(), areas, values)._replace(flags=flags)
@@ -136,22 +114,19 @@ class Surface(Volume):
         return along
 
     def shape_derivative(
-        self, density: AreaDensity, points: jax.Array, used: jax.Array, step: Step
+        self, density: AreaDensity, points: jax.Array, used: jax.Array, lengths: Lengths
     ) -> jax.Array:
         """Rows of zeros to add to the integrand, with the derivative in the shape's parameters."""
         level, fixed = Level(self.core, density.frame), jax.lax.stop_gradient(density)
         # A point that is not used may lie anywhere, and give a NaN that no mask keeps out.
         points = jnp.where(used[:, None], points, points[jnp.argmax(used)])
-        return jax.vmap(lambda x: shape_derivative(level, fixed, x, used.any(), step))(points)
+        return jax.lax.map(
+            lambda x: shape_derivative(level, fixed, x[0], x[1], lengths),
+            (points, used),
+            batch_size=math.gcd(len(points), by_device(_WALKS_AT_ONCE, len(points))),
+        )
 
-    def _bind_derivative(self, part: Part, frame: Frame, density: AreaDensity) -> _Derivative:
-        def with_step(step: Callable[[jax.Array], Step]) -> _Derivative:
-            return lambda x, _, used: self.shape_derivative(density, x, used, step(x))
-
-        if part.shape.dim == 1:  # There is no tangent to step along.
-            return with_step(lambda _: Step(jnp.ones(()), jnp.bool_(False)))
-        if self._is_cut:  # One part's boundary does not show the edges where it meets the others.
-            return with_step(lambda points: default_step(jnp.linalg.norm(points, axis=1).max()))
+    def _fit_walks(self, part: Part, frame: Frame, density: AreaDensity) -> Lengths:
         _, directions, segments = Chords.of(fixed_key(), part.shape, frame, CHECK_LINES)
         entries, exits = (x.max(axis=1) for x in jax.vmap(lambda line: line.rays(1))(segments))
         # Every other ray gives the end where it enters, if it has one.
@@ -159,10 +134,7 @@ class Surface(Volume):
         hit = (ends > 0) & (ends < jnp.inf)
         ends = jnp.where(hit, ends, 0)
         points = ends[:, None] * directions
-        if self.fn is None and self.core.traits.has_edges:
-            return _by_projections(self.core, density, points.sum(axis=0) / hit.sum())
-        step = fit_step(Level(self.core, density.frame), points, hit, ends.sum() / hit.sum())
-        return with_step(lambda _: step)
+        return Lengths.fit(Level(self.core, density.frame), points, hit, ends.sum() / hit.sum())
 
     def _exposed(
         self, part: Part, frame: Frame
@@ -183,19 +155,6 @@ class Surface(Volume):
             return behind & ~jax.vmap(whole.inside)(outer.point(z + steps))
 
         return exposed
-
-
-def _by_projections(shape: Shape, density: AreaDensity, centre: jax.Array) -> _Derivative:
-    """For the area of a convex shape with edges. `centre` is a point inside, in the frame."""
-    density = jax.lax.stop_gradient(density)
-    frame = density.frame.replace(origin=density.frame.point(centre))
-    to_outer = density.to_outer if density.to_outer.ndim == 2 else jnp.diag(density.to_outer)
-
-    def at_point(point: jax.Array, normal: jax.Array) -> jax.Array:
-        rate = log_area_derivative(shape, frame, to_outer, point - centre, normal)
-        return density(point, normal) * rate
-
-    return lambda points, normals, _: jax.vmap(at_point)(points, normals)
 
 
 def _margin() -> float:

@@ -33,7 +33,6 @@ class Composite(Shape):
             has_constraints=all(x.traits.has_constraints for x in self.members),
             has_level=any(x.traits.has_level for x in self.members),
             is_set_operation=True,
-            has_edges=True,
         )
 
     def near(self, x: jax.Array) -> Shape:

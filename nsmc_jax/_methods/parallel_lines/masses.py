@@ -16,8 +16,9 @@ from nsmc_jax._core.black_box import Function
 from nsmc_jax._core.random import draw_uniform
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Mass
-from nsmc_jax._measures.steps import Level, fit_step
-from nsmc_jax._measures.surface import AreaDensity, Surface, weighted_mass
+from nsmc_jax._measures.curvature import AreaDensity
+from nsmc_jax._measures.geodesics import Lengths, Level
+from nsmc_jax._measures.surface import Surface, weighted_mass
 from nsmc_jax._methods.parallel_lines.assembly import Assembly
 from nsmc_jax._methods.parallel_lines.boundary import Boundary
 from nsmc_jax._methods.parallel_lines.lattice import transform
@@ -26,7 +27,7 @@ from nsmc_jax._methods.parallel_lines.members.base import Member
 from nsmc_jax._methods.parallel_lines.members.mesh import MeshMember
 
 _NODES = 4  # points on a chord, one in each of as many strata, in antithetic pairs
-_STEP_POINTS = 256  # boundary points to which the step of an area's derivative is fitted
+_WALK_POINTS = 128  # boundary points to which the walks of an area's derivative are fitted
 
 _BLUR_ROUNDINGS = 10  # crossings within this many rounding errors are on coincident faces
 _MOST_FLAT = 1e-3  # the share of crossings at which a level's gradient may vanish by chance
@@ -99,10 +100,10 @@ def area_mass(assembly: Assembly, boundary: Boundary, surface: Surface, derivati
         points, normals = _moving_with_faces(corners, points, normals)
     values = jax.vmap(density)(points, normals)
     if derivative and mesh is None:
-        subset = np.arange(_STEP_POINTS) * jnp.sum(boundary.crossings.jump != 0) // _STEP_POINTS
+        subset = np.arange(_WALK_POINTS) * jnp.sum(boundary.crossings.jump != 0) // _WALK_POINTS
         level = Level(surface.core, lattice.frame)
-        step = fit_step(level, points[subset], used[subset], 1 / lattice.spacing)
-        values += surface.shape_derivative(density, points, used, step)
+        lengths = Lengths.fit(level, points[subset], used[subset], 1 / lattice.spacing)
+        values += surface.shape_derivative(density, points, used, lengths)
     return weighted_mass(density.log_unit, areas, values)
 
 

@@ -17,9 +17,7 @@ AFFECTED = frozenset({"sqrt", "pow", "cond"})  # the primitives that are evaluat
 _STEEP = 2.0**60  # the derivative of a root at 0: as good as infinite, yet its product with 0 is 0
 
 
-def evaluate(
-    jaxpr: core.Jaxpr | core.ClosedJaxpr, *arguments: jax.Array
-) -> Sequence[jax.Array]:
+def evaluate(jaxpr: core.Jaxpr | core.ClosedJaxpr, *arguments: jax.Array) -> Sequence[jax.Array]:
     """The same values as `eval_jaxpr` gives."""
     inputs, jaxpr = [*getattr(jaxpr, "consts", ()), *arguments], open_jaxpr(jaxpr)
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))

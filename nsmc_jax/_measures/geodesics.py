@@ -37,7 +37,6 @@ _LEAST_ESS = 0.4  # of the turns of whole walks, as a fraction: squared mean ove
 _THINNER = 2.0 ** -np.arange(1, 5)  # shares of the longest step that walls and gaps may call for
 _MOST_THIN = 0.02  # the share of the boundary on walls and gaps that are thinner than a step
 
-HOOK = None
 
 class Level(Node):
     """In a frame, a function that is 0 on a shape's boundary and negative inside."""
@@ -193,7 +192,6 @@ def draw_turn(
         advance,
         _Walker(*first, (side, side), zero, zero),
     )
-    if HOOK: end = end._replace(left=end.left + jax.pure_callback(HOOK, jax.ShapeDtypeStruct((), real()), end.steps, lengths, end.point, vmap_method="broadcast_all"))
     weight = jnp.where(end.total == 0, 0, end.total / end.size)
     return checkpointed((*end.drawn, jnp.where(end.left > 0, np.nan, weight)))
 

@@ -34,7 +34,6 @@ _LEAST_SIZE = 1e-17  # of an integrand, whose square float32 still holds
 _BLUR_ROUNDINGS = 16  # within this many rounding errors, a point may be on either side of a face
 
 
-
 class _LineCrossings(NamedTuple):
     t: jax.Array
     normals: jax.Array  # outward rows in the frame's coordinates, of length 1 / |cos| to the line

@@ -10,18 +10,30 @@ graze the boundary do no harm, and there is no origin that could see a face edge
 - `members/` finds where the lines cross each member.
 - `boundary.py` combines those into the crossings with the whole body.
 - `masses.py` turns them into a volume, an integral or an area, with its shape derivative.
+- `resolution.py` judges whether a round's lattices were fine enough.
 - `pilot.py` chooses the lattice's shape and spacing, from the ellipsoids of `enclosures.py`.
 - `lattice.py` has a lattice's coordinates, and `lists.py` lists of varying length.
 """
 
 import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from nsmc_jax._bodies.csg.kinds import take
 from nsmc_jax._bodies.shape import Shape, check_chart
-from nsmc_jax._core.arrays import Array, library_settings, power_of_two, stacked
+from nsmc_jax._core.arrays import (
+    Array,
+    PyTree,
+    T,
+    library_settings,
+    namespace,
+    power_of_two,
+    stacked,
+)
 from nsmc_jax._core.black_box import Function
 from nsmc_jax._core.devices import by_device
 from nsmc_jax._core.random import subkey
@@ -32,6 +44,7 @@ from nsmc_jax._engine.interface import (
     Method,
     Pilot,
     Problem,
+    Retuning,
     SampleLimits,
     TruncationLimit,
     Tuning,
@@ -46,7 +59,12 @@ from nsmc_jax._methods.parallel_lines.assembly import Assembly
 from nsmc_jax._methods.parallel_lines.boundary import Boundary, LatticeSpec, find_boundary
 from nsmc_jax._methods.parallel_lines.masses import area_mass, integral_mass, mesh_area, volume_mass
 from nsmc_jax._methods.parallel_lines.pilot import fit_lattice, uncovered
-from nsmc_jax._status import Status, bits, flag, has, union
+from nsmc_jax._methods.parallel_lines.resolution import (
+    MOST_BOUNDARY_BIAS,
+    MOST_INTERIOR_BIAS,
+    Resolution,
+)
+from nsmc_jax._status import Status, bits, flag, union
 
 # The most crossings that a lattice holds, by dimension. A small budget scales that down, but by no
 # more than the second number.
@@ -65,8 +83,7 @@ _MANY_PARAMETERS = 10_000
 _MANY_BODIES, _LONGER = 32, 3
 _CROSSING_WORK = 2**14  # the arithmetic operations for one crossing, roughly
 _MOST_UNRESOLVED = 0.005  # the share of the result that may be in doubt, and go into the error bar
-# A crossing between a short chord and a short gap has this share of its weight in doubt.
-_DOUBTFUL_SHARE = 0.1
+_MOST_RESTARTS = 4  # with a wider spacing, after which a grid in 3-D may have two lines across
 
 
 class LinesProblem(Problem):
@@ -80,6 +97,10 @@ class LinesProblem(Problem):
             self.assembly, self.measure, self.perturbed = Assembly(shape), measure, ()
         # An integral tests points against the shape itself; see `integral_mass`.
         self.whole = jax.lax.stop_gradient(shape) if isinstance(measure, Function) else None
+        # The bias that the value may have: half of a tight tolerance.
+        rtol = 0.0 if budget.tolerance is None else budget.tolerance.rtol
+        most = MOST_BOUNDARY_BIAS if isinstance(measure, Surface) else MOST_INTERIOR_BIAS
+        self.allowed_bias = namespace(rtol).where((rtol > 0) & (rtol < 2 * most), rtol / 2, most)
         self.samples = _samples(self.assembly, budget)
         self.capacity = int(_CAPACITY[shape.dim] * max(self.samples / _SAMPLES, _LEAST_SCALE))
 
@@ -105,12 +126,11 @@ class LinesProblem(Problem):
             flags = jnp.where(flags, flags, check_chart(chart))
         return Pilot(flags, jnp.where(flags, 0, spec.rounding), jnp.zeros(()), spec)
 
-    def mass(self, key: jax.Array, spec: LatticeSpec) -> Mass:
+    def mass(self, key: jax.Array, spec: LatticeSpec, boundary: Boundary) -> Mass:
         """The estimate from one random lattice."""
         assembly, measure = self.assembly, self.measure
         if isinstance(measure, Surface) and measure.fn is None and assembly.only_mesh is not None:
             return mesh_area(assembly.only_mesh, assembly.chart)
-        boundary = find_boundary(key, jax.lax.stop_gradient(assembly), spec, self.capacity)
         if measure is None:
             mass = volume_mass(assembly, boundary)
         elif isinstance(measure, Surface):
@@ -119,19 +139,24 @@ class LinesProblem(Problem):
             assert self.whole is not None
             mass = integral_mass(subkey(key, 1), assembly, boundary, measure, self.whole)
         doubtful, flags = self.check_boundary(spec, boundary)
+        doubtful += self.bias(Resolution.of(boundary, spec))
         return mass._replace(truncation=mass.absolute * doubtful, flags=flags)
 
+    def bias(self, resolution: Resolution) -> jax.Array:
+        """The relative bias that the grids may give the value."""
+        is_area = isinstance(self.measure, Surface)
+        return resolution.boundary_bias if is_area else resolution.interior_bias
+
     def check_boundary(self, spec: LatticeSpec, boundary: Boundary) -> tuple[jax.Array, jax.Array]:
-        """The share of the boundary that is in doubt, and the statuses."""
+        """The share of the boundary that no line may reach, and the statuses."""
         sizes, marks = jnp.abs(boundary.crossings.jump), boundary.crossings.flags
         beyond = uncovered(self.assembly, spec, boundary)
-        doubts = jnp.maximum(beyond, _DOUBTFUL_SHARE * has(marks, Status.UNRESOLVED))
         # A crossing beyond the region shows the body to be unbounded only if no member bounds it.
-        marks &= ~bits(Status.UNRESOLVED, Status.UNBOUNDED)
+        marks &= ~bits(Status.UNBOUNDED)
         marks |= flag(beyond & (spec.region.log_size == np.inf), Status.UNBOUNDED)
         flags = union(jnp.where(sizes > 0, marks, 0)) | boundary.flags
         flags |= flag(~(boundary.load_factor <= 1), Status.INVALID)
-        return jnp.sum(sizes * doubts) / jnp.maximum(sizes.sum(), 1), flags
+        return jnp.sum(sizes * beyond) / jnp.maximum(sizes.sum(), 1), flags
 
 
 def _samples(assembly: Assembly, budget: Budget) -> int:
@@ -141,11 +166,28 @@ def _samples(assembly: Assembly, budget: Budget) -> int:
     return power_of_two((budget.num_samples or _MOST) / FEWEST_REPLICATES, 1, _SAMPLES)
 
 
+class _Lattices(NamedTuple):
+    spec: LatticeSpec
+    restarts: Array  # so far
+
+
 @dataclasses.dataclass(frozen=True)
 class ParallelLines(Method[LinesProblem]):
     """A replicate is one lattice. That fills a CPU's cache, so on a CPU it is also a block."""
 
-    name = "parallel lines"
+    name, tunes = "parallel lines", True
+
+    def tune(self, key: jax.Array, problem: LinesProblem, pilot: Pilot) -> Tuning:
+        return Tuning(_Lattices(pilot.details, np.zeros((), np.int32)))
+
+    def retune(self, problem: LinesProblem, tuning: Tuning, report: Resolution) -> Retuning:
+        spec, restarts = tuning.state
+        biased = (report.boundary_bias > MOST_BOUNDARY_BIAS) & bool(problem.perturbed)
+        coarse = biased | (problem.bias(report) > problem.allowed_bias)
+        change = report.change_of_spacing(coarse, problem.dim)
+        restart = (change > 1) & (restarts < _MOST_RESTARTS)
+        wider = _Lattices(spec._replace(spacing=change * spec.spacing), restarts + 1)
+        return Retuning(Tuning(wider), restart, flag(biased, Status.UNRESOLVED))
 
     def block_shape(self, problem: LinesProblem, budget: Budget) -> BlockShape:
         return BlockShape(by_device(1, FEWEST_REPLICATES), problem.capacity, problem.samples)
@@ -167,15 +209,24 @@ class ParallelLines(Method[LinesProblem]):
         block: BlockShape,
         replicates: Array,
     ) -> Summary:
-        def mean_mass(problem: LinesProblem) -> tuple[jax.Array, Sample]:
-            def one(index: Array | int) -> Mass:
-                return problem.mass(subkey(key, index), tuning.state)
+        spec, numbers = tuning.state.spec, np.arange(block.replicates)
+        keys, used = jax.vmap(subkey, (None, 0))(key, numbers), numbers < replicates
 
-            numbers = np.arange(block.replicates)
-            mass = jax.vmap(one)(numbers) if block.replicates > 1 else stacked([one(0)])
-            used = (numbers < replicates)[None, None]
+        def each(fn: Callable[..., T], *batches: PyTree) -> T:
+            """`vmap`, which for a single lattice would only slow its loops."""
+            if block.replicates > 1:
+                return jax.vmap(fn)(*batches)
+            return stacked([fn(*take(batches, 0))])
+
+        fixed = jax.lax.stop_gradient(problem.assembly)
+        boundaries = each(lambda key: find_boundary(key, fixed, spec, problem.capacity), keys)
+
+        def mean_mass(problem: LinesProblem) -> tuple[jax.Array, Sample]:
+            mass = each(lambda key, found: problem.mass(key, spec, found), keys, boundaries)
             mass = jax.tree.map(lambda x: x[None, None], mass)
-            sample = by_replicate(mass, used, replicates, bool(problem.perturbed))
+            sample = by_replicate(mass, used[None, None], replicates, bool(problem.perturbed))
             return sample.mean(), sample
 
-        return summarise(mean_mass, problem)
+        reports = each(lambda found: Resolution.of(found, spec), boundaries)
+        report = jax.tree.map(lambda x: jnp.sum(x, where=used), reports)
+        return summarise(mean_mass, problem)._replace(report=report)

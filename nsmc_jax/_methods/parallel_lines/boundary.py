@@ -55,6 +55,7 @@ class Boundary(NamedTuple):
     flags: jax.Array
     contacts: jax.Array | None  # points where members come near each other, or NaN
     rounding: jax.Array  # as in `LatticeSpec`
+    grids: jax.Array  # for each member, its `MemberCrossings.unresolved` and `step`
 
     @property
     def lengths(self) -> jax.Array:
@@ -110,11 +111,12 @@ def _cross(assembly: Assembly, lattice: LineLattice, spec: LatticeSpec, capacity
     found = [x.cross(lattice, own, capacity) for x, own in zip(members, enclosures, strict=True)]
     load = jnp.stack([x.load_factor for x in found]).max()
     flags = union([x.flags for x in found])
+    grids = jnp.array([[x.unresolved, x.step] for x in found])
     every = jax.tree.map(lambda *x: jnp.concatenate(x, axis=-1), *(x.crossings for x in found))
     member = jnp.concatenate([jnp.full_like(x.crossings.axis, i) for i, x in enumerate(found)])
     if assembly.is_one_level:  # A grid finds them in order.
         after, outward = running_sum(every.jump), -jnp.sign(every.jump)
-        return Boundary(lattice, every, member, outward, after, load, flags, None, rounding)
+        return Boundary(lattice, every, member, outward, after, load, flags, None, rounding, grids)
 
     line, t = every.line, every.place[-1]
     order = along_lines(line, jnp.round(t / _TIE), every.jump != 0)
@@ -138,4 +140,6 @@ def _cross(assembly: Assembly, lattice: LineLattice, spec: LatticeSpec, capacity
         contacts = jnp.where(same & (member[others] != member), every.points, np.nan)
     load = jnp.maximum(load, count / size)
     member = owners[chosen]
-    return Boundary(lattice, crossings, member, outward, after, load, flags, contacts, rounding)
+    return Boundary(
+        lattice, crossings, member, outward, after, load, flags, contacts, rounding, grids
+    )

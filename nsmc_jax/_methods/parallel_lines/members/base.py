@@ -20,6 +20,8 @@ class MemberCrossings(NamedTuple):
     crossings: Crossings
     load_factor: jax.Array  # beyond 1, some crossings were dropped
     flags: Flags
+    unresolved: jax.Array | float = 0.0  # the share of the crossings whose jumps may be biased
+    step: jax.Array | float = 0.0  # how far from those the indicator may be biased
 
 
 class Member(Node):

@@ -2,7 +2,8 @@
 
 A root is searched for in each step whose ends lie on different sides. A chord of length l that is
 shorter than the step d is seen with probability l / d, so it counts d / l times, and a short gap
-likewise. That leaves no bias unless a short chord lies beside a short gap.
+likewise. That leaves no bias unless a short chord lies beside a short gap, and `unresolved_share`
+measures how often one does.
 """
 
 from collections.abc import Callable
@@ -17,7 +18,7 @@ from nsmc_jax._core.arrays import real
 from nsmc_jax._core.devices import by_device
 from nsmc_jax._geometry.roots import Bracket, narrow
 from nsmc_jax._methods.parallel_lines.lattice import Crossings, rolled, unrolled
-from nsmc_jax._methods.parallel_lines.lists import compact, following, preceding
+from nsmc_jax._methods.parallel_lines.lists import compact, following, preceding, running_sum
 from nsmc_jax._status import Status, flag
 
 # A root's tolerance: relative to its distance from the nearer end of its step, and in steps.
@@ -25,6 +26,9 @@ RTOL, _ATOL = 2.0**-13, 2.0**-20
 _AT_ONCE = 256  # a CPU refines this many roots together, and all wait for the slowest
 # Weights are multiples of the first and at most the second, so that running sums of them are exact.
 _WEIGHT_UNIT, _MOST_WEIGHT = 2.0**-8, 2.0**15
+# One entry in so many is scanned again, at this many points on each side. That adds a tenth or less
+# to the evaluations of the level.
+_RESCANNED, _FINER_POINTS = 32, 16
 _GOLDEN = (5**0.5 - 1) / 2  # staggers the points of neighbouring lines
 
 Level = Callable[[jax.Array], jax.Array]  # a function of one point, which is at most 0 inside
@@ -117,6 +121,21 @@ def cross_level(
     return _weighted(crossings, used, grid.step), count / capacity, invalid
 
 
+def unresolved_share(level: Level, crossings: Crossings, grid: LevelGrid) -> jax.Array:
+    """The share of the crossings that have two others within a step, judged by a finer scan.
+
+    Its points crowd towards the crossing, so that it also sees features far thinner than a step.
+    """
+    count, passed = max(len(crossings.jump) // _RESCANNED, 1), running_sum(jnp.abs(crossings.jump))
+    marks = (jnp.arange(count) + grid.shift) / count * passed[-1]
+    some = crossings.take(jnp.sum(passed[:-1] < marks[:, None], axis=1))
+    shifts = (grid.shift + _GOLDEN * jnp.arange(count)) % 1
+    shares = (np.arange(-_FINER_POINTS, _FINER_POINTS)[:, None] + shifts) / _FINER_POINTS
+    points = some.points[:, None] + grid.step * shares * jnp.abs(shares) * some.headings[:, None]
+    inside = jax.vmap(level, 1)(points.reshape(len(points), -1)).reshape(shares.shape) <= 0
+    return jnp.mean(jnp.sum(inside[1:] != inside[:-1], axis=0) >= 3, dtype=real())
+
+
 def _divmod(a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:
     """`divmod` of integers held as floats, whose division a CPU can vectorise."""
     quotient = jnp.floor((a + 0.5) * (1 / b))
@@ -160,5 +179,4 @@ def _weighted(crossings: Crossings, used: jax.Array, step: jax.Array) -> Crossin
     length = jnp.where(has_next, jnp.abs(following(t) - t), np.inf)
     weight = jnp.round(jnp.clip(step / length, 1, _MOST_WEIGHT) / _WEIGHT_UNIT) * _WEIGHT_UNIT
     after = jnp.where(used, jnp.where(enters, weight, 1 - weight), 0)
-    flags = crossings.flags | flag((weight > 1) & (preceding(weight) > 1), Status.UNRESOLVED)
-    return crossings._replace(jump=after - preceding(after), flags=flags)
+    return crossings._replace(jump=after - preceding(after))

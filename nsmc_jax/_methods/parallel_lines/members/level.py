@@ -15,7 +15,13 @@ from nsmc_jax._frame import Frame
 from nsmc_jax._methods.parallel_lines.enclosures import BEYOND, LEAST_GAIN, Enclosure, longest_axis
 from nsmc_jax._methods.parallel_lines.lattice import Crossings, LineLattice
 from nsmc_jax._methods.parallel_lines.members.base import Member, MemberCrossings, as_stack
-from nsmc_jax._methods.parallel_lines.members.grid import RTOL, Level, LevelGrid, cross_level
+from nsmc_jax._methods.parallel_lines.members.grid import (
+    RTOL,
+    Level,
+    LevelGrid,
+    cross_level,
+    unresolved_share,
+)
 from nsmc_jax._status import UNBOUNDED, Status, flag, has, has_no_volume
 
 _BEYOND_GUESS = 2  # a level set may reach this many times the radius that its chords suggest
@@ -28,13 +34,6 @@ _PILOT_SIDE = {2: 64, 3: 24}  # points across its grids, by dimension
 _CHANGE_MARGIN = 1.25
 _ENLARGEMENT = 3  # of an ellipsoid that proves too small
 _MOST_PASSES = 24
-
-# The pilot's choice of resolution.
-_PROBES = 24  # finely sampled lines
-_DOUBLINGS = 4  # how often the points on a line may be doubled
-# The share of a grid's sign changes that may lie between two others. Only some of those are a
-# short chord beside a short gap, and only some of their area is lost.
-_MOST_ALTERNATING = 0.02
 
 
 class LevelMember(Member):
@@ -98,12 +97,10 @@ class LevelMember(Member):
         return round((capacity / 3.5) ** 0.5) if self.shape.dim == 3 else capacity // 8
 
     def spacing(self, lattice: LineLattice, enclosures: Enclosure, capacity: int) -> jax.Array:
-        """Fine features, and a raised `resolution`, ask for fewer lines with more points each."""
-        side, n = self._side(capacity), self.shape.dim
-        finer = _refinement(self.level, enclosures.around_all(), side)
-        if self.core.resolution > RESOLUTION:
-            finer = jnp.maximum(finer, self.core.resolution / side)
-        across = jnp.maximum(side / finer ** (1 / (n - 1)), _FEWEST_ACROSS)
+        """A raised `resolution` asks for fewer lines with more points each."""
+        side, n, resolution = self._side(capacity), self.shape.dim, self.core.resolution
+        finer = resolution / side if resolution > RESOLUTION else 1
+        across = max(side / finer ** (1 / (n - 1)), _FEWEST_ACROSS)
         # A bound on its radius in any turned lattice, which is exact for a ball.
         radius = longest_axis(matmul(lattice.inverse, enclosures.matrix[0]))
         return (enclosures.log_size[0] > -np.inf) * 2 * radius / (across - 1)
@@ -112,9 +109,11 @@ class LevelMember(Member):
         radius = jnp.linalg.norm(matmul(lattice.inverse, enclosures.matrix[0]), axis=1).max()
         middle = lattice.coordinates(enclosures.centre[0])
         grid = LevelGrid.around(middle, radius, self._side(capacity), lattice.shift)
-        found, load, invalid = cross_level(
-            lambda y: self.level(lattice.point(y)), self.core.continuous, grid, capacity
-        )
+
+        def level(y: jax.Array) -> jax.Array:
+            return self.level(lattice.point(y))
+
+        found, load, invalid = cross_level(level, self.core.continuous, grid, capacity)
         # A level may overflow anywhere. It matters at the stated bound, and at the end of the grid.
         t, centre = found.place[-1], middle[found.axis]
         infinite, marks = has(found.flags, Status.UNBOUNDED), found.flags & ~UNBOUNDED
@@ -124,7 +123,11 @@ class LevelMember(Member):
             marks |= flag(infinite & at_bound, Status.REACHES_BOUND)
         present = enclosures.log_size[0] > -np.inf
         found = found._replace(jump=found.jump * present, flags=marks)
-        return MemberCrossings(found, load * present, flag(invalid & present, Status.INVALID))
+        flags, unresolved = (
+            flag(invalid & present, Status.INVALID),
+            unresolved_share(level, found, grid),
+        )
+        return MemberCrossings(found, load * present, flags, unresolved, grid.step)
 
     def face(self, owner: jax.Array, x: jax.Array) -> jax.Array:
         member = self if self.core.continuous else refuse_boolean(self)
@@ -173,20 +176,3 @@ def _enclose_level(
     first = start.smaller(limit)
     passes = jnp.where(jnp.isfinite(first.log_size), _MOST_PASSES, 0)
     return jax.lax.while_loop(lambda state: state[1] > 0, refit, (first, passes))[0].smaller(limit)
-
-
-def _refinement(level: Level, enclosure: Enclosure, side: int) -> jax.Array:
-    """The factor on `side` that a line's points need, judged from a few finely sampled lines."""
-    n, count, strides = len(enclosure.centre), side << _DOUBLINGS, 2 ** np.arange(_DOUBLINGS)[::-1]
-    directions, offsets = np.random.default_rng(0).normal(size=(2, n, _PROBES, 1))
-    directions /= np.linalg.norm(directions, axis=0)
-    offsets = (offsets - directions * np.sum(offsets * directions, axis=0)) / 3
-    points = (offsets + directions * np.linspace(-1, 1, count)).reshape(n, -1).astype(real())
-    inside = jax.vmap(level, 1)(enclosure.point(points)).reshape(_PROBES, -1) <= 0
-
-    length = count - 3 * strides[0]
-    a, b, c, d = (jnp.stack([inside[:, k * s :][:, :length] for s in strides]) for k in range(4))
-    changes = jnp.sum(b != c, axis=(1, 2))
-    alternating = jnp.sum((a != b) & (b != c) & (c != d), axis=(1, 2))
-    coarse = alternating > _MOST_ALTERNATING * changes
-    return jnp.where(coarse, 2.0 ** np.arange(1, _DOUBLINGS + 1, dtype=real()), 1).max()

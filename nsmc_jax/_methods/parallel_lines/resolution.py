@@ -1,0 +1,64 @@
+"""Whether the lattices of a round were fine enough, and if not, the spacing to start again with.
+
+A wider spacing means fewer lines, and so more points on each line of a level set's grid.
+"""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+
+from nsmc_jax._core.arrays import Array, namespace
+from nsmc_jax._methods.parallel_lines.boundary import Boundary, LatticeSpec
+
+# On pipes and hollow balls, an area lost about as much as the share of its crossings that were
+# unresolved, and a volume this fraction of the steps around them.
+_LOST = 0.15
+# That loss may all fall on the part of a boundary that a parameter moves, so little is allowed.
+MOST_BOUNDARY_BIAS, MOST_INTERIOR_BIAS = 0.003, 0.001
+_FINER = 4  # times as many points on a line, for each refinement
+# A lattice that overflows is drawn again with fewer lines, which favours low results unless all
+# overflow, or less than this share.
+_RARE_OVERFLOW = 0.02
+_LEAST_WIDENING = 1.05
+
+
+class Resolution(NamedTuple):
+    """Sums over lattices."""
+
+    unresolved: Array  # the crossings that lie between a short chord and a short gap
+    crossings: Array
+    unresolved_length: Array  # of the steps around those
+    length: Array  # of all chords
+    lattices: Array
+    overflows: Array
+    widening: Array  # the factor on the spacing that would give the target load factor
+
+    @classmethod
+    def of(cls, boundary: Boundary, spec: LatticeSpec) -> Self:
+        sizes, (shares, steps) = jnp.abs(boundary.crossings.jump), boundary.grids[boundary.member].T
+        widened, chords = (
+            boundary.lattice.spacing / spec.spacing,
+            boundary.indicator * boundary.lengths,
+        )
+        overflows = 1.0 * (boundary.lattice.spacing > spec.spacing)
+        terms = sizes * shares, sizes, sizes * shares * steps, chords, jnp.ones(()), overflows
+        return cls._make([*map(jnp.sum, terms), widened * boundary.spacing_factor])
+
+    @property
+    def boundary_bias(self) -> jax.Array:
+        """The relative bias of an area or of a shape derivative, roughly."""
+        return self.unresolved / namespace(self).maximum(self.crossings, 1)
+
+    @property
+    def interior_bias(self) -> jax.Array:
+        """That of a volume or an integral."""
+        share = self.unresolved_length / self.length
+        return _LOST * namespace(self).fmin(namespace(self).abs(share), self.boundary_bias)
+
+    def change_of_spacing(self, coarse: Array, dim: int) -> jax.Array:
+        """The factor on the spacing, which is 1 if the sample is sound."""
+        xp, share = namespace(self), self.overflows / self.lattices
+        fitting = xp.maximum(self.widening / self.lattices, _LEAST_WIDENING)
+        finer = xp.where(coarse, _FINER ** (1 / (dim - 1)), 1)
+        return finer * xp.where((share > _RARE_OVERFLOW) & (coarse | (share < 1)), fitting, 1)

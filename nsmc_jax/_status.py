@@ -110,10 +110,13 @@ _MESSAGES = {
     Status.HEAVY_TAIL: "A few directions carry the estimate, so it is probably low and its error "
     "bar too small. Raise `num_samples`, or use method=Annealed().",
     Status.MAX_SAMPLES: "The sample cap was reached before the tolerance. Raise `num_samples`, "
-    "or loosen `rtol`; a result near zero needs `atol`.",
+    "or loosen `rtol`; a result near zero needs `atol`. Under differentiation, the derivative may "
+    "have over 10% of noise, as from many parameters, a narrow peak or a steep step. Give "
+    "`num_samples` or average with nsmc.gradient; widen a step, or integrate a peak by itself.",
     Status.NO_SLOPE: "The value is sound, but its derivative is not. A level function must cross "
     "zero with a gradient, not jump. An integrand or an extent needs a finite derivative, and "
-    "no jump that moves or that the body moves across: smooth it, or split the body there. A "
+    "no jump or steep step that moves or that the body moves across: widen it, or split the body "
+    "there. A term with a weight near 0 may lie where no samples go: integrate it by itself. A "
     "singular covariance has no derivative; nor has the area of a mesh in a set operation, or of a "
     "hole that is flush with a face.",
     Status.OK: "The error bar can be trusted.",

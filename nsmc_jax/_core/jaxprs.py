@@ -14,9 +14,6 @@ from nsmc_jax._core.arrays import PyTree, is_float
 
 # These hold their derivative rules as Python functions, which are new in every trace.
 _CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
-# Of floats, these are what can make a function jump on more than single points. So can any other
-# that gives a boolean or an integer, but for a test of equality or of finiteness.
-_JUMPING, _POINTWISE = {"atan2", "ceil", "floor", "rem", "round", "sign"}, {"eq", "ne", "is_finite"}
 _CACHED_JAXPRS = 256  # A loop meets the same few again, and examining one traces it twice more.
 
 
@@ -86,7 +83,7 @@ class _Fingerprint:
         self.jaxpr = jaxpr
         self.primitives: set[str] = set()
         self.rules: list[object] = [jaxpr] if jaxpr.is_high else []
-        self.work, self.may_jump = 0, False
+        self.work = 0
         self.operations = self._of_jaxpr(open_jaxpr(expanded(jaxpr)))
 
     def _of_jaxpr(self, jaxpr: core.Jaxpr) -> Hashable:
@@ -104,7 +101,6 @@ class _Fingerprint:
         for eqn in jaxpr.eqns:
             self.primitives.add(name := eqn.primitive.name)
             self.work += _work(eqn)
-            self.may_jump |= _may_jump(eqn)
             params = dict(eqn.params)
             if name in _CUSTOM_DERIVATIVES:
                 self.rules += [params.pop(key) for key in eqn.params if key != "call_jaxpr"]
@@ -138,17 +134,6 @@ def _work(eqn: core.JaxprEqn) -> int:
     return numbers * math.prod(shape[axis] for axis in summed)
 
 
-def _may_jump(eqn: core.JaxprEqn) -> bool:
-    name, is_call = eqn.primitive.name, any(True for _ in core.jaxprs_in_params(eqn.params))
-    if is_call or name in _POINTWISE or not any(is_float(x.aval) for x in eqn.invars):
-        return False
-    return name in _JUMPING or any(map(_is_discrete, eqn.outvars))
-
-
-def _is_discrete(x: core.Var) -> bool:
-    return getattr(getattr(x.aval, "dtype", None), "kind", "f") in "biu"
-
-
 def _of_array(value: ArrayLike) -> Hashable:
     if isinstance(value, jax.core.Tracer):
         return object()
@@ -163,7 +148,6 @@ class Program:
         self.jaxpr = without_constants(closed)
         structure = _Fingerprint(self.jaxpr)
         self.work = structure.work  # arithmetic operations, roughly; a loop counts as one turn
-        self.may_jump = structure.may_jump
         self.supports, derivative = _examine(structure)
         self._identity = structure.operations, derivative
         self._hash = hash(self._identity)

@@ -46,9 +46,7 @@ def draw_block(
             round.max_replicates - index * replicates, replicates
         )
     found = method.draw(key, problem, round.tuning, block, replicates)
-    if found.jacobian is None:
-        return found
-    return found._replace(jacobian=found.jacobian.as_block(replicates)).without_value(round.settled)
+    return found if found.jacobian is None else found.without_value(round.settled)
 
 
 _jitted_block = jax.jit(draw_block, static_argnums=0)

@@ -38,6 +38,10 @@ class Budget(Node):
         return self.num_samples is not None and self.tolerance is None
 
     @property
+    def rtol(self) -> Array | float:
+        return 0.0 if self.tolerance is None else self.tolerance.rtol
+
+    @property
     def default(self) -> bool:
         return self.num_samples is None and self.tolerance is None
 

@@ -32,8 +32,8 @@ _LEAST_ESS, _DOUBLING_SHAPE, _MOST_DOUBLINGS = 100, 0.1, 6
 _FEWEST_DOF = 3  # below which Student's t has no variance; a sample with one outlier has as many
 _OUTLIERS_DOF = 2.5 * _FEWEST_DOF  # a variance with fewer comes from one or two outliers
 _STEADY = 1 / 4  # a relative variance below which a few replicates cannot carry the mean
-# The share of many components that may look heavy-tailed by chance. They miss no more often.
-_HEAVY_BY_CHANCE = 0.02
+# The share of many components that may fail a test by chance. They miss no more often.
+BY_CHANCE = 0.02
 
 
 class Spread(NamedTuple):
@@ -124,7 +124,7 @@ def errors_of(
     allowed = _allowed_error(moments, tolerance)
     short = shortfall(spread.noise, bias, allowed)
 
-    heavy = (spread.heavy & (spread.noise > bias)).sum() > _HEAVY_BY_CHANCE * has_mass.sum()
+    heavy = (spread.heavy & (spread.noise > bias)).sum() > BY_CHANCE * has_mass.sum()
     alike = means.variance < (_ALIKE * means.absolute) ** 2
     too_few = moments.replicates < xp.where(alike, _FEWEST_ALIKE, FEWEST_REPLICATES)
     tests = [

@@ -9,9 +9,11 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from nsmc_jax._core.arrays import PyTree, T
+from nsmc_jax._core.arrays import Array, PyTree, T, namespace
+from nsmc_jax._core.closures import Integrand
 from nsmc_jax._engine.interface import P, Problem
 
 Marks = tuple[bool, ...]
@@ -30,8 +32,31 @@ def marked(problem: Problem) -> PyTree:
     return jax.tree.unflatten(jax.tree.structure(problem), either)
 
 
+def moves_integrand(problem: Problem) -> bool:
+    nodes = jax.tree.leaves(marked(problem), lambda x: isinstance(x, Integrand))
+    return any(any(x.constants) for x in nodes if isinstance(x, Integrand))
+
+
 def count_parameters(problem: Problem) -> int:
     """How many derivatives each component has."""
+    return len(_is_second(problem))
+
+
+def norms_by_order(problem: Problem, derivatives: Array) -> Array:
+    """A row with the norm of each component's gradient, and one for its Hessian if it has one."""
+    xp, is_second, norms = namespace(derivatives), _is_second(problem), []
+    for rows in (
+        (derivatives[~is_second], derivatives[is_second]) if is_second.any() else [derivatives]
+    ):
+        largest = xp.abs(rows).max(axis=0, keepdims=True)  # Without it, squares may underflow.
+        norms.append(
+            largest * xp.linalg.norm(rows / xp.where(largest > 0, largest, 1), axis=0)[None]
+        )
+    return xp.concatenate(norms)
+
+
+def _is_second(problem: Problem) -> np.ndarray:
+    """For each row of `value_and_derivatives`, whether it is a second derivative."""
     first, second = (
         sum(
             leaf.size
@@ -40,7 +65,7 @@ def count_parameters(problem: Problem) -> int:
         )
         for marks in _marks(problem)
     )
-    return first + second * (1 + first)
+    return np.r_[np.zeros(first, bool), np.tile(np.arange(1 + first) > 0, second)]
 
 
 def value_and_derivatives(

@@ -35,6 +35,10 @@ def watching() -> Iterator[list[Estimate]]:
         _seen.pop(thread, None)
 
 
+def is_watched() -> bool:
+    return _watcher.value is not None
+
+
 def unwatched() -> contextlib.AbstractContextManager:
     """For programs that are the same either way, and so are compiled once."""
     return _watcher(None)

@@ -7,8 +7,9 @@ import numpy as np
 from nsmc_jax._core.arrays import Array, namespace, real, to_working_precision
 from nsmc_jax._engine.budget import Budget
 from nsmc_jax._engine.errors import ALL_ROUNDING, errors_of, pilot_flags
-from nsmc_jax._engine.interface import Pilot, Problem
+from nsmc_jax._engine.interface import NO, Pilot, Problem
 from nsmc_jax._engine.rounds import NO_NUMBER, Outcome
+from nsmc_jax._engine.stopping import is_too_noisy
 from nsmc_jax._estimate import Estimate, estimate_of
 from nsmc_jax._status import Status, has, has_no_volume
 
@@ -21,6 +22,7 @@ class Result(NamedTuple):
     to_value: Array  # for each component, the derivative of `value` in the mean
     to_log: Array  # and that of `log_value`
     method: Array  # the index of the method that gave it
+    noisy: Array  # whether the library's own budget has left the derivative too noisy
 
 
 def result_of(problem: Problem, pilot: Pilot, budget: Budget, outcome: Outcome) -> Result:
@@ -70,4 +72,7 @@ def result_of(problem: Problem, pilot: Pilot, budget: Budget, outcome: Outcome) 
     unknown = no_number | is_empty | ~(means.absolute > 0).any()
     jacobian = summary.jacobian and xp.where(failed, 0, summary.jacobian.of_mean(means))
     to_log = xp.where(unknown, np.nan, 1 / mean)
-    return to_working_precision(Result(estimate, jacobian, to_value, to_log, outcome.method))
+    noisy: Array = NO
+    if summary.jacobian is not None and budget.num_samples is None:
+        noisy = is_too_noisy(problem, summary.jacobian, budget.rtol)
+    return to_working_precision(Result(estimate, jacobian, to_value, to_log, outcome.method, noisy))

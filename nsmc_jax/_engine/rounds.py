@@ -125,7 +125,7 @@ class Rounds:
         settled: Array = NO
         if summary.jacobian is not None and caps.automatic:
             settled = may_go_on & ~unsettled & (errors.flags == 0)
-            blocks = xp.where(settled, self._blocks_for_gradient(done, summary, errors), blocks)
+            blocks = xp.where(settled, self._blocks_for_gradient(done, summary), blocks)
         stop = xp.ceil(blocks / self.blocks_at_once).astype(np.int32) * self.blocks_at_once
         stop = xp.minimum(stop, -(-caps.most // size))
         restart = unsettled & decision.restart
@@ -144,19 +144,14 @@ class Rounds:
         least = self.driver.config.selection.least_ess * summary.moments.replicates
         return self.replaceable & decision.may_switch & (errors.spread.ess.min() < least)
 
-    def _blocks_for_gradient(self, done: Round, summary: Summary, errors: Errors) -> Array:
+    def _blocks_for_gradient(self, done: Round, summary: Summary) -> Array:
         """Within a modest budget; 0 if the derivative needs no more."""
         assert summary.jacobian is not None
         xp = namespace(summary)
         limits = self.method.sample_limits(self.problem, self.budget, done.tuning)
         affordable = xp.minimum(_GRADIENT_WORK / limits.work, limits.gradient_rounds * limits.first)
-        blocks = stopping.for_gradient(
-            done.stop,
-            summary.jacobian,
-            errors.spread.ess * self.block.samples,
-            0.0 if self.budget.tolerance is None else self.budget.tolerance.rtol,
-            affordable // (self.block.replicates * self.block.samples),
-        )
+        affordable //= self.block.replicates * self.block.samples
+        blocks = stopping.for_gradient(self.problem, summary.jacobian, self.budget.rtol, affordable)
         return xp.where(blocks > done.stop, blocks, 0)
 
     def _caps(self, tuning: Tuning) -> stopping.Caps:

@@ -28,9 +28,9 @@ from nsmc_jax._core.workarounds import guarded
 from nsmc_jax._engine.budget import Budget
 from nsmc_jax._engine.driver import Driver
 from nsmc_jax._engine.host import run_on_host
-from nsmc_jax._engine.interface import Config, Problem, Selection
+from nsmc_jax._engine.interface import NO, Config, Problem, Selection
 from nsmc_jax._engine.jacobian import Marks, count_parameters
-from nsmc_jax._engine.reporting import log_method, report, unwatched
+from nsmc_jax._engine.reporting import is_watched, log_method, report, unwatched
 from nsmc_jax._engine.result import Result
 from nsmc_jax._engine.run import run
 from nsmc_jax._estimate import Estimate, with_flags
@@ -54,8 +54,8 @@ class Inputs(NamedTuple):
 class Settings(NamedTuple):
     config: Config
     progress: bool
-    # Called after any derivative: whether it lacks the term of a moving discontinuity, if it may.
-    misses_jump: Callable[[Problem, Inputs], Array | None]
+    # Called after any derivative: whether it lacks the term of a moving discontinuity.
+    misses_jump: Callable[[Problem, Inputs], Array]
     # Called before second derivatives: the methods that give them, and whether they would be wrong.
     validate: Callable[[Problem, Inputs, Selection], tuple[Selection, Array]]
 
@@ -153,7 +153,7 @@ def _apply(
 
 
 def _run(settings: Settings, problem: Problem, inputs: Inputs) -> Result:
-    config, progress = settings.config, settings.progress
+    config, progress, averaged = settings.config, settings.progress, is_watched()
     with library_settings(), unwatched():
         # Python's numbers come from a user's own class, and from `grad` of a float.
         problem, (key, frame, budget, _) = to_working_precision(problem), inputs
@@ -167,12 +167,21 @@ def _run(settings: Settings, problem: Problem, inputs: Inputs) -> Result:
             ):
                 found = run_on_host(config, key, problem, frame, on_host(budget), progress)
                 result = on_device(found)
-        if problem.perturbed and (lacking := settings.misses_jump(problem, inputs)) is not None:
-            estimate = with_flags(result.estimate, flag(lacking, Status.NO_SLOPE))
+        if problem.perturbed:
+            # `gradient` averages over keys, and measures the noise itself.
+            noisy = NO if averaged else result.noisy
+            estimate = _with_caveats(result.estimate, settings.misses_jump(problem, inputs), noisy)
             result = result._replace(estimate=estimate)
     log_method([method.name for method in config.methods], result.method)
     report(result.estimate)
     return result
+
+
+@jax.jit
+def _with_caveats(estimate: Estimate, lacking: Array, noisy: Array) -> Estimate:
+    """With the statuses of its derivative. Noise is reported only if nothing else explains it."""
+    noisy = noisy & estimate.ok & ~lacking
+    return with_flags(estimate, flag(lacking, Status.NO_SLOPE) | flag(noisy, Status.MAX_SAMPLES))
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -6,10 +6,14 @@ A markedly skewed sample would still bias a run whose length it decides. So it i
 the length of a fresh sample, and is then discarded.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
+
+import numpy as np
 
 from nsmc_jax._core.arrays import Array, namespace
-from nsmc_jax._engine.errors import Errors, shortfall
+from nsmc_jax._engine.errors import BY_CHANCE, Errors, shortfall
+from nsmc_jax._engine.interface import Problem
+from nsmc_jax._engine.jacobian import moves_integrand, norms_by_order
 from nsmc_jax._engine.summary import Jacobian
 from nsmc_jax._status import Status, has
 
@@ -20,9 +24,15 @@ _SKEWED = 0.17  # the skewness of the mean from which a sample is only used for 
 _SKEW_MARGIN, _MOST_SKEW = 3, 0.4  # a planned run is longer by this many times the skewness
 _EARLY = 4  # a sample is early in its run while that is to be this many times longer
 _GRADIENT_RTOL = 0.025  # what a derivative aims at, in norm, unless the value's tolerance is looser
-_MAY_BE_ZERO = 0.5  # the relative variance from which a derivative may well be 0
-_PATIENCE = 1 / 16  # the share of its budget after which such a derivative is given up
-_GUESSED_VARIANCE = 0.1  # the largest relative variance that is assumed before any is measured
+_MOST_NOISE = 0.1  # beyond which a derivative has a status, unless that tolerance is looser
+_MAY_BE_ZERO = 0.7  # the relative noise from which a derivative may well be 0
+_PATIENCE = 1 / 64  # the share of its budget after which such a derivative is given up, ...
+_NEGLIGIBLE = 0.01  # ... if its noise is below this share of the value, for each unit of parameter
+_RISK = 0.01  # the probability that a standard deviation exceeds the bound that is put on it
+_CLEAR = 4  # standard deviations by which the norm of a derivative that is not 0 exceeds its noise
+# Nor is it 0 if its norm is this share of the mean norm of at least so many blocks. Noise about 0
+# would cancel, whereas the rare samples that meet a narrow feature add up.
+_ALIGNED, _ALIGNED_BLOCKS = 0.75, 32
 _GRADIENT_GROWTH = 4  # at most, for each block so far: a variance from few blocks is rough
 
 
@@ -74,19 +84,57 @@ def for_value(replicates: Array, errors: Errors, caps: Caps, planned: Array) -> 
     return Decision(xp.where(gives_up, replicates, wanted), restart & ~gives_up, may_switch)
 
 
-def for_gradient(
-    blocks: Array, jacobian: Jacobian, ess: Array, rtol: Array | float, limit: Array
-) -> Array:
-    """The blocks that a derivative is to have. `ess` is the effective sample size of its value."""
-    xp, parameters = namespace(jacobian), len(jacobian.derivatives)
-    # One block shows no spread. At worst, each sample informs one parameter.
-    guess = xp.minimum(parameters / ess, _GUESSED_VARIANCE)
-    variance = xp.where(blocks > 1, jacobian.relative_variance(blocks), guess)
-    variance = xp.where(xp.isfinite(variance), variance, 0)
+class DerivativeNoise(NamedTuple):
+    """In norm. Arrays have a row for each order of derivative, and a column for each component."""
+
+    relative: Array  # the standard error over the derivative; 0 if there is none
+    bound: Array  # an upper confidence bound on that, which is far larger after few blocks
+    nonzero: Array  # whether the derivative is clearly not 0
+    negligible: Array  # whether the noise would be harmless in a derivative of 0
+
+    @classmethod
+    def of(cls, problem: Problem, jacobian: Jacobian) -> Self:
+        xp, norm = namespace(jacobian), norms_by_order(problem, jacobian.derivatives)
+        dof, value = xp.maximum(jacobian.blocks - 1, 1).astype(norm.dtype), jacobian.absolute[None]
+        rms, margin = jacobian.rms * xp.sqrt(value), _RISK ** (-1 / dof)
+
+        def deviation(mean: Array) -> Array:
+            """Of the blocks about this mean, in units of their root mean square."""
+            return xp.sqrt(xp.where(mean < rms, 1 - (mean / rms) ** 2, 0))
+
+        noise = rms * deviation(norm) / xp.sqrt(dof)
+        relative = xp.where(noise > 0, noise / norm, 0)
+        # If the derivative is 0, its norm scatters about the noise as a block's does about `rms`.
+        nonzero = norm > noise * (1 + _CLEAR * margin * deviation(jacobian.norms))
+        nonzero |= (norm > _ALIGNED * jacobian.norms) & (dof + 1 >= _ALIGNED_BLOCKS)
+        # A Hessian has a scale in the gradient, whose square is the other term in that of the log.
+        scaled = nonzero[:1] & (np.arange(len(norm)) == 1)[:, None]
+        harmless = _NEGLIGIBLE * xp.where(scaled, norm[:1] ** 2 / value, value)
+        # A few blocks that point one way may be the first sign of much more.
+        negligible = (noise <= harmless) & (norm <= _ALIGNED * jacobian.norms)
+        return cls(relative, relative * margin, nonzero, negligible)
+
+
+def for_gradient(problem: Problem, jacobian: Jacobian, rtol: Array | float, limit: Array) -> Array:
+    """The blocks that a derivative is to have. It takes two to show any noise."""
+    xp, blocks, noise = namespace(jacobian), jacobian.blocks, DerivativeNoise.of(problem, jacobian)
+    may_be_zero = (noise.relative >= _MAY_BE_ZERO) & ~noise.nonzero
     # To give up at once on a derivative that may be 0 would favour those that came out small.
-    may_be_zero = variance >= _MAY_BE_ZERO
-    growth = xp.where(may_be_zero.any() & (blocks < _PATIENCE * limit), _DOUBT_GROWTH, 1)
-    noise = xp.sqrt(xp.where((variance > 0) & ~may_be_zero, variance, 0).max())
-    short = shortfall(noise, 0.0, xp.maximum(rtol, _GRADIENT_RTOL))
+    doubtful = may_be_zero & (~noise.negligible | (blocks < _PATIENCE * limit))
+    doubtful |= ~may_be_zero & (noise.bound > xp.maximum(rtol, _MOST_NOISE))
+    # An integrand's derivative that is 0 at every sample so far may lie in a narrow peak.
+    unseen = ~jacobian.norms.any() & moves_integrand(problem)
+    growth = xp.where(doubtful.any() | unseen, _DOUBT_GROWTH, 1)
+    worst = xp.where(may_be_zero, 0, noise.relative).max()
+    short = shortfall(worst, 0.0, xp.maximum(rtol, _GRADIENT_RTOL))
     limit = xp.minimum(limit, _GRADIENT_GROWTH * (1.0 * blocks) ** 2)
-    return next_size(blocks, short, limit, growth)
+    return xp.clip(next_size(blocks, short, limit, growth), 2, xp.maximum(limit, 2))
+
+
+def is_too_noisy(problem: Problem, jacobian: Jacobian, rtol: Array | float) -> Array:
+    """A gradient that may be 0 has no scale to judge its noise by, but a Hessian does."""
+    xp, noise = namespace(jacobian), DerivativeNoise.of(problem, jacobian)
+    matters = noise.nonzero | (~noise.negligible & (np.arange(len(noise.nonzero)) == 1)[:, None])
+    return (matters & (noise.relative > xp.maximum(rtol, _MOST_NOISE))).any(
+        axis=0
+    ).mean() > BY_CHANCE

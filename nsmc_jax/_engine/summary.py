@@ -15,7 +15,7 @@ import numpy as np
 
 from nsmc_jax._core.arrays import Array, PyTree, namespace, real, select
 from nsmc_jax._engine.interface import NO_FLAGS, P, Problem
-from nsmc_jax._engine.jacobian import count_parameters, value_and_derivatives
+from nsmc_jax._engine.jacobian import count_parameters, norms_by_order, value_and_derivatives
 from nsmc_jax._status import Status, flag
 
 NO_SCALE = -1e30  # the scale of an empty sample: finite, so that a difference of two is no NaN
@@ -108,22 +108,31 @@ class Jacobian(NamedTuple):
     """The derivative of the mean. Being noisier, it may rest on more replicates than the mean."""
 
     replicates: Array
+    blocks: Array  # They are independent, and the noise is measured between them.
     scale: Array
     # Means over those replicates:
     derivatives: Array  # (parameters, components)
     absolute: Array  # as in `Sample`
-    squares: Array  # of each block's squared derivative, divided by its `absolute`
+    norms: Array  # of each block's derivatives; see `norms_by_order`
+    rms: Array  # the root mean square of those norms, each over the root of its block's `absolute`
+
+    @classmethod
+    def of_block(
+        cls, problem: Problem, replicates: Array, scale: Array, derivatives: Array, absolute: Array
+    ) -> Self:
+        xp, norms = namespace(derivatives), norms_by_order(problem, derivatives)
+        rms = norms / xp.sqrt(xp.where(absolute > 0, absolute, np.inf))[None]
+        return cls(replicates, xp.sign(replicates), scale, derivatives, absolute, norms, rms)
 
     def merge(self, other: "Jacobian") -> "Jacobian":
+        xp = namespace(self, other)
         pooled = _Pooled.of(self.replicates, self.scale, other.replicates, other.scale)
-        means = map(pooled.mean, self[2:], other[2:])
-        return Jacobian(self.replicates + other.replicates, pooled.scale, *means)
-
-    def as_block(self, replicates: Array) -> "Jacobian":
-        """Counted as one independent block. The noise is measured between such blocks."""
-        absolute = jnp.where(self.absolute > 0, self.absolute, np.inf)
-        squares = jnp.sum(self.derivatives**2, axis=0) / absolute
-        return self._replace(replicates=replicates, squares=squares)
+        first, second = pooled.first * (1 - pooled.share), pooled.second * pooled.share
+        rms = xp.hypot(self.rms * xp.sqrt(first), other.rms * xp.sqrt(second))
+        counts = self.replicates + other.replicates, self.blocks + other.blocks
+        return Jacobian._make(
+            [*counts, pooled.scale, *map(pooled.mean, self[3:6], other[3:6]), rms]
+        )
 
     def of_mean(self, means: Means) -> Array:
         """The derivatives on the scale of `means`, as a ratio estimator.
@@ -133,11 +142,6 @@ class Jacobian(NamedTuple):
         xp, has_ratio = namespace(self, means), (self.absolute > 0) & (means.absolute > 0)
         ratio = means.absolute / self.absolute
         return self.derivatives * xp.where(has_ratio, ratio, xp.exp(self.scale - means.scale))
-
-    def relative_variance(self, blocks: Array) -> Array:
-        """For each component, the squared error over the squared norm. It needs two blocks."""
-        norm = (self.derivatives**2).sum(axis=0)
-        return (self.squares * self.absolute / norm - 1) / (blocks - 1)
 
 
 class _Pooled(NamedTuple):
@@ -175,10 +179,12 @@ class Summary(NamedTuple):
         none, zero = np.zeros((), np.int32), np.zeros(math.prod(problem.shape), real())
         scale, maxima = zero + NO_SCALE, np.full((len(zero), _GROUPS), -np.inf, real())
         means = Means(scale, *[zero] * (len(Means._fields) - 1))
-        jacobian = Jacobian(none, scale, np.tile(zero, (count_parameters(problem), 1)), zero, zero)
+        derivatives = np.tile(zero, (count_parameters(problem), 1))
         return cls(
             Moments(none, means, maxima),
-            jacobian if problem.perturbed else None,
+            Jacobian.of_block(problem, none, scale, derivatives, zero)
+            if problem.perturbed
+            else None,
             NO_FLAGS,
             jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), report),
         )
@@ -210,6 +216,7 @@ def summarise(estimator: Callable[[P], tuple[jax.Array, Sample]], problem: P) ->
         mean, sample = estimator(problem)
         return Summary(Moments.of(mean, sample), None, sample.flags)
     mean, sample, derivatives = value_and_derivatives(estimator, problem)
-    moments, zero = Moments.of(mean, sample), jnp.zeros_like(mean)
-    jacobian = Jacobian(sample.replicates, sample.scale, derivatives, moments.means.absolute, zero)
+    moments = Moments.of(mean, sample)
+    absolute = moments.means.absolute
+    jacobian = Jacobian.of_block(problem, sample.replicates, sample.scale, derivatives, absolute)
     return Summary(moments, jacobian, sample.flags)

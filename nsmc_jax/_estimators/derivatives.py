@@ -8,7 +8,7 @@ from nsmc_jax._bodies.stars import LpBallShape, StarShape
 from nsmc_jax._core.arrays import Array, PyTree, is_traced
 from nsmc_jax._core.batching import sequentially
 from nsmc_jax._core.closures import Integrand, Traced
-from nsmc_jax._engine.interface import Problem, Selection
+from nsmc_jax._engine.interface import NO, Problem, Selection
 from nsmc_jax._engine.jacobian import marked
 from nsmc_jax._engine.solve import Inputs
 from nsmc_jax._frame import Frame
@@ -21,8 +21,8 @@ from nsmc_jax._methods.problem import RayProblem
 _LEAST_P = 1.5  # below which the curvature of an `LpBall` has no finite variance
 
 
-def misses_jump(problem: Problem, inputs: Inputs) -> Array | None:
-    """Whether the parameters move a discontinuity past the samples; None if there can be none."""
+def misses_jump(problem: Problem, inputs: Inputs) -> Array:
+    """Whether the parameters move a jump or a steep step past the samples."""
     moves, found = marked(problem), []
     # Parallel lines take a body's motion from the flux through its boundary, and move no samples.
     # Only an affine map of the whole body moves those.
@@ -30,17 +30,15 @@ def misses_jump(problem: Problem, inputs: Inputs) -> Array | None:
     log = any(isinstance(x, Quadrature) and x.log for x in _nodes(problem, Quadrature))
     for node, marks in zip(_nodes(problem, StarShape), _nodes(moves, StarShape), strict=True):
         if isinstance(node, StarShape):
-            if node.geometry == "star" and _may_jump(node.extent) and _any(marks):
+            if node.geometry == "star" and isinstance(node.extent, Traced) and _any(marks):
                 constants = marks.extent.constants
                 found.append(sequentially(finds_jump_in_extent, node.extent, constants))
-        elif _may_jump(node) and inputs.domain is not None and (samples_move or _any(marks)):
+        elif (
+            isinstance(node, Traced) and inputs.domain is not None and (samples_move or _any(marks))
+        ):
             arguments = node, marks.constants, unwrap(inputs.domain), samples_move, log
             found.append(sequentially(finds_jump, *arguments))
-    return jnp.stack(found).any() if found else None
-
-
-def _may_jump(node: PyTree) -> bool:
-    return isinstance(node, Traced) and node.program.may_jump
+    return jnp.stack(found).any() if found else NO
 
 
 def validate_hessian(

@@ -1,7 +1,7 @@
 """Searches for jumps in a function or its gradient.
 
 A jump that the parameters move contributes a delta function to the next derivative. No sample meets
-it, so that derivative would be silently wrong.
+it, so that derivative would be silently wrong. So would that of a steep enough step.
 """
 
 from collections.abc import Callable
@@ -25,6 +25,8 @@ _FEWER = 4  # the search for a jump in a value is this much smaller, since it ru
 _NEGLIGIBLE = 14  # a log integrand's jumps are ignored this far below its highest value
 _REACH = 16  # the length that is searched of an unbounded chord
 _HALVINGS = 12  # these leave a piece that float32 still resolves
+_STEEP = 2.0**-9  # the share of a piece within which a step may escape a first round of samples
+_AROUND = 8  # a step is compared with the function's change over this many times its width
 _LEAST_JUMP = 0.002  # a relative size, well above the rounding of a derivative
 _PERTURBATION = 0.01  # a relative change in a parameter that moves a kink out of the last piece
 
@@ -34,16 +36,14 @@ _Perturbed = Callable[[ArrayLike, jax.Array, _Piece], jax.Array]
 _Three = tuple[jax.Array, ...]  # evenly spaced points, and a function's values there
 
 
-def _find_jump(
-    fn: Callable[[jax.Array], jax.Array], a: jax.Array, b: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """Whether `fn`, of typical size 1, jumps between `a` and `b`, and a bracket of the jump.
+def _bisect(fn: Callable[[jax.Array], jax.Array], a: jax.Array, b: jax.Array) -> jax.Array:
+    """The ends of a bracket of any jump of `fn` between `a` and `b`.
 
     Bisection keeps the half with the larger second difference. That shrinks where `fn` is smooth,
     and stays at a jump.
     """
 
-    def halve(piece: _Three, _: None) -> tuple[_Three, jax.Array]:
+    def halve(_: jax.Array, piece: _Three) -> _Three:
         x = (piece[0][:-1] + piece[0][1:]) / 2
         new = x, jax.vmap(fn)(x)
         left, right = (
@@ -51,13 +51,26 @@ def _find_jump(
             for i in range(2)
         )
         bends = [jnp.abs(jnp.diff(values, 2, axis=0)).max() for _, values in (left, right)]
-        return select(bends[0] > bends[1], left, right), jnp.maximum(*bends)
+        return select(bends[0] > bends[1], left, right)
 
     x = jnp.stack([a, (a + b) / 2, b])
     whole: _Three = x, jax.vmap(fn)(x)
-    last, bends = jax.lax.scan(halve, whole, length=_HALVINGS)
-    least = _LEAST_JUMP * jnp.maximum(jnp.abs(last[1]).max(), 1)
-    return bends[-1] > jnp.maximum(bends[-4] / 2, least), last[0][::2]
+    return jax.lax.fori_loop(0, _HALVINGS, halve, whole)[0][::2]
+
+
+def _is_step(
+    fn: Callable[[jax.Array], jax.Array], ends: jax.Array, widening: ArrayLike = 2.0
+) -> jax.Array:
+    """Whether `fn`, of typical size 1, makes most of its change nearby within a widened bracket.
+
+    It must keep its new level further out, which it does not at a narrow peak. The least widening
+    keeps a jump within the bracket despite rounding.
+    """
+    offsets = widening * np.array([[-_AROUND], [-1], [1], [_AROUND]], real()) / 2
+    values = jax.vmap(fn)(ends.mean(axis=0)[None] + offsets * (ends[1:] - ends[:1]))
+    change = jnp.minimum(jnp.abs(values[2] - values[1]), jnp.abs(values[3] - values[0]))
+    least = _LEAST_JUMP * jnp.maximum(jnp.abs(values).max(), 1)
+    return jnp.any(change > jnp.maximum(jnp.ptp(values, axis=0) / 2, least))
 
 
 @jax.jit
@@ -72,7 +85,7 @@ def finds_edge(star: Shape) -> jax.Array:
         return gradient / jnp.linalg.norm(gradient)
 
     arcs = _arcs(star.dim, _ARCS)
-    return map_lines(lambda arc: _find_jump(normal, *arc)[0], star.width, arcs).any()
+    return map_lines(lambda arc: _is_step(normal, _bisect(normal, *arc)), star.width, arcs).any()
 
 
 def _arcs(dim: int, count: int) -> _Piece:
@@ -110,7 +123,8 @@ def finds_kink(fn: Traced, moves: list[bool], part: Part, body_moves: bool) -> j
     `moves` says which of its constants are parameters. If the body moves, so do the points.
     """
     gradient = jax.jacfwd(_perturbed(fn, moves, body_moves))
-    return _finds_moving_jump(gradient, _pieces_of_chords(part, _CHORDS), fn.dim + fn.output.size)
+    pieces, width = _pieces_of_chords(part, _CHORDS), fn.dim + fn.output.size
+    return _finds_moving_jump(gradient, pieces, width, steep=0)
 
 
 @jax.jit
@@ -155,8 +169,14 @@ def _perturbed(fn: Traced, moves: list[bool], body_moves: bool) -> _Perturbed:
     return perturbed
 
 
-def _finds_moving_jump(fn: _Perturbed, pieces: _Piece, width: int, log: bool = False) -> jax.Array:
-    """Whether `fn` jumps on one of the pieces, at a place that a perturbation moves."""
+def _finds_moving_jump(
+    fn: _Perturbed, pieces: _Piece, width: int, log: bool = False, steep: float = _STEEP
+) -> jax.Array:
+    """Whether `fn` jumps on one of the pieces, at a place that a perturbation moves.
+
+    A step within the share `steep` of a piece counts too. Where `fn` is above its mean, samples
+    are denser, and the step must be narrower by that factor.
+    """
     starts = map_lines(lambda piece: fn(0.0, piece[0], piece), width, pieces)
     floor = jnp.nanmax(starts, axis=0) - _NEGLIGIBLE
 
@@ -164,10 +184,19 @@ def _finds_moving_jump(fn: _Perturbed, pieces: _Piece, width: int, log: bool = F
         return jnp.where(log, jnp.maximum(values - floor, 0), values)
 
     typical = jnp.nanmean(jnp.abs(jax.vmap(floored)(starts)), axis=0)
+    log_mean = jax.nn.logsumexp(starts, axis=0, where=starts < jnp.inf) - np.log(len(starts))
 
     def crosses(piece: _Piece) -> jax.Array:
         size = jnp.where(log, _NEGLIGIBLE, jnp.where(typical > 0, typical, 1))
-        jumps, ends = _find_jump(lambda x: floored(fn(0.0, x, piece)) / size, *piece)
+
+        def scaled(x: jax.Array) -> jax.Array:
+            return floored(fn(0.0, x, piece)) / size
+
+        ends = _bisect(scaled, *piece)
+        height = fn(0.0, ends[0], piece)
+        height = jnp.where(log, jnp.exp(height - log_mean), jnp.abs(height) / size).max()
+        widenings = jnp.array([2, 2 * steep * 2**_HALVINGS / jnp.maximum(height, 1)]).clip(2)
+        jumps = jax.vmap(lambda widening: _is_step(scaled, ends, widening))(widenings).any()
 
         def gaps(amount: jax.Array) -> jax.Array:
             """Absolute and relative, since a perturbation may scale a jump or shift both sides."""

@@ -16,6 +16,7 @@ from nsmc_jax._core.batching import map_lines
 from nsmc_jax._core.devices import by_device
 from nsmc_jax._engine.budget import Budget
 from nsmc_jax._engine.interface import NO_FLAGS, BlockShape
+from nsmc_jax._engine.jacobian import marked, moves_integrand
 from nsmc_jax._engine.summary import NO_SCALE, Sample, Summary, summarise
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.quadrature import Quadrature
@@ -81,7 +82,15 @@ def summary_of(
     used = np.tile(np.arange(block.replicates), count) < replicates
     used &= (sizes < jnp.inf) & (log_weights > -jnp.inf)
     # Where the integrand has overflowed or underflowed, its derivative may be NaN.
-    used &= (sizes > -jnp.inf) | ~(tails | problem.measure.log)
+    vanished = used & (sizes == -jnp.inf) & (tails | problem.measure.log)
+    used &= ~vanished
+    if problem.perturbed and moves_integrand(problem):
+        # But a term with a weight of 0 has a derivative there, which a logarithm cannot carry.
+        slopes = slopes_at(problem, x)
+        if problem.measure.log:
+            flags |= flag(jnp.any(vanished & (slopes == jnp.inf)), Status.NO_SLOPE)
+        else:
+            used |= vanished & (slopes > 0) & (slopes < jnp.inf)
 
     def mean(problem: Integral) -> tuple[jax.Array, Sample]:
         found, (moved, stretch, statuses) = values, move(problem)
@@ -104,6 +113,23 @@ def summary_of(
         return sample.mean(), sample
 
     return summarise(mean, problem)
+
+
+def slopes_at(problem: IntegralProblem, x: jax.Array) -> jax.Array:
+    """At each column, the size of the integrand's derivative along one line in its parameters."""
+    fn, rng = problem.measure.fn, np.random.default_rng(0)
+    moves = marked(problem).measure.fn.constants
+
+    def moved(amount: jax.Array) -> jax.Array:
+        constants = [
+            c + (amount * rng.uniform(1, 2, c.shape)).astype(c.dtype) if move else c
+            for c, move in zip(fn.constants, moves, strict=True)
+        ]
+        return map_lines(
+            fn.replace(constants=constants), problem.measure.evaluation_size, x.T
+        ).astype(real())
+
+    return jnp.abs(jax.jvp(moved, (0.0,), (1.0,))[1]).reshape(x.shape[1], -1).sum(axis=1)
 
 
 def with_bounds(ranges: RangeMap, x: jax.Array, perturbed: bool) -> MovedPoints:

@@ -21,8 +21,9 @@ _Cut: TypeAlias = Callable[..., Segments]  # from a line to its segments
 
 _ORIGINS, _LINES = 16, 32  # origins that are tried, and lines through each
 # The arcs that are searched for a face seen edge on, their halvings, and the share of the radius
-# over which the face is followed. One that is tilted by more than about 0.001 is not reported.
-_ARCS, _HALVINGS, _ALONG = 128, 14, 0.05
+# over which the face is followed.
+_ARCS, _HALVINGS, _ALONG = 128, 19, 0.05
+_LEAST_TILT = 3e-4  # in radians; a face at a larger angle to the rays is met by enough of them
 _SPARSE = 50  # a surface that only one line in so many meets consists of a few small components
 
 
@@ -86,22 +87,25 @@ def has_face_through_origin(
     """Whether a face lies in a plane through the origin, judged from some lines' segments.
 
     Of two rays, take a sphere whose radius is between their extents. Its arc from one to the other
-    crosses the boundary, and bisection finds where. The face there is edge on if the same two
-    directions still bracket it at a smaller and at a larger radius.
+    crosses the boundary, and bisection finds where. The face there is edge on if two
+    directions close to that one bracket it both at a smaller and at a larger radius.
     """
     directions, ends = directions[:_ARCS], jnp.maximum(found.hi[:_ARCS].max(axis=1), 0)
 
     def search(a: jax.Array, b: jax.Array, radius: jax.Array) -> jax.Array:
-        def test(share: jax.Array, scale: jax.Array | float = 1.0) -> jax.Array:
-            direction = a + share * (b - a)
-            return inside(frame.point(scale * radius * direction / jnp.linalg.norm(direction)))
+        across = b - matmul(a, b) * a
+        sine = jnp.linalg.norm(across)
+        arc = jnp.arctan2(sine, matmul(a, b))
 
-        def halve(step: jax.Array, share: jax.Array) -> jax.Array:
-            middle = share + 0.5 ** (step + 1)
-            return jnp.where(test(middle), middle, share)
+        def test(angle: jax.Array, scale: jax.Array | float = 1.0) -> jax.Array:
+            direction = jnp.cos(angle) * a + jnp.sin(angle) * across / sine
+            return inside(frame.point(scale * radius * direction))
 
-        share = jax.lax.fori_loop(0, _HALVINGS, halve, jnp.zeros(()))
-        sides = share + 0.5**_HALVINGS * np.array([-1, 2, -1, 2])
+        def halve(step: jax.Array, angle: jax.Array) -> jax.Array:
+            return angle + jnp.where(test(angle), arc, -arc) * 0.5 ** (step + 2)
+
+        angle = jax.lax.fori_loop(0, _HALVINGS, halve, arc / 2)
+        sides = angle + _LEAST_TILT * _ALONG * np.array([-1, 1, -1, 1])
         scales = 1 + _ALONG * np.array([-1, -1, 1, 1])
         return (jax.vmap(test)(sides, scales) == np.array([True, False, True, False])).all()
 

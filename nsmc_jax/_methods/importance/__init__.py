@@ -10,6 +10,7 @@ sampling and defensive mixture distributions".
 - `ascent.py` has the two optimisers, and `modes.py` runs them to find and fit the modes.
 - `mixture.py` draws from the mixture and evaluates its density.
 - `proposal.py` runs the trial, which also detects divergence and loss of precision.
+- `derivative.py` adds the modes of terms that have no weight, but do have a derivative.
 
 `../ranges.py` and `../points.py` are shared with cubature.
 """
@@ -30,9 +31,10 @@ from nsmc_jax._core.sobol import sobol_sets
 from nsmc_jax._engine.budget import Budget
 from nsmc_jax._engine.errors import FEWEST_REPLICATES
 from nsmc_jax._engine.interface import BlockShape, Method, Pilot, Retuning, SampleLimits, Tuning
-from nsmc_jax._engine.jacobian import marked
+from nsmc_jax._engine.jacobian import marked, moves_integrand
 from nsmc_jax._engine.summary import Summary
 from nsmc_jax._methods import points
+from nsmc_jax._methods.importance.derivative import fit_for_derivative
 from nsmc_jax._methods.importance.proposal import Proposal, fit_proposal, in_core
 from nsmc_jax._methods.importance.target import log_target_of, origin_of
 from nsmc_jax._methods.points import IntegralProblem, MovedPoints, WeightedPoints
@@ -83,8 +85,11 @@ class Importance(Method[IntegralProblem]):
     def tune(self, key: jax.Array, problem: IntegralProblem, pilot: Pilot) -> Tuning:
         (part_pilots, has_volume), fits = pilot.details, []
         for i, (part, part_pilot) in enumerate(zip(problem.parts, part_pilots, strict=True)):
-            target = log_target_of(part, problem.measure, part_pilot)
-            proposal = fit_proposal(subkey(key, i), target, _CAPACITY)
+            if problem.perturbed and moves_integrand(problem):
+                proposal = fit_for_derivative(subkey(key, i), problem, part, part_pilot, _CAPACITY)
+            else:
+                target = log_target_of(part, problem.measure, part_pilot)
+                proposal = fit_proposal(subkey(key, i), target, _CAPACITY)
             use_mean = part.shape.geometry == "convex" and jnp.isfinite(proposal.mean).all()
             origin = jnp.where(use_mean, proposal.mean, origin_of(part, part_pilot))
             fits.append(_PartProposal(proposal, origin, has_volume[i]))

@@ -16,7 +16,7 @@ from nsmc_jax._methods.importance.target import LogTarget
 from nsmc_jax._methods.ranges import farthest, has_no_value, lost_at_bounds, near_bound
 from nsmc_jax._status import Status, flag
 
-_TRIAL = 2048  # points
+TRIAL = 2048  # points
 _NEGLIGIBLE = 1e-6  # the fraction of the mass below which a mode is dropped
 _BROAD_SHARE, _TAIL_SHARE = 0.1, 0.1  # reserved for the broad component, and the modes' Cauchy ones
 _ESCAPED, _LASTING = 0.05, 0.25  # fractions of the mass that show a divergence; see `_divergence`
@@ -42,7 +42,7 @@ def fit_proposal(key: jax.Array, target: LogTarget, capacity: int) -> Proposal:
     if at_points.root.size:
         components = jax.tree.map(lambda *rows: jnp.concatenate(rows), components, at_points)
     mixture, is_broad = Mixture(ranges, components, kinds / kinds.sum()), np.arange(len(kinds)) == 0
-    trial = mixture.draw(draw_normal(subkey(key, 2), (n + 1, _TRIAL)))
+    trial = mixture.draw(draw_normal(subkey(key, 2), (n + 1, TRIAL)))
     sizes = target.log_within(trial.x)
     logs = jnp.where(sizes < jnp.inf, sizes - trial.log_density, -jnp.inf)
     weights = jnp.where(logs > -jnp.inf, jnp.exp(logs - logs.max()), 0)
@@ -60,7 +60,7 @@ def fit_proposal(key: jax.Array, target: LogTarget, capacity: int) -> Proposal:
     lost += jnp.sum(jnp.where(modes, masses.sum(axis=1) * jax.vmap(_rounding)(components), 0))
     invalid = jnp.any(has_no_value(sizes, near_bound(ranges, trial.x)) & in_core(mixture, trial))
     statuses = flag(invalid & ~diverges, Status.INVALID) | flag(diverges, Status.UNBOUNDED)
-    ess = total**2 / jnp.maximum(squares, 1) / _TRIAL
+    ess = total**2 / jnp.maximum(squares, 1) / TRIAL
     return Proposal(mixture, weighted_mean(trial.x, weights), ess, lost, statuses)
 
 

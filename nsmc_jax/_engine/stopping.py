@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from nsmc_jax._core.arrays import Array, namespace
+from nsmc_jax._core.arrays import Array, epsilon, namespace
 from nsmc_jax._engine.errors import BY_CHANCE, Errors, shortfall
 from nsmc_jax._engine.interface import Problem
 from nsmc_jax._engine.jacobian import moves_integrand, norms_by_order
@@ -33,6 +33,8 @@ _CLEAR = 4  # standard deviations by which the norm of a derivative that is not 
 # Nor is it 0 if its norm is this share of the mean norm of at least so many blocks. Noise about 0
 # would cancel, whereas the rare samples that meet a narrow feature add up.
 _ALIGNED, _ALIGNED_BLOCKS = 0.75, 32
+# Noise within so many rounding errors of the value is none, if so many blocks have it alike.
+_ROUNDINGS, _ALIKE_BLOCKS = 32, 8
 _GRADIENT_GROWTH = 4  # at most, for each block so far: a variance from few blocks is rough
 
 
@@ -103,13 +105,16 @@ class DerivativeNoise(NamedTuple):
             return xp.sqrt(xp.where(mean < rms, 1 - (mean / rms) ** 2, 0))
 
         noise = rms * deviation(norm) / xp.sqrt(dof)
-        relative = xp.where(noise > 0, noise / norm, 0)
+        alike = (2 * jacobian.norms > rms) & (jacobian.blocks >= _ALIKE_BLOCKS)
+        relative = xp.where(
+            noise > xp.where(alike, _ROUNDINGS * epsilon() * value, 0), noise / norm, 0
+        )
         # If the derivative is 0, its norm scatters about the noise as a block's does about `rms`.
         nonzero = norm > noise * (1 + _CLEAR * margin * deviation(jacobian.norms))
-        nonzero |= (norm > _ALIGNED * jacobian.norms) & (dof + 1 >= _ALIGNED_BLOCKS)
+        nonzero |= (norm > _ALIGNED * jacobian.norms) & (jacobian.blocks >= _ALIGNED_BLOCKS)
         # A Hessian has a scale in the gradient, whose square is the other term in that of the log.
-        scaled = nonzero[:1] & (np.arange(len(norm)) == 1)[:, None]
-        harmless = _NEGLIGIBLE * xp.where(scaled, norm[:1] ** 2 / value, value)
+        in_hessian = xp.where(nonzero[:1], _NEGLIGIBLE * norm[:1] ** 2 / value, _MOST_NOISE * value)
+        harmless = xp.concatenate([_NEGLIGIBLE * value, in_hessian])[: len(norm)]
         # A few blocks that point one way may be the first sign of much more.
         negligible = (noise <= harmless) & (norm <= _ALIGNED * jacobian.norms)
         return cls(relative, relative * margin, nonzero, negligible)
@@ -134,7 +139,7 @@ def for_gradient(problem: Problem, jacobian: Jacobian, rtol: Array | float, limi
 def is_too_noisy(problem: Problem, jacobian: Jacobian, rtol: Array | float) -> Array:
     """A gradient that may be 0 has no scale to judge its noise by, but a Hessian does."""
     xp, noise = namespace(jacobian), DerivativeNoise.of(problem, jacobian)
-    matters = noise.nonzero | (~noise.negligible & (np.arange(len(noise.nonzero)) == 1)[:, None])
-    return (matters & (noise.relative > xp.maximum(rtol, _MOST_NOISE))).any(
-        axis=0
-    ).mean() > BY_CHANCE
+    is_hessian = np.arange(len(noise.relative))[:, None] == 1
+    matters = noise.nonzero | (is_hessian & ~noise.negligible)
+    fails = matters & (noise.relative > xp.maximum(rtol, _MOST_NOISE))
+    return fails.any(axis=0).mean() > BY_CHANCE

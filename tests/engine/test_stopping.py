@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from nsmc_jax import Status
 from nsmc_jax._core.arrays import library_settings, to_working_precision
 from nsmc_jax._engine.errors import Errors, Spread
+from nsmc_jax._engine.interface import Problem
 from nsmc_jax._engine.stopping import Caps, for_gradient, for_value
 from nsmc_jax._engine.summary import Jacobian
 from nsmc_jax._status import flag
@@ -83,12 +84,19 @@ class TestOnHostAndTraced(chex.TestCase):
         assert found.restart
 
 
+class OneParameter(Problem):
+    def __init__(self):
+        self.parameter, self.perturbed = np.zeros(()), (True,)
+
+
 def blocks_for(variances, blocks):
     """What a derivative of 1 with these relative variances asks for, within 1,024 blocks."""
-    ones = np.ones(len(variances), np.float32)
-    squares = 1 + np.float32(variances) * (blocks - 1)
-    jacobian = Jacobian(np.int32(blocks), 0 * ones, ones[None], ones, squares)
-    return for_gradient(np.float32(blocks), jacobian, 1000 * ones, 0.0, np.float32(1024))
+    ones = np.ones((1, len(variances)), np.float32)
+    rms = np.sqrt(1 + np.float32([variances]) * (blocks - 1))
+    count, value = np.int32(blocks), 1e4 * ones[0]
+    jacobian = Jacobian(count, count, 0 * value, ones, value, 0.8 * rms, rms / 100)
+    with library_settings():
+        return for_gradient(OneParameter(), jacobian, 0.0, np.float32(1024))
 
 
 def test_a_gradient_that_may_be_zero_is_given_up_only_after_more_blocks():

@@ -116,7 +116,7 @@ _MESSAGES = {
     Status.NO_SLOPE: "The value is sound, but its derivative is not. A level function must cross "
     "zero with a gradient, not jump. An integrand or an extent needs a finite derivative, and "
     "no jump or steep step that moves or that the body moves across: widen it, or split the body "
-    "there. A term with a weight near 0 may lie where no samples go: integrate it by itself. A "
+    "there. A term with a weight of 0 may be lost to `log=True`: integrate it by itself. A "
     "singular covariance has no derivative; nor has the area of a mesh in a set operation, or of a "
     "hole that is flush with a face.",
     Status.OK: "The error bar can be trusted.",

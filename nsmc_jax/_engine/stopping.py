@@ -126,12 +126,14 @@ def for_gradient(problem: Problem, jacobian: Jacobian, rtol: Array | float, limi
     may_be_zero = (noise.relative >= _MAY_BE_ZERO) & ~noise.nonzero
     # To give up at once on a derivative that may be 0 would favour those that came out small.
     doubtful = may_be_zero & (~noise.negligible | (blocks < _PATIENCE * limit))
-    doubtful |= ~may_be_zero & (noise.bound > xp.maximum(rtol, _MOST_NOISE))
+    # A few blocks may agree by chance.
+    aim = xp.maximum(rtol, _GRADIENT_RTOL)
+    doubtful |= ~may_be_zero & (noise.bound > 2 * aim)
     # An integrand's derivative that is 0 at every sample so far may lie in a narrow peak.
     unseen = ~jacobian.norms.any() & moves_integrand(problem)
     growth = xp.where(doubtful.any() | unseen, _DOUBT_GROWTH, 1)
     worst = xp.where(may_be_zero, 0, noise.relative).max()
-    short = shortfall(worst, 0.0, xp.maximum(rtol, _GRADIENT_RTOL))
+    short = shortfall(worst, 0.0, aim)
     limit = xp.minimum(limit, _GRADIENT_GROWTH * (1.0 * blocks) ** 2)
     return xp.clip(next_size(blocks, short, limit, growth), 2, xp.maximum(limit, 2))
 

@@ -13,6 +13,7 @@ import numpy as np
 from nsmc_jax._bodies.shape import Shape
 from nsmc_jax._core.arrays import Array, epsilon, power_of_two, real
 from nsmc_jax._core.batching import map_lines
+from nsmc_jax._core.black_box import Function
 from nsmc_jax._core.devices import by_device
 from nsmc_jax._engine.budget import Budget
 from nsmc_jax._engine.interface import NO_FLAGS, BlockShape
@@ -86,11 +87,11 @@ def summary_of(
     used &= ~vanished
     if problem.perturbed and moves_integrand(problem):
         # But a term with a weight of 0 has a derivative there, which a logarithm cannot carry.
-        slopes = slopes_at(problem, x)
+        derivatives = derivative_sizes(problem, x)
         if problem.measure.log:
-            flags |= flag(jnp.any(vanished & (slopes == jnp.inf)), Status.NO_SLOPE)
+            flags |= flag(jnp.any(vanished & (derivatives == jnp.inf)), Status.NO_SLOPE)
         else:
-            used |= vanished & (slopes > 0) & (slopes < jnp.inf)
+            used |= vanished & (derivatives > 0) & (derivatives < jnp.inf)
 
     def mean(problem: Integral) -> tuple[jax.Array, Sample]:
         found, (moved, stretch, statuses) = values, move(problem)
@@ -115,19 +116,21 @@ def summary_of(
     return summarise(mean, problem)
 
 
-def slopes_at(problem: IntegralProblem, x: jax.Array) -> jax.Array:
-    """At each column, the size of the integrand's derivative along one line in its parameters."""
-    fn, rng = problem.measure.fn, np.random.default_rng(0)
-    moves = marked(problem).measure.fn.constants
+def with_parameters(problem: IntegralProblem, change: Callable[[jax.Array], jax.Array]) -> Function:
+    """The integrand, with a change to each array that it is differentiated in."""
+    moves = marked(problem).measure.fn
+    return jax.tree.map(lambda c, move: change(c) if move else c, problem.measure.fn, moves)
 
-    def moved(amount: jax.Array) -> jax.Array:
-        constants = [
-            c + (amount * rng.uniform(1, 2, c.shape)).astype(c.dtype) if move else c
-            for c, move in zip(fn.constants, moves, strict=True)
-        ]
-        return map_lines(
-            fn.replace(constants=constants), problem.measure.evaluation_size, x.T
-        ).astype(real())
+
+def derivative_sizes(problem: IntegralProblem, x: jax.Array) -> jax.Array:
+    """At each column, the size of the integrand's derivative along one line in its parameters."""
+    rng = np.random.default_rng(0)
+
+    def moved(t: jax.Array) -> jax.Array:
+        fn = with_parameters(
+            problem, lambda c: c + (t * rng.uniform(1, 2, c.shape)).astype(c.dtype)
+        )
+        return map_lines(fn, problem.measure.evaluation_size, x.T).astype(real())
 
     return jnp.abs(jax.jvp(moved, (0.0,), (1.0,))[1]).reshape(x.shape[1], -1).sum(axis=1)
 

@@ -6,14 +6,13 @@ import jax
 import jax.numpy as jnp
 
 from nsmc_jax._bodies.shape import Part
-from nsmc_jax._core.arrays import select
 from nsmc_jax._core.loops import if_needed
 from nsmc_jax._core.random import draw_normal, subkey
 from nsmc_jax._engine.jacobian import marked
 from nsmc_jax._measures.base import PartPilot
 from nsmc_jax._methods.importance.proposal import TRIAL, Proposal, fit_proposal
 from nsmc_jax._methods.importance.target import log_target_of
-from nsmc_jax._methods.points import IntegralProblem, slopes_at
+from nsmc_jax._methods.points import IntegralProblem, derivative_sizes, with_parameters
 
 # A parameter this near 0 or 1 may give a term so little weight that its mode is dropped. It is
 # moved this far inwards, which gives the term enough.
@@ -27,14 +26,13 @@ def fit_for_derivative(
     key: jax.Array, problem: IntegralProblem, part: Part, part_pilot: PartPilot, capacity: int
 ) -> Proposal:
     """The integrand's proposal, mixed if need be with one for parameters off 0 and 1."""
-    measure, own = problem.measure, problem.measure.fn.constants
-    moves = marked(problem).measure.fn.constants
-    moved = [_off_0_and_1(c) if move else c for c, move in zip(own, moves, strict=True)]
-    differs = jnp.array([jnp.any(a != b) for a, b in zip(own, moved, strict=True)]).any()
+    measure, marks = problem.measure, marked(problem).measure
+    pairs = zip(jax.tree.leaves(measure.fn), jax.tree.leaves(marks.fn), strict=True)
+    differs = jnp.array([_inwards(c).any() for c, move in pairs if move]).any()
 
     @jax.jit
     def fit(is_own: jax.Array) -> Proposal:
-        fn = measure.fn.replace(constants=select(is_own, own, moved))
+        fn = with_parameters(problem, lambda c: c + jnp.where(is_own, 0, _inwards(c)))
         return fit_proposal(key, log_target_of(part, measure.replace(fn=fn), part_pilot), capacity)
 
     # In a loop the search is compiled once.
@@ -52,13 +50,17 @@ def fit_for_derivative(
     target = log_target_of(part, measure, part_pilot)
     sizes, inside = target.log_size(trial.x), target.barrier(trial.x) > -jnp.inf
     x = trial.x if part.chart is None else part.chart.point(trial.x.T).T
-    slopes = jnp.log(slopes_at(problem, x)) + (sizes if measure.log else 0)
-    logs = jnp.stack([sizes, slopes]) + (jnp.where(inside, 0, -jnp.inf) - trial.log_density)[None]
+    derivatives = jnp.log(derivative_sizes(problem, x)) + (sizes if measure.log else 0)
+    logs = (
+        jnp.stack([sizes, derivatives]) + (jnp.where(inside, 0, -jnp.inf) - trial.log_density)[None]
+    )
     value, derivative = jnp.nan_to_num(jax.nn.softmax(jnp.where(logs < jnp.inf, logs, -jnp.inf)))
     needed = derivative.sum(where=value < _NO_MASS * derivative) > _MATTERS
     alone = jnp.zeros_like(shares).at[: len(proposal.mixture.shares)].set(proposal.mixture.shares)
     return proposal._replace(mixture=both._replace(shares=jnp.where(needed, both.shares, alone)))
 
 
-def _off_0_and_1(c: jax.Array) -> jax.Array:
-    return c + jnp.select([abs(c) < _VANISHING, abs(c - 1) < _VANISHING], [_WEIGHT, -_WEIGHT])
+def _inwards(c: jax.Array) -> jax.Array:
+    """The step that takes a parameter off 0 or 1."""
+    ends = [abs(c) < _VANISHING, abs(c - 1) < _VANISHING]
+    return jnp.select(ends, [_WEIGHT, -_WEIGHT]).astype(c.dtype)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._core.arrays import matmul
+from nsmc_jax._core.arrays import Array, matmul
 from nsmc_jax._core.random import draw_directions
 from nsmc_jax._frame import Frame
 from nsmc_jax._geometry.segments import Segments
@@ -97,7 +97,7 @@ def has_face_through_origin(
         sine = jnp.linalg.norm(across)
         arc = jnp.arctan2(sine, matmul(a, b))
 
-        def test(angle: jax.Array, scale: jax.Array | float = 1.0) -> jax.Array:
+        def test(angle: jax.Array, scale: Array | float = 1.0) -> jax.Array:
             direction = jnp.cos(angle) * a + jnp.sin(angle) * across / sine
             return inside(frame.point(scale * radius * direction))
 

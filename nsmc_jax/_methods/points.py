@@ -13,9 +13,11 @@ import numpy as np
 from nsmc_jax._bodies.shape import Shape
 from nsmc_jax._core.arrays import Array, epsilon, power_of_two, real
 from nsmc_jax._core.batching import map_lines
+from nsmc_jax._core.black_box import Function
 from nsmc_jax._core.devices import by_device
 from nsmc_jax._engine.budget import Budget
 from nsmc_jax._engine.interface import NO_FLAGS, BlockShape
+from nsmc_jax._engine.jacobian import marked, moves_integrand
 from nsmc_jax._engine.summary import NO_SCALE, Sample, Summary, summarise
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.quadrature import Quadrature
@@ -81,7 +83,15 @@ def summary_of(
     used = np.tile(np.arange(block.replicates), count) < replicates
     used &= (sizes < jnp.inf) & (log_weights > -jnp.inf)
     # Where the integrand has overflowed or underflowed, its derivative may be NaN.
-    used &= (sizes > -jnp.inf) | ~(tails | problem.measure.log)
+    vanished = used & (sizes == -jnp.inf) & (tails | problem.measure.log)
+    used &= ~vanished
+    if problem.perturbed and moves_integrand(problem):
+        # But a term with a weight of 0 has a derivative there, which a logarithm cannot carry.
+        derivatives = derivative_sizes(problem, x)
+        if problem.measure.log:
+            flags |= flag(jnp.any(vanished & (derivatives == jnp.inf)), Status.NO_SLOPE)
+        else:
+            used |= vanished & (derivatives > 0) & (derivatives < jnp.inf)
 
     def mean(problem: Integral) -> tuple[jax.Array, Sample]:
         found, (moved, stretch, statuses) = values, move(problem)
@@ -104,6 +114,25 @@ def summary_of(
         return sample.mean(), sample
 
     return summarise(mean, problem)
+
+
+def with_parameters(problem: IntegralProblem, change: Callable[[jax.Array], jax.Array]) -> Function:
+    """The integrand, with a change to each array that it is differentiated in."""
+    moves = marked(problem).measure.fn
+    return jax.tree.map(lambda c, move: change(c) if move else c, problem.measure.fn, moves)
+
+
+def derivative_sizes(problem: IntegralProblem, x: jax.Array) -> jax.Array:
+    """At each column, the size of the integrand's derivative along one line in its parameters."""
+    rng = np.random.default_rng(0)
+
+    def moved(t: jax.Array) -> jax.Array:
+        fn = with_parameters(
+            problem, lambda c: c + (t * rng.uniform(1, 2, c.shape)).astype(c.dtype)
+        )
+        return map_lines(fn, problem.measure.evaluation_size, x.T).astype(real())
+
+    return jnp.abs(jax.jvp(moved, (0.0,), (1.0,))[1]).reshape(x.shape[1], -1).sum(axis=1)
 
 
 def with_bounds(ranges: RangeMap, x: jax.Array, perturbed: bool) -> MovedPoints:

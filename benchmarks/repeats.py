@@ -43,18 +43,18 @@ TABLES = {
         " funnel-10",
         100,
     ),
+    "gradient-calibration": Table(
+        "pipe-3 far-cavity-3 foil-3 hollow-box-3 area-rounded-box-3 area-coin-3 area-tube-3"
+        " area-cut-mesh-3 area-spheroid-3 area-box-3 area-voxels-3 area-100-atoms",
+        24,
+        "gradients",
+        "jit",
+    ),
     "evidences": Table("peak-10 unlike-peaks-12 funnel-10 logistic-chain-30", 100, rtol=0.05),
     "gradients": Table(
         "cube-22 simplex-50 dodecagons-24 hull-8 l1-level-set-24 level-set-100", 6, "gradients"
     ),
     "gradient-bars": Table("cube-8 small-hull-3 l3-level-set-6 torus-3", 40, "bars"),
-    "areas": Table(
-        "area-spheroid-3 area-box-3 area-voxels-3 area-2-atoms area-20-atoms area-100-atoms"
-        " area-tube-3 area-hull-3",
-        24,
-        "gradients",
-        "jit",
-    ),
     "batches": Table(
         "100-rectangles 10000-rectangles 200-quadrants 10000-quadrants 4-superquadric-overlaps",
         3,
@@ -97,14 +97,16 @@ def gradients(name: str, table: Table) -> dict[str, str]:
     calls += [warm(step, jax.random.key(seed), params) for seed in range(1, table.seeds)]
     outputs, seconds = zip(*calls, strict=True)
     errors = np.array([result.log_value for result, _ in outputs], float) - case.log_value
-    cells = timings(seconds) | {"RMS error of value": f"{np.sqrt(np.mean(errors**2)):.1e}"}
+    cells = timings(seconds) | {"Ok": f"{sum(x.status == 0 for x, _ in outputs)}/{table.seeds}"}
+    cells["RMS error of value"] = f"{np.sqrt(np.mean(errors**2)):.1e}"
     if case.gradient is None:
-        return cells | dict.fromkeys(["Of gradient", "Of its mean", "Its cost"], "")
+        return cells | dict.fromkeys(["Of gradient", "Of its mean", "By chance", "Its cost"], "")
     misses = (np.array([x for _, x in outputs]) - case.gradient) / np.linalg.norm(case.gradient)
     mean_square = np.sum(misses**2) / len(misses)
     return cells | {
         "Of gradient": f"{mean_square**0.5:.1e}",
         "Of its mean": f"{np.linalg.norm(misses.mean(axis=0)):.1e}",
+        "By chance": f"{np.linalg.norm(misses.std(axis=0, ddof=1)) / len(misses) ** 0.5:.1e}",
         "Its cost": f"{statistics.median(seconds[1:] or seconds) * mean_square:.1e}",
     }
 

@@ -92,8 +92,9 @@ _MESSAGES = {
     "or enable float64.",
     Status.REACHES_BOUND: "The body reaches `bound`, so part of it may be cut off. Raise `bound`.",
     Status.TOO_MANY_CROSSINGS: "A line crosses the boundary too often. Raise `max_segments`.",
-    Status.UNRESOLVED: "The body has features thinner than the scan. Raise `resolution` or "
-    "tighten `bound`.",
+    Status.UNRESOLVED: "The body has features thinner than the scan, or a moving member smaller "
+    "than the spacing of the lines. Raise `resolution`, tighten `bound`, or measure that part by "
+    "itself.",
     Status.EDGE_ON: "A face lies in a plane through the rays' origin, so an area or a derivative "
     "lacks its share. Move `center` or the origin of `frame` a little, or use geometry='general'.",
     Status.INTERRUPTED: "The run was interrupted; this is the estimate so far. Run again to "
@@ -113,12 +114,13 @@ _MESSAGES = {
     "or loosen `rtol`; a result near zero needs `atol`. Under differentiation, the derivative may "
     "have over 10% of noise, as from many parameters, a narrow peak or a steep step. Give "
     "`num_samples` or average with nsmc.gradient; widen a step, or integrate a peak by itself.",
-    Status.NO_SLOPE: "The value is sound, but its derivative is not. A level function must cross "
-    "zero with a gradient, not jump. An integrand or an extent needs a finite derivative, and "
-    "no jump or steep step that moves or that the body moves across: widen it, or split the body "
-    "there. A term with a weight of 0 may be lost to `log=True`: integrate it by itself. A "
-    "singular covariance has no derivative; nor has the area of a mesh in a set operation, or of a "
-    "hole that is flush with a face.",
+    Status.NO_SLOPE: "The value is sound, but its derivative is not. JAX's own gradient of your "
+    "function may be NaN, as when jnp.where hides a NaN or a root is taken of 0: try jax.grad on "
+    "it, and keep such values out of the inputs. A level function must cross zero with a gradient, "
+    "not jump. An integrand or an extent may have no jump or steep step that moves or that the "
+    "body moves across: widen it, or split the body there. A term with a weight of 0 may be lost "
+    "to `log=True`: integrate it by itself. A singular covariance has no derivative; nor has the "
+    "area of a hole that is flush with a face.",
     Status.OK: "The error bar can be trusted.",
 }
 

@@ -98,7 +98,10 @@ def offset_mesh(halves, ring, offset, revolved):
         outline = CrossSection.hull_points(1e3 * (points.reshape(-1, 2) + [ring, 0]))
         return outline.revolve(2 * SEGMENTS).scale([1e-3] * 3)
     sphere = np.asarray(Manifold.sphere(1, SEGMENTS).to_mesh64().vert_properties)
-    octants = [corner + max(offset, 0) * sphere[(sphere * signs >= -1e-9).all(axis=1)] for corner, signs in zip(corners, 2 * np.indices([2] * 3).reshape(3, -1).T - 1, strict=True)]
+    octants = [
+        corner + max(offset, 0) * sphere[(sphere * signs >= -1e-9).all(axis=1)]
+        for corner, signs in zip(corners, 2 * np.indices([2] * 3).reshape(3, -1).T - 1, strict=True)
+    ]
     return Manifold.hull_points(np.vstack(octants))
 
 
@@ -130,7 +133,9 @@ def compare(estimator, seed):
     params, structure = draw_solid(seed)
     truth = truths(seed)[1][int(estimator is nsmc.surface_area)]
     keys = jax.random.split(jax.random.key(seed), KEYS)
-    found, statuses = zip(*(gradient(estimator, key, params, structure) for key in keys), strict=True)
+    found, statuses = zip(
+        *(gradient(estimator, key, params, structure) for key in keys), strict=True
+    )
     found = np.array(found, float)[:, params != 0]
     return np.array(statuses), found.mean(axis=0) - truth, found.std(axis=0, ddof=1), truth
 

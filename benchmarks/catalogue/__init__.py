@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 import nsmc_jax as nsmc
-from catalogue import integrals, probabilities, surfaces, tools, volumes
+from catalogue import details, integrals, probabilities, surfaces, tools, volumes
 from catalogue.halfspaces import cube, simplex, skewed_cube
 from catalogue.problem import Case, Method, Problem
 
@@ -55,6 +55,14 @@ PROBLEMS: dict[str, Problem] = {
     "area-two-balls-3": Problem(surfaces.two_balls, LINES, 1.5e-3, 0.02),
     "area-box-5": Problem(partial(surfaces.box, 5), UNIFORM, 0.02, 0.06),
     "flux-ellipsoid-3": Problem(partial(surfaces.flux, 3), LATTICE, 1e-4, 1e-4),
+    "area-rounded-box-3": Problem(details.rounded_box, LINES, 5e-3, 0.05, "jit"),
+    "area-coin-3": Problem(details.coin, LINES, 6e-3, 0.04),
+    "area-cut-mesh-3": Problem(details.cut_mesh, LINES, 5e-3, 0.05),
+    # Thin walls.
+    "pipe-3": Problem(details.pipe, LINES, 0.012, 0.05, "jit"),
+    "far-cavity-3": Problem(details.far_cavity, LINES, 0.012, 0.06),
+    "foil-3": Problem(details.foil, LINES, 0.012, 0.03),
+    "hollow-box-3": Problem(details.hollow_box, LINES, 5e-3, 0.02),
     # Gaussian probabilities.
     "gaussian-orthant-20": Problem(
         lambda: probabilities.orthant(np.linspace(1, 2, 20)), Method.CONDITIONING, 5e-4, 1e-3

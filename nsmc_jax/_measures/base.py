@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from nsmc_jax._bodies.csg import parts_of
 from nsmc_jax._bodies.shape import FittedFrame, Part, Shape
 from nsmc_jax._core.arrays import Array, Node
-from nsmc_jax._engine.interface import NO, TruncationLimit
+from nsmc_jax._engine.interface import NO, NO_FLAGS, TruncationLimit
 from nsmc_jax._frame import Frame
 from nsmc_jax._geometry.segments import Window
 
@@ -74,7 +74,7 @@ class PartPilot(NamedTuple):
     log_sizes: jax.Array | None = None  # of an integrand, at points in the body
     lost: jax.Array | None = None  # in a box, the share of the mass too near a bound to resolve
     unbounded: Array = NO  # whether the body is unbounded, where that is allowed
-    edge_on: Array = NO  # whether a face that matters lies in a plane through the origin
+    caveats: Array = NO_FLAGS  # statuses for parts of the boundary that rays miss
 
 
 class Measure(Node):

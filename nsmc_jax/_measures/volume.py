@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from nsmc_jax._bodies.implicit import rescanned
 from nsmc_jax._bodies.polytope import Facets
-from nsmc_jax._bodies.shape import Chords, Part, Shape, check_chart
+from nsmc_jax._bodies.shape import Chords, Part, Shape, View, check_chart
 from nsmc_jax._core.arrays import epsilon, log_ball_volume, matmul, power_of_two, select, split_log
 from nsmc_jax._core.batching import map_lines
 from nsmc_jax._core.random import subkey
@@ -27,6 +27,7 @@ from nsmc_jax._status import Status, flag
 _PILOT_NUMBERS = 2**14
 
 FINER = 8  # a pilot repeats its scans this many times finer, on half of its lines
+_MOST_LOST_ENDS = 0.02  # the share of those scans' crossings that an area or a derivative may miss
 # The lines that are searched for statuses, where no masses are wanted. They are as many as the
 # rounding's, so that the two share a compiled search.
 CHECK_LINES = FIXED_LINES
@@ -117,7 +118,8 @@ def pilot_by_chords(
     flags = jnp.where(flags, flags, found.flags | revealed)
     pilot = PartPilot(frame, found, flags, jnp.asarray(rounding), jnp.zeros(1))
     if _may_hide_a_face(shape, keep, asked):
-        pilot = pilot._replace(edge_on=has_face_through_origin(shape.inside, *chords))
+        edge_on = has_face_through_origin(shape.inside, *chords)
+        pilot = pilot._replace(caveats=flag(edge_on, Status.EDGE_ON))
     if not diagnose:
         return pilot, chords
 
@@ -132,9 +134,27 @@ def pilot_by_chords(
         pilot = pilot._replace(boundary_points=far * chords.directions[:_BOUNDARY_POINTS])
     if finer is not None:
         half = chords.directions[: len(chords.directions) // 2]
-        logs = log_masses(map_lines(finer.view(frame), FINER * shape.width, half))
-        pilot = pilot._replace(finer_log_masses=logs)
+        on_boundary = (asked.derivative or asked.boundary) and shape.differentiable
+        scan = _with_grazing_chords if on_boundary else lambda view: view
+        fine = map_lines(scan(finer.view(frame)), FINER * shape.width, half)
+        pilot = pilot._replace(finer_log_masses=log_masses(fine))
+        if on_boundary:  # A thin wall or gap has little volume, but its full share of these.
+            coarse = map_lines(scan(shape.view(frame)), shape.width, half)
+            kept = jnp.exp(_log_ends(coarse, shape.dim) - _log_ends(fine, shape.dim))
+            lost = flag(kept < 1 - _MOST_LOST_ENDS, Status.UNRESOLVED)
+            pilot = pilot._replace(caveats=pilot.caveats | lost)
     return pilot, chords
+
+
+def _with_grazing_chords(view: View) -> View:
+    """The segments that a scan finds under differentiation, when it also searches its minima."""
+    return lambda direction: jax.jvp(view, (direction,), (direction,))[0]
+
+
+def _log_ends(segments: Segments, n: int) -> jax.Array:
+    """The log of the sum of |t|ⁿ over all ends, which grows with the boundary that they are on."""
+    scale, _, ends, _ = jax.vmap(powers, (0, None))(segments, n)
+    return jax.nn.logsumexp(scale, b=ends)
 
 
 def _may_hide_a_face(shape: Shape, origin_given: bool, asked: PilotOptions) -> bool:

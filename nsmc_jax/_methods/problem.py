@@ -13,7 +13,7 @@ from nsmc_jax._engine.interface import Pilot, Problem, TruncationLimit
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Measure, PartPilot, PilotOptions
 from nsmc_jax._measures.sampled_union import run_part_pilot
-from nsmc_jax._status import Status, flag, has_no_volume, union
+from nsmc_jax._status import has_no_volume, union
 
 # In arithmetic operations, roughly: what a line costs for each number that its measure holds, and
 # whatever it measures.
@@ -77,14 +77,14 @@ class RayProblem(Problem):
         # A single part without volume ends the run, so its lines need no mask.
         has_volume = ~has_no_volume(flags) if len(pilots) > 1 else jnp.ones(1, bool)
         rounding = jnp.array([pilot.rounding for pilot in pilots])
-        edge_on = jnp.array([pilot.edge_on for pilot in pilots])
+        caveats = jnp.array([pilot.caveats for pilot in pilots])
         return Pilot(
             flags=union(jnp.where(has_volume | ~has_volume.any(), flags, 0)),
             rounding=jnp.where(has_volume, rounding, 0).max(),
             unresolved=_unresolved(pilots, has_volume),
             details=PartPilots(pilots, has_volume),
             diagnostics=_diagnostics(pilots, has_volume) if options.diagnose else None,
-            caveats=flag((has_volume & edge_on).any(), Status.EDGE_ON),
+            caveats=union(has_volume * caveats),
         )
 
 

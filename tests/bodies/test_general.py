@@ -98,6 +98,19 @@ def test_statuses_of_a_scan():
 
 
 @slow
+def test_a_gap_that_only_the_derivative_needs_is_unresolved():
+    def volume(inner):
+        body = general(layers_level, 4, jnp.array([(-1, 0.7), (inner, 1)]))
+        return (found := nsmc.volume(KEY, body)).value, found
+
+    assert volume(0.70002)[1].ok
+    failing(Status.UNRESOLVED, lambda: jax.grad(volume, has_aux=True)(0.70002)[1])
+    np.testing.assert_allclose(
+        jax.grad(volume, has_aux=True)(0.702)[0], -2 * np.pi**2 * 0.702**3, 0.02
+    )
+
+
+@slow
 def test_the_options_cure_those_statuses():
     radii = np.array([(0.2, 0.4), (0.6, 0.8), (1.7, 1.702)])
     body = general(layers_level, 3, radii, resolution=4096, max_segments=6)

@@ -18,6 +18,7 @@ from nsmc_jax._frame import MOST_WRITTEN
 from nsmc_jax._measures.gaussian import Gaussian
 from nsmc_jax._measures.quadrature import Quadrature
 from nsmc_jax._measures.surface import Surface
+from nsmc_jax._measures.volume import Volume
 from nsmc_jax._methods.annealed import Annealed, Annealing, HmcAnnealing
 from nsmc_jax._methods.annealed.walks import (
     integrand_hmc,
@@ -31,6 +32,8 @@ from nsmc_jax._methods.cubature import Cubature
 from nsmc_jax._methods.directions import Independent, LatticeOfDirections, UniformDirections
 from nsmc_jax._methods.importance import Importance
 from nsmc_jax._methods.importance.modes import MAX_FITTED_DIM
+from nsmc_jax._methods.member_points import MemberPoints
+from nsmc_jax._methods.member_points.members import UnionProblem
 from nsmc_jax._methods.parallel_lines import LinesProblem, ParallelLines
 from nsmc_jax._methods.parallel_lines.assembly import suits_parallel_lines, surely_bounded
 from nsmc_jax._methods.problem import Diagnostics
@@ -125,6 +128,10 @@ def _gaussian_polytope(task: Task) -> Problem:
     return GaussianPolytope(task.shape, task.measure.normal)
 
 
+def _union_problem(task: Task) -> Problem:
+    return UnionProblem(task.shape, isinstance(task.measure, Surface))
+
+
 def _lines_problem(task: Task) -> Problem:
     if isinstance(task.measure, Quadrature):
         return LinesProblem(task.shape, task.measure.fn, task.budget)
@@ -141,6 +148,12 @@ def _asks_for_directions(task: Task) -> bool:
 
 def _is_gaussian_box(task: Task) -> bool:
     return task.is_probability and task.method is None and GaussianPolytope.accepts(task.shape)
+
+
+def _is_union_of_balls_or_boxes(task: Task) -> bool:
+    is_area = isinstance(task.measure, Surface) and task.measure.fn is None
+    plain = task.method is None and (is_area or type(task.measure) is Volume)
+    return plain and UnionProblem.accepts(task.shape, is_area)
 
 
 def _no_origin_sees_it(task: Task) -> bool:
@@ -267,6 +280,7 @@ def _integral_needs_walk(facts: Facts) -> Array:
 TABLE = (
     Row(UniformDirections(), _asks_for_directions, alone=True),
     Row(Conditioning(), _is_gaussian_box, alone=True, problem=_gaussian_polytope),
+    Row(MemberPoints(), _is_union_of_balls_or_boxes, alone=True, problem=_union_problem),
     Row(ParallelLines(), _no_origin_sees_it, alone=True, problem=_lines_problem),
     Row(
         LatticeOfDirections(), lambda task: task.is_large_union and _suits_lattice(task), alone=True

@@ -23,6 +23,12 @@ import nsmc_jax as nsmc
 RUNS = 5
 POSES = {"deep": [0.2, 0.1, 0, 0.5, 0.2, 0.1], "touching": [0.3, 0, 0, 2.59, 0, 0]}
 SECTIONS = [(25, 20), (100, 50), (250, 200)]  # for 1,000 to 100,000 faces
+GRADIENTS = {
+    "area-600-atoms": "that area",
+    "chain-of-balls-3": "the volume of a helix of 400 balls, in their spacing",
+    "union-of-boxes-3": "the hypervolume of 60 points in 3 objectives",
+    "hypervolume-10": "the hypervolume of 60 points in 10 objectives",
+}
 
 
 def rotation(pose: jax.Array | np.ndarray, xp: ModuleType) -> jax.Array | np.ndarray:
@@ -88,10 +94,10 @@ def accessible_area() -> list[str]:
     return ["Area of 600 atoms", *found, f"{peer:.2g}"]
 
 
-def hypervolume() -> list[str]:
-    case = CASES["union-of-boxes-3"]()
+def gradient(name: str, title: str) -> list[str]:
+    case = CASES[name]()
     found = cells(lambda key: case.transformed("eager")(key, case.params)[1], case.gradient)
-    return ["Gradient of the hypervolume of 60 points", *found, ""]
+    return [f"Gradient of {title}", *found, ""]
 
 
 def overlaps() -> list[str]:
@@ -133,7 +139,7 @@ def main() -> None:
         header += ["Error of value", "Of gradient", "Peak MB"]
         print_table(header, (row for x in SECTIONS for row in isolated(tori, *x, cores=1)))
     if chosen != "meshes":
-        jobs = [(accessible_area,), (hypervolume,), (overlaps,)]
+        jobs = [(accessible_area,), *((gradient, *x) for x in GRADIENTS.items()), (overlaps,)]
         jobs += [(samples, "triangle"), (samples, "mesh")]
         header = ["Call", "First, s", "Later, s", "Error", "Peer, s"]
         print_table(header, (isolated(*job, cores=1) for job in jobs))

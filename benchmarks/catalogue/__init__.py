@@ -11,12 +11,12 @@ from functools import partial
 import numpy as np
 
 import nsmc_jax as nsmc
-from catalogue import integrals, probabilities, surfaces, tools, volumes
+from catalogue import integrals, probabilities, surfaces, tools, unions, volumes
 from catalogue.halfspaces import cube, simplex, skewed_cube
 from catalogue.problem import Case, Method, Problem
 
 UNIFORM, SOBOL, LATTICE, LINES = Method.UNIFORM, Method.SOBOL, Method.LATTICE, Method.LINES
-HIT_AND_RUN, HMC = Method.HIT_AND_RUN, Method.HMC
+HIT_AND_RUN, HMC, MEMBERS = Method.HIT_AND_RUN, Method.HMC, Method.MEMBERS
 
 
 def _cube_by_rays(n: int, num_samples: int) -> Case:
@@ -52,9 +52,14 @@ PROBLEMS: dict[str, Problem] = {
     "integral-black-box-4": Problem(integrals.black_box, UNIFORM, 0.02, None),
     # Surfaces.
     "area-ellipsoid-3": Problem(surfaces.ellipsoid, LATTICE, 1e-4, 2e-4, "jit"),
-    "area-two-balls-3": Problem(surfaces.two_balls, LINES, 1.5e-3, 0.02),
+    "area-two-balls-3": Problem(surfaces.two_balls, MEMBERS, 5e-4, 1e-3),
     "area-box-5": Problem(partial(surfaces.box, 5), UNIFORM, 0.02, 0.06),
     "flux-ellipsoid-3": Problem(partial(surfaces.flux, 3), LATTICE, 1e-4, 1e-4),
+    # Unions of many members, or of unlike sizes.
+    "area-600-atoms": Problem(partial(surfaces.molecule, 600), MEMBERS, 2e-3, 0.025, "jit"),
+    "area-bump-3": Problem(partial(unions.bump, 100), MEMBERS, 3e-4, 2e-3),
+    "hypervolume-10": Problem(partial(unions.hypervolume, 60, 10), MEMBERS, 3e-3, 0.05, "jit"),
+    "chain-of-balls-3": Problem(partial(unions.chain, 400), MEMBERS, 2e-3, 5e-3, "jit"),
     # Gaussian probabilities.
     "gaussian-orthant-20": Problem(
         lambda: probabilities.orthant(np.linspace(1, 2, 20)), Method.CONDITIONING, 5e-4, 1e-3
@@ -78,8 +83,8 @@ PROBLEMS: dict[str, Problem] = {
     "zonotope-4": Problem(partial(volumes.zonotope, 6, 4), UNIFORM, 0.01, 0.05),
     # Volumes in two and three.
     "mesh-3": Problem(partial(volumes.mesh, 40), LINES, 1e-3, 0.015),
-    "union-of-boxes-3": Problem(partial(volumes.hypervolume, 60), LINES, 1.5e-3, 0.08),
-    "union-3": Problem(partial(volumes.two_balls, nsmc.Union), LINES, 1e-3, 3e-3),
+    "union-of-boxes-3": Problem(partial(volumes.hypervolume, 60), MEMBERS, 1.5e-3, 0.03),
+    "union-3": Problem(partial(volumes.two_balls, nsmc.Union), MEMBERS, 1e-3, 3e-3),
     "difference-3": Problem(partial(volumes.two_balls, nsmc.Difference), LINES, 1e-3, 3e-3),
     "intersection-3": Problem(partial(volumes.two_balls, nsmc.Intersection), LATTICE, 5e-4, 0.012),
     "torus-3": Problem(volumes.torus, LINES, 2e-3, 3e-3, "jit"),

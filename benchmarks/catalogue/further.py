@@ -108,6 +108,5 @@ CASES: dict[str, Callable[[], Case]] = {
     "area-torus-3": surfaces.torus,
     "area-simplex-25": partial(surfaces.simplex, 25),
     **{f"area-{k}-atoms": partial(surfaces.molecule, k) for k in (2, 20, 100)},
-    "area-600-atoms": partial(surfaces.molecule, 600, with_gradient=False),
     **{name: problem.build for name, problem in PROBLEMS.items()},
 }

@@ -6,6 +6,7 @@ import math
 import numpy as np
 from scipy import spatial
 from scipy.spatial.distance import cdist
+from scipy.stats import qmc
 
 
 def log_lp_ball(n: int, p: float = 2) -> float:
@@ -40,6 +41,24 @@ def dominated_volume(points: np.ndarray, corner: float) -> float:
     floors = np.sort(z)
     lowest = np.minimum.accumulate(np.where(z <= floors[:, None], y, corner), axis=1)
     return np.diff(floors, append=corner) @ (corner - lowest) @ np.diff(x, append=corner)
+
+
+def dominated_volume_by_lines(points: np.ndarray, corner: float) -> tuple[float, np.ndarray]:
+    """The same in any dimension, with its gradient, from lines along each axis at Sobol points.
+
+    With 60 points in 10 dimensions, they are good to about 2e-4 and 1%.
+    """
+    (count, n), lines = points.shape, 2**19
+    places = corner * qmc.Sobol(n, seed=0).random(lines).T
+    misses = sum((x < p[:, None]).astype(np.int8) for x, p in zip(places, points.T, strict=True))
+    volume, gradient = 0.0, np.zeros_like(points)
+    for axis, (x, p) in enumerate(zip(places, points.T, strict=True)):
+        order = np.argsort(p)
+        meets = (misses == (x < p[:, None]))[order]
+        first = order[meets.argmax(axis=0)[meets.any(axis=0)]]
+        gradient[:, axis] = -np.bincount(first, minlength=count) * corner ** (n - 1) / lines
+        volume += gradient[:, axis] @ (p - corner) / n
+    return volume, gradient
 
 
 def outward_faces(points: np.ndarray) -> np.ndarray:
@@ -78,12 +97,14 @@ def accessible_area_gradient(
     """In the centres, by quadrature along the exposed arcs in which two spheres meet."""
     gradient, distances = np.zeros_like(centres), cdist(centres, centres)
     turns = np.exp(2j * np.pi * np.arange(points) / points)
-    for i, j in np.argwhere(np.tril(distances < radii + radii[:, None], -1)):
+    touch = (distances > 0) & (distances < radii + radii[:, None])
+    for i, j in np.argwhere(np.tril(touch)):
         d, axis = distances[i, j], (centres[j] - centres[i]) / distances[i, j]
         height = (d**2 + radii[i] ** 2 - radii[j] ** 2) / (2 * d)
         radius, plane = np.sqrt(radii[i] ** 2 - height**2), np.linalg.svd(axis[None])[2][1:]
         arc = centres[i] + height * axis + radius * np.c_[turns.real, turns.imag] @ plane
-        arc = arc[(np.delete(cdist(arc, centres) - radii, [i, j], axis=1) > 0).all(axis=1)]
+        for k in np.flatnonzero(touch[i] & touch[j]):
+            arc = arc[np.sum((arc - centres[k]) ** 2, axis=1) > radii[k] ** 2] if len(arc) else arc
         one, other = ((arc - centres[k]) / radii[k] for k in (i, j))
         sines = np.linalg.norm(np.cross(one, other), axis=1, keepdims=True)
         change = np.sum((one - other) / sines, axis=0) * 2 * np.pi * radius / points

@@ -23,6 +23,7 @@ class Method(enum.StrEnum):
     SOBOL = "Sobol directions"
     LATTICE = "lattice of directions"
     LINES = "parallel lines"
+    MEMBERS = "points on members"
     CUBATURE = "cubature"
     IMPORTANCE = "importance sampling"
     CONDITIONING = "conditioning"

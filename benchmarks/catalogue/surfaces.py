@@ -65,7 +65,7 @@ def flux(n: int) -> Case:
     )
 
 
-def molecule(count: int, with_gradient: bool = True) -> Case:
+def molecule(count: int) -> Case:
     centres, radii = geometry.atom_chain(count)
 
     def estimate(key: jax.Array, centres: jax.Array, **options: object) -> nsmc.Estimate:
@@ -73,7 +73,7 @@ def molecule(count: int, with_gradient: bool = True) -> Case:
         return nsmc.surface_area(key, atoms, **options)
 
     exact = geometry.accessible_area(centres, radii)
-    gradient = geometry.accessible_area_gradient(centres, radii) / exact if with_gradient else None
+    gradient = geometry.accessible_area_gradient(centres, radii) / exact
     return Case(estimate, centres, math.log(exact), gradient)
 
 

@@ -275,3 +275,17 @@ def test_an_accelerators_blocks_of_many_lattices(monkeypatch, estimator):
 
     assert jax.jit(jax.grad(measure))(1.0) == pytest.approx(2 * math.pi, rel=0.01)
     jax.clear_caches()
+
+
+@slow
+def test_a_hole_between_the_lines_is_in_the_error_bar_and_has_no_gradient():
+    def area(key, outer=300.0, inner=1.0):
+        body = Difference(Ball([0, 0, 0], outer), Ball([100, 0, 0], inner))
+        estimate = nsmc.surface_area(key, body)
+        return estimate.value, estimate
+
+    estimates = jax.jit(jax.vmap(area))(jax.random.split(KEY, 100))[1]
+    assert_covers(estimates, 4 * math.pi * (300**2 + 1), 1e-3)
+    by_outer, by_inner = (jax.jit(jax.grad(area, i, has_aux=True)) for i in (1, 2))
+    assert by_outer(KEY, 300.0, 1.0)[1].ok
+    assert by_inner(KEY, 300.0, 1.0)[1].status == Status.UNRESOLVED

@@ -37,6 +37,13 @@ class Stack(Shape):
     def __init__(self, members: Shape, count: int, max_segments: int | None = None) -> None:
         self.members, self.count, self.max_segments = members, count, max_segments
 
+    @staticmethod
+    def of(shape: Shape) -> "Stack":
+        """`shape` if it is a stack, and otherwise a stack of it alone."""
+        if isinstance(shape, Stack):
+            return shape
+        return Stack(jax.tree.map(lambda x: jnp.asarray(x)[None], shape), 1)
+
     one = property(lambda self: like_one(self.members))
     dim = property(lambda self: self.one.dim)
     width = property(lambda self: self.count * line_width(self.one))

@@ -30,7 +30,7 @@ from nsmc_jax._methods.member_points.members import UnionProblem
 _SAMPLES = 2048  # a replicate counts as this many, like a lattice of parallel lines
 # The points of a replicate: in all, within these limits for each member. The error falls faster
 # with the points than with the replicates, so a first round has only enough for an error bar.
-_POINTS, _POINTS_EACH, _FIRST_REPLICATES = 2**19, (256, 8192), 10
+_POINTS, _POINTS_EACH, _FIRST_REPLICATES = 2**20, (256, 8192), 10
 _FEWEST_POINTS = 32  # on a member, however small the budget
 _MODEST, _MOST = 2**22, 2**26  # see `SampleLimits`
 _TEST_WORK = 4  # arithmetic operations for each coordinate of a point that is tested, roughly

@@ -21,7 +21,9 @@ _AT_ONCE = 2**13, 2**21  # points that are tested in one step, on a CPU and on a
 _SPARSER = 8  # a circle has this many times fewer points than a sphere, which is about as dense
 
 
-def edge_gradients(key: jax.Array, layout: Layout, sphere_points: int) -> tuple[jax.Array, jax.Array]:
+def edge_gradients(
+    key: jax.Array, layout: Layout, sphere_points: int
+) -> tuple[jax.Array, jax.Array]:
     """The gradients in the centres and in the radii, summed over all pairs of neighbours."""
     count, n = layout.centres.shape
     points, ends = _circle(key, n, sphere_points // _SPARSER), jnp.cumsum(layout.degrees)
@@ -37,7 +39,9 @@ def edge_gradients(key: jax.Array, layout: Layout, sphere_points: int) -> tuple[
         by_centres = sums[0].at[i].add(by_centre).at[j].add(-by_centre)
         return by_centres, sums[1].at[i].add(by_radius).at[j].add(by_radius)
 
-    return jax.lax.fori_loop(0, -(-ends[-1] // size), add, (jnp.zeros((count, n)), jnp.zeros(count)))
+    return jax.lax.fori_loop(
+        0, -(-ends[-1] // size), add, (jnp.zeros((count, n)), jnp.zeros(count))
+    )
 
 
 def _circle(key: jax.Array, n: int, count: int) -> jax.Array:

@@ -59,11 +59,8 @@ class Measured(NamedTuple):
 def measure_members(key: jax.Array, problem: UnionProblem, layout: Layout, count: int) -> Measured:
     """From up to `count` points on each member."""
     n, layout = problem.dim, jax.tree.map(jnp.asarray, layout)
-    kinds = [
-        (Points.draw(subkey(key, cube), n, count, cube), indices)
-        for cube, indices in zip((True, False), np.split(np.arange(problem.count), [problem.boxes]))
-        if len(indices)
-    ]
+    groups = (True, np.arange(problem.boxes)), (False, np.arange(problem.boxes, problem.count))
+    kinds = [(Points.draw(subkey(key, cube), n, count, cube), i) for cube, i in groups if len(i)]
 
     def each(fn: Callable[[UnionProblem, Layout, Points, jax.Array], T]) -> T:
         size = max(by_device(*_AT_ONCE) // count, 1)
@@ -104,7 +101,9 @@ def _share(problem: UnionProblem, layout: Layout, points: Points, i: jax.Array) 
     def step(j: jax.Array, left: jax.Array) -> jax.Array:
         return left & ~_holds(problem, layout, j, i, points.inner)
 
-    return jnp.sum(points.weights * visit(layout.larger[i], step, jnp.ones_like(points.weights, bool)))
+    return jnp.sum(
+        points.weights * visit(layout.larger[i], step, jnp.ones_like(points.weights, bool))
+    )
 
 
 def _flux(

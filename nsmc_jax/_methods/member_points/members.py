@@ -61,7 +61,7 @@ class UnionProblem(Problem):
         assert isinstance(core, AnyOf)
         self.is_area, self.perturbed = is_area, ()
         # The boxes come first.
-        self.stacks = tuple(sorted(map(_as_stack, core.members), key=lambda x: not _is_box(x)))
+        self.stacks = tuple(sorted(map(Stack.of, core.members), key=lambda x: not _is_box(x)))
         self.boxes = sum(stack.count for stack in self.stacks if _is_box(stack))
         self.dense = any(core_of(x.members) is not x.members for x in self.stacks)
 
@@ -126,12 +126,6 @@ def in_ball(points: jax.Array) -> jax.Array:
 
 def in_cube(points: jax.Array) -> jax.Array:
     return functools.reduce(jnp.logical_and, jnp.abs(points) <= 1)
-
-
-def _as_stack(shape: Shape) -> Stack:
-    if isinstance(shape, Stack):
-        return shape
-    return Stack(jax.tree.map(lambda x: jnp.asarray(x)[None], shape), 1)
 
 
 def _is_box(stack: Stack) -> bool:

@@ -10,6 +10,7 @@ graze the boundary do no harm, and there is no origin that could see a face edge
 - `members/` finds where the lines cross each member.
 - `boundary.py` combines those into the crossings with the whole body.
 - `masses.py` turns them into a volume, an integral or an area, with its shape derivative.
+- `small_members.py` allows for members that the lines may all miss.
 - `pilot.py` chooses the lattice's shape and spacing, from the ellipsoids of `enclosures.py`.
 - `lattice.py` has a lattice's coordinates, and `lists.py` lists of varying length.
 """
@@ -36,7 +37,7 @@ from nsmc_jax._engine.interface import (
     TruncationLimit,
     Tuning,
 )
-from nsmc_jax._engine.jacobian import count_parameters
+from nsmc_jax._engine.jacobian import count_parameters, marked
 from nsmc_jax._engine.summary import Sample, Summary, summarise
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Mass
@@ -46,6 +47,7 @@ from nsmc_jax._methods.parallel_lines.assembly import Assembly
 from nsmc_jax._methods.parallel_lines.boundary import Boundary, LatticeSpec, find_boundary
 from nsmc_jax._methods.parallel_lines.masses import area_mass, integral_mass, mesh_area, volume_mass
 from nsmc_jax._methods.parallel_lines.pilot import fit_lattice, uncovered
+from nsmc_jax._methods.parallel_lines.small_members import with_small_members
 from nsmc_jax._status import Status, bits, flag, has, union
 
 # The most crossings that a lattice holds, by dimension. A small budget scales that down, but by no
@@ -58,11 +60,9 @@ _COSTLY_LEVEL = 2**11
 # A lattice that is twice as large is worth about five, so a first round has only a few.
 _FIRST_LATTICES = 10
 _MODEST, _MOST = 2**22, 2**26  # see `SampleLimits`
-# The error of a whole gradient misleads in two cases. Beyond this many vertices or voxels, each
-# meets so few crossings that no modest run resolves it, though sums over them are accurate at once.
+# The error of a whole gradient misleads beyond this many vertices or voxels. Each meets so few
+# crossings that no modest run resolves it, though sums over them are accurate at once.
 _MANY_PARAMETERS = 10_000
-# And in a large union a few wide faces hide the noise of the rest, so its first round is longer.
-_MANY_BODIES, _LONGER = 32, 3
 _CROSSING_WORK = 2**14  # the arithmetic operations for one crossing, roughly
 _MOST_UNRESOLVED = 0.005  # the share of the result that may be in doubt, and go into the error bar
 # A crossing between a short chord and a short gap has this share of its weight in doubt.
@@ -119,7 +119,9 @@ class LinesProblem(Problem):
             assert self.whole is not None
             mass = integral_mass(subkey(key, 1), assembly, boundary, measure, self.whole)
         doubtful, flags = self.check_boundary(spec, boundary)
-        return mass._replace(truncation=mass.absolute * doubtful, flags=flags)
+        mass = mass._replace(truncation=mass.absolute * doubtful, flags=flags)
+        moves = marked(self).assembly.members
+        return with_small_members(mass, spec, boundary, moves, isinstance(measure, Surface))
 
     def check_boundary(self, spec: LatticeSpec, boundary: Boundary) -> tuple[jax.Array, jax.Array]:
         """The share of the boundary that is in doubt, and the statuses."""
@@ -155,8 +157,6 @@ class ParallelLines(Method[LinesProblem]):
         limits = SampleLimits(_FIRST_LATTICES * problem.samples, _MODEST, _MOST, work)
         if count_parameters(problem) > _MANY_PARAMETERS:
             return limits._replace(gradient_rounds=1)
-        if problem.perturbed and problem.assembly.bodies >= _MANY_BODIES:
-            return limits._replace(first=_LONGER * limits.first)
         return limits
 
     def draw(

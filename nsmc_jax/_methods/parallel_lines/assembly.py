@@ -68,11 +68,6 @@ class Assembly(Node):
         return fold(self.formula, lambda _: [1], join)
 
     @property
-    def bodies(self) -> int:
-        """How many there are, counting each body of a stack."""
-        return sum(x.stack.count if isinstance(x, ConvexMember) else 1 for x in self.members)
-
-    @property
     def is_one_level(self) -> bool:
         return len(self.members) == 1 and not self.members[0].exact
 

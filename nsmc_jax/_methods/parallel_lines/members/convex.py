@@ -30,9 +30,7 @@ class ConvexMember(Member):
     """One or many bodies with a formula for a line's chord. Only lines near each are tried."""
 
     def __init__(self, shape: Shape) -> None:
-        if not isinstance(shape, Stack):
-            shape = Stack(jax.tree.map(lambda x: jnp.asarray(x)[None], shape), 1)
-        self.stack = shape
+        self.stack = Stack.of(shape)
 
     def enclose(self) -> tuple[Enclosure, Flags]:
         enclosures, flags = self.stack.each(_enclose_convex)

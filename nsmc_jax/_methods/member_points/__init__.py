@@ -22,7 +22,7 @@ from nsmc_jax._core.arrays import Array, power_of_two, split_log, tangent_only
 from nsmc_jax._core.random import draw_uniform, subkey
 from nsmc_jax._engine.budget import Budget
 from nsmc_jax._engine.errors import FEWEST_REPLICATES
-from nsmc_jax._engine.interface import NO_FLAGS, BlockShape, Method, SampleLimits, Tuning
+from nsmc_jax._engine.interface import BlockShape, Method, SampleLimits, Tuning
 from nsmc_jax._engine.summary import Sample, Summary, summarise
 from nsmc_jax._methods.member_points.exposure import measure_members
 from nsmc_jax._methods.member_points.members import UnionProblem
@@ -74,7 +74,9 @@ class MemberPoints(Method[UnionProblem]):
             chart = problem.chart
             log_det, stretch = split_log(jnp.zeros(()) if chart is None else chart.log_det())
             scale, values = tuning.state.scale + log_det, (stretch * value)[None, None]
-            sample = Sample(replicates, scale[None], values, values, values, 0 * values, NO_FLAGS)
+            sample = Sample(
+                replicates, scale[None], values, values, values, 0 * values, jnp.int32(0)
+            )
             return sample.mean(), sample
 
         return summarise(estimator, problem)

@@ -11,11 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._bodies.csg.stack import visit
 from nsmc_jax._core.arrays import log_ball_volume
 from nsmc_jax._core.devices import by_device
 from nsmc_jax._core.random import draw_directions, draw_uniform
-from nsmc_jax._methods.member_points.members import Layout, in_ball, mapped
+from nsmc_jax._methods.member_points.members import Layout, in_ball, mapped, uncovered
 
 _AT_ONCE = 2**13, 2**21  # points that are tested in one step, on a CPU and on an accelerator
 _SPARSER = 8  # a circle has this many times fewer points than a sphere, which is about as dense
@@ -81,12 +80,12 @@ def _edge(
     turn = jnp.eye(n) - jnp.outer(mirror, mirror) / jnp.abs(mirror[0])
     points = (height * axis)[:, None] + mapped(width * turn, across)
 
-    def step(k: jax.Array, left: jax.Array) -> jax.Array:
+    def holds(k: jax.Array) -> jax.Array:
         offset = (centres[i] - centres[k]) / radii[k]
-        return left & ~in_ball(offset[:, None] + radii[i] / radii[k] * points)
+        return in_ball(offset[:, None] + radii[i] / radii[k] * points)
 
     common = layout.neighbours[i] & layout.neighbours[j]
-    exposed = visit(jnp.where(meet, common, 0), step, jnp.ones(across.shape[1], bool))
+    exposed = uncovered(jnp.where(meet, common, 0), holds, across.shape[1])
     gaps = (points - offset[:, None]) / radius - points
     # The circle's length over sin θ, as a share of the sphere's area.
     share = (n - 1) / n * math.exp(log_ball_volume(n - 1) - log_ball_volume(n))

@@ -8,14 +8,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._bodies.csg.stack import visit
 from nsmc_jax._core.arrays import T, matmul, power_of_two
 from nsmc_jax._core.devices import by_device
 from nsmc_jax._core.random import draw_uniform, subkey
 from nsmc_jax._core.sobol import sobol_sets
 from nsmc_jax._engine.interface import BlockShape
 from nsmc_jax._methods.member_points.circles import edge_gradients
-from nsmc_jax._methods.member_points.members import Layout, UnionProblem, in_ball, in_cube, mapped
+from nsmc_jax._methods.member_points.members import (
+    Layout,
+    UnionProblem,
+    in_ball,
+    in_cube,
+    mapped,
+    uncovered,
+)
 from nsmc_jax._methods.n_sphere import uniform_rays
 
 _AT_ONCE = 2**14, 2**22  # points that are tested in one step, on a CPU and on an accelerator
@@ -44,8 +50,9 @@ class Points(NamedTuple):
             weights = jnp.broadcast_to(jnp.exp(rays.log_weights), (count // 2, 1))[:, 0]
             steps = jnp.asarray(_GOLDEN * np.arange(count // 2) % 1)
             inner = boundary * ((steps + draw_uniform(subkey(key, 1))) % 1) ** (1 / n)
-        both = (jnp.hstack([x, -x]) for x in (inner, boundary, normals))
-        return jax.lax.optimization_barrier(cls(*both, jnp.tile(weights / weights.sum() / 2, 2)))
+        both = [jnp.hstack([x, -x]) for x in (inner, boundary, normals)]
+        weights = jnp.tile(weights / weights.sum() / 2, 2)
+        return jax.lax.optimization_barrier(cls._make([*both, weights]))
 
 
 class Measured(NamedTuple):
@@ -97,13 +104,8 @@ def _share(problem: UnionProblem, layout: Layout, points: Points, i: jax.Array) 
     """Of member i: the share of its area that is exposed, or of its volume in no larger member."""
     if problem.is_area:
         return jnp.sum(points.weights * _exposed(problem, layout, points, i))
-
-    def step(j: jax.Array, left: jax.Array) -> jax.Array:
-        return left & ~_holds(problem, layout, j, i, points.inner)
-
-    return jnp.sum(
-        points.weights * visit(layout.larger[i], step, jnp.ones_like(points.weights, bool))
-    )
+    holds = functools.partial(_holds, problem, layout, i, points=points.inner)
+    return jnp.sum(points.weights * uncovered(layout.larger[i], holds, len(points.weights)))
 
 
 def _flux(
@@ -128,15 +130,15 @@ def _exposed(problem: UnionProblem, layout: Layout, points: Points, i: jax.Array
     flush only one is exposed, and of two that abut, neither.
     """
 
-    def step(j: jax.Array, left: jax.Array) -> jax.Array:
-        holds = functools.partial(_holds, problem, layout, j, i)
+    def hides(j: jax.Array) -> jax.Array:
+        holds = functools.partial(_holds, problem, layout, i, j)
         if problem.has_only_balls:
-            return left & ~holds(points.boundary)
+            return holds(points.boundary)
         shift = _tie_depths(problem, layout, i, j)[:, None] * points.normals
         behind = holds(points.boundary - shift) & (layout.ranks[j] < layout.ranks[i])
-        return left & ~behind & ~holds(points.boundary + shift)
+        return behind | holds(points.boundary + shift)
 
-    return visit(layout.neighbours[i], step, jnp.ones_like(points.weights, bool))
+    return uncovered(layout.neighbours[i], hides, len(points.weights))
 
 
 def _tie_depths(problem: UnionProblem, layout: Layout, i: jax.Array, j: jax.Array) -> jax.Array:
@@ -155,7 +157,7 @@ def _tie_depths(problem: UnionProblem, layout: Layout, i: jax.Array, j: jax.Arra
 
 
 def _holds(
-    problem: UnionProblem, layout: Layout, j: jax.Array, i: jax.Array, points: jax.Array
+    problem: UnionProblem, layout: Layout, i: jax.Array, j: jax.Array, points: jax.Array
 ) -> jax.Array:
     """Whether member j holds these points, which are in the coordinates of member i."""
     offset = mapped(layout.inverses[j], layout.centres[i] - layout.centres[j])

@@ -5,6 +5,7 @@ Points are columns. The members' matrices are all full, or all held as their dia
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from nsmc_jax._bodies.affine import core_of, unwrap
 from nsmc_jax._bodies.balls import BallShape
 from nsmc_jax._bodies.csg.members import union_statuses
 from nsmc_jax._bodies.csg.operations import AnyOf
-from nsmc_jax._bodies.csg.stack import Stack
+from nsmc_jax._bodies.csg.stack import Stack, visit
 from nsmc_jax._bodies.polytope import Facets
 from nsmc_jax._bodies.shape import ROUNDINGS_PER_EXTENT, Shape, check_chart
 from nsmc_jax._core.arrays import Array, epsilon, log_ball_volume, select
@@ -119,6 +120,11 @@ def mapped(matrix: jax.Array, points: Array) -> jax.Array:
     return (matrix * points.T).T if matrix.ndim == 1 else transform(matrix, jnp.asarray(points))
 
 
+def uncovered(others: jax.Array, holds: Callable[[jax.Array], jax.Array], count: int) -> jax.Array:
+    """Which of `count` points none of a `pack_bits` set of members `holds`."""
+    return visit(others, lambda j, left: left & ~holds(j), jnp.ones(count, bool))
+
+
 def in_ball(points: jax.Array) -> jax.Array:
     """By rows, here and in `in_cube`, since XLA's CPU code for so short a reduction is slow."""
     return functools.reduce(jnp.add, points**2) <= 1
@@ -146,7 +152,7 @@ def _frame_of(dense: bool, member: Shape) -> tuple[jax.Array, jax.Array, jax.Arr
     unit = Frame(jnp.zeros(n), jnp.ones(n))
     frame = part.outer(select(flags == 0, frame, unit))
     found = ((x.origin, x.dense() if dense else scales(x)) for x in (frame, unit))
-    return *select(flags == 0, *found), flags
+    return *select(flags == 0, *found), jnp.asarray(flags)
 
 
 def _find_neighbours(

@@ -216,6 +216,25 @@ def test_mixed_kinds_with_members_that_have_no_volume(precision):
 
 
 @slow
+@pytest.mark.parametrize("n", [2, 3])
+def test_a_hypervolume_with_dominated_points(n):
+    front = np.abs(np.random.default_rng(0).normal(size=(200, n)))
+    front /= np.linalg.norm(front, axis=1, keepdims=True)
+    front[:20] += 0.05
+
+    def volume(points):
+        return geometry.dominated_volume(np.c_[points, np.full((200, 3 - n), 0.1)], 1.1)
+
+    def estimate(key, shifts):
+        points = front + jnp.tile(shifts, (50, 1))
+        return nsmc.volume(key, batch(lambda x: Box(x, np.full(n, 1.1)), points))
+
+    check(
+        estimate, np.zeros((4, n)), lambda x: volume(front + np.tile(x, (50, 1))), 1e-3, 0.01, 1e-8
+    )
+
+
+@slow
 def test_statuses():
     square = Box([0, 0], [1, 1])
     failing(Status.UNBOUNDED, nsmc.volume, KEY, Union(square, Box([0, 0], [1, np.inf])))

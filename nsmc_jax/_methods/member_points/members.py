@@ -98,16 +98,21 @@ class UnionProblem(Problem):
         ranks = jnp.argsort(jnp.argsort(-logs))
         reaches = jnp.abs(matrices).sum(axis=2) if self.dense else matrices
         errors = epsilon() * (jnp.abs(centres) + reaches)
-        blurs = _BLUR_ROUNDINGS * errors
+        own = jax.vmap(mapped)(jnp.abs(inverses), errors).mean(axis=1)
+        blurs, present = _BLUR_ROUNDINGS * errors, statuses == 0
+        if self.boxes == self.count and not self.dense:
+            centres, halves = _trimmed(centres, matrices, errors, ranks, present)
+            present &= (halves > 0).all(axis=1)
+            matrices = reaches = jnp.where(present[:, None], halves, 1)
+            inverses, logs = 1 / matrices, jnp.log(2 * matrices).sum(axis=1)
         present, neighbours, larger = _find_neighbours(
-            centres, reaches, blurs, ranks, statuses == 0, self.has_only_balls
+            centres, reaches, blurs, ranks, present, self.has_only_balls
         )
         scale = jnp.where(present, logs, NO_SCALE).max()
         sizes = jnp.where(present, jnp.exp(logs - scale), 0)
         degrees = jax.lax.population_count(larger).sum(axis=1, dtype=np.int32)
         layout = centres, matrices, inverses, blurs, ranks, neighbours, larger, degrees, sizes
 
-        own = jax.vmap(mapped)(jnp.abs(inverses), errors).mean(axis=1)
         rounding = n * (ROUNDINGS_PER_EXTENT * epsilon() + jnp.sum(sizes * own) / sizes.sum())
         # However little a member adds to the value, its own derivative may be what is wanted.
         lost = bool(self.perturbed) & jnp.any((own > MOST_ROUNDING) & (degrees > 0))
@@ -153,6 +158,29 @@ def _frame_of(dense: bool, member: Shape) -> tuple[jax.Array, jax.Array, jax.Arr
     frame = part.outer(select(flags == 0, frame, unit))
     found = ((x.origin, x.dense() if dense else scales(x)) for x in (frame, unit))
     return *select(flags == 0, *found), jnp.asarray(flags)
+
+
+def _trimmed(
+    centres: jax.Array, halves: jax.Array, errors: jax.Array, ranks: jax.Array, present: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The centres and half sides of boxes, without the ends that a larger box covers whole.
+
+    The union stays the same, and so does its derivative, since a face that is cut back is hidden.
+    But the boxes of a hypervolume, which all overlap, then have few neighbours and little noise.
+    """
+
+    def trim(i: jax.Array) -> tuple[jax.Array, jax.Array]:
+        offsets, half = (centres - centres[i]).T, halves[i][:, None]
+        below, above = halves.T - offsets, halves.T + offsets  # how far the others reach
+        slack = (errors + errors[i]).T
+        low, high = below >= half - slack, above >= half - slack
+        misses = (~(low & high)).astype(np.int32)
+        across = (functools.reduce(jnp.add, misses) == misses) & present & (ranks < ranks[i])
+        start = jnp.where(across & low, half + above, 0).max(axis=1, initial=0)
+        end = jnp.where(across & high, half + below, 0).max(axis=1, initial=0)
+        return centres[i] + (start - end) / 2, halves[i] - (start + end) / 2
+
+    return jax.lax.map(trim, jnp.arange(len(ranks)))
 
 
 def _find_neighbours(

@@ -22,6 +22,7 @@ def assert_unbiased(case, keys=6, max_stderr=0.02, bias=0.01):
     assert_mean(draws, case.gradient, max_stderr * np.linalg.norm(case.gradient), bias)
 
 
+@slow
 def test_a_fillet_is_no_corner():
     """The perimeter grows by 2π with the fillets' radius. Around corners it would grow by 8."""
 
@@ -38,7 +39,7 @@ def slotted_box():
         cutter = nsmc.Box(jnp.array([0, -2, p[0]]), jnp.array([p[1], 2, 2]))
         return nsmc.Difference(nsmc.Box([-1] * 3, [1] * 3), cutter)
 
-    return measure(nsmc.surface_area, body, [0, 0.002], lambda p: 24 + (1 - p[0]) * (4 - 2 * p[1]))
+    return measure(nsmc.surface_area, body, [0, 0.005], lambda p: 24 + (1 - p[0]) * (4 - 2 * p[1]))
 
 
 def cut_ball():

@@ -11,6 +11,7 @@ graze the boundary do no harm, and there is no origin that could see a face edge
 - `boundary.py` combines those into the crossings with the whole body.
 - `masses.py` turns them into a volume, an integral or an area, with its shape derivative.
 - `resolution.py` judges whether a round's lattices were fine enough.
+- `small_members.py` allows for members that the lines may all miss.
 - `pilot.py` chooses the lattice's shape and spacing, from the ellipsoids of `enclosures.py`.
 - `lattice.py` has a lattice's coordinates, and `lists.py` lists of varying length.
 """
@@ -49,7 +50,7 @@ from nsmc_jax._engine.interface import (
     TruncationLimit,
     Tuning,
 )
-from nsmc_jax._engine.jacobian import count_parameters
+from nsmc_jax._engine.jacobian import count_parameters, marked
 from nsmc_jax._engine.summary import Sample, Summary, summarise
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Mass
@@ -64,6 +65,7 @@ from nsmc_jax._methods.parallel_lines.resolution import (
     MOST_INTERIOR_BIAS,
     Resolution,
 )
+from nsmc_jax._methods.parallel_lines.small_members import with_small_members
 from nsmc_jax._status import Status, bits, flag, union
 
 # The most crossings that a lattice holds, by dimension. A small budget scales that down, but by no
@@ -76,11 +78,9 @@ _COSTLY_LEVEL = 2**11
 # A lattice that is twice as large is worth about five, so a first round has only a few.
 _FIRST_LATTICES = 10
 _MODEST, _MOST = 2**22, 2**26  # see `SampleLimits`
-# The error of a whole gradient misleads in two cases. Beyond this many vertices or voxels, each
-# meets so few crossings that no modest run resolves it, though sums over them are accurate at once.
+# The error of a whole gradient misleads beyond this many vertices or voxels. Each meets so few
+# crossings that no modest run resolves it, though sums over them are accurate at once.
 _MANY_PARAMETERS = 10_000
-# And in a large union a few wide faces hide the noise of the rest, so its first round is longer.
-_MANY_BODIES, _LONGER = 32, 3
 _CROSSING_WORK = 2**14  # the arithmetic operations for one crossing, roughly
 _MOST_UNRESOLVED = 0.005  # the share of the result that may be in doubt, and go into the error bar
 _MOST_RESTARTS = 4  # with a wider spacing, after which a grid in 3-D may have two lines across
@@ -98,7 +98,7 @@ class LinesProblem(Problem):
         # An integral tests points against the shape itself; see `integral_mass`.
         self.whole = jax.lax.stop_gradient(shape) if isinstance(measure, Function) else None
         # The bias that the value may have: half of a tight tolerance.
-        rtol = 0.0 if budget.tolerance is None else budget.tolerance.rtol
+        rtol = budget.rtol
         most = MOST_BOUNDARY_BIAS if isinstance(measure, Surface) else MOST_INTERIOR_BIAS
         self.allowed_bias = namespace(rtol).where((rtol > 0) & (rtol < 2 * most), rtol / 2, most)
         self.samples = _samples(self.assembly, budget)
@@ -140,7 +140,9 @@ class LinesProblem(Problem):
             mass = integral_mass(subkey(key, 1), assembly, boundary, measure, self.whole)
         doubtful, flags = self.check_boundary(spec, boundary)
         doubtful += self.bias(Resolution.of(boundary, spec))
-        return mass._replace(truncation=mass.absolute * doubtful, flags=flags)
+        mass = mass._replace(truncation=mass.absolute * doubtful, flags=flags)
+        moves = marked(self).assembly.members
+        return with_small_members(mass, spec, boundary, moves, isinstance(measure, Surface))
 
     def bias(self, resolution: Resolution) -> jax.Array:
         """The relative bias that the grids may give the value."""
@@ -197,8 +199,6 @@ class ParallelLines(Method[LinesProblem]):
         limits = SampleLimits(_FIRST_LATTICES * problem.samples, _MODEST, _MOST, work)
         if count_parameters(problem) > _MANY_PARAMETERS:
             return limits._replace(gradient_rounds=1)
-        if problem.perturbed and problem.assembly.bodies >= _MANY_BODIES:
-            return limits._replace(first=_LONGER * limits.first)
         return limits
 
     def draw(

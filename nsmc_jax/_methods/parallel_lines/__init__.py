@@ -34,6 +34,7 @@ from nsmc_jax._core.arrays import (
     namespace,
     power_of_two,
     stacked,
+    zeros_of,
 )
 from nsmc_jax._core.black_box import Function
 from nsmc_jax._core.devices import by_device
@@ -59,6 +60,7 @@ from nsmc_jax._methods.n_sphere import by_replicate
 from nsmc_jax._methods.parallel_lines.assembly import Assembly
 from nsmc_jax._methods.parallel_lines.boundary import Boundary, LatticeSpec, find_boundary
 from nsmc_jax._methods.parallel_lines.masses import area_mass, integral_mass, mesh_area, volume_mass
+from nsmc_jax._methods.parallel_lines.members.mesh import MeshMember
 from nsmc_jax._methods.parallel_lines.pilot import fit_lattice, uncovered
 from nsmc_jax._methods.parallel_lines.resolution import (
     MOST_BOUNDARY_BIAS,
@@ -120,6 +122,12 @@ class LinesProblem(Problem):
             return np.nan
         return np.inf if self.measure is None else self.measure.if_unbounded
 
+    @property
+    def exact_mesh(self) -> MeshMember | None:
+        """The mesh, if the result is the area of one alone, which needs no lines."""
+        is_area = isinstance(self.measure, Surface) and self.measure.fn is None
+        return self.assembly.only_mesh if is_area else None
+
     def run_pilot(self, key: jax.Array, frame: Frame | None, diagnose: bool) -> Pilot:
         spec, flags = fit_lattice(key, self.assembly, self.capacity)
         if (chart := self.assembly.chart) is not None:
@@ -129,8 +137,8 @@ class LinesProblem(Problem):
     def mass(self, key: jax.Array, spec: LatticeSpec, boundary: Boundary) -> Mass:
         """The estimate from one random lattice."""
         assembly, measure = self.assembly, self.measure
-        if isinstance(measure, Surface) and measure.fn is None and assembly.only_mesh is not None:
-            return mesh_area(assembly.only_mesh, assembly.chart)
+        if (mesh := self.exact_mesh) is not None:
+            return mesh_area(mesh, assembly.chart)
         if measure is None:
             mass = volume_mass(assembly, boundary)
         elif isinstance(measure, Surface):
@@ -229,4 +237,5 @@ class ParallelLines(Method[LinesProblem]):
 
         reports = each(lambda found: Resolution.of(found, spec), boundaries)
         report = jax.tree.map(lambda x: jnp.sum(x, where=used), reports)
+        report = report if problem.exact_mesh is None else zeros_of(report)
         return summarise(mean_mass, problem)._replace(report=report)

@@ -166,7 +166,9 @@ def status_of(flags: ArrayLike) -> jax.Array:
     """The status that a bit set is reported as."""
     xp = namespace(flags)
     order = xp.array(list(_MESSAGES), np.int32)
-    return order[xp.argmax(((xp.asarray(flags)[..., None] | 1) >> order) & 1, axis=-1)]
+    first = xp.argmax(((xp.asarray(flags)[..., None] | 1) >> order) & 1, axis=-1, keepdims=True)
+    # An index would be a gather, which JAX refuses for a batch that is sharded explicitly.
+    return xp.sum(order * (first == np.arange(len(order))), axis=-1, dtype=np.int32)
 
 
 def warn_unless_ok(status: Array | int, subject: object) -> None:

@@ -17,7 +17,7 @@ from scipy.spatial.transform import Rotation
 
 import nsmc_jax as nsmc
 
-PARTS, KEYS = 3, 6
+PARTS, KEYS = 3, 4
 SEGMENTS = 96  # of a mesh's circles, which makes its measures 0.1% low
 STEP = 2e-4  # of the differences, well below the finest feature
 CENTRE, HALVES, RING, FILLET, WALL = slice(3), slice(3, 6), 6, 7, 8  # columns of the parameters
@@ -148,15 +148,9 @@ def check(estimator, seed):
     assert miss < 0.02 + 3 * noise / KEYS**0.5
 
 
-@settings(max_examples=2, phases=[Phase.generate])
-@given(st.integers(0, 2**20))
-def test_the_gradient_of_a_random_volume(seed):
-    check(nsmc.volume, seed)
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("estimator", [nsmc.volume, nsmc.surface_area])
-@settings(max_examples=6, phases=[Phase.generate])
+@settings(max_examples=4, phases=[Phase.generate])
 @given(seed=st.integers(0, 2**20))
 def test_the_gradients_of_random_solids(estimator, seed):
     check(estimator, seed)

@@ -35,8 +35,12 @@ def wrap_key(data: ArrayLike) -> jax.Array:
 
 
 def subkey(key: jax.Array, number: ArrayLike) -> jax.Array:
-    """`jax.random.fold_in`, for negative numbers too."""
-    return jax.random.fold_in(key, jnp.asarray(number).astype(jnp.uint32))
+    """`jax.random.fold_in`, for negative numbers too.
+
+    Like each draw it is `stored`, or XLA would compile the generator anew for every use.
+    """
+    words = jax.random.key_data(jax.random.fold_in(key, jnp.asarray(number).astype(jnp.uint32)))
+    return wrap_key(stored(words))
 
 
 def fixed_key() -> jax.Array:
@@ -45,16 +49,15 @@ def fixed_key() -> jax.Array:
 
 
 def draw_bits(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-    """Each draw is behind a barrier, or XLA would compile the generator anew for every use."""
-    return jax.lax.optimization_barrier(jax.random.bits(key, shape, jnp.uint32))
+    return stored(jax.random.bits(key, shape, jnp.uint32))
 
 
 def draw_uniform(key: jax.Array, shape: tuple[int, ...] = ()) -> jax.Array:
-    return jax.lax.optimization_barrier(jax.random.uniform(key, shape))
+    return stored(jax.random.uniform(key, shape))
 
 
 def draw_normal(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-    return jax.lax.optimization_barrier(jax.random.normal(key, shape))
+    return stored(jax.random.normal(key, shape))
 
 
 def to_uniform(bits: jax.Array) -> jax.Array:
@@ -67,7 +70,7 @@ def hashed(direction: jax.Array, shape: tuple[int, ...] = (2,)) -> jax.Array:
     direction = stored(jax.lax.stop_gradient(direction))  # Every use must see the same digits.
     digits = jax.lax.bitcast_convert_type(direction.astype(np.float32), np.uint32)
     key = wrap_key(jnp.resize(jnp.cumsum(digits, dtype=np.uint32)[::-1], (4,)))
-    return to_uniform(jax.random.bits(key, shape, jnp.uint32))
+    return stored(to_uniform(jax.random.bits(key, shape, jnp.uint32)))
 
 
 def to_normal(uniform: jax.Array) -> jax.Array:

@@ -95,7 +95,8 @@ def stored(x: jax.Array) -> jax.Array:
 
     jaxlib 0.10.2 ignores the barrier on a CPU, but never repeats a division, here by ones.
     """
-    return jax.lax.optimization_barrier(x / jnp.where(x == x, 1, x))
+    ones = jnp.where(x == x, 1, x) if is_float(x) else jnp.where(x == 0, 2, 1)
+    return jax.lax.optimization_barrier(jax.lax.div(x, ones.astype(x.dtype)))
 
 
 def _store_operands(eqns: Sequence[core.JaxprEqn]) -> list[core.JaxprEqn]:

@@ -170,7 +170,7 @@ def draw_turn(
         secant = 2 / _dot(bisector, bisector)  # 1 / (1 + cosine), without its cancellation
         bend, size = -slope * secant * bisector, chord * secant
         side = Side(plane.point, plane.normal, tangent + bend)
-        replaces = hashed(plane.point, ()) * (now.total + size) < size  # reservoir sampling
+        replaces = hashed(plane.point, ()) * (now.total + size) <= size  # reservoir sampling
         growth = jnp.clip(_AIMED_TURN / angle, 1, _MOST_GROWTH)
         taken = _Walker(
             point=ahead + past * bend - (height - past * slope) * plane.normal,
@@ -183,7 +183,11 @@ def draw_turn(
             size=jnp.where(replaces, size, now.size),
             total=now.total + size,
         )
-        return select(smooth | (step <= shortest), taken, refused)._replace(steps=now.steps + 1)
+        # A step that runs almost along an edge may be long, and still stay within reach of it.
+        at_edge = jnp.maximum(jnp.abs(height), step * jnp.abs(slope)) < shortest * chord
+        return select(smooth | at_edge | (step <= shortest), taken, refused)._replace(
+            steps=now.steps + 1
+        )
 
     zero, side = jnp.zeros(()), Side(start.point, start.normal, tangent)
     first = start.point - start.height * start.normal, side, zero, *lengths[:2], jnp.int32(0)

@@ -18,7 +18,6 @@ graze the boundary do no harm, and there is no origin that could see a face edge
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -85,7 +84,6 @@ _MODEST, _MOST = 2**22, 2**26  # see `SampleLimits`
 _MANY_PARAMETERS = 10_000
 _CROSSING_WORK = 2**14  # the arithmetic operations for one crossing, roughly
 _MOST_UNRESOLVED = 0.005  # the share of the result that may be in doubt, and go into the error bar
-_MOST_RESTARTS = 4  # with a wider spacing, after which a grid in 3-D may have two lines across
 
 
 class LinesProblem(Problem):
@@ -176,28 +174,19 @@ def _samples(assembly: Assembly, budget: Budget) -> int:
     return power_of_two((budget.num_samples or _MOST) / FEWEST_REPLICATES, 1, _SAMPLES)
 
 
-class _Lattices(NamedTuple):
-    spec: LatticeSpec
-    restarts: Array  # so far
-
-
 @dataclasses.dataclass(frozen=True)
 class ParallelLines(Method[LinesProblem]):
     """A replicate is one lattice. That fills a CPU's cache, so on a CPU it is also a block."""
 
     name, tunes = "parallel lines", True
 
-    def tune(self, key: jax.Array, problem: LinesProblem, pilot: Pilot) -> Tuning:
-        return Tuning(_Lattices(pilot.details, np.zeros((), np.int32)))
-
     def retune(self, problem: LinesProblem, tuning: Tuning, report: Resolution) -> Retuning:
-        spec, restarts = tuning.state
+        spec = tuning.state
         biased = (report.boundary_bias > MOST_BOUNDARY_BIAS) & bool(problem.perturbed)
         coarse = biased | (problem.bias(report) > problem.allowed_bias)
-        change = report.change_of_spacing(coarse, problem.dim)
-        restart = (change > 1) & (restarts < _MOST_RESTARTS)
-        wider = _Lattices(spec._replace(spacing=change * spec.spacing), restarts + 1)
-        return Retuning(Tuning(wider), restart, flag(biased, Status.UNRESOLVED))
+        spacing, restart = report.next_spacing(spec.spacing, coarse, problem.dim)
+        wider = Tuning(spec._replace(spacing=spacing))
+        return Retuning(wider, restart, flag(biased, Status.UNRESOLVED))
 
     def block_shape(self, problem: LinesProblem, budget: Budget) -> BlockShape:
         return BlockShape(by_device(1, FEWEST_REPLICATES), problem.capacity, problem.samples)
@@ -217,7 +206,7 @@ class ParallelLines(Method[LinesProblem]):
         block: BlockShape,
         replicates: Array,
     ) -> Summary:
-        spec, numbers = tuning.state.spec, np.arange(block.replicates)
+        spec, numbers = tuning.state, np.arange(block.replicates)
         keys, used = jax.vmap(subkey, (None, 0))(key, numbers), numbers < replicates
 
         def each(fn: Callable[..., T], *batches: PyTree) -> T:

@@ -20,7 +20,8 @@ _FINER = 4  # times as many points on a line, for each refinement
 # A lattice that overflows is drawn again with fewer lines, which favours low results unless all
 # overflow, or less than this share.
 _RARE_OVERFLOW = 0.02
-_LEAST_WIDENING = 1.05
+_LEAST_WIDENING = 1.05  # that is worth starting again for
+_WIDEST = 2 / 3  # spacing, which leaves three lines across a member
 
 
 class Resolution(NamedTuple):
@@ -56,9 +57,11 @@ class Resolution(NamedTuple):
         share = self.unresolved_length / self.length
         return _LOST * namespace(self).fmin(namespace(self).abs(share), self.boundary_bias)
 
-    def change_of_spacing(self, coarse: Array, dim: int) -> jax.Array:
-        """The factor on the spacing, which is 1 if the sample is sound."""
+    def next_spacing(self, spacing: Array, coarse: Array, dim: int) -> tuple[Array, Array]:
+        """A spacing that may mend the sample, and whether to start again with it."""
         xp, share = namespace(self), self.overflows / self.lattices
+        selective = (share > _RARE_OVERFLOW) & (share < 1)
         fitting = xp.maximum(self.widening / self.lattices, _LEAST_WIDENING)
-        finer = xp.where(coarse, _FINER ** (1 / (dim - 1)), 1)
-        return finer * xp.where((share > _RARE_OVERFLOW) & (coarse | (share < 1)), fitting, 1)
+        used = spacing * xp.where(share > _RARE_OVERFLOW, fitting, 1)
+        wider = xp.minimum(used * xp.where(coarse, _FINER ** (1 / (dim - 1)), 1), _WIDEST)
+        return wider, (selective & (used <= _WIDEST)) | (coarse & (wider > _LEAST_WIDENING * used))

@@ -39,7 +39,7 @@ def _apply(eqn: core.JaxprEqn, *inputs: jax.Array) -> Sequence[jax.Array]:
         case "cond" if not eqn.effects and params.keys() == {"branches"}:
             return _all_branches(params["branches"], *inputs)
         case "sqrt" | "pow" if jnp.issubdtype(jnp.result_type(inputs[0]), jnp.floating):
-            base, power = (*inputs, 0.5)[:2]
+            base, power = inputs[0], inputs[1] if len(inputs) > 1 else 0.5
             at_zero = (base == 0) & (power > 0) & (power < 1)
             root = primitive.bind(jnp.where(at_zero, 1, base), *inputs[1:], **params)
             return [jnp.where(at_zero, _STEEP * base, root)]

@@ -93,12 +93,17 @@ def _tree_order(points: jax.Array) -> jax.Array:
     return jax.lax.fori_loop(0, levels, halve, index) if levels else index
 
 
+_Search = tuple[
+    jax.Array, jax.Array, jax.Array
+]  # unvisited boxes' distances; the best, and its face
+
+
 def nearest_face(clusters: Clusters, x: jax.Array) -> jax.Array:
     """Clusters are searched in the order of their boxes' distances, until none can be nearer."""
     clusters, x = jax.lax.stop_gradient((clusters, x))
     outside = jnp.maximum(jnp.abs(clusters.middles - x[:, None]) - clusters.halves, 0)
 
-    def search(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def search(state: _Search) -> _Search:
         bounds, least, face = state
         cluster = jnp.argmin(bounds).astype(jnp.int32)
         found = _distances(clusters.corners[cluster] - x[:, None, None])

@@ -151,7 +151,7 @@ def draw_turn(
 
     def advance(now: _Walker) -> _Walker:
         (_, normal, tangent), step = now.side, jnp.minimum(now.step, now.left)
-        # The level is read as near the boundary as may be, where a steep term hides no other.
+        # The level is read on the boundary. Off it, the term of one face may hide the next.
         ahead, drop = now.point + step * tangent, now.curvature * step**2 / 2
         plane = Plane.at(level, ahead - drop * normal)
         cosine, slope = _dot(plane.normal, normal), _dot(plane.normal, tangent)
@@ -161,10 +161,14 @@ def draw_turn(
 
         # On a smooth face the two planes meet half way. Elsewhere the step has passed an edge.
         smooth = (angle < _MOST_TURN) & (jnp.abs(height - slope * step / 2) < shortest)
+        on_face, curvature = smooth & (jnp.abs(plane.height) < shortest), slope / step
         past = height / slope  # how far the step has gone beyond where they meet
         past = jnp.where(~smooth & (past > 0) & (past < lengths.longest_step), past, step / 2)
         shorter = jnp.where(past < step, step - past, step / 2) - shortest / 2
-        refused = now._replace(step=jnp.maximum(shorter, shortest))
+        refused = now._replace(
+            step=jnp.maximum(shorter, shortest),
+            curvature=jnp.where(smooth, curvature, now.curvature),
+        )
 
         bisector = normal + plane.normal
         secant = 2 / _dot(bisector, bisector)  # 1 / (1 + cosine), without its cancellation
@@ -175,7 +179,7 @@ def draw_turn(
         taken = _Walker(
             point=ahead + past * bend - (height - past * slope) * plane.normal,
             side=side,
-            curvature=jnp.where(smooth, slope / step, 0),
+            curvature=jnp.where(smooth, curvature, 0),
             left=now.left - step,
             step=jnp.minimum(jnp.where(smooth, growth * step, np.inf), lengths.longest_step),
             steps=now.steps,
@@ -185,7 +189,7 @@ def draw_turn(
         )
         # A step that runs almost along an edge may be long, and still stay within reach of it.
         at_edge = jnp.maximum(jnp.abs(height), step * jnp.abs(slope)) < shortest * chord
-        return select(smooth | at_edge | (step <= shortest), taken, refused)._replace(
+        return select(on_face | at_edge | (step <= shortest), taken, refused)._replace(
             steps=now.steps + 1
         )
 

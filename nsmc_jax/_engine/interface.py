@@ -93,7 +93,7 @@ class SampleLimits(NamedTuple):
     modest: Array | int  # at most, to reach the default tolerance
     most: Array | int  # at most, to reach the caller's
     work: Array | float  # the arithmetic operations in one sample, roughly
-    gradient_rounds: int = 512  # at most for a derivative, in multiples of the first round
+    rough_gradient: bool = False  # whether a derivative need only be good enough for an ok status
 
 
 class Tuning(NamedTuple):

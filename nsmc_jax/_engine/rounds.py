@@ -26,6 +26,7 @@ FATAL = (
 # With no tolerance, a doubtful error bar may take a run to `SampleLimits.most` divided by this.
 DEFAULT_CAP = 16
 _GRADIENT_WORK = 2.0**34  # arithmetic operations that a derivative may take: a few seconds' worth
+_GRADIENT_ROUNDS = 512  # and the most samples, in multiples of the first round
 
 
 class Outcome(NamedTuple):
@@ -149,9 +150,11 @@ class Rounds:
         assert summary.jacobian is not None
         xp = namespace(summary)
         limits = self.method.sample_limits(self.problem, self.budget, done.tuning)
-        affordable = xp.minimum(_GRADIENT_WORK / limits.work, limits.gradient_rounds * limits.first)
+        affordable = xp.minimum(_GRADIENT_WORK / limits.work, _GRADIENT_ROUNDS * limits.first)
         affordable //= self.block.replicates * self.block.samples
-        blocks = stopping.for_gradient(self.problem, summary.jacobian, self.budget.rtol, affordable)
+        blocks = stopping.for_gradient(
+            self.problem, summary.jacobian, self.budget.rtol, affordable, limits.rough_gradient
+        )
         return xp.where(blocks > done.stop, blocks, 0)
 
     def _caps(self, tuning: Tuning) -> stopping.Caps:

@@ -25,6 +25,7 @@ _SKEW_MARGIN, _MOST_SKEW = 3, 0.4  # a planned run is longer by this many times 
 _EARLY = 4  # a sample is early in its run while that is to be this many times longer
 _GRADIENT_RTOL = 0.025  # what a derivative aims at, in norm, unless the value's tolerance is looser
 _MOST_NOISE = 0.1  # beyond which a derivative has a status, unless that tolerance is looser
+_ROUGH_RTOL = 0.09
 _MAY_BE_ZERO = 0.7  # the relative noise from which a derivative may well be 0
 _PATIENCE = 1 / 64  # the share of its budget after which such a derivative is given up, ...
 _NEGLIGIBLE = 0.01  # ... if its noise is below this share of the value, for each unit of parameter
@@ -120,20 +121,27 @@ class DerivativeNoise(NamedTuple):
         return cls(relative, relative * margin, nonzero, negligible)
 
 
-def for_gradient(problem: Problem, jacobian: Jacobian, rtol: Array | float, limit: Array) -> Array:
-    """The blocks that a derivative is to have. It takes two to show any noise."""
+def for_gradient(
+    problem: Problem, jacobian: Jacobian, rtol: Array | float, limit: Array, rough: bool
+) -> Array:
+    """The blocks that a derivative is to have. It takes two to show any noise.
+
+    A `rough` one aims just below the noise that gives a status, unless that is out of reach.
+    """
     xp, blocks, noise = namespace(jacobian), jacobian.blocks, DerivativeNoise.of(problem, jacobian)
     may_be_zero = (noise.relative >= _MAY_BE_ZERO) & ~noise.nonzero
     # To give up at once on a derivative that may be 0 would favour those that came out small.
     doubtful = may_be_zero & (~noise.negligible | (blocks < _PATIENCE * limit))
     # A few blocks may agree by chance.
-    aim = xp.maximum(rtol, _GRADIENT_RTOL)
+    aim = xp.maximum(rtol, _ROUGH_RTOL if rough else _GRADIENT_RTOL)
     doubtful |= ~may_be_zero & (noise.bound > 2 * aim)
     # An integrand's derivative that is 0 at every sample so far may lie in a narrow peak.
     unseen = ~jacobian.norms.any() & moves_integrand(problem)
     growth = xp.where(doubtful.any() | unseen, _DOUBT_GROWTH, 1)
     worst = xp.where(may_be_zero, 0, noise.relative).max()
     short = shortfall(worst, 0.0, aim)
+    if rough:
+        limit = xp.where(blocks * (noise.relative.max() / _MOST_NOISE) ** 2 > limit, blocks, limit)
     limit = xp.minimum(limit, _GRADIENT_GROWTH * (1.0 * blocks) ** 2)
     return xp.clip(next_size(blocks, short, limit, growth), 2, xp.maximum(limit, 2))
 

@@ -193,10 +193,8 @@ class ParallelLines(Method[LinesProblem]):
 
     def sample_limits(self, problem: LinesProblem, budget: Budget, tuning: Tuning) -> SampleLimits:
         work = _CROSSING_WORK * problem.capacity / problem.samples
-        limits = SampleLimits(_FIRST_LATTICES * problem.samples, _MODEST, _MOST, work)
-        if count_parameters(problem) > _MANY_PARAMETERS:
-            return limits._replace(gradient_rounds=1)
-        return limits
+        rough = count_parameters(problem) > _MANY_PARAMETERS
+        return SampleLimits(_FIRST_LATTICES * problem.samples, _MODEST, _MOST, work, rough)
 
     def draw(
         self,

@@ -65,6 +65,7 @@ CASES = {
     "far cavity": details.far_cavity,
     "fine fillets": lambda: details.rounded_box(fillet=1e-3),
     "coin": details.coin,
+    "cut mesh": lambda: details.cut_mesh().with_options(num_samples=2**15),
     "slot": slotted_box,
     "steep term": cut_ball,
     "thin coat": capped_ball,

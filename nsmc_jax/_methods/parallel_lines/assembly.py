@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._bodies.affine import Mapped, core_of, unwrap
+from nsmc_jax._bodies.affine import Mapped, core_of, unwrap, with_inverse
 from nsmc_jax._bodies.csg import parts_of
 from nsmc_jax._bodies.csg.members import Composite
 from nsmc_jax._bodies.csg.operations import AllOf, AnyOf, Without, unstacked, with_maps_on_members
@@ -49,14 +49,27 @@ class Assembly(Node):
         meshes = [unwrap(x).chart for x in leaves if _adaptor_for(x) is MeshMember]
         # An offset that members add to points, and so a source of rounding error.
         self.offset: Array = np.zeros(self.dim, real())
+        self.centre: jax.Array | None = None  # where the members' origin lies in the shape
         if meshes and meshes[0] is not None:
             # A mesh may lie so far out that only differences from its centre have enough digits.
             centre = Frame(jax.lax.stop_gradient(meshes[0].origin))
             if sum(x is not None and not is_dense(x) for x in meshes) < len(leaves):
                 self.offset = centre.origin
             leaves = [with_maps_on_members(Mapped(x, Frame(-centre.origin))) for x in leaves]
+            self.centre = centre.origin
             self.chart = centre if self.chart is None else self.chart.push(centre)
         self.members = tuple(map(_member, leaves))
+
+    def recentred(self, core: Shape) -> Shape:
+        """The shape beneath its affine maps, in the coordinates of the members."""
+
+        def composed(shape: Shape) -> Shape:
+            shape = with_maps_on_members(shape)
+            if isinstance(shape, Composite):
+                return shape.replace(members=tuple(map(composed, shape.members)))
+            return with_inverse(shape)
+
+        return core if self.centre is None else composed(Mapped(core, Frame(-self.centre)))
 
     @property
     def signs(self) -> list[int]:

@@ -100,6 +100,7 @@ def area_mass(assembly: Assembly, boundary: Boundary, surface: Surface, derivati
         points, normals = _moving_with_faces(corners, points, normals)
     values = jax.vmap(density)(points, normals)
     if derivative and mesh is None:
+        surface = surface.replace(core=assembly.recentred(surface.core))
         subset = np.arange(_WALK_POINTS) * jnp.sum(boundary.crossings.jump != 0) // _WALK_POINTS
         level = Level(surface.core, lattice.frame)
         lengths = Lengths.fit(level, points[subset], used[subset], 1 / lattice.spacing)

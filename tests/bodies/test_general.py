@@ -207,6 +207,7 @@ def planet(s, p):
     return jnp.stack([near, p[0], far])
 
 
+@slow
 @pytest.mark.parametrize("radius", [0.5, 0.0], ids=["origin inside", "origin outside"])
 def test_extent_with_several_crossings(radius):
     body = nsmc.StarBody(planet, 3, (np.array([radius, 2.0]),))
@@ -231,6 +232,7 @@ def test_half_of_a_torus():
     assert_log(nsmc.volume(KEY, half), math.log(math.pi**2 * 0.16), 0.01)
 
 
+@slow
 def test_chords_shorter_than_a_step_count_in_a_gradient():
     """With 24 points on a line, those that a plain scan misses hold 7 to 14% of it."""
     found = gradients(lambda x: general(torus_level, 3, x, bound=3, resolution=24), [2.0, 0.5], 48)

@@ -51,6 +51,7 @@ def test_a_level_set_under_jit_and_vmap_is_right_if_smooth_and_nan_with_an_edge(
     assert np.isnan(found[-1]).all()
 
 
+@pytest.mark.slow
 def test_an_lp_ball_in_p():
     def of(p, key):
         return nsmc.volume(key, nsmc.LpBall([0, 0], 1, p), **OPTIONS).log_value

@@ -82,6 +82,7 @@ def test_components_keep_their_own_scale_sign_and_error():
     assert_value(found, truth, np.array([[1e-33, 1e27], [1e-5, 0.01]]))
 
 
+@slow
 @pytest.mark.parametrize("rule", ["legendre", "jacobi"])
 def test_a_logarithmic_integrand_beyond_the_range_of_floats(rule):
     body = nsmc.Ball(np.zeros(50), 1.0)
@@ -89,6 +90,7 @@ def test_a_logarithmic_integrand_beyond_the_range_of_floats(rule):
     assert_log(found, 25 * math.log(2 * math.pi) + stats.chi2.logcdf(1, 50) - 1000, 0.002)
 
 
+@slow
 def test_too_few_nodes_show_in_the_error_bar():
     found = nsmc.integrate(
         KEY, lambda x: 3 + jnp.cos(9 * jnp.linalg.norm(x)), BALL, nodes=3, rtol=0.003
@@ -97,6 +99,7 @@ def test_too_few_nodes_show_in_the_error_bar():
     assert_value(found, truth, 0.05)
 
 
+@slow
 def test_waves_and_jumps_that_the_rule_misses_are_no_fault():
     found = nsmc.integrate(
         KEY, lambda x: jnp.array([jnp.cos(30 * x[0]) ** 2, jnp.where(x[1] > 0.3, 1.0, 0.0)]), BALL

@@ -45,6 +45,7 @@ def test_a_triangle_needs_no_walk():
     assert abs(stats.spearmanr(x, y / (1 - x)).statistic) < 4 / 4000**0.5
 
 
+@pytest.mark.slow
 def test_a_ring_has_no_points_in_a_gap_too_thin_to_be_seen():
     def level(x):
         return jnp.abs(jnp.abs(jnp.linalg.norm(x) - 1) - 0.251) - 0.249

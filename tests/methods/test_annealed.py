@@ -118,6 +118,7 @@ def test_sparse_steps_are_those_of_an_accelerator(m, number, filled, weighted):
         np.testing.assert_allclose(sparse, dense, rtol=1e-5, atol=1e-5)
 
 
+@slow
 def test_dense_steps_over_many_rows_compile():
     found = nsmc.volume(KEY, cube(16), method=nsmc.Annealed(), num_samples=1024)
     assert_log(found, 16 * math.log(2), 0.05)

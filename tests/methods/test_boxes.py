@@ -120,6 +120,7 @@ def test_peaks_count_by_their_mass(limits, means, widths, masses, share):
     assert_log(found, math.log(share * sum(masses)), 0.005)
 
 
+@pytest.mark.slow
 def test_a_peak_whose_basin_holds_few_starts():
     """On this key, none of 4,096 starts lay in the narrower one's."""
     means, widths = np.outer([-2, 2], np.ones(12)), np.outer([0.5, 0.2], np.ones(12))

@@ -38,6 +38,7 @@ def test_mass_in_the_apex_of_a_cone(rows, apex, rates):
     assert_log(found, -rates @ rows @ apex - math.log(np.linalg.det(rows) * rates.prod()), 0.003)
 
 
+@slow
 def test_a_cone_that_the_integrand_rises_along_is_unbounded():
     cone = nsmc.Polytope([[-1, 0], [1, -1]], [0, 0])
     failing(Status.UNBOUNDED, nsmc.integrate, KEY, linear, cone, (np.zeros(2),), log=True, rtol=0.1)

@@ -112,6 +112,7 @@ def test_a_torus_and_its_gradient_under_jit():
     np.testing.assert_allclose(gradients, [math.pi**2 / 2, 4 * math.pi**2], atol=0.1)
 
 
+@slow
 def test_an_integral_and_its_derivatives_in_the_body_and_the_integrand():
     """The root has no value outside the ring, which the wall's gap is part of."""
 

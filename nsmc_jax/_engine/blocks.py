@@ -11,7 +11,7 @@ from nsmc_jax._core.arrays import Array, namespace
 from nsmc_jax._core.random import subkey
 from nsmc_jax._core.workarounds import guarded
 from nsmc_jax._engine.interface import NO, BlockShape, Method, Problem, Tuning
-from nsmc_jax._engine.summary import Summary
+from nsmc_jax._engine.summary import Jacobian, Summary
 
 
 class Round(NamedTuple):
@@ -46,7 +46,11 @@ def draw_block(
             round.max_replicates - index * replicates, replicates
         )
     found = method.draw(key, problem, round.tuning, block, replicates)
-    return found if found.jacobian is None else found.without_value(round.settled)
+    if (own := found.jacobian) is None:
+        return found
+    # A method may have merged several summaries, which need not be independent of each other.
+    jacobian = Jacobian.of_block(problem, replicates, own.scale, own.derivatives, own.absolute)
+    return found._replace(jacobian=jacobian).without_value(round.settled)
 
 
 _jitted_block = jax.jit(draw_block, static_argnums=0)

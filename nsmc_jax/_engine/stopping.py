@@ -30,6 +30,7 @@ _MAY_BE_ZERO = 0.7  # the relative noise from which a derivative may well be 0
 _PATIENCE = 1 / 64  # the share of its budget after which such a derivative is given up, ...
 _NEGLIGIBLE = 0.01  # ... if its noise is below this share of the value, for each unit of parameter
 _RISK = 0.01  # the probability that a standard deviation exceeds the bound that is put on it
+_MOST_DIRECTIONS = 4  # independent ones that are assumed in the noise of many parameters
 _CLEAR = 4  # standard deviations by which the norm of a derivative that is not 0 exceeds its noise
 # Nor is it 0 if its norm is this share of the mean norm of at least so many blocks. Noise about 0
 # would cancel, whereas the rare samples that meet a narrow feature add up.
@@ -118,7 +119,8 @@ class DerivativeNoise(NamedTuple):
         harmless = xp.concatenate([_NEGLIGIBLE * value, in_hessian])[: len(norm)]
         # A few blocks that point one way may be the first sign of much more.
         negligible = (noise <= harmless) & (norm <= _ALIGNED * jacobian.norms)
-        return cls(relative, relative * margin, nonzero, negligible)
+        directions = np.clip(len(jacobian.derivatives) / 2, 1, _MOST_DIRECTIONS).item()
+        return cls(relative, relative * margin ** (1 / directions), nonzero, negligible)
 
 
 def for_gradient(
@@ -134,7 +136,7 @@ def for_gradient(
     doubtful = may_be_zero & (~noise.negligible | (blocks < _PATIENCE * limit))
     # A few blocks may agree by chance.
     aim = xp.maximum(rtol, _ROUGH_RTOL if rough else _GRADIENT_RTOL)
-    doubtful |= ~may_be_zero & (noise.bound > 2 * aim)
+    doubtful |= ~may_be_zero & (noise.bound > xp.maximum(2 * aim, _MOST_NOISE))
     # An integrand's derivative that is 0 at every sample so far may lie in a narrow peak.
     unseen = ~jacobian.norms.any() & moves_integrand(problem)
     growth = xp.where(doubtful.any() | unseen, _DOUBT_GROWTH, 1)

@@ -45,7 +45,7 @@ TABLES = {
     ),
     "gradient-calibration": Table(
         "pipe-3 far-cavity-3 foil-3 hollow-box-3 area-rounded-box-3 area-coin-3 area-tube-3"
-        " area-cut-mesh-3 area-spheroid-3 area-box-3 area-voxels-3 area-100-atoms",
+        " area-spheroid-3 area-box-3 area-100-atoms",
         24,
         "gradients",
         "jit",

@@ -15,7 +15,7 @@ from jax.sharding import Mesh
 from nsmc_jax._core.arrays import PyTree, T, is_key
 
 if TYPE_CHECKING:
-    from threadpoolctl import LibController
+    from threadpoolctl import ThreadpoolController
 
 CompilerOptions: TypeAlias = dict[str, str | int | bool]
 
@@ -88,39 +88,20 @@ def compiler_options(level: int | None, longest_sum: float = math.inf) -> Compil
     return by_device(options, {})
 
 
-class _OneBlasThread:
-    """The limit is the whole process's, so the first caller sets it and the last one lifts it."""
+@functools.cache
+def _openblas() -> "ThreadpoolController":
+    import scipy.linalg  # noqa: F401 (JAX's factorisations use this copy of OpenBLAS)
+    from threadpoolctl import ThreadpoolController
 
-    def __init__(self) -> None:
-        self.lock, self.callers, self.before = threading.Lock(), 0, list[int]()
-
-    @functools.cached_property
-    def libraries(self) -> "list[LibController]":
-        import scipy.linalg  # noqa: F401 (JAX's factorisations use this copy of OpenBLAS)
-        from threadpoolctl import ThreadpoolController
-
-        return ThreadpoolController().select(internal_api="openblas").lib_controllers
-
-    def __enter__(self) -> None:
-        with self.lock:
-            if not self.callers:
-                self.before = [library.num_threads for library in self.libraries]
-                for library in self.libraries:
-                    library.set_num_threads(1)
-            self.callers += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self.lock:
-            self.callers -= 1
-            if not self.callers:
-                for library, count in zip(self.libraries, self.before, strict=True):
-                    library.set_num_threads(count)
+    return ThreadpoolController().select(internal_api="openblas")
 
 
-_one_blas_thread = _OneBlasThread()
+def limit_blas_threads(dim: int) -> contextlib.AbstractContextManager[object]:
+    """OpenBLAS's threads gain nothing on small matrices, and then spin on the cores for a while.
 
-
-def limit_blas_threads(dim: int) -> contextlib.AbstractContextManager[None]:
-    """OpenBLAS's threads gain nothing on small matrices, and then spin on the cores for a while."""
+    The limit is the whole process's, so only the main thread sets it.
+    """
     small = on_cpu() and dim <= _MOST_FOR_ONE_THREAD
-    return _one_blas_thread if small else contextlib.nullcontext()
+    if small and threading.current_thread() is threading.main_thread():
+        return _openblas().limit(limits=1)
+    return contextlib.nullcontext()

@@ -170,7 +170,8 @@ def _run(settings: Settings, problem: Problem, inputs: Inputs) -> Result:
         if problem.perturbed:
             # `gradient` averages over keys, and measures the noise itself.
             noisy = NO if averaged else result.noisy
-            estimate = _with_caveats(result.estimate, settings.misses_jump(problem, inputs), noisy)
+            lacking = settings.misses_jump(problem, inputs)
+            estimate = sequentially(_with_caveats, result.estimate, lacking, noisy)
             result = result._replace(estimate=estimate)
     log_method([method.name for method in config.methods], result.method)
     report(result.estimate)

@@ -124,7 +124,7 @@ class DerivativeNoise(NamedTuple):
 
 
 def for_gradient(
-    problem: Problem, jacobian: Jacobian, rtol: Array | float, limit: Array, rough: bool
+    problem: Problem, jacobian: Jacobian, rtol: Array | float, limit: Array, rough: bool = False
 ) -> Array:
     """The blocks that a derivative is to have. It takes two to show any noise.
 

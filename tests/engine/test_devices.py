@@ -168,6 +168,8 @@ def test_the_lowering_check_can_fail():
 @pytest.mark.core
 @pytest.mark.parametrize("how", ["shard_map", "Auto", "Explicit"])
 def test_a_batch_of_bodies_across_devices(how):
+    if how == "shard_map" and getattr(jax.config, "jax_custom_jvp3", False):
+        pytest.xfail("with that flag, JAX checks types again where the library has turned that off")
     kind = getattr(jax.sharding.AxisType, "Explicit" if how == "shard_map" else how)
     mesh, spec = jax.make_mesh((4,), ("bodies",), axis_types=(kind,)), jax.P("bodies")
     radii = jax.device_put(jnp.arange(1.0, 5), jax.NamedSharding(mesh, spec))

@@ -93,6 +93,11 @@ def test_half_space_and_its_gradients(height):
 
 
 @pytest.mark.core
+@pytest.mark.xfail(
+    getattr(jax.config, "jax_remat3", False),
+    reason="with that flag, JAX cannot yet transpose a checkpoint",
+    raises=NotImplementedError,
+)
 def test_orthant_gradient_in_the_correlation():
     def of(rho, key):
         return nsmc.gaussian_probability(key, orthant(2), cov=jnp.array([[1, rho], [rho, 1]])).value

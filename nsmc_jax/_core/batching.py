@@ -59,7 +59,10 @@ def sequentially(fn: Callable[..., T], *inputs: PyTree) -> T:
         return serve_callbacks(fn, *inputs)
     if axes := _varying_axes(inputs):
         outputs = without_type_check(lambda: _looped(fn)(*jax.tree.map(_untyped, inputs)))
-        return jax.lax.pcast(outputs, axes, to="varying")
+        # An input that is passed through still varies.
+        return jax.tree.map(
+            lambda x: x if _varying_axes(x) else jax.lax.pcast(x, axes, to="varying"), outputs
+        )
     meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(inputs)]
     explicit = next((mesh for mesh in meshes if mesh.explicit_axes), None)
     if explicit is None or jax.sharding.get_abstract_mesh().manual_axes:

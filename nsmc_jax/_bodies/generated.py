@@ -5,14 +5,17 @@ however skewed or far away the data are, the body is stored as the affine image 
 map has no derivative; the rows of the round body carry it instead.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 
 from nsmc_jax._bodies.affine import Mapped
-from nsmc_jax._bodies.shape import Chords, FittedFrame, Flags, Shape, Traits
+from nsmc_jax._bodies.shape import Chords, FittedFrame, Flags, Shape, Traits, View
 from nsmc_jax._core.arrays import epsilon, matmul
 from nsmc_jax._core.batching import checkpointed
 from nsmc_jax._frame import Frame
+from nsmc_jax._geometry.pooling import pooled_extent
 from nsmc_jax._geometry.ray_program import Exit, find_exit, resolution
 from nsmc_jax._geometry.segments import Segments, Window
 from nsmc_jax._status import Status, bits, flag, has
@@ -21,6 +24,9 @@ from nsmc_jax._status import Status, bits, flag, has
 FLAT_NOISE = 0.05
 # or if, after whitening, an entry of its covariance is still this far from the identity.
 _WHITENING_ERROR = 0.25
+# From this dimension a hull's rays are pooled. That lowers the variance about 3 times in 6-D and 70
+# times in 14-D, but would spoil the lattices of directions in 2-D and 3-D.
+_POOLED_DIM = 4
 
 
 class GeneratedPolytope(Shape):
@@ -52,6 +58,28 @@ class GeneratedPolytope(Shape):
         return (length <= extent * (1 + margin)) & found.solved & (self.flags == 0)
 
     def segments(self, origin: jax.Array, direction: jax.Array, window: Window = None) -> Segments:
+        return self._chord(origin, direction)[0]
+
+    def volume_view(self, frame: Frame) -> View:
+        if not self.is_hull or self.dim < _POOLED_DIM:
+            return self.view(frame)
+        offsets = self.rows - frame.origin
+        in_frame = matmul(jax.lax.stop_gradient(offsets), frame.inverse().T)
+        pool = jax.vmap(functools.partial(pooled_extent, offsets, in_frame))
+
+        def line(z: jax.Array, window: Window = None) -> Segments:
+            found, exits = self._chord(frame.origin, frame.vector(z))
+            if window is not None:
+                return found
+            extents = jnp.concatenate([-found.lo, found.hi])
+            pooled, is_simplex, is_clear = pool(jnp.stack([-z, z]), extents, exits)
+            back, ahead = jnp.where(is_simplex & is_clear.all(), pooled, extents)
+            return Segments.of(-back, ahead, found.flags)
+
+        return line
+
+    def _chord(self, origin: jax.Array, direction: jax.Array) -> tuple[Segments, Exit]:
+        """Also returns the exits behind and ahead."""
         direction, length = _unit(direction)
         # Starting from the line's point nearest the body keeps a distant origin out of the pivots.
         start = -jax.lax.stop_gradient(jnp.sum(origin * direction))
@@ -62,7 +90,7 @@ class GeneratedPolytope(Shape):
         hit = exits.hit.all() & (self.flags == 0)
         flags = flag(invalid, Status.INVALID) | flag(~exits.solved.all() & ~invalid, Status.SOLVER)
         lo, hi = (jnp.where(hit, (start + end) / length, 0) for end in (-back, ahead))
-        return Segments.of(lo, hi, flags)
+        return Segments.of(lo, hi, flags), exits
 
     def constraints(self, x: jax.Array) -> jax.Array:
         """The gauge less 1, which takes one linear programme where a chord would take two."""

@@ -137,7 +137,10 @@ class Shape(Node):
         return lambda z, window=None: self.segments(frame.origin, frame.vector(z), window)
 
     def volume_view(self, frame: Frame) -> View:
-        """A `view` that may be cheaper, since its segments need only give an unbiased volume."""
+        """A `view` whose segments need only give an unbiased volume, at less cost or variance.
+
+        Lines that come without a window are uniform, so the mean may be over those too.
+        """
         return self.view(frame)
 
     def near(self, x: jax.Array) -> "Shape":

@@ -40,7 +40,7 @@ class Rays(NamedTuple):
 
     directions: jax.Array
     log_weights: Array | float = 0.0
-    window: Window = None  # the part of each line that counts, if not all of it
+    window: Window = None  # the part of each line that counts; None only for uniform directions
 
 
 def n_sphere(

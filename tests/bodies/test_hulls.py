@@ -228,3 +228,26 @@ def test_lowering_for_accelerators():
     assert "xf64>" not in text and "<f64>" not in text
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products and all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.parametrize("case", ["simplices", "mixed facets", "origin outside"])
+def test_pooled_rays_keep_the_volume_and_its_gradient(case):
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(16, 4)) / 2
+    if case == "mixed facets":
+        rows = corners(4) / 2 + 0.4 * rows * (np.arange(16) >= 12)[:, None]
+    frame = nsmc.Frame(np.full(4, 0.8 if case == "origin outside" else 0.05), skew(4, 1.5))
+    found = dilated_hull(rows, frame)
+    truth = math.exp(log_exact(rows, True))
+    noise = 0.1 if case == "origin outside" else 0.01
+    assert_mean(found[0], truth, noise * truth)
+    assert_mean(found[1], 4 * truth, 10 * noise * truth)
+
+
+@jax.jit
+def dilated_hull(rows, frame):
+    def volume(size, key):
+        options = {"num_samples": 2048, "frame": frame, "method": nsmc.Independent()}
+        return nsmc.volume(key, ConvexHull(size * rows), **options).value
+
+    return jax.vmap(jax.value_and_grad(volume), (None, 0))(1.0, jax.random.split(KEY, 32))

@@ -128,11 +128,11 @@ def truths(seed):
     return mesh_measures(params, structure), (ahead - behind).T / (2 * STEP)
 
 
-def compare(estimator, seed):
+def compare(estimator, seed, keys=KEYS):
     """The statuses, the mean gradient's miss, its standard errors, and the true gradient."""
     params, structure = draw_solid(seed)
     truth = truths(seed)[1][int(estimator is nsmc.surface_area)]
-    keys = jax.random.split(jax.random.key(seed), KEYS)
+    keys = jax.random.split(jax.random.key(seed), keys)
     found, statuses = zip(
         *(gradient(estimator, key, params, structure) for key in keys), strict=True
     )
@@ -154,3 +154,11 @@ def check(estimator, seed):
 @given(seed=st.integers(0, 2**20))
 def test_the_gradients_of_random_solids(estimator, seed):
     check(estimator, seed)
+
+
+@pytest.mark.slow
+def test_the_tip_of_a_wedge_beside_a_gap():
+    """Its few unresolved crossings would leave this solid's gradient 3% off."""
+    statuses, miss, noise, truth = compare(nsmc.surface_area, 1, keys=12)
+    miss, noise = np.linalg.norm([miss, noise], axis=1) / np.linalg.norm(truth)
+    assert not statuses.any() and noise < 0.05 and miss < 0.02

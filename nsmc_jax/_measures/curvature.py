@@ -110,5 +110,6 @@ def _turning(
     turn = other - cosine * normal
     square = jnp.sum(turn**2)
     excess = 2 * (there - cosine * here) - d_here(turn) - d_there(turn)
-    edge = jnp.where(square > _SMOOTH_SINE**2, excess * jnp.sum(turn * tangent) / square, 0)
+    is_edge = (square > _SMOOTH_SINE**2) | (cosine < 0)
+    edge = jnp.where(is_edge, excess * jnp.sum(turn * tangent) / square, 0)
     return jnp.where(cosine > _REVERSED, d_there(tangent) - d_here(tangent) + edge, jnp.nan)

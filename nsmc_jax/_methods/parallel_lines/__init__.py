@@ -63,6 +63,7 @@ from nsmc_jax._methods.parallel_lines.members.mesh import MeshMember
 from nsmc_jax._methods.parallel_lines.pilot import fit_lattice, uncovered
 from nsmc_jax._methods.parallel_lines.resolution import (
     MOST_BOUNDARY_BIAS,
+    MOST_EDGE_BIAS,
     MOST_INTERIOR_BIAS,
     Resolution,
 )
@@ -182,7 +183,8 @@ class ParallelLines(Method[LinesProblem]):
 
     def retune(self, problem: LinesProblem, tuning: Tuning, report: Resolution) -> Retuning:
         spec = tuning.state
-        biased = (report.boundary_bias > MOST_BOUNDARY_BIAS) & bool(problem.perturbed)
+        most = MOST_EDGE_BIAS if isinstance(problem.measure, Surface) else MOST_BOUNDARY_BIAS
+        biased = (report.boundary_bias > most) & bool(problem.perturbed)
         coarse = biased | (problem.bias(report) > problem.allowed_bias)
         spacing, restart = report.next_spacing(spec.spacing, coarse, problem.dim)
         wider = Tuning(spec._replace(spacing=spacing))

@@ -16,6 +16,9 @@ from nsmc_jax._methods.parallel_lines.boundary import Boundary, LatticeSpec
 _LOST = 0.15
 # That loss may all fall on the part of a boundary that a parameter moves, so little is allowed.
 MOST_BOUNDARY_BIAS, MOST_INTERIOR_BIAS = 0.003, 0.001
+# An area's derivative lies near the edges, and most of all at the tip of a thin wedge, which is just
+# where crossings are unresolved. On a random solid it lost 20 times their share.
+MOST_EDGE_BIAS = 0.0005
 _FINER = 4  # times as many points on a line, for each refinement
 # A lattice that overflows is drawn again with fewer lines, which favours low results unless all
 # overflow, or less than this share.

@@ -20,6 +20,7 @@ from nsmc_jax._estimators.integrate import integrate
 from nsmc_jax._estimators.minimize import minimize
 from nsmc_jax._estimators.sample import sample
 from nsmc_jax._estimators.surface import integrate_surface, surface_area
+from nsmc_jax._estimators.tune import tune
 from nsmc_jax._estimators.volume import fit_frame, volume
 from nsmc_jax._frame import Frame
 from nsmc_jax._geometry.segments import Segments
@@ -68,5 +69,6 @@ __all__ = [
     "read_polytope",
     "sample",
     "surface_area",
+    "tune",
     "volume",
 ]

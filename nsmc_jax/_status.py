@@ -100,10 +100,11 @@ _MESSAGES = {
     Status.INTERRUPTED: "The run was interrupted; this is the estimate so far. Run again to "
     "finish it.",
     Status.NO_HITS: "No ray found any mass: the result is zero or too rare to find. Raise "
-    "`num_samples`, move the origin towards the mass, or give a narrow peak with log=True.",
-    Status.MISSED_PEAK: "A failure region is far more probable than the others and draws too few "
-    "particles, so the estimate is probably low. Split the body so that each part holds one, and "
-    "add the results.",
+    "`num_samples`, move the origin towards the mass, or give a narrow peak with log=True. "
+    "Name a peak in `points` if no gradient leads to it, as from a constant such as -1e16.",
+    Status.MISSED_PEAK: "There are modes or failure regions that the sample does not cover, so the "
+    "estimate is probably low. A plan must be tuned again. Otherwise there are too many to fit: "
+    "split the body and add the results, or break a symmetry, as by ordering a mixture's means.",
     Status.QUADRATURE: "The quadrature along the rays did not resolve the integrand. Run it again: "
     "only stored estimates have this status.",
     Status.NOT_MIXED: "The annealed particles did not mix, so the estimate is probably low. "
@@ -171,14 +172,14 @@ def status_of(flags: ArrayLike) -> jax.Array:
     return xp.sum(order * (first == np.arange(len(order))), axis=-1, dtype=np.int32)
 
 
-def warn_unless_ok(status: Array | int, subject: object) -> None:
+def warn_unless_ok(status: Array | int, subject: object, note: str = "") -> None:
     """`subject` may hold `{}` for the name of the status. An estimate adds what its flags know."""
     if not is_traced(status) and (found := Status(int(status))) != Status.OK:
         message = f"{str(subject).format(found.name.lower())}: {found.message}"
         doublings = (int(getattr(subject, "_flags", 0)) >> _SEGMENT_BITS[0]).bit_length()
         if found == Status.TOO_MANY_CROSSINGS and doublings:
             message += f" The lines so far would fit max_segments={2**doublings}."
-        warn_at_caller(message, EstimateWarning)
+        warn_at_caller(f"{message} {note}".rstrip(), EstimateWarning)
 
 
 def warn_at_caller(message: str, category: type[Warning]) -> None:

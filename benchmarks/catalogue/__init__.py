@@ -38,7 +38,12 @@ PROBLEMS: dict[str, Problem] = {
     "large-level-set-100": Problem(
         lambda: volumes.lp_axes(100, 4).with_options(rtol=0.02), HMC, 0.025, 0.07
     ),
-    "large-rare-event-100": Problem(partial(probabilities.tilted_half_space, 100), HMC, 0.06, 0.12),
+    "large-rare-event-100": Problem(
+        lambda: probabilities.tilted_half_space(100).with_options(method=nsmc.Annealed()),
+        HMC,
+        0.06,
+        0.12,
+    ),
     "large-rays-20": Problem(partial(_cube_by_rays, 20, 2**22), UNIFORM, 0.01, 0.06, "jit"),
     # Integrals.
     "integral-rectangles-2": Problem(
@@ -74,6 +79,9 @@ PROBLEMS: dict[str, Problem] = {
     ),
     "gaussian-quadrants-2": Problem(
         partial(probabilities.quadrants, 40), Method.CONDITIONING, 2e-3, 1e-3, "jit-vmap"
+    ),
+    "gaussian-series-21": Problem(
+        lambda: probabilities.series_system(20).with_options(rtol=0.1), Method.IMPORTANCE, 0.04, 0.2
     ),
     "gaussian-disc-2": Problem(partial(probabilities.ball, 2), LATTICE, 1e-4, 1e-4, "jit"),
     "gaussian-ball-10": Problem(partial(probabilities.ball, 10), UNIFORM, 1e-3, 0.01),

@@ -84,6 +84,17 @@ def torus_inertia() -> Case:
     )
 
 
+def inertia() -> Case:
+    """The polar moment of a 3-D ball in the 4-norm, as a level set, in its axes."""
+
+    def estimate(key: jax.Array, axes: jax.Array, **options: object) -> nsmc.Estimate:
+        body = nsmc.LevelSet(lambda x: jnp.sum((x / axes) ** 4) - 1, 3)
+        return nsmc.integrate(key, lambda x: x @ x, body, **options)
+
+    unit = special.gamma(3 / 4) * special.gamma(1 / 4) ** 2 / (8 * special.gamma(9 / 4))
+    return Case.from_formula(estimate, [1, 1.5, 2], lambda a: np.log(unit * a.prod() * (a @ a)))
+
+
 def black_box() -> Case:
     fn = nsmc.black_box(lambda x: np.exp(x[..., 0]), vectorized=True)
     estimate = functools.partial(nsmc.integrate, fn=fn, body=nsmc.Ball(np.zeros(4), 1))

@@ -66,6 +66,27 @@ def tilted_half_space(n: int) -> Case:
     )
 
 
+def series_system(members: int, scaling: float = 0) -> Case:
+    """Members that share a load and are equally likely to fail, in their log capacities.
+
+    Each one's margin is multiplied by its load to the power `scaling`, which changes no result.
+    """
+    loads = np.geomspace(1, 5, members)
+
+    def margin(u: jax.Array, sizes: jax.Array, factors: jax.Array) -> jax.Array:
+        return jnp.min(factors * (jnp.exp(sizes + 0.15 * u[1:]) - loads * jnp.exp(0.1 * u[0])))
+
+    def estimate(key: jax.Array, sizes: jax.Array, **options: object) -> nsmc.Estimate:
+        body = nsmc.LevelSet(margin, members + 1, (sizes, loads**scaling))
+        return nsmc.gaussian_probability(key, body, **options)
+
+    def log_value(sizes: np.ndarray) -> float:
+        survival = special.log_ndtr((sizes - np.log(loads) - 0.1 * FACTOR[:, None]) / 0.15).sum(1)
+        return math.log(-np.expm1(survival) @ stats.norm.pdf(FACTOR) * FACTOR_STEP)
+
+    return Case.from_formula(estimate, np.log(loads) + 0.8, log_value)
+
+
 def rare_event(limit_state: LimitState, n: int, probability: float) -> Case:
     body = nsmc.LevelSet(lambda u: limit_state(u, jnp), n)
     estimate = functools.partial(nsmc.gaussian_probability, body=body)

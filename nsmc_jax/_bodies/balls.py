@@ -104,7 +104,10 @@ class BallShape(Shape):
         offset = (self.center - origin) / radius
         length = jnp.sqrt(square)
         middle = matmul(offset if matrix is None else matmul(offset, matrix), direction) / length
-        discriminant = 1 - jnp.sum(offset**2) + middle**2
+        if matrix is None:  # From far away, the squares in the other form would cancel.
+            discriminant = 1 - jnp.sum((offset - middle / length * direction) ** 2)
+        else:
+            discriminant = 1 - jnp.sum(offset**2) + middle**2
         hit = has_volume & (discriminant > 0)
         half = jnp.where(hit, jnp.sqrt(jnp.where(hit, discriminant, 1)), 0)
         return Segments.of((middle - half) * (radius / length), (middle + half) * (radius / length))

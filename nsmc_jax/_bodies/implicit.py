@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from nsmc_jax._bodies.shape import Chords, FittedFrame, Flags, Shape, Traits, View
-from nsmc_jax._core.arrays import Array, T, map_nodes, real
+from nsmc_jax._core.arrays import GOLDEN, Array, T, map_nodes, real
 from nsmc_jax._core.callbacks import has_black_box
 from nsmc_jax._core.random import draw_directions, fixed_key
 from nsmc_jax._frame import Frame
@@ -55,7 +55,11 @@ class Implicit(Shape):
     def traits(self) -> Traits:
         smooth = self.differentiable
         return Traits(
-            has_constraints=smooth, has_level=smooth, may_be_smooth=True, keeps_first_segments=True
+            has_constraints=smooth,
+            has_level=smooth,
+            keeps_frame=self.geometry != "general",
+            may_be_smooth=True,
+            keeps_first_segments=True,
         )
 
     def inside(self, x: jax.Array) -> jax.Array:
@@ -120,7 +124,7 @@ class Implicit(Shape):
         points = _BLACK_BOX_STAR_POINTS if has_black_box(self) else _STAR_POINTS
         # Each probe has a fraction of the way along each ray, and says whether it is to be outside.
         # A golden-ratio sequence shifts the probes from line to line.
-        offsets = (0.618034 * np.arange(len(ends)) + 0.3) % 1
+        offsets = (GOLDEN * np.arange(len(ends)) + 0.3) % 1
         step, side = np.divmod(np.arange(2 * points), 2)
         probes = ((step[:, None] + offsets) / points).astype(real())[..., None], side == 1
         if 2 * points * ends.size * self.dim <= _PROBES_AT_ONCE:

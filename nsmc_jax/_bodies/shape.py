@@ -84,6 +84,7 @@ class Traits(NamedTuple):
     is_box: bool = False  # whether those are exactly two bounds on each coordinate
     is_ball: bool = False
     is_round: bool = False  # whether it is already centred at its anchor, and needs no rounding
+    keeps_frame: bool = False  # whether rounding it is costly, and a stale frame only adds variance
     is_set_operation: bool = False
     is_sampled_union: bool = False  # whether each of its lines draws one member of a union
     may_be_smooth: bool = False  # whether its boundary may have second derivatives
@@ -188,6 +189,13 @@ class Shape(Node):
             start.origin = jnp.where(self.inside(hint.origin), hint.origin, start.origin)
         smooth, few = self.differentiable, few_lines(self)
         return FittedFrame(*round_by_chords(key, self.view, inside, smooth, start, few))
+
+    def frame_from(self, origin: jax.Array, kept: Frame) -> Frame:
+        """A frame that a plan holds relative to `origin`, which is known to suit the shape now."""
+        if self.geometry != "convex":
+            return kept.replace(origin=origin)
+        moved = origin + kept.origin
+        return kept.replace(origin=jnp.where(self.inside(moved), moved, origin))
 
     def check_chords(self, found: FittedFrame, chords: Chords) -> tuple[Flags, jax.Array]:
         """The statuses that some sample chords reveal, and the volume's relative rounding error."""

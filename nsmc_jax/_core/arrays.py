@@ -20,6 +20,7 @@ PyTree: TypeAlias = Any  # any nesting of arrays, which Python's types cannot sp
 # Of a `Node`: the names of its children, and the values of its static attributes.
 _NodeData: TypeAlias = tuple[tuple[str, ...], tuple[Hashable, ...]]
 
+GOLDEN = (5**0.5 - 1) / 2  # the number whose multiples are most evenly spread modulo 1
 _MAX_COUNT = 2**30  # the largest power of two in int32
 
 
@@ -199,6 +200,11 @@ def quantiles(values: jax.Array, *shares: float) -> list[jax.Array]:
     finite = jnp.isfinite(values)
     ordered = jnp.sort(jnp.where(finite, values, jnp.inf), stable=False)
     return [ordered[(share * finite.sum(dtype=real())).astype(np.int32)] for share in shares]
+
+
+def first_where(condition: jax.Array, columns: jax.Array) -> jax.Array:
+    """The first column for which `condition` holds, or else NaN."""
+    return jnp.where(condition.any(), columns[:, jnp.argmax(condition)], jnp.nan)
 
 
 def tangent_only(x: jax.Array) -> jax.Array:

@@ -58,7 +58,7 @@ _jitted_block = jax.jit(draw_block, static_argnums=0)
 
 def empty_summary(sampler: Sampler, key: jax.Array, problem: Problem, round: Round) -> Summary:
     """The summary of no samples, with a place for the method's report."""
-    if not sampler.method.tunes:
+    if not sampler.method.retunes:
         return Summary.empty(problem)
     found = _jitted_block.eval_shape(sampler, key, problem, round, round.start)
     return Summary.empty(problem, found.report)

@@ -18,24 +18,28 @@ class Tolerance(NamedTuple):
     @classmethod
     def of(cls, rtol: ArrayLike | None, atol: ArrayLike | None) -> Self:
         """From the caller's arguments, of which one that is missing counts as 0."""
-        may_be_zero = rtol is not None
-        return cls(_checked("rtol", rtol, False), _checked("atol", atol, may_be_zero))
+        atol = _checked("atol", atol, may_be_zero=rtol is not None)
+        return cls(_checked("rtol", rtol, may_be_zero=is_traced(atol) or bool(atol > 0)), atol)
 
 
 class Budget(Node):
-    """`num_samples` alone is a fixed budget, and with a tolerance a cap. Both may be None."""
+    """`num_samples` alone is a fixed budget, and with a tolerance a cap. Both may be None.
 
-    static = ("num_samples",)
+    The budget of a step from a plan is always fixed. A tolerance then only decides the status.
+    """
+
+    static = ("num_samples", "is_planned")
 
     def __init__(
         self, num_samples: int | None, rtol: ArrayLike | None, atol: ArrayLike | None = None
     ) -> None:
         self.tolerance = None if rtol is None and atol is None else Tolerance.of(rtol, atol)
         self.num_samples = None if num_samples is None else as_count("num_samples", num_samples)
+        self.is_planned = False
 
     @property
     def fixed(self) -> bool:
-        return self.num_samples is not None and self.tolerance is None
+        return self.is_planned or (self.num_samples is not None and self.tolerance is None)
 
     @property
     def rtol(self) -> Array | float:

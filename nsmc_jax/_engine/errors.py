@@ -43,6 +43,7 @@ class Spread(NamedTuple):
     dof: Array  # its degrees of freedom, which are few if a few deviations are large
     skew: Array  # about the skewness of the mean
     ess: Array  # Kish's effective number of replicates
+    least_ess: Array  # that a tail like this one needs, unless the replicates are nearly all alike
     heavy: Array  # whether too few replicates carry the mean for `noise` to be trusted
 
     @classmethod
@@ -58,6 +59,7 @@ class Spread(NamedTuple):
         second = means.variance + means.value**2
         ess = moments.replicates * xp.where(second > 0, means.size**2 / second, 1)
         doublings = xp.minimum(xp.maximum(shape - 0.5, 0) / _DOUBLING_SHAPE, _MOST_DOUBLINGS)
+        least_ess = _LEAST_ESS * xp.exp2(doublings)
         # Values that are nearly all alike need few replicates, unless their spread comes from
         # outliers, of which a larger sample would show more.
         alike = (ess >= count / 2) | (means.variance < _STEADY * means.absolute**2)
@@ -68,7 +70,8 @@ class Spread(NamedTuple):
             dof=xp.maximum(xp.minimum(dof, count - 1), _FEWEST_DOF),
             skew=xp.sqrt(xp.maximum(kurtosis - normal_kurtosis / count, 0)),
             ess=ess,
-            heavy=xp.where(alike, outliers, ess < _LEAST_ESS * xp.exp2(doublings)),
+            least_ess=xp.where(alike, 0, least_ess),
+            heavy=xp.where(alike, outliers, ess < least_ess),
         )
 
 
@@ -89,6 +92,7 @@ def _tail(moments: Moments) -> tuple[Array, Array]:
 class Errors(NamedTuple):
     spread: Spread
     bias: Array  # the error that more samples do not shrink
+    allowed: Array  # the error that the tolerance allows
     shortfall: Array  # see `shortfall`; that of the worst component
     flags: Array
 
@@ -149,7 +153,7 @@ def errors_of(
     flags = pilot_flags(pilot) | summary.flags
     for status, holds in tests:
         flags = flags | flag(holds.any(), status)
-    return Errors(spread, bias, short.max(), flags)
+    return Errors(spread, bias, allowed, short.max(), flags)
 
 
 def _allowed_error(moments: Moments, tolerance: Tolerance | None) -> Array:

@@ -3,6 +3,7 @@
 Only the pilot, a method's tuning and the blocks are compiled; the rest runs in NumPy.
 """
 
+import contextlib
 import itertools
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import TYPE_CHECKING
@@ -13,17 +14,23 @@ import numpy as np
 from nsmc_jax._core.arrays import Array, PyTree, T, is_float
 from nsmc_jax._core.callbacks import has_black_box, serve_callbacks
 from nsmc_jax._core.compilation import compiled, on_device, on_host
-from nsmc_jax._core.devices import by_device, compiler_options, cores
+from nsmc_jax._core.devices import (
+    by_device,
+    compiler_options,
+    cores,
+    limit_blas_threads,
+    on_own_device,
+)
 from nsmc_jax._core.threads import map_in_threads
 from nsmc_jax._engine import driver
 from nsmc_jax._engine.blocks import Round, Sampler, add_blocks
 from nsmc_jax._engine.budget import Budget
+from nsmc_jax._engine.driver import Kept
 from nsmc_jax._engine.errors import Spread
 from nsmc_jax._engine.interface import Config, Method, Pilot, Problem, Tuning
 from nsmc_jax._engine.reporting import progress_bar
-from nsmc_jax._engine.result import Result, result_of
+from nsmc_jax._engine.result import result_of
 from nsmc_jax._engine.rounds import Outcome
-from nsmc_jax._engine.run import run
 from nsmc_jax._engine.summary import Summary
 from nsmc_jax._frame import Frame
 from nsmc_jax._status import Status, bits
@@ -42,25 +49,23 @@ _RUN_ONCE = 1  # LLVM's optimisation level for the pilot and the tuning, which r
 _DRIFT_PER_DIMENSION = 32
 
 
-def run_on_host(
-    config: Config,
-    key: jax.Array,
-    problem: Problem,
-    frame: Frame | None,
-    budget: Budget,
-    progress: bool,
-) -> Result:
-    """A KeyboardInterrupt carries the `estimate` so far."""
-    with progress_bar(
-        progress, unit=" directions", unit_scale=True, leave=False, miniters=0
-    ) as bar:
-        host = Host(config, key, problem, budget)
+@contextlib.contextmanager
+def hosting(
+    config: Config, key: jax.Array, problem: Problem, inputs: T, budget: Budget, progress: bool
+) -> Iterator[tuple["Host", T]]:
+    """A driver, and `inputs` on its device. A KeyboardInterrupt carries the `estimate` so far."""
+    with (
+        on_own_device((problem, inputs), config.mesh) as (problem, inputs),
+        limit_blas_threads(problem.dim),
+        progress_bar(progress, unit=" directions", unit_scale=True, leave=False, miniters=0) as bar,
+    ):
+        host = Host(config, key, problem, on_host(budget))
         host.bar = bar
         try:
-            return run(host, frame)
+            yield host, inputs
         except KeyboardInterrupt as interrupt:
             if host.so_far is not None:
-                result = result_of(problem, host.pilot, budget, host.so_far)
+                result = result_of(problem, host.pilot, host.budget, host.so_far)
                 interrupt.estimate = on_device(result.estimate)  # type: ignore[attr-defined]
             raise
 
@@ -79,14 +84,27 @@ class Host(driver.Driver):
         return branches[int(index)](state)
 
     def run_pilot(self, frame: Frame | None) -> Pilot:
-        diagnose = self.config.needs_diagnostics
-        self.pilot = self._program(driver.run_pilot, _RUN_ONCE, diagnose, frame)(frame)
+        self.pilot = self._once(driver.run_pilot, self.config.needs_diagnostics, frame)
         return self.pilot
+
+    def search(self, pilot: Pilot) -> PyTree:
+        self.pilot = pilot._replace(searched=self._once(driver.search, self.config.search, pilot))
+        return self.pilot.searched
+
+    def unsearched(self, pilot: Pilot) -> PyTree:
+        return None
 
     def tune(self, method: Method, pilot: Pilot) -> Tuning:
         if not method.tunes:
-            return method.tune(self.key, self.problem, pilot)
-        return self._program(driver.tune, _RUN_ONCE, method, pilot)(pilot)
+            return method.tune(self.key, self.tuned_for, pilot)
+        return self._once(driver.tune, method, pilot)
+
+    def keep(self, method: Method, pilot: Pilot, tuning: Tuning) -> Kept:
+        return self._once(driver.keep, method, (pilot, tuning))
+
+    def resume(self, method: Method, frame: Frame | None, kept: Kept) -> tuple[Pilot, Tuning]:
+        self.pilot, tuning = self._once(driver.resume, method, (frame, kept))
+        return self.pilot, tuning
 
     def empty_summary(self, sampler: Sampler, round: Round) -> Summary:
         return Summary.empty(self.problem)
@@ -111,7 +129,8 @@ class Host(driver.Driver):
 
         XLA's own threads do little for arrays that fit in a cache, so cores get whole slices.
         """
-        program, (method, block, mesh) = self._program(add_blocks, None, sampler, round), sampler
+        method, block, mesh = sampler
+        program = self._program(add_blocks, None, sampler, self.problem, round)
         work = method.sample_limits(self.problem, self.budget, round.tuning).work
         work, blocks = work * block.replicates * block.samples, int(round.stop - round.start)
         threads = by_device(cores(), 1) if mesh is None and not has_black_box(self.problem) else 1
@@ -132,11 +151,20 @@ class Host(driver.Driver):
 
         return map_in_threads(summarise, itertools.pairwise(edges.astype(np.int32)), threads)
 
+    def _once(self, fn: Callable[..., T], static: Hashable, last: PyTree) -> T:
+        """One of the steps before sampling."""
+        return self._program(fn, _RUN_ONCE, static, self.tuned_for, last)(last)
+
     def _program(
-        self, fn: Callable[..., T], level: int | None, static: Hashable, like: PyTree
+        self,
+        fn: Callable[..., T],
+        level: int | None,
+        static: Hashable,
+        problem: Problem,
+        like: PyTree,
     ) -> Callable[[PyTree], T]:
         """`fn(static, key, problem, ·)`, at this optimisation level, with NumPy's results."""
-        sizes = [leaf.size for leaf in jax.tree.leaves(self.problem)]
-        options = compiler_options(level, max([_DRIFT_PER_DIMENSION * self.problem.dim, *sizes]))
-        program = compiled(fn, options, static, self.key, self.problem, like)
-        return lambda last: on_host(serve_callbacks(program, self.key, self.problem, last))
+        sizes = [leaf.size for leaf in jax.tree.leaves(problem)]
+        options = compiler_options(level, max([_DRIFT_PER_DIMENSION * problem.dim, *sizes]))
+        program = compiled(fn, options, static, self.key, problem, like)
+        return lambda last: on_host(serve_callbacks(program, self.key, problem, last))

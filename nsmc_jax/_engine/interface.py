@@ -36,6 +36,7 @@ class Pilot(NamedTuple):
     diagnostics: PyTree = None  # what a method is chosen by, if they were asked for
     # Statuses that are reported but change nothing in the run, so XLA may drop their search.
     caveats: Array = NO_FLAGS
+    searched: PyTree = None  # the result of a `Search`, for the methods that have one
 
 
 class Problem(Node):
@@ -66,6 +67,18 @@ class Problem(Node):
     def run_pilot(self, key: jax.Array, frame: Frame | None, diagnose: bool) -> Pilot:
         """`frame` is the caller's. `diagnose` asks for what methods are chosen and tuned by."""
         raise NotImplementedError
+
+    def keep(self, pilot: Pilot) -> PyTree:
+        """What a plan holds of the pilot run: only what is costly, and harmless when stale."""
+        return None
+
+    def resume(self, key: jax.Array, frame: Frame | None, kept: PyTree) -> Pilot:
+        """The checks that each step from a plan makes, in place of the pilot run."""
+        return self.run_pilot(key, frame, diagnose=False)
+
+    def explain(self, pilot: Pilot) -> str:
+        """Outside `jit`, a sentence to add to the warning for `INVALID`, if the cause is known."""
+        return ""
 
 
 class BlockShape(NamedTuple):
@@ -102,6 +115,7 @@ class Tuning(NamedTuple):
     state: PyTree
     trial: Array = NO  # whether the next round only serves to tune it further
     inapplicable: Array = NO  # whether the method has proved unable to work on this problem
+    flags: Array = NO_FLAGS  # statuses that end the run after its first round
 
 
 class Retuning(NamedTuple):
@@ -115,6 +129,22 @@ class Retuning(NamedTuple):
 P = TypeVar("P", bound=Problem)
 
 
+class Search(Generic[P]):
+    """A costly part of tuning that methods share. It runs at most once, when one of them does."""
+
+    def run(self, key: jax.Array, problem: P, pilot: Pilot) -> PyTree:
+        """Its result becomes `Pilot.searched`."""
+        raise NotImplementedError
+
+    def keep(self, problem: P, pilot: Pilot) -> PyTree:
+        """What a plan holds of that result."""
+        raise NotImplementedError
+
+    def resume(self, problem: P, pilot: Pilot, kept: PyTree) -> Pilot:
+        """`pilot` with the kept result, and with a status if the problem has moved away from it."""
+        raise NotImplementedError
+
+
 class Method(Generic[P]):
     """A way of sampling, as a frozen dataclass: it is a static argument of compiled programs.
 
@@ -124,8 +154,13 @@ class Method(Generic[P]):
     Outside `jit`, all but `draw` may be given NumPy's arrays, so they are written over `namespace`.
     """
 
-    # Whether `tune` does real work. If so it is compiled, gets diagnostics, and `retune` is called.
-    tunes: ClassVar[bool] = False
+    tunes: ClassVar[bool] = False  # whether `tune` is to be compiled, and given diagnostics
+    retunes: ClassVar[bool] = False  # whether `retune` is to be called
+    scans: ClassVar[bool] = True  # whether its samples have the error `Pilot.unresolved`
+
+    @property
+    def search(self) -> Search[P] | None:
+        return None
 
     @property
     def name(self) -> str:
@@ -144,6 +179,14 @@ class Method(Generic[P]):
     def retune(self, problem: P, tuning: Tuning, report: PyTree) -> Retuning:
         """After each round, given the sum of its blocks' `Summary.report`."""
         return Retuning(tuning)
+
+    def keep(self, problem: P, pilot: Pilot, tuning: Tuning) -> PyTree:
+        """What a plan holds of a tuning. It must have no part of the problem, which will change."""
+        return None
+
+    def resume(self, key: jax.Array, problem: P, pilot: Pilot, kept: PyTree) -> Tuning:
+        """The tuning for a step from a plan. By default nothing is kept, since `tune` is cheap."""
+        return self.tune(key, problem, pilot)
 
     def block_shape(self, problem: P, budget: Budget) -> BlockShape:
         raise NotImplementedError
@@ -185,10 +228,16 @@ class Config(NamedTuple):
 
     selection: Selection
     mesh: Mesh | None
+    makes_plan: bool = False
 
     @property
     def methods(self) -> list[Method]:
         return [candidate.method for candidate in self.selection.candidates]
+
+    @property
+    def search(self) -> Search | None:
+        """The candidates have at most one among them."""
+        return next((method.search for method in self.methods if method.search), None)
 
     @property
     def needs_diagnostics(self) -> bool:

@@ -44,10 +44,10 @@ def unwatched() -> contextlib.AbstractContextManager:
     return _watcher(None)
 
 
-def report(estimate: Estimate) -> None:
+def report(estimate: Estimate, note: str) -> None:
     """Hand an estimate to the watcher, or with none, warn if it has failed."""
     if (thread := _watcher.value) is None:
-        warn_unless_ok(estimate.status, estimate)
+        warn_unless_ok(estimate.status, estimate, note)
     elif is_traced(estimate):
         jax.debug.callback(functools.partial(_record, thread), estimate)
     else:

@@ -29,7 +29,7 @@ def result_of(problem: Problem, pilot: Pilot, budget: Budget, outcome: Outcome) 
     """The value does not depend on the analysis of its error, which XLA drops if it is not used."""
     summary, moments, xp = outcome.summary, outcome.summary.moments, namespace(outcome, pilot)
     replicates, means = moments.replicates, moments.means
-    scale, mean = means.scale, means.value
+    scale, mean, pilot = means.scale, means.value, pilot._replace(unresolved=outcome.unresolved)
     errors = errors_of(summary, pilot, problem.truncation_limit, budget.tolerance)
     # After a failed pilot, whatever was sampled means nothing.
     failed = pilot.flags != 0

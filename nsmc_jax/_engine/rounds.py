@@ -4,7 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nsmc_jax._core.arrays import Array, PyTree, is_traced, namespace, select, to_working_precision
+from nsmc_jax._core.arrays import (
+    Array,
+    PyTree,
+    is_traced,
+    namespace,
+    real,
+    select,
+    to_working_precision,
+)
 from nsmc_jax._core.devices import by_device
 from nsmc_jax._engine import stopping
 from nsmc_jax._engine.blocks import Round, Sampler
@@ -35,7 +43,18 @@ class Outcome(NamedTuple):
     flags: Array = NO_FLAGS  # the statuses after the last round
     abandoned: Array = NO  # whether the run was cut short in favour of another method
     inapplicable: Array = NO  # see `Tuning`
+    unresolved: Array = np.zeros((), np.float32)  # `Pilot.unresolved`, if the method has that error
     method: Array = np.zeros((), np.int32)  # its index among the candidates
+
+
+class Fitted(NamedTuple):
+    """What a plan is made from."""
+
+    method: Method
+    pilot: Pilot
+    tuning: Tuning
+    errors: Errors
+    samples: Array
 
 
 class _Progress(NamedTuple):
@@ -52,7 +71,8 @@ class Rounds:
         self, driver: Driver, method: Method, pilot: Pilot, replaceable: Array | None = None
     ) -> None:
         self.driver, self.problem, self.budget = driver, driver.problem, driver.budget
-        self.method, self.pilot, self.replaceable = method, pilot, replaceable
+        self.method, self.replaceable = method, replaceable
+        self.pilot = pilot if method.scans else pilot._replace(unresolved=np.zeros((), real()))
         self.block = method.block_shape(self.problem, self.budget)
         self.sampler = Sampler(method, self.block, driver.config.mesh)
         # A trial has a block for each of two cores, and later rounds have a multiple of that.
@@ -61,14 +81,41 @@ class Rounds:
     def run(self, wanted: Array, attempt: Array | int = 0) -> Outcome:
         """Nothing is sampled unless it is `wanted`. Attempts are numbered from `attempt`."""
         tuning = self.driver.tune(self.method, self.pilot)
-        first, samples = self._first_round(tuning, attempt), np.array(self.block.samples, np.int32)
+        if self.budget.fixed and not self.method.retunes:
+            outcome = self.run_once(tuning, wanted, attempt)
+        else:
+            outcome, tuning = self._run_rounds(tuning, wanted, attempt)
+        if self.driver.config.makes_plan:
+            errors, replicates = self._errors(outcome.summary), outcome.summary.moments.replicates
+            samples = replicates * outcome.samples
+            self.driver.fitted = Fitted(self.method, self.pilot, tuning, errors, samples)
+        return outcome
+
+    def run_once(self, tuning: Tuning, wanted: Array, attempt: Array | int = 0) -> Outcome:
+        """One round, of the whole budget. Where the method would start again, it gives a status."""
+        first = self._first_round(tuning, attempt)
         empty = self.driver.empty_summary(self.sampler, first)
-        if self.budget.fixed and not self.method.tunes:
-            # To skip a single block would take a loop, which costs more to compile than it saves.
-            stop = first.stop if first.stop == 1 and is_traced(wanted) else first.stop * wanted
-            summary = self.driver.add_round(self.sampler, first._replace(stop=stop), empty)
-            flags = NO_FLAGS if self.replaceable is None else self._errors(summary).flags
-            return Outcome(summary, samples, flags)
+        # To skip a single block would take a loop, which costs more to compile than it saves.
+        is_single = not is_traced(first.stop) and first.stop == 1 and is_traced(wanted)
+        first = first if is_single else first._replace(stop=first.stop * wanted)
+        summary = self.driver.add_round(self.sampler, first, empty)
+        flags = tuning.flags | (
+            NO_FLAGS if self.replaceable is None else self._errors(summary).flags
+        )
+        if summary.report is not None:
+            flags = flags | self.method.retune(self.problem, tuning, summary.report).flags
+        return self._outcome(summary, flags, NO, tuning)
+
+    def _outcome(self, summary: Summary, flags: Array, abandoned: Array, tuning: Tuning) -> Outcome:
+        summary, samples = summary._replace(report=None), np.array(self.block.samples, np.int32)
+        unresolved = self.pilot.unresolved
+        return Outcome(summary, samples, flags, abandoned, tuning.inapplicable, unresolved)
+
+    def _run_rounds(
+        self, tuning: Tuning, wanted: Array, attempt: Array | int
+    ) -> tuple[Outcome, Tuning]:
+        first = self._first_round(tuning, attempt)
+        empty = self.driver.empty_summary(self.sampler, first)
 
         def unfinished(now: _Progress) -> Array:
             return wanted & (now.round.start < now.round.stop)
@@ -80,8 +127,7 @@ class Rounds:
             return _Progress(following, summary, flags, abandoned)
 
         last = self.driver.while_loop(unfinished, advance, _Progress(first, empty))
-        summary = last.summary._replace(report=None)
-        return Outcome(summary, samples, last.flags, last.abandoned, tuning.inapplicable)
+        return self._outcome(last.summary, last.flags, last.abandoned, tuning), last.round.tuning
 
     def _first_round(self, tuning: Tuning, attempt: Array | int) -> Round:
         """The round that begins a sample, or a trial."""
@@ -89,7 +135,8 @@ class Rounds:
         first = self.method.sample_limits(self.problem, self.budget, tuning).first // samples
         replicates = most if self.budget.fixed else namespace(tuning.trial).clip(first, 1, most)
         trial = self.blocks_at_once * size
-        replicates, most = select(tuning.trial, (trial, trial), (replicates, most))
+        if not self.budget.is_planned:
+            replicates, most = select(tuning.trial, (trial, trial), (replicates, most))
         cut = most if self.block.is_cut_short(self.budget) else None
         numbers: PyTree = attempt, 0, -(-replicates // size), cut
         return to_working_precision(Round(tuning, *numbers))
@@ -97,15 +144,16 @@ class Rounds:
     def _after(self, done: Round, summary: Summary) -> tuple[Round, Array, Array]:
         """The next round, if any; the statuses so far; and whether the method is abandoned."""
         errors, caps = self._errors(summary), self._caps(done.tuning)
-        retuning = self.method.retune(self.problem, done.tuning, summary.report)
+        retuning = self.method.retune(self.driver.tuned_for, done.tuning, summary.report)
         decision = stopping.for_value(summary.moments.replicates, errors, caps, done.attempt > 0)
-        flags = errors.flags | retuning.flags
+        ending = retuning.flags | done.tuning.flags
+        flags = errors.flags | ending
         fatal = has(flags, *FATAL)
         restart = retuning.restart & ~fatal
         abandoned = self._should_give_way(summary, errors, decision) & ~restart
-        may_go_on = ~fatal & (retuning.flags == 0) & ~abandoned
+        may_go_on = ~fatal & (ending == 0) & ~abandoned
         following = self._next_round(done, summary, errors, decision, may_go_on)
-        if self.method.tunes:
+        if self.method.retunes:
             restarted = self._first_round(retuning.tuning, done.attempt + 1)
             following = select(restart, restarted, following)
         return to_working_precision((following, flags, abandoned))

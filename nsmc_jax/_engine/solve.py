@@ -22,12 +22,11 @@ from nsmc_jax._core.arrays import (
 )
 from nsmc_jax._core.batching import is_staged, sequentially
 from nsmc_jax._core.closures import refuse_derivative
-from nsmc_jax._core.compilation import on_device, on_host
-from nsmc_jax._core.devices import limit_blas_threads, on_own_device
+from nsmc_jax._core.compilation import on_device
 from nsmc_jax._core.workarounds import guarded
 from nsmc_jax._engine.budget import Budget
-from nsmc_jax._engine.driver import Driver
-from nsmc_jax._engine.host import run_on_host
+from nsmc_jax._engine.driver import Driver, Kept
+from nsmc_jax._engine.host import hosting
 from nsmc_jax._engine.interface import NO, Config, Problem, Selection
 from nsmc_jax._engine.jacobian import Marks, count_parameters
 from nsmc_jax._engine.reporting import is_watched, log_method, report, unwatched
@@ -37,6 +36,7 @@ from nsmc_jax._estimate import Estimate, with_flags
 from nsmc_jax._frame import Frame
 from nsmc_jax._status import Status, flag
 
+_STALE = "If the problem has changed much since its plan was made, tune it again."
 _second_order_only = refuse_derivative(
     "Third derivatives of an estimate are not supported. Difference the Hessian at a fixed key."
 )
@@ -49,6 +49,7 @@ class Inputs(NamedTuple):
     frame: Frame | None
     budget: Budget
     domain: PyTree = None  # of an integral, for the checks in `Settings`
+    kept: Kept | None = None  # by a plan
 
 
 class Settings(NamedTuple):
@@ -156,17 +157,16 @@ def _run(settings: Settings, problem: Problem, inputs: Inputs) -> Result:
     config, progress, averaged = settings.config, settings.progress, is_watched()
     with library_settings(), unwatched():
         # Python's numbers come from a user's own class, and from `grad` of a float.
-        problem, (key, frame, budget, _) = to_working_precision(problem), inputs
+        problem, (key, frame, budget, _, kept) = to_working_precision(problem), inputs
+        note = "" if kept is None else _STALE
         if is_staged((problem, inputs)):
             traced = functools.partial(_run_traced, config)
-            result = sequentially(traced, key, problem, frame, budget)
+            result = sequentially(traced, key, problem, frame, budget, kept)
         else:
-            with (
-                on_own_device((problem, frame), config.mesh) as (problem, frame),
-                limit_blas_threads(problem.dim),
-            ):
-                found = run_on_host(config, key, problem, frame, on_host(budget), progress)
-                result = on_device(found)
+            with hosting(config, key, problem, (frame, kept), budget, progress) as (host, given):
+                result = on_device(found := run(host, *given))
+            if kept is None and found.estimate.status == Status.INVALID:
+                note = host.problem.explain(host.pilot)
         if problem.perturbed:
             # `gradient` averages over keys, and measures the noise itself.
             noisy = NO if averaged else result.noisy
@@ -174,7 +174,7 @@ def _run(settings: Settings, problem: Problem, inputs: Inputs) -> Result:
             estimate = sequentially(_with_caveats, result.estimate, lacking, noisy)
             result = result._replace(estimate=estimate)
     log_method([method.name for method in config.methods], result.method)
-    report(result.estimate)
+    report(result.estimate, note)
     return result
 
 
@@ -188,6 +188,11 @@ def _with_caveats(estimate: Estimate, lacking: Array, noisy: Array) -> Estimate:
 @functools.partial(jax.jit, static_argnums=0)
 @guarded
 def _run_traced(
-    config: Config, key: jax.Array, problem: Problem, frame: Frame | None, budget: Budget
+    config: Config,
+    key: jax.Array,
+    problem: Problem,
+    frame: Frame | None,
+    budget: Budget,
+    kept: Kept | None,
 ) -> Result:
-    return run(Driver(config, key, problem, budget), frame)
+    return run(Driver(config, key, problem, budget), frame, kept)

@@ -37,6 +37,10 @@ _CLEAR = 4  # standard deviations by which the norm of a derivative that is not 
 _ALIGNED, _ALIGNED_BLOCKS = 0.75, 32
 # Noise within so many rounding errors of the value is none, if so many blocks have it alike.
 _ROUNDINGS, _ALIKE_BLOCKS = 32, 8
+# A step from a plan cannot take more samples when it needs them. So it has this margin on the size
+# that its tolerance asks for, and this one on the effective sample size that its tail does. It is
+# smaller than the run that it was planned from only if that leaves this many effective samples.
+_PLAN_MARGIN, _PLAN_TAIL_MARGIN, _PLAN_ESS = 2, 4, 1000
 _GRADIENT_GROWTH = 4  # at most, for each block so far: a variance from few blocks is rough
 
 
@@ -86,6 +90,17 @@ def for_value(replicates: Array, errors: Errors, caps: Caps, planned: Array) -> 
     out_of_reach = replicates * errors.shortfall > _MOST_GROWTH * most
     gives_up = out_of_reach & (replicates >= most / _MOST_GROWTH)
     return Decision(xp.where(gives_up, replicates, wanted), restart & ~gives_up, may_switch)
+
+
+def for_plan(errors: Errors, has_tolerance: bool) -> float:
+    """The size of a step from a plan, as a multiple of the run that had these errors."""
+    noise, ess, least_ess = errors.spread.noise, errors.spread.ess, errors.spread.least_ess
+    aim = np.maximum(np.sqrt(np.maximum(errors.allowed**2 - errors.bias**2, 0)), errors.bias)
+    for_tolerance = _PLAN_MARGIN * np.fmin((noise / aim) ** 2, 1)
+    if not has_tolerance:  # The run was as large as a derivative expects, or as its budget allowed.
+        for_tolerance = np.where(noise > aim, 1, np.maximum(for_tolerance, 1))
+    for_tail = np.fmin(_PLAN_TAIL_MARGIN * least_ess / ess, _PLAN_TAIL_MARGIN)
+    return float(np.max([for_tolerance, for_tail, np.fmin(_PLAN_ESS / ess, 1)]))
 
 
 class DerivativeNoise(NamedTuple):

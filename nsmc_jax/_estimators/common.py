@@ -9,16 +9,20 @@ from jax.sharding import Mesh
 from nsmc_jax._bodies.base import Body, as_body, shape_of
 from nsmc_jax._bodies.shape import Shape, for_any_frame
 from nsmc_jax._core.arrays import PyTree, is_float, is_traced, real
+from nsmc_jax._core.batching import is_staged
 from nsmc_jax._core.black_box import Function, as_function
 from nsmc_jax._core.closures import Integrand, as_args
 from nsmc_jax._core.random import as_key
-from nsmc_jax._engine.interface import Config
+from nsmc_jax._engine.budget import Budget
+from nsmc_jax._engine.interface import Config, Problem
+from nsmc_jax._engine.planning import fit_plan, refit_plan
 from nsmc_jax._engine.solve import Inputs, Settings, solve
 from nsmc_jax._estimate import Estimate
 from nsmc_jax._estimators.derivatives import misses_jump, validate_hessian
 from nsmc_jax._estimators.values import Flattened
 from nsmc_jax._frame import Frame
-from nsmc_jax._methods.select import select
+from nsmc_jax._methods.plan import Plan, Tuned
+from nsmc_jax._methods.select import reason_for, select
 from nsmc_jax._methods.task import Task
 
 _MOST_DIMENSIONS = 2**18  # at which the smallest block of directions takes 64 MB
@@ -77,6 +81,34 @@ def estimate(
     nodes = jax.tree.leaves(problem, lambda x: isinstance(x, Integrand))
     if budget.tolerance and any(isinstance(x, Integrand) and x.is_complex for x in nodes):
         budget = budget.replace(tolerance=budget.tolerance._replace(paired=True))
+    if task.makes_plan:
+        config = Config(selection, mesh, makes_plan=True)
+        raise Tuned(_plan(config, key, task, problem, frame, budget, bool(progress)))
     settings = Settings(Config(selection, mesh), bool(progress), misses_jump, validate_hessian)
     domain = task.shape if task.is_integral else None
-    return solve(settings, problem, Inputs(key, frame, budget, domain))
+    return solve(
+        settings, problem, Inputs(key, frame, budget, domain, task.plan and task.plan.kept)
+    )
+
+
+def _plan(
+    config: Config,
+    key: jax.Array,
+    task: Task,
+    problem: Problem,
+    frame: Frame | None,
+    budget: Budget,
+    progress: bool,
+) -> Plan:
+    problem = jax.lax.stop_gradient(problem) if is_traced(problem) else problem
+    if task.plan is not None:
+        kept = refit_plan(config, key, problem, frame, budget)
+        return task.plan.replace(kept=kept, num_samples=budget.num_samples)
+    if is_staged((key, problem, frame, budget)):
+        raise TypeError(
+            "`tune` chooses a method from concrete values, so call it outside jit and vmap. Within "
+            "them it can refit a plan, given as `method`."
+        )
+    method, num_samples, kept = fit_plan(config, key, problem, frame, budget, progress)
+    about = reason_for(method, task), task.kind, task.method, task.is_box_integral
+    return Plan(method, num_samples, kept, *about)

@@ -13,8 +13,7 @@ from nsmc_jax._estimators.common import estimate, prepare
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.gaussian import Gaussian
 from nsmc_jax._measures.normal import Normal
-from nsmc_jax._methods.annealed import Annealed
-from nsmc_jax._methods.directions import Independent
+from nsmc_jax._methods.plan import MethodOption
 from nsmc_jax._methods.task import Task
 
 
@@ -27,7 +26,7 @@ def gaussian_probability(
     num_samples: int | None = None,
     rtol: float | None = None,
     atol: float | None = None,
-    method: Independent | Annealed | None = None,
+    method: MethodOption = None,
     frame: Frame | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
@@ -42,7 +41,7 @@ def gaussian_probability(
         num_samples: The number of samples or, together with a tolerance, a cap on it.
         rtol: Sample until `rel_stderr` is at most this. With no options the aim is 1%.
         atol: Sample until every component has `stderr <= atol + rtol * abs(value)`.
-        method: `Independent()` or `Annealed()`; by default the library chooses.
+        method: `Independent()`, `Annealed()` or a plan from `tune`; by default one is chosen.
         frame: Its origin is the point from which derivatives are taken. Rays for the value always
             start at the mean.
         mesh: Devices to share the work among.

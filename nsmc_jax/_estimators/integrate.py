@@ -17,9 +17,9 @@ from nsmc_jax._estimators.common import as_integrand, estimate, prepare
 from nsmc_jax._estimators.values import with_any_values
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.quadrature import RULES, Quadrature, default_nodes
-from nsmc_jax._methods.annealed import Annealed
 from nsmc_jax._methods.directions import Independent
-from nsmc_jax._methods.importance.modes import MAX_FITTED_DIM
+from nsmc_jax._methods.importance.components import MAX_FITTED_DIM
+from nsmc_jax._methods.plan import MethodOption, named_method
 from nsmc_jax._methods.task import Task
 
 _MOST_POINTS = 64  # each adds a component to the mixture, which every sample evaluates
@@ -34,7 +34,7 @@ def integrate(
     num_samples: int | None = None,
     rtol: float | None = None,
     atol: float | None = None,
-    method: Independent | Annealed | None = None,
+    method: MethodOption = None,
     frame: Frame | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
@@ -55,7 +55,7 @@ def integrate(
         rtol: Sample until every component has `stderr <= atol + rtol * abs(value)`. With no
             options the aim is 1% of the integral of the absolute value, within a modest budget.
         atol: See `rtol`. A result that may be 0 needs it.
-        method: `Independent()` or `Annealed()`; by default a pilot run chooses.
+        method: `Independent()`, `Annealed()` or a plan from `tune`; by default one is chosen.
         frame: Where rays start, and how they are spread; by default one is fitted.
         mesh: Devices to share the directions among.
         progress: Show a progress bar, except under `jit` or `vmap`.
@@ -88,7 +88,7 @@ def integrate(
         integrand = as_integrand(fn, args, body.ambient_dim)
         if log and isinstance(integrand, Integrand) and integrand.is_complex:
             raise TypeError("with `log=True`, `fn` must be real; return the complex value itself")
-        gradients = not isinstance(method, Independent) and not has_black_box(integrand)
+        gradients = not (isinstance(named_method(method), Independent) or has_black_box(integrand))
         modes = _checked_points(points, integrand.dim, gradients)
         measure = Quadrature(integrand, rule, nodes, bool(log), gradients, modes)
         task = Task(shape, measure, budget, method, frame is not None, has_rule)

@@ -16,8 +16,7 @@ from nsmc_jax._estimators.common import as_integrand, estimate, prepare
 from nsmc_jax._estimators.values import with_any_values
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.surface import Surface
-from nsmc_jax._methods.annealed import Annealed
-from nsmc_jax._methods.directions import Independent
+from nsmc_jax._methods.plan import MethodOption
 from nsmc_jax._methods.task import Task
 
 
@@ -27,7 +26,7 @@ def surface_area(
     *,
     num_samples: int | None = None,
     rtol: float | None = None,
-    method: Independent | Annealed | None = None,
+    method: MethodOption = None,
     frame: Frame | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
@@ -39,7 +38,7 @@ def surface_area(
         body: Any body that has derivatives, and so normals.
         num_samples: The number of samples or, together with a tolerance, a cap on it.
         rtol: Sample until `rel_stderr` is at most this. With no options the aim is 1%.
-        method: `Independent()` or `Annealed()`; by default the library chooses.
+        method: `Independent()`, `Annealed()` or a plan from `tune`; by default one is chosen.
         frame: Where rays start, and how they are spread; by default one is fitted.
         mesh: Devices to share the work among.
         progress: Show a progress bar, except under `jit` or `vmap`.
@@ -65,7 +64,7 @@ def integrate_surface(
     num_samples: int | None = None,
     rtol: float | None = None,
     atol: float | None = None,
-    method: Independent | Annealed | None = None,
+    method: MethodOption = None,
     frame: Frame | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
@@ -80,7 +79,7 @@ def integrate_surface(
         num_samples: The number of samples or, together with a tolerance, a cap on it.
         rtol: Sample until `rel_stderr` is at most this. With no options the aim is 1%.
         atol: Sample until every component has `stderr <= atol + rtol * abs(value)`.
-        method: `Independent()` or `Annealed()`; by default the library chooses.
+        method: `Independent()`, `Annealed()` or a plan from `tune`; by default one is chosen.
         frame: Where rays start, and how they are spread; by default one is fitted.
         mesh: Devices to share the work among.
         progress: Show a progress bar, except under `jit` or `vmap`.

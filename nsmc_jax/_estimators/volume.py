@@ -14,8 +14,7 @@ from nsmc_jax._estimate import Estimate
 from nsmc_jax._estimators.common import estimate, prepare
 from nsmc_jax._frame import Frame, written_out
 from nsmc_jax._measures.volume import Volume
-from nsmc_jax._methods.annealed import Annealed
-from nsmc_jax._methods.directions import Independent
+from nsmc_jax._methods.plan import MethodOption
 from nsmc_jax._methods.problem import RayProblem
 from nsmc_jax._methods.task import Task
 from nsmc_jax._status import status_of, warn_unless_ok
@@ -27,7 +26,7 @@ def volume(
     *,
     num_samples: int | None = None,
     rtol: float | None = None,
-    method: Independent | Annealed | None = None,
+    method: MethodOption = None,
     frame: Frame | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
@@ -39,7 +38,7 @@ def volume(
         body: Any body.
         num_samples: The number of samples or, together with a tolerance, a cap on it.
         rtol: Sample until `rel_stderr` is at most this. With no options the aim is 1%.
-        method: `Independent()` or `Annealed()`; by default the library chooses.
+        method: `Independent()`, `Annealed()` or a plan from `tune`; by default one is chosen.
         frame: Where rays start, and how they are spread; by default one is fitted.
         mesh: Devices to share the work among.
         progress: Show a progress bar, except under `jit` or `vmap`.

@@ -11,11 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._core.arrays import Array, real
+from nsmc_jax._core.arrays import GOLDEN, Array, real
 from nsmc_jax._core.random import draw_uniform
 
 LATTICE_DIMS = (2, 3)
-_GOLDEN = (5**0.5 - 1) / 2  # staggers the rings of a sphere
 
 
 def rotations(dim: int, uniform: jax.Array) -> jax.Array:
@@ -65,7 +64,7 @@ def _rings(lines: int) -> tuple[np.ndarray, np.ndarray]:
     heights, shares = (x[rings:] for x in np.polynomial.legendre.leggauss(2 * rings))
     sizes = np.diff(np.round(lines * np.cumsum(shares)).astype(int), prepend=0)
     ring = np.repeat(np.arange(rings), sizes)
-    angles = 2 * np.pi * (np.arange(lines) + _GOLDEN * ring) / sizes[ring]
+    angles = 2 * np.pi * (np.arange(lines) + GOLDEN * ring) / sizes[ring]
     radii = np.sqrt(1 - heights[ring] ** 2)
     points = np.c_[radii * np.cos(angles), radii * np.sin(angles), heights[ring]]
     return points, (shares / sizes)[ring]

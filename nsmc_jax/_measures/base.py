@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from nsmc_jax._bodies.csg import parts_of
 from nsmc_jax._bodies.shape import FittedFrame, Part, Shape
-from nsmc_jax._core.arrays import Array, Node
+from nsmc_jax._core.arrays import Array, Node, PyTree
 from nsmc_jax._engine.interface import NO, NO_FLAGS, TruncationLimit
 from nsmc_jax._frame import Frame
 from nsmc_jax._geometry.segments import Window
@@ -58,6 +58,7 @@ class PilotOptions(NamedTuple):
     diagnose: bool = False  # the masses of uniform lines, by which a method is chosen or tuned
     derivative: bool = False  # a frame for derivatives
     refit: bool = False  # a fitted frame, for which the caller's is only the start
+    kept: Frame | None = None  # by a plan, in place of a fitted one; see `Shape.frame_from`
     boundary: bool = False  # rays that meet all of the boundary, even without a derivative
 
 
@@ -74,6 +75,8 @@ class PartPilot(NamedTuple):
     log_sizes: jax.Array | None = None  # of an integrand, at points in the body
     lost: jax.Array | None = None  # in a box, the share of the mass too near a bound to resolve
     unbounded: Array = NO  # whether the body is unbounded, where that is allowed
+    nan_point: jax.Array | None = None  # one at which an integrand has no value, or else NaN
+    proposal: PyTree = None  # from the search for modes, for the walks that start there
     caveats: Array = NO_FLAGS  # statuses for parts of the boundary that rays miss
 
 
@@ -82,6 +85,11 @@ class Measure(Node):
 
     if_unbounded: ClassVar[float] = jnp.nan  # the result for an unbounded body
     truncation_limit: ClassVar[TruncationLimit | None] = None
+
+    @property
+    def description(self) -> str:
+        """What a plan calls it. Measures that cannot share a plan differ in this."""
+        raise NotImplementedError
 
     @property
     def shape(self) -> tuple[int, ...]:

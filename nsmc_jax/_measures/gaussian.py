@@ -55,6 +55,10 @@ class Gaussian(Measure):
         self.normal = normal
 
     @property
+    def description(self) -> str:
+        return "a Gaussian probability"
+
+    @property
     def width(self) -> int:
         return _CHI_WIDTH * len(self.normal.mean)
 

@@ -58,8 +58,20 @@ class Normal(NamedTuple):
         """With NaN derivatives in a singular covariance, which cannot change in every direction."""
         if self.factor is None:
             return self
-        regular = self.factor.any(axis=0).all()
-        return self._replace(factor=scale_derivative(self.factor, jnp.where(regular, 1, jnp.nan)))
+        unless_singular = jnp.where(self.is_regular(), 1, jnp.nan)
+        return self._replace(factor=scale_derivative(self.factor, unless_singular))
+
+    def is_regular(self) -> jax.Array | bool:
+        return self.factor is None or self.factor.any(axis=0).all()
+
+    def log_density_change(self, moved: "Normal", z: jax.Array) -> jax.Array:
+        """To first order, as this distribution becomes `moved`, at the X of each column of Z."""
+        shift = tangent_only(moved.mean)[:, None]
+        if self.factor is None or moved.factor is None:
+            return jnp.sum(z * shift, axis=0)
+        inverse = self._inverse()
+        stretch = inverse @ tangent_only(moved.factor)
+        return jnp.sum(z * (inverse @ shift + stretch @ z), axis=0) - jnp.trace(stretch)
 
     def _inverse(self) -> jax.Array:
         factor = self.frame.dense()

@@ -15,7 +15,7 @@ import numpy as np
 
 from nsmc_jax._bodies.csg import parts_of
 from nsmc_jax._bodies.shape import Part, Shape, for_any_frame
-from nsmc_jax._core.arrays import epsilon, matmul, real
+from nsmc_jax._core.arrays import epsilon, first_where, matmul, real
 from nsmc_jax._core.black_box import Function
 from nsmc_jax._core.callbacks import has_black_box
 from nsmc_jax._core.random import draw_uniform, subkey
@@ -85,6 +85,11 @@ class Quadrature(Volume):
         self.points = np.zeros((0, fn.dim), real()) if points is None else points
 
     @property
+    def description(self) -> str:
+        of_shape = f" of shape {self.shape}" * bool(self.shape)
+        return f"an integral{of_shape}" + " with log=True" * self.log
+
+    @property
     def evaluation_size(self) -> int:
         """Roughly how many numbers one evaluation of `fn` reads."""
         return self.fn.dim + sum(leaf.size for leaf in jax.tree.leaves(self.fn))
@@ -124,14 +129,17 @@ class Quadrature(Volume):
         self, key: jax.Array, part: Part, given: Frame | None, asked: PilotOptions
     ) -> PartPilot:
         found, (frame, directions, segments) = pilot_by_chords(key, part, given, asked, PILOT_LINES)
-        if not self.follows_gradients:
+        if has_black_box(self):
             return found
         n, (near, far) = part.shape.dim, jax.vmap(lambda line: line.rays(1))(segments)
         longest = jnp.argmax(far - near, axis=1)[:, None]
         near, far = (jnp.take_along_axis(x, longest, axis=1) for x in (near, far))
         shares = _WITHIN * draw_uniform(subkey(key, 1), far.shape) ** (1 / n)
-        sizes = self.log_sizes(part, frame.point((near + shares * (far - near)) * directions))
-        sizes = jnp.where((far > near)[:, 0], sizes, -jnp.inf)
+        x = frame.point((near + shares * (far - near)) * directions)
+        sizes = jnp.where((far > near)[:, 0], self.log_sizes(part, x), -jnp.inf)
+        found = found._replace(nan_point=first_where(~(sizes < jnp.inf), x.T))
+        if not self.follows_gradients:
+            return found
         unbounded = (found.flags == UNBOUNDED) | (jnp.isinf(far).any() & (found.flags == 0))
         return found._replace(
             flags=jnp.where(unbounded, 0, found.flags),

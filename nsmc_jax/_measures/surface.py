@@ -65,6 +65,10 @@ class Surface(Volume):
         return jnp.inf if self.fn is None else jnp.nan
 
     @property
+    def description(self) -> str:
+        return "an area" if self.fn is None else f"a surface integral of shape {self.shape}"
+
+    @property
     def shape(self) -> tuple[int, ...]:
         return () if self.fn is None else self.fn.output.shape
 

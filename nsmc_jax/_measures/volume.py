@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from nsmc_jax._bodies.implicit import rescanned
 from nsmc_jax._bodies.polytope import Facets
-from nsmc_jax._bodies.shape import Chords, Part, Shape, View, check_chart
+from nsmc_jax._bodies.shape import Chords, FittedFrame, Part, Shape, View, check_chart
 from nsmc_jax._core.arrays import epsilon, log_ball_volume, matmul, power_of_two, select, split_log
 from nsmc_jax._core.batching import map_lines
 from nsmc_jax._core.random import subkey
@@ -39,6 +39,10 @@ _MOST_NUMBERS = 2**20  # in a pilot's directions, which bounds its memory
 
 class Volume(Measure):
     if_unbounded = jnp.inf
+
+    @property
+    def description(self) -> str:
+        return "a volume"
 
     def bind(self, part: Part, frame: Frame, derivative: bool = False) -> Callable[[Line], Mass]:
         view = part.shape.volume_view(frame)
@@ -97,7 +101,11 @@ def pilot_by_chords(
     shape, flags = part.shape, part.check_parameters()
     hint = None if given is None else part.inner(given)
     keep = hint is not None and not asked.refit
-    frame = (found := shape.locate(key, hint, keep)).frame
+    if asked.kept is None or hint is not None:
+        found = shape.locate(key, hint, keep)
+    else:
+        found = FittedFrame(shape.frame_from(shape.anchor(), asked.kept))
+    frame = found.frame
     if hint is not None and keep:
         frame, flags = hint, flags | flag(check_chart(hint) != 0, Status.INVALID)
         if isinstance(shape, Facets) and (asked.derivative or asked.boundary):

@@ -16,6 +16,7 @@ from nsmc_jax._core.batching import map_lines
 from nsmc_jax._core.black_box import Function
 from nsmc_jax._core.devices import by_device
 from nsmc_jax._engine.budget import Budget
+from nsmc_jax._engine.errors import FEWEST_REPLICATES
 from nsmc_jax._engine.interface import NO_FLAGS, BlockShape
 from nsmc_jax._engine.jacobian import marked, moves_integrand
 from nsmc_jax._engine.summary import NO_SCALE, Sample, Summary, summarise
@@ -25,9 +26,15 @@ from nsmc_jax._methods.problem import RayProblem
 from nsmc_jax._methods.ranges import RangeMap, has_no_value
 from nsmc_jax._status import Status, flag, union
 
-MODEST, MOST = 2**20, 2**26  # points; see `SampleLimits`
+FIRST, MODEST, MOST = 2**13, 2**20, 2**26  # points; see `SampleLimits`
 POINT_WORK = 100  # arithmetic operations for each coordinate of a point, roughly
 _MOST_NUMBERS = 2**19, 2**25  # in a block's points, on a CPU and on an accelerator
+# For a mixture: a block's points on a CPU and on an accelerator, and the latter's most numbers.
+_MIXTURE_POINTS, _MIXTURE_NUMBERS = (2**12, 2**17), 2**22
+# The points in a Sobol set, up to `_SOBOL_DIMS` dimensions and beyond. In many dimensions a large
+# set gains little, and its mean would hide the tail of the weights.
+_SET_POINTS, _SOBOL_DIMS = (64, 2), 6
+_LEAST_STAND_IN = 1e9  # A smaller log may be a true one, which float64 would resolve.
 
 
 class IntegralProblem(RayProblem):
@@ -54,11 +61,24 @@ class MovedPoints(NamedTuple):
     flags: Array = NO_FLAGS
 
 
-def block_shape_of(problem: IntegralProblem, budget: Budget, sets: int, points: int) -> BlockShape:
+def block_shape_of(dim: int, components: int, budget: Budget, sets: int, points: int) -> BlockShape:
     """A block of `sets` replicates, each with as many points as fit, up to `points`."""
-    fit = by_device(*_MOST_NUMBERS) / (problem.dim + problem.measure.fn.output.size)
+    fit = by_device(*_MOST_NUMBERS) / (dim + components)
     points = power_of_two(min(fit, 2 * (budget.num_samples or MOST) - 1) / sets, 1, points)
     return BlockShape(sets, points, points)
+
+
+def sobol_block(dim: int, components: int, budget: Budget) -> BlockShape:
+    """For points from a mixture, which are weighed against one of its components after another."""
+    size, cpu = _SET_POINTS[dim > _SOBOL_DIMS], _MIXTURE_POINTS[0]
+    most = min(by_device(*_MIXTURE_POINTS), max(_MIXTURE_NUMBERS / dim, cpu))
+    sets = power_of_two(min(2 * (budget.num_samples or MOST) - 1, most), 1, 2**30) // size
+    return block_shape_of(dim, components, budget, max(sets, FEWEST_REPLICATES), size)
+
+
+def is_stand_in(log_sizes: jax.Array) -> jax.Array:
+    """Whether logs are so low that they have no digits, as when -1e16 stands in for -inf."""
+    return log_sizes < -max(_LEAST_STAND_IN, 1 / (8 * epsilon()))
 
 
 def summary_of(
@@ -79,6 +99,7 @@ def summary_of(
 
     values = values_at(problem.measure, x)
     sizes = problem.measure.log_sizes_of(values)
+    sizes = jnp.where(is_stand_in(sizes), -jnp.inf, sizes)
     flags = flag(jnp.any(has_no_value(sizes, near_bound) & ~tails), Status.INVALID)
     used = np.tile(np.arange(block.replicates), count) < replicates
     used &= (sizes < jnp.inf) & (log_weights > -jnp.inf)

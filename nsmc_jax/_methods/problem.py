@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from nsmc_jax._bodies.shape import Part, Shape
-from nsmc_jax._core.arrays import Array, library_settings
+from nsmc_jax._core.arrays import Array, library_settings, select
 from nsmc_jax._core.random import subkey
 from nsmc_jax._engine.interface import Pilot, Problem, TruncationLimit
-from nsmc_jax._frame import Frame
+from nsmc_jax._frame import Frame, is_dense
 from nsmc_jax._measures.base import Measure, PartPilot, PilotOptions
 from nsmc_jax._measures.sampled_union import run_part_pilot
 from nsmc_jax._status import has_no_volume, union
@@ -27,6 +28,7 @@ class Diagnostics(NamedTuple):
     hit_rate: Array  # the fraction of all directions that do
     integrand_ess: Array  # of the uniform points in the body where the integrand is not 0
     unbounded: Array  # whether the body is
+    unresolved: Array  # as in `Pilot`
 
 
 class PartPilots(NamedTuple):
@@ -65,10 +67,16 @@ class RayProblem(Problem):
         return float(part.shape.traits.line_cost * once)
 
     def run_pilot(
-        self, key: jax.Array, frame: Frame | None, diagnose: bool, *, refit: bool = False
+        self,
+        key: jax.Array,
+        frame: Frame | None,
+        diagnose: bool,
+        *,
+        refit: bool = False,
+        kept: Frame | None = None,
     ) -> Pilot:
         """`frame` is for the first part. With `refit` it is only where fitting starts."""
-        options = PilotOptions(diagnose or len(self.parts) > 1, bool(self.perturbed), refit)
+        options = PilotOptions(diagnose or len(self.parts) > 1, bool(self.perturbed), refit, kept)
         pilots = tuple(
             run_part_pilot(self.measure, subkey(key, i), part, None if i else frame, options)
             for i, part in enumerate(self.parts)
@@ -78,17 +86,43 @@ class RayProblem(Problem):
         has_volume = ~has_no_volume(flags) if len(pilots) > 1 else jnp.ones(1, bool)
         rounding = jnp.array([pilot.rounding for pilot in pilots])
         caveats = jnp.array([pilot.caveats for pilot in pilots])
+        unresolved = _unresolved(pilots, has_volume)
         return Pilot(
             flags=union(jnp.where(has_volume | ~has_volume.any(), flags, 0)),
             rounding=jnp.where(has_volume, rounding, 0).max(),
-            unresolved=_unresolved(pilots, has_volume),
+            unresolved=unresolved,
             details=PartPilots(pilots, has_volume),
-            diagnostics=_diagnostics(pilots, has_volume) if options.diagnose else None,
+            diagnostics=_diagnostics(pilots, has_volume, unresolved) if options.diagnose else None,
             caveats=union(has_volume * caveats),
         )
 
+    def keep(self, pilot: Pilot) -> Frame | None:
+        """The frame of a lone part, relative to its anchor. Others are fitted in each step."""
+        (part, *others), found = self.parts, pilot.details.parts[0]
+        if others or not part.shape.traits.keeps_frame or found.fitted.frame.matrix is None:
+            return None
+        frame, n = found.fitted.frame, self.dim
+        plain = Frame(jnp.zeros(n), jnp.eye(n) if is_dense(frame) else jnp.ones(n))
+        relative = frame.replace(origin=frame.origin - part.shape.anchor())
+        return select(found.unbounded | (found.flags != 0), plain, relative)
 
-def _diagnostics(pilots: tuple[PartPilot, ...], has_volume: jax.Array) -> Diagnostics:
+    def resume(self, key: jax.Array, frame: Frame | None, kept: Frame | None) -> Pilot:
+        return self.run_pilot(key, frame, diagnose=False, kept=kept)
+
+    def explain(self, pilot: Pilot) -> str:
+        for part, own in zip(self.parts, pilot.searched or pilot.details.parts, strict=True):
+            if own.nan_point is not None and not np.isnan(own.nan_point).any():
+                x = np.asarray(
+                    own.nan_point if part.chart is None else part.chart.point(own.nan_point)
+                )
+                text = np.array2string(x, separator=", ", formatter={"all": "{:.9g}".format})
+                return f"The integrand is NaN or infinite at x = {text}."
+        return ""
+
+
+def _diagnostics(
+    pilots: tuple[PartPilot, ...], has_volume: jax.Array, unresolved: jax.Array
+) -> Diagnostics:
     """Each fraction is that of the part where it is least."""
 
     def fractions(pilot: PartPilot) -> list[jax.Array | float]:
@@ -96,7 +130,7 @@ def _diagnostics(pilots: tuple[PartPilot, ...], has_volume: jax.Array) -> Diagno
         return [_ess(pilot.log_masses), jnp.isfinite(pilot.log_masses).mean(), integrand_ess]
 
     least = jnp.where(has_volume[:, None], jnp.array([fractions(x) for x in pilots]), 1).min(axis=0)
-    return Diagnostics._make([*least, jnp.array([x.unbounded for x in pilots]).any()])
+    return Diagnostics._make([*least, jnp.array([x.unbounded for x in pilots]).any(), unresolved])
 
 
 def _ess(logs: jax.Array) -> jax.Array:

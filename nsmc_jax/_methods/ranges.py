@@ -51,6 +51,10 @@ class RangeMap(NamedTuple):
         scale = jnp.where(bounded, width, jnp.where(has_upper, -size, size))
         return cls(*(row[:, None] for row in (lower, upper, bounded, free, base, scale)))
 
+    def with_bounds(self, lower: jax.Array, upper: jax.Array) -> "RangeMap":
+        """The map onto other ranges. Those that are unbounded keep their origin and scale."""
+        return self.of(lower, upper, self.base[:, 0], jnp.abs(self.scale[:, 0]))
+
     def __call__(self, u: jax.Array) -> jax.Array:
         """Between two bounds x is measured from the nearer, so that mass at either is resolved."""
         # sinh is taken of |u|, for the derivative of a division by a tiny exp(u) would overflow.

@@ -31,7 +31,8 @@ from nsmc_jax._methods.conditioning import Conditioning, GaussianPolytope
 from nsmc_jax._methods.cubature import Cubature
 from nsmc_jax._methods.directions import Independent, LatticeOfDirections, UniformDirections
 from nsmc_jax._methods.importance import Importance
-from nsmc_jax._methods.importance.modes import MAX_FITTED_DIM
+from nsmc_jax._methods.importance.components import MAX_FITTED_DIM
+from nsmc_jax._methods.importance.events import EventImportance
 from nsmc_jax._methods.member_points import MemberPoints
 from nsmc_jax._methods.member_points.members import UnionProblem
 from nsmc_jax._methods.parallel_lines import LinesProblem, ParallelLines
@@ -42,7 +43,9 @@ from nsmc_jax._methods.task import Task
 # Dimensions.
 _GRADIENTS_PAY = 32  # beyond which a gradient is worth far more than a test of a point
 _GRADIENTS_PAY_WITH_GAPS = 12  # the same for a body with gaps, whose rays need costly scans
-_GAUSSIAN_EASY_DIM = 3  # up to which even a rare event fills enough of the sphere
+_GAUSSIAN_EASY_DIM = (
+    3  # up to which even a rare event fills enough of the sphere, unless it is small
+)
 _MIXTURE_DIMS = 3  # up to which a mixture's points find the mass, however poor its fit
 
 # Effective sample sizes (ESS) in the pilot, as fractions, below which ...
@@ -56,6 +59,7 @@ _LEAST_MIXTURE_ESS = 1 / 200  # the tail of a mixture's weights cannot be truste
 # A fixed budget should leave this many effective directions, unless this fraction is effective.
 _LEAST_EFFECTIVE, _ALWAYS_ENOUGH = 1000, 0.3
 _GIVES_WAY = 1 / 4  # of the annealing threshold: the ESS at which a run under way is abandoned
+_MOST_UNRESOLVED = 0.002  # the error of scans, as a share of a probability, that rays may have
 
 
 class Facts(NamedTuple):
@@ -66,6 +70,7 @@ class Facts(NamedTuple):
     hit_rate: Array
     integrand_ess: Array
     unbounded: Array
+    unresolved: Array
     # From the last method of this run, as in `History`.
     stalled: Array
     inapplicable: Array
@@ -80,6 +85,7 @@ class Facts(NamedTuple):
 
 class Row(NamedTuple):
     method: Method
+    reason: str  # that a plan gives for it
     when: Callable[[Task], bool]
     suits: Callable[[Facts], Array | bool] = lambda facts: True
     alone: bool = False  # whether the rows below it are left out, wherever `when` holds
@@ -88,12 +94,10 @@ class Row(NamedTuple):
 
 def select(task: Task) -> tuple[Problem, Selection]:
     """The problem to give the engine, and the methods that it may run."""
-    rows: list[Row] = []
-    for row in TABLE:
-        if row.when(task):
-            rows.append(row)
-            if row.alone:
-                break
+    if task.plan is not None:
+        row = next(x for x in TABLE if type(x.method) is type(task.plan.method))
+        return row.problem(task), Selection((Candidate(task.plan.method, _Test(_always, ())),))
+    rows = _rows(task)
     if len(rows) == 1:
         only = Candidate(_with_options(rows[0].method, task), _Test(_always, ()))
         return rows[0].problem(task), Selection((only,))
@@ -104,6 +108,22 @@ def select(task: Task) -> tuple[Problem, Selection]:
     known = task.dim, task.has_gaps, task.has_level, modes, asked, least_ess
     candidates = (Candidate(_with_options(x.method, task), _Test(x.suits, known)) for x in rows)
     return task.problem, Selection(tuple(candidates), _GIVES_WAY * task.annealing_threshold)
+
+
+def reason_for(method: Method, task: Task) -> str:
+    if task.method is not None:
+        return f"{type(task.method).__name__}() was asked for"
+    return next(row.reason for row in _rows(task) if row.method == method)
+
+
+def _rows(task: Task) -> list[Row]:
+    rows = []
+    for row in TABLE:
+        if row.when(task):
+            rows.append(row)
+            if row.alone:
+                break
+    return rows
 
 
 def _with_options(method: Method, task: Task) -> Method:
@@ -200,6 +220,11 @@ def _may_be_rare(task: Task) -> bool:
     return task.is_probability and task.dim > _GAUSSIAN_EASY_DIM and task.has_constraints
 
 
+def _has_design_points(task: Task) -> bool:
+    free = task.is_probability and task.method is None
+    return free and task.has_constraints and task.dim <= MOST_WRITTEN
+
+
 def _may_use_rays(task: Task) -> bool:
     """A box has its own pilot, and only a search for modes would look at the caller's `points`."""
     return not task.is_box_integral and not task.names_modes
@@ -260,7 +285,11 @@ def _volume_needs_hmc(facts: Facts) -> Array:
 
 
 def _is_rare(facts: Facts) -> Array:
-    return facts.stalled | (facts.ess * facts.hit_rate < _LOW_FOR_WALKS) | _has_low_ess(facts)
+    """Or whether the body is too small for the scans of rays to find."""
+    lost = facts.stalled | (facts.unresolved > _MOST_UNRESOLVED)
+    if facts.dim <= _GAUSSIAN_EASY_DIM:
+        return lost | (facts.ess * facts.hit_rate < _PEAKED)
+    return lost | (facts.ess * facts.hit_rate < _LOW_FOR_WALKS) | _has_low_ess(facts)
 
 
 def _needs_walk(facts: Facts) -> Array:
@@ -277,42 +306,88 @@ def _integral_needs_walk(facts: Facts) -> Array:
     return _needs_walk(facts) | (facts.stalled & (facts.ess < _LOW_FOR_WALKS) & ~facts.unbounded)
 
 
+_LOW_ESS = "few uniform directions would carry the result"
+
 TABLE = (
-    Row(UniformDirections(), _asks_for_directions, alone=True),
-    Row(Conditioning(), _is_gaussian_box, alone=True, problem=_gaussian_polytope),
-    Row(MemberPoints(), _is_union_of_balls_or_boxes, alone=True, problem=_union_problem),
-    Row(ParallelLines(), _no_origin_sees_it, alone=True, problem=_lines_problem),
+    Row(UniformDirections(), "it was asked for", _asks_for_directions, alone=True),
     Row(
-        LatticeOfDirections(), lambda task: task.is_large_union and _suits_lattice(task), alone=True
+        Conditioning(),
+        "the body is a polytope with few facets",
+        _is_gaussian_box,
+        alone=True,
+        problem=_gaussian_polytope,
     ),
-    Row(UniformDirections(), lambda task: task.is_large_union, alone=True),
-    Row(Cubature(), _is_plain_box_integral, _has_no_peak),
-    Row(Importance(least_ess=0.0), _mixture_is_enough, _has_peak),
-    Row(Importance(least_ess=_LEAST_MIXTURE_ESS), _mixture_may_do, _has_peak),
-    Row(HmcAnnealing(integrand_hmc), _mixture_may_fail, _integral_needs_hmc),
-    Row(HmcAnnealing(level_set_hmc), _is_large_level_set, _volume_needs_hmc),
-    Row(HmcAnnealing(rare_event_hmc), _may_be_rare, _is_rare),
+    Row(
+        MemberPoints(),
+        "the body is a union of balls or boxes",
+        _is_union_of_balls_or_boxes,
+        alone=True,
+        problem=_union_problem,
+    ),
+    Row(
+        ParallelLines(),
+        "no origin sees all of the body",
+        _no_origin_sees_it,
+        alone=True,
+        problem=_lines_problem,
+    ),
     Row(
         LatticeOfDirections(),
+        "the body is a large union in few dimensions",
+        lambda task: task.is_large_union and _suits_lattice(task),
+        alone=True,
+    ),
+    Row(
+        UniformDirections(),
+        "the body is a large union",
+        lambda task: task.is_large_union,
+        alone=True,
+    ),
+    Row(Cubature(), "the integrand has no peak in its box", _is_plain_box_integral, _has_no_peak),
+    Row(Importance(least_ess=0.0), "the integrand is peaked", _mixture_is_enough, _has_peak),
+    Row(Importance(_LEAST_MIXTURE_ESS), "the integrand is peaked", _mixture_may_do, _has_peak),
+    Row(
+        HmcAnnealing(integrand_hmc, searches=True),
+        "no mixture of normal distributions fits the integrand",
+        _mixture_may_fail,
+        _integral_needs_hmc,
+    ),
+    Row(HmcAnnealing(level_set_hmc), _LOW_ESS, _is_large_level_set, _volume_needs_hmc),
+    Row(EventImportance(_LEAST_MIXTURE_ESS), "the event is rare", _has_design_points, _is_rare),
+    Row(
+        HmcAnnealing(rare_event_hmc, searches=True),
+        "the event is rare, and no mixture of normal distributions fits it",
+        _may_be_rare,
+        _is_rare,
+    ),
+    Row(
+        LatticeOfDirections(),
+        "there are few dimensions, and no direction carries much of the result",
         lambda task: _may_use_directions(task) and _suits_lattice(task),
         _has_enough_ess,
     ),
     Row(
         UniformDirections(),
+        "no direction carries much of the result",
         lambda task: _may_use_directions(task) and not _suits_lattice(task),
         _has_enough_ess,
     ),
     Row(
         Annealing(volume_walk),
+        _LOW_ESS,
         lambda task: task.is_volume_or_area and _may_walk(task),
         _volume_needs_walk,
     ),
     Row(
         Annealing(volume_walk),
+        _LOW_ESS,
         lambda task: task.is_integral and _may_walk(task),
         _integral_needs_walk,
     ),
     Row(
-        Annealing(SphereWalk.fit), lambda task: task.is_probability and _may_walk(task), _needs_walk
+        Annealing(SphereWalk.fit),
+        _LOW_ESS,
+        lambda task: task.is_probability and _may_walk(task),
+        _needs_walk,
     ),
 )

@@ -1,6 +1,5 @@
 """What the caller has asked for, in the terms that `select.py` chooses a method by."""
 
-import dataclasses
 import functools
 import math
 
@@ -12,26 +11,36 @@ from nsmc_jax._measures.gaussian import Gaussian
 from nsmc_jax._measures.quadrature import Quadrature
 from nsmc_jax._methods.annealed import Annealed
 from nsmc_jax._methods.cubature import BoxIntegral
-from nsmc_jax._methods.directions import Independent
+from nsmc_jax._methods.plan import MethodOption, Plan, ProblemKind, Tune, named_method
 from nsmc_jax._methods.problem import RayProblem
 
 
-@dataclasses.dataclass
 class Task:
     """A measure of a shape, with the caller's options. Its properties are known before tracing."""
 
-    shape: Shape
-    measure: Measure  # a `Volume`, a `Surface`, a `Quadrature` or a `Gaussian`
-    budget: Budget
-    method: Independent | Annealed | None
-    has_frame: bool = False
-    has_rule: bool = False  # whether the caller chose the quadrature along rays, and so wants rays
+    def __init__(
+        self,
+        shape: Shape,
+        measure: Measure,
+        budget: Budget,
+        method: MethodOption | Tune,
+        has_frame: bool = False,
+        has_rule: bool = False,
+    ) -> None:
+        """`has_rule` says that the caller chose the quadrature along rays, and so wants rays."""
+        self.shape, self.measure, self.budget = shape, measure, budget
+        self.method, self.has_frame, self.has_rule = named_method(method), has_frame, has_rule
+        self.makes_plan = isinstance(method, Tune)
+        given = method.method if isinstance(method, Tune) else method
+        self.plan = given if isinstance(given, Plan) else None
+        if self.plan is not None:
+            self.plan.check(self.kind)
+            num_samples = budget.num_samples or self.plan.num_samples
+            self.budget = budget.replace(num_samples=num_samples, is_planned=True)
 
-    def __post_init__(self) -> None:
-        if not isinstance(self.method, Independent | Annealed | None):
-            raise TypeError(
-                f"`method` must be Independent(), Annealed() or None, not {self.method!r}"
-            )
+    @property
+    def kind(self) -> ProblemKind:
+        return ProblemKind.of(self.shape, self.measure)
 
     @functools.cached_property
     def problem(self) -> RayProblem:
@@ -70,6 +79,8 @@ class Task:
 
     @property
     def is_box_integral(self) -> bool:
+        if self.plan is not None:
+            return self.plan.is_box_integral
         return self.is_free_integral and self.shape.traits.is_box and not self.has_frame
 
     @property

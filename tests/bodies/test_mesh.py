@@ -436,7 +436,7 @@ def test_poses_of_large_meshes_against_exact_intersections():
     @jax.jit
     def volume(pose, key):
         body = Intersection(fixed, TriangleMesh(moved(pose, jnp), faces))
-        return nsmc.volume(key, body, num_samples=2**15)
+        return nsmc.volume(key, body)
 
     # A large overlap, a touch from outside, and two touches from inside.
     for pose in np.array(

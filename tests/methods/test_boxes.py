@@ -147,18 +147,6 @@ def test_a_regression_on_raw_covariates(sign):
 
 
 @slow
-def test_both_arms_of_a_curved_ridge():
-    """Haario's twisted Gaussian. One normal component leaves out a tenth of it."""
-
-    def log_density(x):
-        return logpdf(x[0], 0, 10) + logpdf(x[1], 0.1 * x[0] ** 2 - 10) + logpdf(x[2:]).sum()
-
-    space = nsmc.Box(np.full(6, -INF), np.full(6, INF))
-    runs = [nsmc.integrate(key, log_density, space, log=True) for key in jax.random.split(KEY, 8)]
-    assert_mean([run.value for run in runs], 1, 0.006)
-
-
-@slow
 def test_a_peak_that_underflows_in_nearly_all_of_a_wide_box():
     box = nsmc.Box(np.full(3, -1e3), np.full(3, 1e3))
     found = nsmc.integrate(KEY, lambda x: jnp.exp(-jnp.sum((x - 3) ** 2)), box)

@@ -17,7 +17,7 @@ def test_the_method_of_the_architecture_page_needs_only_a_row(monkeypatch, caplo
     page = (Path(__file__).parents[2] / "docs" / "architecture.md").read_text()
     module = {"__name__": __name__}
     exec(re.search(r"```py\n(.*?)```", page, re.S)[1], module)
-    row = select.Row(module["Toy"](), lambda task: task.dim == 4, alone=True)
+    row = select.Row(module["Toy"](), "it is a toy", lambda task: task.dim == 4, alone=True)
     monkeypatch.setattr(select, "TABLE", (row, *select.TABLE))
 
     def log_volume(b):

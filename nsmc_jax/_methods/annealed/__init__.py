@@ -23,14 +23,24 @@ from nsmc_jax._core.arrays import Array, as_count, namespace, power_of_two
 from nsmc_jax._core.devices import by_device
 from nsmc_jax._core.random import subkey
 from nsmc_jax._engine.budget import Budget
-from nsmc_jax._engine.interface import BlockShape, Method, Pilot, Retuning, SampleLimits, Tuning
+from nsmc_jax._engine.interface import (
+    BlockShape,
+    Method,
+    Pilot,
+    Retuning,
+    SampleLimits,
+    Search,
+    Tuning,
+)
 from nsmc_jax._engine.jacobian import count_parameters
 from nsmc_jax._engine.rounds import DEFAULT_CAP
 from nsmc_jax._engine.summary import Summary, summarise
+from nsmc_jax._measures.base import PartPilot
 from nsmc_jax._methods.annealed.particles import Particles, anneal
 from nsmc_jax._methods.annealed.schedule import Schedule, ScheduleReport
 from nsmc_jax._methods.annealed.walks import volume_walk
 from nsmc_jax._methods.annealed.walks.base import RayTarget, WalkFactory
+from nsmc_jax._methods.importance.search import MODE_SEARCH
 from nsmc_jax._methods.n_sphere import Rays, n_sphere
 from nsmc_jax._methods.problem import RayProblem
 from nsmc_jax._status import union
@@ -95,7 +105,7 @@ class Annealing(Method[RayProblem]):
     stages: int | None = None
 
     name = "annealed hit-and-run"
-    tunes = True
+    tunes = retunes = True
     has_smc_pilot: ClassVar[bool] = False  # whether the walk's own pilot run spaces the stages
     first_particles: ClassVar[int] = 2**9  # in the first round
     most_growth: ClassVar[int] = 1  # the factor by which a default run of cheap particles may grow
@@ -130,13 +140,28 @@ class Annealing(Method[RayProblem]):
         return SampleLimits(first, modest, self._most(problem, budget, tuning), work)
 
     def tune(self, key: jax.Array, problem: RayProblem, pilot: Pilot) -> Tuning:
-        part_pilots, has_volume = pilot.details
+        part_pilots, has_volume = _part_pilots(pilot), pilot.details.has_volume
         schedules = tuple(
             Schedule.first(*self.fit_walk(key, part, problem.measure, part_pilot), self.stages)
             for part, part_pilot in zip(problem.parts, part_pilots, strict=True)
         )
         inapplicable = jnp.array([schedule.walk.statuses != 0 for schedule in schedules]).any()
         return Tuning(_PartSchedules(schedules, has_volume), jnp.bool_(True), inapplicable)
+
+    def keep(self, problem: RayProblem, pilot: Pilot, tuning: Tuning) -> tuple[Schedule, ...]:
+        pairs = zip(tuning.state.schedules, pilot.details.parts, strict=True)
+        return tuple(schedule.kept(part_pilot) for schedule, part_pilot in pairs)
+
+    def resume(
+        self, key: jax.Array, problem: RayProblem, pilot: Pilot, kept: tuple[Schedule, ...]
+    ) -> Tuning:
+        schedules = tuple(
+            schedule.resumed(key, part, problem.measure, part_pilot)
+            for schedule, part, part_pilot in zip(
+                kept, problem.parts, _part_pilots(pilot), strict=True
+            )
+        )
+        return Tuning(_PartSchedules(schedules, pilot.details.has_volume))
 
     def anneal_block(
         self,
@@ -230,10 +255,16 @@ class Annealing(Method[RayProblem]):
 class HmcAnnealing(Annealing):
     """Annealing by HMC, whose pilot run is costly and whose particles may be huge."""
 
+    searches: bool = False  # whether the particles start from a mixture at the modes
+
     name = "annealed HMC"
     has_smc_pilot = True
     first_particles = 2**7
     most_growth = 16
+
+    @property
+    def search(self) -> Search | None:
+        return MODE_SEARCH if self.searches else None
 
     def block_shape(self, problem: RayProblem, budget: Budget) -> BlockShape:
         fitting = by_device(*_HMC_NUMBERS) / problem.dim
@@ -242,6 +273,12 @@ class HmcAnnealing(Annealing):
 
     def cheap_snapshot_sets(self, stages: Array, block: BlockShape) -> Array:
         return namespace(stages).maximum(stages // _HMC_STAGES_PER_SET, _HMC_STAGES_PER_SET)
+
+
+def _part_pilots(pilot: Pilot) -> list[PartPilot]:
+    parts = pilot.details.parts
+    proposals = pilot.searched or [None] * len(parts)
+    return [x._replace(proposal=proposal) for x, proposal in zip(parts, proposals, strict=True)]
 
 
 def _initial_particles(

@@ -9,6 +9,7 @@ import numpy as np
 from nsmc_jax._bodies.shape import Part
 from nsmc_jax._core.arrays import Array, PyTree, namespace, select
 from nsmc_jax._frame import Frame
+from nsmc_jax._measures.base import Measure, PartPilot
 from nsmc_jax._methods.annealed.walks.base import Walk
 from nsmc_jax._status import Status, flag
 
@@ -55,6 +56,17 @@ class Schedule(NamedTuple):
         knots = jnp.linspace(0, 1, INTERVALS + 1)
         return cls(walk, frame, jnp.int32(fixed or stages), knots, jnp.int32(0), jnp.zeros(()))
 
+    def kept(self, part_pilot: PartPilot) -> "Schedule":
+        """For a plan. Its frame is relative to the pilot's origin, and so moves with the body."""
+        origin = self.frame.origin - part_pilot.frame.origin
+        return self._replace(walk=self.walk.kept(), frame=self.frame.replace(origin=origin))
+
+    def resumed(
+        self, key: jax.Array, part: Part, measure: Measure, part_pilot: PartPilot
+    ) -> "Schedule":
+        walk, frame = self.walk.resumed(key, part, measure, part_pilot, self.frame)
+        return self._replace(walk=walk, frame=frame)
+
     def progress_after(self, stage: jax.Array) -> jax.Array:
         passed = ((stage + 1) / self.stages * INTERVALS - np.arange(INTERVALS)).clip(0, 1)
         return jnp.where(stage + 1 >= self.stages, 1, jnp.sum(jnp.diff(self.knots) * passed))
@@ -98,6 +110,7 @@ class Schedule(NamedTuple):
         restart = (trial | (unmixed & may_grow)) & (walk.statuses == 0)
         retuned = Schedule(walk, frame, stages, knots, self.trials + 1, wasted)
         flags = walk.statuses | flag(unmixed, Status.NOT_MIXED)
+        flags |= flag(walk.is_crowded & (flags != 0) & ~restart, Status.MISSED_PEAK)
         return select(restart, retuned, self), again & restart, restart, flags
 
 

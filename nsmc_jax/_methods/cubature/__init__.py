@@ -13,7 +13,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
-from nsmc_jax._core.arrays import Array, epsilon
+from nsmc_jax._core.arrays import Array, epsilon, first_where
 from nsmc_jax._core.random import draw_bits, subkey, to_uniform
 from nsmc_jax._core.sobol import korobov
 from nsmc_jax._engine.budget import Budget
@@ -26,7 +26,13 @@ from nsmc_jax._measures.quadrature import periodised
 from nsmc_jax._methods import points
 from nsmc_jax._methods.points import IntegralProblem, MovedPoints, WeightedPoints
 from nsmc_jax._methods.problem import Diagnostics, PartPilots
-from nsmc_jax._methods.ranges import RangeMap, lost_at_bounds, near_bound, ranges_of_box
+from nsmc_jax._methods.ranges import (
+    RangeMap,
+    has_no_value,
+    lost_at_bounds,
+    near_bound,
+    ranges_of_box,
+)
 from nsmc_jax._status import Status, flag
 
 _DEFAULT_POINTS, _TIGHT_POINTS = 256, 4096  # in a lattice: with no options, and at most
@@ -46,7 +52,13 @@ class BoxIntegral(IntegralProblem):
         return self.measure.log_sizes(self.parts[0], x.T)
 
     def run_pilot(
-        self, key: jax.Array, frame: Frame | None, diagnose: bool, *, refit: bool = False
+        self,
+        key: jax.Array,
+        frame: Frame | None,
+        diagnose: bool,
+        *,
+        refit: bool = False,
+        kept: Frame | None = None,
     ) -> Pilot:
         """One lattice gives the effective sample size, and the mass lost to rounding at a bound."""
         ranges, shape = self.ranges, self.parts[0].shape
@@ -56,6 +68,7 @@ class BoxIntegral(IntegralProblem):
         flags |= flag(empty.any(), Status.EMPTY)
         x, log_weights = _lattices(key, ranges, BlockShape(1, PILOT_LINES, 1))
         sizes = self.log_size(x)
+        nan_point = first_where(has_no_value(sizes, near_bound(ranges, x)), x)
         sizes = jnp.exp(sizes - jnp.where(sizes < jnp.inf, sizes, -jnp.inf).max())
         sizes = jnp.where(sizes < jnp.inf, sizes, 0)
         weights = jnp.exp(log_weights - jnp.log(ranges.scale).sum()) * (sizes > 0)
@@ -67,9 +80,13 @@ class BoxIntegral(IntegralProblem):
         located, unbounded = shape.locate(key), ~ranges.bounded.all()
         located = located._replace(frame=Frame(located.frame.origin))
         part_pilot = PartPilot(located.frame, located, flags, rounding, jnp.zeros(1))
-        part_pilot = part_pilot._replace(lost=jnp.nan_to_num(lost), unbounded=unbounded)
+        part_pilot = part_pilot._replace(
+            lost=jnp.nan_to_num(lost), unbounded=unbounded, nan_point=nan_point
+        )
         details = PartPilots((part_pilot,), jnp.ones(1, bool))
-        return Pilot(flags, rounding, 0 * one, details, Diagnostics(one, hit_rate, ess, unbounded))
+        return Pilot(
+            flags, rounding, 0 * one, details, Diagnostics(one, hit_rate, ess, unbounded, 0 * one)
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,7 +97,8 @@ class Cubature(Method[BoxIntegral]):
 
     def block_shape(self, problem: BoxIntegral, budget: Budget) -> BlockShape:
         most = _DEFAULT_POINTS if budget.default else _TIGHT_POINTS
-        return points.block_shape_of(problem, budget, FEWEST_REPLICATES, most)
+        components = problem.measure.fn.output.size
+        return points.block_shape_of(problem.dim, components, budget, FEWEST_REPLICATES, most)
 
     def sample_limits(self, problem: BoxIntegral, budget: Budget, tuning: Tuning) -> SampleLimits:
         first = FEWEST_REPLICATES * self.block_shape(problem, budget).samples
@@ -106,7 +124,10 @@ class Cubature(Method[BoxIntegral]):
 
         # The points near a bound have almost no weight together, so they also count as the tails.
         drawn = WeightedPoints(x, log_weights, tails=near, near_bound=near)
-        return points.summary_of(problem, drawn, move, tuning.state, block, replicates)
+        summary = points.summary_of(problem, drawn, move, tuning.state, block, replicates)
+        # Only a plan can bring this method to a box with an infinite bound.
+        unbounded = flag(~problem.ranges.bounded.all(), Status.UNBOUNDED)
+        return summary._replace(flags=jnp.where(unbounded, unbounded, summary.flags))
 
 
 def _lattices(key: jax.Array, ranges: RangeMap, block: BlockShape) -> tuple[jax.Array, jax.Array]:

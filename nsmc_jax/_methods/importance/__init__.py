@@ -6,11 +6,14 @@ whole body. A trial sample sets the components' shares. Points then come from ra
 and are weighted by the density of the whole mixture. See Hesterberg, "Weighted average importance
 sampling and defensive mixture distributions".
 
-- `target.py` makes a log target from the integrand and the body's constraints.
-- `ascent.py` has the two optimisers, and `modes.py` runs them to find and fit the modes.
-- `mixture.py` draws from the mixture and evaluates its density.
-- `proposal.py` runs the trial, which also detects divergence and loss of precision.
-- `derivative.py` adds the modes of terms that have no weight, but do have a derivative.
+- `search.py` is the entry to the search, which rare events and annealed HMC share.
+- `target.py` makes a log target from a density and the body's constraints, and `ascent.py` has its
+  optimisers. `modes.py` tells the ends of the ascents apart.
+- For an integral, `components.py` fits the modes, and `mixture.py` draws from them. `proposal.py`
+  runs the trial, which also detects divergence and loss of precision. `derivative.py` adds the
+  modes of terms that have no weight, but do have a derivative.
+- For a Gaussian probability, `design_points.py` has the mixture, `events.py` the method, and
+  `flux.py` the derivative.
 
 `../ranges.py` and `../points.py` are shared with cubature.
 """
@@ -23,38 +26,30 @@ import jax.numpy as jnp
 import numpy as np
 
 from nsmc_jax._bodies.shape import Part
-from nsmc_jax._core.arrays import Array, power_of_two, stacked, tangent_only
+from nsmc_jax._core.arrays import Array, stacked, tangent_only
 from nsmc_jax._core.batching import map_lines
-from nsmc_jax._core.devices import by_device
 from nsmc_jax._core.random import subkey, to_normal
 from nsmc_jax._core.sobol import sobol_sets
 from nsmc_jax._engine.budget import Budget
-from nsmc_jax._engine.errors import FEWEST_REPLICATES
-from nsmc_jax._engine.interface import BlockShape, Method, Pilot, Retuning, SampleLimits, Tuning
-from nsmc_jax._engine.jacobian import marked, moves_integrand
+from nsmc_jax._engine.interface import BlockShape, Method, Pilot, SampleLimits, Tuning
+from nsmc_jax._engine.jacobian import marked
 from nsmc_jax._engine.summary import Summary
 from nsmc_jax._methods import points
-from nsmc_jax._methods.importance.derivative import fit_for_derivative
-from nsmc_jax._methods.importance.proposal import Proposal, fit_proposal, in_core
-from nsmc_jax._methods.importance.target import log_target_of, origin_of
+from nsmc_jax._methods.importance.proposal import Proposal
+from nsmc_jax._methods.importance.search import MODE_SEARCH
+from nsmc_jax._methods.importance.target import origin_of
 from nsmc_jax._methods.points import IntegralProblem, MovedPoints, WeightedPoints
 from nsmc_jax._methods.ranges import near_bound, ranges_of_box
 from nsmc_jax._status import Status, flag, union
 
-_BLOCK_POINTS = 2**12, 2**17  # on a CPU and on an accelerator
-_FIRST_POINTS = 2**13  # in the first round
-# The points in a Sobol set, up to `_SOBOL_DIMS` dimensions and beyond. In many dimensions a large
-# set gains little, and its mean would hide the tail of the weights.
-_SET_POINTS, _SOBOL_DIMS = (64, 2), 6
-_MOST_NUMBERS = 2**22  # in the points of an accelerator's block
-_CAPACITY = 16  # the most modes that are fitted
+_USUAL_MODES = 16  # for an estimate of the work
 # A point that is this near the boundary, relative to its radius, may have been rounded across it.
 _NEAR = 1e-4
 
 
 class _PartProposal(NamedTuple):
     proposal: Proposal
-    origin: jax.Array  # of the rays along which points move: the mass's mean, in a convex shape
+    origin: jax.Array  # of the rays along which points move: the mass's mean, if that is inside
     has_volume: jax.Array
 
 
@@ -65,35 +60,28 @@ class Importance(Method[IntegralProblem]):
     least_ess: float  # the trial's effective sample size, as a fraction, below which it gives up
 
     name = "importance sampling"
-    tunes = True
+    tunes, scans, search = True, False, MODE_SEARCH
 
     def block_shape(self, problem: IntegralProblem, budget: Budget) -> BlockShape:
-        size = _SET_POINTS[problem.dim > _SOBOL_DIMS]
-        # Each point is weighed against every component of the mixture, one after another.
-        most = min(by_device(*_BLOCK_POINTS), max(_MOST_NUMBERS / problem.dim, _BLOCK_POINTS[0]))
-        most = min(2 * (budget.num_samples or points.MOST) - 1, most)
-        sets = power_of_two(most, 1, 2**30) // size
-        return points.block_shape_of(problem, budget, max(sets, FEWEST_REPLICATES), size)
+        return points.sobol_block(problem.dim, problem.measure.fn.output.size, budget)
 
     def sample_limits(
         self, problem: IntegralProblem, budget: Budget, tuning: Tuning
     ) -> SampleLimits:
-        own = (points.POINT_WORK + _CAPACITY * problem.dim) * problem.dim
-        work = (own + problem.measure.evaluation_size) * _CAPACITY * len(problem.parts)
-        return SampleLimits(_FIRST_POINTS, points.MODEST, points.MOST // 4, work)
+        own = (points.POINT_WORK + _USUAL_MODES * problem.dim) * problem.dim
+        work = (own + problem.measure.evaluation_size) * _USUAL_MODES * len(problem.parts)
+        return SampleLimits(points.FIRST, points.MODEST, points.MOST // 4, work)
 
     def tune(self, key: jax.Array, problem: IntegralProblem, pilot: Pilot) -> Tuning:
         (part_pilots, has_volume), fits = pilot.details, []
         for i, (part, part_pilot) in enumerate(zip(problem.parts, part_pilots, strict=True)):
-            if problem.perturbed and moves_integrand(problem):
-                proposal = fit_for_derivative(subkey(key, i), problem, part, part_pilot, _CAPACITY)
-            else:
-                target = log_target_of(part, problem.measure, part_pilot)
-                proposal = fit_proposal(subkey(key, i), target, _CAPACITY)
-            use_mean = part.shape.geometry == "convex" and jnp.isfinite(proposal.mean).all()
+            proposal = pilot.searched[i]
+            use_mean = part.shape.geometry == "convex" and part.shape.inside(proposal.mean)
             origin = jnp.where(use_mean, proposal.mean, origin_of(part, part_pilot))
             fits.append(_PartProposal(proposal, origin, has_volume[i]))
-        return Tuning(fits)
+        # Only the trial decides. To discard samples that meet a large weight would be a bias.
+        is_poor = stacked([x.has_volume & (x.proposal.ess < self.least_ess) for x in fits]).any()
+        return Tuning(fits, flags=flag(is_poor, Status.HEAVY_TAIL))
 
     def draw(
         self,
@@ -119,11 +107,6 @@ class Importance(Method[IntegralProblem]):
         summary = points.summary_of(problem, every, move, lost, block, replicates)
         return summary._replace(flags=jnp.where(statuses, statuses, summary.flags))
 
-    def retune(self, problem: IntegralProblem, tuning: Tuning, report: None) -> Retuning:
-        """Only the trial decides. To discard samples that meet a large weight would be a bias."""
-        low = [fit.has_volume & (fit.proposal.ess < self.least_ess) for fit in tuning.state]
-        return Retuning(tuning, flags=flag(stacked(low).any(), Status.HEAVY_TAIL))
-
 
 def _draw(key: jax.Array, part: Part, fit: _PartProposal, block: BlockShape) -> WeightedPoints:
     """A block's points, in the part's own coordinates."""
@@ -140,7 +123,7 @@ def _draw(key: jax.Array, part: Part, fit: _PartProposal, block: BlockShape) -> 
         here, nearer, farther = map_lines(holds_around, 3 * shape.width, draws.x.T).T
         inside, near = inside & here, near | ~(nearer & farther)
     log_weights = jnp.where(inside, -draws.log_density, -np.inf)
-    return WeightedPoints(draws.x, log_weights, ~(inside & in_core(mixture, draws)), near)
+    return WeightedPoints(draws.x, log_weights, ~(inside & draws.in_core), near)
 
 
 def _outer(part: Part, own: WeightedPoints) -> WeightedPoints:

@@ -1,4 +1,4 @@
-"""Two optimisers of a log density, both independent of the units. Points are columns."""
+"""Optimisers of a log density, all independent of its units. Points are columns."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -14,6 +14,9 @@ LogDensity = Callable[[jax.Array], jax.Array]
 
 # Rprop's steps: their number, the first one's size, and the factors after a rise and a fall.
 _STEPS, _FIRST_STEP, _GROWTH, _SHRINKAGE = 24, 0.25, 1.5, 0.4
+# For a design point at distance β: Newton's steps; the barrier's weight, which over β is the depth
+# at which they end; the most of its depth that one may take; and the overshoot of one from outside.
+_NEWTON_STEPS, _BARRIER, _TO_BOUNDARY, _OVERSHOOT = 24, 0.25, 0.8, 1.5
 _PROBES, _SPARE_PROBES = 3, 16  # antithetic pairs: per dimension, and extra; fewer would overfit
 _MOST_ITERATIONS = 200  # of a fit, which takes about 10 from near a mode
 _LEAST_CURVATURE = 1 / 16  # so that a width grows at most fourfold in an iteration
@@ -59,6 +62,47 @@ def ascend(log_density: LogDensity, starts: Callable[[jax.Array], jax.Array]) ->
     return jax.lax.fori_loop(jnp.int32(0), _STEPS, step, first)
 
 
+def descend_to_boundary(
+    constraints: Callable[[jax.Array], jax.Array], starts: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Points of a body that are locally nearest to the origin, and whether they are in it at all.
+
+    This is Newton's method on a standard normal density with a log barrier, whose Hessian is taken
+    to be that of a half-space. Once inside, a point stays so, and sees only the constraint that it
+    is near. A start outside first takes Newton's steps towards the zero of its worst constraint.
+    """
+
+    def objective(z: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Inside the barrier, and outside the worst constraint."""
+        found = constraints(z)
+        inside = found.max(axis=0) < 0
+        barrier = _BARRIER * jnp.log(-jnp.where(inside, found, -1)).sum(axis=0)
+        return jnp.where(inside, barrier, found.max(axis=0)), inside
+
+    def step(_: jax.Array, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        best, height, move, damping = state
+        z = best + damping * move
+        value, pullback, inside = jax.vjp(objective, z, has_aux=True)
+        gradient = jnp.nan_to_num(pullback(jnp.ones_like(value))[0], posinf=0, neginf=0)
+        size = jnp.maximum(jnp.linalg.norm(gradient, axis=0), np.finfo(real()).tiny ** 0.5)
+        normal = gradient / size
+        along = jnp.sum(z * normal, axis=0)
+        inward = (size - along) / (1 + size**2 / _BARRIER)
+        inward = jnp.maximum(inward, -_TO_BOUNDARY * _BARRIER / size)
+        onward = jnp.where(
+            inside, (along + inward) * normal - z, -_OVERSHOOT * value / size * normal
+        )
+        reached = jnp.where(inside, value - jnp.sum(z * z, axis=0) / 2, -jnp.inf)
+        rose = (reached > height) | ((height == -jnp.inf) & jnp.isfinite(onward).all(axis=0))
+        damping = jnp.minimum(damping * jnp.where(rose, 2, 1 / 4), 1)
+        return *select(rose, (z, reached, onward), (best, height, move)), damping
+
+    ones = jnp.ones(starts.shape[1])
+    first = starts, -jnp.inf * ones, jnp.zeros_like(starts), ones
+    points, heights, _, _ = jax.lax.fori_loop(jnp.int32(0), _NEWTON_STEPS, step, first)
+    return points, heights > -jnp.inf
+
+
 class NormalFit(NamedTuple):
     centre: jax.Array
     root: jax.Array
@@ -69,6 +113,7 @@ class NormalFit(NamedTuple):
     axes: jax.Array
     curvatures: jax.Array
     gradients: jax.Array
+    misfit: jax.Array  # at each probe, the gradient in z less that of a standard normal
 
 
 _Iteration = tuple[NormalFit, jax.Array, jax.Array]  # the best fit, the damping, and a counter
@@ -106,7 +151,8 @@ def fit_normal(
         root = old.root @ (old.axes * jnp.exp(growth)) @ old.axes.T
         log_growth = old.log_growth + growth.sum()
         heights, gradients = _with_gradients(log_density, centre + root @ probes)
-        gradients = root.T @ gradients / len(heights)
+        gradients = root.T @ gradients
+        misfit, gradients = gradients + probes, gradients / len(heights)
         hessian = -gradients @ probes.T
         valid = jnp.isfinite(heights.mean() + hessian.sum())
         # Until all the probes have a value, the distribution only shrinks.
@@ -115,7 +161,7 @@ def fit_normal(
         log_mass = jnp.where(valid, heights.mean() + log_growth, -jnp.inf)
         gradients = jnp.where(valid, axes.T @ allowed(root, gradients.sum(axis=1)), 0)
         better = (log_mass > old.log_mass) | (old.log_mass == -jnp.inf)
-        new = NormalFit(centre, root, log_growth, log_mass, axes, curvatures, gradients)
+        new = NormalFit(centre, root, log_growth, log_mass, axes, curvatures, gradients, misfit)
         damping = jnp.minimum(damping * jnp.where(better, 2, 1 / 4), 1)
         return select(better, new, old), damping, done + 1
 
@@ -125,5 +171,6 @@ def fit_normal(
         return ((gain > _CONVERGED) | (done == 0)) & (done < _MOST_ITERATIONS)
 
     zero = jnp.zeros(())
-    first = NormalFit(centre, root, zero, zero - jnp.inf, jnp.eye(n), jnp.ones(n), jnp.zeros(n))
+    newton = jnp.eye(n), jnp.ones(n), jnp.zeros(n)
+    first = NormalFit(centre, root, zero, zero - jnp.inf, *newton, jnp.zeros_like(probes))
     return jax.lax.while_loop(unfinished, iterate, (first, jnp.ones(()), jnp.int32(0)))[0]

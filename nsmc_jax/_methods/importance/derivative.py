@@ -23,7 +23,7 @@ _NO_MASS, _MATTERS = 1e-3, 0.01
 
 
 def fit_for_derivative(
-    key: jax.Array, problem: IntegralProblem, part: Part, part_pilot: PartPilot, capacity: int
+    key: jax.Array, problem: IntegralProblem, part: Part, part_pilot: PartPilot
 ) -> Proposal:
     """The integrand's proposal, mixed if need be with one for parameters off 0 and 1."""
     measure, marks = problem.measure, marked(problem).measure
@@ -33,7 +33,7 @@ def fit_for_derivative(
     @jax.jit
     def fit(is_own: jax.Array) -> Proposal:
         fn = with_parameters(problem, lambda c: c + jnp.where(is_own, 0, _inwards(c)))
-        return fit_proposal(key, log_target_of(part, measure.replace(fn=fn), part_pilot), capacity)
+        return fit_proposal(key, log_target_of(part, measure.replace(fn=fn), part_pilot))
 
     # In a loop the search is compiled once.
     nothing = jax.tree.map(jnp.zeros_like, fit.eval_shape(differs))

@@ -13,7 +13,13 @@ from nsmc_jax._core.arrays import Array, epsilon, select
 from nsmc_jax._core.loops import if_needed
 from nsmc_jax._methods.ranges import RangeMap, farthest
 
+# A point is in the core of the mass if this part of its density is from the normal components of
+# modes that have at least the second share.
+_CORE, _CORE_SHARE = 1 / 50, 1e-4
+_REACH = 3  # deviations beyond the typical radius, within which a component's samples reach a point
 _SKEW_SCALE = 3  # in u, as in Wilson and Hilferty's cube root of a gamma variable
+
+Pair = tuple[jax.Array, jax.Array]
 
 
 class Skew(NamedTuple):
@@ -68,6 +74,12 @@ class Component(NamedTuple):
         inverse = jnp.linalg.inv(scaled) / sizes
         return self._replace(centre=centre, root=root, inverse=inverse, log_det=log_det)
 
+    def rounding(self) -> jax.Array:
+        """The relative error from the inverse, and from the spacing of floats across it."""
+        steepness = epsilon() * jnp.abs(self.inverse).max(axis=0)
+        spacing = steepness * (jnp.abs(self.centre) + ~self.linear)[:, 0]
+        return jnp.sum(steepness * jnp.abs(self.root).max(axis=1) + spacing**2)
+
     def place(self, ranges: RangeMap, v: jax.Array) -> tuple[jax.Array, jax.Array]:
         """x at these coordinates, and the logs of dx/dv."""
         u, log_jacobians = self.skew.to_u(v)
@@ -82,7 +94,8 @@ class Component(NamedTuple):
 class MixtureDraws(NamedTuple):
     x: jax.Array
     log_density: jax.Array  # inf for a point beyond the ranges, which therefore has no weight
-    responsibilities: jax.Array  # each component's part of the density, laid out as `shares`
+    in_core: jax.Array  # A NaN of the integrand elsewhere is an overflow, and not a fault.
+    logs: jax.Array  # of each share times its density, with axes for centres, kinds and points
 
 
 class Mixture(NamedTuple):
@@ -114,14 +127,37 @@ class Mixture(NamedTuple):
         within = jnp.where(linear, (v > ranges.lower) & (v < ranges.upper), jnp.abs(v) < farthest())
         within |= ~linear & (ranges.bounded | (~ranges.free & (v < 0)))
         x = jnp.where(linear, ranges.inside_bounds(v), ranges(v))
-        logs = self.log_densities(x, jnp.where(linear, ranges.inverse(x), v))
-        total = jax.nn.logsumexp(logs, axis=(0, 1))
+        total, normals, logs = self._log_densities(x, jnp.where(linear, ranges.inverse(x), v))
         valid = jnp.all(within & jnp.isfinite(x), axis=0) & jnp.isfinite(total)
-        responsibilities = jnp.where(valid, jnp.exp(logs - total), 0)
-        return MixtureDraws(x, jnp.where(valid, total, jnp.inf), responsibilities)
+        in_core = valid & (normals - total > math.log(_CORE))
+        return MixtureDraws(x, jnp.where(valid, total, jnp.inf), in_core, logs)
 
-    def log_densities(self, x: jax.Array, u: jax.Array) -> jax.Array:
-        """The log of each share times its density in x, with axes for centres, kinds and points.
+    @property
+    def core(self) -> jax.Array:
+        """Which normal components make the core. The broad one does only if no other does."""
+        heavy = (self.shares[:, 0] > _CORE_SHARE).at[0].set(False)
+        return heavy.at[0].set(~heavy.any())
+
+    def in_core(self, draws: MixtureDraws) -> jax.Array:
+        """`MixtureDraws.in_core` for points that were drawn with other shares."""
+        logs = jax.nn.logsumexp(draws.logs[:, 0], axis=0, where=self.core[:, None])
+        return logs - draws.log_density > math.log(_CORE)
+
+    def nearest(self, u: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """As `highest_uncovered` asks. With no mode in use, the broad component covers all."""
+        x, used = self.ranges(u), (self.shares[:, 0] > 0).at[0].set(False)
+
+        def squares(row: tuple[Component, jax.Array]) -> jax.Array:
+            found = if_needed(row[1], lambda: jnp.sum(row[0].standardised(x, u)[0] ** 2, 0), u[0])
+            return jnp.where(row[1], found, jnp.inf)
+
+        distances = jnp.sqrt(jax.lax.map(squares, (self.components, used)))
+        centres = jax.vmap(lambda own: own.place(self.ranges, own.centre)[0])(self.components)
+        covers = (distances.min(axis=0) < len(u) ** 0.5 + _REACH) | ~used.any()
+        return self.ranges.inverse(centres[distances.argmin(axis=0), :, 0].T), covers
+
+    def _log_densities(self, x: jax.Array, u: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """Those of the mixture, of its core, and of each component.
 
         `u` is given as well as x because it resolves points near a bound, which x cannot.
         """
@@ -136,11 +172,19 @@ class Mixture(NamedTuple):
             logs = jnp.stack([normal, cauchy]) + jnp.log(shares)[:, None]
             return logs - component.log_det - stretch
 
-        def if_used(row: tuple[Component, jax.Array]) -> jax.Array:
-            nothing = jnp.full((2, x.shape[1]), -jnp.inf, x.dtype)
-            return if_needed(row[1].sum() > 0, lambda: of(*row), nothing)
+        def add(sums: Pair, row: tuple[Component, jax.Array, jax.Array]) -> tuple[Pair, jax.Array]:
+            def added() -> tuple[Pair, jax.Array]:
+                logs = of(*row[:2])
+                total = jax.nn.logsumexp(jnp.vstack([sums[0], logs]), axis=0)
+                normal = jax.lax.stop_gradient(jnp.where(row[2], logs[0], -jnp.inf))
+                return (total, jnp.logaddexp(sums[1], normal)), logs
 
-        return jax.lax.map(jax.checkpoint(if_used), (self.components, self.shares))
+            return if_needed(row[1].sum() > 0, added, (sums, jnp.stack([nothing, nothing])))
+
+        nothing = jnp.full(x.shape[1], -jnp.inf, x.dtype)
+        rows = self.components, self.shares, self.core
+        sums, logs = jax.lax.scan(jax.checkpoint(add), (nothing, nothing), rows)
+        return *sums, logs
 
 
 def _times(matrices: jax.Array, columns: jax.Array) -> jax.Array:

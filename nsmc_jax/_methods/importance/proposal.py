@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._core.arrays import epsilon
+from nsmc_jax._core.arrays import first_where
 from nsmc_jax._core.means import weighted_mean
 from nsmc_jax._core.random import draw_normal, subkey
-from nsmc_jax._methods.importance.mixture import Component, Mixture, MixtureDraws
-from nsmc_jax._methods.importance.modes import fit_modes, point_components
-from nsmc_jax._methods.importance.target import LogTarget
+from nsmc_jax._methods.importance.components import fit_components, point_components
+from nsmc_jax._methods.importance.mixture import Component, Mixture
+from nsmc_jax._methods.importance.target import IntegrandTarget
+from nsmc_jax._methods.points import is_stand_in
 from nsmc_jax._methods.ranges import farthest, has_no_value, lost_at_bounds, near_bound
 from nsmc_jax._status import Status, flag
 
@@ -21,22 +22,23 @@ _NEGLIGIBLE = 1e-6  # the fraction of the mass below which a mode is dropped
 _BROAD_SHARE, _TAIL_SHARE = 0.1, 0.1  # reserved for the broad component, and the modes' Cauchy ones
 _ESCAPED, _LASTING = 0.05, 0.25  # fractions of the mass that show a divergence; see `_divergence`
 _LEAST_FALL = 4  # the fall in the log of a ray's mass density below which it has not decayed
-# A point is in the core of the mass if the modes' normal components give this part of its density.
-_CORE = 1 / 50
 
 
 class Proposal(NamedTuple):
     mixture: Mixture
+    broad: tuple[jax.Array, jax.Array]  # as in the target
     mean: jax.Array  # of the mass
     ess: jax.Array  # the trial's effective sample size, as a fraction
     lost: jax.Array  # the fraction of the mass that floats cannot resolve
     statuses: jax.Array
+    crowded: jax.Array  # whether there were too many modes to fit
+    nan_point: jax.Array  # one where there is mass but the integrand has no value, or else NaN
 
 
-def fit_proposal(key: jax.Array, target: LogTarget, capacity: int) -> Proposal:
-    """Fit a mixture to at most `capacity` modes, and to the caller's points."""
+def fit_proposal(key: jax.Array, target: IntegrandTarget) -> Proposal:
+    """Fit a mixture to the modes, and to the caller's points."""
     ranges, n = target.ranges, len(target.points)
-    components, live = fit_modes(subkey(key, 0), target, capacity)
+    components, live, crowded = fit_components(subkey(key, 0), target)
     at_points = point_components(target)
     kinds = jnp.vstack([jnp.outer(live, jnp.ones(2)), np.tile([0, 1], (len(at_points.root), 1))])
     if at_points.root.size:
@@ -48,7 +50,7 @@ def fit_proposal(key: jax.Array, target: LogTarget, capacity: int) -> Proposal:
     weights = jnp.where(logs > -jnp.inf, jnp.exp(logs - logs.max()), 0)
     total, squares = weights.sum(), jnp.sum(weights**2)
     weights /= jnp.maximum(total, 1)
-    masses = trial.responsibilities @ weights
+    masses = jnp.where(weights > 0, jnp.exp(trial.logs - trial.log_density), 0) @ weights
     modes = ~is_broad & (masses.sum(axis=1) > _NEGLIGIBLE)
     shares = jnp.where((modes | is_broad)[:, None], masses, 0)
     shares += np.outer(is_broad, [_BROAD_SHARE, _BROAD_SHARE / 4])
@@ -57,28 +59,20 @@ def fit_proposal(key: jax.Array, target: LogTarget, capacity: int) -> Proposal:
 
     escaped, diverges = _divergence(target, trial.x, sizes, weights)
     lost = escaped + lost_at_bounds(target.log_within, ranges, trial.x, weights)
-    lost += jnp.sum(jnp.where(modes, masses.sum(axis=1) * jax.vmap(_rounding)(components), 0))
-    invalid = jnp.any(has_no_value(sizes, near_bound(ranges, trial.x)) & in_core(mixture, trial))
-    statuses = flag(invalid & ~diverges, Status.INVALID) | flag(diverges, Status.UNBOUNDED)
-    ess = total**2 / jnp.maximum(squares, 1) / TRIAL
-    return Proposal(mixture, weighted_mean(trial.x, weights), ess, lost, statuses)
-
-
-def in_core(mixture: Mixture, draws: MixtureDraws) -> jax.Array:
-    """Which points are in the core of the mass. A NaN elsewhere is an overflow, and not a fault."""
-    normals, has_modes = draws.responsibilities[:, 0], jnp.any(mixture.shares[1:, 0] > 0)
-    return jnp.where(has_modes, normals[1:].sum(axis=0), normals[0]) > _CORE
-
-
-def _rounding(component: Component) -> jax.Array:
-    """The relative error from the inverse, and from the spacing of floats across a component."""
-    steepness = epsilon() * jnp.abs(component.inverse).max(axis=0)
-    spacing = steepness * (jnp.abs(component.centre) + ~component.linear)[:, 0]
-    return jnp.sum(steepness * jnp.abs(component.root).max(axis=1) + spacing**2)
+    lost += jnp.sum(
+        jnp.where(modes, masses.sum(axis=1) * jax.vmap(Component.rounding)(components), 0)
+    )
+    invalid = has_no_value(sizes, near_bound(ranges, trial.x)) & mixture.in_core(trial)
+    statuses = flag(invalid.any() & ~diverges, Status.INVALID) | flag(diverges, Status.UNBOUNDED)
+    statuses |= flag(is_stand_in(logs.max()) & (logs.max() > -jnp.inf), Status.MISSED_PEAK)
+    ess, mean = total**2 / jnp.maximum(squares, 1) / TRIAL, weighted_mean(trial.x, weights)
+    return Proposal(
+        mixture, target.broad, mean, ess, lost, statuses, crowded, first_where(invalid, trial.x)
+    )
 
 
 def _divergence(
-    target: LogTarget, x: jax.Array, sizes: jax.Array, weights: jax.Array
+    target: IntegrandTarget, x: jax.Array, sizes: jax.Array, weights: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """The fraction of the mass that lies where x³ overflows, and whether the integral diverges.
 

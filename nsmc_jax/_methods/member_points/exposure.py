@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._core.arrays import T, matmul, power_of_two
+from nsmc_jax._core.arrays import GOLDEN, T, matmul, power_of_two
 from nsmc_jax._core.devices import by_device
 from nsmc_jax._core.random import draw_uniform, subkey
 from nsmc_jax._core.sobol import sobol_sets
@@ -25,7 +25,6 @@ from nsmc_jax._methods.member_points.members import (
 from nsmc_jax._methods.n_sphere import uniform_rays
 
 _AT_ONCE = 2**14, 2**22  # points that are tested in one step, on a CPU and on an accelerator
-_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread the radii of the points in a ball
 _PARALLEL = 1 - 1e-3  # the share of a face's normal, in the 1-norm, along that of a parallel face
 
 
@@ -48,7 +47,7 @@ class Points(NamedTuple):
             rays = uniform_rays(subkey(key, 0), n, BlockShape(1, count // 2, 1))
             boundary = normals = rays.directions[:, 0].T
             weights = jnp.broadcast_to(jnp.exp(rays.log_weights), (count // 2, 1))[:, 0]
-            steps = jnp.asarray(_GOLDEN * np.arange(count // 2) % 1)
+            steps = jnp.asarray(GOLDEN * np.arange(count // 2) % 1)
             inner = boundary * ((steps + draw_uniform(subkey(key, 1))) % 1) ** (1 / n)
         both = [jnp.hstack([x, -x]) for x in (inner, boundary, normals)]
         weights = jnp.tile(weights / weights.sum() / 2, 2)

@@ -65,6 +65,7 @@ from nsmc_jax._methods.parallel_lines.resolution import (
     MOST_BOUNDARY_BIAS,
     MOST_EDGE_BIAS,
     MOST_INTERIOR_BIAS,
+    WIDEST,
     Resolution,
 )
 from nsmc_jax._methods.parallel_lines.small_members import with_small_members
@@ -179,7 +180,7 @@ def _samples(assembly: Assembly, budget: Budget) -> int:
 class ParallelLines(Method[LinesProblem]):
     """A replicate is one lattice. That fills a CPU's cache, so on a CPU it is also a block."""
 
-    name, tunes = "parallel lines", True
+    name, retunes = "parallel lines", True
 
     def retune(self, problem: LinesProblem, tuning: Tuning, report: Resolution) -> Retuning:
         spec = tuning.state
@@ -188,7 +189,18 @@ class ParallelLines(Method[LinesProblem]):
         coarse = biased | (problem.bias(report) > problem.allowed_bias)
         spacing, restart = report.next_spacing(spec.spacing, coarse, problem.dim)
         wider = Tuning(spec._replace(spacing=spacing))
-        return Retuning(wider, restart, flag(biased, Status.UNRESOLVED))
+        return Retuning(wider, restart, flag(biased | report.is_selective, Status.UNRESOLVED))
+
+    def keep(self, problem: LinesProblem, pilot: Pilot, tuning: Tuning) -> jax.Array:
+        """Only how much the spacing was widened. A body may leave any region that was kept."""
+        return tuning.state.spacing / pilot.details.spacing
+
+    def resume(
+        self, key: jax.Array, problem: LinesProblem, pilot: Pilot, kept: jax.Array
+    ) -> Tuning:
+        spacing = pilot.details.spacing
+        widened = jnp.fmax(jnp.minimum(spacing * kept, WIDEST), spacing)
+        return Tuning(pilot.details._replace(spacing=widened))
 
     def block_shape(self, problem: LinesProblem, budget: Budget) -> BlockShape:
         return BlockShape(by_device(1, FEWEST_REPLICATES), problem.capacity, problem.samples)

@@ -7,8 +7,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from nsmc_jax._bodies.shape import Part
 from nsmc_jax._core.arrays import Array, Node
+from nsmc_jax._engine.interface import NO
 from nsmc_jax._frame import Frame
+from nsmc_jax._measures.base import Measure, PartPilot
 
 NORMAL_ENTROPY = (1 + math.log(2 * math.pi)) / 2  # for each dimension
 
@@ -43,7 +46,7 @@ class Surrogate(Node):
     # Whether the start is fitted to the surrogate, by `refitted`. If not, the path is long and may
     # split into several modes, so it gets a transport and a full preconditioner.
     fitted_start = False
-    may_hide_modes = True  # whether such a start is blind to modes, and so needs unresampled chains
+    is_crowded: Array = NO  # as in `Walk`
     labels = 0  # further rows of y, which say where a particle came from and never change
     trajectory = 1.4  # in standard deviations: a quarter of an orbit, which decorrelates a particle
     # The fraction of trajectories whose steps are shortened by a random factor. Without them no
@@ -70,7 +73,19 @@ class Surrogate(Node):
 
     def inspect(self, y: jax.Array) -> tuple[Frame, Array]:
         """From the pilot's last y: the final rays' frame, whose scales are equal, and statuses."""
-        return Frame(jnp.zeros(len(y))), jnp.int32(0)
+        return Frame(jnp.zeros(len(y) - self.labels)), jnp.int32(0)
+
+    def kept(self) -> "Surrogate":
+        """Without whatever it holds of the problem."""
+        return object.__new__(type(self))
+
+    def resumed(self, part: Part, measure: Measure, part_pilot: PartPilot) -> "Surrogate":
+        """One that was `kept`, for a problem that may have changed."""
+        raise NotImplementedError
+
+    def frame_from(self, part_pilot: PartPilot, kept: Frame) -> Frame:
+        """The rays' frame for a resumed surrogate, from one relative to the pilot's origin."""
+        return kept.replace(origin=jnp.zeros_like(kept.origin))
 
     def refitted(self, y: jax.Array) -> tuple["Surrogate", jax.Array]:
         """A copy whose start is fitted to the last y, and roughly the log weights' variance saved.

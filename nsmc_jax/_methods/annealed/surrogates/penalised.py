@@ -11,7 +11,7 @@ from nsmc_jax._bodies.shape import Part, Shape
 from nsmc_jax._core.arrays import Array, quantiles
 from nsmc_jax._core.means import weighted_mean
 from nsmc_jax._frame import Frame
-from nsmc_jax._measures.base import PartPilot
+from nsmc_jax._measures.base import Measure, PartPilot
 from nsmc_jax._measures.gaussian import Gaussian
 from nsmc_jax._measures.quadrature import Quadrature
 from nsmc_jax._methods.annealed.surrogates.base import (
@@ -21,8 +21,7 @@ from nsmc_jax._methods.annealed.surrogates.base import (
     Terms,
     log_normal,
 )
-from nsmc_jax._methods.importance.proposal import fit_proposal
-from nsmc_jax._methods.importance.target import log_target_of, origin_of
+from nsmc_jax._methods.importance.target import origin_of
 from nsmc_jax._status import Status, flag
 
 _INSIDE = 0.4  # the least fraction of the particles that the penalty must hold inside
@@ -31,50 +30,67 @@ _INSIDE = 0.4  # the least fraction of the particles that the penalty must hold 
 _BULK, _MOST_SEPARATION = (0.15, 0.75), 1.5
 _MOST_LOST = 0.002  # the fraction of the mass, beyond floats, that would show in the error bar
 _COVERING_ESS = 1 / 20  # the trial's ESS, as a fraction, from which the start covers the mass
-_CAPACITY = 8  # the most modes in the start; each is evaluated at every step
 
 
-class GaussianSurrogate(Surrogate):
-    """For a rare event, in whitened coordinates. The start is the Gaussian itself."""
-
-    def __init__(self, part: Part, measure: Gaussian) -> None:
-        self.shape, self.gaussian = part.shape, measure.normal.frame
-
-    def terms(self, x: jax.Array) -> Terms:
-        return Terms(log_normal(x), _constraint_penalty(self.shape, self.gaussian.point(x.T).T))
-
-    def next_change(self, now: Tempering, terms: Terms) -> tuple[Tempering, jax.Array]:
-        return _penalty_first(now, terms.penalty)
-
-
-class IntegrandSurrogate(Surrogate):
-    """The absolute value of an integrand. The start is a mixture that is fitted to its modes.
+class _FromMixture(Surrogate):
+    """The start is the mixture at the modes, which `PartPilot.proposal` holds.
 
     A particle keeps the component that it was drawn from, and moves in that one's coordinates.
     """
 
     labels = 1
-    may_hide_modes = False
 
-    def __init__(
-        self, key: jax.Array, part: Part, measure: Quadrature, part_pilot: PartPilot
-    ) -> None:
-        self.part, self.measure, self.origin = part, measure, origin_of(part, part_pilot)
-        proposal = fit_proposal(key, log_target_of(part, measure, part_pilot), _CAPACITY)
-        # The broad Cauchy component reaches the largest floats, too far for a penalty to draw in.
-        shares = proposal.mixture.shares.at[0, 1].set(0)
-        mixture = proposal.mixture._replace(shares=shares / shares.sum())
-        self.proposal = proposal._replace(mixture=mixture)
+    def __init__(self, part: Part, measure: Measure, part_pilot: PartPilot) -> None:
+        self.part, self.proposal = part, part_pilot.proposal
+        self.is_crowded = self.proposal.crowded
         self.log_constant = -jnp.asarray((part.shape.dim + 1) * NORMAL_ENTROPY)
+
+    def resumed(self, part: Part, measure: Measure, part_pilot: PartPilot) -> Surrogate:
+        return type(self)(part, measure, part_pilot)
+
+    def point(self, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+        x, log_density = self.proposal.mixture.draw(y)[:2]
+        return x, log_normal(y) - log_density
+
+
+class GaussianSurrogate(_FromMixture):
+    """For a rare event, in whitened coordinates."""
+
+    def __init__(self, part: Part, measure: Measure, part_pilot: PartPilot) -> None:
+        assert isinstance(measure, Gaussian)
+        super().__init__(part, measure, part_pilot)
+        self.gaussian = measure.normal.frame
+
+    def terms(self, x: jax.Array) -> Terms:
+        penalty = _constraint_penalty(self.part.shape, self.gaussian.point(x.T).T)
+        return Terms(log_normal(x) - len(x) * NORMAL_ENTROPY, penalty)
+
+    def next_change(self, now: Tempering, terms: Terms) -> tuple[Tempering, jax.Array]:
+        return _penalty_first(now, terms.penalty)
+
+
+class IntegrandSurrogate(_FromMixture):
+    """The absolute value of an integrand."""
+
+    def __init__(self, part: Part, measure: Measure, part_pilot: PartPilot) -> None:
+        assert isinstance(measure, Quadrature)
+        super().__init__(part, measure, part_pilot)
+        self.measure, self.origin = measure, origin_of(part, part_pilot)
+        # The broad Cauchy component reaches the largest floats, too far for a penalty to draw in.
+        shares = self.proposal.mixture.shares.at[0, 1].set(0)
+        mixture = self.proposal.mixture._replace(shares=shares / shares.sum())
+        self.proposal = self.proposal._replace(mixture=mixture)
+
+    def frame_from(self, part_pilot: PartPilot, kept: Frame) -> Frame:
+        moved, shape = part_pilot.frame.origin + kept.origin, self.part.shape
+        return Frame(
+            jnp.where(shape.geometry == "convex" and shape.inside(moved), moved, self.origin)
+        )
 
     @property
     def _has_penalty(self) -> bool:
         """A box is the map's range, and a body without constraints just rejects points outside."""
         return self.part.shape.traits.has_constraints and not self.part.shape.traits.is_box
-
-    def point(self, y: jax.Array) -> tuple[jax.Array, jax.Array]:
-        x, log_density, _ = self.proposal.mixture.draw(y)
-        return x, log_normal(y) - log_density
 
     def terms(self, x: jax.Array) -> Terms:
         shape, log_size = self.part.shape, self.measure.log_sizes(self.part, x.T)

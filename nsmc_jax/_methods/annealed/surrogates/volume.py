@@ -16,7 +16,7 @@ from nsmc_jax._core.arrays import Array
 from nsmc_jax._core.means import weighted_moments
 from nsmc_jax._frame import Frame, is_dense, scales
 from nsmc_jax._geometry.rounding.ellipsoids import shrunk_mean
-from nsmc_jax._measures.base import PartPilot
+from nsmc_jax._measures.base import Measure, PartPilot
 from nsmc_jax._methods.annealed.surrogates.base import Surrogate, Tempering, Terms
 
 # Where V is read, in standard deviations of ln t from the boundary, which is node `_BOUNDARY`.
@@ -137,6 +137,15 @@ class VolumeSurrogate(Surrogate):
         origin = self.frame.origin
         distance = jnp.linalg.norm(self.point(y)[0] - origin[:, None], axis=0).mean()
         return Frame(origin, jnp.full_like(origin, distance)), jnp.int32(0)
+
+    def kept(self) -> Surrogate:
+        return self.replace(shape=None)
+
+    def resumed(self, part: Part, measure: Measure, part_pilot: PartPilot) -> Surrogate:
+        return self.replace(shape=part.shape, frame=self.frame_from(part_pilot, self.frame))
+
+    def frame_from(self, part_pilot: PartPilot, kept: Frame) -> Frame:
+        return kept.replace(origin=part_pilot.frame.origin)
 
     def refitted(self, y: jax.Array) -> tuple[Surrogate, jax.Array]:
         halves = jnp.stack(jnp.split(y, 2, axis=1))

@@ -10,10 +10,7 @@
 import jax
 
 from nsmc_jax._bodies.shape import Part
-from nsmc_jax._core.random import subkey
 from nsmc_jax._measures.base import Measure, PartPilot
-from nsmc_jax._measures.gaussian import Gaussian
-from nsmc_jax._measures.quadrature import Quadrature
 from nsmc_jax._methods.annealed.surrogates.penalised import GaussianSurrogate, IntegrandSurrogate
 from nsmc_jax._methods.annealed.surrogates.volume import VolumeSurrogate
 from nsmc_jax._methods.annealed.walks.base import WalkFit
@@ -41,12 +38,10 @@ def level_set_hmc(key: jax.Array, part: Part, measure: Measure, part_pilot: Part
 
 def integrand_hmc(key: jax.Array, part: Part, measure: Measure, part_pilot: PartPilot) -> WalkFit:
     """HMC towards the absolute value of an integrand."""
-    assert isinstance(measure, Quadrature)
-    surrogate = IntegrandSurrogate(subkey(key, -1), part, measure, part_pilot)
+    surrogate = IntegrandSurrogate(part, measure, part_pilot)
     return GradientWalk.fit(key, surrogate, part_pilot)
 
 
 def rare_event_hmc(key: jax.Array, part: Part, measure: Measure, part_pilot: PartPilot) -> WalkFit:
     """HMC from a Gaussian into a rare event."""
-    assert isinstance(measure, Gaussian)
-    return GradientWalk.fit(key, GaussianSurrogate(part, measure), part_pilot)
+    return GradientWalk.fit(key, GaussianSurrogate(part, measure, part_pilot), part_pilot)

@@ -31,6 +31,7 @@ class Walk(Node):
     """
 
     statuses: Array = NO_FLAGS  # statuses that show the walk to be of no use
+    is_crowded: Array = NO  # whether there were too many modes to start from
     spare_stages = 0  # how many stages a run may add to those it needs, because they are cheap
 
     def begin(self, key: jax.Array, dim: int, count: int) -> PyTree:
@@ -81,6 +82,16 @@ class Walk(Node):
         On the host the arrays are NumPy's.
         """
         return self, frame, NO
+
+    def kept(self) -> Self:
+        """Without whatever it holds of the problem."""
+        return self
+
+    def resumed(
+        self, key: jax.Array, part: Part, measure: Measure, part_pilot: PartPilot, frame: Frame
+    ) -> tuple["Walk", Frame]:
+        """A walk that was `kept`, and its frame, for a problem that may have changed."""
+        return self, part.shape.frame_from(part_pilot.frame.origin, frame)
 
 
 WalkFit = tuple[Walk, Frame, jax.Array]  # a walk, its rays' frame, and a number of stages

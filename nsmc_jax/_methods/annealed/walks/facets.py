@@ -8,7 +8,7 @@ frame, and then takes those. The frame's squared norm is a weighted sum of squar
 as cheap to update.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ from nsmc_jax._core.random import StepNoise
 from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Measure, PartPilot
 from nsmc_jax._methods.annealed.walks.axes import Axes, choose_axes
-from nsmc_jax._methods.annealed.walks.base import Pair, RayTarget, WalkFit
+from nsmc_jax._methods.annealed.walks.base import Pair, RayTarget, Walk, WalkFit
 from nsmc_jax._methods.annealed.walks.columns import (
     GROUP,
     DenseColumns,
@@ -95,6 +95,15 @@ class FacetWalk(DirectionWalk):
         walk = cls(axes, sparse)
         matrix = matmul(frame.dense(), matmul(axes.matrix, walk.inverse))
         return walk, Frame(frame.origin, matrix), first_stages(part, part_pilot)
+
+    def kept(self) -> Self:
+        """Nothing, since all of it follows from the facets."""
+        return object.__new__(type(self))
+
+    def resumed(
+        self, key: jax.Array, part: Part, measure: Measure, part_pilot: PartPilot, frame: Frame
+    ) -> tuple[Walk, Frame]:
+        return self.fit(key, part, measure, part_pilot)[:2]
 
     def place(self, directions: jax.Array) -> jax.Array:
         return matmul(self.inverse, directions.T)

@@ -9,29 +9,31 @@ The mass stops at the outer nodes, because beyond them it could lie on a grid th
 """
 
 import math
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from nsmc_jax._bodies.shape import Part
-from nsmc_jax._core.arrays import Array, log_ball_volume, power_of_two, select
+from nsmc_jax._core.arrays import Array, log_ball_volume, select
 from nsmc_jax._core.means import weighted_mean
 from nsmc_jax._core.random import StepNoise, draw_normal, draw_uniform, subkey
 from nsmc_jax._frame import Frame, scales
-from nsmc_jax._measures.base import PartPilot
+from nsmc_jax._measures.base import Measure, PartPilot
 from nsmc_jax._methods.annealed.surrogates.base import NORMAL_ENTROPY, Surrogate, Tempering, Terms
 from nsmc_jax._methods.annealed.walks.base import RayTarget, Walk, WalkFit
 from nsmc_jax._methods.annealed.walks.hamiltonian import HmcState, Leapfrog, hamiltonian_move
 from nsmc_jax._methods.annealed.walks.path import Knot, Path, Transport
-from nsmc_jax._methods.annealed.walks.pilot import SmcState, has_rare_high_mode, run_smc
+from nsmc_jax._methods.annealed.walks.pilot import SmcState, run_smc
 from nsmc_jax._methods.n_sphere import Rays
 from nsmc_jax._status import Status, flag
 
 _NODES, _SPAN, _WIDEST = 10, 9.0, 2.0  # a grid spans so many deviations of ln ρ, or at most this
 _MOST_DENSE = 128  # dimensions up to which the preconditioner may be a full matrix
-# The unresampled chains: the numbers that they hold together, and the limit on their count.
-_CHAIN_NUMBERS, _MOST_CHAINS = 2**14, 1024
+# Among too many modes, particles mix only if the modes are alike. So a run that would not soon
+# succeed is given up, after this many times fewer evaluations.
+_IMPATIENCE = 32
 # The pilot runs at most so often. It is repeated from a refitted start if that saves this much
 # variance in the log weights, plus this fraction of the variance that a single stage would have.
 _MOST_PILOTS, _WORTH_SAVING, _WORTH_SHARE = 3, 0.5, 1 / 16
@@ -47,6 +49,7 @@ class GradientWalk(Walk):
     ) -> None:
         self.surrogate, self.path, self.spacing, self.statuses = surrogate, path, spacing, statuses
         self.steps = path.end.leapfrog.steps(surrogate.trajectory)
+        self.is_crowded = surrogate.is_crowded
 
     @classmethod
     def fit(
@@ -54,29 +57,35 @@ class GradientWalk(Walk):
     ) -> WalkFit:
         """Run the SMC pilot. The walk has failed if a trajectory needs more than `most_steps`."""
         rows = len(part_pilot.frame.origin) + surrogate.labels
-        start, count = _pilot_start(subkey(key, 0), surrogate, rows)
+        start = _pilot_start(subkey(key, 0), surrogate, rows)
         wanted = part_pilot.flags == 0
         if surrogate.fitted_start:
-            surrogate, smc = _refit_start(subkey(key, 1), surrogate, start, count, wanted)
+            surrogate, smc = _refit_start(subkey(key, 1), surrogate, start, wanted)
         else:
-            smc = run_smc(subkey(key, 1), surrogate, start, count, wanted)
+            smc = run_smc(subkey(key, 1), surrogate, start, wanted)
 
-        end, (y, unresampled) = smc.path.end, jnp.split(smc.y, [count], axis=1)
+        end, y = smc.path.end, smc.y
         frame, statuses = surrogate.inspect(y)
         stuck = ~(end.leapfrog.step_size * most_steps > surrogate.trajectory)
         failed = (smc.settled == 0) | stuck | ~jnp.isfinite(frame.origin).all()
         statuses |= flag(failed, Status.NOT_MIXED)
         stages = _STAGES_PER_VARIANCE * end.length**2
         stages = jnp.where(statuses, 1, jnp.clip(stages, smc.path.last + 2, _MOST_FIRST_STAGES))
-        if unresampled.size:
-            missed = has_rare_high_mode(surrogate, end, unresampled)
-            statuses |= flag(missed & (statuses == 0), Status.MISSED_PEAK)
         frame = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 1), frame)
         spacing = _spacing(surrogate, end.tempering, frame, y)
         return cls(surrogate, smc.path, spacing, statuses), frame, stages
 
     def evaluations(self, part: Part) -> Array:
-        return self.steps + 1
+        return (self.steps + 1) * (1 + (_IMPATIENCE - 1) * self.is_crowded)
+
+    def kept(self) -> Self:
+        return self.replace(surrogate=self.surrogate.kept())
+
+    def resumed(
+        self, key: jax.Array, part: Part, measure: Measure, part_pilot: PartPilot, frame: Frame
+    ) -> tuple[Walk, Frame]:
+        surrogate = self.surrogate.resumed(part, measure, part_pilot)
+        return self.replace(surrogate=surrogate), surrogate.frame_from(part_pilot, frame)
 
     def begin(self, key: jax.Array, dim: int, count: int) -> HmcState:
         y = draw_normal(key, (dim + self.surrogate.labels, count))
@@ -100,10 +109,7 @@ class GradientWalk(Walk):
         self, target: RayTarget, state: HmcState, progress: Array, noise: StepNoise, stage: Array
     ) -> tuple[HmcState, jax.Array]:
         knot, uniform = self.path.at(progress), noise.uniform(stage, len(state.y) + 2)
-        moved, _, acceptance = hamiltonian_move(
-            self.surrogate, knot.tempering, knot.leapfrog, state, uniform
-        )
-        return moved, acceptance
+        return hamiltonian_move(self.surrogate, knot.tempering, knot.leapfrog, state, uniform)
 
     def finish(
         self, target: RayTarget, positions: jax.Array, log_masses: jax.Array, key: jax.Array
@@ -134,29 +140,26 @@ class GradientWalk(Walk):
         return Rays(directions, logs, (lo, hi)), ()
 
 
-def _pilot_start(key: jax.Array, surrogate: Surrogate, n: int) -> tuple[SmcState, int]:
-    """The pilot's state before its first stage, and how many of its particles are resampled."""
+def _pilot_start(key: jax.Array, surrogate: Surrogate, n: int) -> SmcState:
+    """The pilot's state before its first stage."""
     long = not surrogate.fitted_start
     dense = long and 1 < n <= _MOST_DENSE
     # A full matrix needs several particles a dimension. Large particles and knots must be few.
     count = 512 if dense and n > 40 else 256 if n <= 512 else 64
     knots = 256 if (n * n if dense else n) <= 4096 else 128
-    unresampled = power_of_two(_CHAIN_NUMBERS / n, count // 2, _MOST_CHAINS)
-    unresampled *= long and surrogate.may_hide_modes
     zero, transport = jnp.zeros(()), Transport(jnp.zeros(n), jnp.zeros(n)) if long else None
     first = Knot(zero, Tempering(zero, zero), transport, Leapfrog.for_normal(n, dense))
-    y, path = draw_normal(key, (n, count + unresampled)), Path.starting_at(first, knots)
-    return SmcState(path, y, jnp.ones(count + unresampled), jnp.int32(0)), count
+    return SmcState(Path.starting_at(first, knots), draw_normal(key, (n, count)), jnp.int32(0))
 
 
 def _refit_start(
-    key: jax.Array, surrogate: Surrogate, start: SmcState, count: int, wanted: Array
+    key: jax.Array, surrogate: Surrogate, start: SmcState, wanted: Array
 ) -> tuple[Surrogate, SmcState]:
     """Repeat the pilot, each time from a start that is fitted to the last one's end."""
 
     def repeat(state: _Refitting) -> _Refitting:
         surrogate, _, wanted, done = state
-        smc = run_smc(subkey(key, done), surrogate, start, count, wanted)
+        smc = run_smc(subkey(key, done), surrogate, start, wanted)
         better, saving = surrogate.refitted(smc.y)
         again = saving > _WORTH_SAVING + _WORTH_SHARE * smc.path.end.length**2
         again &= done + 1 < _MOST_PILOTS

@@ -91,17 +91,14 @@ def hamiltonian_move(
     leapfrog: Leapfrog,
     particles: HmcState,
     uniform: jax.Array,
-    step_scale: jax.Array | float = 1.0,
-    count: int | None = None,
-) -> tuple[HmcState, jax.Array, jax.Array]:
+) -> tuple[HmcState, jax.Array]:
     """One trajectory for each particle, and the Metropolis test. `uniform` has dim + 2 rows.
 
-    Also returns which moves were accepted, and the acceptance rate among those of the first `count`
-    particles that have any density.
+    Also returns the acceptance rate among the particles that have any density.
     """
     matrix = leapfrog.holding(surrogate.labels).preconditioner
     steps = leapfrog.steps(surrogate.trajectory)
-    step_size = step_scale * leapfrog.step_size * _JITTER ** (uniform[0] - _BELOW)
+    step_size = leapfrog.step_size * _JITTER ** (uniform[0] - _BELOW)
     if surrogate.shortened:
         step_size *= jnp.minimum(uniform[0] / surrogate.shortened, 1) ** _SHORTENING
 
@@ -119,8 +116,8 @@ def hamiltonian_move(
     energy = jnp.sum(y**2 + last_momentum**2 - particles.y**2 - momentum**2, axis=0) / 2
     alive = before > -jnp.inf
     accepted = alive & (jnp.log(uniform[1]) < after - before - energy)
-    share = jnp.nan_to_num(weighted_mean(accepted[:count], alive[:count]))
-    return select(accepted, proposal, particles), accepted, share
+    share = jnp.nan_to_num(weighted_mean(accepted, alive))
+    return select(accepted, proposal, particles), share
 
 
 def _times(matrix: jax.Array, columns: jax.Array) -> jax.Array:

@@ -11,7 +11,7 @@ from nsmc_jax._frame import Frame
 from nsmc_jax._geometry.rounding.ellipsoids import of_eigenvalues, outer_means, shrunk_mean
 from nsmc_jax._measures.base import Line, Measure, PartPilot
 from nsmc_jax._measures.volume import rescale
-from nsmc_jax._methods.annealed.walks.base import Pair, RayTarget, WalkFit
+from nsmc_jax._methods.annealed.walks.base import Pair, RayTarget, Walk, WalkFit
 from nsmc_jax._methods.annealed.walks.directions import (
     DirectionWalk,
     Walkers,
@@ -139,6 +139,11 @@ class SphereWalk(DirectionWalk):
     def fit(cls, key: jax.Array, part: Part, measure: Measure, part_pilot: PartPilot) -> WalkFit:
         frame = Frame(jnp.zeros(part.shape.dim))
         return cls(jnp.full((), _FIRST_STEP)), frame, first_stages(part, part_pilot)
+
+    def resumed(
+        self, key: jax.Array, part: Part, measure: Measure, part_pilot: PartPilot, frame: Frame
+    ) -> tuple[Walk, Frame]:
+        return self, Frame(jnp.zeros(part.shape.dim))
 
     def evaluations(self, part: Part) -> int:
         return _MOVES * part.shape.traits.line_cost

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._core.arrays import real
+from nsmc_jax._core.arrays import GOLDEN, real
 from nsmc_jax._core.devices import by_device
 from nsmc_jax._geometry.roots import Bracket, narrow
 from nsmc_jax._methods.parallel_lines.lattice import Crossings, rolled, unrolled
@@ -29,7 +29,6 @@ _WEIGHT_UNIT, _MOST_WEIGHT = 2.0**-8, 2.0**15
 # One entry in so many is scanned again, at this many points on each side. That adds a tenth or less
 # to the evaluations of the level.
 _RESCANNED, _FINER_POINTS = 32, 16
-_GOLDEN = (5**0.5 - 1) / 2  # staggers the points of neighbouring lines
 
 Level = Callable[[jax.Array], jax.Array]  # a function of one point, which is at most 0 inside
 
@@ -64,7 +63,7 @@ class LevelGrid(NamedTuple):
         line, number = _divmod(index.astype(real()), self.along)
         cells = _divmod(line, self.across) if len(self.corner) == 3 else (line,)
         *corner, first = rolled(axis, self.corner)
-        stagger = self.shift + _GOLDEN * line
+        stagger = self.shift + GOLDEN * line
         staggered = first + self.step * (stagger - jnp.floor(stagger))
         start = jnp.where(self.shared, jnp.ceil(first), staggered)
         lines = [jnp.ceil(x) + cell for x, cell in zip(corner, cells, strict=True)]
@@ -129,7 +128,7 @@ def unresolved_share(level: Level, crossings: Crossings, grid: LevelGrid) -> jax
     count, passed = max(len(crossings.jump) // _RESCANNED, 1), running_sum(jnp.abs(crossings.jump))
     marks = (jnp.arange(count) + grid.shift) / count * passed[-1]
     some = crossings.take(jnp.sum(passed[:-1] < marks[:, None], axis=1))
-    shifts = (grid.shift + _GOLDEN * jnp.arange(count)) % 1
+    shifts = (grid.shift + GOLDEN * jnp.arange(count)) % 1
     shares = (np.arange(-_FINER_POINTS, _FINER_POINTS)[:, None] + shifts) / _FINER_POINTS
     points = some.points[:, None] + grid.step * shares * jnp.abs(shares) * some.headings[:, None]
     inside = jax.vmap(level, 1)(points.reshape(len(points), -1)).reshape(shares.shape) <= 0

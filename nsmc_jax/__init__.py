@@ -8,6 +8,7 @@ from nsmc_jax._bodies.csg import Difference, Intersection, Union
 from nsmc_jax._bodies.hull import ConvexHull
 from nsmc_jax._bodies.mesh import TriangleMesh
 from nsmc_jax._bodies.oracles import LevelSet, Membership
+from nsmc_jax._bodies.polygon import Polygon
 from nsmc_jax._bodies.polytope import Box, Polytope
 from nsmc_jax._bodies.spectrahedron import Spectrahedron
 from nsmc_jax._bodies.stars import LpBall, StarBody
@@ -17,6 +18,7 @@ from nsmc_jax._estimate import Estimate, combine
 from nsmc_jax._estimators.gaussian import gaussian_probability
 from nsmc_jax._estimators.gradient import gradient
 from nsmc_jax._estimators.integrate import integrate
+from nsmc_jax._estimators.mean import mean
 from nsmc_jax._estimators.minimize import minimize
 from nsmc_jax._estimators.sample import sample
 from nsmc_jax._estimators.surface import integrate_surface, surface_area
@@ -47,6 +49,7 @@ __all__ = [
     "LevelSet",
     "LpBall",
     "Membership",
+    "Polygon",
     "Polytope",
     "PolytopeFileError",
     "PolytopeFileWarning",
@@ -64,6 +67,7 @@ __all__ = [
     "gradient",
     "integrate",
     "integrate_surface",
+    "mean",
     "minimize",
     "plot",
     "read_polytope",

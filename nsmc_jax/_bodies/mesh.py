@@ -23,8 +23,7 @@ from nsmc_jax._core.arrays import (
 )
 from nsmc_jax._status import warn_at_caller
 
-# A mesh keeps its float64 vertices if rounding would move them by this many epsilons of its size.
-_FAR_ROUNDINGS = 16
+_FAR = 32  # times its size: the distance from the origin at which a mesh keeps its float64 digits
 _SHELLS_CROSS = (
     "shells of this mesh pass through each other, and what lies in two of them counts as outside. "
     "For their union, make a TriangleMesh of each shell and combine those with Union"
@@ -40,7 +39,42 @@ _DIRECTIONS = 16  # among which the lines are shared
 _MIN_OVERLAP = 1e-5  # relative to the size of the mesh; shells that overlap by less only touch
 
 
-class TriangleMesh(BuiltIn):
+class Faceted(BuiltIn):
+    """What meshes and polygons share: `vertices`, which may need more digits than they can hold."""
+
+    static = ("max_segments",)
+    geometry = property(lambda self: "general")
+    _ranks = (("vertices", 2),)
+    _exact: "_Fixed | None" = None  # the vertices in float64, if they lie too far out for float32
+    vertices: jax.Array
+
+    def _keep_digits(self, given: ArrayLike) -> np.ndarray | None:
+        """Returns the vertices in float64, near the origin, or None if they are not known."""
+        # Under `grad` alone the values are still known.
+        known = jax.lax.stop_gradient(self.vertices) if is_traced(given) else given
+        if is_traced(known):
+            return None
+        is_rounded = np.asarray(known).dtype == np.float32 or real() == np.float64
+        exact = np.asarray(known, float)
+        if is_rounded or not _is_far(exact):
+            return exact
+        self._exact = _Fixed(exact.tobytes())
+        return exact - exact[0]
+
+    def _from_offset(self, used: Array | int) -> tuple[jax.Array, Array]:
+        """The vertices less an offset, and that offset, which is 0 or else a `used` vertex."""
+        vertices = self.vertices
+        if self._exact is None or vertices.size * 8 != len(self._exact.data):
+            return vertices, np.zeros(self.dim, real())
+        exact = np.frombuffer(self._exact.data).reshape(-1, self.dim)
+        rounded = exact.astype(np.float32).astype(real())
+        # The extra digits belong to the original vertices, and not to any that replaced them.
+        digits = jnp.where(vertices == rounded, (exact - rounded).astype(real()), 0)
+        offset = jax.lax.stop_gradient(vertices[used])
+        return jax.lax.optimization_barrier(vertices - offset[None]) + digits, offset
+
+
+class TriangleMesh(Faceted):
     """The region inside a closed (watertight) surface of triangles in 3-D, convex or not.
 
     A point is inside if a ray from it crosses an odd number of faces, so the orientation of the
@@ -61,11 +95,7 @@ class TriangleMesh(BuiltIn):
         [True, False]
     """
 
-    static = ("max_segments",)
     dim = property(lambda self: 3)
-    geometry = property(lambda self: "general")
-    _ranks = (("vertices", 2),)
-    _exact: "_Fixed | None" = None  # the vertices in float64, if they lie too far out for float32
 
     def __init__(self, vertices: ArrayLike, faces: ArrayLike, *, max_segments: int = 16) -> None:
         self.vertices = as_real("vertices", vertices, None, 3)
@@ -73,14 +103,8 @@ class TriangleMesh(BuiltIn):
         indices = _as_faces(faces, len(self.vertices))
         self._faces = indices if is_traced(indices) else _Fixed(indices.tobytes())
         self._pieces = None  # unused, but pickled meshes have this child
-        # Under `grad` alone the values are still known.
-        known = jax.lax.stop_gradient(self.vertices) if is_traced(vertices) else vertices
-        if not is_traced(known):
-            known = np.asarray(known, float)
-            if _needs_more_digits(known):
-                self._exact, known = _Fixed(known.tobytes()), known - known[0]
-            if not is_traced(indices):
-                _check(known, np.asarray(indices))
+        if (known := self._keep_digits(vertices)) is not None and not is_traced(indices):
+            _check(known, np.asarray(indices))
 
     def __setstate__(self, state: dict[str, object]) -> None:
         """Discard the label for each face that pickles of format 2 hold in `_pieces`."""
@@ -94,15 +118,8 @@ class TriangleMesh(BuiltIn):
         return self._faces
 
     def _shape(self) -> Shape:
-        vertices, faces, closed = self.vertices, self.faces, np.True_
-        offset: Array = np.zeros(3, real())
-        if self._exact is not None and vertices.size * 8 == len(self._exact.data):
-            exact = np.frombuffer(self._exact.data).reshape(-1, 3)
-            rounded = exact.astype(np.float32).astype(real())
-            # The extra digits belong to the original vertices, and not to any that replaced them.
-            digits = jnp.where(vertices == rounded, (exact - rounded).astype(real()), 0)
-            offset = jax.lax.stop_gradient(vertices[faces[0, 0]])
-            vertices = jax.lax.optimization_barrier(vertices - offset[None]) + digits
+        faces, closed = self.faces, np.True_
+        vertices, offset = self._from_offset(faces[0, 0])
         if is_traced(faces) or _open_edges(faces)[1].any():
             vertices, faces, closed = _welded(vertices, faces)
         max_segments = min(self.max_segments, (len(faces) + 1) // 2)
@@ -135,10 +152,8 @@ def _as_faces(faces: ArrayLike, count: int) -> Array:
 
 
 @library_settings()
-def _needs_more_digits(vertices: np.ndarray) -> bool:
-    """Whether the working precision would distort a mesh that lies far from the origin."""
-    lost = np.abs(vertices - vertices.astype(real())).max()
-    return bool(_FAR_ROUNDINGS * epsilon() * np.ptp(vertices, axis=0).max() < lost < np.inf)
+def _is_far(vertices: np.ndarray) -> bool:
+    return bool(_FAR * np.ptp(vertices, axis=0).max() < np.abs(vertices).max() < np.inf)
 
 
 @library_settings()

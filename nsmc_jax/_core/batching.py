@@ -28,7 +28,7 @@ def map_lines(along: Callable[..., T], width: int, lines: PyTree) -> T:
 
     def together(lines: PyTree) -> T:
         # Directions are made with the lines along the last axis, which is also the fastest layout.
-        return jax.vmap(along, -1)(jax.tree.map(jnp.transpose, lines))
+        return jax.vmap(along, -1)(jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), lines))
 
     if chunk == count:
         return together(lines)

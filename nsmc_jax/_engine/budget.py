@@ -28,7 +28,7 @@ class Budget(Node):
     The budget of a step from a plan is always fixed. A tolerance then only decides the status.
     """
 
-    static = ("num_samples", "is_planned")
+    static = ("num_samples", "is_planned", "is_relative")
 
     def __init__(
         self, num_samples: int | None, rtol: ArrayLike | None, atol: ArrayLike | None = None
@@ -36,6 +36,7 @@ class Budget(Node):
         self.tolerance = None if rtol is None and atol is None else Tolerance.of(rtol, atol)
         self.num_samples = None if num_samples is None else as_count("num_samples", num_samples)
         self.is_planned = False
+        self.is_relative = False  # whether results and `atol` are in units of the last component
 
     @property
     def fixed(self) -> bool:

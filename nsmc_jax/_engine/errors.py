@@ -6,9 +6,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from nsmc_jax._core.arrays import Array, epsilon, namespace
-from nsmc_jax._engine.budget import Tolerance
+from nsmc_jax._engine.budget import Budget, Tolerance
 from nsmc_jax._engine.interface import Pilot, TruncationLimit
-from nsmc_jax._engine.summary import Moments, Summary
+from nsmc_jax._engine.summary import Means, Moments, Summary
 from nsmc_jax._status import Status, flag
 
 DEFAULT_RTOL = 0.01
@@ -114,7 +114,7 @@ def pilot_flags(pilot: Pilot) -> Array:
 
 
 def errors_of(
-    summary: Summary, pilot: Pilot, limit: TruncationLimit | None, tolerance: Tolerance | None
+    summary: Summary, pilot: Pilot, limit: TruncationLimit | None, budget: Budget
 ) -> Errors:
     """Without a tolerance the aim is `DEFAULT_RTOL`, and missing that gives no status."""
     moments, means, xp = summary.moments, summary.moments.means, namespace(summary)
@@ -125,7 +125,10 @@ def errors_of(
     rounding = pilot.rounding * means.rounding_scale + epsilon() * drift * means.absolute
     unresolved = pilot.unresolved * means.absolute
     bias = xp.sqrt(rounding**2 + unresolved**2) + (means.truncation if limit else 0)
-    allowed = _allowed_error(moments, tolerance)
+    allowed, tolerance = (
+        _allowed_error(in_result_units(means, budget), budget.tolerance),
+        budget.tolerance,
+    )
     short = shortfall(spread.noise, bias, allowed)
 
     heavy = (spread.heavy & (spread.noise > bias)).sum() > BY_CHANCE * has_mass.sum()
@@ -156,8 +159,15 @@ def errors_of(
     return Errors(spread, bias, allowed, short.max(), flags)
 
 
-def _allowed_error(moments: Moments, tolerance: Tolerance | None) -> Array:
-    xp, means = namespace(moments), moments.means
+def in_result_units(means: Means, budget: Budget) -> Means:
+    if not budget.is_relative:
+        return means
+    last = means.scale[-1] + namespace(means).log(means.value[-1] + (means.value[-1] == 0))
+    return means._replace(scale=means.scale - last)
+
+
+def _allowed_error(means: Means, tolerance: Tolerance | None) -> Array:
+    xp = namespace(means)
     if tolerance is None:
         return DEFAULT_RTOL * means.absolute
     size, share = xp.abs(means.value), 1.0

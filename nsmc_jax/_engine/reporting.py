@@ -1,6 +1,7 @@
 """What a run tells beside its result: warnings, the log, progress bars, and `gradient`'s record."""
 
 import contextlib
+import contextvars
 import functools
 import logging
 import threading
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 
 # Programs are traced again under this context, so that only they hold a callback.
 _watcher = jax.make_user_context(None)
+_deferred = contextvars.ContextVar[list[str] | None]("deferred", default=None)
 _seen: dict[int, list[Estimate]] = {}
 _logger = logging.getLogger("nsmc_jax")
 
@@ -44,9 +46,21 @@ def unwatched() -> contextlib.AbstractContextManager:
     return _watcher(None)
 
 
+@contextlib.contextmanager
+def deferring() -> Iterator[list[str]]:
+    """For estimates that only lead to another. Instead of a report, a list gets their notes."""
+    token = _deferred.set(notes := [])
+    try:
+        yield notes
+    finally:
+        _deferred.reset(token)
+
+
 def report(estimate: Estimate, note: str) -> None:
     """Hand an estimate to the watcher, or with none, warn if it has failed."""
-    if (thread := _watcher.value) is None:
+    if (notes := _deferred.get()) is not None:
+        notes.append(note)
+    elif (thread := _watcher.value) is None:
         warn_unless_ok(estimate.status, estimate, note)
     elif is_traced(estimate):
         jax.debug.callback(functools.partial(_record, thread), estimate)

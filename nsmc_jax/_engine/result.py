@@ -6,7 +6,7 @@ import numpy as np
 
 from nsmc_jax._core.arrays import Array, namespace, real, to_working_precision
 from nsmc_jax._engine.budget import Budget
-from nsmc_jax._engine.errors import ALL_ROUNDING, errors_of, pilot_flags
+from nsmc_jax._engine.errors import ALL_ROUNDING, errors_of, in_result_units, pilot_flags
 from nsmc_jax._engine.interface import NO, Pilot, Problem
 from nsmc_jax._engine.rounds import NO_NUMBER, Outcome
 from nsmc_jax._engine.stopping import is_too_noisy
@@ -29,8 +29,9 @@ def result_of(problem: Problem, pilot: Pilot, budget: Budget, outcome: Outcome) 
     """The value does not depend on the analysis of its error, which XLA drops if it is not used."""
     summary, moments, xp = outcome.summary, outcome.summary.moments, namespace(outcome, pilot)
     replicates, means = moments.replicates, moments.means
-    scale, mean, pilot = means.scale, means.value, pilot._replace(unresolved=outcome.unresolved)
-    errors = errors_of(summary, pilot, problem.truncation_limit, budget.tolerance)
+    scale, mean = in_result_units(means, budget).scale, means.value
+    pilot = pilot._replace(unresolved=outcome.unresolved)
+    errors = errors_of(summary, pilot, problem.truncation_limit, budget)
     # After a failed pilot, whatever was sampled means nothing.
     failed = pilot.flags != 0
     found = xp.where(failed, pilot.flags, summary.flags | outcome.flags)

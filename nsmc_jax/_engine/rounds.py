@@ -182,7 +182,7 @@ class Rounds:
         return Round(done.tuning, done.attempt + restart, start, stop, done.max_replicates, settled)
 
     def _errors(self, summary: Summary) -> Errors:
-        return errors_of(summary, self.pilot, self.problem.truncation_limit, self.budget.tolerance)
+        return errors_of(summary, self.pilot, self.problem.truncation_limit, self.budget)
 
     def _should_give_way(
         self, summary: Summary, errors: Errors, decision: stopping.Decision

@@ -59,13 +59,15 @@ def _is_centred(shape: Shape, frame: Frame) -> bool:
     )
 
 
-def as_integrand(fn: Callable[..., PyTree], args: PyTree, dim: int, vectors: int = 1) -> Function:
+def as_integrand(
+    fn: Callable[..., PyTree], args: PyTree, dim: int, vectors: int = 1, name: str = "fn"
+) -> Function:
     """`fn` takes this many vectors before its `args`, and the result takes them end to end."""
     if not callable(fn):
-        raise TypeError(f"`fn` must be a function, not {type(fn).__name__}")
-    traced = as_function("fn", fn, as_args(args), dim, "number", vectors, Integrand)
+        raise TypeError(f"`{name}` must be a function, not {type(fn).__name__}")
+    traced = as_function(name, fn, as_args(args), dim, "number", vectors, Integrand)
     if traced.output.size == 0:
-        raise TypeError("`fn` must return one or more real numbers")
+        raise TypeError(f"`{name}` must return one or more real numbers")
     if isinstance(traced, Integrand):
         traced.is_complex = isinstance(fn, Flattened) and fn.is_complex
     return traced

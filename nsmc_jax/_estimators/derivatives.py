@@ -27,7 +27,9 @@ def misses_jump(problem: Problem, inputs: Inputs) -> Array:
     # Parallel lines take a body's motion from the flux through its boundary, and move no samples.
     # Only an affine map of the whole body moves those.
     samples_move = _body_moves(moves.assembly.chart if isinstance(moves, LinesProblem) else moves)
-    log = any(isinstance(x, Quadrature) and x.log for x in _nodes(problem, Quadrature))
+    log = any(
+        isinstance(x, Quadrature) and x.log and not x.is_mean for x in _nodes(problem, Quadrature)
+    )
     for node, marks in zip(_nodes(problem, StarShape), _nodes(moves, StarShape), strict=True):
         if isinstance(node, StarShape):
             if node.geometry == "star" and isinstance(node.extent, Traced) and _any(marks):

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from nsmc_jax._bodies.base import Body
 from nsmc_jax._core.arrays import PyTree, as_count, as_real, is_traced
+from nsmc_jax._core.black_box import Function
 from nsmc_jax._core.callbacks import has_black_box
 from nsmc_jax._core.closures import Integrand
 from nsmc_jax._engine.budget import Budget
@@ -19,7 +20,7 @@ from nsmc_jax._frame import Frame
 from nsmc_jax._measures.quadrature import RULES, Quadrature, default_nodes
 from nsmc_jax._methods.directions import Independent
 from nsmc_jax._methods.importance.components import MAX_FITTED_DIM
-from nsmc_jax._methods.plan import MethodOption, named_method
+from nsmc_jax._methods.plan import MethodOption, Tune, named_method
 from nsmc_jax._methods.task import Task
 
 _MOST_POINTS = 64  # each adds a component to the mixture, which every sample evaluates
@@ -76,25 +77,47 @@ def integrate(
         >>> print(f"{found['mass'].value:.3f} {found['inertia'].value:.3f}")
         3.142 1.571
     """
-    if rule not in RULES:
-        raise ValueError(f"`rule` must be one of {RULES}, not {rule!r}")
-    key, shape, frame = prepare(key, body, frame)
-    nodes = None if nodes is None else as_count("nodes", nodes, 1, 4096)
-    has_rule = nodes is not None or rule != RULES[0]
-    nodes = nodes or default_nodes(rule, shape.dim)
+    run = Integrator(key, body, method, frame, mesh, progress, rule, nodes, points)
     budget = Budget(num_samples, rtol, atol)
 
     def integral(fn: Callable[..., ArrayLike]) -> Estimate:
         integrand = as_integrand(fn, args, body.ambient_dim)
         if log and isinstance(integrand, Integrand) and integrand.is_complex:
             raise TypeError("with `log=True`, `fn` must be real; return the complex value itself")
-        gradients = not (isinstance(named_method(method), Independent) or has_black_box(integrand))
-        modes = _checked_points(points, integrand.dim, gradients)
-        measure = Quadrature(integrand, rule, nodes, bool(log), gradients, modes)
-        task = Task(shape, measure, budget, method, frame is not None, has_rule)
-        return estimate(key, task, frame, mesh, progress)
+        return run(integrand, budget, bool(log))
 
     return with_any_values(integral, fn)
+
+
+class Integrator:
+    """A body and the options that `integrate` and `mean` share, checked."""
+
+    def __init__(
+        self,
+        key: jax.Array,
+        body: Body,
+        method: MethodOption | Tune,
+        frame: Frame | None,
+        mesh: Mesh | None,
+        progress: bool,
+        rule: str,
+        nodes: int | None,
+        points: ArrayLike | None,
+    ) -> None:
+        if rule not in RULES:
+            raise ValueError(f"`rule` must be one of {RULES}, not {rule!r}")
+        self.key, self.shape, self.frame = prepare(key, body, frame)
+        self.method, self.mesh, self.progress, self.points = method, mesh, progress, points
+        self.rule, self.has_rule = rule, nodes is not None or rule != RULES[0]
+        default = default_nodes(rule, self.shape.dim)
+        self.nodes = default if nodes is None else as_count("nodes", nodes, 1, 4096)
+
+    def __call__(self, fn: Function, budget: Budget, log: bool) -> Estimate:
+        gradients = not (isinstance(named_method(self.method), Independent) or has_black_box(fn))
+        modes = _checked_points(self.points, fn.dim, gradients)
+        measure = Quadrature(fn, self.rule, self.nodes, log, gradients, modes, budget.is_relative)
+        task = Task(self.shape, measure, budget, self.method, self.frame is not None, self.has_rule)
+        return estimate(self.key, task, self.frame, self.mesh, self.progress)
 
 
 def _checked_points(points: ArrayLike | None, dim: int, gradients: bool) -> jax.Array | None:

@@ -73,7 +73,7 @@ class PartPilot(NamedTuple):
     finer_log_masses: jax.Array | None = None  # of the first of them with finer scans, if any
     boundary_points: jax.Array | None = None  # rows, in the frame; NaN where a ray misses
     log_sizes: jax.Array | None = None  # of an integrand, at points in the body
-    lost: jax.Array | None = None  # in a box, the share of the mass too near a bound to resolve
+    lost: jax.Array | None = None  # the share of the mass that floats cannot resolve, if known
     unbounded: Array = NO  # whether the body is unbounded, where that is allowed
     nan_point: jax.Array | None = None  # one at which an integrand has no value, or else NaN
     proposal: PyTree = None  # from the search for modes, for the walks that start there

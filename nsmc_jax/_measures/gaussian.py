@@ -39,6 +39,7 @@ _MOST_LOAD, _LEAST_REACH = 0.75, 3
 _MOST_CUT_OFF = 0.005  # the share of the result that may lie beyond a `bound`, and go into the bar
 _CHI_WIDTH = 32  # numbers for each dimension that a line's chi probabilities hold, roughly
 _ROUNDINGS = 8  # in a chi probability, beside those that grow with the dimension and the mean
+_THIN = 10  # a body is thin if its chi probabilities are differences of so many times larger ones
 # A point is near the boundary if that runs between this many pairs of points around it, which lie
 # at this share of the typical radius.
 _NEAR_PAIRS, _NEAR = 32, 0.03
@@ -79,17 +80,18 @@ class Gaussian(Measure):
         directions = draw_directions(subkey(key, 0), n, few_lines(shape) or PILOT_LINES)
 
         def weigh(shape: Shape, width: int, directions: jax.Array) -> tuple[jax.Array, ...]:
-            """The log mass of each line, and its mean signed radius."""
+            """For each line: its log mass, its mean signed radius, and its log rounding scale."""
 
-            def along(direction: jax.Array) -> tuple[jax.Array, jax.Array]:
+            def along(direction: jax.Array) -> tuple[jax.Array, ...]:
                 near, far = self._fitting_segments(shape, Line(direction))[0].rays(2)
-                scale, masses, _ = chi_masses(n, near, far)
+                scale, masses, sizes = chi_masses(n, near, far)
                 radii = jnp.clip(n**0.5, near, far) * jnp.repeat(jnp.array([1, -1]), len(far) // 2)
-                return scale + jnp.log(masses.sum()), jnp.sum(masses * radii) / masses.sum()
+                radius = jnp.sum(masses * radii) / masses.sum()
+                return scale + jnp.log(masses.sum()), radius, scale + jnp.log(sizes.sum())
 
             return map_lines(along, width + self.width, directions)
 
-        logs, radii = weigh(shape, shape.width, directions)
+        logs, radii, log_sizes = weigh(shape, shape.width, directions)
         finer = None
         if rescanned := finer_scans(shape):
             finer = weigh(rescanned, FINER * shape.width, directions[: len(logs) // 2])[0]
@@ -98,8 +100,10 @@ class Gaussian(Measure):
             frame = Frame(jnp.where(frame.origin.any(), frame.origin, pivot))
         flags = part.check_parameters() & ~UNBOUNDED | flag(~valid, Status.INVALID)
         rounding = epsilon() * (_ROUNDINGS + n + 2 * self.normal.offset())
+        cancellation = jnp.exp(jax.nn.logsumexp(log_sizes) - jax.nn.logsumexp(logs))
+        lost = jnp.where(cancellation > _THIN, rounding * cancellation, 0)
         logs = logs if asked.diagnose or finer is not None else jnp.zeros(1)
-        return PartPilot(frame, FittedFrame(frame), flags, rounding, logs, finer)
+        return PartPilot(frame, FittedFrame(frame), flags, rounding, logs, finer, lost=lost)
 
     def _pivot(
         self, shape: Shape, directions: jax.Array, logs: jax.Array, radii: jax.Array

@@ -21,6 +21,7 @@ from nsmc_jax._core.callbacks import has_black_box
 from nsmc_jax._core.random import draw_uniform, subkey
 from nsmc_jax._engine.errors import MOST_ROUNDING
 from nsmc_jax._engine.interface import TruncationLimit
+from nsmc_jax._engine.summary import NO_SCALE
 from nsmc_jax._frame import Frame
 from nsmc_jax._geometry.segments import clip
 from nsmc_jax._measures.base import PILOT_LINES, Line, Mass, PartPilot, PilotOptions
@@ -68,7 +69,7 @@ class Quadrature(Volume):
     if_unbounded = jnp.nan
     # What is truncated is the mass too near the boundary for floating point to resolve.
     truncation_limit = TruncationLimit(Status.PRECISION, MOST_ROUNDING)
-    static = ("rule", "nodes", "log", "follows_gradients")
+    static = ("rule", "nodes", "log", "follows_gradients", "is_mean")
 
     def __init__(
         self,
@@ -78,14 +79,21 @@ class Quadrature(Volume):
         log: bool,
         follows_gradients: bool,
         points: jax.Array | None = None,
+        is_mean: bool = False,
     ) -> None:
-        """A run that `follows_gradients` can handle an unbounded body. `points` are near modes."""
+        """A run that `follows_gradients` can handle an unbounded body. `points` are near modes.
+
+        For a mean, the last of the values is a density. If that comes as a `log`, the others do
+        not, and are still to be multiplied by it.
+        """
         self.fn, self.rule, self.nodes, self.log = fn, rule, nodes, log
-        self.follows_gradients = follows_gradients
+        self.follows_gradients, self.is_mean = follows_gradients, is_mean
         self.points = np.zeros((0, fn.dim), real()) if points is None else points
 
     @property
     def description(self) -> str:
+        if self.is_mean:
+            return f"a mean of size {self.shape[0] - 1}" + " under a density" * self.log
         of_shape = f" of shape {self.shape}" * bool(self.shape)
         return f"an integral{of_shape}" + " with log=True" * self.log
 
@@ -115,6 +123,9 @@ class Quadrature(Volume):
 
     def log_sizes_of(self, found: jax.Array) -> jax.Array:
         """The same, from rows of the integrand's values."""
+        if self.log and self.is_mean:
+            has_value = jnp.isfinite(found[:, :-1]).all(axis=1) | (found[:, -1] == -jnp.inf)
+            return jnp.where(has_value, found[:, -1], jnp.nan)
         if self.log:
             return found[:, 0] if found.shape[1] == 1 else jax.nn.logsumexp(found, axis=1)
         return jnp.log(jnp.abs(found).sum(axis=1))
@@ -226,12 +237,19 @@ class Quadrature(Volume):
         self, found: jax.Array, log_density: jax.Array, used: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         """Each component's log scale, and the integrand times the density on that scale."""
-        found = jnp.where(used, found, -jnp.inf if self.log else 0)
-        logs = found if self.log else jnp.log(jnp.abs(found))
+        is_log, top = self.log and not self.is_mean, 0.0
+        if self.log and self.is_mean:
+            used = used.all(axis=-1, keepdims=True) & (found[..., -1:] != -jnp.inf)
+            # The largest is taken out first, or a large constant would round the others' sums.
+            weights = jnp.where(used, found[..., -1:], -jnp.inf)
+            top = jnp.maximum(jax.lax.stop_gradient(weights).max(), NO_SCALE)
+            log_density, found = log_density + (weights - top), found.at[..., -1].set(1)
+        found = jnp.where(used, found, -jnp.inf if is_log else 0)
+        logs = found if is_log else jnp.log(jnp.abs(found))
         scale = jax.lax.stop_gradient(logs + log_density).max(axis=(0, 1))
-        if self.log:
+        if is_log:
             return scale, jnp.exp(found + log_density - jnp.where(scale == -jnp.inf, 0, scale))
         scale = jnp.where(scale == -jnp.inf, _ZERO_SCALE, scale)
         # The factor may overflow where its product does not, so it is applied in halves.
         half = jnp.exp(jnp.minimum((log_density - scale) / 2, 0.48 * np.log(np.finfo(real()).max)))
-        return scale, found * half * half
+        return scale + top, found * half * half

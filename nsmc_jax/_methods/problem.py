@@ -28,7 +28,7 @@ class Diagnostics(NamedTuple):
     hit_rate: Array  # the fraction of all directions that do
     integrand_ess: Array  # of the uniform points in the body where the integrand is not 0
     unbounded: Array  # whether the body is
-    unresolved: Array  # as in `Pilot`
+    ray_error: Array  # the share of the mass that rays lose to their scans, or to a thin body
 
 
 class PartPilots(NamedTuple):
@@ -130,7 +130,8 @@ def _diagnostics(
         return [_ess(pilot.log_masses), jnp.isfinite(pilot.log_masses).mean(), integrand_ess]
 
     least = jnp.where(has_volume[:, None], jnp.array([fractions(x) for x in pilots]), 1).min(axis=0)
-    return Diagnostics._make([*least, jnp.array([x.unbounded for x in pilots]).any(), unresolved])
+    ray_error = unresolved + sum(x.lost for x in pilots if x.lost is not None)
+    return Diagnostics._make([*least, jnp.array([x.unbounded for x in pilots]).any(), ray_error])
 
 
 def _ess(logs: jax.Array) -> jax.Array:

@@ -59,7 +59,7 @@ _LEAST_MIXTURE_ESS = 1 / 200  # the tail of a mixture's weights cannot be truste
 # A fixed budget should leave this many effective directions, unless this fraction is effective.
 _LEAST_EFFECTIVE, _ALWAYS_ENOUGH = 1000, 0.3
 _GIVES_WAY = 1 / 4  # of the annealing threshold: the ESS at which a run under way is abandoned
-_MOST_UNRESOLVED = 0.002  # the error of scans, as a share of a probability, that rays may have
+_MOST_RAY_ERROR = 0.002  # as a share of a probability, beyond which points serve better
 
 
 class Facts(NamedTuple):
@@ -70,7 +70,7 @@ class Facts(NamedTuple):
     hit_rate: Array
     integrand_ess: Array
     unbounded: Array
-    unresolved: Array
+    ray_error: Array
     # From the last method of this run, as in `History`.
     stalled: Array
     inapplicable: Array
@@ -285,8 +285,8 @@ def _volume_needs_hmc(facts: Facts) -> Array:
 
 
 def _is_rare(facts: Facts) -> Array:
-    """Or whether the body is too small for the scans of rays to find."""
-    lost = facts.stalled | (facts.unresolved > _MOST_UNRESOLVED)
+    """Or whether the body is too thin for rays to measure."""
+    lost = facts.stalled | (facts.ray_error > _MOST_RAY_ERROR)
     if facts.dim <= _GAUSSIAN_EASY_DIM:
         return lost | (facts.ess * facts.hit_rate < _PEAKED)
     return lost | (facts.ess * facts.hit_rate < _LOW_FOR_WALKS) | _has_low_ess(facts)

@@ -59,21 +59,21 @@ def locate_contact(
     errors = epsilon() * (jnp.abs(frame.origin) + jnp.abs(own.dense()).sum(axis=1))
     has_volume = any_found & moved & (amplified(frame, errors).max() < 0.5)
     empty = ~any_found & ~failed
-    empty &= two_meshes if constraints is None else _separated(constraints, _triangles(mesh), empty)
+    empty &= two_meshes if constraints is None else _separated(constraints, _faces(mesh), empty)
     flags = flag(empty, Status.EMPTY) | flag(any_found & ~has_volume, Status.FLAT)
     return FittedFrame(select(has_volume, frame, own), flags)
 
 
-def _triangles(mesh: Shape) -> jax.Array:
+def _faces(mesh: Shape) -> jax.Array:
     core, chart = unwrap(mesh)
     assert isinstance(core, Polyhedron) and chart is not None
-    return chart.point(core.triangles)
+    return chart.point(core.corners)
 
 
-def _separated(constraints: Constraints, triangles: jax.Array, wanted: jax.Array) -> jax.Array:
-    """Whether a separating plane is found between each triangle and a convex set.
+def _separated(constraints: Constraints, faces: jax.Array, wanted: jax.Array) -> jax.Array:
+    """Whether a separating plane is found between each face and a convex set.
 
-    This is a Frank-Wolfe iteration on each triangle. Any weighted mean of tangent planes has the
+    This is a Frank-Wolfe iteration on each face. Any weighted mean of tangent planes has the
     set on one side. Each step moves towards the corner that the latest plane excludes least.
     Nothing is done unless `wanted`.
     """
@@ -88,11 +88,11 @@ def _separated(constraints: Constraints, triangles: jax.Array, wanted: jax.Array
         return x, sums, (heights > 0).all() | (sums > 0).all()
 
     def step(state: PyTree) -> PyTree:
-        x, sums, separated = jax.vmap(improve, (0, 0, 0, None))(triangles, *state[:3])
+        x, sums, separated = jax.vmap(improve, (0, 0, 0, None))(faces, *state[:3])
         return x, sums, state[2] + 1, state[3] | separated
 
-    sums = jnp.zeros(triangles.shape[:2])
-    first = triangles.mean(axis=1), sums, jnp.int32(1), sums[:, 0] > 0
+    sums = jnp.zeros(faces.shape[:2])
+    first = faces.mean(axis=1), sums, jnp.int32(1), sums[:, 0] > 0
     return jax.lax.while_loop(
         lambda state: wanted & (state[2] <= _SEPARATION_STEPS) & ~state[3].all(), step, first
     )[3].all()
@@ -102,9 +102,9 @@ def _seeds(
     key: jax.Array, overlap: Composite, frames: Sequence[Frame], two_meshes: bool
 ) -> _Arrays:
     """Points in or on the intersection, whether there are any, and whether a line failed."""
-    members = overlap.members
-    meshes = {i: _triangles(member) for i, member in enumerate(members) if is_mesh(member)}
-    batches = -(-3 * max(map(len, meshes.values())) // _LINES)
+    members, n = overlap.members, overlap.dim
+    meshes = {i: _faces(member) for i, member in enumerate(members) if is_mesh(member)}
+    batches = -(-n * max(map(len, meshes.values())) // _LINES)
     batches = batches if two_meshes else max(batches, _RANDOM_BATCHES)
 
     def midpoints(shape: Shape, starts: jax.Array, vectors: jax.Array, window: Window) -> _Arrays:
@@ -115,9 +115,9 @@ def _seeds(
     def along_edges(index: int, batch: jax.Array) -> _Arrays:
         # Neighbouring faces are stored together, so a stride spreads a batch over the surface.
         corners, others = meshes[index], members[:index] + members[index + 1 :]
-        face, corner = jnp.divmod((batch + batches * jnp.arange(_LINES)) % (3 * len(corners)), 3)
+        face, corner = jnp.divmod((batch + batches * jnp.arange(_LINES)) % (n * len(corners)), n)
         starts = corners[face, corner]
-        vectors = corners[face, (corner + 1) % 3] - starts
+        vectors = corners[face, (corner + 1) % n] - starts
         vectors = jnp.where(vectors.any(axis=1, keepdims=True), vectors, jnp.nan)
         rest = overlap.replace(members=others)
         points, hit, failed = midpoints(rest, starts, vectors, (0.0, 1.0))
@@ -128,9 +128,9 @@ def _seeds(
         """Lines between points of a mesh's faces, and through the centres of the other shapes."""
         corners, own = next(iter(meshes.values())), subkey(key, batch)
         faces = jax.random.randint(subkey(own, 0), (2, _LINES), 0, len(corners))
-        weights = jax.random.exponential(subkey(own, 1), (2, _LINES, 3, 1))
+        weights = jax.random.exponential(subkey(own, 1), (2, _LINES, n, 1))
         a, b = jnp.sum(weights * corners[faces], axis=2) / weights.sum(axis=2)
-        directions = draw_directions(subkey(own, 2), 3, _LINES)
+        directions = draw_directions(subkey(own, 2), n, _LINES)
         starts = jnp.vstack([a, *(jnp.broadcast_to(frame.origin, a.shape) for frame in frames)])
         vectors = jnp.vstack([b - a, *(frame.vector(directions) for frame in frames)])
         return midpoints(overlap, starts, vectors, None)
@@ -145,7 +145,7 @@ def _seeds(
         seeds = seeds.at[places].set(points, mode="drop")
         return batch + 1, seeds, count + hit.sum(dtype=jnp.int32), any_failed | failed.any()
 
-    buffer = jnp.zeros((_ENOUGH_SEEDS + (len(members) + 1) * _LINES, 3))
+    buffer = jnp.zeros((_ENOUGH_SEEDS + (len(members) + 1) * _LINES, n))
     _, seeds, count, failed = jax.lax.while_loop(
         lambda state: (state[0] < batches) & (state[2] < _ENOUGH_SEEDS),
         search,
@@ -157,10 +157,11 @@ def _seeds(
 def _walk(key: jax.Array, overlap: Shape, points: jax.Array) -> tuple[Frame, jax.Array]:
     """A frame fitted to hit-and-run from `points`, and whether they moved enough for a fit."""
     cross = jax.vmap(functools.partial(crossing, overlap.segments, overlap.differentiable))
+    n = overlap.dim
 
     def step(state: PyTree, index: jax.Array) -> tuple[PyTree, _Arrays]:
         (points, moved, frame), own = state, subkey(key, index)
-        vectors = frame.vector(draw_directions(subkey(own, 0), 3, _LINES))
+        vectors = frame.vector(draw_directions(subkey(own, 0), n, _LINES))
         uniforms = draw_uniform(subkey(own, 1), (2, _LINES))
         found, ends, normals = cross(points, vectors, uniforms[0])
         t, lengths = jax.vmap(point_in)(found, uniforms[1])
@@ -169,17 +170,19 @@ def _walk(key: jax.Array, overlap: Shape, points: jax.Array) -> tuple[Frame, jax
         weights = moved / moved.sum()
         mean = points[0] + matmul(weights, points - points[0])
         fitted = Frame(mean, whiten(points - mean, weights)[0])
-        is_fitted = (moved.sum() > 3) & jnp.isfinite(fitted.inverse()).all()
-        seen = ends, normals, lengths.sum(), jnp.sum(found.hi**3 - found.lo**3), is_fitted
+        is_fitted = (moved.sum() > n) & jnp.isfinite(fitted.inverse()).all()
+        lo, hi = (end * jnp.abs(end) ** (n - 1) for end in found[:2])
+        seen = ends, normals, lengths.sum(), jnp.sum(hi - lo), is_fitted
         return (points, moved, select(is_fitted, fitted, frame)), seen
 
-    start = points, jnp.zeros(_LINES, bool), Frame(points[0], jnp.eye(3))
+    start = points, jnp.zeros(_LINES, bool), Frame(points[0], jnp.eye(n))
     (_, _, frame), seen = jax.lax.scan(step, start, jnp.arange(_WALK_STEPS))
-    ends, normals, lengths, cubes, is_fitted = (x[-_LAST_STEPS:] for x in seen)
-    ends = matmul(ends.reshape(-1, 3) - frame.origin, frame.inverse().T)
-    normals = matmul(normals.reshape(-1, 3), frame.dense())
+    ends, normals, lengths, powers, is_fitted = (x[-_LAST_STEPS:] for x in seen)
+    ends = matmul(ends.reshape(-1, n) - frame.origin, frame.inverse().T)
+    normals = matmul(normals.reshape(-1, n), frame.dense())
     normals /= jnp.linalg.norm(normals, axis=1, keepdims=True)
     # The sparsity is a ratio of volumes. Seen from the centre, a chord of length l stands for
-    # 2π r² l, where r² averages 3. The cubes of its ends give the volume around its own origin.
-    origin = least_variance_origin(subkey(key, -1), ends, normals, jnp.median(9 * lengths / cubes))
+    # n rⁿ⁻¹ l, where r² averages n. The powers of its ends give the volume around its own origin.
+    sparsity = jnp.median(n ** ((n + 1) / 2) * lengths / powers)
+    origin = least_variance_origin(subkey(key, -1), ends, normals, sparsity)
     return frame.replace(origin=frame.point(origin)), is_fitted[-1]

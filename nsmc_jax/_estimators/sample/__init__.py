@@ -50,7 +50,7 @@ _DECORRELATION_DIVISOR, _FEWEST_DECORRELATION_STAGES = 3, 24
 _SamplingFunction = Callable[..., tuple[jax.Array, jax.Array]]
 
 _no_derivative = refuse_derivative(
-    "Points from `sample` have no derivative in the body. Use `integrate` for a mean over the "
+    "Points from `sample` have no derivative in the body. Use `mean` for a mean over the "
     "body, or pass jax.lax.stop_gradient(body)."
 )
 

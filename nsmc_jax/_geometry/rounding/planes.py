@@ -125,7 +125,7 @@ def least_variance_origin(
 ) -> jax.Array:
     """The origin, of a few random ones, from which rays estimate an area with least variance.
 
-    The surface is in 3-D, has about unit covariance, and is met by one line in `sparsity`. It is
+    The surface has about unit covariance, and is met by one line in `sparsity`. It is
     given by patches, whose areas are the lengths of their normals. The origin is never exactly the
     centre, where the planes of a symmetric body meet, and those of its neighbours.
     """
@@ -133,14 +133,14 @@ def least_variance_origin(
     # away they are all equally hard to hit, and the error bar shows it.
     sparse = sparsity > _SPARSE
     radii = jnp.where(sparse, 1, jnp.linspace(0.1, 0.8, 2 * _ORIGINS))
-    origins = draw_directions(key, 3, 2 * _ORIGINS) * radii[:, None]
+    origins = draw_directions(key, n := points.shape[1], 2 * _ORIGINS) * radii[:, None]
     areas = jnp.linalg.norm(normals, axis=1)
 
     def cost(origin: jax.Array) -> jax.Array:
         distances = jnp.linalg.norm(points - origin, axis=1)
         # The second moment of the area that a ray stands for. Patches of no area give NaN.
-        moments = distances**3 / (_gaps(origin, points, normals / areas[:, None]) + 1e-5)
-        return jnp.nansum(jnp.where(sparse, distances**-4, areas * moments))
+        moments = distances**n / (_gaps(origin, points, normals / areas[:, None]) + 1e-5)
+        return jnp.nansum(jnp.where(sparse, distances ** (2 - 2 * n), areas * moments))
 
     return origins[jnp.argmin(jax.lax.map(cost, origins))]
 

@@ -203,7 +203,9 @@ class Annealing(Method[RayProblem]):
                 lambda x: n_sphere(line_key, x, frames, has_volume, block, replicates, rays),
                 problem,
             )
-            return summary._replace(report=reports), particles
+            # The rays of a walk that has failed lie anywhere, and what they meet means nothing.
+            flags = jnp.where(tuning.inapplicable, 0, summary.flags)
+            return summary._replace(flags=flags, report=reports), particles
 
         if not problem.perturbed:
             return draw_set(None)[0]

@@ -23,8 +23,8 @@ _CROWDED = 3 / 4  # if a larger fraction of those prove distinct, the rest are t
 _WIDER = 16
 _CLEAR = 2.5  # a coordinate this many deviations from both bounds is also fitted without its map
 _COARSE = 1e-3  # the rounding error from which a fit in u is not used
-# A fit lies on a ridge, such as a banana or a funnel, if in some direction the gradient differs from
-# its own by this mean square. That of a logistic distribution differs by a tenth as much.
+# A fit lies on a ridge, such as a banana or a funnel, if in some direction the gradient differs
+# from its own by this mean square. That of a logistic distribution differs by a tenth as much.
 _MISFIT = 0.25
 # Further components follow the ridge in strides of so many deviations, until their mass is
 # negligible, or for this many strides each way.

@@ -43,7 +43,9 @@ def fit_for_derivative(
     )
     proposal = jax.tree.map(lambda x: x[0], fits)
     # The second fit's broad component is left out, since it repeats the first's.
-    components, shares = jax.tree.map(lambda x: jnp.concatenate([x[0], x[1, 1:]]), fits.mixture[1:])
+    components, shares = jax.tree.map(
+        lambda x: jnp.concatenate([x[0], x[1, 1:]]), fits.mixture[1:3]
+    )
     both = proposal.mixture._replace(components=components, shares=shares / shares.sum())
 
     trial = both.draw(draw_normal(subkey(key, -1), (part.shape.dim + 1, TRIAL)))

@@ -12,9 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nsmc_jax._core.arrays import epsilon, power_of_two, select
+from nsmc_jax._core.arrays import Array, epsilon, power_of_two, select
 from nsmc_jax._core.loops import if_needed
 from nsmc_jax._core.random import draw_normal, subkey
+from nsmc_jax._engine.interface import NO
 from nsmc_jax._methods.importance.ascent import draw_probes, fit_normal
 from nsmc_jax._methods.importance.components import MAX_FITTED_DIM
 from nsmc_jax._methods.importance.modes import NEGLIGIBLE_LOG, find_modes
@@ -39,6 +40,7 @@ class DesignPoints(NamedTuple):
     inverses: jax.Array
     log_dets: jax.Array
     shares: jax.Array
+    crowded: Array = NO  # whether there were too many, so that only the last is in use
 
     def draw(self, y: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """From standard normal columns, whose last row picks a component.
@@ -88,7 +90,6 @@ class EventProposal(NamedTuple):
     mixture: DesignPoints
     ess: jax.Array  # the trial's effective sample size, as a fraction
     steepness: jax.Array  # 1 over the least width of the fitted components, weighted by their mass
-    crowded: jax.Array  # whether there were too many design points
     nan_point: None = None
 
 
@@ -108,7 +109,9 @@ def fit_design_points(key: jax.Array, target: EventTarget) -> EventProposal:
     heights = jnp.r_[modes.heights[chosen], modes.heights, -np.inf]
     by_density = jnp.nan_to_num(jax.nn.softmax(jnp.where(live, heights, -jnp.inf)))
     reserved = _BY_DENSITY * by_density + _EVEN * live / live.sum()
-    mixture = fits._replace(centres=centres, shares=reserved / reserved.sum())
+    mixture = fits._replace(
+        centres=centres, shares=reserved / reserved.sum(), crowded=modes.crowded
+    )
 
     z, _, ratios = mixture.draw(draw_normal(subkey(key, 3), (n + 1, TRIAL)))
     logs = jnp.where(target.barrier(z) > -jnp.inf, -jax.nn.logsumexp(ratios, axis=0), -jnp.inf)
@@ -120,9 +123,7 @@ def fit_design_points(key: jax.Array, target: EventTarget) -> EventProposal:
     is_lost = jnp.any(unfitted & (modes.heights > modes.heights[0] - NEGLIGIBLE_LOG))
     ess = jnp.where(weights.any() & ~is_lost, 1 / jnp.sum(weights**2) / TRIAL, 0)
     steepness = masses[: len(chosen)] @ jnp.abs(fits.inverses).max(axis=(1, 2), initial=0)
-    return EventProposal(
-        mixture._replace(shares=shares / shares.sum()), ess, steepness, modes.crowded
-    )
+    return EventProposal(mixture._replace(shares=shares / shares.sum()), ess, steepness)
 
 
 def _fit(key: jax.Array, target: EventTarget, tops: jax.Array, wanted: jax.Array) -> DesignPoints:

@@ -102,10 +102,11 @@ class Mixture(NamedTuple):
     ranges: RangeMap
     components: Component  # stacked: first a broad one, then those of the modes
     shares: jax.Array  # a row for each centre: its normal's share, and its Cauchy's
+    crowded: jax.Array  # whether there were too many modes, so that only the broad one is in use
 
     def draw(self, y: jax.Array) -> MixtureDraws:
         """From standard normal columns, whose last row picks a component and a Cauchy's scale."""
-        ranges, components, shares = self
+        ranges, components, shares, _ = self
         edges = jnp.cumsum(shares.ravel())
         pick = jax.lax.stop_gradient(jax.scipy.special.ndtr(y[-1]))
         pick = jnp.clip(pick, epsilon(), 1 - epsilon()) * edges[-1]
@@ -134,9 +135,9 @@ class Mixture(NamedTuple):
 
     @property
     def core(self) -> jax.Array:
-        """Which normal components make the core. The broad one does only if no other does."""
+        """Which normal components make the core. The broad one does only if there is no mode."""
         heavy = (self.shares[:, 0] > _CORE_SHARE).at[0].set(False)
-        return heavy.at[0].set(~heavy.any())
+        return heavy.at[0].set(~heavy.any() & ~self.crowded)
 
     def in_core(self, draws: MixtureDraws) -> jax.Array:
         """`MixtureDraws.in_core` for points that were drawn with other shares."""

@@ -31,7 +31,6 @@ class Proposal(NamedTuple):
     ess: jax.Array  # the trial's effective sample size, as a fraction
     lost: jax.Array  # the fraction of the mass that floats cannot resolve
     statuses: jax.Array
-    crowded: jax.Array  # whether there were too many modes to fit
     nan_point: jax.Array  # one where there is mass but the integrand has no value, or else NaN
 
 
@@ -43,7 +42,10 @@ def fit_proposal(key: jax.Array, target: IntegrandTarget) -> Proposal:
     kinds = jnp.vstack([jnp.outer(live, jnp.ones(2)), np.tile([0, 1], (len(at_points.root), 1))])
     if at_points.root.size:
         components = jax.tree.map(lambda *rows: jnp.concatenate(rows), components, at_points)
-    mixture, is_broad = Mixture(ranges, components, kinds / kinds.sum()), np.arange(len(kinds)) == 0
+    mixture, is_broad = (
+        Mixture(ranges, components, kinds / kinds.sum(), crowded),
+        np.arange(len(kinds)) == 0,
+    )
     trial = mixture.draw(draw_normal(subkey(key, 2), (n + 1, TRIAL)))
     sizes = target.log_within(trial.x)
     logs = jnp.where(sizes < jnp.inf, sizes - trial.log_density, -jnp.inf)
@@ -66,9 +68,7 @@ def fit_proposal(key: jax.Array, target: IntegrandTarget) -> Proposal:
     statuses = flag(invalid.any() & ~diverges, Status.INVALID) | flag(diverges, Status.UNBOUNDED)
     statuses |= flag(is_stand_in(logs.max()) & (logs.max() > -jnp.inf), Status.MISSED_PEAK)
     ess, mean = total**2 / jnp.maximum(squares, 1) / TRIAL, weighted_mean(trial.x, weights)
-    return Proposal(
-        mixture, target.broad, mean, ess, lost, statuses, crowded, first_where(invalid, trial.x)
-    )
+    return Proposal(mixture, target.broad, mean, ess, lost, statuses, first_where(invalid, trial.x))
 
 
 def _divergence(

@@ -135,8 +135,8 @@ class EventTarget(LogTarget):
     def log_tilted(self, z: jax.Array) -> jax.Array:
         """For the probes of one component: the density, with a barrier on their mean level.
 
-        Its fit is the exponential tilt by the level that puts that mean just inside. Such a tilt has
-        about the moments of the event, where a barrier on each probe would make it far too narrow.
+        Its fit is the exponential tilt by the level that puts that mean just inside. Such a tilt
+        has about the moments of the event. A barrier on each probe would make it far too narrow.
         """
         assert self.constraints is not None
         slack = -self.constraints(z).max(axis=0).mean()

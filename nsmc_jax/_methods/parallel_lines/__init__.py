@@ -10,6 +10,7 @@ graze the boundary do no harm, and there is no origin that could see a face edge
 - `members/` finds where the lines cross each member.
 - `boundary.py` combines those into the crossings with the whole body.
 - `masses.py` turns them into a volume, an integral or an area, with its shape derivative.
+- `exact.py` sums over the faces of a lone mesh, and has the lines only check that.
 - `resolution.py` judges whether a round's lattices were fine enough.
 - `small_members.py` allows for members that the lines may all miss.
 - `pilot.py` chooses the lattice's shape and spacing, from the ellipsoids of `enclosures.py`.
@@ -33,7 +34,6 @@ from nsmc_jax._core.arrays import (
     namespace,
     power_of_two,
     stacked,
-    zeros_of,
 )
 from nsmc_jax._core.black_box import Function
 from nsmc_jax._core.devices import by_device
@@ -58,8 +58,8 @@ from nsmc_jax._measures.surface import Surface
 from nsmc_jax._methods.n_sphere import by_replicate
 from nsmc_jax._methods.parallel_lines.assembly import Assembly
 from nsmc_jax._methods.parallel_lines.boundary import Boundary, LatticeSpec, find_boundary
-from nsmc_jax._methods.parallel_lines.masses import area_mass, integral_mass, mesh_area, volume_mass
-from nsmc_jax._methods.parallel_lines.members.mesh import MeshMember
+from nsmc_jax._methods.parallel_lines.exact import mesh_area, mesh_volume
+from nsmc_jax._methods.parallel_lines.masses import area_mass, integral_mass, volume_mass
 from nsmc_jax._methods.parallel_lines.pilot import fit_lattice, uncovered
 from nsmc_jax._methods.parallel_lines.resolution import (
     MOST_BOUNDARY_BIAS,
@@ -98,7 +98,7 @@ class LinesProblem(Problem):
         with library_settings():
             self.assembly, self.measure, self.perturbed = Assembly(shape), measure, ()
         # An integral tests points against the shape itself; see `integral_mass`.
-        self.whole = jax.lax.stop_gradient(shape) if isinstance(measure, Function) else None
+        self.whole = None if isinstance(measure, Surface | None) else jax.lax.stop_gradient(shape)
         # The bias that the value may have: half of a tight tolerance.
         rtol = budget.rtol
         most = MOST_BOUNDARY_BIAS if isinstance(measure, Surface) else MOST_INTERIOR_BIAS
@@ -112,33 +112,31 @@ class LinesProblem(Problem):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        if isinstance(self.measure, Function):
+        if not isinstance(self.measure, Surface | None):
             return self.measure.output.shape
         return () if self.measure is None else self.measure.shape
 
     @property
     def if_unbounded(self) -> float:
-        if isinstance(self.measure, Function):
+        if not isinstance(self.measure, Surface | None):
             return np.nan
         return np.inf if self.measure is None else self.measure.if_unbounded
-
-    @property
-    def exact_mesh(self) -> MeshMember | None:
-        """The mesh, if the result is the area of one alone, which needs no lines."""
-        is_area = isinstance(self.measure, Surface) and self.measure.fn is None
-        return self.assembly.only_mesh if is_area else None
 
     def run_pilot(self, key: jax.Array, frame: Frame | None, diagnose: bool) -> Pilot:
         spec, flags = fit_lattice(key, self.assembly, self.capacity)
         if (chart := self.assembly.chart) is not None:
             flags = jnp.where(flags, flags, check_chart(chart))
+        if (mesh := self.assembly.only_mesh) is not None and self.measure is None:
+            spec = spec._replace(sides=mesh.sides())
         return Pilot(flags, jnp.where(flags, 0, spec.rounding), jnp.zeros(()), spec)
 
     def mass(self, key: jax.Array, spec: LatticeSpec, boundary: Boundary) -> Mass:
         """The estimate from one random lattice."""
-        assembly, measure = self.assembly, self.measure
-        if (mesh := self.exact_mesh) is not None:
-            return mesh_area(mesh, assembly.chart)
+        assembly, measure, mesh = self.assembly, self.measure, self.assembly.only_mesh
+        if mesh is not None and spec.sides is not None:
+            return mesh_volume(assembly, mesh, spec.sides, boundary)
+        if mesh is not None and isinstance(measure, Surface) and measure.fn is None:
+            return mesh_area(assembly, mesh, boundary)
         if measure is None:
             mass = volume_mass(assembly, boundary)
         elif isinstance(measure, Surface):
@@ -238,5 +236,4 @@ class ParallelLines(Method[LinesProblem]):
 
         reports = each(lambda found: Resolution.of(found, spec), boundaries)
         report = jax.tree.map(lambda x: jnp.sum(x, where=used), reports)
-        report = report if problem.exact_mesh is None else zeros_of(report)
         return summarise(mean_mass, problem)._replace(report=report)

@@ -26,7 +26,7 @@ from nsmc_jax._status import union
 
 _MOST_ATTEMPTS = 24  # at a spacing whose crossings fit the capacity
 # Crossings within this many spacings keep their order, so one of two coincident faces owns all.
-_TIE = 2.0**-13
+TIE = 2.0**-13
 # Members that cross lines within one cell may meet between the lines. These are the sizes of a
 # cell, in spacings, before and after so many crossings of the whole are seen that it matters less.
 _CONTACT_CELLS, _ENOUGH_SEEN = (3.0, 0.5), 16
@@ -41,6 +41,7 @@ class LatticeSpec(NamedTuple):
     enclosures: tuple[Enclosure, ...]  # of each member
     region: Enclosure  # where the whole body is expected to lie
     rounding: jax.Array  # how far rounding may move a boundary, in units of the frame
+    sides: jax.Array | None = None  # of the faces of a lone mesh, for its volume
 
 
 class Boundary(NamedTuple):
@@ -119,7 +120,7 @@ def _cross(assembly: Assembly, lattice: LineLattice, spec: LatticeSpec, capacity
         return Boundary(lattice, every, member, outward, after, load, flags, None, rounding, grids)
 
     line, t = every.line, every.place[-1]
-    order = along_lines(line, jnp.round(t / _TIE), every.jump != 0)
+    order = along_lines(line, jnp.round(t / TIE), every.jump != 0)
     jump, owners = every.jump[order], member[order]
     counts = running_sum(jnp.where(owners == np.arange(len(members))[:, None], jump, 0))
     own = [x.indicator(count) for x, count in zip(members, counts, strict=True)]

@@ -14,7 +14,6 @@ from nsmc_jax._bodies.shape import Shape
 from nsmc_jax._core.arrays import PyTree, epsilon, library_settings, matmul, real, split_log
 from nsmc_jax._core.black_box import Function
 from nsmc_jax._core.random import draw_uniform
-from nsmc_jax._frame import Frame
 from nsmc_jax._measures.base import Mass
 from nsmc_jax._measures.curvature import AreaDensity
 from nsmc_jax._measures.geodesics import Lengths, Level
@@ -34,10 +33,10 @@ _MOST_FLAT = 1e-3  # the share of crossings at which a level's gradient may vani
 
 
 def volume_mass(assembly: Assembly, boundary: Boundary) -> Mass:
-    log_cell, cell = _cell(assembly, boundary)
+    log_cell, cell = cell_of(assembly, boundary)
     chords = boundary.indicator * boundary.lengths
     cells = chords / assembly.dim + _swept(assembly, boundary)
-    return Mass.positive(log_cell, cell * cells.sum(), _boundary_layer(boundary), jnp.int32(0))
+    return Mass.positive(log_cell, cell * cells.sum(), boundary_layer(boundary), jnp.int32(0))
 
 
 def integral_mass(
@@ -62,7 +61,7 @@ def integral_mass(
     in_gap = jnp.isnan(values).any(axis=1) & (weights != 0)
     fixed = jax.lax.stop_gradient(points)
     in_gap &= ~jax.lax.cond(in_gap.any(), jax.vmap(whole.inside), lambda _: in_gap, fixed)
-    log_cell, cell = _cell(assembly, boundary)
+    log_cell, cell = cell_of(assembly, boundary)
     mass = weighted_mass(log_cell, jnp.where(in_gap, 0, cell * weights), values)
 
     # The shape derivative needs the integrand on the boundary, which is taken just inside it.
@@ -73,7 +72,7 @@ def integral_mass(
     on_boundary *= jnp.exp(log_cell - mass.scale)
     on_boundary = jnp.where(jnp.isnan(on_boundary), 0, on_boundary)
     flux = _flux(on_boundary, _swept(assembly, boundary))
-    layer = jnp.nan_to_num(_boundary_layer(boundary) / jnp.abs(weights).sum())
+    layer = jnp.nan_to_num(boundary_layer(boundary) / jnp.abs(weights).sum())
     return mass._replace(value=mass.value + flux, rounding_scale=mass.absolute * layer)
 
 
@@ -87,89 +86,91 @@ _flux.defjvps(None, lambda change, _, values, swept: matmul(change, values))
 
 
 def area_mass(assembly: Assembly, boundary: Boundary, surface: Surface, derivative: bool) -> Mass:
-    """The sum over the patches. A lone mesh is differentiated by moving its triangles."""
-    areas, normals = _patches(jax.lax.stop_gradient(assembly), boundary)
-    used, lattice = areas != 0, boundary.lattice
-    points, normals, owner = (
-        jnp.where(used, x, x[..., jnp.argmax(used), None]).T
-        for x in (boundary.crossings.points, normals, boundary.crossings.owner)
-    )
-    density = AreaDensity(surface.fn, lattice.frame, assembly.chart)
+    """The sum over the patches."""
+    counts = counts_of(assembly, boundary)
     if (mesh := assembly.only_mesh) is not None:
-        corners = lattice.coordinates(mesh.vertices.T).T[mesh.faces[owner]]
-        points, normals = _moving_with_faces(corners, points, normals)
-    values = jax.vmap(density)(points, normals)
-    if derivative and mesh is None:
+        return mesh_mass(assembly, mesh, boundary, surface.fn, counts)
+    areas, points, normals, _ = _patches(assembly, boundary, counts)
+    density = AreaDensity(surface.fn, boundary.lattice.frame, assembly.chart)
+    values, used = jax.vmap(density)(points, normals), areas != 0
+    if derivative:
         surface = surface.replace(core=assembly.recentred(surface.core))
         subset = np.arange(_WALK_POINTS) * jnp.sum(boundary.crossings.jump != 0) // _WALK_POINTS
-        level = Level(surface.core, lattice.frame)
-        lengths = Lengths.fit(level, points[subset], used[subset], 1 / lattice.spacing)
+        level = Level(surface.core, boundary.lattice.frame)
+        lengths = Lengths.fit(level, points[subset], used[subset], 1 / boundary.lattice.spacing)
         values += surface.shape_derivative(density, points, used, lengths)
     return weighted_mass(density.log_unit, areas, values)
 
 
-def mesh_area(mesh: MeshMember, chart: Frame | None) -> Mass:
-    """The area of a lone mesh needs no lines: it is the sum over its faces."""
-    density = AreaDensity(None, Frame(jnp.zeros(3)), chart)
-    normals = area_vectors(mesh.vertices[mesh.faces])
-    used = normals.any(axis=1)
-    values = jax.vmap(density)(normals, jnp.where(used[:, None], normals, 1))
-    return weighted_mass(density.log_unit, 1.0 * used, values)
+def mesh_mass(
+    assembly: Assembly, mesh: MeshMember, boundary: Boundary, fn: Function | None, counts: jax.Array
+) -> Mass:
+    """The sum over the patches of a lone mesh, which is differentiated by moving its faces."""
+    areas, points, normals, owner = _patches(assembly, boundary, counts)
+    corners = boundary.lattice.coordinates(mesh.vertices.T).T[mesh.faces[owner]]
+    density = AreaDensity(fn, boundary.lattice.frame, assembly.chart)
+    values = jax.vmap(density)(*_moving_with_faces(corners, points, normals))
+    return weighted_mass(density.log_unit, areas, values)
 
 
 def _moving_with_faces(
     corners: jax.Array, points: jax.Array, normals: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """The same points and normals, with the derivatives that moving their triangles gives them.
+    """The same points and normals, with the derivatives that moving their faces gives them.
 
-    The length of a normal changes in proportion to its triangle's area.
+    The length of a normal changes in proportion to its face's area.
     """
     fixed, areas = jax.lax.stop_gradient(corners), area_vectors(corners)
     areas /= jax.lax.stop_gradient(jnp.sum(areas * normals, axis=1, keepdims=True))
-    offsets = fixed - points[:, None]
-    shares = jnp.linalg.norm(jnp.cross(jnp.roll(offsets, 1, 1), jnp.roll(offsets, 2, 1)), axis=2)
+    # A corner's share is the size of what the point spans with the other corners.
+    offsets = jnp.roll(fixed - points[:, None], 1, 1)
+    spanned = offsets if points.shape[1] == 2 else jnp.cross(offsets, jnp.roll(offsets, 1, 1))
+    shares = jnp.linalg.norm(spanned, axis=2)
     shares /= shares.sum(axis=1, keepdims=True)
     return points + jnp.sum(shares[..., None] * (corners - fixed), axis=1), areas
 
 
-def _cell(assembly: Assembly, boundary: Boundary) -> tuple[jax.Array, jax.Array]:
+def cell_of(assembly: Assembly, boundary: Boundary) -> tuple[jax.Array, jax.Array]:
     """The log volume of the lattice's cell, and a factor of 1 that carries its derivative."""
     log_det = 0 if assembly.chart is None else assembly.chart.log_det()
     return split_log(boundary.lattice.frame.log_det() + log_det)
 
 
-def _boundary_layer(boundary: Boundary) -> jax.Array:
+def boundary_layer(boundary: Boundary) -> jax.Array:
     """Roughly the volume, in cells, of a layer over the boundary that is one frame unit thick."""
     lattice = boundary.lattice
     return jnp.abs(boundary.crossings.jump).sum() / (len(lattice.origin) / 2 * lattice.spacing)
 
 
-def _patches(assembly: Assembly, boundary: Boundary) -> tuple[jax.Array, jax.Array]:
-    """The area of each patch, and its outward unit normal as a column."""
+def _patches(assembly: Assembly, boundary: Boundary, counts: jax.Array) -> tuple[jax.Array, ...]:
+    """Each patch's area, point, outward unit normal and owner. Unused ones repeat a used one."""
     gradients = jnp.zeros_like(boundary.crossings.place)
-    for index, member in enumerate(assembly.members):
+    for index, member in enumerate(jax.lax.stop_gradient(assembly.members)):
         own = boundary.member == index
         gradients = jnp.where(own, _gradients(member, boundary, own), gradients)
     gradients /= jnp.sum(jnp.abs(gradients), axis=0)
     normals = gradients / jnp.sqrt(jnp.sum(gradients**2, axis=0))
     normals *= boundary.outward * jnp.sign(jnp.sum(normals * boundary.crossings.headings, axis=0))
-    counts = _counts(assembly, boundary)
-    return _areas(boundary, counts * boundary.outward, normals), normals
+    areas = _areas(boundary, counts * boundary.outward, normals)
+    fields = boundary.crossings.points, normals, boundary.crossings.owner
+    return areas, *(
+        jnp.where(areas != 0, x, x[..., jnp.argmax(areas != 0), None]).T for x in fields
+    )
 
 
 def _swept(assembly: Assembly, boundary: Boundary) -> jax.Array:
     """Zeros, whose derivatives are the volumes that the patches sweep out."""
-    counts, members = _counts(assembly, boundary), assembly.members
-    each = [_swept_by(x, boundary, boundary.member == i, counts) for i, x in enumerate(members)]
+    counts, members = counts_of(assembly, boundary), assembly.members
+    each = [swept_by(x, boundary, boundary.member == i, counts) for i, x in enumerate(members)]
     return jnp.stack(each).sum(axis=0)
 
 
 @jax.custom_jvp
-def _swept_by(member: Member, boundary: Boundary, own: jax.Array, counts: jax.Array) -> jax.Array:
+def swept_by(member: Member, boundary: Boundary, own: jax.Array, counts: jax.Array) -> jax.Array:
     return jnp.zeros_like(counts)
 
 
-@_swept_by.defjvp
+@swept_by.defjvp
 @library_settings()
 def _swept_by_jvp(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
     member, boundary, own, counts = primals
@@ -181,7 +182,7 @@ def _swept_by_jvp(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Arr
     rates /= jnp.where(size > 0, size, 1)
     points = _own_points(member, boundary, own)
     _, change = jax.jvp(lambda x: jax.vmap(x.face, -1)(*points), (member,), (tangents[0],))
-    return _swept_by(*primals), rates * change
+    return swept_by(*primals), rates * change
 
 
 def _areas(boundary: Boundary, counts: jax.Array, normals: jax.Array) -> jax.Array:
@@ -198,7 +199,7 @@ def _areas(boundary: Boundary, counts: jax.Array, normals: jax.Array) -> jax.Arr
     return jnp.where(used & ~flat, counts * shares, jnp.where(too_flat, np.nan, 0))
 
 
-def _counts(assembly: Assembly, boundary: Boundary) -> jax.Array:
+def counts_of(assembly: Assembly, boundary: Boundary) -> jax.Array:
     """How many times each crossing counts. Of those that coincide, the last has their net jump."""
     crossings = boundary.crossings
     if assembly.is_one_level:

@@ -42,7 +42,7 @@ class _FromMixture(Surrogate):
 
     def __init__(self, part: Part, measure: Measure, part_pilot: PartPilot) -> None:
         self.part, self.proposal = part, part_pilot.proposal
-        self.is_crowded = self.proposal.crowded
+        self.is_crowded = self.proposal.mixture.crowded
         self.log_constant = -jnp.asarray((part.shape.dim + 1) * NORMAL_ENTROPY)
 
     def resumed(self, part: Part, measure: Measure, part_pilot: PartPilot) -> Surrogate:

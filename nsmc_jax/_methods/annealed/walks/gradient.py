@@ -31,9 +31,9 @@ from nsmc_jax._status import Status, flag
 
 _NODES, _SPAN, _WIDEST = 10, 9.0, 2.0  # a grid spans so many deviations of ln ρ, or at most this
 _MOST_DENSE = 128  # dimensions up to which the preconditioner may be a full matrix
-# Among too many modes, particles mix only if the modes are alike. So a run that would not soon
-# succeed is given up, after this many times fewer evaluations.
-_IMPATIENCE = 32
+# Among too many modes, particles mix only if the modes are alike. So such a run is not begun if a
+# particle needs more than so many steps, and is given up after this many times fewer evaluations.
+_MOST_CROWDED_STEPS, _IMPATIENCE = 2**13, 32
 # The pilot runs at most so often. It is repeated from a refitted start if that saves this much
 # variance in the log weights, plus this fraction of the variance that a single stage would have.
 _MOST_PILOTS, _WORTH_SAVING, _WORTH_SHARE = 3, 0.5, 1 / 16
@@ -70,6 +70,8 @@ class GradientWalk(Walk):
         failed = (smc.settled == 0) | stuck | ~jnp.isfinite(frame.origin).all()
         statuses |= flag(failed, Status.NOT_MIXED)
         stages = _STAGES_PER_VARIANCE * end.length**2
+        too_long = stages * end.leapfrog.steps(surrogate.trajectory) > _MOST_CROWDED_STEPS
+        statuses |= flag(surrogate.is_crowded & too_long, Status.MISSED_PEAK)
         stages = jnp.where(statuses, 1, jnp.clip(stages, smc.path.last + 2, _MOST_FIRST_STAGES))
         frame = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 1), frame)
         spacing = _spacing(surrogate, end.tempering, frame, y)

@@ -28,7 +28,8 @@ class MeshMember(Member):
         shape, chart = unwrap(mapped)
         assert isinstance(shape, Polyhedron)
         self.own_vertices, self.faces, self.flags = shape.vertices, shape.faces, shape.flags
-        self.chart = chart = chart or Frame(jnp.zeros(3))
+        self.chart = chart = chart or Frame(jnp.zeros(shape.dim))
+        self.shape = jax.lax.stop_gradient(shape)
         sizes = matmul(jnp.abs(chart.dense()), shape.sizes)
         self.moments, self.sizes = jax.lax.stop_gradient((chart.push(shape.moments), sizes))
 
@@ -36,6 +37,10 @@ class MeshMember(Member):
     def vertices(self) -> jax.Array:
         """Stored without the chart, since a derivative in a pose needs far fewer lines."""
         return self.chart.point(self.own_vertices)
+
+    def sides(self) -> jax.Array:
+        """`Polyhedron.sides` for the normals of `vertices`, which a reflection turns around."""
+        return self.shape.sides() * jnp.linalg.slogdet(self.chart.dense())[0]
 
     def enclose(self) -> tuple[Enclosure, Flags]:
         radii = jnp.linalg.norm(Enclosure.of(self.moments).coordinates(self.vertices.T), axis=0)
@@ -54,11 +59,12 @@ class MeshMember(Member):
         area than the enclosure's, at equal cell volume, and in a ball of that area being far
         smaller.
         """
-        matrix, size, area = enclosures.matrix[0], enclosures.log_size[0], self._area(jnp.eye(3))
-        radius = jnp.sqrt(area / (4 * np.pi))
-        scattered = area < self._area(matrix) / jnp.exp(size / 3)
+        n = self.shape.dim
+        matrix, size, area = enclosures.matrix[0], enclosures.log_size[0], self._area(jnp.eye(n))
+        radius = (area / (2 * np.pi * (n - 1))) ** (1 / (n - 1))
+        scattered = area < self._area(matrix) / jnp.exp(size / n)
         scattered &= radius < longest_axis(matrix) / 8
-        return jnp.where(scattered, radius * jnp.eye(3), matrix.T) * (size > -np.inf)
+        return jnp.where(scattered, radius * jnp.eye(n), matrix.T) * (size > -np.inf)
 
     def spacing(self, lattice: LineLattice, enclosures: Enclosure, capacity: int) -> jax.Array:
         """Only part of a mesh may lie in its enclosure, so the pilot finds this by trials."""
@@ -66,7 +72,8 @@ class MeshMember(Member):
 
     def cross(self, lattice: LineLattice, enclosures: Enclosure, capacity: int) -> MemberCrossings:
         vertices = lattice.coordinates(self.vertices.T)
-        return _cross_faces(vertices, self.faces, enclosures.project(lattice), capacity)
+        cross = _cross_faces if len(vertices) == 3 else _cross_edges
+        return cross(vertices, self.faces, enclosures.project(lattice), capacity)
 
     def indicator(self, count: jax.Array) -> jax.Array:
         return count - 2 * jnp.floor(count / 2)
@@ -78,6 +85,23 @@ class MeshMember(Member):
 
     def magnitudes(self, enclosures: Enclosure) -> jax.Array:
         return self.sizes + super().magnitudes(enclosures)
+
+
+def _cross_edges(
+    vertices: jax.Array, edges: jax.Array, within: Projections, capacity: int
+) -> MemberCrossings:
+    """`_cross_faces` for a polygon, whose lines have only rows."""
+    orders, (first, last) = place_axes(2), (x[:, None] for x in within.rows())
+    rows = vertices[orders[:, 0]][:, edges.T]
+    lo, hi = jnp.maximum(rows.min(axis=1), first), jnp.minimum(rows.max(axis=1), last)
+    index, row, hits = integers_between(lo.ravel(), hi.ravel(), capacity)
+    axis, edge = jnp.divmod(index, len(edges))
+    one, other = vertices[jnp.asarray(orders.T)[:, axis], edges.T[:, edge][:, None]]
+    t = one[1] + (row - one[0]) / (other[0] - one[0]) * (other[1] - one[1])
+    used = jnp.arange(capacity) < hits
+    place = jnp.where(used, jnp.stack([row, t]), 0)
+    found = Crossings(axis, place, 1.0 * used, edge, jnp.zeros(capacity, np.int32))
+    return MemberCrossings(found, hits / capacity, bits())
 
 
 def _cross_faces(

@@ -1,6 +1,7 @@
-"""Genz's six families over the unit cube, beside SciPy's `qmc_quad`, in float64 on one core.
+"""Genz's families and a slanted jump over the unit cube, beside SciPy's `qmc_quad`.
 
-Cost is seconds times the mean of (estimate / truth - 1)². Both sides get 65,536 points.
+It runs in float64 on one core. Cost is seconds times the mean of (estimate / truth - 1)². Both
+sides get 65,536 points.
 """
 
 import argparse
@@ -27,6 +28,7 @@ FAMILIES = {
     "Gaussian": 7.03,
     "continuous": 20.4,
     "discontinuous": 4.3,
+    "slanted jump": 1.0,
 }
 
 
@@ -43,6 +45,8 @@ def integrand(x: Array, family: str, a: Array, u: Array, xp: ModuleType = jnp) -
             return xp.exp(-((x - u) ** 2) @ a**2)
         case "continuous":
             return xp.exp(-xp.abs(x - u) @ a)
+        case "slanted jump":
+            return xp.where(x @ a < u @ a, 1.0, 0.0)
     return xp.where((x[..., 0] > u[0]) | (x[..., 1] > u[1]), 0, xp.exp(x @ a))
 
 
@@ -60,6 +64,10 @@ def truth(family: str, a: np.ndarray, u: np.ndarray) -> float:
             return np.prod(math.sqrt(math.pi) / (2 * a) * sides)
         case "continuous":
             return np.prod((2 - np.exp(-a * u) - np.exp(-a * (1 - u))) / a)
+        case "slanted jump":  # The volume below a plane is an alternating sum over the corners.
+            corners = np.array(list(itertools.product([0, 1], repeat=len(a))))
+            terms = (-1.0) ** corners.sum(axis=1) * np.maximum(u @ a - corners @ a, 0) ** len(a)
+            return math.fsum(terms) / (math.factorial(len(a)) * a.prod())
     return np.prod(np.expm1(a * np.r_[u[:2], np.ones(len(a) - 2)]) / a)
 
 

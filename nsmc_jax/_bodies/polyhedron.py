@@ -62,7 +62,8 @@ class Polyhedron(Shape):
 
     @jax.jit
     def segments(self, origin: jax.Array, direction: jax.Array, window: Window = None) -> Segments:
-        vertices, line = _prism(self.vertices, self.faces)[0], map(_lifted, (origin, direction))
+        vertices = _prism(self.vertices, self.faces)[0]
+        line = _lifted(origin), _lifted(direction)
         found = enclosed(self.clusters, vertices, *line, self.max_segments)
         invalid = flag(has(self.flags, Status.INVALID), Status.INVALID)
         return found._replace(flags=found.flags | invalid)

@@ -11,12 +11,13 @@ from typing import TypeAlias
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 from nsmc_jax._core.arrays import PyTree, T
 from nsmc_jax._core.devices import CompilerOptions
 from nsmc_jax._core.workarounds import guarded
 
-_Types: TypeAlias = tuple[jax.tree_util.PyTreeDef, tuple[jax.ShapeDtypeStruct, ...]]
+_Types: TypeAlias = tuple[jax.tree_util.PyTreeDef, tuple[tuple[tuple[int, ...], DTypeLike], ...]]
 _KEPT_PROGRAMS = 96  # every program holds memory maps, and Linux caps their number
 
 _epochs = itertools.count()
@@ -36,7 +37,7 @@ def compiled(
 ) -> Callable[..., T]:
     """`fn(static, ·)`, for arguments like `args`."""
     leaves, structure = jax.tree.flatten(args)
-    types = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in map(jax.typeof, leaves))
+    types = tuple((x.shape, jax.dtypes.canonicalize_dtype(x.dtype, True)) for x in leaves)
     return _compile(fn, tuple(options.items()), static, (structure, types), int(epoch()))
 
 
@@ -50,7 +51,8 @@ def _compile(
 ) -> Callable[..., T]:
     """`epoch` is only part of the key in the cache."""
     program = jax.jit(guarded(fn), static_argnums=0)
-    return program.lower(static, *jax.tree.unflatten(*types)).compile(dict(options))
+    args = jax.tree.unflatten(types[0], itertools.starmap(jax.ShapeDtypeStruct, types[1]))
+    return program.lower(static, *args).compile(dict(options))
 
 
 @jax.jit

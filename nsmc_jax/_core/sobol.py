@@ -1,4 +1,4 @@
-"""Sobol sets and Korobov lattices, as 32-bit fractions, as points and as directions."""
+"""Sobol sets and rank-1 lattices, as 32-bit fractions, as points and as directions."""
 
 import functools
 
@@ -8,7 +8,8 @@ import numpy as np
 from nsmc_jax._core.random import draw_bits, to_directions, to_normal, to_uniform
 
 _MOST_DIMENSIONS = 21_201  # for which SciPy has direction numbers
-_MULTIPLIERS = 128  # that are tried for a lattice
+_MULTIPLIERS = 512  # that are tried for each coordinate of a lattice
+_COUPLING = 0.1  # the most weight of a coordinate in the error that a lattice is built to minimise
 
 
 def sobol_sets(key: jax.Array, dim: int, count: int, sets: int) -> jax.Array:
@@ -21,18 +22,23 @@ def sobol_sets(key: jax.Array, dim: int, count: int, sets: int) -> jax.Array:
 
 
 @functools.cache
-def korobov(dim: int, count: int) -> np.ndarray:
-    """As `sobol`: the multiples of (1, a, a², ...), for the a with the least worst-case error."""
+def rank_one_lattice(dim: int, count: int) -> np.ndarray:
+    """As `sobol`: the multiples of one vector, modulo 1.
 
-    def lattice(a: int, dim: int) -> np.ndarray:
-        return np.outer([pow(a, k, count) for k in range(dim)], np.arange(count)) % count / count
-
-    def error(a: int) -> float:
-        u = lattice(a, min(dim, 32))
-        return np.prod(1 + 2 * np.pi**2 / len(u) * (u * (u - 1) + 1 / 6), axis=0).mean()
-
-    tried = np.unique(np.linspace(0, count / 2, _MULTIPLIERS).astype(int) | 1).tolist()
-    return (lattice(min(tried, key=error), dim) * 2.0**32).astype(np.uint32)
+    Each component in turn is the one with the least worst-case error for periodic integrands. See
+    Sloan, Kuo and Joe, "Constructing randomly shifted lattice rules in weighted Sobolev spaces".
+    """
+    steps, weight = np.arange(count), min(_COUPLING, 1 / dim)
+    odd = np.random.default_rng(0).permutation(np.arange(1, max(count // 2, 2), 2))
+    tried = np.sort(odd[:_MULTIPLIERS])
+    kernel = (2 * np.pi**2 * ((steps / count - 1) * steps / count + 1 / 6)).astype(np.float32)
+    kernels = kernel[np.outer(tried, steps) % count]
+    vector, products = [1], 1 + weight * kernel
+    for _ in range(1, dim):
+        best = np.argmin(kernels @ products)
+        vector.append(tried[best])
+        products *= 1 + weight * kernels[best]
+    return (np.outer(vector, steps) % count / count * 2.0**32).astype(np.uint32)
 
 
 def sobol_directions(shifts: jax.Array, count: int) -> jax.Array:

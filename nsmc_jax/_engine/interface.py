@@ -159,7 +159,7 @@ class Method(Generic[P]):
     scans: ClassVar[bool] = True  # whether its samples have the error `Pilot.unresolved`
 
     @property
-    def search(self) -> Search[P] | None:
+    def search(self) -> Search | None:
         return None
 
     @property

@@ -40,8 +40,8 @@ def fit_plan(
         method, pilot, tuning, errors, samples = host.fitted
         kept = on_device(host.keep(method, pilot, tuning))
     # The pilot's caveats concern derivatives, which a step may never take.
-    status = status_of(estimate._flags & ~pilot.caveats)
-    warn_unless_ok(status, "the run that the plan comes from has failed ({})")
+    own_status = status_of(estimate._flags & ~pilot.caveats)
+    warn_unless_ok(own_status, "the run that the plan comes from has failed ({})")
     if budget.fixed:
         return method, budget.num_samples or 0, kept
     # Few sizes, in whole blocks, let plans for similar problems share a compiled step.

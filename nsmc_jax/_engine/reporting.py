@@ -49,7 +49,8 @@ def unwatched() -> contextlib.AbstractContextManager:
 @contextlib.contextmanager
 def deferring() -> Iterator[list[str]]:
     """For estimates that only lead to another. Instead of a report, a list gets their notes."""
-    token = _deferred.set(notes := [])
+    notes: list[str] = []
+    token = _deferred.set(notes)
     try:
         yield notes
     finally:

@@ -87,10 +87,9 @@ def estimate(
         config = Config(selection, mesh, makes_plan=True)
         raise Tuned(_plan(config, key, task, problem, frame, budget, bool(progress)))
     settings = Settings(Config(selection, mesh), bool(progress), misses_jump, validate_hessian)
+    kept = None if task.plan is None else task.plan.kept
     domain = task.shape if task.is_integral else None
-    return solve(
-        settings, problem, Inputs(key, frame, budget, domain, task.plan and task.plan.kept)
-    )
+    return solve(settings, problem, Inputs(key, frame, budget, domain, kept))
 
 
 def _plan(

@@ -237,7 +237,7 @@ class Quadrature(Volume):
         self, found: jax.Array, log_density: jax.Array, used: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         """Each component's log scale, and the integrand times the density on that scale."""
-        is_log, top = self.log and not self.is_mean, 0.0
+        is_log, top = self.log and not self.is_mean, jnp.zeros(())
         if self.log and self.is_mean:
             used = used.all(axis=-1, keepdims=True) & (found[..., -1:] != -jnp.inf)
             # The largest is taken out first, or a large constant would round the others' sums.

@@ -28,7 +28,7 @@ from nsmc_jax._status import Status, flag, union
 
 FIRST, MODEST, MOST = 2**13, 2**20, 2**26  # points; see `SampleLimits`
 POINT_WORK = 100  # arithmetic operations for each coordinate of a point, roughly
-_MOST_NUMBERS = 2**19, 2**25  # in a block's points, on a CPU and on an accelerator
+_MOST_NUMBERS = 2**20, 2**25  # in a block's points, on a CPU and on an accelerator
 # For a mixture: a block's points on a CPU and on an accelerator, and the latter's most numbers.
 _MIXTURE_POINTS, _MIXTURE_NUMBERS = (2**12, 2**17), 2**22
 # The points in a Sobol set, up to `_SOBOL_DIMS` dimensions and beyond. In many dimensions a large

@@ -60,6 +60,7 @@ _LEAST_MIXTURE_ESS = 1 / 200  # the tail of a mixture's weights cannot be truste
 _LEAST_EFFECTIVE, _ALWAYS_ENOUGH = 1000, 0.3
 _GIVES_WAY = 1 / 4  # of the annealing threshold: the ESS at which a run under way is abandoned
 _MOST_RAY_ERROR = 0.002  # as a share of a probability, beyond which points serve better
+_LARGE_BUDGET = 2**16  # points, of which hundreds are effective even at `_PEAKED`
 
 
 class Facts(NamedTuple):
@@ -80,6 +81,7 @@ class Facts(NamedTuple):
     has_level: bool
     expects_modes: bool  # whether the only alternative to a search for modes is cubature
     asks_for_annealing: bool
+    budget: int  # `num_samples` if that is fixed, or else 0
     least_ess: float  # below which uniform directions are too costly, or too few for the budget
 
 
@@ -104,8 +106,9 @@ def select(task: Task) -> tuple[Problem, Selection]:
     least_ess = task.annealing_threshold
     if (budget := task.budget.num_samples) is not None:
         least_ess = max(least_ess, min(_LEAST_EFFECTIVE / budget, _ALWAYS_ENOUGH))
+    fixed = (budget or 0) * task.budget.fixed
     modes, asked = not _may_use_rays(task), isinstance(task.method, Annealed)
-    known = task.dim, task.has_gaps, task.has_level, modes, asked, least_ess
+    known = task.dim, task.has_gaps, task.has_level, modes, asked, fixed, least_ess
     candidates = (Candidate(_with_options(x.method, task), _Test(x.suits, known)) for x in rows)
     return task.problem, Selection(tuple(candidates), _GIVES_WAY * task.annealing_threshold)
 
@@ -263,7 +266,9 @@ def _has_enough_ess(facts: Facts) -> Array:
 
 
 def _has_no_peak(facts: Facts) -> Array:
-    even = (facts.integrand_ess > _PEAKED_IN_BOX) & (facts.hit_rate > _PEAKED)
+    """A large fixed budget has large lattices, which resolve a moderate peak."""
+    least = _PEAKED if facts.budget >= _LARGE_BUDGET else _PEAKED_IN_BOX
+    even = (facts.integrand_ess > least) & (facts.hit_rate > _PEAKED)
     return even & ~facts.unbounded & ~facts.stalled
 
 

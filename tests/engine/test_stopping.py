@@ -20,9 +20,9 @@ ROOMY = Caps(most=CAP, for_tolerance=CAP, automatic=True)
 
 def errors(shortfall=0.0, doubtful=False, skew=0.0):
     one = np.ones(1)
-    spread = Spread(one, 100 * one, skew * one, 1000 * one, np.full(1, doubtful))
+    spread = Spread(one, 100 * one, skew * one, 1000 * one, 100 * one, np.full(1, doubtful))
     return to_working_precision(
-        Errors(spread, 0 * one, shortfall, flag(doubtful, Status.HEAVY_TAIL))
+        Errors(spread, 0 * one, one, shortfall, flag(doubtful, Status.HEAVY_TAIL))
     )
 
 

@@ -71,5 +71,5 @@ def test_a_body_that_cannot_be_sampled_gives_nan():
 
 
 def test_samples_refuse_a_derivative():
-    with pytest.raises(TypeError, match="integrate"):
+    with pytest.raises(TypeError, match="`mean`"):
         jax.grad(lambda r: nsmc.sample(KEY, nsmc.Ball([0, 0], r), 5).sum())(1.0)

@@ -50,7 +50,7 @@ _MODEST, _MOST = 2**10, 2**20  # particles; see `SampleLimits`
 _MOST_EVALUATIONS, _LOOSE_RTOL = 2.0**28, 0.05
 # Where particles are very cheap, more are taken, up to this many arithmetic operations: in the
 # first round of a run with a tolerance, which then repays its trials, and in a default run.
-_FIRST_WORK, _MODEST_WORK, _MOST_FIRST_GROWTH = 2**25, 2**30, 4
+_FIRST_WORK, _MODEST_WORK, _MOST_FIRST_GROWTH = 2**27, 2**30, 8
 # The size of a block, on a CPU, whose cache it should fit, and on an accelerator, which it should
 # fill: the numbers that its particles hold, the limits on their count, and the snapshots of each.
 _BLOCK_NUMBERS, _LEAST_BLOCK, _LARGEST_BLOCK = (2**17, 2**23), (128, 2**12), (256, 2**14)

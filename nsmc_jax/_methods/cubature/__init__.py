@@ -1,6 +1,6 @@
 """The integral over a box, by randomised quasi-Monte Carlo. It needs no rays.
 
-Each replicate is a Korobov lattice rule with a random shift (Cranley and Patterson, "Randomization
+Each replicate is a rank-1 lattice rule with a random shift (Cranley and Patterson, "Randomization
 of number theoretic methods for multiple integration"). Lattice rules converge fastest on periodic
 integrands, so the integrand is periodised: by a smooth change of variables in few dimensions, and
 by the tent (baker's) transformation in more.
@@ -15,7 +15,7 @@ import jax.numpy as jnp
 
 from nsmc_jax._core.arrays import Array, epsilon, first_where
 from nsmc_jax._core.random import draw_bits, subkey, to_uniform
-from nsmc_jax._core.sobol import korobov
+from nsmc_jax._core.sobol import rank_one_lattice
 from nsmc_jax._engine.budget import Budget
 from nsmc_jax._engine.errors import FEWEST_REPLICATES
 from nsmc_jax._engine.interface import BlockShape, Method, Pilot, SampleLimits, Tuning
@@ -35,7 +35,10 @@ from nsmc_jax._methods.ranges import (
 )
 from nsmc_jax._status import Status, flag
 
-_DEFAULT_POINTS, _TIGHT_POINTS = 256, 4096  # in a lattice: with no options, and at most
+_DEFAULT_POINTS, _TIGHT_POINTS = 256, 4096  # in a lattice: with no options, and for a tolerance
+# A lattice that is twice as large is worth about five. So a fixed budget that allows this many of
+# the largest is spent on those, whose results are alike enough for so few to give an error bar.
+_FEW_LATTICES, _MOST_POINTS = 8, 8192
 _SMOOTH_DIMS = 3  # beyond these, the Jacobian of smooth periodisation costs more than it gains
 # The size of the random warp: in cells of the lattice, and at most in all coordinates together.
 _WARP_CELLS, _MOST_WARP = 64, 1 / 4
@@ -98,6 +101,12 @@ class Cubature(Method[BoxIntegral]):
     def block_shape(self, problem: BoxIntegral, budget: Budget) -> BlockShape:
         most = _DEFAULT_POINTS if budget.default else _TIGHT_POINTS
         components = problem.measure.fn.output.size
+        if budget.fixed and (budget.num_samples or 0) >= _FEW_LATTICES * _MOST_POINTS:
+            few = points.block_shape_of(
+                problem.dim, components, budget, _FEW_LATTICES, _MOST_POINTS
+            )
+            if few.points == _MOST_POINTS:
+                return few
         return points.block_shape_of(problem.dim, components, budget, FEWEST_REPLICATES, most)
 
     def sample_limits(self, problem: BoxIntegral, budget: Budget, tuning: Tuning) -> SampleLimits:
@@ -134,7 +143,7 @@ def _lattices(key: jax.Array, ranges: RangeMap, block: BlockShape) -> tuple[jax.
     """A block's points as columns, with the replicates interleaved, and their log weights."""
     n = len(ranges.scale)
     shifts, warps = draw_bits(subkey(key, 0), (2, n, 1, block.replicates))
-    u = to_uniform(korobov(n, block.points)[..., None] + shifts)
+    u = to_uniform(rank_one_lattice(n, block.points)[..., None] + shifts)
     if n > _SMOOTH_DIMS:
         u = 2 * jnp.minimum(u, 1 - u)
     # A shift alone leaves only two possible counts of points before a jump in the integrand. All

@@ -115,7 +115,7 @@ def fit_components(
     marks = jnp.asarray(np.where(np.arange(rows) == 0, np.inf, -np.inf), real())
     table, first = _ComponentTable(components, marks, marks), (broad, jnp.zeros(()))
     start = _Fitting(table, zero, zero, zero, first, broad, jnp.zeros(n), zero)
-    end = jax.lax.while_loop(lambda now: now.tried < named + modes.count, fit_next, start)
+    end = jax.lax.while_loop(lambda now: now.tried < named + modes.found, fit_next, start)
 
     # If there are too many modes, only the broad component is used. A fit to some of them would
     # give even weights, and so hide the loss of the rest.

@@ -130,7 +130,8 @@ def _fit(key: jax.Array, target: EventTarget, tops: jax.Array, wanted: jax.Array
     """Variational fits at some rows of design points. The share of one that failed is 0."""
     n = tops.shape[1]
     if not len(tops):
-        return DesignPoints(tops, *[jnp.zeros((0, n, n))] * 2, jnp.zeros(0), jnp.zeros(0))
+        matrices, numbers = jnp.zeros((0, n, n)), jnp.zeros(0)
+        return DesignPoints(tops, matrices, matrices, numbers, numbers)
     probes, eye = draw_probes(key, n), jnp.eye(n)
 
     def fit(top: jax.Array) -> tuple[jax.Array, ...]:
@@ -140,9 +141,10 @@ def _fit(key: jax.Array, target: EventTarget, tops: jax.Array, wanted: jax.Array
         return found.centre[:, 0], found.root, inverse, log_det, found.log_mass + inverse.sum()
 
     def if_wanted(row: tuple[jax.Array, jax.Array]) -> DesignPoints:
-        none = row[0], eye, eye, jnp.zeros(()), jnp.full((), jnp.nan)
+        none: tuple[jax.Array, ...] = row[0], eye, eye, jnp.zeros(()), jnp.full((), jnp.nan)
         found = if_needed(row[1], lambda: fit(row[0]), none)
         is_sound = row[1] & jnp.isfinite(found[-1])
-        return DesignPoints(*select(is_sound, found[:-1], none[:-1]), 1.0 * is_sound)
+        centre, root, inverse, log_det, _ = select(is_sound, found, none)
+        return DesignPoints(centre, root, inverse, log_det, 1.0 * is_sound)
 
     return jax.lax.map(if_wanted, (tops, wanted))

@@ -88,7 +88,7 @@ class EventImportance(Method[EventProblem]):
         def mean(problem: EventProblem) -> tuple[jax.Array, Sample]:
             terms = weights
             if problem.perturbed:
-                moving, by_density = problem.measure.normal.guarded(), 0.0
+                moving, by_density = problem.measure.normal.guarded(), jnp.zeros(())
                 if any(jax.tree.leaves(marked(problem).measure)):
                     is_small = (proposal.steepness > _SMALL) & normal.is_regular()
                     by_density = normal.log_density_change(select(is_small, moving, normal), z)

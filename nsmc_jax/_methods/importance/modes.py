@@ -17,11 +17,11 @@ _WIDER_LOG, _FEW_STARTS = 2.0, 256
 
 
 class Modes(NamedTuple):
-    """In descending order. Those beyond `count` are not in use."""
+    """In descending order. Those beyond `found` are not in use."""
 
     points: jax.Array  # columns
     heights: jax.Array
-    count: jax.Array
+    found: jax.Array
     crowded: jax.Array  # whether further modes that are not negligible were left out
 
 
@@ -29,7 +29,9 @@ def find_modes(key: jax.Array, target: LogTarget, capacity: int) -> Modes:
     ends, heights = target.ascend(subkey(key, 0), target.starts)
     fractions = (1 + 2 * draw_uniform(subkey(key, 1), heights.shape)) / 4
 
-    def add(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def add(
+        state: tuple[jax.Array, jax.Array, jax.Array],
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
         chosen, count, left = state
         top = jnp.argmax(jnp.where(left, heights, -jnp.inf))
         left &= _is_parted(target, ends[:, top, None], ends, heights, fractions)

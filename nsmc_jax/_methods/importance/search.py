@@ -1,6 +1,7 @@
 """The search for modes as a stage of a run. It gives each part a mixture to sample from."""
 
 import dataclasses
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +22,7 @@ from nsmc_jax._methods.importance.target import (
     LogTarget,
     log_target_of,
 )
+from nsmc_jax._methods.points import IntegralProblem
 from nsmc_jax._methods.problem import RayProblem
 from nsmc_jax._status import Status, flag
 
@@ -40,7 +42,9 @@ class ModeSearch(Search[RayProblem]):
             assert isinstance(target, IntegrandTarget)
             if problem.perturbed and moves_integrand(problem):
                 part, part_pilot = problem.parts[i], pilot.details.parts[i]
-                return fit_for_derivative(subkey(key, i), problem, part, part_pilot)
+                return fit_for_derivative(
+                    subkey(key, i), cast(IntegralProblem, problem), part, part_pilot
+                )
             return fit_proposal(subkey(key, i), target)
 
         return [fit(i, target) for i, target in enumerate(_targets(problem, pilot))]

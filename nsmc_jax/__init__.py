@@ -31,7 +31,7 @@ from nsmc_jax._methods.annealed import Annealed
 from nsmc_jax._methods.directions import Independent
 from nsmc_jax._status import EstimateWarning, Status
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "Affine",
     "Annealed",

@@ -8,6 +8,7 @@ import pytest
 
 SHARES = 32  # of the slow tests; one takes about two minutes of two cores
 
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # so that workers can share a GPU
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -57,6 +58,14 @@ def release_programs():
     """Every compiled program holds memory maps, and Linux caps their number."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture
+def cpus():
+    """Four devices, of which the first is the default one even on a host with a GPU."""
+    devices = jax.devices("cpu")
+    with jax.default_device(devices[0]):
+        yield devices
 
 
 @pytest.fixture

@@ -150,7 +150,7 @@ def test_the_catalogue_reaches_every_method_estimator_and_body(monkeypatch):
         return record
 
     public = {"volume", "integrate", "surface_area", "integrate_surface", "gaussian_probability"}
-    public |= {"sample", "fit_frame", "gradient", "minimize"}
+    public |= {"mean", "sample", "fit_frame", "gradient", "minimize"}
     for name in public:
         monkeypatch.setattr(nsmc, name, stand_in(name))
     for problem in PROBLEMS.values():

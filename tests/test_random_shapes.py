@@ -12,10 +12,12 @@ import numpy as np
 import pytest
 from hypothesis import Phase, assume, given, settings
 from hypothesis import strategies as st
-from manifold3d import CrossSection, Manifold
 from scipy.spatial.transform import Rotation
 
 import nsmc_jax as nsmc
+
+manifold3d = pytest.importorskip("manifold3d")
+CrossSection, Manifold = manifold3d.CrossSection, manifold3d.Manifold
 
 PARTS, KEYS = 3, 4
 SEGMENTS = 96  # of a mesh's circles, which makes its measures 0.1% low

@@ -55,6 +55,7 @@ PROBLEMS: dict[str, Problem] = {
     "integral-box-3": Problem(partial(integrals.box, 3), Method.CUBATURE, 1e-4, 1e-4),
     "integral-torus-3": Problem(integrals.torus_inertia, LINES, 2e-3, 3e-3),
     "integral-black-box-4": Problem(integrals.black_box, UNIFORM, 0.02, None),
+    "mean-polygon-2": Problem(integrals.polygon_centroid, LINES, 2e-3, 0.02),
     # Surfaces.
     "area-ellipsoid-3": Problem(surfaces.ellipsoid, LATTICE, 1e-4, 2e-4, "jit"),
     "area-two-balls-3": Problem(surfaces.two_balls, MEMBERS, 5e-4, 1e-3),

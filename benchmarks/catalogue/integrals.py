@@ -95,6 +95,19 @@ def inertia() -> Case:
     return Case.from_formula(estimate, [1, 1.5, 2], lambda a: np.log(unit * a.prod() * (a @ a)))
 
 
+def polygon_centroid() -> Case:
+    """The mean of x₁ over an arrowhead, in its vertices."""
+
+    def estimate(key: jax.Array, vertices: jax.Array, **options: object) -> nsmc.Estimate:
+        return nsmc.mean(key, lambda x: x[0], nsmc.Polygon(vertices), **options)
+
+    def log_centroid(vertices: np.ndarray) -> float:
+        (x, y), (u, v) = vertices.T, np.roll(vertices, -1, axis=0).T
+        return np.log((x + u) @ (x * v - u * y) / (3 * np.sum(x * v - u * y)))
+
+    return Case.from_formula(estimate, [[0, -1], [3, 0.2], [0.3, 1], [1, 0]], log_centroid)
+
+
 def black_box() -> Case:
     fn = nsmc.black_box(lambda x: np.exp(x[..., 0]), vectorized=True)
     estimate = functools.partial(nsmc.integrate, fn=fn, body=nsmc.Ball(np.zeros(4), 1))

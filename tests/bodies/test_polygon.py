@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import trimesh
 from checks import KEY, assert_log, assert_mean, assert_value, failing
 from hypothesis import given
 from hypothesis import strategies as st
@@ -113,6 +112,7 @@ def test_the_other_estimators():
 @slow
 @pytest.mark.parametrize("offset", [0, 0.25])
 def test_whole_metres_on_a_map(offset):
+    trimesh = pytest.importorskip("trimesh")
     place = np.array([500_000, 5_400_000, 100]) + offset
     house = trimesh.creation.box([12, 8, 6]).apply_translation(place)
     assert_value(nsmc.volume(KEY, nsmc.TriangleMesh(house.vertices, house.faces)), 576, 0.01)
@@ -121,6 +121,7 @@ def test_whole_metres_on_a_map(offset):
 
 @slow
 def test_the_volume_of_a_mesh_is_exact_however_it_is_wound():
+    trimesh = pytest.importorskip("trimesh")
     sphere = trimesh.creation.icosphere(2)
     vertices = np.vstack([sphere.vertices, sphere.vertices / 2])
     faces = np.vstack([sphere.faces, sphere.faces[:, ::-1] + len(sphere.vertices)])
@@ -138,6 +139,7 @@ def test_the_volume_of_a_mesh_is_exact_however_it_is_wound():
 
 @slow
 def test_shells_that_abut():
+    trimesh = pytest.importorskip("trimesh")
     bounds = [[0, 0, 0], [2, 2, 2]], [[2, 0.5, 0.5], [3, 1.5, 1.5]]
     both = trimesh.util.concatenate([trimesh.creation.box(bounds=x) for x in bounds])
 

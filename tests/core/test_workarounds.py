@@ -123,8 +123,8 @@ def test_the_perimeter_of_a_level_that_is_a_maximum_has_its_gradient():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["Auto", "Explicit"])
-def test_such_a_level_on_several_devices(kind):
-    mesh = jax.make_mesh((4,), ("x",), (jax.sharding.AxisType[kind],))
+def test_such_a_level_on_several_devices(kind, cpus):
+    mesh = jax.make_mesh((4,), ("x",), (jax.sharding.AxisType[kind],), devices=cpus)
 
     def slope(half, **options):
         def area(half):

@@ -6,6 +6,7 @@ import sys
 import jax
 import numpy as np
 
+jax.config.update("jax_platforms", "cpu")
 port, rank = sys.argv[1:]
 address = f"127.0.0.1:{port}"
 jax.distributed.initialize(

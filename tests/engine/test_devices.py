@@ -57,9 +57,9 @@ def assert_same(found, expected, rtol=1e-4):
         ("integrate", nsmc.Annealed()),
     ],
 )
-def test_four_devices_give_the_same_estimate_and_gradient(name, method):
+def test_four_devices_give_the_same_estimate_and_gradient(name, method, cpus):
     options = {"num_samples": 2500 if method == nsmc.Annealed() else 150_000, "method": method}
-    mesh = Mesh(np.array(jax.devices()), ("rays",))
+    mesh = Mesh(cpus, ("rays",))
     assert mesh.size == 4
     assert_same(
         value_and_grad(name, CUBE, mesh=mesh, **options), value_and_grad(name, CUBE, **options)
@@ -68,8 +68,8 @@ def test_four_devices_give_the_same_estimate_and_gradient(name, method):
 
 @pytest.mark.parametrize("context", [False, True])
 @pytest.mark.core
-def test_rtol_under_jit_on_a_mesh_with_explicit_axes(context):
-    mesh = jax.make_mesh((2, 2), ("x", "y"))
+def test_rtol_under_jit_on_a_mesh_with_explicit_axes(context, cpus):
+    mesh = jax.make_mesh((2, 2), ("x", "y"), devices=cpus)
     run = jax.jit(lambda body: value_and_grad("volume", body, rtol=0.002, mesh=mesh))
     if context:
         with jax.set_mesh(mesh):
@@ -81,7 +81,7 @@ def test_rtol_under_jit_on_a_mesh_with_explicit_axes(context):
 
 
 @slow
-def test_two_processes_over_loopback():
+def test_two_processes_over_loopback(cpus):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
@@ -167,11 +167,12 @@ def test_the_lowering_check_can_fail():
 
 @pytest.mark.core
 @pytest.mark.parametrize("how", ["shard_map", "Auto", "Explicit"])
-def test_a_batch_of_bodies_across_devices(how):
+def test_a_batch_of_bodies_across_devices(how, cpus):
     if how == "shard_map" and getattr(jax.config, "jax_custom_jvp3", False):
         pytest.xfail("with that flag, JAX checks types again where the library has turned that off")
     kind = getattr(jax.sharding.AxisType, "Explicit" if how == "shard_map" else how)
-    mesh, spec = jax.make_mesh((4,), ("bodies",), axis_types=(kind,)), jax.P("bodies")
+    mesh = jax.make_mesh((4,), ("bodies",), axis_types=(kind,), devices=cpus)
+    spec = jax.P("bodies")
     radii = jax.device_put(jnp.arange(1.0, 5), jax.NamedSharding(mesh, spec))
 
     def area(r):
@@ -186,7 +187,7 @@ def test_a_batch_of_bodies_across_devices(how):
 
 
 def test_work_stays_on_the_device_that_was_asked_for():
-    second, third = jax.devices()[1:3]
+    second, third = jax.devices("cpu")[1:3]
     with jax.default_device(second):
         found = nsmc.volume(KEY, nsmc.Ball(np.zeros(8), 1), num_samples=2**20)
     assert found.value.devices() == {second}
@@ -221,7 +222,7 @@ def test_sizes_follow_the_device_that_runs_and_not_the_default_one(monkeypatch):
     def run(body):
         return nsmc.volume(KEY, body).num_samples
 
-    ball = jax.device_put(nsmc.Ball(np.zeros(4), 1), jax.devices()[1])
+    ball = jax.device_put(nsmc.Ball(np.zeros(4), 1), jax.devices("cpu")[1])
     balls = jax.tree.map(lambda x: jnp.stack([x, x]), ball)
     expected = run(ball)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")

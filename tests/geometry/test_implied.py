@@ -90,8 +90,7 @@ def test_samples_fill_the_hull():
 
 
 def flux_model(name):
-    import cobra  # late, since it takes seconds
-
+    cobra = pytest.importorskip("cobra")  # the test extra has it; late, since it takes seconds
     model = cobra.io.read_sbml_model(Path(cobra.__file__).parent / "data" / f"{name}.xml.gz")
     S, bounds = cobra.util.create_stoichiometric_matrix(model), [r.bounds for r in model.reactions]
     body = nsmc.Polytope.from_constraints(

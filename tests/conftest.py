@@ -28,7 +28,7 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     """Compiling is most of the suite's time, so only --slow spends XLA's full effort on it."""
     if not config.getoption("--slow") and "XLA_FLAGS" not in os.environ:
-        os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=1"
+        os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=1 --xla_gpu_autotune_level=0"
         if jax.__version_info__ < (0, 11):
             os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 

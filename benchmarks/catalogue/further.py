@@ -86,6 +86,7 @@ CASES: dict[str, Callable[[], Case]] = {
     "ellipsoid-100000": _lp_ball(100_000, 2, 2),
     "quartic-chain-150": partial(volumes.quartic_chain, 150),
     "bent-ball-30": partial(volumes.bent_ball, 30),
+    "2048-level-sets": partial(volumes.lp_batch, 2048),
     "256-box-overlaps": partial(volumes.box_overlaps, 256),
     "4-superquadric-overlaps": partial(volumes.superquadric_overlaps, 4),
     **{f"{k}-rectangles": partial(integrals.rectangles, k) for k in (100, 10_000)},

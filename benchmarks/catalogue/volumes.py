@@ -195,6 +195,12 @@ def lp_axes(n: int, p: int) -> Case:
     return lp_level_set(p, np.linspace(1, 2, n))
 
 
+def lp_batch(count: int) -> Case:
+    """Rounded boxes in three dimensions, of random proportions."""
+    axes = np.random.default_rng(0).uniform(1, 2, (count, 3))
+    return Case.stack([lp_level_set(4, x) for x in axes])
+
+
 def fixed(body: nsmc.Body, log_volume: float) -> Case:
     return Case.without_gradient(functools.partial(nsmc.volume, body=body), log_volume)
 

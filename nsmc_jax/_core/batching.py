@@ -10,7 +10,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import ClosedJaxpr
 from jax.sharding import PartitionSpec
 
-from nsmc_jax._core.arrays import PyTree, T, is_float, is_traced, library_settings, power_of_two
+from nsmc_jax._core.arrays import PyTree, T, is_traced, library_settings, power_of_two
 from nsmc_jax._core.callbacks import serve_callbacks
 from nsmc_jax._core.compilation import epoch
 from nsmc_jax._core.devices import by_device, on_any_device
@@ -59,10 +59,7 @@ def sequentially(fn: Callable[..., T], *inputs: PyTree) -> T:
         return serve_callbacks(fn, *inputs)
     if axes := _varying_axes(inputs):
         outputs = without_type_check(lambda: _looped(fn)(*jax.tree.map(_untyped, inputs)))
-        # An input that is passed through still varies.
-        return jax.tree.map(
-            lambda x: x if _varying_axes(x) else jax.lax.pcast(x, axes, to="varying"), outputs
-        )
+        return jax.lax.pcast(outputs, axes, to="varying")
     meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(inputs)]
     explicit = next((mesh for mesh in meshes if mesh.explicit_axes), None)
     if explicit is None or jax.sharding.get_abstract_mesh().manual_axes:
@@ -137,4 +134,4 @@ def _varying_axes(tree: PyTree) -> tuple[str, ...]:
 
 def _untyped(leaf: jax.Array) -> jax.Array:
     """Without the type check, the result of any operation forgets that it varies."""
-    return leaf * 1 if is_float(leaf) else leaf
+    return jax.lax.select(True, leaf, leaf) if _varying_axes(leaf) else leaf

@@ -62,4 +62,5 @@ def on_device(tree: T) -> T:
 
 
 def on_host(tree: T) -> T:
-    return jax.tree.map(np.asarray, tree)
+    """All the copies start at once, for an accelerator takes long to answer each."""
+    return jax.tree.map(np.asarray, jax.device_get(tree))

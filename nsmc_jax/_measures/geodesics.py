@@ -19,13 +19,15 @@ from nsmc_jax._bodies.shape import Shape
 from nsmc_jax._core.arrays import Node, epsilon, real, select
 from nsmc_jax._core.batching import checkpointed
 from nsmc_jax._core.random import hashed, to_normal
-from nsmc_jax._frame import Frame, amplified
+from nsmc_jax._frame import Frame, amplified, is_dense, scales
+from nsmc_jax._status import Status, flag
 
 # In units of the body's size: the longest walk, the longest step, and the shortest. A groove that
 # is narrower than a step may be stepped over, and a fillet within the shortest is a sharp edge.
 _LONGEST_WALK, _LONGEST_STEP, _SHORTEST_STEP = 2.0**-3, 2.0**-8, 2.0**-16
 _CONVEX_WALK = 1 / 2  # and step, since a convex body has no grooves
 _SHORTEST_ROUNDINGS = 32  # the shortest step is also at least this many rounding errors
+_COARSEST_STEP = 2.0**-5  # a shortest step beyond this blurs edges enough to bias a box by 1%
 # Radians in one step. At the most, the polygon is 0.2% longer than its arc.
 _AIMED_TURN, _MOST_TURN = 0.12, 0.15
 _MOST_GROWTH = 16  # from one step to the next
@@ -72,16 +74,21 @@ class Lengths(NamedTuple):
     walk: jax.Array
     longest_step: jax.Array
     shortest_step: jax.Array
+    flags: jax.Array
 
     @classmethod
     def default(cls, level: Level, size: jax.Array) -> Self:
         """For a body of this size that may have edges."""
         frame = level.frame
-        rounding = epsilon() * (size + jnp.linalg.norm(amplified(frame, frame.origin)))
+        spans = jnp.linalg.norm(frame.dense(), axis=1) if is_dense(frame) else scales(frame)
+        largest = jnp.abs(frame.origin) + size * jnp.abs(spans)  # of each coordinate
+        rounding = epsilon() * jnp.linalg.norm(amplified(frame, largest))
         shortest = jnp.maximum(_SHORTEST_STEP * size, _SHORTEST_ROUNDINGS * rounding)
+        flags = flag(shortest > _COARSEST_STEP * size, Status.PRECISION)
         if level.shape.geometry == "convex":
-            return cls(_CONVEX_WALK * size, _CONVEX_WALK * size, shortest)
-        return cls(_LONGEST_WALK * size, jnp.maximum(_LONGEST_STEP * size, shortest), shortest)
+            return cls(_CONVEX_WALK * size, _CONVEX_WALK * size, shortest, flags)
+        step = jnp.maximum(_LONGEST_STEP * size, shortest)
+        return cls(_LONGEST_WALK * size, step, shortest, flags)
 
     @classmethod
     def fit(cls, level: Level, points: jax.Array, used: jax.Array, size: jax.Array) -> Self:
@@ -91,7 +98,7 @@ class Lengths(NamedTuple):
         add falls in proportion to the length of the walk.
         """
         level, points, size = jax.lax.stop_gradient((level, points, size))
-        walk, step, shortest = default = cls.default(level, size)
+        walk, step, shortest, flags = default = cls.default(level, size)
         if points.shape[1] == 1:  # There is nowhere to walk.
             return default
         spacing, steps = walk / _PROBES, step * jnp.asarray(_THINNER, real())
@@ -109,10 +116,10 @@ class Lengths(NamedTuple):
         needed = _LEAST_ESS * count * _PROBES * jnp.sum(turns**2) / turns.sum() ** 2
         walk = spacing * jnp.clip(jnp.nan_to_num(needed, nan=_PROBES), 1, _PROBES)
         if level.shape.geometry == "convex":
-            return cls(walk, step, shortest)
+            return cls(walk, step, shortest, flags)
         too_long = jnp.sum(thin & used[:, None], axis=0) > _MOST_THIN * count
         step = jnp.maximum(jnp.where(too_long, steps, step).min(), shortest)
-        return cls(jnp.minimum(walk, _MOST_FULL_STEPS * step), step, shortest)
+        return cls(jnp.minimum(walk, _MOST_FULL_STEPS * step), step, shortest, flags)
 
 
 class Side(NamedTuple):
@@ -201,7 +208,19 @@ def draw_turn(
         _Walker(*first, (side, side), zero, zero),
     )
     weight = jnp.where(end.total == 0, 0, end.total / end.size)
-    return checkpointed((*end.drawn, jnp.where(end.left > 0, np.nan, weight)))
+    sides = _clear_of_their_edge(*end.drawn, shortest)
+    return checkpointed((*sides, jnp.where(end.left > 0, np.nan, weight)))
+
+
+def _clear_of_their_edge(one: Side, other: Side, distance: jax.Array) -> tuple[Side, Side]:
+    """Move each place to where its own face's term of the level wins by more than rounding.
+
+    The level is read there again for its derivative, and may then be rounded differently. At a
+    convex edge the greater term wins, and at a concave one the lesser.
+    """
+    apart = jnp.sign(_dot(other.normal, one.tangent)) * (one.normal - other.normal)
+    step = distance * jnp.nan_to_num(_unit(apart))
+    return one._replace(place=one.place + step), other._replace(place=other.place - step)
 
 
 def _dot(a: jax.Array, b: jax.Array) -> jax.Array:

@@ -110,6 +110,7 @@ class Surface(Volume):
             if derivative:  # One part's boundary does not show where it meets the others.
                 walks = fitted or Lengths.default(Level(self.core, outer), jnp.abs(t).max())
                 values += self.shape_derivative(density, points, weights > 0, walks)
+                flags |= walks.flags
             logs = jnp.where(weights > 0, (n - 1) * jnp.log(jnp.abs(t)) + lengths, -jnp.inf)
             areas = jnp.where(weights > 0, weights * jnp.exp(logs - logs.max()), 0)
             return weighted_mass(log_unit + logs.max(), areas, values)._replace(flags=flags)

@@ -166,8 +166,14 @@ def test_the_lowering_check_can_fail():
 
 
 @pytest.mark.core
-@pytest.mark.parametrize("how", ["shard_map", "Auto", "Explicit"])
-def test_a_batch_of_bodies_across_devices(how, cpus):
+@pytest.mark.parametrize(
+    ("how", "host"),
+    [("shard_map", None), ("Auto", None), ("Explicit", None)]
+    + [pytest.param(how, "gpu", marks=slow) for how in ("shard_map", "Auto", "Explicit")],
+)
+def test_a_batch_of_bodies_across_devices(how, host, cpus, monkeypatch):
+    if host:  # which traces for two devices
+        monkeypatch.setattr(jax, "default_backend", lambda: host)
     if how == "shard_map" and getattr(jax.config, "jax_custom_jvp3", False):
         pytest.xfail("with that flag, JAX checks types again where the library has turned that off")
     kind = getattr(jax.sharding.AxisType, "Explicit" if how == "shard_map" else how)

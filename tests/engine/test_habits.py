@@ -66,7 +66,7 @@ def test_a_member_of_a_batch_gets_what_it_would_alone():
     np.testing.assert_allclose(batch.value[1, 1], alone.value, rtol=1e-4)
 
 
-def test_memory_does_not_grow_with_a_batch():
+def test_memory_does_not_grow_with_a_batch(cpus):
     def probability(upper):
         box = nsmc.Box(jnp.full(2, -jnp.inf), upper)
         return nsmc.gaussian_probability(KEY, box, cov=jnp.array([[1, 0.6], [0.6, 1]])).value

@@ -235,6 +235,22 @@ def test_the_gradient_of_a_convex_area_has_no_bias(name):
 
 
 @slow
+def test_edges_that_rounding_blurs_give_a_status():
+    turn = np.linalg.qr(POINTS[:3, :3])[0]
+
+    def area(sides):
+        slab = nsmc.Polytope(np.r_[turn, -turn], jnp.r_[sides, 0 * sides])
+        found = nsmc.surface_area(KEY, slab, num_samples=2**15)
+        return found.value, found.status
+
+    run = jax.jit(jax.grad(area, has_aux=True))
+    gradient, status = run(jnp.array([100, 10, 0.05]))
+    assert status == nsmc.Status.OK
+    np.testing.assert_allclose(gradient, [20.1, 200.1, 220], rtol=0.04)
+    assert run(jnp.array([100, 10, 0.001]))[1] == nsmc.Status.PRECISION
+
+
+@slow
 def test_the_gradient_of_a_flux_through_edges_is_that_of_the_volume():
     def flux(upper):
         return nsmc.integrate_surface(

@@ -314,10 +314,10 @@ def test_progress_and_interruption(capsys, monkeypatch):
 
     monkeypatch.setattr(tqdm, "update", interrupt)
     with pytest.raises(KeyboardInterrupt) as caught:
-        nsmc.volume(KEY, CUBE, num_samples=2**24, progress=True)
+        nsmc.volume(KEY, CUBE, num_samples=2**28, progress=True)
     partial = caught.value.estimate
     assert partial.status == Status.INTERRUPTED
-    assert 0 < partial.num_samples < 2**24
+    assert 0 < partial.num_samples < 2**28
     assert_log(nsmc.combine(partial, nsmc.volume(jax.random.key(1), CUBE)), math.log(8), 0.01)
 
 

@@ -56,7 +56,7 @@ _FIRST_WORK, _MODEST_WORK, _MOST_FIRST_GROWTH = 2**27, 2**30, 8
 _BLOCK_NUMBERS, _LEAST_BLOCK, _LARGEST_BLOCK = (2**17, 2**23), (128, 2**12), (256, 2**14)
 _SNAPSHOTS = 4, 8
 # The same for HMC, whose particles may be huge, and whose every line needs a root search.
-_HMC_NUMBERS, _HMC_LEAST_BLOCK, _HMC_LARGEST_BLOCK = (2**14, 2**24), 64, (256, 4096)
+_HMC_NUMBERS, _HMC_LEAST_BLOCK, _HMC_LARGEST_BLOCK = (2**14, 2**24), 64, (256, 2**14)
 _HMC_SNAPSHOTS = 2
 _HMC_STAGES_PER_SET = 4  # a set of snapshots costs as much as this many stages
 _STAGE_WORK = 4  # the cost of a stage, in lines

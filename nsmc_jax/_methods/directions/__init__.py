@@ -27,8 +27,10 @@ from nsmc_jax._status import Status, flag
 _LIMITS, _BLACK_BOX_LIMITS = (2**15, 2**22, 2**26), (2**9, 2**16, 2**24)
 _FEWEST_LINES, _MOST_LINES = 128, 256  # in a set of `Independent`; smaller ones gain little
 _BLOCK_REPLICATES = 64  # at least, which is enough to judge a tail
-# A CPU's block has lines that fit its cache, within limits; an accelerator's fill the device.
-_CACHED_NUMBERS, _CPU_LINES, _ACCELERATOR_LINES = 2**17, (512, 2048), 2**17
+_CACHED_NUMBERS, _CPU_LINES = 2**17, (512, 2048)  # a CPU's block fits its cache, within limits
+# An accelerator's block fills the device. With no options it is smaller, since one is mostly enough
+# and every member of a batch pays for it.
+_DEFAULT_ACCELERATOR_LINES, _ACCELERATOR_LINES = 2**14, 2**17
 _MOST_NUMBERS = 2**22, 2**27  # in a block's directions, on a CPU and on an accelerator
 # Lines in a lattice: with no options in the plane and in space, for a tolerance, and for a fixed
 # budget. A smooth body is then measured to about 1e-5, and a polytope to 0.1%.
@@ -97,7 +99,7 @@ class UniformDirections(Method[RayProblem]):
         lines = power_of_two(wanted / _BLOCK_REPLICATES, 1, _MOST_LINES)
         sets_pay = n in LATTICE_DIMS and lines >= _FEWEST_LINES
         lines = lines if (sets_pay if self.sobol is None else self.sobol) else 1
-        fit = by_device(power_of_two(_CACHED_NUMBERS / n, *_CPU_LINES), _ACCELERATOR_LINES)
+        fit = by_device(power_of_two(_CACHED_NUMBERS / n, *_CPU_LINES), _accelerator_lines(budget))
         if not budget.fixed:  # A block of the pilot's size shares its compiled searches.
             fit = min(fit, by_device(PILOT_LINES, fit))
         most = min(fit, wanted, by_device(*_MOST_NUMBERS) / n)
@@ -129,7 +131,7 @@ class LatticeOfDirections(UniformDirections):
         if not budget.fixed:
             most = _DEFAULT_LATTICE[problem.dim] if budget.default else _TIGHT_LATTICE
         lines = power_of_two(_most_lines(budget), least, most)
-        fit = by_device(_CPU_LINES[1], _ACCELERATOR_LINES) / lines
+        fit = by_device(_CPU_LINES[1], _accelerator_lines(budget)) / lines
         if budget.fixed:
             replicates = min(fit, 2 * FEWEST_REPLICATES * _most_lines(budget) / lines - 1)
         else:
@@ -139,6 +141,10 @@ class LatticeOfDirections(UniformDirections):
     def sample_limits(self, problem: RayProblem, budget: Budget, tuning: Tuning) -> SampleLimits:
         first = FEWEST_REPLICATES * self.block_shape(problem, budget).samples
         return super().sample_limits(problem, budget, tuning)._replace(first=first)
+
+
+def _accelerator_lines(budget: Budget) -> int:
+    return _DEFAULT_ACCELERATOR_LINES if budget.default else _ACCELERATOR_LINES
 
 
 def _most_lines(budget: Budget) -> float:

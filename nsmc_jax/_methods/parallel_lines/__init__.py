@@ -146,7 +146,7 @@ class LinesProblem(Problem):
             mass = integral_mass(subkey(key, 1), assembly, boundary, measure, self.whole)
         doubtful, flags = self.check_boundary(spec, boundary)
         doubtful += self.bias(Resolution.of(boundary, spec))
-        mass = mass._replace(truncation=mass.absolute * doubtful, flags=flags)
+        mass = mass._replace(truncation=mass.absolute * doubtful, flags=mass.flags | flags)
         moves = marked(self).assembly.members
         return with_small_members(mass, spec, boundary, moves, isinstance(measure, Surface))
 

@@ -93,13 +93,14 @@ def area_mass(assembly: Assembly, boundary: Boundary, surface: Surface, derivati
     areas, points, normals, _ = _patches(assembly, boundary, counts)
     density = AreaDensity(surface.fn, boundary.lattice.frame, assembly.chart)
     values, used = jax.vmap(density)(points, normals), areas != 0
-    if derivative:
-        surface = surface.replace(core=assembly.recentred(surface.core))
-        subset = np.arange(_WALK_POINTS) * jnp.sum(boundary.crossings.jump != 0) // _WALK_POINTS
-        level = Level(surface.core, boundary.lattice.frame)
-        lengths = Lengths.fit(level, points[subset], used[subset], 1 / boundary.lattice.spacing)
-        values += surface.shape_derivative(density, points, used, lengths)
-    return weighted_mass(density.log_unit, areas, values)
+    if not derivative:
+        return weighted_mass(density.log_unit, areas, values)
+    surface = surface.replace(core=assembly.recentred(surface.core))
+    subset = np.arange(_WALK_POINTS) * jnp.sum(boundary.crossings.jump != 0) // _WALK_POINTS
+    level = Level(surface.core, boundary.lattice.frame)
+    lengths = Lengths.fit(level, points[subset], used[subset], 1 / boundary.lattice.spacing)
+    values += surface.shape_derivative(density, points, used, lengths)
+    return weighted_mass(density.log_unit, areas, values)._replace(flags=lengths.flags)
 
 
 def mesh_mass(

@@ -181,7 +181,9 @@ def draw_turn(
         secant = 2 / _dot(bisector, bisector)  # 1 / (1 + cosine), without its cancellation
         bend, size = -slope * secant * bisector, chord * secant
         side = Side(plane.point, plane.normal, tangent + bend)
-        replaces = hashed(plane.point, ()) * (now.total + size) <= size  # reservoir sampling
+        # Reservoir sampling. The seed is the start, for walks into one edge reach the same points.
+        uniform = hashed(jnp.append(start.point, now.steps.astype(real())), ())
+        replaces = uniform * (now.total + size) <= size
         growth = jnp.clip(_AIMED_TURN / angle, 1, _MOST_GROWTH)
         taken = _Walker(
             point=ahead + past * bend - (height - past * slope) * plane.normal,

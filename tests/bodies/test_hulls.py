@@ -189,9 +189,8 @@ def test_repeated_and_interior_points_leave_the_frame_round():
     vertices = np.vstack([np.zeros(6), np.eye(6)])
     crowd = np.random.default_rng(5).dirichlet([50, 1, 1, 1, 1, 1, 1], 200) @ vertices
     points = np.vstack([vertices, np.tile(vertices[1], (300, 1)), crowd])
-    plain, crowded = (
-        nsmc.volume(KEY, ConvexHull(x), num_samples=2**14) for x in (vertices, points)
-    )
+    few = points[:8]  # with one repeat, so that both hulls pool the rays of the same facets
+    plain, crowded = (nsmc.volume(KEY, ConvexHull(x), num_samples=2**14) for x in (few, points))
     assert_log(crowded, -math.lgamma(7), 1.5 * plain.rel_stderr)
 
 

@@ -121,6 +121,16 @@ def test_a_narrow_gaussian_is_right_or_flagged(sigma, centre):
             assert_value(found, 1, 0.05 if sigma == 0.1 else 0.15)  # No node meets a narrow one.
 
 
+@slow
+def test_a_lone_replicate_that_meets_a_peak_is_flagged_though_its_terms_cancel():
+    def density(x):
+        return jnp.exp(jax.scipy.stats.norm.logpdf(x, 0.4, 1e-3).sum())
+
+    run = jax.jit(lambda key: nsmc.integrate(key, density, BALL, num_samples=2**16))
+    for found in map(run, jax.random.split(KEY, 100)):
+        assert not found.ok or abs(found.value - 1) < 5 * found.stderr
+
+
 def test_zero_by_symmetry_ends_through_atol():
     found = nsmc.integrate(KEY, lambda x: x[0] * x[1], BALL, rtol=0.01, atol=1e-3)
     assert_value(found, 0, 1.1e-3)

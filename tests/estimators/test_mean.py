@@ -71,7 +71,7 @@ def test_posterior_moments_of_either_sign_and_a_plan_for_them():
         space = nsmc.Box(np.full(6, -np.inf), np.full(6, np.inf))
 
         def fn(x, location):
-            return {"first": x[0], "second": x[0] ** 2, "wave": jnp.exp(1j * x[1])}
+            return {"first": x[0], "second": x[0] ** 2, "wave": jnp.exp(1j * x[1].astype(complex))}
 
         def log_density(x, location):
             return logpdf(x, location, 0.01).sum() - 5000

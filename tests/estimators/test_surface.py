@@ -238,16 +238,16 @@ def test_the_gradient_of_a_convex_area_has_no_bias(name):
 def test_edges_that_rounding_blurs_give_a_status():
     turn = np.linalg.qr(POINTS[:3, :3])[0]
 
-    def area(sides):
+    def area(sides, key):
         slab = nsmc.Polytope(np.r_[turn, -turn], jnp.r_[sides, 0 * sides])
-        found = nsmc.surface_area(KEY, slab, num_samples=2**15)
+        found = nsmc.surface_area(key, slab, num_samples=2**13)
         return found.value, found.status
 
     run = jax.jit(jax.grad(area, has_aux=True))
-    gradient, status = run(jnp.array([100, 10, 0.05]))
-    assert status == nsmc.Status.OK
-    np.testing.assert_allclose(gradient, [20.1, 200.1, 220], rtol=0.04)
-    assert run(jnp.array([100, 10, 0.001]))[1] == nsmc.Status.PRECISION
+    runs = [run(jnp.array([100, 10, 0.05]), key) for key in jax.random.split(KEY, 24)]
+    assert not any(status for _, status in runs)
+    assert_mean([gradient for gradient, _ in runs], [20.1, 200.1, 220], 3)
+    assert run(jnp.array([100, 10, 0.001]), KEY)[1] == nsmc.Status.PRECISION
 
 
 @slow

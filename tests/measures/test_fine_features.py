@@ -29,7 +29,8 @@ def test_a_fillet_is_no_corner():
     def body(p):
         return nsmc.LevelSet(lambda x: box_distance(x, p[:2]) - p[2], 2, geometry="convex")
 
-    assert_unbiased(measure(nsmc.surface_area, body, [1, 2, 1e-3], lambda p: p @ [4, 4, 2 * np.pi]))
+    case = measure(nsmc.surface_area, body, [1, 2, 1e-3], lambda p: p @ [4, 4, 2 * np.pi])
+    assert_unbiased(case.with_options(num_samples=2**14), keys=48, max_stderr=0.003, bias=0.002)
 
 
 def slotted_box():

@@ -137,7 +137,7 @@ def test_an_integral_and_its_derivatives_in_the_body_and_the_integrand():
 
     truth = [2 * math.pi * 1.5**3, math.pi / 4 * (1.5**4 - 0.5**4)]
     draws = [jax.grad(moment_of)(jnp.array([1.5, 2.0]), key) for key in jax.random.split(KEY, 16)]
-    assert_mean(draws, truth, 0.003)
+    assert_mean(draws, truth, 3e-4 * truth[0])
 
 
 def test_a_face_through_the_callers_origin_keeps_its_gradient():

@@ -61,7 +61,7 @@ class Spread(NamedTuple):
         doublings = xp.minimum(xp.maximum(shape - 0.5, 0) / _DOUBLING_SHAPE, _MOST_DOUBLINGS)
         least_ess = _LEAST_ESS * xp.exp2(doublings)
         # Values that are nearly all alike need few replicates, unless their spread comes from
-        # outliers, of which a larger sample would show more. A small sample tells only of a lone one.
+        # outliers, of which a larger sample would show more. A small one reveals only a lone one.
         alike = (ess >= count / 2) | (means.variance < _STEADY * means.absolute**2)
         outliers = (dof < _OUTLIERS_DOF) & ((count >= _SMALLEST_BLOCK) | (ess < 2))
         normal_kurtosis = 3 + xp.sqrt(24 / count)  # with one standard error

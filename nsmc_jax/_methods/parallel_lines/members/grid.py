@@ -16,6 +16,7 @@ import numpy as np
 
 from nsmc_jax._core.arrays import GOLDEN, real
 from nsmc_jax._core.devices import by_device
+from nsmc_jax._core.workarounds import stored
 from nsmc_jax._geometry.roots import Bracket, narrow
 from nsmc_jax._methods.parallel_lines.lattice import Crossings, rolled, unrolled
 from nsmc_jax._methods.parallel_lines.lists import compact, following, preceding, running_sum
@@ -94,7 +95,7 @@ def cross_level(
 
     A crossing is marked `UNBOUNDED` if the level is inf just outside, as it is beyond the grid.
     """
-    levels = grid.evaluate(level)
+    levels = stored(grid.evaluate(level))  # or XLA would mask the grid again for each use
     found, count = compact((levels <= 0) != preceding(levels <= 0), capacity)
     size, used = len(levels) // len(grid.corner), jnp.arange(capacity) < count
     axis, index = jnp.divmod(found, size)
@@ -127,7 +128,7 @@ def unresolved_share(level: Level, crossings: Crossings, grid: LevelGrid) -> jax
     """
     count, passed = max(len(crossings.jump) // _RESCANNED, 1), running_sum(jnp.abs(crossings.jump))
     marks = (jnp.arange(count) + grid.shift) / count * passed[-1]
-    some = crossings.take(jnp.sum(passed[:-1] < marks[:, None], axis=1))
+    some = crossings.take(jnp.searchsorted(passed[:-1], marks))
     shifts = (grid.shift + GOLDEN * jnp.arange(count)) % 1
     shares = (np.arange(-_FINER_POINTS, _FINER_POINTS)[:, None] + shifts) / _FINER_POINTS
     points = some.points[:, None] + grid.step * shares * jnp.abs(shares) * some.headings[:, None]

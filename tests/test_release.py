@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from catalogue import PROBLEMS
 from checks import KEY, assert_log, assert_mean, assert_value, failing
 from release_1 import cases
 from release_1.cases import Cross, Diamond
@@ -41,7 +42,7 @@ class Release:
         return self.name
 
 
-RELEASES = FIRST, SECOND, THIRD = [Release(f"release_{number}") for number in (1, 2, 3)]
+RELEASES = FIRST, SECOND, THIRD, FOURTH = [Release(f"release_{n}") for n in (1, 2, 3, 4)]
 FAILURES = {"failed": "UNBOUNDED", "no_slope": "NO_SLOPE", "missed_peak": "MISSED_PEAK"}
 
 # The cases of a release include those of the releases before it.
@@ -255,6 +256,19 @@ def test_a_pickled_dict_of_estimates_reads_as_it_did():
     for name, truth in {"mass": 6, "first": [6, 15], "wave": 6 + 15j}.items():
         assert_value(moments[name], np.array(truth), 0.1)
     assert str(nsmc.combine(moments)["wave"]) == THIRD.record["printed"]["complex"]
+
+
+@pytest.mark.parametrize("name", quick_for(["level-set-3"], FOURTH.record["plans"]))
+def test_a_pickled_plan_still_steps(name):
+    problem, plan = PROBLEMS[name], FOURTH.load(name)
+    assert problem.method in repr(plan)
+    case = problem.build()
+    assert_log(case.run(1, method=plan), case.log_value, 0.1)
+
+
+@pytest.mark.slow
+def test_a_pickled_polygon_has_its_area():
+    assert_log(nsmc.volume(KEY, FOURTH.load("polygon")), math.log(3), 1e-4)
 
 
 @pytest.mark.slow

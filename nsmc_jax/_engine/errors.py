@@ -32,6 +32,7 @@ _LEAST_ESS, _DOUBLING_SHAPE, _MOST_DOUBLINGS = 100, 0.1, 6
 _FEWEST_DOF = 3  # below which Student's t has no variance; a sample with one outlier has as many
 _OUTLIERS_DOF = 2.5 * _FEWEST_DOF  # a variance with fewer comes from one or two outliers
 _STEADY = 1 / 4  # a relative variance below which a few replicates cannot carry the mean
+_FEW = 1 / 4  # of a small sample: a share that carries its mean only if those are outliers
 # The share of many components that may fail a test by chance. They miss no more often.
 BY_CHANCE = 0.02
 
@@ -61,9 +62,9 @@ class Spread(NamedTuple):
         doublings = xp.minimum(xp.maximum(shape - 0.5, 0) / _DOUBLING_SHAPE, _MOST_DOUBLINGS)
         least_ess = _LEAST_ESS * xp.exp2(doublings)
         # Values that are nearly all alike need few replicates, unless their spread comes from
-        # outliers, of which a larger sample would show more. A small one reveals only a lone one.
+        # outliers, of which a larger sample would show more.
         alike = (ess >= count / 2) | (means.variance < _STEADY * means.absolute**2)
-        outliers = (dof < _OUTLIERS_DOF) & ((count >= _SMALLEST_BLOCK) | (ess < 2))
+        outliers = xp.where(count >= _SMALLEST_BLOCK, dof < _OUTLIERS_DOF, ess < _FEW * count)
         normal_kurtosis = 3 + xp.sqrt(24 / count)  # with one standard error
         return cls(
             noise=noise,

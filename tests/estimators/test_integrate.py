@@ -122,7 +122,7 @@ def test_a_narrow_gaussian_is_right_or_flagged(sigma, centre):
 
 
 @slow
-def test_a_lone_replicate_that_meets_a_peak_is_flagged_though_its_terms_cancel():
+def test_a_few_replicates_that_meet_a_peak_are_flagged_though_their_terms_cancel():
     def density(x):
         return jnp.exp(jax.scipy.stats.norm.logpdf(x, 0.4, 1e-3).sum())
 

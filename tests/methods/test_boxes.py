@@ -80,7 +80,10 @@ def between(limits, key):
     return nsmc.integrate(key, lambda x: jnp.exp(-x[0]), nsmc.Box(*limits)).value
 
 
-@pytest.mark.parametrize(("lower", "upper"), [(0.0, 2.0), (1.0, INF), (1.0, 1.0)])
+@pytest.mark.parametrize(
+    ("lower", "upper"),
+    [(0.0, 2.0), pytest.param(1.0, INF, marks=slow), pytest.param(1.0, 1.0, marks=slow)],
+)
 def test_the_derivative_in_a_limit_is_the_integrand_there(lower, upper):
     draws = [between(jnp.array([lower, upper]), key) for key in jax.random.split(KEY, 12)]
     ends = np.exp([-lower, -upper])

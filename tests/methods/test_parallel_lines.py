@@ -77,6 +77,7 @@ def test_error_bars_cover_on_features_finer_than_the_grid(body, squares):
     assert_covers(many_runs(body), math.pi * squares, 0.011)
 
 
+@slow
 def test_thin_walls_and_gaps_keep_their_area_and_its_gradient():
     def perimeter(radii):
         found = nsmc.surface_area(KEY, body.replace(args=(radii, *body.args[1:])))

@@ -226,7 +226,7 @@ def test_the_walk_of_an_accelerator_is_right_when_run_here(count, monkeypatch):
 
 def test_sizes_follow_the_device_that_runs_and_not_the_default_one(monkeypatch):
     def run(body):
-        return nsmc.volume(KEY, body).num_samples
+        return nsmc.volume(KEY, body, rtol=0.01).num_samples
 
     ball = jax.device_put(nsmc.Ball(np.zeros(4), 1), jax.devices("cpu")[1])
     balls = jax.tree.map(lambda x: jnp.stack([x, x]), ball)
